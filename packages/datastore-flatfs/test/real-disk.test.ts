@@ -40,9 +40,12 @@ it.each(['stat', 'flushFolder'])('begins a write before the calls of %s that cam
   expect(send.mock.calls.map(([job]) => job.calls[0].op)).toEqual(calls.map((call) => call.op))
 })
 
-describe.runIf(process.platform === 'linux')('the sync program', () => {
+describe.runIf(process.platform === 'linux').each([
+  ['that calls the system', undefined],
+  ['that starts sync', ''],
+])('the flusher %s', (_name, call) => {
   const shellFor = (path) => {
-    const shell = new SyncShell(path)
+    const shell = new SyncShell(path, call)
     onTestFinished(() => shell.end())
     return shell
   }
@@ -63,6 +66,15 @@ describe.runIf(process.platform === 'linux')('the sync program', () => {
     expect([await shell.sync(), await shell.sync()]).toEqual([false, false])
   })
 })
+
+it.runIf(process.platform === 'linux' && fs.existsSync('/usr/bin/perl'))(
+  'takes a system call that fails for a failed flush',
+  async () => {
+    const shell = new SyncShell(tempFolder('/dev/shm'), '100000')
+    onTestFinished(() => shell.end())
+    expect(await shell.sync()).toBe(false)
+  },
+)
 
 describe.runIf(process.platform === 'linux')('a flush of the file system', () => {
   let machine = null

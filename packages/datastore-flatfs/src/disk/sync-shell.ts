@@ -2,19 +2,28 @@ import { type ChildProcessByStdio, spawn } from 'node:child_process'
 import type { Socket } from 'node:net'
 import type { Readable, Writable } from 'node:stream'
 
-// Node has no syncfs, and forking a large process is slow, so one small shell stays to run the program.
-// It ends with its input. The path is fixed because `npm run` puts packages' own commands first.
-const SCRIPT = 'while read -r request; do sync -f "$1" 2>&1; echo "exit $?"; done'
+/** Linux's numbers for the system call. */
+const SYNCFS: Partial<Record<NodeJS.Architecture, number>> = { x64: 306, arm64: 267 }
+
+// Node has no syncfs, and forking a large process is slow, so one small process stays, and ends with its input.
+// Perl makes the call itself. Otherwise the shell starts `sync` each time, which takes as long as the flush.
+const PERL = `$| = 1; while (<STDIN>) {
+  my $flushed = open(my $folder, "<", $ARGV[0]);
+  print $flushed && syscall(0 + $ARGV[1], fileno $folder) == 0 ? "exit 0\\n" : "exit 1\\n" }`
+const SCRIPT = `[ -n "$2" ] && command -v perl >/dev/null && exec perl -e '${PERL}' -- "$1" "$2"
+  while read -r request; do sync -f "$1" 2>&1; echo "exit $?"; done`
+/** Fixed, because `npm run` puts packages' own commands first. */
 const ENVIRONMENT = { PATH: '/usr/bin:/bin' }
 
-/** Runs `sync -f` on a folder, one request at a time. It keeps the process alive only during one. */
+/** Flushes a folder's file system, one request at a time. It keeps the process alive only during one. */
 export class SyncShell {
   readonly #child: ChildProcessByStdio<Writable, Readable, null>
   #answer: ((output: string) => void) | undefined
   #ended = false
 
-  constructor(path: string) {
-    const child = spawn('/bin/sh', ['-c', SCRIPT, 'stowage', path], {
+  /** `call` is the number of the system call. Without one, the shell does the work. */
+  constructor(path: string, call = String(SYNCFS[process.arch] ?? '')) {
+    const child = spawn('/bin/sh', ['-c', SCRIPT, 'stowage', path, call], {
       cwd: '/',
       env: ENVIRONMENT,
       stdio: ['pipe', 'pipe', 'ignore'],
