@@ -8,11 +8,11 @@ import { sha256 } from 'multiformats/hashes/sha2'
 export function* blocksOf({ count, size }) {
   const noise = createCipheriv('aes-128-ctr', Buffer.alloc(16), Buffer.alloc(16))
   const zeros = Buffer.alloc(size)
-  for (let n = 0; n < count; n++) {
-    const bytes = noise.update(zeros)
-    const digest = create(sha256.code, createHash('sha256').update(bytes).digest())
-    yield { cid: CID.createV1(raw.code, digest), bytes }
-  }
+  for (let n = 0; n < count; n++) yield blockWith(raw.code, noise.update(zeros))
+}
+
+export function blockWith(codec, bytes) {
+  return { cid: CID.createV1(codec, create(sha256.code, createHash('sha256').update(bytes).digest())), bytes }
 }
 
 export function* cidsOf(work) {

@@ -1,5 +1,8 @@
 // A case is some work, the contenders that do it, and targets. A contender's fields override the work's.
-// `from` names a store in STORES to read; without it, a contender starts on an empty folder.
+// `from` names a store in STORES to read; without it, a contender starts on an empty folder,
+// or on what `prepare`, a change to its work that runs first, has left there.
+
+import { NODE_24 } from '../interop/programs.js'
 
 const [SMALL, LARGE] = [{ size: 1024 }, { size: 256 * 1024 }]
 const READ = { ...SMALL, count: 200_000 }
@@ -61,6 +64,20 @@ const growing = (name, title, call, [few, many]) => ({
     lean('200,000 blocks'),
   ],
 })
+
+// Helia needs Node 24, so both get that.
+const HELIA = { driver: 'helia', node: NODE_24, needs: 'helia' }
+const BESIDE_HELIA = { ...HELIA, driver: 'stowage-pins' }
+
+const pinning = (name, title, work) => ({
+  name,
+  title,
+  work: { ...SMALL, count: 10_000, prepare: { call: 'fill' }, ...work },
+  contenders: { Stowage: BESIDE_HELIA, Helia: HELIA },
+  targets: [faster('Stowage', 15, 'Helia')],
+})
+
+const GARBAGE = { ...SMALL, driver: 'stowage-pins', call: 'gc', prepare: { call: 'fillForGc' } }
 
 export const CASES = [
   {
@@ -144,6 +161,38 @@ export const CASES = [
       '500,000 blocks': { from: 'many', count: 500_000 },
     },
     targets: [within('500,000 blocks', 2, '5,000 blocks')],
+  },
+  pinning('pin-folder', 'Pinning a folder of 10,000 files of 1 KiB', { call: 'pinFolder' }),
+  pinning('pin-each', 'Pinning 10,000 files of 1 KiB each by itself, 256 in flight', {
+    call: 'pinEach',
+    width: 256,
+  }),
+  {
+    name: 'gc',
+    title: 'GC of 40,000 blocks, half of them pinned',
+    work: { ...GARBAGE, count: 40_000 },
+    contenders: {
+      Stowage: {},
+      'Stowage, beside a writer': { writes: true },
+      Helia: HELIA,
+      Kubo: { driver: 'kubo', needs: 'kubo', prepare: { driver: 'stowage-pins', call: 'fillForGc' } },
+    },
+    targets: [
+      faster('Stowage', 1, 'Helia'),
+      faster('Stowage', 1, 'Kubo'),
+      { ours: 'Stowage, beside a writer', measure: 'wait', atMost: 5 },
+      responsive('Stowage'),
+    ],
+  },
+  {
+    name: 'growth-gc',
+    title: 'GC as the repo grows, half of it pinned',
+    work: GARBAGE,
+    contenders: { '100,000 blocks': { count: 100_000 }, '1,000,000 blocks': { count: 1_000_000 } },
+    targets: [
+      within('1,000,000 blocks', 12, '100,000 blocks'),
+      { ours: '1,000,000 blocks', measure: 'memory', atMost: 300 },
+    ],
   },
   growing('growth-putMany', 'Streamed durable putMany, 1 KiB', 'putMany', []),
   growing('growth-getMany', 'Streamed getMany, 1 KiB', 'getMany', [{ from: 'tenth' }, { from: 'repo' }]),

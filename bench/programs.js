@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process'
 import { join } from 'node:path'
+import { KUBO, NODE_24 } from '../interop/programs.js'
 
 const PROJECT = join(import.meta.dirname, '..')
 export const GO_DRIVER = join(PROJECT, '.tools/flatfs')
@@ -12,6 +13,8 @@ export const PROGRAMS = {
     ready: () => works('go', 'build', '-C', 'interop/flatfs', '-o', GO_DRIVER, '.'),
     install: 'Go 1.26.5 or later',
   },
+  kubo: { ready: () => works(KUBO, 'version'), install: 'Kubo (npm run install-kubo)' },
+  helia: { ready: () => works(NODE_24, '--version'), install: 'Helia (npm run install-peers)' },
   syncfs: { ready: () => works('sync', '-f', '.'), install: "Linux's sync program" },
   strace: { ready: () => works('strace', '-o', '/dev/null', 'true'), install: 'strace' },
 }

@@ -2,6 +2,7 @@ const MEASURES = {
   rate: { of: ({ count, seconds }) => count / seconds, label: 'rate of', unit: '×' },
   time: { of: ({ seconds }) => seconds, label: 'time of', unit: '×' },
   delay: { of: ({ delay }) => delay, label: 'event-loop delay (p99)', unit: ' ms' },
+  wait: { of: ({ wait, seconds }) => (100 * wait) / seconds, label: "a write's longest wait", unit: '%' },
   memory: { of: ({ memory }) => memory, label: 'peak memory', unit: ' MiB' },
 }
 

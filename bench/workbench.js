@@ -24,6 +24,7 @@ export class Workbench {
   async sample(work) {
     if (work.from !== undefined) return this.#run(work, await this.#store(work.from))
     const folder = join(this.#root, String(this.#samples++))
+    if (work.prepare !== undefined) await this.#run({ ...work, ...work.prepare }, folder)
     const sample = await this.#run(work, folder)
     // Emptied, not removed: ext4 steps over inodes freed in the last minutes, which slows whoever writes next.
     if (work.size >= LARGE_FILE) {
@@ -52,7 +53,7 @@ export class Workbench {
       count: scaled(work.count, 1),
       keys: scaled(work.keys, 100),
     })
-    const [command, ...args] = [...(work.slow ? SLOW_DISK : []), process.execPath, '--expose-gc']
+    const [command, ...args] = [...(work.slow ? SLOW_DISK : []), work.node ?? process.execPath, '--expose-gc']
     spawnSync('sync')
     const { stdout } = await promisify(execFile)(
       command,

@@ -1,16 +1,13 @@
 import { spawnSync } from 'node:child_process'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { PROJECT, tempFolder } from '../testing/folders.js'
+import { tempFolder } from '../testing/folders.js'
 import { run, start } from '../testing/processes.js'
 import { describeWithProgram } from '../testing/requirements.js'
-
-// Never an `ipfs` from PATH: the tests are written for the version in kubo/go.mod.
-const PROGRAM = process.env.STOWAGE_KUBO ?? join(PROJECT, '.tools/ipfs')
+import { KUBO } from './programs.js'
 
 export function describeWithKubo(name, body) {
-  const found =
-    spawnSync(PROGRAM, ['version'], { env: { IPFS_TELEMETRY: 'off', HOME: tmpdir() } }).status === 0
+  const found = spawnSync(KUBO, ['version'], { env: { IPFS_TELEMETRY: 'off', HOME: tmpdir() } }).status === 0
   describeWithProgram(name, { found, install: 'npm run install-kubo (needs Go)' }, body)
 }
 
@@ -29,7 +26,7 @@ export class Kubo {
 
   async bytes(...args) {
     const options = { env: this.env, encoding: 'buffer', maxBuffer: 64 * 1024 * 1024 }
-    return new Uint8Array((await run(PROGRAM, ['--offline', ...args], options)).stdout)
+    return new Uint8Array((await run(KUBO, ['--offline', ...args], options)).stdout)
   }
 
   async text(...args) {
@@ -48,7 +45,7 @@ export class Kubo {
   async daemon() {
     await this.text('config', 'profile', 'apply', 'test')
     await this.text('config', '--json', 'DNS.Resolvers', '{}')
-    const daemon = start(PROGRAM, ['daemon', '--offline'], { env: this.env })
+    const daemon = start(KUBO, ['daemon', '--offline'], { env: this.env })
     while ((await daemon.nextLine()) !== 'Daemon is ready');
     return daemon
   }

@@ -3,7 +3,7 @@ import { Repo } from '@stowage/repo'
 import { blocksOf, cidsOf } from '../blocks.js'
 import { inFlight, tally, timed, timedWithClose } from '../clock.js'
 
-async function opened({ folder, sync, syncfs }) {
+export async function opened({ folder, sync, syncfs }) {
   const blocks = syncfs === false ? (path) => new FlatfsDatastore(path, { sync, syncfs }) : undefined
   const repo = new Repo(folder, { sync, storageBackends: { blocks } })
   if (!(await repo.exists())) await repo.init()

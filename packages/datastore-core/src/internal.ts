@@ -1,5 +1,11 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
-export { withLinkedSignal } from './base/abort.js'
+export { abortable, throwIfAborted, withLinkedSignal } from './base/abort.js'
+export { toKey, toOptions } from './base/arguments.js'
+export { notFound } from './base/failure.js'
+export { checkOptions } from './base/options.js'
+export { Pace } from './base/pace.js'
+export { readMany } from './base/read-many.js'
 export { unlessAborted } from './base/resend-guard.js'
 export { slices } from './base/slices.js'
 export { Turns } from './base/turns.js'
+export { WriteOrder } from './base/write-order.js'

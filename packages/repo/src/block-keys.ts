@@ -2,6 +2,7 @@ import { Key } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import { code as RAW } from 'multiformats/codecs/raw'
 import { Digest, decode } from 'multiformats/hashes/digest'
+import { identity } from 'multiformats/hashes/identity'
 import { InvalidCidError, kindOf, quote } from './errors.js'
 
 /** A CID from any version of `multiformats`. */
@@ -16,8 +17,17 @@ let slab = new ArrayBuffer(0)
 let used = 0
 
 export function keyOf(cid: CidLike): Key {
+  return Key.fromBinary(toCid(cid).multihash.bytes)
+}
+
+/** Whether a block's bytes are in its CID, and so are never stored. */
+export function isInline(cid: CID): boolean {
+  return cid.multihash.code === identity.code
+}
+
+export function toCid(cid: CidLike): CID {
   const checked = CID.asCID(cid)
-  if (checked !== null) return Key.fromBinary(checked.multihash.bytes)
+  if (checked !== null) return checked
   const given =
     typeof cid === 'string'
       ? `the text ${quote(cid)}. Use CID.parse()`

@@ -1,4 +1,5 @@
-import { DatastoreError, NotOpenError } from '@stowage/interface-datastore'
+import { DatastoreError, NotOpenError, ReadOnlyError } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
 
 /** There is no repo at the path. */
 export class RepoNotInitializedError extends DatastoreError {
@@ -51,6 +52,67 @@ export class KeyExistsError extends DatastoreError {
   readonly code = 'ERR_KEY_EXISTS'
 }
 
+/** A block's bytes are not those of its CID. */
+export class DamagedBlockError extends DatastoreError {
+  override readonly name = 'DamagedBlockError'
+  readonly code = 'ERR_DAMAGED_BLOCK'
+}
+
+/** A pin or a hold keeps the block. */
+export class BlockPinnedError extends DatastoreError {
+  override readonly name = 'BlockPinnedError'
+  readonly code = 'ERR_BLOCK_PINNED'
+}
+
+export type BlockProblem = 'missing' | 'damaged' | 'undecodable' | 'unreadable'
+
+/** The block `cid`, which `root` leads to, cannot be used. */
+export class BrokenDagError extends DatastoreError {
+  override readonly name = 'BrokenDagError'
+  readonly code = 'ERR_BROKEN_DAG'
+  readonly root: CID
+  readonly cid: CID
+  readonly problem: BlockProblem
+
+  /** `refusal` says what cannot be done, and ends by naming the root. */
+  constructor(
+    refusal: string,
+    {
+      root,
+      cid,
+      fault,
+    }: { root: CID; cid: CID; fault?: { problem: BlockProblem; cause?: unknown } | undefined },
+    advice: string,
+  ) {
+    const { problem = 'missing', cause } = fault ?? {}
+    const reason =
+      cause instanceof Error ? ` (${printable(cause.message.slice(0, 300)).replace(/\.$/, '')})` : ''
+    super(
+      `${refusal}: its block ${cid} is ${problem}${reason}. ${advice}`,
+      cause === undefined ? {} : { cause },
+    )
+    this.root = root
+    this.cid = cid
+    this.problem = problem
+  }
+}
+
+/** A write would pass the repo's limit, or leave too little of the disk free. */
+export class QuotaExceededError extends DatastoreError {
+  override readonly name = 'QuotaExceededError'
+  readonly code = 'ERR_QUOTA_EXCEEDED'
+}
+
+/** A migration, import, conversion or copy cannot be made, or has not been finished. */
+export class MoveFailedError extends DatastoreError {
+  override readonly name = 'MoveFailedError'
+  readonly code = 'ERR_MOVE_FAILED'
+}
+
+export function readOnlyRepo(path: string): ReadOnlyError {
+  return new ReadOnlyError(`Cannot change repo ${path}: it is read-only. Open it without readOnly.`)
+}
+
 export function lockLost(path: string, cause: unknown): NotOpenError {
   return new NotOpenError(
     `Repo ${path} closed itself because it lost its lock${cause instanceof Error ? ` (${cause.message.replace(/\.$/, '')})` : ''}. Open it again.`,
@@ -68,6 +130,18 @@ export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined>
     return await work
   } catch (error) {
     if (hasCode(error, 'ERR_NOT_FOUND', 'ENOENT')) return undefined
+    throw error
+  }
+}
+
+/** For housekeeping, which must not stand in the way of freeing space. Resolves to whether it was done. */
+export async function ifThereIsRoom(work: Promise<unknown>): Promise<boolean> {
+  try {
+    await work
+    return true
+  } catch (error) {
+    if (hasCode(error, 'ERR_QUOTA_EXCEEDED', 'ERR_READ_ONLY')) return false
+    if (hasCode((error as Error).cause, 'ENOSPC', 'EDQUOT')) return false
     throw error
   }
 }

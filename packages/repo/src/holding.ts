@@ -1,16 +1,19 @@
 import { mkdir } from 'node:fs/promises'
-import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
+import { NamespaceDatastore } from '@stowage/datastore-core'
+import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-datastore'
 import { readConfig } from './config/config-file.js'
+import type { Config } from './config/json.js'
 import { lockLost, RepoNotInitializedError } from './errors.js'
 import { fsLock } from './lock/fs-lock.js'
 import type { HeldLock, RepoLock } from './lock/repo-lock.js'
+import { unfinishedPlan } from './moving/unfinished.js'
 import { hasRepoFolder } from './paths.js'
 import { RootFiles } from './root-files.js'
 import { checkSpec } from './spec.js'
 import type { Backends, DataStores } from './stores/backends.js'
-import { BlockStore } from './stores/block-store.js'
-import { LeaseGuard } from './stores/lease-guard.js'
+import { leaseGuard } from './stores/lease-guard.js'
 import { type Leaf, leavesOf, specOf } from './stores/store-spec.js'
+import { WriteGate } from './stores/write-gate.js'
 import { checkVersion } from './version.js'
 
 /** Where a repo is and how it is reached. */
@@ -20,7 +23,8 @@ export interface Site {
   lock: RepoLock
 }
 
-export type OpenStores = DataStores & { blockStore: BlockStore }
+/** `blocks` is the store itself, for reading. Writes go through `guardedBlocks`. */
+export type OpenStores = DataStores & { guardedBlocks: Datastore }
 
 /** What one use of a repo holds: the lock, unless it only reads, the root, and perhaps the other stores. */
 export class Holding {
@@ -28,21 +32,25 @@ export class Holding {
   readonly files: RootFiles
   readonly lock: HeldLock | undefined
   readonly #site: Site
-  readonly #opened: Datastore[] = []
+  readonly #rootOpener: Datastore
+  readonly #closings: Array<() => Promise<void>> = []
+  #damaged: Datastore | undefined
 
   private constructor(site: Site, root: Datastore, lock: HeldLock | undefined) {
     this.root = root
     this.files = new RootFiles(site.path, root)
     this.lock = lock
     this.#site = site
+    this.#rootOpener = openerOf(root)
   }
 
   static async take(site: Site, readOnly: boolean): Promise<Holding> {
     const lock = readOnly ? undefined : await takeLock(site)
     try {
       const root = guarded(await site.backends.root(readOnly), site, lock)
-      await root.open()
-      return new Holding(site, root, lock)
+      const holding = new Holding(site, root, lock)
+      await holding.#rootOpener.open()
+      return holding
     } catch (error) {
       await Promise.allSettled([(async () => lock?.close())()])
       throw error
@@ -67,44 +75,57 @@ export class Holding {
   }
 
   /** Makes every check that only reads, before any store can change the repo. */
-  async inspect(): Promise<Map<string, Leaf>> {
+  async inspect(): Promise<{ config: Config; leaves: Map<string, Leaf> }> {
     const { files } = this
     const { config } = await readConfig(files)
+    await unfinishedPlan(files)
     await this.#site.backends.refuseJsIpfs()
     await checkVersion(files)
     const spec = specOf(config, files.pathOf('config'))
     await checkSpec(files, spec)
-    return leavesOf(spec, files.pathOf('config'))
+    return { config, leaves: leavesOf(spec, files.pathOf('config')) }
   }
 
   async openStores(leaves: Map<string, Leaf>): Promise<OpenStores> {
-    const guard = (store: Datastore): Datastore => guarded(store, this.#site, this.lock)
     const made = await this.#site.backends.data(leaves, this.root)
     const stores = {
       ...made,
-      datastore: guard(made.datastore),
-      keys: guard(made.keys),
-      keystore: guard(made.keystore),
+      guardedBlocks: this.guard(made.blocks),
+      datastore: this.guard(made.datastore),
+      keys: this.guard(made.keys),
+      keystore: this.guard(made.keystore),
     }
-    const blockStore = new BlockStore(guard(made.blocks))
     // LevelDB can only be checked by opening it, so it goes first, while nothing else has been touched.
-    // A keystore that lies within the root is open for as long as that is.
-    const keystore = this.#site.backends.rootIsFolder ? [stores.keystore] : []
-    for (const store of [stores.datastore, blockStore, stores.keys, ...keystore]) {
-      await store.open()
-      this.#opened.push(store)
-    }
-    return { ...stores, blockStore }
+    for (const store of [stores.datastore, stores.guardedBlocks, stores.keys, stores.keystore])
+      await this.open(store)
+    return stores
+  }
+
+  /** Where blocks are set aside. It is made when it is first needed. */
+  openDamaged(): Promise<Datastore> {
+    this.#damaged ??= this.guard(this.#site.backends.damaged(this.root))
+    return this.open(this.#damaged)
+  }
+
+  /** Opens a store until `closeStores`. */
+  async open(store: Datastore): Promise<Datastore> {
+    const opener = openerOf(store)
+    await opener.open()
+    this.closeWithStores(() => opener.close())
+    return store
+  }
+
+  guard(store: Datastore): Datastore {
+    return guarded(store, this.#site, this.lock)
+  }
+
+  closeWithStores(close: () => Promise<void>): void {
+    this.#closings.push(close)
   }
 
   /** Closes each store before any that it may lie within, and all of them even if one fails. */
   closeStores(): Promise<void> {
-    return runAll(
-      this.#opened
-        .splice(0)
-        .reverse()
-        .map((store) => () => store.close()),
-    )
+    return runAll(this.#closings.splice(0).reverse())
   }
 
   /** The lock is freed last, and whatever else fails. */
@@ -112,16 +133,24 @@ export class Holding {
     return runAll([
       () => this.closeStores(),
       () => lastUseOfRoot?.(),
-      () => this.root.close(),
+      () => this.#rootOpener.close(),
       () => this.lock?.close(),
     ])
   }
 }
 
+/** A store that is opened through a wrapper stays open when its other wrappers close. */
+function openerOf(store: Datastore): Datastore {
+  return new NamespaceDatastore(store, new Key('/'))
+}
+
 function guarded(store: Datastore, { path }: Site, lock: HeldLock | undefined): Datastore {
   return lock?.isHeld === undefined
     ? store
-    : new LeaseGuard(store, lock, () => lockLost(path, lock.signal?.reason))
+    : new WriteGate(
+        store,
+        leaseGuard(lock, () => lockLost(path, lock.signal?.reason)),
+      )
 }
 
 async function takeLock({ path, backends, lock }: Site): Promise<HeldLock> {

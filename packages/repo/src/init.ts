@@ -1,11 +1,13 @@
 import { rm, rmdir } from 'node:fs/promises'
 import { dirname } from 'node:path'
+import type { Datastore } from '@stowage/interface-datastore'
 import { storageMaxOf } from './config/byte-size.js'
 import { writeConfig } from './config/config-file.js'
 import { initialConfig } from './config/initial-config.js'
 import type { Config } from './config/json.js'
+import { hashOnReadOf } from './config/storage-policy.js'
 import { hasCode, quote, RepoExistsError } from './errors.js'
-import { Holding, type Site } from './holding.js'
+import { Holding, type OpenStores, type Site } from './holding.js'
 import { exists } from './paths.js'
 import type { RootFileName, RootFiles } from './root-files.js'
 import { checkSpec, writeSpec } from './spec.js'
@@ -14,15 +16,29 @@ import { CURRENT_VERSION, writeVersion } from './version.js'
 
 const GIVEN = 'the config given to init'
 
-/**
- * Makes a repo, all or nothing. A repo exists once its config does, for Kubo too, so the config is written
- * last. A failure before that removes what was made; after a crash, `init` can simply run again.
- */
+/** What a new repo starts with. */
+interface Seed {
+  config: Config
+  /** The text that the config was read from. */
+  configText?: string
+  version: number
+  fill?(stores: OpenStores, root: Datastore): Promise<void>
+}
+
 export async function initRepo(site: Site, given: Config): Promise<void> {
   const config = initialConfig(given)
-  const spec = specOf(config, GIVEN)
-  const leaves = leavesOf(spec, GIVEN)
   storageMaxOf(config, GIVEN)
+  hashOnReadOf(config, GIVEN)
+  await makeRepo(site, { config, version: CURRENT_VERSION })
+}
+
+/**
+ * Makes a repo, all or nothing. A repo exists once its config does, for Kubo too, so the config is written
+ * last. A failure before that removes what was made; after a crash, it can simply run again.
+ */
+export async function makeRepo(site: Site, seed: Seed): Promise<void> {
+  const spec = specOf(seed.config, GIVEN)
+  const leaves = leavesOf(spec, GIVEN)
   // Asked before locking too, so that a repo in use is reported as existing rather than as locked.
   await Holding.during(site, true, ({ files }) => refuseExisting(files))
 
@@ -34,7 +50,7 @@ export async function initRepo(site: Site, given: Config): Promise<void> {
       await root.open()
       await root.close()
     }
-    await Holding.during(site, false, (holding) => populate(site, holding, { config, spec, leaves }))
+    await Holding.during(site, false, (holding) => populate(site, holding, { ...seed, spec, leaves }))
   } catch (error) {
     // Only empty ones go: another process may have made its repo here meanwhile.
     for (const folder of newFolders) await Promise.allSettled([rmdir(folder)])
@@ -45,12 +61,12 @@ export async function initRepo(site: Site, given: Config): Promise<void> {
 async function populate(
   { backends }: Site,
   holding: Holding,
-  { config, spec, leaves }: { config: Config; spec: StoreSpec; leaves: Map<string, Leaf> },
+  { config, configText, version, fill, spec, leaves }: Seed & { spec: StoreSpec; leaves: Map<string, Leaf> },
 ): Promise<void> {
   const { files } = holding
   await refuseExisting(files)
   await backends.refuseJsIpfs()
-  await refuseOtherRemains(files, spec)
+  await refuseOtherRemains(files, spec, version)
   if (backends.rootIsFolder) await refuseClashes(files)
 
   const newFiles: RootFileName[] = []
@@ -59,11 +75,12 @@ async function populate(
   const newFolders = await Promise.all(backends.foldersOf(leaves).map(missingFolders))
 
   try {
-    await holding.openStores(leaves)
+    const stores = await holding.openStores(leaves)
+    await fill?.(stores, holding.root)
     await holding.closeStores()
     await writeSpec(files, spec)
-    await writeVersion(files, CURRENT_VERSION)
-    await writeConfig(files, config)
+    await writeVersion(files, version)
+    await writeConfig(files, config, configText)
   } catch (error) {
     await Promise.allSettled([holding.closeStores()])
     for (const name of newFiles) await Promise.allSettled([files.delete(name)])
@@ -86,14 +103,14 @@ export function existingRepo(path: string): RepoExistsError {
 }
 
 /** A repo that has lost its config keeps its data through `init`, but only if it is of the kind being made. */
-async function refuseOtherRemains(files: RootFiles, spec: StoreSpec): Promise<void> {
+async function refuseOtherRemains(files: RootFiles, spec: StoreSpec, wanted: number): Promise<void> {
   const refusal = (what: string, cause?: unknown): RepoExistsError =>
     new RepoExistsError(
       `${files.repoPath} has no config, but holds the rest of a repo with ${what}. Restore its config, or choose another path.`,
       { cause },
     )
   const version = await files.text('version')
-  if (version !== undefined && version !== String(CURRENT_VERSION)) throw refusal(`version ${quote(version)}`)
+  if (version !== undefined && version !== String(wanted)) throw refusal(`version ${quote(version)}`)
   try {
     if (await files.has('datastore_spec')) await checkSpec(files, spec)
   } catch (error) {

@@ -25,7 +25,7 @@ export function mapSource<In, Out>(source: Source<In>, map: (item: In) => Out): 
  */
 export function mapResults<In, Out>(
   call: () => AsyncIterable<In>,
-  map: (result: In) => Out | undefined,
+  map: (result: In) => Out | undefined | Promise<Out>,
   explain = (error: unknown): unknown => error,
 ): AsyncIterableIterator<Out> {
   let results: AsyncIterator<In> | undefined
@@ -33,8 +33,17 @@ export function mapResults<In, Out>(
   const fail = (error: unknown): Promise<never> => Promise.reject(explain(error))
   const step = (result: IteratorResult<In>): IteratorResult<Out> | Promise<IteratorResult<Out>> => {
     if (result.done) return result
-    const value = map(result.value)
-    return value === undefined ? mapped.next() : { value, done: false }
+    try {
+      const value = map(result.value)
+      if (value instanceof Promise) return value.then((value) => ({ value, done: false }), leave)
+      return value === undefined ? mapped.next() : { value, done: false }
+    } catch (error) {
+      return leave(error)
+    }
+  }
+  const leave = async (error: unknown): Promise<never> => {
+    await mapped.return?.()
+    throw error
   }
   const mapped: AsyncIterableIterator<Out> = {
     next() {
@@ -55,4 +64,15 @@ export function mapResults<In, Out>(
     [Symbol.asyncIterator]: () => mapped,
   }
   return mapped
+}
+
+/** Cuts a source into lists of at most `size` items. */
+export async function* pagesOf<T>(source: Source<T>, size = 250): AsyncGenerator<T[]> {
+  let page: T[] = []
+  for await (const item of source) {
+    if (page.push(item) < size) continue
+    yield page
+    page = []
+  }
+  if (page.length > 0) yield page
 }

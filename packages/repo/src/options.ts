@@ -1,10 +1,15 @@
 import { resolve } from 'node:path'
+import { checkOptions } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
+import type { Hasher } from './dag/hashes.js'
+import type { Codec } from './dag/links.js'
 import { kindOf, quote } from './errors.js'
+import type { AutoGcOptions } from './gc/auto-gc.js'
 import type { Site } from './holding.js'
 import { fsLock } from './lock/fs-lock.js'
 import { memoryLock } from './lock/memory-lock.js'
 import type { RepoLock } from './lock/repo-lock.js'
+import type { Quota } from './quota/quota.js'
 import { Backends, type StorageBackends } from './stores/backends.js'
 
 export interface RepoOptions {
@@ -16,9 +21,61 @@ export interface RepoOptions {
   readOnly?: boolean
   /** With `false`, blocks and the datastore are flushed only by their `sync()`. The default is `true`. */
   sync?: boolean
+  /** Limits past which writes to the blocks and the datastore are refused. */
+  quota?: Quota
+  /** Collects garbage whenever the repo passes `StorageGCWatermark` percent of `StorageMax`. */
+  autoGc?: boolean | AutoGcOptions
+  /** Block formats beside dag-pb, dag-cbor, dag-json and raw, so that their links can be followed. */
+  codecs?: readonly Codec[]
+  /** Hash functions beside SHA-1, SHA-256 and SHA-512, so that their blocks can be checked. */
+  hashers?: readonly Hasher[]
 }
 
-const OPTIONS = ['lock', 'storageBackends', 'readOnly', 'sync']
+/** The options that concern an open repo, checked and copied. */
+export interface Settings {
+  readOnly: boolean
+  quota: Quota | undefined
+  autoGc: AutoGcOptions | undefined
+  codecs: Codec[]
+  hashers: Hasher[]
+}
+
+const OPTIONS = ['lock', 'storageBackends', 'readOnly', 'sync', 'quota', 'autoGc', 'codecs', 'hashers']
+
+export function settingsOf({
+  readOnly = false,
+  quota,
+  autoGc = false,
+  codecs,
+  hashers,
+}: RepoOptions): Settings {
+  if (quota !== undefined) checkOptions('quota', quota, { maxBytes: 'number', minFreeBytes: 'number' })
+  checkBytes('quota.maxBytes', quota?.maxBytes)
+  checkBytes('quota.minFreeBytes', quota?.minFreeBytes)
+  if (typeof autoGc !== 'boolean') checkOptions('autoGc', autoGc, { onError: 'function' })
+  return {
+    readOnly,
+    quota: quota && { ...quota },
+    autoGc: autoGc === false || readOnly ? undefined : autoGc === true ? {} : { ...autoGc },
+    codecs: plugIns('codecs', codecs, 'decode'),
+    hashers: plugIns('hashers', hashers, 'digest'),
+  }
+}
+
+export function checkBytes(name: string, bytes: number | undefined): void {
+  if (bytes !== undefined && !(bytes >= 0))
+    throw new InvalidParametersError(`${name} is a number of bytes, not ${bytes}.`)
+}
+
+function plugIns<T extends { code: number }>(
+  name: string,
+  given: readonly T[] | undefined,
+  method: keyof T,
+): T[] {
+  const fits = (one: T): boolean => typeof one?.code === 'number' && typeof one[method] === 'function'
+  if (given === undefined || (Array.isArray(given) && given.every(fits))) return [...(given ?? [])]
+  throw new InvalidParametersError(`The option ${name} is a list of { code, ${String(method)} }.`)
+}
 
 export function siteOf(path: string, options: RepoOptions): Site {
   if (typeof path !== 'string' || path === '' || path.includes('\0')) {

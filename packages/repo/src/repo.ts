@@ -2,25 +2,37 @@ import { Turns } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
+  InvalidParametersError,
   type Key,
   type KeyLike,
   NotOpenError,
-  ReadOnlyError,
 } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
 import { type RepoApiAddr, repoApiAddr } from './api-addr.js'
 import { type Blocks, repoBlocks } from './blocks.js'
 import { formatBytes, storageMaxOf } from './config/byte-size.js'
 import { readConfig } from './config/config-file.js'
 import { configCopy, type RepoConfig, repoConfig } from './config/repo-config.js'
-import { lockLost, RepoNotInitializedError } from './errors.js'
-import { Holding, type OpenStores, type Site } from './holding.js'
+import { lockLost, MoveFailedError, RepoNotInitializedError, readOnlyRepo } from './errors.js'
+import { collect, type GcOptions } from './gc/collect.js'
+import { BlockHold, type Hold } from './gc/hold.js'
+import { Holding, type Site } from './holding.js'
 import { existingRepo, initRepo } from './init.js'
 import { type Keystore, repoKeystore } from './keystore.js'
-import { type RepoOptions, siteOf } from './options.js'
+import { convert } from './moving/convert.js'
+import type { ConvertOptions } from './moving/convert-plan.js'
+import { checkMoveOptions, explained, type MoveOptions } from './moving/copy.js'
+import { copyRepo } from './moving/copy-repo.js'
+import { type HeliaImportOptions, importHelia } from './moving/helia.js'
+import { migrateJsIpfs } from './moving/js-ipfs.js'
+import { OpenRepo } from './open-repo.js'
+import { type RepoOptions, type Settings, settingsOf, siteOf } from './options.js'
+import { type Pins, repoPins } from './pins/pins.js'
 import type { RootAccess, RootFiles } from './root-files.js'
 import { type RepoSpec, repoSpec } from './spec.js'
 import { measure, type RepoStat } from './stat.js'
 import { StoreHandle } from './stores/store-handle.js'
+import { type Damage, type VerifyOptions, verify } from './verify.js'
 import { type RepoVersion, readVersion, repoVersion } from './version.js'
 
 /**
@@ -37,6 +49,7 @@ export class Repo implements AsyncDisposable {
   readonly spec: RepoSpec
   readonly apiAddr: RepoApiAddr
   readonly blocks: Blocks
+  readonly pins: Pins
   /** What Kubo keeps beside its blocks, and anything of the application's. */
   readonly datastore: Datastore
   /** A general store in `keys/`, readable by its owner alone. */
@@ -46,16 +59,16 @@ export class Repo implements AsyncDisposable {
   readonly root: Datastore
 
   readonly #site: Site
-  readonly #readOnly: boolean
+  readonly #settings: Settings
   /** Orders `init`, `open`, `close` the uses of the root's files, and changes to the keystore. */
   readonly #turns = new Turns()
   readonly #rootAccess: RootAccess
-  #open: (OpenStores & { holding: Holding }) | undefined
+  #open: OpenRepo | undefined
   #lockLoss: { cause: unknown } | undefined
 
   constructor(path: string, options: RepoOptions = {}) {
     this.#site = siteOf(path, options)
-    this.#readOnly = options.readOnly ?? false
+    this.#settings = settingsOf(options)
     this.path = this.#site.path
     this.#rootAccess = {
       read: (work) => this.#useRoot(true, work),
@@ -66,15 +79,12 @@ export class Repo implements AsyncDisposable {
     this.version = repoVersion(this.#rootAccess)
     this.spec = repoSpec(this.#rootAccess)
     this.apiAddr = repoApiAddr(this.#rootAccess)
-    this.blocks = repoBlocks(
-      this.path,
-      () => this.#stores(),
-      () => this.#assertWritable(),
-    )
-    this.keystore = repoKeystore(this.path, () => this.#stores().keystore, this.#turns)
+    this.blocks = repoBlocks(this.path, () => this.#opened())
+    this.pins = repoPins(() => this.#opened())
+    this.keystore = repoKeystore(this.path, () => this.#opened().stores.keystore, this.#turns)
     const notOpen = (): Error => this.#notOpen()
     this.datastore = new StoreHandle(() => this.#open?.datastore, notOpen)
-    this.keys = new StoreHandle(() => this.#open?.keys, notOpen)
+    this.keys = new StoreHandle(() => this.#open?.stores.keys, notOpen)
     this.root = new StoreHandle(() => this.#open?.holding.root, notOpen)
   }
 
@@ -92,13 +102,12 @@ export class Repo implements AsyncDisposable {
   open(): Promise<void> {
     return this.#turns.take(async () => {
       if (this.#open !== undefined) return
-      const holding = await Holding.take(this.#site, this.#readOnly)
-      const stores = await holding.releasingOnFailure(async () => {
-        const opened = await holding.openStores(await holding.inspect())
+      const holding = await Holding.take(this.#site, this.#settings.readOnly)
+      this.#open = await holding.releasingOnFailure(async () => {
+        const opened = await OpenRepo.on(holding, this.#settings)
         if (holding.lock?.signal?.aborted) throw lockLost(this.path, holding.lock.signal.reason)
         return opened
       })
-      this.#open = { ...stores, holding }
       this.#lockLoss = undefined
       holding.lock?.signal?.addEventListener('abort', () => this.#loseLock(holding))
     })
@@ -110,7 +119,7 @@ export class Repo implements AsyncDisposable {
       const holding = this.#open?.holding
       this.#open = undefined
       await holding?.release(async () => {
-        if (this.#readOnly) return
+        if (this.#settings.readOnly) return
         // These announce a running node, and Kubo's command line would try to reach it.
         for (const name of ['api', 'gateway'] as const)
           if (await holding.files.has(name)) await holding.files.delete(name)
@@ -142,6 +151,50 @@ export class Repo implements AsyncDisposable {
     return this.root.get(key, options)
   }
 
+  /** Keeps blocks between writing and pinning them. Pass it to `blocks.put`, or add CIDs to it. */
+  hold(): Hold {
+    return new BlockHold(this.#opened().keeper)
+  }
+
+  /**
+   * Removes the blocks that no pin, MFS root or hold keeps, and yields them. It runs as it is iterated, beside
+   * all other calls, and spares every block that is written meanwhile.
+   */
+  async *gc(options?: GcOptions): AsyncIterable<{ cid: CID }> {
+    yield* collect(this.#opened(), options)
+  }
+
+  /** Yields each block that is damaged, or that a pin lacks, with the pins that need it. Reads every block. */
+  async *verify(options?: VerifyOptions): AsyncIterable<Damage> {
+    yield* verify(this.#opened(), options)
+  }
+
+  /** Turns the js-ipfs repo at this path into one that opens, in place. Can be repeated, and then goes on. */
+  async migrate(options: MoveOptions = {}): Promise<void> {
+    checkMoveOptions('migrate', options)
+    await this.#whileClosed(() => migrateJsIpfs(this.#site, options))
+  }
+
+  /** Copies a Helia node's blocks and pins into this open repo. Can be repeated, and then goes on. */
+  async importHelia(options: HeliaImportOptions): Promise<void> {
+    await explained(this.path, importHelia(this.#opened(), this.pins, options))
+  }
+
+  /** Moves the blocks or the datastore to another store, or reshards. Can be repeated, and then goes on. */
+  async convert(options: ConvertOptions): Promise<void> {
+    checkMoveOptions('convert', options, { blocks: 'any', datastore: 'any', shard: 'any' })
+    await this.#whileClosed(() => convert(this.#site, options))
+  }
+
+  /** Makes `target`, which is no repo yet, a copy of this one. Can be repeated, and then goes on. */
+  async copyTo(target: Repo, options: MoveOptions = {}): Promise<void> {
+    checkMoveOptions('copyTo', options)
+    if (!(target instanceof Repo) || target === this)
+      throw new InvalidParametersError('copyTo takes another Repo.')
+    target.#assertWritable()
+    await this.#whileClosed(() => copyRepo(this.#site, target.#site, options))
+  }
+
   /** The figures of `ipfs repo stat`. With `human`, the two sizes are text such as `13 kB`. */
   stat(options?: AbortOptions & { human?: false }): Promise<RepoStat>
   stat(options: AbortOptions & { human: true }): Promise<RepoStat<string>>
@@ -152,7 +205,7 @@ export class Repo implements AsyncDisposable {
   }: AbortOptions & { human?: boolean } = {}): Promise<RepoStat<number | string>> {
     // Both begin at once, so that a `close` called next waits for them.
     const [{ numObjects, repoSize, ...rest }, { version, storageMax }] = await Promise.all([
-      measure(this.#stores(), { signal }),
+      measure(this.#opened().stores, { signal }),
       this.#rootAccess.read(async (files) => ({
         version: await readVersion(files),
         storageMax: storageMaxOf((await readConfig(files)).config, files.pathOf('config')),
@@ -167,6 +220,14 @@ export class Repo implements AsyncDisposable {
       storageMax: size(storageMax),
       ...rest,
     }
+  }
+
+  #whileClosed(work: () => Promise<void>): Promise<void> {
+    this.#assertWritable()
+    return this.#turns.take(async () => {
+      if (this.#open !== undefined) throw new MoveFailedError(`Repo ${this.path} is open. Close it first.`)
+      await explained(this.path, work())
+    })
   }
 
   async #useRoot<T>(onlyReads: boolean, work: (files: RootFiles) => Promise<T>): Promise<T> {
@@ -188,7 +249,7 @@ export class Repo implements AsyncDisposable {
     void Promise.allSettled([this.#turns.take(() => holding.release())])
   }
 
-  #stores(): OpenStores {
+  #opened(): OpenRepo {
     if (this.#open === undefined) throw this.#notOpen()
     return this.#open
   }
@@ -200,7 +261,6 @@ export class Repo implements AsyncDisposable {
   }
 
   #assertWritable(): void {
-    if (this.#readOnly)
-      throw new ReadOnlyError(`Cannot change repo ${this.path}: it is read-only. Open it without readOnly.`)
+    if (this.#settings.readOnly) throw readOnlyRepo(this.path)
   }
 }

@@ -2,7 +2,8 @@ import { join } from 'node:path'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import { unlessMissing } from './errors.js'
 
-export type RootFileName = 'config' | 'version' | 'datastore_spec' | 'api' | 'gateway'
+export const ROOT_FILES = ['config', 'version', 'datastore_spec', 'api', 'gateway'] as const
+export type RootFileName = (typeof ROOT_FILES)[number]
 
 /** Lends out the root's files, whether the repo is open or not. Calls run one at a time, in order. */
 export interface RootAccess {

@@ -17,7 +17,7 @@ export function repoSpec(root: RootAccess): RepoSpec {
     get: () =>
       root.read(async (files) => {
         if (!(await files.has('config'))) throw new RepoNotInitializedError(files.repoPath)
-        const spec = parse(await files.text('datastore_spec'))
+        const spec = await recordedSpec(files)
         if (spec === null || isRecord(spec)) return spec ?? {}
         throw new SpecMismatchError(
           `${files.pathOf('datastore_spec')} is missing or damaged. Restore it from a backup.`,
@@ -30,6 +30,11 @@ export function repoSpec(root: RootAccess): RepoSpec {
     },
     exists: () => root.read((files) => files.has('datastore_spec')),
   }
+}
+
+/** `undefined` if the file is missing or damaged. */
+export async function recordedSpec(files: RootFiles): Promise<unknown> {
+  return parse(await files.text('datastore_spec'))
 }
 
 export function writeSpec(files: RootFiles, spec: object): Promise<void> {

@@ -27,6 +27,12 @@ export async function measure(stores: DataStores, options: AbortOptions): Promis
   return { ...figures, repoSize: figures.repoSize + datastoreSize }
 }
 
+/** The `repoSize` of `measure`, without the count. */
+export async function repoSizeOf(stores: DataStores, options: AbortOptions): Promise<number> {
+  const blocksSize = stores.blocksInDatastore ? 0 : await sizeOf(stores.blocks, options)
+  return blocksSize + (await sizeOf(stores.datastore, options))
+}
+
 async function measureBlocks(
   { blocks, blocksInDatastore }: DataStores,
   options: AbortOptions,

@@ -1,4 +1,4 @@
-import { type DatastoreError, type Key, NotFoundError } from '@stowage/interface-datastore'
+import { DatastoreError, type Key, NotFoundError } from '@stowage/interface-datastore'
 
 export type FailureClass = new (message: string, options: ErrorOptions) => DatastoreError
 
@@ -25,7 +25,7 @@ export function codeOf(error: unknown): string {
 /** Turns whatever a primitive threw into an error of the contract. `attempt` reads "put "/a" in X". */
 export function explain(error: unknown, Failure: FailureClass, attempt: string): unknown {
   const code = codeOf(error)
-  if (EXPLAINED.test(code)) return error
+  if (EXPLAINED.test(code) || error instanceof DatastoreError) return error
   const reason = (error instanceof Error ? error.message : String(error)).replace(/\.$/, '')
   const advice = ADVICE.get(code) ?? 'Mend that'
   return new Failure(`Cannot ${attempt}: ${reason}. ${advice}, then try again.`, { cause: error })

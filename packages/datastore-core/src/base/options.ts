@@ -3,7 +3,7 @@ import { kindOf } from './arguments.js'
 import type { StoreTraits } from './store-types.js'
 
 /** Each option's `typeof`, or `any` for one that its owner checks. */
-export type OptionTypes = Record<string, 'boolean' | 'number' | 'string' | 'any'>
+export type OptionTypes = Record<string, 'boolean' | 'number' | 'string' | 'function' | 'any'>
 
 const ABILITIES: Record<keyof Abilities, 'boolean'> = {
   ordered: 'boolean',

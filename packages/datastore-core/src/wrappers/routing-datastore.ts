@@ -11,7 +11,7 @@ import {
 } from '@stowage/interface-datastore'
 import { sameValue } from '../base/arguments.js'
 import { codeOf, describeKey, unlessAbsent } from '../base/failure.js'
-import { internalsOf } from '../base/internals.js'
+import { readMany } from '../base/read-many.js'
 import type { ChangeListener, Entry, Scan, Selection, Write } from '../base/store-types.js'
 import { comparatorOf, mergeSorted } from '../query/merge-sorted.js'
 import { addWrite, batchFor, methodsOf, onEach, relayChanges, WrapperDatastore } from './wrapper-datastore.js'
@@ -233,24 +233,6 @@ export abstract class RoutingDatastore extends WrapperDatastore {
       `No mount covers the key ${describeKey(key)}. Mount a store above it, or at "/".`,
     )
   }
-}
-
-async function readMany(
-  store: Datastore,
-  keys: Key[],
-  options: AbortOptions,
-): Promise<Array<Uint8Array | undefined>> {
-  const internals = internalsOf.get(store)
-  if (internals !== undefined) return internals.readMany(keys, options)
-  const values: Array<Uint8Array | undefined> = []
-  // `getMany` ends at an absent key, so it is started again after each one.
-  while (values.length < keys.length) {
-    await unlessAbsent(async () => {
-      for await (const { value } of store.getMany(keys.slice(values.length), options)) values.push(value)
-    })
-    if (values.length < keys.length) values.push(undefined)
-  }
-  return values
 }
 
 function readRegion(

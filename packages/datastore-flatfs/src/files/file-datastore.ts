@@ -1,5 +1,6 @@
 import { BaseDatastore, type Entry, type Scan, type StoreTraits, type Write } from '@stowage/datastore-core'
-import type { Key } from '@stowage/interface-datastore'
+import { notFound, toKey } from '@stowage/datastore-core/internal'
+import type { AbortOptions, Key, KeyLike } from '@stowage/interface-datastore'
 import { type Disk, hasCode } from '../disk/disk.js'
 import type { Attempt } from './atomic-write.js'
 import { CommitQueue, GROUPS_AT_ONCE } from './commit-queue.js'
@@ -55,6 +56,16 @@ export abstract class FileDatastore extends BaseDatastore {
   protected abstract readonly layout: Layout
   /** @internal */
   protected abstract commit(writes: Attempt[]): Promise<void>
+
+  /** The size of a key's value, and when it was last put. */
+  stat(keyLike: KeyLike, options?: AbortOptions): Promise<{ size: number; modified: Date }> {
+    return this._run('look for a key in', options, async () => {
+      const key = toKey(keyLike)
+      const stat = this.#found(await this.#reader.run('stat', this.layout.pathOf(key)))
+      if (stat === undefined) throw notFound(key, this.path)
+      return { size: stat.size, modified: new Date(stat.modified) }
+    })
+  }
 
   /** @internal The mode of a new file, before the umask. */
   protected modeOf(_key: Key): number {

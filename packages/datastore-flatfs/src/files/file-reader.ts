@@ -4,7 +4,7 @@ import type { Folder } from './folder.js'
 /** Small enough that a thread works on one group while the callers of others take their results. */
 const MAX_READS_AT_ONCE = 22
 
-type Read = { op: 'read' | 'size'; path: string }
+type Read = { op: 'read' | 'size' | 'stat'; path: string }
 
 interface Group {
   calls: Read[]

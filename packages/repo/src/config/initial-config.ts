@@ -1,9 +1,29 @@
 import { InvalidConfigError } from '../errors.js'
+import type { Leaf } from '../stores/store-spec.js'
 import { newIdentity } from './identity.js'
 import { type Config, fieldOf, isRecord, setField } from './json.js'
 
 /** Kubo's word for "use the network's current defaults". */
 const AUTO = 'auto'
+
+/** One store of a `Datastore.Spec`, with the settings that only Kubo reads. */
+export function mountOf(mountpoint: string, leaf: Leaf): Config {
+  if (leaf.type === 'flatfs') return { mountpoint, ...leaf, prefix: 'flatfs.datastore', sync: true }
+  if (leaf.type === 'levelds')
+    return { mountpoint, ...leaf, prefix: 'leveldb.datastore', compression: 'none' }
+  return { mountpoint, ...leaf, type: leaf.type ?? 'mem' }
+}
+
+export function mountSpec(
+  blocks: Leaf = { type: 'flatfs', path: 'blocks', shardFunc: '/repo/flatfs/shard/v1/next-to-last/2' },
+  datastore: Leaf = { type: 'levelds', path: 'datastore' },
+): Config {
+  return { mounts: [mountOf('/blocks', blocks), mountOf('/', datastore)], type: 'mount' }
+}
+
+export function withSpec(config: Config, Spec: Config): Config {
+  return { ...config, Datastore: { ...(isRecord(config.Datastore) && config.Datastore), Spec } }
+}
 
 /** The settings that `ipfs init` gives a value. Kubo treats the sections that are left out as empty. */
 function defaults(): Config {
@@ -19,26 +39,7 @@ function defaults(): Config {
       StorageMax: '10GB',
       StorageGCWatermark: 90,
       GCPeriod: '1h',
-      Spec: {
-        mounts: [
-          {
-            mountpoint: '/blocks',
-            path: 'blocks',
-            prefix: 'flatfs.datastore',
-            shardFunc: '/repo/flatfs/shard/v1/next-to-last/2',
-            sync: true,
-            type: 'flatfs',
-          },
-          {
-            compression: 'none',
-            mountpoint: '/',
-            path: 'datastore',
-            prefix: 'leveldb.datastore',
-            type: 'levelds',
-          },
-        ],
-        type: 'mount',
-      },
+      Spec: mountSpec(),
       HashOnRead: false,
       BloomFilterSize: 0,
     },

@@ -3,7 +3,7 @@ import { MemoryDatastore, MountDatastore, NamespaceDatastore } from '@stowage/da
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-datastore'
-import { hasCode, InvalidRepoVersionError, quote } from '../errors.js'
+import { hasCode, InvalidRepoVersionError, quote, UnsupportedDatastoreError } from '../errors.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
 import { exists, hasRepoFolder } from '../paths.js'
 import type { Leaf } from './store-spec.js'
@@ -34,7 +34,7 @@ export interface DataStores {
 }
 
 const ROOT = new Key('/')
-const FOLDERS = ['blocks', 'datastore', 'keys', 'keystore']
+const FOLDERS = ['blocks', 'datastore', 'keys', 'keystore', 'damaged']
 const PUBLIC_FILES = ['/version', '/api', '/gateway']
 
 /** Makes a repo's stores: the caller's where given, and otherwise those on disk that Kubo has. */
@@ -65,6 +65,22 @@ export class Backends {
     return this.#given.root === undefined
   }
 
+  /** Whether the caller has given a store for a role, or for any. */
+  hasGiven(role?: Role): boolean {
+    return (role === undefined ? ROLES : [role]).some((role) => this.#given[role] !== undefined)
+  }
+
+  isGiven(role: Role, store: unknown): boolean {
+    return store !== undefined && this.#made.get(role) === store
+  }
+
+  /** For a role whose data has moved. Without a store, the spec says where it is. */
+  replace(role: Role, store: Datastore | undefined): void {
+    this.#given[role] = store
+    this.#made.delete(role)
+    if (store !== undefined) this.#adopt(role, store)
+  }
+
   async root(readOnly: boolean): Promise<Datastore> {
     const given = await this.#callers('root')
     // Through a wrapper, so that it stays open while other roles that lie in the same store close.
@@ -83,7 +99,8 @@ export class Backends {
     const others = [...leaves].filter(([mountpoint]) => mountpoint !== '/blocks')
     const datastore = (await this.#callers('datastore')) ?? (await this.#mounted(others))
     const blocksLeaf = leaves.get('/blocks')
-    const ownBlocks = (await this.#callers('blocks')) ?? (blocksLeaf && (await this.#leaf(blocksLeaf)))
+    const ownBlocks =
+      (await this.#callers('blocks')) ?? (blocksLeaf && (await this.#leaf(blocksLeaf, 'blocks')))
     return {
       blocks: ownBlocks ?? new NamespaceDatastore(datastore, new Key('/blocks')),
       blocksInDatastore: ownBlocks === undefined,
@@ -95,36 +112,49 @@ export class Backends {
     }
   }
 
+  damaged(root: Datastore): Datastore {
+    return this.rootIsFolder
+      ? new FsDatastore(join(this.#path, 'damaged'), { flat: true })
+      : new NamespaceDatastore(root, new Key('/damaged'))
+  }
+
   /** The folders that `data` may make. */
   foldersOf(leaves: Map<string, Leaf>): string[] {
-    const paths = [...leaves.values()].flatMap((leaf) => (leaf.type === undefined ? [] : leaf.path))
+    const paths = [...leaves.values()].flatMap((leaf) => ('path' in leaf ? leaf.path : []))
     return [...paths, 'keys', 'keystore'].map((path) => resolve(this.#path, path))
   }
 
   /** js-ipfs numbers its versions apart from Kubo, so only the layout tells its repos from Kubo's. */
-  async refuseJsIpfs(): Promise<void> {
-    if (!this.rootIsFolder) return
+  async isJsIpfs(): Promise<boolean> {
+    if (!this.rootIsFolder) return false
     const has = (path: string): Promise<boolean> => exists(join(this.#path, path))
-    if (
-      !(await has('pins/CURRENT')) &&
-      !((await has('blocks/SHARDING.data')) && !(await has('blocks/SHARDING')))
+    return (
+      (await has('pins/CURRENT')) || ((await has('blocks/SHARDING.data')) && !(await has('blocks/SHARDING')))
     )
-      return
+  }
+
+  async refuseJsIpfs(): Promise<void> {
+    if (!(await this.isJsIpfs())) return
     throw new InvalidRepoVersionError(
       `${this.#path} is a js-ipfs repo, which keeps its pins where Kubo and Stowage do not look. ` +
-        'Export its data with js-ipfs (jsipfs dag export), and import that into a new repo.',
+        'Call migrate() to convert it in place, with its pins, MFS root and keys.',
     )
   }
 
   async #mounted(leaves: Array<[string, Leaf]>): Promise<Datastore> {
     const mounts = []
     for (const [mountpoint, leaf] of leaves)
-      mounts.push({ prefix: new Key(mountpoint), datastore: await this.#leaf(leaf) })
+      mounts.push({ prefix: new Key(mountpoint), datastore: await this.#leaf(leaf, 'datastore') })
     const [only] = mounts
     return mounts.length === 1 && only?.prefix.equals(ROOT) ? only.datastore : new MountDatastore(mounts)
   }
 
-  async #leaf(leaf: Leaf): Promise<Datastore> {
+  async #leaf(leaf: Leaf, role: Role): Promise<Datastore> {
+    if (leaf.type === 'external') {
+      throw new UnsupportedDatastoreError(
+        `Repo ${this.#path} has moved its ${role} to a store of the application's. Pass that as storageBackends.${role}.`,
+      )
+    }
     const { readOnly, sync } = this.#settings
     if (leaf.type === undefined) return readOnly ? emptyStore() : new MemoryDatastore()
     const path = resolve(this.#path, leaf.path)

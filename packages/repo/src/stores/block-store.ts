@@ -1,4 +1,5 @@
 import { NamespaceDatastore, type Write } from '@stowage/datastore-core'
+import { throwIfAborted } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
@@ -9,6 +10,10 @@ import {
 import { equals } from 'multiformats/bytes'
 import { decode } from 'multiformats/hashes/digest'
 import { identity } from 'multiformats/hashes/identity'
+import type { Keeper } from '../gc/keeper.js'
+
+/** Begins a delete, or rejects if one of the blocks has to stay. */
+type DeleteCheck = (keys: Key[], options: AbortOptions, begin: () => Promise<void>) => Promise<void>
 
 /** The bytes of an identity block, which are in its multihash. Code 0 makes the base32 begin with A. */
 function inlineBytes(key: Key): Uint8Array | undefined {
@@ -19,17 +24,29 @@ function inlineBytes(key: Key): Uint8Array | undefined {
 
 /**
  * The store of blocks, keyed by multihash. It answers identity blocks without storage, and writes a block
- * once however many puts of it are in flight. It relies on being the only writer of the store beneath.
+ * once however many puts of it are in flight. It tells the keeper of every write, and relies on being
+ * the only one that puts blocks in the store beneath.
  */
 export class BlockStore extends NamespaceDatastore {
   /** Per key with puts in flight: how many, and what the last write among them stored. */
   readonly #puts = new Map<string, { calls: number; stored?: Uint8Array | undefined }>()
 
   readonly #store: Datastore
+  readonly #keeper: Keeper
+  readonly #checkDelete: DeleteCheck
+  readonly #forced = new WeakSet<Key>()
 
-  constructor(store: Datastore) {
+  constructor(store: Datastore, keeper: Keeper, checkDelete: DeleteCheck) {
     super(store, new Key('/'))
     this.#store = store
+    this.#keeper = keeper
+    this.#checkDelete = checkDelete
+  }
+
+  /** Exempts a delete of this very object from the check. A call's options do not reach the primitives. */
+  force(key: Key): Key {
+    this.#forced.add(key)
+    return key
   }
 
   /** Where to read one key. For a stored block this wrapper would only repeat the checks of the store beneath. */
@@ -75,23 +92,30 @@ export class BlockStore extends NamespaceDatastore {
     return inline.map((bytes) => bytes ?? stored.next().value)
   }
 
-  protected override async _put(key: Key, value: Uint8Array, options: AbortOptions): Promise<void> {
-    if (!this.#needsWriting({ key, value })) return
-    await super._put(key, value, options)
-    const puts = this.#puts.get(String(key))
-    // A copy, because the first caller gets its buffer back before the others compare theirs with it.
-    if (puts !== undefined && puts.calls > 1) puts.stored = new Uint8Array(value)
+  protected override _put(key: Key, value: Uint8Array, options: AbortOptions): Promise<void> {
+    return this.#keeper.writing([{ key, value }], async () => {
+      if (!this.#needsWriting({ key, value })) return
+      await super._put(key, value, options)
+      const puts = this.#puts.get(String(key))
+      // A copy, because the first caller gets its buffer back before the others compare theirs with it.
+      if (puts !== undefined && puts.calls > 1) puts.stored = new Uint8Array(value)
+    })
   }
 
-  protected override async _delete(key: Key, options: AbortOptions): Promise<void> {
-    if (this.#needsWriting({ key, value: null })) await super._delete(key, options)
+  protected override _delete(key: Key, options: AbortOptions): Promise<void> {
+    return this._write([{ key, value: null }], options)
   }
 
-  protected override async _write(writes: Write[], options: AbortOptions): Promise<void> {
-    await super._write(
-      writes.filter((write) => this.#needsWriting(write)),
-      options,
-    )
+  /** The writes come from one `putMany` or `deleteMany`, so they are all of one kind. */
+  protected override async _write(all: Write[], options: AbortOptions): Promise<void> {
+    const writes = all.filter((write) => this.#needsWriting(write))
+    if (all[0]?.value !== null) return await this.#keeper.writing(all, () => super._write(writes, options))
+    const keys = writes.map(({ key }) => key)
+    const begin = (): Promise<void> => {
+      throwIfAborted(options.signal)
+      return this.#keeper.deleting(keys, super._write(writes, {}))
+    }
+    await (keys.every((key) => this.#forced.has(key)) ? begin() : this.#checkDelete(keys, options, begin))
   }
 
   #needsWriting({ key, value }: Write): boolean {

@@ -9,6 +9,8 @@ export type StoreSpec = Leaf | { type: 'mount'; mounts: Array<StoreSpec & { moun
 export type Leaf =
   | { type: 'flatfs'; path: string; shardFunc: string }
   | { type: 'levelds' | 'pebbleds' | 'badgerds'; path: string }
+  /** One that the application passes in. Kubo refuses this type, rather than find the store empty. */
+  | { type: 'external' }
   /** In memory. */
   | { type?: undefined }
 
@@ -35,6 +37,8 @@ export function specOf(config: Config, configPath: string): StoreSpec {
         return reduce(node.child, `${where}.child`)
       case 'mem':
         return {}
+      case 'external':
+        return { type }
       case 'levelds':
       case 'pebbleds':
       case 'badgerds':
@@ -74,7 +78,7 @@ export function leavesOf(spec: StoreSpec, configPath: string): Map<string, Leaf>
       for (const mount of node.mounts) add(mount, cleanKey(mountpoint + mount.mountpoint))
       return
     }
-    const path = node.type && posix.join(node.path, '.').replace(/(?<=.)\/$/, '')
+    const path = 'path' in node ? posix.join(node.path, '.').replace(/(?<=.)\/$/, '') : undefined
     if (leaves.has(mountpoint) || (path !== undefined && paths.has(path))) {
       throw new InvalidConfigError(
         `Datastore.Spec in ${configPath} has two stores with one mount point or path, at ${quote(mountpoint)}. Give each its own.`,

@@ -1,0 +1,9 @@
+import { join } from 'node:path'
+
+// Never an `ipfs` from PATH: the tests are written for the version in kubo/go.mod.
+export const KUBO = process.env.STOWAGE_KUBO ?? join(import.meta.dirname, '../.tools/ipfs')
+
+export const PEERS = join(import.meta.dirname, 'peers')
+const platform = `${process.platform === 'darwin' ? 'bin-' : ''}${process.platform}-${process.arch}`
+/** Comes with the peers, since Helia does not load on Node 20. */
+export const NODE_24 = join(PEERS, `node_modules/node-${platform}/bin/node`)

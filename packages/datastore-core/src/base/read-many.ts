@@ -1,0 +1,22 @@
+import type { AbortOptions, Datastore, Key } from '@stowage/interface-datastore'
+import { unlessAbsent } from './failure.js'
+import { internalsOf } from './internals.js'
+
+/** The values of some keys in any store, with `undefined` for those that are absent. */
+export async function readMany(
+  store: Datastore,
+  keys: Key[],
+  options: AbortOptions,
+): Promise<Array<Uint8Array | undefined>> {
+  const internals = internalsOf.get(store)
+  if (internals !== undefined) return internals.readMany(keys, options)
+  const values: Array<Uint8Array | undefined> = []
+  // `getMany` ends at an absent key, so it is started again after each one.
+  while (values.length < keys.length) {
+    await unlessAbsent(async () => {
+      for await (const { value } of store.getMany(keys.slice(values.length), options)) values.push(value)
+    })
+    if (values.length < keys.length) values.push(undefined)
+  }
+  return values
+}

@@ -1,0 +1,49 @@
+// What is checked of a block's bytes on their way in and out.
+import { InvalidValueError, NotSupportedError } from '@stowage/interface-datastore'
+import { type CidLike, toCid } from './block-keys.js'
+import type { Block } from './blocks.js'
+import { DamagedBlockError, kindOf } from './errors.js'
+import type { OpenRepo } from './open-repo.js'
+
+const wrongBytes = (cid: CidLike): DamagedBlockError =>
+  new DamagedBlockError(`Cannot put block ${cid}: the bytes given are not those of that CID.`)
+
+const damaged = ({ path }: OpenRepo, cid: CidLike, how: string): DamagedBlockError =>
+  new DamagedBlockError(`Block ${cid} in repo ${path} is damaged: ${how}. Put it again to repair it.`)
+
+export function checkWrite({ dag }: OpenRepo, { cid, bytes }: Block<CidLike>): void {
+  if (!ArrayBuffer.isView(bytes)) {
+    throw new InvalidValueError(
+      `The bytes of block ${cid} must be a Uint8Array, not ${kindOf(bytes)}. A block is { cid, bytes }.`,
+    )
+  }
+  // It could never be read, and would replace a sound block.
+  if (bytes.length === 0 && dag.hashes.isHollow(toCid(cid).multihash, 0)) throw wrongBytes(cid)
+}
+
+export async function checkHash(repo: OpenRepo, { cid, bytes }: Block<CidLike>): Promise<void> {
+  if (!(await matches(repo, cid, bytes))) throw wrongBytes(cid)
+}
+
+export function checkSize(repo: OpenRepo, cid: CidLike, size: number): number {
+  if (size === 0 && repo.dag.hashes.isHollow(toCid(cid).multihash, 0)) throw damaged(repo, cid, 'it is empty')
+  return size
+}
+
+/** Gives a promise only if it has to hash. */
+export function checkRead<B extends Uint8Array>(repo: OpenRepo, cid: CidLike, bytes: B): B | Promise<B> {
+  checkSize(repo, cid, bytes.length)
+  if (!repo.hashOnRead) return bytes
+  return matches(repo, cid, bytes).then((isSound) =>
+    isSound ? bytes : Promise.reject(damaged(repo, cid, 'its bytes have another hash')),
+  )
+}
+
+async function matches({ dag }: OpenRepo, cid: CidLike, bytes: Uint8Array): Promise<boolean> {
+  const { multihash } = toCid(cid)
+  const result = await dag.hashes.match(multihash, bytes)
+  if (result !== undefined) return result
+  throw new NotSupportedError(
+    `Cannot check block ${cid}: its hash function 0x${multihash.code.toString(16)} is unknown. Pass it in the repo's option hashers.`,
+  )
+}

@@ -1,0 +1,122 @@
+import { checkOptions, toOptions } from '@stowage/datastore-core/internal'
+import { type AbortOptions, Key, supports } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
+import { cidOf, isInline } from '../block-keys.js'
+import { ByteMap } from '../dag/byte-map.js'
+import { rootAt } from '../dag/dag.js'
+import { ifThereIsRoom } from '../errors.js'
+import { mapSource, pagesOf } from '../map-items.js'
+import type { OpenRepo } from '../open-repo.js'
+import { checkBytes } from '../options.js'
+import { oldestFirst } from './oldest-first.js'
+import { mark } from './roots.js'
+import { type Keeps, readyToSweep, sweep } from './sweep.js'
+
+export interface GcProgress {
+  /** `'mark'` finds what to keep, and `'sweep'` removes the rest. */
+  phase: 'mark' | 'sweep'
+  /** Blocks that the roots lead to. */
+  marked: number
+  /** Stored blocks that the sweep has looked at. */
+  examined: number
+  removed: number
+}
+
+export interface GcOptions extends AbortOptions {
+  /** Yields what would be removed, and removes no block. */
+  dryRun?: boolean
+  /** Removes only until `repoSize` is at most this many bytes, the oldest blocks first. */
+  targetSize?: number
+  onProgress?(progress: GcProgress): void
+}
+
+/** Removes the blocks that nothing keeps, a group at a time as it is iterated. */
+export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGenerator<{ cid: CID }> {
+  const options = toOptions(given)
+  checkOptions('the options of gc', given, {
+    dryRun: 'boolean',
+    targetSize: 'number',
+    onProgress: 'function',
+    signal: 'any',
+  })
+  const { dryRun = false, targetSize, onProgress } = given
+  checkBytes('targetSize', targetSize)
+  if (!dryRun) repo.assertWritable()
+
+  const progress: GcProgress = { phase: 'mark', marked: 0, examined: 0, removed: 0 }
+  const report = (change: Partial<GcProgress>): void => {
+    Object.assign(progress, change)
+    onProgress?.({ ...progress })
+  }
+  const { spared, end } = repo.keeper.watch()
+  try {
+    await repo.expiry.catchUp()
+    const marks = await mark(repo, { ...options, kubo: true, onMarked: (marked) => report({ marked }) })
+    const keeps: Keeps = (multihash) => marks.has(multihash) || spared.has(multihash)
+    if (!dryRun) await readyToSweep(repo, options)
+    report({ phase: 'sweep', marked: marks.size })
+
+    let groups = unkept(repo, keeps, options, (count) => report({ examined: progress.examined + count }))
+    if (targetSize !== undefined)
+      groups = oldestFirst(
+        repo.stores.blocks,
+        groups,
+        (await repo.size(options)) - targetSize,
+        keeps,
+        options,
+      )
+    for await (const group of groups) {
+      const removed = dryRun ? group : await sweep(repo, group, keeps, options)
+      report({ removed: progress.removed + removed.length })
+      for (const key of removed) yield { cid: cidOf(key) as CID }
+    }
+
+    if (dryRun) return
+    await repo.reaches.prune(keeps, options)
+    if (supports(repo.blocks, 'collectGarbage')) await ifThereIsRoom(repo.blocks.collectGarbage(options))
+  } finally {
+    end()
+  }
+}
+
+/** The stored blocks that are not kept, in pages. Keys that name no block are left alone, as Kubo leaves them. */
+function unkept(
+  repo: OpenRepo,
+  keeps: Keeps,
+  options: AbortOptions,
+  onExamined: (count: number) => void,
+): AsyncIterable<Key[]> {
+  async function* keys(): AsyncGenerator<Key> {
+    for await (const page of pagesOf(repo.stores.blocks.queryKeys({}, options), 1000)) {
+      onExamined(page.length)
+      for (const key of page) {
+        const cid = cidOf(key)
+        if (cid !== undefined && !keeps(cid.multihash.bytes)) yield key
+      }
+    }
+  }
+  return pagesOf(keys())
+}
+
+/** Removes the blocks of a DAG that nothing keeps, and resolves to their number. It reads no other pin's DAG. */
+export async function free(repo: OpenRepo, root: CID, depth: number, options: AbortOptions): Promise<number> {
+  const { spared, end } = repo.keeper.watch()
+  try {
+    const found = new ByteMap()
+    for await (const steps of repo.dag.walk([[rootAt(root, depth)]], options))
+      for (const { cid, fault } of steps)
+        if (!isInline(cid) && fault?.problem !== 'missing') found.set(cid.multihash.bytes)
+
+    await repo.expiry.catchUp()
+    const marks = await mark(repo, { ...options, kubo: false })
+    await readyToSweep(repo, options)
+    const isPinned = await repo.coverage.test()
+    const keeps: Keeps = (multihash) => isPinned(multihash) || marks.has(multihash) || spared.has(multihash)
+    let freed = 0
+    for await (const keys of pagesOf(mapSource(found.keys(), Key.fromBinary)))
+      freed += (await sweep(repo, keys, keeps, options)).length
+    return freed
+  } finally {
+    end()
+  }
+}

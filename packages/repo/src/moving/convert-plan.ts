@@ -1,0 +1,153 @@
+import { realpath, stat } from 'node:fs/promises'
+import { dirname, relative, resolve, sep } from 'node:path'
+import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
+import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
+import { mountOf } from '../config/initial-config.js'
+import { type Config, fieldOf } from '../config/json.js'
+import { MoveFailedError, quote, unlessMissing } from '../errors.js'
+import type { Site } from '../holding.js'
+import { exists } from '../paths.js'
+import type { Leaf } from '../stores/store-spec.js'
+import type { MoveOptions } from './copy.js'
+
+/** One of Kubo's stores, in the repo's folder, or a store of your own. */
+export type ConvertTarget = 'flatfs' | 'levelds' | Datastore
+
+export interface ConvertOptions extends MoveOptions {
+  blocks?: ConvertTarget
+  /** Not flatfs: Kubo would find no pins in it. */
+  datastore?: Exclude<ConvertTarget, 'flatfs'>
+  /** How blocks in flatfs are to be sharded. */
+  shard?: Shard | string
+}
+
+export type Part = 'blocks' | 'datastore'
+
+/** All that is left to do once the copies are verified. It is stored, so it holds only JSON. */
+export interface Switch {
+  parts: Part[]
+  /** `Datastore.Spec` from then on. */
+  spec: Config
+  /** Each is removed, and replaced by its copy if it has one. Relative to the repo, which may be moved. */
+  folders: Array<{ path: string; copy?: string }>
+}
+
+export interface Move {
+  part: Part
+  leaf: Leaf
+  /** A caller's store, or the folder for the copy. */
+  to: Datastore | string
+}
+
+const MOUNTPOINTS = { blocks: '/blocks', datastore: '/' } as const
+const DEFAULTS = { blocks: 'flatfs', datastore: 'levelds' } as const
+
+/** What has to move for a repo to be as the options ask. It changes nothing. */
+export async function planConversion(
+  site: Site,
+  { config, leaves }: { config: Config; leaves: Map<string, Leaf> },
+  options: ConvertOptions,
+): Promise<{ moves: Move[]; finish: Switch }> {
+  // In any other layout the parts share a store or have several, so both move.
+  const isUsual = leaves.size === 2 && leaves.has('/blocks') && leaves.has('/')
+  const moves: Move[] = []
+  const mounts: unknown[] = []
+  const folders = new Map<string, string | undefined>()
+
+  for (const part of ['blocks', 'datastore'] as const) {
+    const now = leaves.get(MOUNTPOINTS[part])
+    const isGiven = site.backends.hasGiven(part)
+    const wanted = targetOf(part, options) ?? (isUsual || isGiven ? undefined : DEFAULTS[part])
+    const leaf = wanted === undefined ? undefined : leafFor(part, wanted, now, options)
+    const isThere = isGiven
+      ? site.backends.isGiven(part, wanted)
+      : isUsual && typeof wanted === 'string' && JSON.stringify(leaf) === JSON.stringify(now)
+    if (leaf === undefined || isThere) {
+      mounts.push(configuredMount(config, part) ?? mountOf(MOUNTPOINTS[part], now ?? { type: 'external' }))
+      continue
+    }
+
+    mounts.push(mountOf(MOUNTPOINTS[part], leaf))
+    for (const [mountpoint, old] of isGiven ? [] : leaves) {
+      if ('path' in old && (mountpoint === '/blocks') === (part === 'blocks'))
+        folders.set(await folderAt(site, old.path), undefined)
+    }
+    if (!('path' in leaf)) {
+      moves.push({ part, leaf, to: wanted as Datastore })
+      continue
+    }
+    const folder = await folderAt(site, leaf.path)
+    if (!folders.has(folder) && (await exists(folder)))
+      throw new MoveFailedError(
+        `${folder} is in the way of the ${part}. Move it elsewhere, then convert again.`,
+      )
+    const copy = `${folder}.to-${leaf.type === 'flatfs' ? leaf.shardFunc.split('/').slice(-2).join('-') : leaf.type}`
+    folders.set(folder, copy)
+    moves.push({ part, leaf, to: copy })
+  }
+
+  const all = await Promise.all(
+    [site.path, ...site.backends.foldersOf(leaves)].map((path) => folderAt(site, path)),
+  )
+  for (const folder of folders.keys()) await refuseShared(folder, all)
+  const from = (path: string): string => relative(all[0] as string, path)
+  return {
+    moves,
+    finish: {
+      parts: moves.map(({ part }) => part),
+      spec: { mounts, type: 'mount' },
+      folders: [...folders].map(([path, copy]) => ({ path: from(path), ...(copy && { copy: from(copy) }) })),
+    },
+  }
+}
+
+function targetOf(part: Part, options: ConvertOptions): ConvertTarget | undefined {
+  const isSharded = part === 'blocks' && options.shard !== undefined
+  const target = options[part] ?? (isSharded ? 'flatfs' : undefined)
+  if (isSharded && target !== 'flatfs')
+    throw new InvalidParametersError('Only blocks in flatfs have a shard.')
+  const kinds = part === 'blocks' ? ['flatfs', 'levelds'] : ['levelds']
+  if (
+    typeof target === 'string'
+      ? kinds.includes(target)
+      : target === undefined || 'queryKeys' in Object(target)
+  )
+    return target
+  throw new InvalidParametersError(
+    `The ${part} can go to ${kinds.join(', ')} or a Datastore, not ${quote(target)}.`,
+  )
+}
+
+function leafFor(part: Part, target: ConvertTarget, now: Leaf | undefined, { shard }: ConvertOptions): Leaf {
+  if (typeof target !== 'string') return { type: 'external' }
+  const path = now !== undefined && 'path' in now ? now.path : part
+  if (target === 'levelds') return { type: target, path }
+  const shardFunc = shard ?? (now?.type === 'flatfs' ? now.shardFunc : new NextToLast(2))
+  return { type: target, path, shardFunc: String(parseShardFun(String(shardFunc))) }
+}
+
+/** A mount that stays keeps the settings that only Kubo reads. */
+function configuredMount(config: Config, part: Part): unknown {
+  const mounts = fieldOf(fieldOf(config.Datastore, 'Spec'), 'mounts')
+  const fits = (mount: unknown): boolean =>
+    fieldOf(mount, 'mountpoint') === MOUNTPOINTS[part] && fieldOf(mount, 'type') !== 'mount'
+  return Array.isArray(mounts) ? mounts.find(fits) : undefined
+}
+
+/** Through links, so that a store on another disk stays there. */
+export async function folderAt(site: Site, path: string): Promise<string> {
+  const folder = resolve((await unlessMissing(realpath(site.path))) ?? site.path, path)
+  return (await unlessMissing(realpath(folder))) ?? folder
+}
+
+/** A folder that is to be removed must hold one store and nothing else. */
+async function refuseShared(folder: string, [repo, ...stores]: string[]): Promise<void> {
+  const [own, parent] = await Promise.all([folder, dirname(folder)].map((path) => unlessMissing(stat(path))))
+  const isMountPoint = own !== undefined && own.dev !== parent?.dev
+  if (!isMountPoint && folder !== repo && ![repo, ...stores].some((other) => other?.startsWith(folder + sep)))
+    return
+  throw new MoveFailedError(
+    `${folder} cannot be replaced, since it ${isMountPoint ? 'is a mount point' : 'holds other parts of the repo'}. ` +
+      'Use copyTo() to make a new repo.',
+  )
+}

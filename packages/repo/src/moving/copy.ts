@@ -1,0 +1,108 @@
+import { checkOptions, readMany, toOptions } from '@stowage/datastore-core/internal'
+import type { AbortOptions, Datastore, Key, Pair } from '@stowage/interface-datastore'
+import { equals } from 'multiformats/bytes'
+import { MoveFailedError, printable, quote } from '../errors.js'
+import { pagesOf } from '../map-items.js'
+import type { DataStores } from '../stores/backends.js'
+
+const VALUES_AT_ONCE = 64
+
+export interface MoveProgress {
+  /** What is being moved, such as `'blocks'` or `'pins'`. */
+  part: string
+  phase: 'copy' | 'verify'
+  /** Entries of that part so far in this phase. */
+  count: number
+}
+
+export interface MoveOptions extends AbortOptions {
+  onProgress?(progress: MoveProgress): void
+}
+
+/** `others` are the options that a call has beside those of every move. */
+export function checkMoveOptions(
+  call: string,
+  options: MoveOptions,
+  others: Record<string, 'any'> = {},
+): void {
+  toOptions(options)
+  checkOptions(`the options of ${call}`, options, { ...others, onProgress: 'function', signal: 'any' })
+}
+
+/** Gives the system's errors, which no store has explained, a type and a way out. */
+export async function explained(path: string, move: Promise<void>): Promise<void> {
+  try {
+    await move
+  } catch (cause) {
+    if (!(cause instanceof Error && 'syscall' in cause)) throw cause
+    throw new MoveFailedError(
+      `The move in repo ${path} has stopped: ${printable(cause.message)}. Nothing is lost. Mend that, then call it again.`,
+      { cause },
+    )
+  }
+}
+
+interface Copy extends MoveOptions {
+  part: string
+  /** Whether what the target holds already may be replaced. Otherwise it has to be a part of the source. */
+  replaces: boolean
+  /** Keys that are no part of it, in either store. */
+  skips?(key: Key): boolean
+}
+
+/** Makes one store hold just what another does. It goes on from whatever an earlier attempt has left. */
+export async function copyStore(from: Datastore, to: Datastore, copy: Copy): Promise<void> {
+  const { signal, skips = () => false } = copy
+  const query = { filters: [({ key }: { key: Key }) => !skips(key)] }
+  for await (const keys of pagesOf(to.queryKeys({}, { signal }))) {
+    await Promise.all(
+      keys.map(async (key) => {
+        if (skips(key) || (await from.has(key, { signal }))) return
+        if (!copy.replaces) throw occupied(key, copy)
+        await to.delete(key, { signal })
+      }),
+    )
+  }
+  await copyPairs(() => from.query(query, { signal }), to, copy)
+}
+
+/** Writes the pairs that a store lacks, flushes it, and then reads every one back. */
+export async function copyPairs(pairs: () => AsyncIterable<Pair>, to: Datastore, copy: Copy): Promise<void> {
+  const { part, signal, onProgress } = copy
+  async function* differing(phase: MoveProgress['phase']): AsyncGenerator<Pair> {
+    let count = 0
+    for await (const page of pagesOf(pairs(), VALUES_AT_ONCE)) {
+      const keys = page.map(({ key }) => key)
+      for (const [at, stored] of (await readMany(to, keys, { signal })).entries()) {
+        const pair = page[at] as Pair
+        if (stored !== undefined && equals(stored, pair.value)) continue
+        if (stored?.length && !copy.replaces && phase === 'copy') throw occupied(pair.key, copy)
+        yield pair
+      }
+      count += page.length
+      onProgress?.({ part, phase, count })
+    }
+  }
+
+  for await (const _ of to.putMany(differing('copy'), { signal }));
+  await to.sync({ signal })
+  for await (const { key } of differing('verify')) throw notKept(part, key)
+}
+
+export function notKept(part: string, entry: unknown): MoveFailedError {
+  return new MoveFailedError(
+    `The copy of the ${part} does not give back ${quote(entry)} as it was written. Nothing has been removed. ` +
+      'Check the target, then try again.',
+  )
+}
+
+function occupied(key: Key, { part }: Copy): MoveFailedError {
+  return new MoveFailedError(
+    `The target for the ${part} holds other data, such as ${quote(key)}. Choose an empty store, or a namespace of it.`,
+  )
+}
+
+/** Blocks that lie in the datastore are copied as blocks. */
+export function skipsIn({ blocksInDatastore }: DataStores, part: string): (key: Key) => boolean {
+  return (key) => blocksInDatastore && part === 'datastore' && String(key).startsWith('/blocks/')
+}

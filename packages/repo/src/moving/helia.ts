@@ -1,0 +1,158 @@
+import { readdir, readFile } from 'node:fs/promises'
+import { basename, join } from 'node:path'
+import { slices, throwIfAborted } from '@stowage/datastore-core/internal'
+import { LevelDatastore } from '@stowage/datastore-level'
+import { type Datastore, InvalidParametersError, Key, type Pair } from '@stowage/interface-datastore'
+import { CID } from 'multiformats/cid'
+import { cidOf } from '../block-keys.js'
+import { rootAt } from '../dag/dag.js'
+import { hasCode, MoveFailedError, printable, quote, unlessMissing } from '../errors.js'
+import { BlockHold } from '../gc/hold.js'
+import { MFS_ROOTS } from '../gc/roots.js'
+import { pagesOf } from '../map-items.js'
+import type { OpenRepo } from '../open-repo.js'
+import { exists } from '../paths.js'
+import { type HeliaPin, heliaPins } from '../pins/helia-format.js'
+import { parsed } from '../pins/pin-format.js'
+import type { Pins } from '../pins/pins.js'
+import { checkMoveOptions, copyPairs, type MoveOptions } from './copy.js'
+
+const FILES_AT_ONCE = 32
+const MAX_NAMED = 10
+
+export interface HeliaImportOptions extends MoveOptions {
+  /** The folder of its `blockstore-fs`. */
+  blocks: string
+  /** The folder of its `datastore-level`, or an open store with the same keys. Without it, nothing is pinned. */
+  datastore?: string | Datastore
+}
+
+/** What could not be imported. The rest goes on. */
+class Failures {
+  readonly named: string[] = []
+  count = 0
+
+  add(failure: string): void {
+    if (this.count++ < MAX_NAMED) this.named.push(printable(failure))
+  }
+}
+
+/** Copies a Helia node's blocks and pins, and leaves them as they are. */
+export async function importHelia(repo: OpenRepo, pins: Pins, options: HeliaImportOptions): Promise<void> {
+  checkMoveOptions('importHelia', options, { blocks: 'any', datastore: 'any' })
+  const { blocks, datastore } = options
+  repo.assertWritable()
+  if (typeof blocks !== 'string' || !(await exists(blocks)))
+    throw new InvalidParametersError(
+      `There is no folder ${quote(blocks)}. Give that of Helia's blockstore-fs as blocks.`,
+    )
+  const isLevel = typeof datastore === 'string' && (await exists(join(datastore, 'CURRENT')))
+  if (datastore !== undefined && !isLevel && typeof (datastore as Datastore)?.queryKeys !== 'function')
+    throw new InvalidParametersError(
+      `There is no LevelDB at ${quote(datastore)}. Give that of Helia's datastore-level, or a store.`,
+    )
+
+  const source = typeof datastore === 'string' ? new LevelDatastore(datastore) : datastore
+  const hold = new BlockHold(repo.keeper)
+  let failures = new Failures()
+  try {
+    // First, since its lock tells that Helia is still running.
+    if (isLevel) await source?.open()
+    const pairs = (): AsyncIterable<Pair> => {
+      failures = new Failures()
+      return soundBlocks(repo, hold, failures, options)
+    }
+    await copyPairs(pairs, repo.blockStore, { ...options, part: 'blocks', replaces: true })
+    if (source !== undefined) await copyPins(repo, pins, source, failures, options)
+  } finally {
+    hold.release()
+    if (isLevel) await source?.close()
+  }
+  if (failures.count === 0) return
+  const more = failures.count > MAX_NAMED ? [`and ${failures.count - MAX_NAMED} more`] : []
+  throw new MoveFailedError(
+    [
+      'All was imported from Helia but for these. Mend them, and import again:',
+      ...failures.named,
+      ...more,
+    ].join('\n  '),
+  )
+}
+
+async function* soundBlocks(
+  repo: OpenRepo,
+  hold: BlockHold,
+  failures: Failures,
+  { blocks, signal }: HeliaImportOptions,
+): AsyncGenerator<Pair> {
+  const read = async (path: string): Promise<Pair | undefined> => {
+    // The name has the letter B that stands for base32, which Kubo leaves out.
+    const name = basename(path, '.data')
+    const key = new Key(name.slice(1))
+    const cid = name.startsWith('B') ? cidOf(key) : undefined
+    if (cid === undefined) return void failures.add(`${path} is not named as blockstore-fs names a block`)
+    const value = await readFile(path)
+    if ((await repo.dag.hashes.match(cid.multihash, value)) === false)
+      return void failures.add(`${path} is damaged`)
+    await hold.take(cid)
+    return { key, value }
+  }
+  for await (const paths of blockFiles(blocks)) {
+    for (const some of slices(paths, FILES_AT_ONCE)) {
+      throwIfAborted(signal)
+      repo.assertOpen()
+      for (const pair of await Promise.all(some.map(read))) if (pair !== undefined) yield pair
+    }
+  }
+}
+
+/** A folder at a time, however it is sharded. */
+async function* blockFiles(folder: string): AsyncGenerator<string[]> {
+  const entries = await readdir(folder, { withFileTypes: true })
+  const pathsOf = (some: typeof entries): string[] => some.map(({ name }) => join(folder, name))
+  yield pathsOf(entries.filter(({ name }) => name.endsWith('.data')))
+  const folders = entries.filter((entry) => !entry.isFile() && !entry.name.endsWith('.data'))
+  for (const inner of pathsOf(folders)) yield* blockFiles(inner)
+}
+
+async function copyPins(
+  repo: OpenRepo,
+  pins: Pins,
+  source: Datastore,
+  failures: Failures,
+  { signal, onProgress }: MoveOptions,
+): Promise<void> {
+  const attempt = async (cid: CID, work: Promise<unknown>): Promise<void> => {
+    try {
+      await work
+    } catch (error) {
+      if (!hasCode(error, 'ERR_BROKEN_DAG', 'ERR_INVALID_PARAMETERS', 'ERR_INVALID_VALUE')) throw error
+      failures.add(`the pin ${cid}: ${(error as Error).message}`)
+    }
+  }
+  const copy = async ({ cid, depth, metadata }: HeliaPin): Promise<void> => {
+    const details = { ...(Object.keys(metadata).length > 0 && { metadata }), signal }
+    if (depth === Infinity) return void (await pins.add(cid, details))
+    // Kubo has no pin of some levels, so each block within them gets a direct one.
+    for await (const steps of repo.dag.walk([[rootAt(cid, depth)]], { signal, checksLeaves: false }))
+      await Promise.all(steps.map((step) => pins.add(step.cid, { ...details, recursive: false })))
+  }
+
+  let count = 0
+  for await (const page of pagesOf(heliaPins(source, { signal }), 64)) {
+    await Promise.all(page.map((pin) => attempt(pin.cid, copy(pin))))
+    count += page.length
+    onProgress?.({ part: 'pins', phase: 'copy', count })
+  }
+
+  // Pinned as well, since the repo may have a root of its own.
+  const copyRoot = async (key: Key, root: CID): Promise<void> => {
+    await pins.add(root, { name: 'Helia MFS root', signal })
+    if (!(await repo.datastore.has(key))) await repo.datastore.put(key, root.bytes)
+  }
+  for (const key of MFS_ROOTS) {
+    const bytes = await unlessMissing(source.get(key, { signal }))
+    const root = bytes && parsed(key, () => CID.decode(bytes))
+    if (root !== undefined) await attempt(root, copyRoot(key, root))
+  }
+}

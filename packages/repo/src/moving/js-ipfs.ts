@@ -1,0 +1,135 @@
+import { chmod, readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { NextToLast, parseShardFun } from '@stowage/datastore-core'
+import { LevelDatastore } from '@stowage/datastore-level'
+import { type Datastore, InvalidParametersError, Key, type Pair } from '@stowage/interface-datastore'
+import { decode } from 'cborg'
+import { CID } from 'multiformats/cid'
+import { decode as decodeDigest } from 'multiformats/hashes/digest'
+import { readConfig, writeConfig } from '../config/config-file.js'
+import { initialConfig, mountSpec, withSpec } from '../config/initial-config.js'
+import { isRecord } from '../config/json.js'
+import { InvalidRepoVersionError, MoveFailedError, quote, unlessMissing } from '../errors.js'
+import { MFS_ROOT } from '../gc/roots.js'
+import { Holding, type Site } from '../holding.js'
+import { pagesOf } from '../map-items.js'
+import { exists } from '../paths.js'
+import { PinBook, pinOf } from '../pins/pin-book.js'
+import type { RootPin } from '../pins/pin-format.js'
+import { writeSpec } from '../spec.js'
+import { leavesOf, specOf } from '../stores/store-spec.js'
+import { CURRENT_VERSION, readVersion, writeVersion } from '../version.js'
+import { copyPairs, type MoveOptions, notKept } from './copy.js'
+import { renameDurably } from './folders.js'
+import { noteUnfinished, unfinishedPlan } from './unfinished.js'
+
+const VERSIONS = [10, 11, 12]
+const DAG_PB = 0x70
+const OLD_CONFIG = new Key('/config.js-ipfs')
+const OLD_PINS = 'pins.js-ipfs'
+
+/** Turns a js-ipfs repo into Kubo's, in place. Blocks and keys already have the right names. Each step can be repeated. */
+export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
+  if (site.backends.hasGiven())
+    throw new InvalidParametersError('migrate() works on the stores on disk. Leave out storageBackends.')
+  return Holding.during(site, false, async (holding) => {
+    const { files, root } = holding
+    const { config: old, text } = await readConfig(files)
+    const plan = await unfinishedPlan<{ version: number }>(files, 'migrate')
+    if (plan === undefined && !(await site.backends.isJsIpfs())) return void (await holding.inspect())
+    const version = plan?.version ?? (await readVersion(files))
+    await refuseOthers(site.path, version)
+    // js-ipfs never reads its own spec, so that says nothing of where the data is.
+    const config = initialConfig(withSpec(old, mountSpec()))
+    const spec = specOf(config, files.pathOf('config'))
+
+    if (plan === undefined) {
+      await root.put(OLD_CONFIG, new TextEncoder().encode(text))
+      await noteUnfinished(files, 'migrate', { version })
+    }
+    const { datastore } = await holding.openStores(leavesOf(spec, files.pathOf('config')))
+    const pins = join(site.path, 'pins')
+    const hasPins = await exists(pins)
+    if (hasPins) await copyPins(await holding.open(new LevelDatastore(pins)), new PinBook(datastore), options)
+    await copyMfsRoot(site.path, version, datastore, options)
+    await holding.closeStores()
+
+    await chmod(join(site.path, 'keys'), 0o700)
+    await writeConfig(files, config, text)
+    await writeVersion(files, CURRENT_VERSION)
+    if (hasPins) await renameDurably(pins, join(site.path, OLD_PINS))
+    await writeSpec(files, spec)
+  })
+}
+
+async function refuseOthers(path: string, version: number): Promise<void> {
+  if (!VERSIONS.includes(version)) {
+    throw new InvalidRepoVersionError(
+      `The js-ipfs repo ${path} has version ${version}, but migrate() takes 10 to 12. Open it once with js-ipfs 0.55 or later.`,
+    )
+  }
+  const marker = (name: string): Promise<string | undefined> =>
+    unlessMissing(readFile(join(path, 'blocks', name), 'latin1'))
+  const shard = (await marker('SHARDING')) ?? (await marker('SHARDING.data'))
+  const isUsual = shard !== undefined && String(parseShardFun(shard)) === String(new NextToLast(2))
+  for (const [folder, fits] of [
+    ['blocks', isUsual],
+    ['datastore', await exists(join(path, 'datastore/CURRENT'))],
+    ['pins', (await exists(join(path, 'pins/CURRENT'))) || (await exists(join(path, OLD_PINS)))],
+  ] as const) {
+    if (fits) continue
+    throw new MoveFailedError(
+      `${join(path, folder)} is missing, or is not the store that js-ipfs makes by default. Nothing was changed. ` +
+        'Export the data with js-ipfs (jsipfs dag export), and import it into a new repo.',
+    )
+  }
+}
+
+/** A pin whose blocks are incomplete is copied too: it still keeps the rest. */
+async function copyPins(from: Datastore, book: PinBook, { signal, onProgress }: MoveOptions): Promise<void> {
+  for (const phase of ['copy', 'verify'] as const) {
+    let count = 0
+    for await (const page of pagesOf(from.query({}, { signal }))) {
+      const pins = page.map(pinFrom)
+      const found = await book.findMany(pins.map(({ cid }) => cid))
+      const lacking = pins.filter((pin, at) => !found[at]?.map(pinOf).some(({ type }) => type === pin.type))
+      if (phase === 'copy') await book.write({ added: lacking, removed: [], others: [] })
+      else if (lacking.length > 0) throw notKept('pins', lacking[0]?.cid)
+      count += page.length
+      onProgress?.({ part: 'pins', phase, count })
+    }
+  }
+}
+
+function pinFrom({ key, value }: Pair): RootPin {
+  try {
+    const { depth, version = 0, codec = DAG_PB, metadata } = decode(value)
+    if (typeof depth !== 'number') throw new Error('it has no depth')
+    return {
+      cid: CID.create(version, codec, decodeDigest(key.toBinary())),
+      type: depth === 0 ? 'direct' : 'recursive',
+      // Kubo takes only a map.
+      ...(metadata !== undefined && { metadata: isRecord(metadata) ? metadata : { value: metadata } }),
+    }
+  } catch (cause) {
+    throw new MoveFailedError(
+      `The js-ipfs pin ${quote(key)} is damaged. Delete that key from the LevelDB in pins, then migrate again.`,
+      { cause },
+    )
+  }
+}
+
+/** Up to version 10 it is a file, which later versions may have left behind. */
+async function copyMfsRoot(
+  path: string,
+  version: number,
+  to: Datastore,
+  options: MoveOptions,
+): Promise<void> {
+  const value = await unlessMissing(readFile(join(path, 'local/filesroot')))
+  if (value === undefined || (version > 10 && (await to.has(MFS_ROOT)))) return
+  async function* root(): AsyncGenerator<Pair> {
+    yield { key: MFS_ROOT, value: value as Uint8Array }
+  }
+  await copyPairs(root, to, { ...options, part: 'MFS root', replaces: true })
+}

@@ -1,0 +1,134 @@
+import { type AbortOptions, type Datastore, NotOpenError } from '@stowage/interface-datastore'
+import { hashOnReadOf, watermarkOf } from './config/storage-policy.js'
+import { Dag } from './dag/dag.js'
+import { Hashes } from './dag/hashes.js'
+import { Links } from './dag/links.js'
+import { readOnlyRepo } from './errors.js'
+import { AutoGc } from './gc/auto-gc.js'
+import { collect } from './gc/collect.js'
+import { unlessKept } from './gc/delete-guard.js'
+import { Keeper } from './gc/keeper.js'
+import type { Holding, OpenStores } from './holding.js'
+import type { Settings } from './options.js'
+import { Coverage } from './pins/coverage.js'
+import { Expiry } from './pins/expiry.js'
+import { PinBook } from './pins/pin-book.js'
+import { PinWriter } from './pins/pin-writer.js'
+import { Reaches } from './pins/reach.js'
+import { quotaGates } from './quota/quota.js'
+import { repoSizeOf } from './stat.js'
+import { BlockStore } from './stores/block-store.js'
+import { WriteGate } from './stores/write-gate.js'
+
+interface Policy {
+  hashes: Hashes
+  hashOnRead: boolean
+  /** Only with automatic GC. */
+  watermark: number | undefined
+}
+
+/** One opening of a repo: its stores, and all that pins, GC and quotas keep in memory about them. */
+export class OpenRepo {
+  readonly path: string
+  readonly holding: Holding
+  readonly stores: OpenStores
+  readonly hashOnRead: boolean
+  /** The two stores behind the quota. Every write goes through these. */
+  readonly blocks: Datastore
+  readonly datastore: Datastore
+  /** What callers' block calls go through, above `blocks`. */
+  readonly blockStore: BlockStore
+  readonly keeper = new Keeper()
+  readonly dag: Dag
+  readonly book: PinBook
+  readonly reaches: Reaches
+  readonly coverage: Coverage
+  readonly pinWriter: PinWriter
+  readonly expiry: Expiry
+
+  readonly #readOnly: boolean
+  readonly #autoGc: AutoGc | undefined
+  readonly #calls = new Set<Promise<unknown>>()
+  #isClosed = false
+
+  private constructor(holding: Holding, stores: OpenStores, settings: Settings, policy: Policy) {
+    const { quota, autoGc, readOnly, codecs } = settings
+    const path = holding.files.repoPath
+    const size = (): Promise<number> => this.size()
+    this.path = path
+    this.holding = holding
+    this.stores = stores
+    this.hashOnRead = policy.hashOnRead
+    this.#readOnly = readOnly
+    if (policy.watermark !== undefined)
+      this.#autoGc = new AutoGc(
+        { size, gc: (options) => collect(this, options) },
+        policy.watermark,
+        autoGc ?? {},
+      )
+
+    const gateOf = quotaGates({ path, blocks: stores.blocks, size }, quota ?? {}, (bytes) =>
+      this.#autoGc?.noteWrite(bytes),
+    )
+    const limited = (store: Datastore, beneath: Datastore): Datastore =>
+      (quota ?? autoGc) ? new WriteGate(store, gateOf(beneath)) : store
+    this.blocks = limited(stores.guardedBlocks, stores.blocks)
+    this.datastore = limited(stores.datastore, stores.datastore)
+    this.blockStore = new BlockStore(this.blocks, this.keeper, (...call) => unlessKept(this, ...call))
+
+    this.dag = new Dag(stores, policy.hashes, new Links(codecs))
+    this.book = new PinBook(this.datastore)
+    this.reaches = new Reaches(this.datastore, this.dag)
+    this.coverage = new Coverage(this.book, this.reaches)
+    this.pinWriter = new PinWriter(this)
+    this.expiry = new Expiry(this.datastore, this.pinWriter)
+  }
+
+  /** Its end is the first step of releasing the holding. */
+  static async on(holding: Holding, settings: Settings): Promise<OpenRepo> {
+    const { config, leaves } = await holding.inspect()
+    const configPath = holding.files.pathOf('config')
+    const policy = {
+      hashes: await Hashes.including(settings.hashers),
+      hashOnRead: hashOnReadOf(config, configPath),
+      watermark: settings.autoGc && watermarkOf(config, configPath),
+    }
+    const repo = new OpenRepo(holding, await holding.openStores(leaves), settings, policy)
+    holding.closeWithStores(() => repo.#close())
+    repo.#autoGc?.noteWrite(0)
+    return repo
+  }
+
+  size(options: AbortOptions = {}): Promise<number> {
+    return repoSizeOf(this.stores, options)
+  }
+
+  /** Has closing wait for a call. */
+  track<T>(call: Promise<T>): Promise<T> {
+    const end = (): void => void this.#calls.delete(call)
+    this.#calls.add(call)
+    call.then(end, end)
+    return call
+  }
+
+  /** For loops, which closing does not wait for. A caller's store may be open again, with other pins in it. */
+  assertOpen(): void {
+    if (this.#isClosed) throw new NotOpenError(`The loop cannot go on: repo ${this.path} was closed.`)
+  }
+
+  assertWritable(): void {
+    if (this.#readOnly) throw readOnlyRepo(this.path)
+  }
+
+  async #close(): Promise<void> {
+    await this.#autoGc?.stop()
+    await Promise.allSettled(this.#calls)
+    this.#isClosed = true
+    try {
+      await this.blockStore.close()
+    } finally {
+      // Writes that wait for room need both stores to measure it.
+      if (this.datastore !== this.stores.datastore) await this.datastore.close()
+    }
+  }
+}

@@ -1,0 +1,95 @@
+import { checkOptions, toOptions } from '@stowage/datastore-core/internal'
+import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
+import { type CidLike, toCid } from '../block-keys.js'
+import { ByteMap } from '../dag/byte-map.js'
+import { type Place, rootAt } from '../dag/dag.js'
+import { BrokenDagError, quote } from '../errors.js'
+import type { OpenRepo } from '../open-repo.js'
+import { pinOf, type StoredPin } from './pin-book.js'
+import { hasExpired, type PinDetails, ROOT_TYPES, type RootPin, type RootType } from './pin-format.js'
+
+export interface Pin extends PinDetails {
+  cid: CID
+  type: 'recursive' | 'direct' | 'indirect'
+  /** Of an indirect pin: a recursive pin that leads to it. */
+  root?: CID
+}
+
+export interface PinQuery extends AbortOptions {
+  /** The default is the recursive and the direct pins, which reads no block. With `cid`, it is `'all'`. */
+  type?: Pin['type'] | 'all'
+  /** Only the pins of exactly this name. */
+  name?: string
+  /** Only the pin of this CID, and an indirect pin for each recursive one that leads to it. */
+  cid?: CidLike
+}
+
+const TYPES = [...ROOT_TYPES, 'indirect', 'all']
+
+export async function* listPins(repo: OpenRepo, query: PinQuery = {}): AsyncGenerator<Pin> {
+  const options = toOptions(query)
+  checkOptions('the options of pins.ls', query, { type: 'string', name: 'string', cid: 'any', signal: 'any' })
+  const cid = query.cid === undefined ? undefined : toCid(query.cid)
+  const { name, type = cid && 'all' } = query
+  if (type !== undefined && !TYPES.includes(type))
+    throw new InvalidParametersError(`A pin's type is ${TYPES.join(', ')}, not ${quote(type)}.`)
+  const types = ROOT_TYPES.filter((one) => type === undefined || type === 'all' || type === one)
+
+  for await (const page of storedPins(repo, types, { cid, name }, options)) {
+    for (const stored of page) {
+      const pin = pinOf(stored)
+      if (types.includes(pin.type) && !hasExpired(pin) && (name === undefined || pin.name === name)) yield pin
+    }
+  }
+  if (name !== undefined || (type !== 'all' && type !== 'indirect')) return
+  await repo.expiry.catchUp()
+  yield* cid === undefined ? indirectPins(repo, type === 'all', options) : indirectPinsOf(repo, cid, options)
+}
+
+async function* storedPins(
+  { book }: OpenRepo,
+  types: RootType[],
+  { cid, name }: Partial<RootPin>,
+  options: AbortOptions,
+): AsyncGenerator<StoredPin[]> {
+  if (cid !== undefined) yield await book.find(cid, options)
+  else if (name) for await (const named of book.named(name, options)) yield await book.find(named, options)
+  else
+    for (const type of types)
+      for await (const page of book.entries(type, options)) yield await book.withRecords(page, options)
+}
+
+/** As in Kubo, no block is listed twice, and a recursive pin is not listed as indirect. */
+async function* indirectPins(
+  repo: OpenRepo,
+  afterDirect: boolean,
+  options: AbortOptions,
+): AsyncGenerator<Pin> {
+  const listed = new ByteMap()
+  for (const type of afterDirect ? ROOT_TYPES : (['recursive'] as const))
+    for await (const page of repo.book.entries(type, options))
+      for (const { cid } of page) listed.set(cid.toV1().bytes)
+
+  async function* roots(): AsyncGenerator<Place[]> {
+    for await (const page of repo.book.entries('recursive', options)) yield page.map(({ cid }) => rootAt(cid))
+  }
+  for await (const steps of repo.dag.walk(roots(), { ...options, checksLeaves: false })) {
+    for (const step of steps) {
+      const { cid, root, fault } = step
+      if (fault !== undefined)
+        throw new BrokenDagError(
+          `Cannot list the blocks of the pin ${root}`,
+          step,
+          'verify() lists all damage.',
+        )
+      if (cid !== root && !listed.has(cid.toV1().bytes)) yield { cid, type: 'indirect', root }
+    }
+  }
+}
+
+async function* indirectPinsOf({ coverage }: OpenRepo, cid: CID, options: AbortOptions): AsyncGenerator<Pin> {
+  if (!(await coverage.test())(cid.multihash.bytes)) return
+  for await (const pin of coverage.pinsOf([cid], options))
+    if (!pin.cid.equals(cid)) yield { cid, type: 'indirect', root: pin.cid }
+}

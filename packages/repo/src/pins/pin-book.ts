@@ -1,0 +1,169 @@
+import type { Write } from '@stowage/datastore-core'
+import { readMany } from '@stowage/datastore-core/internal'
+import { type AbortOptions, type Datastore, type Key, supports } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
+import { ByteMap } from '../dag/byte-map.js'
+import { ifThereIsRoom, unlessMissing } from '../errors.js'
+import { pagesOf } from '../map-items.js'
+import {
+  cidIn,
+  DIRTY,
+  decodeRecord,
+  detailKeys,
+  encodeRecord,
+  INDEXES,
+  type IndexEntry,
+  idIn,
+  indexKey,
+  indexOf,
+  nameIndexOf,
+  newId,
+  RECORDS,
+  ROOT_TYPES,
+  type RootPin,
+  type RootType,
+  recordKey,
+} from './pin-format.js'
+
+/** From this many CIDs on, one pass over the indexes is likely to cost less than two queries for each. */
+const MIN_BULK = 32
+const NOTHING = new Uint8Array(0)
+
+/** A pin as it was found. Its record may be missing or damaged, which does not keep it from being removed. */
+export interface StoredPin extends IndexEntry {
+  record: Uint8Array | undefined
+}
+
+export interface Revision {
+  added: RootPin[]
+  removed: StoredPin[]
+  /** What belongs with those pins. */
+  others: Write[]
+}
+
+/** Reads and writes Kubo's pin records and indexes. It relies on being their only writer while it lives. */
+export class PinBook {
+  readonly #store: Datastore
+  #mended: Promise<void> | undefined
+  /** Every CID that is pinned, and some that were. */
+  #everPinned: ByteMap | undefined
+
+  constructor(store: Datastore) {
+    this.#store = store
+  }
+
+  /** The pins of one type, in pages. Reads only keys. */
+  async *entries(type: RootType, options: AbortOptions = {}, cid?: CID): AsyncGenerator<IndexEntry[]> {
+    await this.#mend()
+    const under = cid === undefined ? INDEXES[type] : indexOf(type, cid)
+    for await (const keys of pagesOf(this.#store.queryKeys({ under }, options)))
+      yield keys.map((key) => ({ cid: cidIn(key), type, id: idIn(key), key }))
+  }
+
+  async withRecords(entries: IndexEntry[], options: AbortOptions = {}): Promise<StoredPin[]> {
+    const keys = entries.map(({ id }) => recordKey(id))
+    const records = await readMany(this.#store, keys, options)
+    return entries.map((entry, at) => ({ ...entry, record: records[at] }))
+  }
+
+  /** The pins of one CID, the recursive ones first. */
+  async find(cid: CID, options?: AbortOptions): Promise<StoredPin[]> {
+    if (this.#everPinned?.has(cid.bytes) === false) return []
+    const found: IndexEntry[] = []
+    for (const type of ROOT_TYPES)
+      for await (const page of this.entries(type, options, cid)) found.push(...page)
+    return found.length === 0 ? [] : await this.withRecords(found, options)
+  }
+
+  /** Must not overlap with `write`. */
+  async findMany(cids: CID[]): Promise<StoredPin[][]> {
+    if (cids.length >= MIN_BULK && this.#everPinned === undefined) {
+      const pinned = new ByteMap()
+      for (const type of ROOT_TYPES)
+        for await (const page of this.entries(type)) for (const { cid } of page) pinned.set(cid.bytes)
+      this.#everPinned = pinned
+    }
+    return await Promise.all(cids.map((cid) => this.find(cid)))
+  }
+
+  /** The CIDs that a name leads to. An entry can outlive its pin, so their pins have the last word. */
+  async *named(name: string, options: AbortOptions): AsyncGenerator<CID> {
+    await this.#mend()
+    for await (const key of this.#store.queryKeys({ under: nameIndexOf(name) }, options)) {
+      const record = await unlessMissing(this.#store.get(recordKey(idIn(key)), options))
+      if (record !== undefined) yield decodeRecord(idIn(key), record).cid
+    }
+  }
+
+  /**
+   * Applies a revision durably. Where a batch is not atomic, a CID's index entry is written after the rest of
+   * its pin and deleted before it, and new pins come before old ones go. So a crash leaves no half of a pin.
+   */
+  async write({ added, removed, others }: Revision): Promise<void> {
+    const put = (key: Key): Write => ({ key, value: NOTHING })
+    const drop = (key: Key): Write => ({ key, value: null })
+    const before = others.filter(({ value }) => value !== null)
+    const after = others.filter(({ value }) => value === null)
+    const entries: Write[] = []
+    for (const pin of added) {
+      const id = newId()
+      before.push({ key: recordKey(id), value: encodeRecord(pin) }, ...detailKeys(pin, id).map(put))
+      entries.push(put(indexKey(pin, id)))
+      this.#everPinned?.set(pin.cid.bytes)
+    }
+    for (const pin of removed)
+      after.push(...[recordKey(pin.id), ...detailKeys(salvage(pin), pin.id)].map(drop))
+
+    const stages = [before, entries, removed.map(({ key }) => drop(key)), after]
+    for (const writes of supports(this.#store, 'atomicBatch') ? [stages.flat()] : stages)
+      await this.#apply(writes)
+  }
+
+  async #apply(writes: Write[]): Promise<void> {
+    if (writes.length === 0) return
+    const batch = this.#store.batch()
+    for (const { key, value } of writes) {
+      if (value === null) batch.delete(key)
+      else batch.put(key, value)
+    }
+    await batch.commit()
+    await this.#store.sync()
+  }
+
+  #mend(): Promise<void> {
+    this.#mended ??= this.#indexRecords().catch((error) => {
+      this.#mended = undefined
+      throw error
+    })
+    return this.#mended
+  }
+
+  /** After a crash within a change of its own, Kubo makes a pin of every record. Their blocks have to stay. */
+  async #indexRecords(): Promise<void> {
+    if ((await unlessMissing(this.#store.get(DIRTY)))?.[0] !== 1) return
+    for await (const records of pagesOf(this.#store.query({ under: RECORDS }))) {
+      const keys = records.map(({ key, value }) =>
+        indexKey(decodeRecord(key.baseNamespace(), value), key.baseNamespace()),
+      )
+      const found = await readMany(this.#store, keys, {})
+      await this.#apply(
+        keys.filter((_, at) => found[at] === undefined).map((key) => ({ key, value: NOTHING })),
+      )
+    }
+    await ifThereIsRoom(this.#apply([{ key: DIRTY, value: Uint8Array.of(0) }]))
+  }
+}
+
+/** A pin with its details. Throws if its record is damaged. */
+export function pinOf({ cid, type, id, record }: StoredPin): RootPin {
+  return { ...(record && decodeRecord(id, record)), cid, type }
+}
+
+/** What can be known of a pin that is about to be replaced or removed. */
+export function salvage(stored: StoredPin): RootPin {
+  try {
+    return pinOf(stored)
+  } catch {
+    return { cid: stored.cid, type: stored.type }
+  }
+}

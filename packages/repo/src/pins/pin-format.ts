@@ -1,0 +1,117 @@
+// Pins as Kubo's dspinner stores them, and the keys that Stowage keeps beside them.
+import { InvalidValueError, Key } from '@stowage/interface-datastore'
+import { decode, encode } from 'cborg'
+import { base64url } from 'multiformats/bases/base64'
+import { CID } from 'multiformats/cid'
+import { quote } from '../errors.js'
+
+export type RootType = 'recursive' | 'direct'
+
+export interface PinDetails {
+  name?: string
+  /** Anything that JSON can hold. */
+  metadata?: Record<string, unknown>
+  /** When the pin lapses. Kubo does not know of this, and keeps the pin until Stowage removes it. */
+  expiresAt?: Date
+}
+
+export interface RootPin extends PinDetails {
+  cid: CID
+  type: RootType
+}
+
+/** An entry of a CID index. It is this entry that makes a pin; the record only adds the details. */
+export interface IndexEntry {
+  cid: CID
+  type: RootType
+  id: string
+  key: Key
+}
+
+export const ROOT_TYPES = ['recursive', 'direct'] as const
+export const RECORDS = new Key('/pins/pin')
+export const DIRTY = new Key('/pins/state/dirty')
+export const INDEXES = {
+  recursive: new Key('/pins/index/cidRindex'),
+  direct: new Key('/pins/index/cidDindex'),
+}
+export const EXPIRIES = new Key('/stowage/expiry')
+export const REACHES = new Key('/stowage/reach')
+/** Kubo refuses a record with a field of ours, but takes any metadata. */
+export const EXPIRY_FIELD = 'stowage:expiresAt'
+
+const [encoder, decoder] = [new TextEncoder(), new TextDecoder()]
+const textSegment = (text: string): string => base64url.encode(encoder.encode(text))
+const segmentOf = (cid: CID): string => base64url.encode(cid.bytes)
+
+export const newId = (): string => crypto.randomUUID().replaceAll('-', '')
+export const recordKey = (id: string): Key => new Key(`${RECORDS}/${id}`)
+export const indexOf = (type: RootType, cid: CID): Key => new Key(`${INDEXES[type]}/${segmentOf(cid)}`)
+export const indexKey = ({ type, cid }: RootPin, id: string): Key =>
+  new Key(`${INDEXES[type]}/${segmentOf(cid)}/${textSegment(id)}`)
+export const nameIndexOf = (name: string): Key => new Key(`/pins/index/nameIndex/${textSegment(name)}`)
+export const reachKey = (cid: CID, part: number): Key => new Key(`${REACHES}/${segmentOf(cid)}/${part}`)
+
+/** The entries that find a pin by its name and by its expiry. */
+export function detailKeys({ cid, name, expiresAt }: RootPin, id: string): Key[] {
+  const time = String(expiresAt?.getTime()).padStart(16, '0')
+  return [
+    ...(name ? [new Key(`${nameIndexOf(name)}/${textSegment(id)}`)] : []),
+    ...(expiresAt ? [new Key(`${EXPIRIES}/${time}/${segmentOf(cid)}/${id}`)] : []),
+  ]
+}
+
+/** The CID in the last segment but one, as the indexes, expiries and reaches have it. */
+export function cidIn(key: Key): CID {
+  return parsed(key, () => CID.decode(base64url.decode(key.list().at(-2) ?? '')))
+}
+
+export const timeIn = (expiry: Key): number => Number(expiry.list().at(-3))
+
+/** Older versions of Kubo put a slash before the id. */
+export function idIn(key: Key): string {
+  return parsed(key, () => decoder.decode(base64url.decode(key.baseNamespace())).replace(/^\//, ''))
+}
+
+export function encodeRecord({ cid, type, name, metadata, expiresAt }: RootPin): Uint8Array {
+  const all = expiresAt ? { ...metadata, [EXPIRY_FIELD]: expiresAt.toISOString() } : (metadata ?? {})
+  const record = {
+    cid: cid.bytes,
+    ...(Object.keys(all).length > 0 && { metadata: all }),
+    mode: ROOT_TYPES.indexOf(type),
+    ...(name && { name }),
+  }
+  return encode(record, { float64: true })
+}
+
+export function decodeRecord(id: string, bytes: Uint8Array): RootPin {
+  return parsed(recordKey(id), () => {
+    const { cid, mode, name, metadata: all } = decode(bytes)
+    const { [EXPIRY_FIELD]: expiry, ...metadata } = all ?? {}
+    const type = ROOT_TYPES[mode]
+    if (type === undefined) throw new Error(`there is no mode ${quote(mode)}`)
+    return {
+      cid: CID.decode(cid),
+      type,
+      ...(name && { name }),
+      ...(Object.keys(metadata).length > 0 && { metadata }),
+      ...(expiry !== undefined && { expiresAt: new Date(expiry) }),
+    }
+  })
+}
+
+export function hasExpired({ expiresAt }: PinDetails): boolean {
+  return expiresAt !== undefined && expiresAt.getTime() <= Date.now()
+}
+
+/** To pass over what cannot be read would be to lose a pin. */
+export function parsed<T>(key: Key, parse: () => T): T {
+  try {
+    return parse()
+  } catch (cause) {
+    throw new InvalidValueError(
+      `The pin entry ${quote(key, 300)} in the repo's datastore is damaged. Pin its CID again, or delete that key.`,
+      { cause },
+    )
+  }
+}

@@ -1,0 +1,121 @@
+import { Turns, WriteOrder } from '@stowage/datastore-core/internal'
+import { type Datastore, Key } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
+import type { Keeper } from '../gc/keeper.js'
+import type { Coverage } from './coverage.js'
+import { type PinBook, type Revision, type StoredPin, salvage } from './pin-book.js'
+import { hasExpired, type RootPin } from './pin-format.js'
+import type { Reaches } from './reach.js'
+
+const MAX_GROUP_PINS = 500
+
+/** What is to become of one CID's pins. */
+interface Change {
+  add?: { pin: RootPin; reach: Uint8Array }
+  remove: StoredPin[]
+}
+
+interface Request {
+  cid: CID
+  decide(existing: StoredPin[]): Change
+}
+
+interface Group {
+  requests: Request[]
+  written: Promise<void>
+}
+
+/** Changes pins in groups, each with one flush of the blocks and one write to the datastore. */
+export class PinWriter {
+  readonly #parts: { blocks: Datastore; book: PinBook; reaches: Reaches; coverage: Coverage; keeper: Keeper }
+  readonly #order = new WriteOrder()
+  readonly #turns = new Turns()
+  /** Apart, so that a removal is never refused for the room that an addition needs. */
+  readonly #gathering: { add?: Group | undefined; remove?: Group | undefined } = {}
+
+  constructor(parts: {
+    blocks: Datastore
+    book: PinBook
+    reaches: Reaches
+    coverage: Coverage
+    keeper: Keeper
+  }) {
+    this.#parts = parts
+  }
+
+  /** Runs the work on one CID's pins in call order. `add` and `remove` are for use within it. */
+  inOrder<T>(cid: CID, work: () => Promise<T>): Promise<T> {
+    return this.#order.run([Key.fromBinary(cid.bytes)], work)
+  }
+
+  /** Resolves to the pin that the CID then has. */
+  async add(wanted: RootPin, reach: Uint8Array): Promise<RootPin> {
+    let pin = wanted
+    await this.#join('add', wanted.cid, (existing) => {
+      const old = existing.map(salvage).find((old) => !hasExpired(old))
+      if (old?.type === 'recursive' && wanted.type === 'direct') {
+        pin = old
+        return { remove: [] }
+      }
+      const { expiresAt: _, ...kept } = old ?? {}
+      pin = { ...kept, ...wanted }
+      return { add: { pin, reach }, remove: existing }
+    })
+    return pin
+  }
+
+  /** Resolves to the pins that it has removed. */
+  async remove(cid: CID, which: (pin: RootPin) => boolean = () => true): Promise<StoredPin[]> {
+    let remove: StoredPin[] = []
+    await this.#join('remove', cid, (existing) => {
+      remove = existing.filter((stored) => which(salvage(stored)))
+      return { remove }
+    })
+    return remove
+  }
+
+  #join(kind: 'add' | 'remove', cid: CID, decide: Request['decide']): Promise<void> {
+    const group: Group = this.#gathering[kind] ?? {
+      requests: [],
+      written: this.#turns.take(async () => {
+        // Pins whose walks end together get here a few promise steps apart.
+        await new Promise((resolve) => (globalThis.setImmediate ?? setTimeout)(resolve))
+        if (this.#gathering[kind] === group) this.#gathering[kind] = undefined
+        await this.#write(group.requests)
+      }),
+    }
+    this.#gathering[kind] = group.requests.push({ cid, decide }) < MAX_GROUP_PINS ? group : undefined
+    return group.written
+  }
+
+  async #write(requests: Request[]): Promise<void> {
+    const { blocks, book, reaches, coverage, keeper } = this.#parts
+    const existing = await book.findMany(requests.map(({ cid }) => cid))
+    const changes = requests.map(({ decide }, at) => decide(existing[at] as StoredPin[]))
+    const adds = changes.flatMap(({ add }) => add ?? [])
+    const ended = changes.flatMap(({ add, remove }) => remove.filter(({ type }) => type !== add?.pin.type))
+    const endedReaches = await reaches.stored(ended)
+
+    const revision: Revision = {
+      added: adds.map(({ pin }) => pin),
+      removed: changes.flatMap(({ remove }) => remove),
+      others: [
+        ...adds.flatMap(({ pin, reach }) => reaches.writesOf(pin, reach)),
+        ...ended.flatMap((pin, at) =>
+          endedReaches[at] ? reaches.writesOf(pin, endedReaches[at], true) : [],
+        ),
+      ],
+    }
+    if (adds.length > 0) await blocks.sync()
+    try {
+      await book.write(revision)
+    } catch (error) {
+      coverage.forget()
+      throw error
+    } finally {
+      if (ended.length > 0) keeper.noteUnpin()
+    }
+    for (const [at, pin] of ended.entries()) coverage.removed(pin, endedReaches[at])
+    for (const { pin, reach } of adds) coverage.added(pin, reach)
+  }
+}

@@ -1,0 +1,89 @@
+import { statfs } from 'node:fs/promises'
+import type { Write } from '@stowage/datastore-core'
+import { FlatfsDatastore } from '@stowage/datastore-flatfs'
+import type { Datastore } from '@stowage/interface-datastore'
+import { formatBytes } from '../config/byte-size.js'
+import { QuotaExceededError, unlessMissing } from '../errors.js'
+import type { Gate } from '../stores/write-gate.js'
+import { Budget } from './budget.js'
+
+/** A file can make a new shard, or a shard larger, by one block of the disk. */
+const FILE_OVERHEAD = 4096
+const ENTRY_OVERHEAD = 32
+/** Other programs fill the disk too. */
+const FREE_SPACE_MAX_AGE = 1000
+
+export interface Quota {
+  /** Refuses a write that could take `repoSize` past this many bytes. */
+  maxBytes?: number
+  /** Refuses a write that could leave fewer bytes than this free on the repo's disk. */
+  minFreeBytes?: number
+}
+
+interface Measured {
+  path: string
+  blocks: Datastore
+  size(): Promise<number>
+}
+
+/** Makes the gates for a repo's stores. They share its limits, and tell `onWrite` what each write may have added. */
+export function quotaGates(
+  repo: Measured,
+  quota: Quota,
+  onWrite: (bytes: number) => void,
+): (store: Datastore) => Gate {
+  const limit = quota.maxBytes === undefined ? undefined : sizeLimit(repo, quota.maxBytes)
+  const floor = quota.minFreeBytes === undefined ? undefined : freeSpaceFloor(repo, quota.minFreeBytes)
+
+  return (store) => {
+    const isFiles = store instanceof FlatfsDatastore
+    const costOf = (writes: Write[], overhead: number): number =>
+      writes.reduce((sum, { key, value }) => {
+        return value === null
+          ? sum
+          : sum + value.length + (isFiles ? overhead : String(key).length + ENTRY_OVERHEAD)
+      }, 0)
+    // A block that is there already takes no more room.
+    const newOf = async (writes: Write[]): Promise<Write[]> => {
+      if (store !== repo.blocks) return writes
+      const sizes = await Promise.all(writes.map(({ key }) => unlessMissing(store.getSize(key))))
+      return writes.filter(({ value }, at) => sizes[at] !== value?.length)
+    }
+
+    return (writes, options, begin) => {
+      const within = <T>(budget: Budget | undefined, overhead: number, write: () => Promise<T>): Promise<T> =>
+        budget?.spend(costOf(writes, overhead), async () => costOf(await newOf(writes), overhead), write) ??
+        write()
+      // On the disk, a file's own size is rounded up as well.
+      const write = within(limit, FILE_OVERHEAD, () => within(floor, 2 * FILE_OVERHEAD, () => begin(options)))
+      return write.finally(() => onWrite(costOf(writes, FILE_OVERHEAD)))
+    }
+  }
+}
+
+function sizeLimit({ path, size }: Measured, maxBytes: number): Budget {
+  return new Budget({
+    room: async () => maxBytes - (await size()),
+    refusal: (cost, room) =>
+      new QuotaExceededError(
+        `Cannot write ${formatBytes(cost)} to repo ${path}: ${formatBytes(room)} is left of its limit of ` +
+          `${formatBytes(maxBytes)}. Unpin something and run gc(), or raise quota.maxBytes.`,
+      ),
+  })
+}
+
+function freeSpaceFloor({ path, blocks }: Measured, minFreeBytes: number): Budget {
+  const folders = blocks instanceof FlatfsDatastore ? [path, blocks.path] : [path]
+  return new Budget({
+    maxAge: FREE_SPACE_MAX_AGE,
+    async room() {
+      const disks = await Promise.all(folders.map((folder) => statfs(folder)))
+      return Math.min(...disks.map(({ bavail, bsize }) => bavail * bsize)) - minFreeBytes
+    },
+    refusal: (cost, room) =>
+      new QuotaExceededError(
+        `Cannot write ${formatBytes(cost)} to repo ${path}: its disk has ${formatBytes(room)} to spare above the ` +
+          `${formatBytes(minFreeBytes)} that are to stay free. Free some disk space, or lower quota.minFreeBytes.`,
+      ),
+  })
+}
