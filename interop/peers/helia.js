@@ -1,4 +1,5 @@
 import { join } from 'node:path'
+import * as dagCbor from '@ipld/dag-cbor'
 import { FsBlockstore } from 'blockstore-fs'
 import { LevelDatastore } from 'datastore-level'
 import { createHeliaLight } from 'helia'
@@ -10,7 +11,7 @@ export async function openHelia(folder) {
   const blockstore = new FsBlockstore(join(folder, 'blocks'))
   const datastore = new LevelDatastore(join(folder, 'datastore'))
   await Promise.all([blockstore.open(), datastore.open()])
-  const helia = createHeliaLight({ blockstore, datastore })
+  const helia = createHeliaLight({ blockstore, datastore, codecs: [dagCbor] })
   await helia.start()
   const close = async () => {
     await helia.stop()

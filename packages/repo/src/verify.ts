@@ -14,6 +14,8 @@ import type { OpenRepo } from './open-repo.js'
 const READS_AT_ONCE = 32
 /** Finding the pins of any number of blocks takes one pass over all pins. */
 const FINDINGS_AT_ONCE = 1000
+/** How many more blocks are checked before a finding is told anyway. */
+const MAX_DELAY = 5000
 
 export interface VerifyOptions extends AbortOptions {
   /** Moves damaged blocks out of the block store, into the repo's folder `damaged`. */
@@ -49,7 +51,7 @@ export async function* verify(repo: OpenRepo, given: VerifyOptions = {}): AsyncG
   await repo.expiry.catchUp()
 
   const told = new ByteMap()
-  for await (const found of pagesOf(checkBlocks(repo, { ...given, ...options }), FINDINGS_AT_ONCE)) {
+  for await (const found of checkBlocks(repo, { ...given, ...options })) {
     for (const { cid, problem } of found) if (problem !== 'unchecked') told.set(cid.multihash.bytes)
     await addPins(repo, found, options)
     if (given.setAside) await setAside(repo, found, options)
@@ -66,14 +68,22 @@ export async function* verify(repo: OpenRepo, given: VerifyOptions = {}): AsyncG
   }
 }
 
-async function* checkBlocks(repo: OpenRepo, { signal, onProgress }: VerifyOptions): AsyncGenerator<Damage> {
+async function* checkBlocks(repo: OpenRepo, { signal, onProgress }: VerifyOptions): AsyncGenerator<Damage[]> {
   let checked = 0
+  let due = Infinity
+  let findings: Damage[] = []
   for await (const keys of pagesOf(repo.stores.blocks.queryKeys({}, { signal }), READS_AT_ONCE)) {
     const results = await Promise.all(keys.map((key) => checkBlock(repo, key, { signal })))
     checked += keys.length
     onProgress?.({ phase: 'blocks', checked })
-    for (const { found } of results) if (found !== undefined) yield found
+    findings.push(...results.flatMap(({ found }) => found ?? []))
+    if (findings.length > 0) due = Math.min(due, checked + MAX_DELAY)
+    if (findings.length < FINDINGS_AT_ONCE && checked < due) continue
+    yield findings
+    findings = []
+    due = Infinity
   }
+  yield findings
 }
 
 async function checkBlock(

@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { MemoryDatastore } from '@stowage/datastore-core'
+import { BaseDatastore, MemoryDatastore } from '@stowage/datastore-core'
+import { Key } from '@stowage/interface-datastore'
 import { onTestFinished } from 'vitest'
 import { tempFolder } from '../../../testing/folders.js'
 import { Repo } from '../src/index.js'
@@ -30,6 +31,55 @@ export const inMemory = () => ({
     ['root', 'blocks', 'keys', 'datastore'].map((role) => [role, new MemoryDatastore()]),
   ),
 })
+
+/** A store in memory whose primitives first await `before(name, keys)`, and are counted in `calls`. */
+export class WatchedStore extends BaseDatastore {
+  values = new Map()
+  calls = { get: 0, size: 0, write: 0 }
+  before = () => {}
+
+  async #enter(name, keys) {
+    this.calls[name]++
+    await this.before(name, keys)
+  }
+
+  async _get(key) {
+    await this.#enter('get', [key])
+    return this.values.get(String(key))?.slice()
+  }
+
+  async _getSize(key) {
+    await this.#enter('size', [key])
+    return this.values.get(String(key))?.length
+  }
+
+  async _put(key, value) {
+    await this.#enter('write', [key])
+    this.values.set(String(key), value.slice())
+  }
+
+  async _delete(key) {
+    await this.#enter('delete', [key])
+    this.values.delete(String(key))
+  }
+
+  *_iterate() {
+    for (const name of [...this.values.keys()]) yield { key: new Key(name) }
+  }
+}
+
+/** An open repo in memory whose blocks, and perhaps its datastore, can be watched and held up. */
+export async function watched(options = {}, backends = {}) {
+  const store = new WatchedStore()
+  const { lock, storageBackends } = inMemory()
+  const all = { ...storageBackends, blocks: store, ...backends }
+  return { repo: await opened({}, { lock, storageBackends: all, ...options }), store }
+}
+
+export function fileOf(repo, cid) {
+  const name = Key.fromBinary(cid.multihash.bytes).baseNamespace()
+  return join(repo.path, 'blocks', name.slice(-3, -1), `${name}.data`)
+}
 
 export const read = (repo, name) => readFileSync(join(repo.path, name), 'utf8')
 export const write = (repo, name, content) => writeFileSync(join(repo.path, name), content)

@@ -34,7 +34,7 @@ export class Keeper {
   /** Adds a block to a hold, which is in force until it is released. Gives the delete to wait for, if any. */
   hold(hold: ByteMap, multihash: Uint8Array): Promise<void> | undefined {
     this.#holds.add(hold)
-    hold.set(multihash)
+    if (!hold.has(multihash)) hold.set(multihash)
     this.#spare(multihash)
     if (this.#deleting.size === 0) return undefined
     return this.#deleting.get(String(Key.fromBinary(multihash)))?.then(ignore, ignore)

@@ -1,5 +1,6 @@
 import { realpath, stat } from 'node:fs/promises'
 import { dirname, relative, resolve, sep } from 'node:path'
+import { isDeepStrictEqual } from 'node:util'
 import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
 import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
 import { mountOf } from '../config/initial-config.js'
@@ -61,7 +62,7 @@ export async function planConversion(
     const leaf = wanted === undefined ? undefined : leafFor(part, wanted, now, options)
     const isThere = isGiven
       ? site.backends.isGiven(part, wanted)
-      : isUsual && typeof wanted === 'string' && JSON.stringify(leaf) === JSON.stringify(now)
+      : isUsual && typeof wanted === 'string' && isDeepStrictEqual(leaf, now)
     if (leaf === undefined || isThere) {
       mounts.push(configuredMount(config, part) ?? mountOf(MOUNTPOINTS[part], now ?? { type: 'external' }))
       continue

@@ -97,13 +97,19 @@ async function* soundBlocks(
     await hold.take(cid)
     return { key, value }
   }
+  let files = 0
   for await (const paths of blockFiles(blocks)) {
+    files += paths.length
     for (const some of slices(paths, FILES_AT_ONCE)) {
       throwIfAborted(signal)
       repo.assertOpen()
       for (const pair of await Promise.all(some.map(read))) if (pair !== undefined) yield pair
     }
   }
+  if (files === 0 && (await readdir(blocks, { withFileTypes: true })).some((entry) => entry.isFile()))
+    throw new InvalidParametersError(
+      `${blocks} has files but no block. Give the folder of Helia's blockstore-fs.`,
+    )
 }
 
 /** A folder at a time, however it is sharded. */

@@ -2,8 +2,8 @@ import { abortable, checkOptions, throwIfAborted, toOptions } from '@stowage/dat
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { type CidLike, toCid } from '../block-keys.js'
-import { ByteMap } from '../dag/byte-map.js'
 import { rootAt } from '../dag/dag.js'
+import { Visits } from '../dag/visits.js'
 import { BrokenDagError } from '../errors.js'
 import { free } from '../gc/collect.js'
 import type { OpenRepo } from '../open-repo.js'
@@ -64,11 +64,12 @@ export function repoPins(opened: () => OpenRepo): Pins {
 
 /** Each block is held before it is looked for, and until the pin has taken over. */
 async function add(repo: OpenRepo, pin: RootPin, signal: AbortSignal | undefined): Promise<Pin> {
-  const held = new ByteMap()
+  const visits = new Visits()
+  const held = visits.blocks
   const before = (cid: CID): Promise<void> | undefined => repo.keeper.hold(held, cid.multihash.bytes)
   try {
     const root = rootAt(pin.cid, pin.type === 'direct' ? 0 : Infinity)
-    for await (const steps of repo.dag.walk([[root]], { signal, before })) {
+    for await (const steps of repo.dag.walk([[root]], { signal, visits, before })) {
       const broken = steps.find(({ fault }) => fault)
       if (broken !== undefined)
         throw new BrokenDagError(`Cannot pin ${pin.cid}`, broken, 'Put all of its blocks first.')

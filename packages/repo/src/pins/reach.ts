@@ -28,7 +28,7 @@ export function* printsIn(reach: Uint8Array): Generator<Uint8Array> {
 export function reachOf(blocks: ByteMap): Uint8Array {
   const reach = new Uint8Array(blocks.size * PRINT_BYTES)
   for (let at = 0; at < blocks.size; at++) reach.set(printOf(blocks.keyAt(at)), at * PRINT_BYTES)
-  if (blocks.size > 1) new BigUint64Array(reach.buffer).sort()
+  new BigUint64Array(reach.buffer).sort()
   return reach
 }
 

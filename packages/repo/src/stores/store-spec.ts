@@ -87,7 +87,8 @@ export function leavesOf(spec: StoreSpec, configPath: string): Map<string, Leaf>
     if (mountpoint.startsWith('/blocks/'))
       throw unsupported(`${node.type ?? 'mem'} at ${mountpoint}`, configPath)
     if (path !== undefined) paths.add(path)
-    leaves.set(mountpoint, node)
+    const { mountpoint: _, ...leaf } = node as Leaf & { mountpoint?: string }
+    leaves.set(mountpoint, leaf)
   }
   add(spec, '/')
   return leaves

@@ -1,0 +1,168 @@
+import { randomBytes } from 'node:crypto'
+import { rmSync, utimesSync } from 'node:fs'
+import { describe, expect, it, vi } from 'vitest'
+import { collected, folder, pinned, pinsOf, putAll, stored, tree } from '../../../testing/dags.js'
+import { block, key } from '../../../testing/data.js'
+import { describeOnSmallDisk } from '../../../testing/small-disk.js'
+import { Repo } from '../src/index.js'
+import { fileOf, initialised, opened, watched } from './repos.js'
+
+const MiB = 2 ** 20
+const REFUSED = { name: 'QuotaExceededError', code: 'ERR_QUOTA_EXCEEDED' }
+const noise = (size) => block(new Uint8Array(randomBytes(size)))
+const sizeOf = async (repo) => (await repo.stat()).repoSize
+
+function file(size) {
+  const chunks = Array.from({ length: size / 65_536 }, () => noise(65_536))
+  return { cid: folder(...chunks).cid, blocks: [...chunks, folder(...chunks)] }
+}
+
+describe('a hard limit', () => {
+  const limited = () => opened({}, { quota: { maxBytes: MiB } })
+
+  it.each([1, 8])('refuses 2 MiB in %i adds with no half-made pin, and leaves the ways out', async (adds) => {
+    const repo = await limited()
+    const kept = await pinned(repo, tree('kept'))
+    const files = Array.from({ length: adds }, () => file((2 * MiB) / adds))
+    const results = await Promise.allSettled(files.map((one) => pinned(repo, one)))
+    const added = files.filter((_, at) => results[at].status === 'fulfilled')
+    expect(added.length).toBe(adds === 1 ? 0 : 3)
+    for (const { reason } of results) if (reason) expect(reason).toMatchObject(REFUSED)
+    expect(await sizeOf(repo)).toBeLessThanOrEqual(MiB)
+    expect(await pinsOf(repo)).toEqual([kept, ...added].map(({ cid }) => `${cid} recursive`).sort())
+
+    expect(await repo.blocks.get(kept.cid)).toEqual(kept.root.bytes)
+    for (const { cid } of added) await repo.pins.rm(cid)
+    await collected(repo)
+    await pinned(repo, file(MiB / 2))
+  })
+
+  it('is never passed by puts in flight, and is nearly reached', async () => {
+    const repo = await limited()
+    await Promise.allSettled(
+      Array.from({ length: 500 }, () => noise(3000)).map(({ cid, bytes }) => repo.blocks.put(cid, bytes)),
+    )
+    expect(await sizeOf(repo)).toBeLessThanOrEqual(MiB)
+    expect(await sizeOf(repo)).toBeGreaterThan(MiB - 3000 - 4096)
+  })
+
+  it('covers the datastore, and lets a stored block be put again and a pin be removed when it is passed', async () => {
+    const first = await opened()
+    const [large, other] = [await pinned(first, file(2 * MiB)), await pinned(first, tree('other'))]
+    await first.close()
+    await using repo = new Repo(first.path, { quota: { maxBytes: MiB } })
+    await repo.open()
+    await expect(repo.datastore.put(key('/a'), Uint8Array.of(1))).rejects.toMatchObject(REFUSED)
+    await putAll(repo, large.blocks)
+    const [add, rm] = await Promise.allSettled([
+      repo.pins.add(other.inner.cid),
+      repo.pins.rm(large.cid, { free: true }),
+    ])
+    expect([add.reason, rm.value]).toMatchObject([REFUSED, { freed: 33 }])
+    await repo.datastore.put(key('/a'), Uint8Array.of(1))
+  })
+
+  it('does not list a store without a size again for each refusal', async () => {
+    const { repo, store } = await watched({ quota: { maxBytes: 10_000 } })
+    await putAll(repo, [noise(4000), noise(4000)])
+    await expect(putAll(repo, [noise(4000)])).rejects.toMatchObject(REFUSED)
+    store.calls.size = 0
+    await expect(putAll(repo, [noise(4000)])).rejects.toMatchObject(REFUSED)
+    expect(store.calls.size).toBe(1)
+  })
+
+  it.each([
+    { quota: 5 },
+    { quota: { max: 5 } },
+    { quota: { maxBytes: '1GB' } },
+    { quota: { minFreeBytes: -1 } },
+    { autoGc: 'yes' },
+    { codecs: [{}] },
+  ])('refuses the options %j', (options) =>
+    expect(() => new Repo('any', options)).toThrow(
+      expect.objectContaining({ code: 'ERR_INVALID_PARAMETERS' }),
+    ),
+  )
+})
+
+describeOnSmallDisk('on a small disk', (scenario) => {
+  it('a floor stops writes in flight before it is reached, and unpinning and GC make room', () =>
+    scenario(`import { Repo } from '@stowage/repo'
+      const repo = new Repo(disk + '/repo', { quota: { minFreeBytes: 1_000_000 } })
+      await repo.init()
+      await repo.open()
+      const first = block(200_000)
+      await repo.blocks.put(first.cid, first.bytes)
+      await repo.pins.add(first.cid)
+      const blocks = Array.from({ length: 100 }, () => block(30_000))
+      const results = await Promise.allSettled(blocks.map(({ cid, bytes }) => repo.blocks.put(cid, bytes)))
+      assert.deepEqual(new Set(results.map(({ reason }) => reason?.code)), new Set([undefined, 'ERR_QUOTA_EXCEEDED']))
+      const { bavail, bsize } = fs.statfsSync(disk)
+      assert.ok(bavail * bsize >= 1_000_000 && bavail * bsize < 1_040_000, String(bavail * bsize))
+      await repo.pins.rm(first.cid)
+      await all(repo.gc())
+      await all(repo.blocks.putMany(blocks.slice(0, 20)))
+      await repo.close()`))
+
+  it('with no byte free, a repo opens, reads and collects garbage, and then takes writes', () =>
+    scenario(`import { Repo } from '@stowage/repo'
+      const repo = new Repo(disk + '/repo')
+      await repo.init()
+      await repo.open()
+      const [kept, brief, loose] = [block(1000), block(1000), block(500_000)]
+      await all(repo.blocks.putMany([kept, brief, loose]))
+      await repo.pins.add(kept.cid)
+      await repo.pins.add(brief.cid, { expiresAt: new Date(Date.now() + 60_000) })
+      await repo.close()
+      const { now } = Date
+      Date.now = () => now() + 120_000
+      fillDisk()
+      await repo.open()
+      assert.deepEqual(await repo.blocks.get(kept.cid), kept.bytes)
+      for (const { cid } of [loose, brief])
+        assert.deepEqual((await all(repo.gc())).map(({ cid }) => String(cid)), [String(cid)])
+      await repo.pins.rm(kept.cid)
+      await repo.close()`))
+})
+
+describe('automatic GC', () => {
+  const CONFIG = { Datastore: { StorageMax: '2MB', StorageGCWatermark: 50 } }
+  const until = (check) => vi.waitFor(check, { timeout: 30_000 })
+
+  it('is off unless asked for, and then takes a repo that is over its watermark down, oldest first', async () => {
+    const first = await opened(CONFIG)
+    const blocks = Array.from({ length: 12 }, () => noise(100_000))
+    await putAll(first, blocks)
+    await first.pins.add(blocks[0].cid)
+    await first.close()
+    for (const [at, { cid }] of blocks.entries()) utimesSync(fileOf(first, cid), at + 1, at + 1)
+    await using repo = new Repo(first.path, { autoGc: true })
+    await repo.open()
+    await until(async () => expect(await sizeOf(repo)).toBeLessThanOrEqual(800_000))
+    const left = await Promise.all(blocks.map(({ cid }) => repo.blocks.has(cid)))
+    expect(left.map(Number).join('')).toBe('100000111111')
+  })
+
+  it('starts when writes pass the watermark, and not before', async () => {
+    const repo = await opened(CONFIG, { autoGc: true })
+    for (let n = 0; n < 8; n++) await putAll(repo, [noise(100_000)])
+    expect(await stored(repo)).toHaveLength(8)
+    await putAll(repo, [noise(300_000)])
+    await until(async () => expect(await sizeOf(repo)).toBeLessThanOrEqual(800_000))
+  })
+
+  it('reports a failure, and removes nothing', async () => {
+    const onError = vi.fn()
+    const repo = await opened(CONFIG, { autoGc: { onError } })
+    const dag = await pinned(repo, tree('a'))
+    rmSync(fileOf(repo, dag.inner.cid))
+    await putAll(repo, [noise(1_100_000)])
+    await until(() => expect(onError).toHaveBeenCalledWith(expect.objectContaining({ root: dag.cid })))
+    expect(await stored(repo)).toHaveLength(5)
+  })
+
+  it('refuses a watermark that makes no sense', async () => {
+    const repo = await initialised({ Datastore: { StorageGCWatermark: '90%' } }, { autoGc: true })
+    await expect(repo.open()).rejects.toThrow(/StorageGCWatermark .* such as 90/)
+  })
+})

@@ -1,0 +1,66 @@
+import { createHash } from 'node:crypto'
+import { cpSync } from 'node:fs'
+import { join } from 'node:path'
+import { Repo } from '@stowage/repo'
+import { all, key } from './data.js'
+import { tempFolder } from './folders.js'
+import { runScript } from './processes.js'
+
+/** All that a closed repo holds, in a form that does not depend on its stores. */
+export async function contentsOf(repo) {
+  const digest = (bytes) => createHash('sha1').update(bytes).digest('hex')
+  const pairsOf = async (store, query) =>
+    (await all(store.query(query))).map(({ key, value }) => `${key} ${digest(value)}`).sort()
+  await repo.open()
+  try {
+    const blocks = await all(repo.blocks.getMany(repo.blocks.list()))
+    return {
+      blocks: blocks.map(({ cid, bytes }) => `${cid} ${digest(bytes)}`).sort(),
+      pins: (await all(repo.pins.ls())).map((pin) => JSON.stringify(pin)).sort(),
+      datastore: await pairsOf(repo.datastore, {
+        filters: [({ key }) => !/^\/(blocks|pins|stowage)\//.test(key)],
+      }),
+      keys: await pairsOf(repo.keys, {}),
+      keystore: await all(repo.keystore.list()),
+      swarmKey: await repo.root.has(key('/swarm.key')),
+      identity: await repo.config.get('Identity'),
+    }
+  } finally {
+    await repo.close()
+  }
+}
+
+/**
+ * Runs a call on copies of a repo, each in a process that kills itself one step later than the last, until one
+ * gets through. A step ends with a write to any store, or a rename or removal of a folder. Resolves to the kills.
+ */
+export async function killAtEachStep(path, call, check) {
+  for (let steps = 0; ; steps++) {
+    const copy = new Repo(join(tempFolder(), 'repo'))
+    cpSync(path, copy.path, { recursive: true })
+    const script = `
+      import fs from 'node:fs/promises'
+      import { syncBuiltinESMExports } from 'node:module'
+      import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
+      import { LevelDatastore } from '@stowage/datastore-level'
+      import { Repo } from '@stowage/repo'
+      let left = ${steps}
+      const stores = [FlatfsDatastore, FsDatastore, LevelDatastore].map(({ prototype }) => [prototype, '_write'])
+      for (const [owner, name] of [...stores, [fs, 'rename'], [fs, 'rm']]) {
+        const real = owner[name]
+        owner[name] = async function (...args) {
+          await real.apply(this, args)
+          if (left-- === 0) process.kill(process.pid, 'SIGKILL')
+        }
+      }
+      syncBuiltinESMExports()
+      const repo = new Repo(process.argv[1])
+      await ${call}`
+    const wasKilled = await runScript(script, copy.path).then(
+      () => false,
+      (error) => error.signal === 'SIGKILL' || Promise.reject(error),
+    )
+    await check(copy)
+    if (!wasKilled) return steps
+  }
+}
