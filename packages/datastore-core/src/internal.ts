@@ -2,7 +2,7 @@
 export { abortable, throwIfAborted, withLinkedSignal } from './base/abort.js'
 export { toKey, toOptions } from './base/arguments.js'
 export { notFound } from './base/failure.js'
-export { checkOptions } from './base/options.js'
+export { checkCall, checkOptions, type OptionTypes } from './base/options.js'
 export { Pace } from './base/pace.js'
 export { readMany } from './base/read-many.js'
 export { unlessAborted } from './base/resend-guard.js'

@@ -1,5 +1,5 @@
 // What is checked of a block's bytes on their way in and out.
-import { InvalidValueError, NotSupportedError } from '@stowage/interface-datastore'
+import { InvalidValueError } from '@stowage/interface-datastore'
 import { type CidLike, toCid } from './block-keys.js'
 import type { Block } from './blocks.js'
 import { DamagedBlockError, kindOf } from './errors.js'
@@ -22,7 +22,7 @@ export function checkWrite({ dag }: OpenRepo, { cid, bytes }: Block<CidLike>): v
 }
 
 export async function checkHash(repo: OpenRepo, { cid, bytes }: Block<CidLike>): Promise<void> {
-  if (!(await matches(repo, cid, bytes))) throw wrongBytes(cid)
+  if (!(await repo.dag.hashes.check(toCid(cid), bytes))) throw wrongBytes(cid)
 }
 
 export function checkSize(repo: OpenRepo, cid: CidLike, size: number): number {
@@ -34,16 +34,7 @@ export function checkSize(repo: OpenRepo, cid: CidLike, size: number): number {
 export function checkRead<B extends Uint8Array>(repo: OpenRepo, cid: CidLike, bytes: B): B | Promise<B> {
   checkSize(repo, cid, bytes.length)
   if (!repo.hashOnRead) return bytes
-  return matches(repo, cid, bytes).then((isSound) =>
-    isSound ? bytes : Promise.reject(damaged(repo, cid, 'its bytes have another hash')),
-  )
-}
-
-async function matches({ dag }: OpenRepo, cid: CidLike, bytes: Uint8Array): Promise<boolean> {
-  const { multihash } = toCid(cid)
-  const result = await dag.hashes.match(multihash, bytes)
-  if (result !== undefined) return result
-  throw new NotSupportedError(
-    `Cannot check block ${cid}: its hash function 0x${multihash.code.toString(16)} is unknown. Pass it in the repo's option hashers.`,
-  )
+  return repo.dag.hashes
+    .check(toCid(cid), bytes)
+    .then((isSound) => (isSound ? bytes : Promise.reject(damaged(repo, cid, 'its bytes have another hash'))))
 }

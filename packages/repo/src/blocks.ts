@@ -1,6 +1,8 @@
+import { checkCall, type OptionTypes } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
+  InvalidParametersError,
   type Key,
   NotFoundError,
   type Pair,
@@ -59,9 +61,16 @@ export interface Blocks {
   sync(options?: AbortOptions): Promise<void>
 }
 
+const PUT_OPTIONS = { verify: 'boolean', hold: 'any' } as const
+const DELETE_OPTIONS = { force: 'boolean' } as const
+
 /** `opened` throws if the repo is not open. */
 export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
-  const writable = (): OpenRepo => {
+  const writable = (options: AbortOptions | undefined, types: OptionTypes): OpenRepo => {
+    // A hold or a check that is passed over in silence would lose a block.
+    if (options instanceof BlockHold)
+      throw new InvalidParametersError('Pass a hold as { hold }, not by itself.')
+    if (options !== undefined) checkCall('a block call', options, types)
     const repo = opened()
     repo.assertWritable()
     return repo
@@ -112,7 +121,7 @@ export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
 
   return {
     async put(cid, bytes, options) {
-      const repo = writable()
+      const repo = writable(options, PUT_OPTIONS)
       const { key, value } = toPut(repo, { cid, bytes }, options)
       await (options?.verify
         ? repo.track(checkHash(repo, { cid, bytes }).then(() => repo.blockStore.put(key, value, options)))
@@ -128,12 +137,12 @@ export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
     },
     getSize: (cid, options) => read(cid, (reader, key) => reader.getSize(key, options), checkSize),
     async delete(cid, options) {
-      const repo = writable()
+      const repo = writable(options, DELETE_OPTIONS)
       await repo.blockStore.delete(toDelete(repo, cid, options), options)
     },
     putMany: (blocks, options) =>
       inOrder(
-        writable,
+        () => writable(options, PUT_OPTIONS),
         (repo) => (options?.verify ? verified(repo, blocks) : blocks),
         (repo, block) => ({ sent: toPut(repo, block, options), cid: block.cid }),
         (store, pairs) => store.putMany(pairs, options),
@@ -152,7 +161,7 @@ export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
       ),
     deleteMany: (cids, options) =>
       inOrder(
-        writable,
+        () => writable(options, DELETE_OPTIONS),
         () => cids,
         (repo, cid) => ({ cid, sent: toDelete(repo, cid, options) }),
         (store, keys) => store.deleteMany(keys, options),

@@ -5,9 +5,10 @@ import { storageMaxOf } from './config/byte-size.js'
 import { writeConfig } from './config/config-file.js'
 import { initialConfig } from './config/initial-config.js'
 import type { Config } from './config/json.js'
-import { hashOnReadOf } from './config/storage-policy.js'
+import { hashOnReadOf, watermarkOf } from './config/storage-policy.js'
 import { hasCode, quote, RepoExistsError } from './errors.js'
 import { Holding, type OpenStores, type Site } from './holding.js'
+import { noteUnfinished, unfinishedPlan } from './moving/unfinished.js'
 import { exists } from './paths.js'
 import type { RootFileName, RootFiles } from './root-files.js'
 import { checkSpec, writeSpec } from './spec.js'
@@ -22,13 +23,15 @@ interface Seed {
   /** The text that the config was read from. */
   configText?: string
   version: number
-  fill?(stores: OpenStores, root: Datastore): Promise<void>
+  /** For a copy. `ownsFolders` tells that the stores' folders hold only what an earlier attempt has put there. */
+  fill?(stores: OpenStores, root: Datastore, ownsFolders: boolean): Promise<void>
 }
 
 export async function initRepo(site: Site, given: Config): Promise<void> {
   const config = initialConfig(given)
   storageMaxOf(config, GIVEN)
   hashOnReadOf(config, GIVEN)
+  watermarkOf(config, GIVEN)
   await makeRepo(site, { config, version: CURRENT_VERSION })
 }
 
@@ -66,7 +69,8 @@ async function populate(
   const { files } = holding
   await refuseExisting(files)
   await backends.refuseJsIpfs()
-  await refuseOtherRemains(files, spec, version)
+  const begun = await unfinishedPlan<{ ownsFolders: boolean }>(files, fill && 'copyTo')
+  if (begun === undefined) await refuseOtherRemains(files, spec, version)
   if (backends.rootIsFolder) await refuseClashes(files)
 
   const newFiles: RootFileName[] = []
@@ -74,9 +78,14 @@ async function populate(
     if (!(await files.has(name))) newFiles.push(name)
   const newFolders = await Promise.all(backends.foldersOf(leaves).map(missingFolders))
 
+  const ownsFolders = begun?.ownsFolders ?? newFolders.every((missing) => missing.length > 0)
+
   try {
+    // Half a copy has blocks without their pins, and `init` must not make a repo of it.
+    if (fill !== undefined && newFiles.includes('datastore_spec'))
+      await noteUnfinished(files, 'copyTo', { ownsFolders })
     const stores = await holding.openStores(leaves)
-    await fill?.(stores, holding.root)
+    await fill?.(stores, holding.root, ownsFolders)
     await holding.closeStores()
     await writeSpec(files, spec)
     await writeVersion(files, version)

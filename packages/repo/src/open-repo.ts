@@ -20,6 +20,9 @@ import { repoSizeOf } from './stat.js'
 import { BlockStore } from './stores/block-store.js'
 import { WriteGate } from './stores/write-gate.js'
 
+/** The method of a `Repo` that gives its present opening. */
+export const OPENED: unique symbol = Symbol.for('stowage.opened')
+
 interface Policy {
   hashes: Hashes
   hashOnRead: boolean
@@ -77,7 +80,7 @@ export class OpenRepo {
     this.blockStore = new BlockStore(this.blocks, this.keeper, (...call) => unlessKept(this, ...call))
 
     this.dag = new Dag(stores, policy.hashes, new Links(codecs))
-    this.book = new PinBook(this.datastore)
+    this.book = new PinBook(this.datastore, stores.datastore)
     this.reaches = new Reaches(this.datastore, this.dag)
     this.coverage = new Coverage(this.book, this.reaches)
     this.pinWriter = new PinWriter(this)

@@ -2,7 +2,7 @@ import { resolve } from 'node:path'
 import { checkOptions } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hasher } from './dag/hashes.js'
-import type { Codec } from './dag/links.js'
+import { type Codec, PLAIN_CBOR } from './dag/links.js'
 import { kindOf, quote } from './errors.js'
 import type { AutoGcOptions } from './gc/auto-gc.js'
 import type { Site } from './holding.js'
@@ -57,9 +57,15 @@ export function settingsOf({
     readOnly,
     quota: quota && { ...quota },
     autoGc: autoGc === false || readOnly ? undefined : autoGc === true ? {} : { ...autoGc },
-    codecs: plugIns('codecs', codecs, 'decode'),
+    codecs: plugIns('codecs', codecs, 'decode').map(refuseCbor),
     hashers: plugIns('hashers', hashers, 'digest'),
   }
+}
+
+/** Kubo sees no links there, nor would an opening without the codec, and both would remove the blocks. */
+function refuseCbor(codec: Codec): Codec {
+  if (codec.code !== PLAIN_CBOR) return codec
+  throw new InvalidParametersError('Plain cbor (0x51) has no links, so it takes no codec. Use dag-cbor.')
 }
 
 export function checkBytes(name: string, bytes: number | undefined): void {

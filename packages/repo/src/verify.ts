@@ -1,4 +1,4 @@
-import { checkOptions, toOptions } from '@stowage/datastore-core/internal'
+import { checkCall } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { cidOf, keyOf } from './block-keys.js'
@@ -45,8 +45,7 @@ const damage = (cid: CID, problem: Damage['problem'], cause?: unknown): Damage =
 
 /** Checks every stored block against its hash, and then that every pin has all of its blocks. */
 export async function* verify(repo: OpenRepo, given: VerifyOptions = {}): AsyncGenerator<Damage> {
-  const options = toOptions(given)
-  checkOptions('the options of verify', given, { setAside: 'boolean', onProgress: 'function', signal: 'any' })
+  const options = checkCall('verify', given, { setAside: 'boolean', onProgress: 'function' })
   if (given.setAside) repo.assertWritable()
   await repo.expiry.catchUp()
 

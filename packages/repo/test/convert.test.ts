@@ -4,17 +4,20 @@ import {
   mkdirSync,
   readdirSync,
   renameSync,
+  rmSync,
   symlinkSync,
   writeFileSync,
 } from 'node:fs'
 import { join } from 'node:path'
 import { MemoryDatastore, NamespaceDatastore, Prefix } from '@stowage/datastore-core'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
-import { describe, expect, it } from 'vitest'
+import { LevelDatastore } from '@stowage/datastore-level'
+import { describe, expect, it, vi } from 'vitest'
 import { collected, hashesOf, leaves, pinned, putAll, tree } from '../../../testing/dags.js'
 import { bytes, fill, key, keysOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { contentsOf, killAtEachStep } from '../../../testing/moves.js'
+import * as folders from '../src/moving/folders.js'
 import { fileOf, flatfs, inMemory, LEVELDS, mountSpec, opened, read, repoAt, WatchedStore } from './repos.js'
 
 const PREFIX_3 = '/repo/flatfs/shard/v1/prefix/3'
@@ -58,14 +61,14 @@ describe('convert', () => {
     const { repo, contents } = await filled()
     const spec = read(repo, 'datastore_spec')
     const own = () => ({ blocks: new MemoryDatastore(), datastore: new MemoryDatastore() })
-    for (const [target, folders] of [
+    for (const [target, left] of [
       [{ blocks: 'levelds' }, ['blocks', 'datastore']],
       [own(), []],
       [own(), []],
       [{ blocks: 'flatfs', datastore: 'levelds' }, ['blocks', 'datastore']],
     ]) {
       await repo.convert(target)
-      expect(foldersIn(repo)).toEqual(folders)
+      expect(foldersIn(repo)).toEqual(left)
       expect(await contentsOf(repo)).toEqual(contents)
     }
     expect(read(repo, 'datastore_spec')).toBe(spec)
@@ -154,6 +157,11 @@ describe('convert', () => {
       }),
       /lies in the store/,
     ],
+    [
+      'is a folder within the old one',
+      ({ path }) => ({ datastore: new LevelDatastore(join(path, 'datastore/new')) }),
+      /datastore.new is no part/,
+    ],
     ['is of no known kind', () => ({ blocks: 'pebbleds' }), /flatfs, levelds or a Datastore/],
     ['has no shards', () => ({ blocks: 'levelds', shard: PREFIX_3 }), /Only blocks in flatfs/],
     ['would hide the pins from Kubo', () => ({ datastore: 'flatfs' }), /can go to levelds or/],
@@ -171,6 +179,26 @@ describe('convert', () => {
     await expect(nested.repo.convert({ datastore: new MemoryDatastore() })).rejects.toThrow(
       /holds other parts/,
     )
+  })
+
+  it('goes on only with the copy that it has verified', async () => {
+    const stopped = async (target) => {
+      const { repo, contents } = await filled()
+      vi.spyOn(folders, 'removeDurably').mockRejectedValueOnce(new Error('stopped'))
+      await expect(repo.convert(target)).rejects.toThrow('stopped')
+      return { repo: repoAt(repo.path), contents }
+    }
+    const blocks = new MemoryDatastore()
+    const { repo, contents } = await stopped({ blocks })
+    for (const other of [{ blocks: new MemoryDatastore() }, {}])
+      await expect(repo.convert(other)).rejects.toThrow(/the same store as before/)
+    await repo.convert({ blocks })
+    expect(await contentsOf(repo)).toEqual(contents)
+
+    const onDisk = (await stopped({ blocks: 'levelds' })).repo
+    rmSync(join(onDisk.path, 'blocks.to-levelds'), { recursive: true })
+    await expect(onDisk.convert({ blocks: 'levelds' })).rejects.toThrow(/Put that folder back/)
+    expect(existsSync(fileOf(onDisk, LOOSE[0].cid))).toBe(true)
   })
 
   it('refuses an open repo', async () => {
@@ -191,15 +219,27 @@ describe('copyTo', () => {
 
   it('leaves no repo or a whole one when it is killed, and goes on', { timeout: 240_000 }, async () => {
     const { repo, contents } = await filled()
+    let refusals = 0
     const kills = await killAtEachStep(
       repo.path,
       "repo.copyTo(new Repo(repo.path + '-copy'))",
       async (source) => {
         const target = repoAt(`${source.path}-copy`)
-        if (!existsSync(join(target.path, 'config'))) await repoAt(source.path).copyTo(target)
-        expect(await contentsOf(target)).toEqual(contents)
+        if (existsSync(join(target.path, 'config'))) return expect(await contentsOf(target)).toEqual(contents)
+        if (
+          existsSync(join(target.path, 'datastore_spec')) &&
+          read(target, 'datastore_spec').includes('unfinished')
+        ) {
+          await expect(target.init()).rejects.toThrow(/middle of copyTo/)
+          await source.open()
+          await collected(source)
+          await source.close()
+          refusals++
+        }
+        await repoAt(source.path).copyTo(target)
+        expect(await contentsOf(target)).toEqual(await contentsOf(source))
       },
     )
-    expect(kills).toBeGreaterThan(8)
+    expect(Math.min(kills, refusals)).toBeGreaterThan(5)
   })
 })

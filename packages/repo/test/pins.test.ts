@@ -135,6 +135,21 @@ describe('pinning', () => {
     expect(await keysOf(repo.datastore)).toHaveLength(4)
   })
 
+  it('again never makes a pin lapse sooner', async () => {
+    const { repo } = await watched()
+    const [soon, late] = [inAnHour(), new Date(Date.now() + 7_200_000)]
+    const { cid } = await pinned(repo, tree('a'), { expiresAt: soon })
+    for (const [expiresAt, kept] of [[late, late], [soon, late], [undefined], [soon]])
+      expect((await repo.pins.add(cid, { expiresAt })).expiresAt).toEqual(kept)
+  })
+
+  it('refuses a codec for plain cbor, and a hold or a check that would be passed over', async () => {
+    await expect(watched({ codecs: [{ code: 0x51, decode() {} }] })).rejects.toThrow(/has no links/)
+    const { repo } = await watched()
+    await expect(putAll(repo, leaves(1), repo.hold())).rejects.toThrow('as { hold }')
+    await expect(putAll(repo, leaves(1), { verfy: true })).rejects.toThrow('no "verfy"')
+  })
+
   it('finds the earlier pins of many CIDs that are pinned at once', async () => {
     const repo = await opened()
     const blocks = leaves(1200)
@@ -334,6 +349,17 @@ describe('a pin that has lapsed', () => {
     expect(await pinsOf(repo)).toEqual([`${later.cid} recursive`])
     await use(repo, dag)
     expect(await keysOf(repo.datastore)).toEqual(before)
+  })
+
+  it('does not take with it a second record that a crash has left', async () => {
+    const { repo } = await watched()
+    const dag = await pinned(repo, tree('a'), { expiresAt: inAnHour() })
+    const first = await all(repo.datastore.query({}))
+    await repo.pins.add(dag.cid)
+    await all(repo.datastore.putMany(first))
+    expect(await repo.pins.isPinned(dag.inner.cid)).toBe(true)
+    skipHours(2)
+    await expect(repo.blocks.delete(dag.inner.cid)).rejects.toMatchObject({ code: 'ERR_BLOCK_PINNED' })
   })
 
   it('does not take a later pin of its CID with it', async () => {

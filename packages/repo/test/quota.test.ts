@@ -2,10 +2,10 @@ import { randomBytes } from 'node:crypto'
 import { rmSync, utimesSync } from 'node:fs'
 import { describe, expect, it, vi } from 'vitest'
 import { collected, folder, pinned, pinsOf, putAll, stored, tree } from '../../../testing/dags.js'
-import { block, key } from '../../../testing/data.js'
+import { block, key, keysOf } from '../../../testing/data.js'
 import { describeOnSmallDisk } from '../../../testing/small-disk.js'
 import { Repo } from '../src/index.js'
-import { fileOf, initialised, opened, watched } from './repos.js'
+import { fileOf, initialised, mountSpec, opened, watched } from './repos.js'
 
 const MiB = 2 ** 20
 const REFUSED = { name: 'QuotaExceededError', code: 'ERR_QUOTA_EXCEEDED' }
@@ -68,7 +68,40 @@ describe('a hard limit', () => {
     await expect(putAll(repo, [noise(4000)])).rejects.toMatchObject(REFUSED)
     store.calls.size = 0
     await expect(putAll(repo, [noise(4000)])).rejects.toMatchObject(REFUSED)
-    expect(store.calls.size).toBe(1)
+    expect(store.calls.size).toBe(0)
+  })
+
+  it('charges a block that is put again into a log', async () => {
+    const Spec = mountSpec({ type: 'levelds', path: 'blocks' })
+    const repo = await opened({ Datastore: { Spec } }, { quota: { maxBytes: MiB } })
+    const large = noise(600_000)
+    await putAll(repo, [large])
+    await expect(putAll(repo, [large])).rejects.toMatchObject(REFUSED)
+  })
+
+  it('refuses only the pin that does not fit, of several at once', async () => {
+    const { repo } = await watched({ quota: { maxBytes: 10_000, minFreeBytes: 1 } })
+    const [small, large] = [noise(10), noise(10)]
+    await putAll(repo, [small, large])
+    const adds = [
+      repo.pins.add(large.cid, { metadata: { text: 'x'.repeat(20_000) } }),
+      repo.pins.add(small.cid),
+    ]
+    expect(await Promise.allSettled(adds)).toMatchObject([{ reason: REFUSED }, { status: 'fulfilled' }])
+  })
+
+  it('lets GC mend the index of a Kubo that crashed', async () => {
+    const first = await opened()
+    const dag = await pinned(first, tree('a'))
+    await putAll(first, [noise(1000)])
+    for (const name of await keysOf(first.datastore, { prefix: '/pins/index' }))
+      await first.datastore.delete(key(name))
+    await first.datastore.put(key('/pins/state/dirty'), Uint8Array.of(1))
+    await first.close()
+    await using repo = new Repo(first.path, { quota: { maxBytes: 1 } })
+    await repo.open()
+    await collected(repo)
+    expect(await stored(repo)).toHaveLength(dag.blocks.length)
   })
 
   it.each([
@@ -161,8 +194,10 @@ describe('automatic GC', () => {
     expect(await stored(repo)).toHaveLength(5)
   })
 
-  it('refuses a watermark that makes no sense', async () => {
-    const repo = await initialised({ Datastore: { StorageGCWatermark: '90%' } }, { autoGc: true })
+  it.each(['90%', 0.9])('refuses the watermark %j', async (watermark) => {
+    await expect(initialised({ Datastore: { StorageGCWatermark: watermark } })).rejects.toThrow(/such as 90/)
+    const repo = await initialised({}, { autoGc: true })
+    await repo.config.set('Datastore.StorageGCWatermark', watermark)
     await expect(repo.open()).rejects.toThrow(/StorageGCWatermark .* such as 90/)
   })
 })

@@ -1,5 +1,5 @@
-import { type Abilities, InvalidParametersError } from '@stowage/interface-datastore'
-import { kindOf } from './arguments.js'
+import { type Abilities, type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import { kindOf, toOptions } from './arguments.js'
 import type { StoreTraits } from './store-types.js'
 
 /** Each option's `typeof`, or `any` for one that its owner checks. */
@@ -46,6 +46,13 @@ export function checkOptions(what: string, given: object, types: OptionTypes): v
       `Expected ${name} in ${what} to be a ${types[name]}, not ${kindOf(value)}.`,
     )
   }
+}
+
+/** Checks the options of a call that also takes a signal, and gives just that. */
+export function checkCall(call: string, given: AbortOptions, types: OptionTypes = {}): AbortOptions {
+  const options = toOptions(given)
+  checkOptions(`the options of ${call}`, given, { ...types, signal: 'any' })
+  return options
 }
 
 export function checkTraits(traits: StoreTraits): void {

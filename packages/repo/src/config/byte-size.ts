@@ -3,21 +3,25 @@ import { type Config, fieldOf } from './json.js'
 
 const UNITS = 'kmgtpe'
 
-/** `Datastore.StorageMax` in bytes, read as Kubo reads it: `10GB` is 10^10, `10GiB` is 10 × 2^30. */
+/** Reads a size as Kubo does: `10GB` is 10^10, `10GiB` is 10 × 2^30. Anything else gives `undefined`. */
+export function parseBytes(text: string): number | undefined {
+  const [, digits = 'NaN', unit, binary] = /^([\d.,]+)\s*(?:([kmgtpe])(i)?)?b?\s*$/i.exec(text) ?? []
+  const amount = Number.parseFloat(digits.replaceAll(',', ''))
+  if (Number.isNaN(amount) || digits.split('.').length > 2) return undefined
+  const power = unit === undefined ? 0 : UNITS.indexOf(unit.toLowerCase()) + 1
+  return Math.floor(amount * (binary ? 1024 : 1000) ** power)
+}
+
+/** `Datastore.StorageMax` in bytes. */
 export function storageMaxOf(config: Config, configPath: string): number {
   const setting = fieldOf(config.Datastore, 'StorageMax') ?? ''
   if (setting === '') return Infinity
-  const match = typeof setting === 'string' ? /^([\d.,]+)\s*(?:([kmgtpe])(i)?)?b?\s*$/i.exec(setting) : null
-  const [, digits = 'NaN', unit, binary] = match ?? []
-  const amount = Number.parseFloat(digits.replaceAll(',', ''))
-  if (Number.isNaN(amount) || digits.split('.').length > 2) {
-    throw new InvalidConfigError(
-      `Datastore.StorageMax in ${configPath} is ${typeof setting === 'string' ? quote(setting) : `a ${typeof setting}`}. ` +
-        'Set it to a size as text, such as "10GB" or "512MiB".',
-    )
-  }
-  const power = unit === undefined ? 0 : UNITS.indexOf(unit.toLowerCase()) + 1
-  return Math.floor(amount * (binary ? 1024 : 1000) ** power)
+  const bytes = typeof setting === 'string' ? parseBytes(setting) : undefined
+  if (bytes !== undefined) return bytes
+  throw new InvalidConfigError(
+    `Datastore.StorageMax in ${configPath} is ${typeof setting === 'string' ? quote(setting) : `a ${typeof setting}`}. ` +
+      'Set it to a size as text, such as "10GB" or "512MiB".',
+  )
 }
 
 /** `13452` gives `13 kB`, and `1500` gives `1.5 kB`. */

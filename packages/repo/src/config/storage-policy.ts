@@ -18,9 +18,9 @@ export function hashOnReadOf(config: Config, configPath: string): boolean {
 export function watermarkOf(config: Config, configPath: string): number {
   const max = storageMaxOf(config, configPath)
   const percent = fieldOf(config.Datastore, 'StorageGCWatermark') || DEFAULT_WATERMARK
-  if (typeof percent === 'number' && percent > 0)
+  if (typeof percent === 'number' && Number.isInteger(percent) && percent > 0)
     return ((max === Infinity ? DEFAULT_MAX : max) * percent) / 100
   throw new InvalidConfigError(
-    `Datastore.StorageGCWatermark in ${configPath} is ${quote(percent)}. Set it to a percentage, such as 90.`,
+    `Datastore.StorageGCWatermark in ${configPath} is ${quote(percent)}. Set it to a whole percentage, such as 90.`,
   )
 }

@@ -3,6 +3,7 @@ import { type AbortOptions, type Datastore, Key, type Source } from '@stowage/in
 import type { CID } from 'multiformats/cid'
 import { isInline, keyOf } from '../block-keys.js'
 import { type BlockProblem, hasCode, unlessMissing } from '../errors.js'
+import type { ByteMap } from './byte-map.js'
 import type { Hashes } from './hashes.js'
 import type { Links } from './links.js'
 import { Visits } from './visits.js'
@@ -35,6 +36,8 @@ export interface WalkOptions extends AbortOptions {
   visits?: Visits
   /** With `false`, blocks without links are taken on trust. */
   checksLeaves?: boolean
+  /** The bytes of CIDs whose blocks have no links. */
+  knownLeaves?: ByteMap | undefined
   /** Runs before a block is looked at. */
   before?(cid: CID): Promise<unknown> | undefined
 }
@@ -68,7 +71,7 @@ export class Dag {
         const steps: Array<Promise<Step>> = []
         for (let reads = 0; due.length > 0 && reads < MAX_READS && steps.length < MAX_LEAVES; ) {
           const place = due.pop() as Place
-          if (this.links.isLeaf(place.cid)) place.depth = 0
+          if (this.links.isLeaf(place.cid) || options.knownLeaves?.has(place.cid.bytes)) place.depth = 0
           if (!visits.isNew(place.cid, place.depth)) continue
           if (place.depth > 0) reads++
           steps.push(this.#visit(place, due, options))

@@ -1,4 +1,6 @@
+import { NotSupportedError } from '@stowage/interface-datastore'
 import { equals } from 'multiformats/bytes'
+import type { CID } from 'multiformats/cid'
 import { identity } from 'multiformats/hashes/identity'
 import type { MultihashDigest } from 'multiformats/hashes/interface'
 import { sha1 } from 'multiformats/hashes/sha1'
@@ -29,6 +31,19 @@ export class Hashes {
   async match(multihash: MultihashDigest, bytes: Uint8Array): Promise<boolean | undefined> {
     const known = this.#byCode.get(multihash.code)
     return known && agree(multihash, (await known.hasher.digest(bytes)).digest)
+  }
+
+  hasherOf(code: number): Hasher | undefined {
+    return this.#byCode.get(code)?.hasher
+  }
+
+  /** Like `match`, for a caller who must know. */
+  async check(cid: CID, bytes: Uint8Array): Promise<boolean> {
+    const result = await this.match(cid.multihash, bytes)
+    if (result !== undefined) return result
+    throw new NotSupportedError(
+      `Cannot check block ${cid}: its hash function 0x${cid.multihash.code.toString(16)} is unknown. Pass it in the repo's option hashers.`,
+    )
   }
 
   /** Whether there are no bytes where there should be some, as a power cut leaves a file that was not flushed. */

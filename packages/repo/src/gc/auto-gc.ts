@@ -24,12 +24,18 @@ export class AutoGc {
   /** What can be written before the repo has to be measured again. */
   #room = 0
   #running: Promise<void> | undefined
+  #lastWarning: string | undefined
 
   constructor(collector: Collector, watermark: number, { onError }: AutoGcOptions) {
     this.#collector = collector
     this.#watermark = watermark
-    this.#onError =
-      onError ?? ((error) => console.warn(`Automatic garbage collection failed. ${error.message}`))
+    this.#onError = onError ?? this.#warn
+  }
+
+  readonly #warn = (error: Error): void => {
+    if (error?.message !== this.#lastWarning)
+      console.warn(`Automatic garbage collection failed. ${error?.message}`)
+    this.#lastWarning = error?.message
   }
 
   noteWrite(bytes: number): void {
@@ -58,7 +64,11 @@ export class AutoGc {
       }
       if (size <= this.#watermark) room = this.#watermark - size
     } catch (error) {
-      if (!signal.aborted) this.#onError(error as Error)
+      // A handler that fails has nobody to tell either, and must not end the process.
+      if (!signal.aborted)
+        Promise.resolve(error as Error)
+          .then(this.#onError)
+          .catch(this.#warn)
     } finally {
       this.#room += room + 1
     }

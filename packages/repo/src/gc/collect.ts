@@ -1,4 +1,4 @@
-import { checkOptions, toOptions } from '@stowage/datastore-core/internal'
+import { checkCall } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key, supports } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { cidOf, isInline } from '../block-keys.js'
@@ -32,12 +32,10 @@ export interface GcOptions extends AbortOptions {
 
 /** Removes the blocks that nothing keeps, a group at a time as it is iterated. */
 export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGenerator<{ cid: CID }> {
-  const options = toOptions(given)
-  checkOptions('the options of gc', given, {
+  const options = checkCall('gc', given, {
     dryRun: 'boolean',
     targetSize: 'number',
     onProgress: 'function',
-    signal: 'any',
   })
   const { dryRun = false, targetSize, onProgress } = given
   checkBytes('targetSize', targetSize)
@@ -53,8 +51,8 @@ export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGene
     await repo.expiry.catchUp()
     const marks = await mark(repo, { ...options, kubo: true, onMarked: (marked) => report({ marked }) })
     const keeps: Keeps = (multihash) => marks.has(multihash) || spared.has(multihash)
-    if (!dryRun) await readyToSweep(repo, options)
     report({ phase: 'sweep', marked: marks.size })
+    if (!dryRun) await readyToSweep(repo, options)
 
     let groups = unkept(repo, keeps, options, (count) => report({ examined: progress.examined + count }))
     if (targetSize !== undefined)

@@ -45,7 +45,8 @@ export function mark(repo: OpenRepo, options: MarkOptions): Promise<ByteMap> {
 async function markAll(repo: OpenRepo, { kubo, onMarked, signal }: MarkOptions): Promise<ByteMap> {
   const visits = new Visits()
   const options = { signal }
-  const follow = async (roots: AsyncIterable<Place[]>, what: string, isPin: boolean): Promise<void> => {
+  const follow = async (roots: AsyncIterable<Place[]>, what: string, removal: string): Promise<void> => {
+    const isPin = what !== 'the MFS root'
     for await (const steps of repo.dag.walk(roots, { signal, visits, checksLeaves: isPin })) {
       repo.assertOpen()
       // MFS may refer to data that was never fetched.
@@ -54,16 +55,16 @@ async function markAll(repo: OpenRepo, { kubo, onMarked, signal }: MarkOptions):
         throw new BrokenDagError(
           `No block was removed from repo ${repo.path}, because of ${what} ${broken.root}`,
           broken,
-          `Put that block again, or remove ${isPin ? 'the pin' : 'it from MFS'}. verify() lists all damage.`,
+          `Put that block again, or remove ${removal}. verify() lists all damage.`,
         )
       }
       onMarked?.(visits.blocks.size)
     }
   }
-  if (kubo) await follow(kuboRoots(repo, options), 'the pin', true)
-  await follow(heliaRoots(repo, options), "Helia's pin", true)
+  if (kubo) await follow(kuboRoots(repo, options), 'the pin', 'the pin')
+  await follow(heliaRoots(repo, options), "Helia's pin", 'the pin with Helia')
   // After the pins, which would otherwise pass over a block that MFS may lack and they may not.
-  await follow(mfsRoots(repo, options), 'the MFS root', false)
+  await follow(mfsRoots(repo, options), 'the MFS root', 'it from MFS')
   // Helia writes these as it goes, and the pin itself last.
   for await (const multihash of heliaBlocks(repo.datastore, options)) visits.blocks.set(multihash)
   return visits.blocks

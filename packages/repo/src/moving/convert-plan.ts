@@ -26,7 +26,8 @@ export type Part = 'blocks' | 'datastore'
 
 /** All that is left to do once the copies are verified. It is stored, so it holds only JSON. */
 export interface Switch {
-  parts: Part[]
+  /** Each part that has moved, with a digest of its keys by which its copy is known. */
+  parts: Array<{ part: Part; witness: string }>
   /** `Datastore.Spec` from then on. */
   spec: Config
   /** Each is removed, and replaced by its copy if it has one. Relative to the repo, which may be moved. */
@@ -40,7 +41,7 @@ export interface Move {
   to: Datastore | string
 }
 
-const MOUNTPOINTS = { blocks: '/blocks', datastore: '/' } as const
+export const MOUNTPOINTS = { blocks: '/blocks', datastore: '/' } as const
 const DEFAULTS = { blocks: 'flatfs', datastore: 'levelds' } as const
 
 /** What has to move for a repo to be as the options ask. It changes nothing. */
@@ -48,16 +49,26 @@ export async function planConversion(
   site: Site,
   { config, leaves }: { config: Config; leaves: Map<string, Leaf> },
   options: ConvertOptions,
-): Promise<{ moves: Move[]; finish: Switch }> {
+): Promise<{ moves: Move[]; finish: Omit<Switch, 'parts'>; old: Array<{ folder: string; leaf: Leaf }> }> {
   // In any other layout the parts share a store or have several, so both move.
   const isUsual = leaves.size === 2 && leaves.has('/blocks') && leaves.has('/')
   const moves: Move[] = []
   const mounts: unknown[] = []
+  const replaced: Array<{ folder: string; leaf: Leaf }> = []
   const folders = new Map<string, string | undefined>()
 
   for (const part of ['blocks', 'datastore'] as const) {
     const now = leaves.get(MOUNTPOINTS[part])
     const isGiven = site.backends.hasGiven(part)
+    if (
+      part === 'blocks' &&
+      options.shard !== undefined &&
+      !options.blocks &&
+      (isGiven || now?.type !== 'flatfs')
+    )
+      throw new InvalidParametersError(
+        "Only blocks in flatfs have a shard. To move them there, add blocks: 'flatfs'.",
+      )
     const wanted = targetOf(part, options) ?? (isUsual || isGiven ? undefined : DEFAULTS[part])
     const leaf = wanted === undefined ? undefined : leafFor(part, wanted, now, options)
     const isThere = isGiven
@@ -70,8 +81,10 @@ export async function planConversion(
 
     mounts.push(mountOf(MOUNTPOINTS[part], leaf))
     for (const [mountpoint, old] of isGiven ? [] : leaves) {
-      if ('path' in old && (mountpoint === '/blocks') === (part === 'blocks'))
-        folders.set(await folderAt(site, old.path), undefined)
+      if (!('path' in old) || (mountpoint === '/blocks') !== (part === 'blocks')) continue
+      const folder = await folderAt(site, old.path)
+      folders.set(folder, undefined)
+      replaced.push({ folder, leaf: old })
     }
     if (!('path' in leaf)) {
       moves.push({ part, leaf, to: wanted as Datastore })
@@ -94,8 +107,8 @@ export async function planConversion(
   const from = (path: string): string => relative(all[0] as string, path)
   return {
     moves,
+    old: replaced,
     finish: {
-      parts: moves.map(({ part }) => part),
       spec: { mounts, type: 'mount' },
       folders: [...folders].map(([path, copy]) => ({ path: from(path), ...(copy && { copy: from(copy) }) })),
     },

@@ -1,20 +1,27 @@
-import { resolve } from 'node:path'
+import { join, resolve } from 'node:path'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
-import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-datastore'
+import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
 import { readConfig, writeConfig } from '../config/config-file.js'
 import { withSpec } from '../config/initial-config.js'
+import type { Config } from '../config/json.js'
 import { MoveFailedError } from '../errors.js'
 import { Holding, type OpenStores, type Site } from '../holding.js'
 import { exists } from '../paths.js'
 import { writeSpec } from '../spec.js'
-import { leavesOf, specOf } from '../stores/store-spec.js'
-import { type ConvertOptions, folderAt, type Move, planConversion, type Switch } from './convert-plan.js'
+import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'
+import { refuseOthersFiles, refuseSameStore, witnessOf } from './convert-checks.js'
+import {
+  type ConvertOptions,
+  folderAt,
+  MOUNTPOINTS,
+  type Move,
+  planConversion,
+  type Switch,
+} from './convert-plan.js'
 import { copyStore, type MoveOptions, skipsIn } from './copy.js'
 import { removeDurably, renameDurably } from './folders.js'
 import { noteUnfinished, unfinishedPlan } from './unfinished.js'
-
-const PROBE = new Key('/stowage/probe')
 
 /**
  * Moves a repo's blocks or datastore to another store. The repo stays as it was until the copies are verified.
@@ -28,30 +35,41 @@ export function convert(site: Site, options: ConvertOptions): Promise<void> {
   return Holding.during(site, false, async (holding) => {
     const { files } = holding
     const unfinished = await unfinishedPlan<Switch>(files, 'convert')
-    if (unfinished !== undefined) await switchOver(site, holding, unfinished, options)
+    if (unfinished !== undefined) {
+      await requireCopies(site, holding, unfinished, options)
+      await switchOver(site, holding, unfinished, options)
+    }
 
     const found = await holding.inspect()
-    const { moves, finish } = await planConversion(site, found, options)
+    const { moves, finish, old } = await planConversion(site, found, options)
     if (moves.length === 0) return
-    leavesOf(specOf(withSpec({}, finish.spec), 'the new spec'), 'the new spec')
+    leavesIn(finish.spec)
     const stores = await holding.openStores(found.leaves)
-    for (const move of moves) await copyPart(holding, stores, move, options)
+    const targets: Datastore[] = []
+    for (const { to, leaf } of moves)
+      targets.push(await holding.open(holding.guard(typeof to === 'string' ? storeAt(to, leaf) : to)))
+    // Only now, when a target that lies in one of these folders has shown itself.
+    for (const { folder, leaf } of old) await refuseOthersFiles(folder, leaf)
+    const plan: Switch = { ...finish, parts: [] }
+    for (const [at, move] of moves.entries()) {
+      await copyPart(stores, targets[at] as Datastore, move, options)
+      plan.parts.push({ part: move.part, witness: await witnessOf(targets[at] as Datastore) })
+    }
     await holding.closeStores()
-    await noteUnfinished(files, 'convert', finish)
-    await switchOver(site, holding, finish, options)
+    await noteUnfinished(files, 'convert', plan)
+    await switchOver(site, holding, plan, options)
   })
 }
 
 async function copyPart(
-  holding: Holding,
   stores: OpenStores,
-  { part, leaf, to }: Move,
+  target: Datastore,
+  { part, to }: Move,
   options: MoveOptions,
 ): Promise<void> {
   const from = stores[part]
   // A file that no key reaches would not be copied.
   if (from instanceof FlatfsDatastore) await from.scrub({ signal: options.signal })
-  const target = await holding.open(holding.guard(typeof to === 'string' ? storeAt(to, leaf) : to))
   if (typeof to !== 'string') await refuseSameStore(from, target, part)
   await copyStore(from, target, {
     ...options,
@@ -61,26 +79,46 @@ async function copyPart(
   })
 }
 
-function storeAt(folder: string, leaf: Move['leaf']): Datastore {
+function storeAt(folder: string, leaf: Leaf): Datastore {
   return leaf.type === 'flatfs'
     ? new FlatfsDatastore(folder, { shard: leaf.shardFunc })
     : new LevelDatastore(folder)
 }
 
-/** A copy into the source itself would pass every check, and then be removed with it. */
-async function refuseSameStore(from: Datastore, to: Datastore, part: string): Promise<void> {
-  const count = async (): Promise<number> => {
-    let keys = 0
-    for await (const _ of from.queryKeys({})) keys++
-    return keys
-  }
-  await to.put(PROBE, new Uint8Array(0))
-  const withProbe = await count()
-  await to.delete(PROBE)
-  if ((await count()) !== withProbe)
+/** The call that goes on may have been given other stores, or a copy may have been removed meanwhile. */
+async function requireCopies(
+  site: Site,
+  holding: Holding,
+  plan: Switch,
+  options: ConvertOptions,
+): Promise<void> {
+  const leaves = leavesIn(plan.spec)
+  const repo = await folderAt(site, '.')
+  for (const { part, witness } of plan.parts) {
+    const leaf = leaves.get(MOUNTPOINTS[part]) as Leaf
+    let copy = options[part]
+    if ('path' in leaf) {
+      const folder = await folderAt(site, leaf.path)
+      const staged = plan.folders.find(({ path }) => resolve(repo, path) === folder)?.copy
+      const path =
+        staged !== undefined && (await exists(resolve(repo, staged))) ? resolve(repo, staged) : folder
+      copy = (await exists(join(path, leaf.type === 'flatfs' ? 'SHARDING' : 'CURRENT')))
+        ? storeAt(path, leaf)
+        : undefined
+    }
+    if (typeof copy === 'object' && (await witnessOf(await holding.open(copy))) === witness) continue
     throw new MoveFailedError(
-      `The target for the ${part} lies in the store that they are in now. Choose another.`,
+      `Repo ${site.path} was left in the middle of convert(), and the verified copy of its ${part} is not ` +
+        ('path' in leaf
+          ? 'where it was. Put that folder back, and convert again.'
+          : 'the store given. Pass the same store as before.'),
     )
+  }
+  await holding.closeStores()
+}
+
+function leavesIn(spec: Config): Map<string, Leaf> {
+  return leavesOf(specOf(withSpec({}, spec), 'the new spec'), 'the new spec')
 }
 
 async function switchOver(
@@ -99,13 +137,12 @@ async function switchOver(
   const { config, text } = await readConfig(files)
   const changed = withSpec(config, finish.spec)
   await writeConfig(files, changed, text)
-  const spec = specOf(changed, files.pathOf('config'))
-  await writeSpec(files, spec)
+  await writeSpec(files, specOf(changed, files.pathOf('config')))
 
-  const leaves = leavesOf(spec, files.pathOf('config'))
-  for (const part of finish.parts) {
+  const leaves = leavesIn(finish.spec)
+  for (const { part } of finish.parts) {
     const target = options[part]
-    const isExternal = leaves.get(part === 'blocks' ? '/blocks' : '/')?.type === 'external'
+    const isExternal = leaves.get(MOUNTPOINTS[part])?.type === 'external'
     site.backends.replace(part, isExternal && typeof target === 'object' ? target : undefined)
   }
 }

@@ -32,13 +32,13 @@ export function copyRepo(from: Site, to: Site, options: MoveOptions): Promise<vo
       config: withSpec(config, spec),
       configText: text,
       version: await readVersion(source.files),
-      async fill(target, root) {
+      async fill(target, root, ownsFolders) {
         for (const part of ['blocks', 'datastore', 'keys', 'keystore'] as const) {
           const into = part === 'blocks' ? target.guardedBlocks : target[part]
           await copyStore(stores[part], into, {
             ...options,
             part,
-            replaces: false,
+            replaces: ownsFolders && !to.backends.hasGiven(part === 'keystore' ? 'root' : part),
             skips: skipsIn(stores, part),
           })
         }

@@ -1,4 +1,4 @@
-import { checkOptions, readMany, toOptions } from '@stowage/datastore-core/internal'
+import { checkCall, readMany } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore, Key, Pair } from '@stowage/interface-datastore'
 import { equals } from 'multiformats/bytes'
 import { MoveFailedError, printable, quote } from '../errors.js'
@@ -25,8 +25,7 @@ export function checkMoveOptions(
   options: MoveOptions,
   others: Record<string, 'any'> = {},
 ): void {
-  toOptions(options)
-  checkOptions(`the options of ${call}`, options, { ...others, onProgress: 'function', signal: 'any' })
+  checkCall(call, options, { ...others, onProgress: 'function' })
 }
 
 /** Gives the system's errors, which no store has explained, a type and a way out. */

@@ -58,6 +58,7 @@ export async function importHelia(repo: OpenRepo, pins: Pins, options: HeliaImpo
   try {
     // First, since its lock tells that Helia is still running.
     if (isLevel) await source?.open()
+    if (source !== undefined) await refuseOthers(source)
     const pairs = (): AsyncIterable<Pair> => {
       failures = new Failures()
       return soundBlocks(repo, hold, failures, options)
@@ -77,6 +78,13 @@ export async function importHelia(repo: OpenRepo, pins: Pins, options: HeliaImpo
       ...more,
     ].join('\n  '),
   )
+}
+
+/** With another program's datastore, the import would succeed with no pins. */
+async function refuseOthers(datastore: Datastore): Promise<void> {
+  if (await datastore.has(new Key('/version'))) return
+  for await (const _ of heliaPins(datastore, {})) return
+  throw new InvalidParametersError("The datastore is not Helia's: it has no /version and no pin of Helia's.")
 }
 
 async function* soundBlocks(
@@ -99,6 +107,10 @@ async function* soundBlocks(
   }
   let files = 0
   for await (const paths of blockFiles(blocks)) {
+    if (files === 0 && paths.length > 0 && !paths.some((path) => basename(path).startsWith('B')))
+      throw new InvalidParametersError(
+        `${blocks} is not a blockstore-fs. If it is part of a repo, open or migrate that.`,
+      )
     files += paths.length
     for (const some of slices(paths, FILES_AT_ONCE)) {
       throwIfAborted(signal)

@@ -5,7 +5,8 @@ import { MoveFailedError } from '../errors.js'
 import type { RootFiles } from '../root-files.js'
 import { recordedSpec, writeSpec } from '../spec.js'
 
-type Call = 'migrate' | 'convert'
+const CALLS = ['migrate', 'convert', 'copyTo'] as const
+type Call = (typeof CALLS)[number]
 
 export function noteUnfinished(files: RootFiles, call: Call, plan: object): Promise<void> {
   return writeSpec(files, { unfinished: call, plan })
@@ -15,7 +16,7 @@ export function noteUnfinished(files: RootFiles, call: Call, plan: object): Prom
 export async function unfinishedPlan<Plan>(files: RootFiles, call?: Call): Promise<Plan | undefined> {
   const record = await recordedSpec(files)
   const unfinished = fieldOf(record, 'unfinished')
-  if (unfinished !== 'migrate' && unfinished !== 'convert') return undefined
+  if (!CALLS.includes(unfinished as Call)) return undefined
   if (unfinished === call) return fieldOf(record, 'plan') as Plan
   throw new MoveFailedError(
     `Repo ${files.repoPath} was left in the middle of ${unfinished}(). Nothing is lost: call that again to finish.`,

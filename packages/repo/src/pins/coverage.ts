@@ -80,7 +80,7 @@ export class Coverage {
     const tally = this.#current?.tally
     if (tally === undefined) return
     if (tally.pins.get(idOf(root)) !== 1) tally.pins.set(idOf(root), 0)
-    else if (reach === undefined || tally.waste > Math.max(MIN_WASTE, tally.counts.size)) this.forget()
+    else if (reach === undefined || tally.waste > Math.max(MIN_WASTE, tally.counts.size / 2)) this.forget()
     else tally.count(root, reach, -1)
   }
 

@@ -1,4 +1,4 @@
-import { checkOptions, toOptions } from '@stowage/datastore-core/internal'
+import { checkCall } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { type CidLike, toCid } from '../block-keys.js'
@@ -28,8 +28,7 @@ export interface PinQuery extends AbortOptions {
 const TYPES = [...ROOT_TYPES, 'indirect', 'all']
 
 export async function* listPins(repo: OpenRepo, query: PinQuery = {}): AsyncGenerator<Pin> {
-  const options = toOptions(query)
-  checkOptions('the options of pins.ls', query, { type: 'string', name: 'string', cid: 'any', signal: 'any' })
+  const options = checkCall('pins.ls', query, { type: 'string', name: 'string', cid: 'any' })
   const cid = query.cid === undefined ? undefined : toCid(query.cid)
   const { name, type = cid && 'all' } = query
   if (type !== undefined && !TYPES.includes(type))

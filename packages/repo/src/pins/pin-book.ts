@@ -27,6 +27,8 @@ import {
 
 /** From this many CIDs on, one pass over the indexes is likely to cost less than two queries for each. */
 const MIN_BULK = 32
+/** After this many, what is remembered of removed pins may be dropped. */
+const MIN_REMOVALS = 100_000
 const NOTHING = new Uint8Array(0)
 
 /** A pin as it was found. Its record may be missing or damaged, which does not keep it from being removed. */
@@ -44,12 +46,16 @@ export interface Revision {
 /** Reads and writes Kubo's pin records and indexes. It relies on being their only writer while it lives. */
 export class PinBook {
   readonly #store: Datastore
+  readonly #unlimited: Datastore
   #mended: Promise<void> | undefined
   /** Every CID that is pinned, and some that were. */
   #everPinned: ByteMap | undefined
+  #removals = 0
 
-  constructor(store: Datastore) {
+  /** `unlimited` is the same store without its quota. */
+  constructor(store: Datastore, unlimited = store) {
     this.#store = store
+    this.#unlimited = unlimited
   }
 
   /** The pins of one type, in pages. Reads only keys. */
@@ -114,20 +120,25 @@ export class PinBook {
     for (const pin of removed)
       after.push(...[recordKey(pin.id), ...detailKeys(salvage(pin), pin.id)].map(drop))
 
+    this.#removals += removed.length
+    if (this.#removals > Math.max(MIN_REMOVALS, (this.#everPinned?.size ?? 0) / 2)) {
+      this.#everPinned = undefined
+      this.#removals = 0
+    }
     const stages = [before, entries, removed.map(({ key }) => drop(key)), after]
     for (const writes of supports(this.#store, 'atomicBatch') ? [stages.flat()] : stages)
       await this.#apply(writes)
   }
 
-  async #apply(writes: Write[]): Promise<void> {
+  async #apply(writes: Write[], store = this.#store): Promise<void> {
     if (writes.length === 0) return
-    const batch = this.#store.batch()
+    const batch = store.batch()
     for (const { key, value } of writes) {
       if (value === null) batch.delete(key)
       else batch.put(key, value)
     }
     await batch.commit()
-    await this.#store.sync()
+    await store.sync()
   }
 
   #mend(): Promise<void> {
@@ -148,9 +159,10 @@ export class PinBook {
       const found = await readMany(this.#store, keys, {})
       await this.#apply(
         keys.filter((_, at) => found[at] === undefined).map((key) => ({ key, value: NOTHING })),
+        this.#unlimited,
       )
     }
-    await ifThereIsRoom(this.#apply([{ key: DIRTY, value: Uint8Array.of(0) }]))
+    await ifThereIsRoom(this.#apply([{ key: DIRTY, value: Uint8Array.of(0) }], this.#unlimited))
   }
 }
 

@@ -9,7 +9,12 @@ import { EXPIRY_FIELD, hasExpired, type PinDetails, type RootPin } from './pin-f
 const MAX_NAME_BYTES = 255
 const MAX_METADATA_BYTES = 64 * 1024
 
-export interface PinOptions extends PinDetails, AbortOptions {
+/** An option for whoever has just hashed some blocks and knows that they have no links. They are not read again. */
+export const KNOWN_LEAVES: unique symbol = Symbol.for('stowage.knownLeaves')
+
+export interface PinOptions extends Omit<PinDetails, 'metadata'>, AbortOptions {
+  /** Anything that JSON can hold. */
+  metadata?: object
   /** With `false`, the pin keeps the one block and not what it links to. The default is `true`. */
   recursive?: boolean
 }

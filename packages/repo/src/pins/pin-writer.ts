@@ -1,6 +1,7 @@
 import { Turns, WriteOrder } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import { hasCode } from '../errors.js'
 import type { Keeper } from '../gc/keeper.js'
 import type { Coverage } from './coverage.js'
 import { type PinBook, type Revision, type StoredPin, salvage } from './pin-book.js'
@@ -8,6 +9,8 @@ import { hasExpired, type RootPin } from './pin-format.js'
 import type { Reaches } from './reach.js'
 
 const MAX_GROUP_PINS = 500
+
+const endOf = ({ expiresAt }: RootPin): number => expiresAt?.getTime() ?? Infinity
 
 /** What is to become of one CID's pins. */
 interface Change {
@@ -57,8 +60,10 @@ export class PinWriter {
         pin = old
         return { remove: [] }
       }
-      const { expiresAt: _, ...kept } = old ?? {}
-      pin = { ...kept, ...wanted }
+      // Two owners of the same bytes share one pin, and neither may cut the other's short.
+      const { expiresAt: _, ...details } = { ...old, ...wanted }
+      const end = Math.max(endOf(wanted), old === undefined ? 0 : endOf(old))
+      pin = end === Infinity ? details : { ...details, expiresAt: new Date(end) }
       return { add: { pin, reach }, remove: existing }
     })
     return pin
@@ -74,7 +79,7 @@ export class PinWriter {
     return remove
   }
 
-  #join(kind: 'add' | 'remove', cid: CID, decide: Request['decide']): Promise<void> {
+  async #join(kind: 'add' | 'remove', cid: CID, decide: Request['decide']): Promise<void> {
     const group: Group = this.#gathering[kind] ?? {
       requests: [],
       written: this.#turns.take(async () => {
@@ -85,7 +90,13 @@ export class PinWriter {
       }),
     }
     this.#gathering[kind] = group.requests.push({ cid, decide }) < MAX_GROUP_PINS ? group : undefined
-    return group.written
+    try {
+      await group.written
+    } catch (error) {
+      // It may be the others that do not fit.
+      if (group.requests.length === 1 || !hasCode(error, 'ERR_QUOTA_EXCEEDED')) throw error
+      await this.#turns.take(() => this.#write([{ cid, decide }]))
+    }
   }
 
   async #write(requests: Request[]): Promise<void> {
@@ -93,7 +104,11 @@ export class PinWriter {
     const existing = await book.findMany(requests.map(({ cid }) => cid))
     const changes = requests.map(({ decide }, at) => decide(existing[at] as StoredPin[]))
     const adds = changes.flatMap(({ add }) => add ?? [])
-    const ended = changes.flatMap(({ add, remove }) => remove.filter(({ type }) => type !== add?.pin.type))
+    // A crash can leave a CID with two records of one type, and then the pin lasts as long as either.
+    const ended = changes.flatMap(({ add, remove }, at) => {
+      const left = [add?.pin, ...(existing[at] as StoredPin[]).filter((pin) => !remove.includes(pin))]
+      return remove.filter(({ type }) => !left.some((pin) => pin?.type === type))
+    })
     const endedReaches = await reaches.stored(ended)
 
     const revision: Revision = {

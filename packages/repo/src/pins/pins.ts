@@ -1,8 +1,9 @@
-import { abortable, checkOptions, throwIfAborted, toOptions } from '@stowage/datastore-core/internal'
+import { abortable, checkCall, throwIfAborted, toOptions } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { type CidLike, toCid } from '../block-keys.js'
-import { rootAt } from '../dag/dag.js'
+import type { ByteMap } from '../dag/byte-map.js'
+import { rootAt, type WalkOptions } from '../dag/dag.js'
 import { Visits } from '../dag/visits.js'
 import { BrokenDagError } from '../errors.js'
 import { free } from '../gc/collect.js'
@@ -11,7 +12,7 @@ import { heliaBlockKey } from './helia-format.js'
 import { listPins, type Pin, type PinQuery } from './list-pins.js'
 import { salvage } from './pin-book.js'
 import { hasExpired, type RootPin } from './pin-format.js'
-import { type PinOptions, wantedPin } from './pin-options.js'
+import { KNOWN_LEAVES, type PinOptions, wantedPin } from './pin-options.js'
 import { reachOf } from './reach.js'
 
 export interface UnpinOptions extends AbortOptions {
@@ -23,7 +24,7 @@ export interface UnpinOptions extends AbortOptions {
 export interface Pins {
   /**
    * Rejects with `BrokenDagError` unless all blocks are there. Pinning again keeps a name or metadata that is not
-   * given, but not an expiry. A recursive pin is never made direct.
+   * given, and never weakens the pin: it does not become direct, or lapse sooner.
    */
   add(cid: CidLike, options?: PinOptions): Promise<Pin>
   /** Rejects with `NotFoundError` if this very CID has no pin. `freed` is a number of blocks. */
@@ -40,14 +41,14 @@ export function repoPins(opened: () => OpenRepo): Pins {
       const repo = opened()
       const { signal } = toOptions(options)
       const pin = wantedPin(toCid(cid), options)
+      const knownLeaves = (options as { [KNOWN_LEAVES]?: ByteMap })[KNOWN_LEAVES]
       repo.assertWritable()
-      const work = repo.pinWriter.inOrder(pin.cid, () => add(repo, pin, signal))
+      const work = repo.pinWriter.inOrder(pin.cid, () => add(repo, pin, { signal, knownLeaves }))
       return await abortable(repo.track(repo.keeper.walking('pin', work)), signal)
     },
     async rm(cid, options = {}) {
       const repo = opened()
-      const { signal } = toOptions(options)
-      checkOptions('the options of pins.rm', options, { free: 'boolean', signal: 'any' })
+      const { signal } = checkCall('pins.rm', options, { free: 'boolean' })
       repo.assertWritable()
       return await abortable(repo.track(remove(repo, toCid(cid), { free: options.free, signal })), signal)
     },
@@ -63,16 +64,20 @@ export function repoPins(opened: () => OpenRepo): Pins {
 }
 
 /** Each block is held before it is looked for, and until the pin has taken over. */
-async function add(repo: OpenRepo, pin: RootPin, signal: AbortSignal | undefined): Promise<Pin> {
+async function add(repo: OpenRepo, pin: RootPin, { signal, knownLeaves }: WalkOptions): Promise<Pin> {
   const visits = new Visits()
   const held = visits.blocks
   const before = (cid: CID): Promise<void> | undefined => repo.keeper.hold(held, cid.multihash.bytes)
   try {
     const root = rootAt(pin.cid, pin.type === 'direct' ? 0 : Infinity)
-    for await (const steps of repo.dag.walk([[root]], { signal, visits, before })) {
+    for await (const steps of repo.dag.walk([[root]], { signal, visits, before, knownLeaves })) {
       const broken = steps.find(({ fault }) => fault)
       if (broken !== undefined)
-        throw new BrokenDagError(`Cannot pin ${pin.cid}`, broken, 'Put all of its blocks first.')
+        throw new BrokenDagError(
+          `Cannot pin ${pin.cid}`,
+          broken,
+          broken.fault?.problem === 'undecodable' ? 'Nothing was pinned.' : 'Put all of its blocks first.',
+        )
     }
     throwIfAborted(signal)
     return await repo.pinWriter.add(pin, reachOf(held))

@@ -1,5 +1,8 @@
 import { Turns } from '@stowage/datastore-core/internal'
 
+/** Measuring can mean listing a whole store, so refusals spend only a twentieth of the time on it. */
+const REST_PER_MEASURING = 20
+
 export interface BudgetRules {
   /** Measures how many bytes may still be written. */
   room(): Promise<number>
@@ -18,8 +21,8 @@ export class Budget {
   readonly #inFlight = new Map<Promise<unknown>, number>()
   #room = 0
   #measuredAt = -Infinity
-  /** Whether nothing has changed since the room was measured. */
-  #isExact = false
+  /** Until when measuring again would tell nothing new. Any write ends that. */
+  #exactUntil = 0
   #waiting = 0
 
   constructor(rules: BudgetRules) {
@@ -38,8 +41,9 @@ export class Budget {
   }
 
   async #admit(cost: number, netCost: () => Promise<number>): Promise<number> {
-    if (this.#isOld() || (cost > this.#room && !this.#isExact)) await this.#measure()
-    if (cost > this.#room && !this.#isExact) {
+    const isDoubtful = (): boolean => cost > this.#room && performance.now() > this.#exactUntil
+    if (this.#isOld() || isDoubtful()) await this.#measure()
+    if (isDoubtful()) {
       await Promise.allSettled(this.#inFlight.keys())
       await this.#measure()
     }
@@ -55,19 +59,22 @@ export class Budget {
 
   async #measure(): Promise<void> {
     const pending = [...this.#inFlight.values()].reduce((sum, cost) => sum + cost, 0)
-    this.#isExact = this.#inFlight.size === 0 && this.#rules.maxAge === undefined
+    const start = performance.now()
+    this.#exactUntil = this.#inFlight.size === 0 && this.#rules.maxAge === undefined ? Infinity : 0
     try {
       this.#room = (await this.#rules.room()) - pending
-    } catch (error) {
-      this.#isExact = false
-      throw error
+      this.#measuredAt = performance.now()
+    } finally {
+      // A store can also shrink by itself. After a failure, this time has passed.
+      const until =
+        this.#measuredAt < start ? 0 : start + Math.max(1000, REST_PER_MEASURING * (this.#measuredAt - start))
+      this.#exactUntil = Math.min(this.#exactUntil, until)
     }
-    this.#measuredAt = performance.now()
   }
 
   async #begin<T>(cost: number, write: () => Promise<T>): Promise<T> {
     this.#room -= cost
-    this.#isExact = false
+    this.#exactUntil = 0
     const work = write()
     this.#inFlight.set(work, cost)
     try {

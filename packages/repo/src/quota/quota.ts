@@ -1,4 +1,6 @@
+import type { StatsFs } from 'node:fs'
 import { statfs } from 'node:fs/promises'
+import { dirname } from 'node:path'
 import type { Write } from '@stowage/datastore-core'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import type { Datastore } from '@stowage/interface-datastore'
@@ -43,9 +45,9 @@ export function quotaGates(
           ? sum
           : sum + value.length + (isFiles ? overhead : String(key).length + ENTRY_OVERHEAD)
       }, 0)
-    // A block that is there already takes no more room.
+    // A file that is there already takes no more room.
     const newOf = async (writes: Write[]): Promise<Write[]> => {
-      if (store !== repo.blocks) return writes
+      if (!isFiles) return writes
       const sizes = await Promise.all(writes.map(({ key }) => unlessMissing(store.getSize(key))))
       return writes.filter(({ value }, at) => sizes[at] !== value?.length)
     }
@@ -72,12 +74,19 @@ function sizeLimit({ path, size }: Measured, maxBytes: number): Budget {
   })
 }
 
+/** A repo with a root of the caller's may have no folder. */
+async function diskOf(path: string): Promise<StatsFs> {
+  return dirname(path) === path
+    ? statfs(path)
+    : ((await unlessMissing(statfs(path))) ?? diskOf(dirname(path)))
+}
+
 function freeSpaceFloor({ path, blocks }: Measured, minFreeBytes: number): Budget {
   const folders = blocks instanceof FlatfsDatastore ? [path, blocks.path] : [path]
   return new Budget({
     maxAge: FREE_SPACE_MAX_AGE,
     async room() {
-      const disks = await Promise.all(folders.map((folder) => statfs(folder)))
+      const disks = await Promise.all(folders.map((folder) => diskOf(folder)))
       return Math.min(...disks.map(({ bavail, bsize }) => bavail * bsize)) - minFreeBytes
     },
     refusal: (cost, room) =>
