@@ -1,10 +1,12 @@
 // A case is some work, the contenders that do it, and targets. A contender's fields override the work's.
 // `from` names a store in STORES to read; without it, a contender starts on an empty folder,
-// or on what `prepare`, a change to its work that runs first, has left there.
+// or on what `prepare`, a change to its work that runs first, has left there. `input` names files in STORES to add.
 
 import { NODE_24 } from '../interop/programs.js'
 
 const [SMALL, LARGE] = [{ size: 1024 }, { size: 256 * 1024 }]
+const GIBIBYTE = { size: 2 ** 20, count: 1024 }
+const TREE = { ...SMALL, count: 20_000 }
 const READ = { ...SMALL, count: 200_000 }
 const LEVEL = { ...SMALL, count: 50_000, sync: false }
 
@@ -18,6 +20,8 @@ export const STORES = {
   tenth: { driver: 'stowage', ...SMALL, count: 20_000 },
   few: { driver: 'stowage', ...SMALL, count: 5000 },
   many: { driver: 'stowage', ...SMALL, count: 500_000, streamed: true },
+  file: { driver: 'files', ...GIBIBYTE },
+  tree: { driver: 'files', ...TREE, tree: true },
   large: { driver: 'stowage', ...LARGE, count: 4000, streamed: true },
 }
 
@@ -78,6 +82,27 @@ const pinning = (name, title, work) => ({
 })
 
 const GARBAGE = { ...SMALL, driver: 'stowage-pins', call: 'gc', prepare: { call: 'fillForGc' } }
+
+const FILE_STACKS = {
+  Stowage: { driver: 'stowage-files', sync: false },
+  'on blockstore-fs': { driver: 'js-unixfs' },
+}
+
+const byCommand = (name, title, work) => ({
+  name,
+  title,
+  work: { call: 'addByCommand', prepare: { driver: 'stowage-files', call: 'init' }, ...work },
+  contenders: { 'stowage add': { driver: 'stowage-files' }, 'ipfs add': { driver: 'kubo', needs: 'kubo' } },
+  targets: [faster('stowage add', 1, 'ipfs add')],
+})
+
+const [ADD_STREAM, CAT_STREAM] = [{ call: 'addStream' }, { call: 'cat', prepare: { call: 'addStream' } }]
+const STREAMS = {
+  'add, 1 GiB': ADD_STREAM,
+  'cat, 1 GiB': CAT_STREAM,
+  'add, 10 GiB': { ...ADD_STREAM, count: 10_240 },
+  'cat, 10 GiB': { ...CAT_STREAM, count: 10_240 },
+}
 
 export const CASES = [
   {
@@ -193,6 +218,35 @@ export const CASES = [
       within('1,000,000 blocks', 12, '100,000 blocks'),
       { ours: '1,000,000 blocks', measure: 'memory', atMost: 300 },
     ],
+  },
+  {
+    name: 'add',
+    title: 'Adding a file of 1 GiB without flushes, in MiB',
+    work: { call: 'add', input: 'file', ...GIBIBYTE },
+    contenders: FILE_STACKS,
+    targets: [faster('Stowage', 1.5, 'on blockstore-fs'), responsive('Stowage')],
+  },
+  {
+    name: 'cat',
+    title: 'Reading a file of 1 GiB, in MiB',
+    work: { call: 'cat', input: 'file', ...GIBIBYTE, prepare: { call: 'add' } },
+    contenders: FILE_STACKS,
+    targets: [faster('Stowage', 2, 'on blockstore-fs'), responsive('Stowage')],
+  },
+  byCommand('command-file', 'The add command, durable and pinned: 1 GiB, in MiB', {
+    input: 'file',
+    ...GIBIBYTE,
+  }),
+  byCommand('command-tree', 'The add command, durable and pinned: 20,000 files of 1 KiB', {
+    input: 'tree',
+    ...TREE,
+  }),
+  {
+    name: 'file-memory',
+    title: 'Memory for large files, durable and pinned, in MiB',
+    work: { driver: 'stowage-files', ...GIBIBYTE },
+    contenders: STREAMS,
+    targets: Object.keys(STREAMS).map((ours) => ({ ours, measure: 'memory', atMost: 300 })),
   },
   growing('growth-putMany', 'Streamed durable putMany, 1 KiB', 'putMany', []),
   growing('growth-getMany', 'Streamed getMany, 1 KiB', 'getMany', [{ from: 'tenth' }, { from: 'repo' }]),

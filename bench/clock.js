@@ -53,3 +53,10 @@ export function timedWithClose(store, count, write) {
     return written
   })
 }
+
+/** How many pieces of a work's size some bytes come to. */
+export async function piecesRead(chunks, { size }) {
+  let length = 0
+  for await (const chunk of chunks) length += chunk.length
+  return length / size
+}

@@ -21,7 +21,8 @@ export class Workbench {
     this.#signal = signal
   }
 
-  async sample(work) {
+  async sample(given) {
+    const work = { ...given, input: given.input && (await this.#store(given.input)) }
     if (work.from !== undefined) return this.#run(work, await this.#store(work.from))
     const folder = join(this.#root, String(this.#samples++))
     if (work.prepare !== undefined) await this.#run({ ...work, ...work.prepare }, folder)

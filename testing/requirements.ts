@@ -12,7 +12,7 @@ export function describeWithProgram(name, { found, install }, body) {
   return describe.skip(message, body)
 }
 
-const FIXTURES = process.env.STOWAGE_FIXTURES ?? join(PROJECT, '../shared/fixtures')
+export const FIXTURES = process.env.STOWAGE_FIXTURES ?? join(PROJECT, '../shared/fixtures')
 
 /** A suite on outside data, which is not part of the project. */
 export function describeWithFixtures(name, body) {

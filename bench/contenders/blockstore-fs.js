@@ -2,7 +2,7 @@ import { FsBlockstore } from 'blockstore-fs'
 import { blocksOf, cidsOf } from '../blocks.js'
 import { inFlight, tally, timed, timedWithClose } from '../clock.js'
 
-async function opened({ folder }) {
+export async function opened({ folder }) {
   const store = new FsBlockstore(folder)
   await store.open()
   return store

@@ -16,3 +16,8 @@ export function gc(work) {
   if (lines !== garbageIn(work)) throw new Error(`Kubo removed ${lines} blocks, not ${garbageIn(work)}.`)
   return { count: lines, seconds: Math.max(seconds - idle, 0.001) }
 }
+
+/** On a repo that Stowage made, whose flatfs flushes. */
+export function addByCommand(work) {
+  return { count: work.count, seconds: ipfs(work, 'add', '-rQ', work.input).seconds }
+}

@@ -98,9 +98,24 @@ describe('the examples in the manual', () => {
     [...readFileSync(at(page), 'utf8').matchAll(/^```js\n(import .*?)^```/gms)].map(([, code]) => code)
   const pages = ['README.md', ...packageReadmes, ...readdirSync(at('docs')).map((name) => `docs/${name}`)]
 
+  // So is a block of sh that begins by naming a repo, with its output in comments.
+  const scriptsIn = (page) =>
+    [...readFileSync(at(page), 'utf8').matchAll(/^```sh\n(export IPFS_PATH=.*?)^```/gms)].map(
+      ([, code]) => code,
+    )
+
   it.each(packageReadmes)('%s has one', (page) => {
-    expect(programsIn(page)).not.toEqual([])
+    expect([...programsIn(page), ...scriptsIn(page)]).not.toEqual([])
   })
+
+  it.each(pages.flatMap((page) => scriptsIn(page).map((code) => [page, code])))(
+    'the commands in %s run',
+    async (_page, code) => {
+      const env = { PATH: `${at('node_modules/.bin')}:${process.env.PATH}` }
+      const { stdout } = await run('sh', ['-ec', code], { cwd: tempFolder(), env })
+      expect(stdout).toBe([...code.matchAll(/ # (.*\n)/g)].map(([, output]) => output).join(''))
+    },
+  )
 
   const programs = pages.flatMap((page) => programsIn(page).map((code, n) => [page, n + 1, code]))
   const needsServers = ([, , code]) => code.includes('@aws-sdk')

@@ -1,0 +1,102 @@
+import type { Repo } from '@stowage/repo'
+import { hasCode, unlessMissing } from '@stowage/repo/internal'
+import { type Command, Option } from 'commander'
+import { CID } from 'multiformats/cid'
+import { sha256, sha512 } from 'multiformats/hashes/sha2'
+import { EXIT, Failure } from '../failures.js'
+import { argumentsOrLines, parseCid, readInput } from '../input.js'
+import { define, type Session } from '../session.js'
+
+const CODECS = { raw: 0x55, 'dag-pb': 0x70, 'dag-cbor': 0x71, 'dag-json': 0x0129, json: 0x0200, cbor: 0x51 }
+const HASHES = { 'sha2-256': sha256, 'sha2-512': sha512 }
+const MAX_BLOCK_BYTES = 2 ** 21
+export const MAX_BIG_BLOCK_BYTES = 2 ** 28
+
+interface PutFlags {
+  cidCodec: keyof typeof CODECS
+  mhtype: keyof typeof HASHES
+  pin?: boolean
+  allowBigBlock?: boolean
+}
+
+export function blockCommands(program: Command, session: Session): void {
+  const { output, signal } = session
+  const block = define(
+    program,
+    'block',
+    'Put, get, list and remove single blocks.',
+    'stowage block put --help',
+  )
+
+  define(
+    block,
+    'put [files...]',
+    'Store each file, or standard input, as one block.',
+    'echo hello | stowage block put',
+  )
+    .addOption(
+      new Option('--cid-codec <name>', 'what the bytes are').choices(Object.keys(CODECS)).default('raw'),
+    )
+    .addOption(new Option('--mhtype <name>', 'the hash').choices(Object.keys(HASHES)).default('sha2-256'))
+    .option('--pin', 'pin it')
+    .option('--allow-big-block', 'take more than the 2 MiB that IPFS nodes exchange')
+    .action((files: string[], { cidCodec, mhtype, pin, allowBigBlock }: PutFlags) =>
+      session.changing(async (repo) => {
+        for (const file of files.length > 0 ? files : ['-']) {
+          const bytes = allowBigBlock
+            ? await readInput(file, signal, MAX_BIG_BLOCK_BYTES)
+            : await readInput(file, signal, MAX_BLOCK_BYTES, ' Use stowage add, or pass --allow-big-block.')
+          const cid = CID.createV1(CODECS[cidCodec], await HASHES[mhtype].digest(bytes))
+          await repo.blocks.put(cid, bytes, { signal })
+          if (pin) await repo.pins.add(cid, { signal })
+          await output.result({ cid, size: bytes.length }, String(cid))
+        }
+      }),
+    )
+
+  define(block, 'get <cid>', "Print a block's bytes.", 'stowage block get CID > block.bin').action(
+    (text: string) =>
+      session.reading(async (repo) => output.write(await repo.blocks.get(parseCid(text), { signal }))),
+  )
+
+  define(block, 'stat <cid>', "Print a block's size.", 'stowage block stat CID').action((text: string) =>
+    session.reading(async (repo) => {
+      const cid = parseCid(text)
+      const size = await repo.blocks.getSize(cid, { signal })
+      await output.result({ cid, size }, `Key: ${cid}`, `Size: ${size}`)
+    }),
+  )
+
+  define(block, 'ls', 'List all blocks, as raw CIDs.', 'stowage block ls | wc -l').action(() =>
+    session.reading(async (repo) => {
+      for await (const cid of repo.blocks.list({ signal })) await output.result({ cid }, String(cid))
+    }),
+  )
+
+  define(block, 'rm [cids...]', 'Remove blocks that are not pinned.', 'stowage block rm CID')
+    .option('-f, --force', 'pass over blocks that are not there')
+    .option('-q, --quiet', 'print nothing')
+    .option('--even-if-pinned', 'remove pinned blocks too, which breaks their pins')
+    .action((cids: string[], flags: { force?: boolean; quiet?: boolean; evenIfPinned?: boolean }) =>
+      session.changing(async (repo) => {
+        for await (const text of argumentsOrLines(cids, signal, 'a CID')) {
+          const cid = parseCid(text)
+          if ((await storedSize(repo, cid)) !== undefined) {
+            await repo.blocks.delete(cid, { force: flags.evenIfPinned, signal })
+            if (!flags.quiet) await output.result({ cid }, `removed ${cid}`)
+          } else if (!flags.force)
+            throw new Failure(`There is no block ${cid} in repo ${repo.path}.`, EXIT.notFound)
+        }
+      }),
+    )
+}
+
+/** An empty file in the place of a block is there, although `has` says no. */
+export async function storedSize(repo: Repo, cid: CID): Promise<number | undefined> {
+  try {
+    return await unlessMissing(repo.blocks.getSize(cid))
+  } catch (error) {
+    if (hasCode(error, 'ERR_DAMAGED_BLOCK')) return 0
+    throw error
+  }
+}

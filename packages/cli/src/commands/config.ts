@@ -1,0 +1,104 @@
+import type { Repo } from '@stowage/repo'
+import { parseBytes, printable, quote, unlessMissing } from '@stowage/repo/internal'
+import type { Command } from 'commander'
+import { Failure } from '../failures.js'
+import { toJson } from '../output.js'
+import { define, type Session } from '../session.js'
+
+/** Kubo reads field names in any case. */
+const SECRETS = [
+  ['identity', 'privkey'],
+  ['api', 'authorizations', '*', 'authsecret'],
+  ['pinning', 'remoteservices', '*', 'api', 'key'],
+]
+
+interface Flags {
+  bool?: boolean
+  unset?: boolean
+  showSecrets?: boolean
+}
+
+export function configCommand(program: Command, session: Session): void {
+  const { output } = session
+  define(
+    program,
+    'config [key] [value]',
+    'Print or change settings. With --json, the value is JSON rather than text.',
+    'stowage config show',
+    'stowage config Datastore.StorageMax 50GB',
+    'stowage config --json Datastore.HashOnRead true',
+    `stowage config '["Gateway", "PublicGateways", "a.example"]'`,
+  )
+    .option('--bool', 'the value is true or false')
+    .option('--unset', 'remove the setting')
+    .option('--show-secrets', 'print the private key and access tokens too')
+    .action(async (key: string | undefined, value: string | undefined, flags: Flags) => {
+      const names = key === undefined || key === 'show' ? [] : namesOf(key)
+      if (value !== undefined || flags.unset) {
+        // Here the flag is about the value, as in Kubo, and not about the output.
+        const isJson = output.json
+        output.json = false
+        return await change(
+          session.repo(),
+          names,
+          flags.unset ? undefined : parse(value as string, flags, isJson),
+        )
+      }
+      const { config } = session.repo(true)
+      const found = names.length === 0 ? await config.getAll() : await config.get(names)
+      if (isSecret(names) && !flags.showSecrets)
+        throw new Failure(`${quote(key)} is a secret. Pass --show-secrets to print it.`)
+      const shown = flags.showSecrets ? found : withoutSecrets(found, names)
+      await output.write(
+        `${typeof shown === 'string' && !output.json ? printable(shown) : toJson(shown, 2)}\n`,
+      )
+    })
+}
+
+function namesOf(key: string): string[] {
+  const names: unknown = key.startsWith('[') ? parse(key, {}, true) : key.split('.')
+  if (Array.isArray(names) && names.length > 0 && !names.includes('')) return names.map(String)
+  throw new Failure(`${quote(key)} is not a key. Write Section.Field, or a JSON list of names.`)
+}
+
+function parse(text: string, { bool }: Flags, isJson: boolean): unknown {
+  if (bool && !/^(true|false)$/.test(text))
+    throw new Failure(`With --bool, the value is true or false, not ${quote(text)}.`)
+  try {
+    return bool || isJson ? JSON.parse(text) : text
+  } catch {
+    throw new Failure(
+      'The value is not valid JSON. Text needs double quotes, within single ones for the shell.',
+    )
+  }
+}
+
+/** Refuses what would lose the identity, or keep the repo from opening. */
+async function change(repo: Repo, names: string[], value: unknown): Promise<void> {
+  if (names.length === 0) throw new Failure('Name the setting to change, such as Datastore.StorageMax.')
+  if (names[0]?.toLowerCase() === 'identity')
+    throw new Failure(
+      'A changed Identity would lose the private key. Make a new repo, or edit the file config by hand.',
+    )
+  const old = await unlessMissing(repo.config.get(names))
+  if (value === undefined) return await repo.config.delete(names)
+  if (typeof value === 'string' && old !== undefined && old !== null && typeof old !== 'string')
+    throw new Failure(
+      `${quote(names.join('.'))} is not text, and Kubo would refuse the repo. Pass --json with a JSON value.`,
+    )
+  if (names.join('.') === 'Datastore.StorageMax' && value !== '' && parseBytes(String(value)) === undefined)
+    throw new Failure(`Datastore.StorageMax is a size such as 50GB, not ${quote(value)}.`)
+  await repo.config.set(names, value)
+}
+
+function isSecret(names: string[]): boolean {
+  return SECRETS.some((secret) =>
+    secret.every((name, at) => at < names.length && (name === '*' || name === names[at]?.toLowerCase())),
+  )
+}
+
+function withoutSecrets(value: unknown, names: string[]): unknown {
+  if (typeof value !== 'object' || value === null || Array.isArray(value)) return value
+  const open = Object.entries(value).filter(([name]) => !isSecret([...names, name]))
+  return Object.fromEntries(open.map(([name, inner]) => [name, withoutSecrets(inner, [...names, name])]))
+}

@@ -1,0 +1,60 @@
+import { formatBytes } from '@stowage/repo/internal'
+import type { Command } from 'commander'
+import { Failure } from '../failures.js'
+import { openInput } from '../input.js'
+import { define, plural, type Session } from '../session.js'
+import { MAX_BIG_BLOCK_BYTES } from './block.js'
+
+export function dagCommands(program: Command, session: Session): void {
+  const { output, signal } = session
+  const dag = define(
+    program,
+    'dag',
+    'Import and export CAR files.',
+    'stowage dag export CID | stowage --repo ./other dag import',
+  )
+
+  define(
+    dag,
+    'import [files...]',
+    'Store the blocks of CAR files, or of standard input, and pin their roots.',
+    'stowage dag import site.car',
+  )
+    .option('--pin-roots', 'pin the roots (the default)')
+    .option('--no-pin-roots', 'pin nothing, so the DAG may be incomplete')
+    .option('--stats', 'print the number of blocks and bytes')
+    .option('--allow-big-block', 'take blocks of more than the 2 MiB that IPFS nodes exchange')
+    .action((files: string[], flags: { pinRoots?: boolean; stats?: boolean; allowBigBlock?: boolean }) =>
+      session.changing(async (_, fs) => {
+        const { pinRoots: pin = true } = flags
+        for (const file of files.length > 0 ? files : ['-']) {
+          const { stream, size } = await openInput(file, signal)
+          const imported = await fs.importCar(stream, {
+            pin,
+            signal,
+            maxBlockSize: flags.allowBigBlock ? MAX_BIG_BLOCK_BYTES : undefined,
+            onProgress: ({ bytes }) => output.progress(() => formatBytes(bytes), size && bytes / size),
+          })
+          const { roots, blocks, bytes } = imported
+          const pins = pin ? roots.map((root) => `Pinned root ${root} success`) : []
+          const stats =
+            flags.stats || pins.length === 0 ? [`Imported ${plural(blocks, 'block')} (${bytes} bytes)`] : []
+          await output.result(imported, ...pins, ...stats)
+        }
+      }),
+    )
+
+  define(dag, 'export <path>', 'Print a DAG as a CAR file.', 'stowage dag export CID > site.car').action(
+    (path: string) =>
+      session.reading(async (_, fs) => {
+        if (process.stdout.isTTY)
+          throw new Failure('A CAR is not text. Send it to a file: stowage dag export CID > name.car')
+        let done = 0
+        for await (const bytes of fs.exportCar(path, { signal })) {
+          await output.write(bytes)
+          done += bytes.length
+          output.progress(() => formatBytes(done))
+        }
+      }),
+  )
+}

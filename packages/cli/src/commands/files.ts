@@ -1,0 +1,102 @@
+import { formatBytes } from '@stowage/repo/internal'
+import type { Entry } from '@stowage/unixfs'
+import type { Command } from 'commander'
+import { Failure } from '../failures.js'
+import { argumentsOrLines, count } from '../input.js'
+import { define, type Session } from '../session.js'
+
+interface Range {
+  offset?: number
+  length?: number
+}
+
+export function fileCommands(program: Command, session: Session): void {
+  const { output, signal } = session
+
+  define(
+    program,
+    'cat [paths...]',
+    'Print the bytes of files.',
+    'stowage cat CID/notes.txt',
+    'stowage cat -o 100 -l 20 CID',
+  )
+    .option('-o, --offset <bytes>', 'start this far in', count)
+    .option('-l, --length <bytes>', 'print at most this much', count)
+    .action((paths: string[], { offset = 0, length = Infinity }: Range) =>
+      session.reading(async (_, fs) => {
+        // As in Kubo, the range is that of all the files together.
+        let [skip, left] = [offset, length]
+        for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
+          const { size } = await fs.stat(path, { signal })
+          const wanted = Math.min(left, Math.max(0, size - skip))
+          let done = 0
+          for await (const bytes of fs.cat(path, { offset: skip, length: wanted, signal })) {
+            await output.write(bytes)
+            done += bytes.length
+            if (!process.stdout.isTTY) output.progress(() => formatBytes(done), done / wanted)
+          }
+          skip = Math.max(0, skip - size)
+          left -= done
+        }
+      }),
+    )
+
+  define(
+    program,
+    'ls [paths...]',
+    'List a directory: CID, size and name.',
+    'stowage ls CID/photos',
+    'stowage ls -r --json CID',
+  )
+    .option('-r, --recursive', 'list the directories within it too')
+    .option('--offset <number>', 'skip this many entries', count)
+    .option('--length <number>', 'list at most this many', count)
+    .action((paths: string[], { recursive, ...range }: Range & { recursive?: boolean }) =>
+      session.reading(async (_, fs) => {
+        if (recursive && Object.keys(range).length > 0)
+          throw new Failure('-r cannot go with --offset or --length.')
+        for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
+          if (paths.length > 1 && !output.json) await output.result(undefined, `${path}:`)
+          const stat = await fs.stat(path, { signal })
+          if (stat.type !== 'directory') await output.result(stat, lineOf({ ...stat, name: path }))
+          else if (!recursive)
+            for await (const entry of fs.ls(path, { ...range, signal }))
+              await output.result(entry, lineOf(entry))
+          else
+            for await (const entry of fs.walk(path, { signal }))
+              if (entry.path !== '') await output.result(entry, lineOf({ ...entry, name: entry.path }))
+        }
+      }),
+    )
+
+  define(
+    program,
+    'get <path>',
+    'Write a file or a directory to disk. It keeps the modes, times and symlinks that were recorded.',
+    'stowage get CID/photos',
+    'stowage get -o restored CID',
+  )
+    .option('-o, --output <path>', 'where to write it (default: its name, or its CID)')
+    .option('-f, --force', 'replace files that are in the way')
+    .action((path: string, flags: { output?: string; force?: boolean }) =>
+      session.reading(async (_, fs) => {
+        const name = path.split('/').findLast((name) => name !== '' && name !== '.')
+        const target = flags.output ?? name
+        if (target === undefined || (flags.output === undefined && name === '..'))
+          throw new Failure('Say where to write it, with -o.')
+        const { cid, size, dagSize } = await fs.stat(path, { signal })
+        await fs.writeTo(cid, target, {
+          overwrite: flags.force,
+          signal,
+          onProgress: ({ path, bytes }) =>
+            output.progress(() => `${formatBytes(bytes)} ${path}`, bytes / (size || dagSize)),
+        })
+        await output.result({ cid, path: target }, `Saved ${target}`)
+      }),
+    )
+}
+
+function lineOf({ cid, type, size, name, target }: Entry): string {
+  const shown = type === 'directory' ? `${name}/` : type === 'symlink' ? `${name} -> ${target}` : name
+  return `${cid} ${(type === 'directory' ? '-' : String(size)).padStart(11)} ${shown}`
+}

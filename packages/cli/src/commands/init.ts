@@ -1,0 +1,39 @@
+import { encodingOf, quote } from '@stowage/repo/internal'
+import type { Command } from 'commander'
+import { Failure } from '../failures.js'
+import { readInput } from '../input.js'
+import { define, type Session } from '../session.js'
+
+const MAX_CONFIG_BYTES = 16_000_000
+
+export function initCommand(program: Command, session: Session): void {
+  define(
+    program,
+    'init [config]',
+    "Make a new repo. A JSON file, or - for standard input, is merged over Kubo's defaults.",
+    'stowage init',
+    `echo '{"Datastore":{"StorageMax":"50GB"}}' | stowage init --repo ./my-repo -`,
+  ).action(async (file: string | undefined) => {
+    const repo = session.repo()
+    await repo.init(
+      file === undefined ? {} : parse(file, await readInput(file, session.signal, MAX_CONFIG_BYTES)),
+    )
+    const peerId = await repo.config.get('Identity.PeerID')
+    await session.output.result(
+      { path: repo.path, peerId },
+      `Made a repo at ${repo.path}`,
+      `Peer id: ${peerId}`,
+    )
+  })
+}
+
+function parse(file: string, bytes: Uint8Array): object {
+  try {
+    return JSON.parse(new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes))
+  } catch {
+    // The parser's own message quotes the text, which may hold a private key.
+    throw new Failure(
+      `The config in ${file === '-' ? 'standard input' : quote(file, 300)} is not valid JSON.`,
+    )
+  }
+}

@@ -1,0 +1,76 @@
+import { type MoveOptions, Repo } from '@stowage/repo'
+import { type Command, Option } from 'commander'
+import { Failure } from '../failures.js'
+import { define, type Session } from '../session.js'
+
+export function moveCommands(program: Command, session: Session): void {
+  const { output, signal } = session
+  const options: MoveOptions = {
+    signal,
+    onProgress: ({ part, phase, count }) =>
+      output.progress(() => `${phase}ing ${part}: ${count.toLocaleString('en-US')}`),
+  }
+
+  define(
+    program,
+    'migrate',
+    "Turn a js-ipfs repo into one that opens, or import Helia's data. After an interruption, run it again.",
+    'stowage migrate --repo ~/.jsipfs',
+    'stowage migrate --helia-blocks ./helia/blocks --helia-datastore ./helia/datastore',
+  )
+    .option('--helia-blocks <path>', "the folder of Helia's blockstore-fs")
+    .option('--helia-datastore <path>', "the folder of Helia's datastore-level, which has its pins")
+    .action(
+      async ({ heliaBlocks: blocks, heliaDatastore: datastore }: Record<string, string | undefined>) => {
+        const repo = session.repo()
+        if (blocks !== undefined)
+          await session.changing((repo) => repo.importHelia({ ...options, blocks, datastore }))
+        else if (datastore !== undefined) throw new Failure('--helia-datastore needs --helia-blocks.')
+        else await repo.migrate(options)
+        await output.result({ path: repo.path }, `${repo.path} is ready.`)
+        if (blocks !== undefined && datastore === undefined)
+          output.note('Without --helia-datastore nothing was pinned, so gc would remove it all.')
+      },
+    )
+
+  define(
+    program,
+    'convert',
+    'Reshard the blocks, move them to another kind of store, or copy the repo. After an interruption, run it again.',
+    'stowage convert --shard next-to-last/3',
+    'stowage convert --blocks levelds',
+    'stowage convert --copy-to /mnt/other/ipfs',
+  )
+    .option('--shard <function>', 'next-to-last/N, prefix/N or suffix/N')
+    .addOption(new Option('--blocks <store>', 'where the blocks are to be').choices(['flatfs', 'levelds']))
+    .addOption(
+      new Option('--copy-to <path>', 'make a new repo there, and leave this one').conflicts([
+        'shard',
+        'blocks',
+      ]),
+    )
+    .action(
+      async ({
+        shard,
+        blocks,
+        copyTo,
+      }: {
+        shard?: string
+        blocks?: 'flatfs' | 'levelds'
+        copyTo?: string
+      }) => {
+        if ((shard ?? blocks ?? copyTo) === undefined)
+          throw new Failure('Say what to do: --shard, --blocks or --copy-to.')
+        const repo = session.repo()
+        const target = copyTo === undefined ? repo : new Repo(copyTo)
+        if (target !== repo) await repo.copyTo(target, options)
+        else
+          await repo.convert({
+            ...options,
+            blocks,
+            shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/'),
+          })
+        await output.result({ path: target.path }, `${target.path} is ready.`)
+      },
+    )
+}

@@ -1,0 +1,111 @@
+import type { Pin, PinQuery } from '@stowage/repo'
+import { type Command, InvalidArgumentError, Option } from 'commander'
+import { EXIT, Failure } from '../failures.js'
+import { argumentsOrLines, time } from '../input.js'
+import { define, plural, type Session } from '../session.js'
+
+interface ListFlags {
+  type: PinQuery['type']
+  quiet?: boolean
+  names?: boolean
+  name?: string
+}
+
+export function pinCommands(program: Command, session: Session): void {
+  const { output, signal } = session
+  const pin = define(
+    program,
+    'pin',
+    'Add, list and remove the pins that keep blocks from gc.',
+    'stowage pin add --help',
+  )
+
+  define(
+    pin,
+    'add [paths...]',
+    'Pin what is already in the repo. Nothing is fetched.',
+    'stowage pin add --name photos CID',
+    'stowage pin add --expires 30d --meta owner=me CID/reports',
+  )
+    .option('-r, --recursive', 'keep all that it links to (the default)')
+    .option('--no-recursive', 'keep only the one block')
+    .option('-n, --name <name>', 'a name for the pin')
+    .option('--meta <key=value>', 'metadata; can be repeated', addField)
+    .option('--expires <when>', 'a duration such as 30d, or a date', time)
+    .action((paths: string[], flags: { recursive?: boolean; name?: string; meta?: object; expires?: Date }) =>
+      session.changing(async (repo, fs) => {
+        const { recursive, name, meta: metadata, expires: expiresAt } = flags
+        for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
+          const { cid } = await fs.resolve(path, { signal })
+          const added = await repo.pins.add(cid, { recursive, name, metadata, expiresAt, signal })
+          await output.result(
+            added,
+            `pinned ${cid} ${added.type === 'direct' ? 'directly' : 'recursively'}${until(added)}`,
+          )
+          if (expiresAt && added.expiresAt?.getTime() !== expiresAt.getTime())
+            output.note('Its earlier pin lasts longer, and stays. Remove that first to shorten it.')
+        }
+      }),
+    )
+
+  define(pin, 'rm [paths...]', 'Remove pins.', 'stowage pin rm CID', 'stowage pin rm --free CID')
+    .option('--free', 'also remove the blocks that nothing else keeps')
+    .addOption(new Option('-r, --recursive').hideHelp())
+    .action((paths: string[], { free }: { free?: boolean }) =>
+      session.changing(async (repo, fs) => {
+        for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
+          const { cid } = await fs.resolve(path, { signal })
+          const { freed } = await repo.pins.rm(cid, { free, signal })
+          await output.result(
+            { cid, freed },
+            `unpinned ${cid}${free ? `, and removed ${plural(freed, 'block')}` : ''}`,
+          )
+        }
+      }),
+    )
+
+  define(
+    pin,
+    'ls [paths...]',
+    'List pins, or those that keep some CIDs.',
+    'stowage pin ls -t recursive --names',
+    'stowage pin ls CID',
+  )
+    .addOption(
+      new Option('-t, --type <type>', 'which pins')
+        .choices(['recursive', 'direct', 'indirect', 'all'])
+        .default('all'),
+    )
+    .option('-q, --quiet', 'print only the CIDs')
+    .option('--names', 'print names and expiries too')
+    .option('-n, --name <text>', 'only the pins whose names have this text')
+    .action((paths: string[], { type, quiet, names, name }: ListFlags) =>
+      session.locking(async (repo, fs) => {
+        for (const path of paths.length > 0 ? paths : [undefined]) {
+          const cid = path === undefined ? undefined : (await fs.resolve(path, { signal })).cid
+          let found = 0
+          // No indirect pin has a name.
+          for await (const pin of repo.pins.ls({
+            type: name && type === 'all' ? undefined : type,
+            cid,
+            signal,
+          })) {
+            if (name && !pin.name?.includes(name)) continue
+            found++
+            const through = cid && pin.root ? ` through ${pin.root}` : ''
+            const details = names || name ? `${pin.name ? ` ${pin.name}` : ''}${until(pin)}` : ''
+            await output.result(pin, quiet ? String(pin.cid) : `${pin.cid} ${pin.type}${through}${details}`)
+          }
+          if (cid !== undefined && found === 0) throw new Failure(`${cid} has no such pin.`, EXIT.notFound)
+        }
+      }),
+    )
+}
+
+const until = ({ expiresAt }: Pin): string => (expiresAt ? ` until ${expiresAt.toJSON()}` : '')
+
+function addField(text: string, fields: object = {}): object {
+  const at = text.indexOf('=')
+  if (at < 1) throw new InvalidArgumentError('Expected key=value.')
+  return { ...fields, [text.slice(0, at)]: text.slice(at + 1) }
+}

@@ -1,0 +1,65 @@
+import { statfs } from 'node:fs/promises'
+import { type Datastore, supports } from '@stowage/interface-datastore'
+import type { Repo } from '@stowage/repo'
+import { formatBytes } from '@stowage/repo/internal'
+import type { Command } from 'commander'
+import { bar } from '../output.js'
+import { define, plural, type Session } from '../session.js'
+import { collect } from './upkeep.js'
+
+const BAR_WIDTH = 24
+
+export function statCommand(program: Command, session: Session): void {
+  const print = async (repo: Repo, garbage?: { blocks: number; bytes: number }): Promise<void> => {
+    const stat = await repo.stat({ signal: session.signal })
+    const { repoSize, storageMax, numObjects } = stat
+    const datastoreSize = Math.min(repoSize, await sizeOf(repo.datastore))
+    const { bavail, bsize } = await statfs(repo.path)
+    const figures = {
+      ...stat,
+      blocksSize: repoSize - datastoreSize,
+      datastoreSize,
+      diskFree: bavail * bsize,
+      garbage,
+    }
+
+    const whole = storageMax === Infinity ? repoSize : storageMax
+    const row = (name: string, bytes: number, remark = ''): string =>
+      `${name.padEnd(11)}${formatBytes(bytes).padStart(8)}  ${bar(bytes / whole || 0, BAR_WIDTH)}  ${remark}`.trimEnd()
+    const limit =
+      storageMax === Infinity
+        ? 'no limit is set'
+        : `${Math.round((100 * repoSize) / storageMax)}% of ${formatBytes(storageMax)}${repoSize > storageMax ? ', OVER THE LIMIT' : ''}`
+    await session.output.result(
+      figures,
+      `Repo ${stat.repoPath}, version ${stat.version}${stat.estimated ? ' (the figures are estimates)' : ''}`,
+      '',
+      row('Blocks', figures.blocksSize, plural(numObjects, 'block')),
+      ...(garbage
+        ? [row('  garbage', garbage.bytes, `${plural(garbage.blocks, 'block')} that gc would remove`)]
+        : []),
+      row('Datastore', datastoreSize, 'pins and records'),
+      row('Total', repoSize, limit),
+      '',
+      `The disk has ${formatBytes(figures.diskFree)} free.`,
+    )
+  }
+
+  define(
+    program,
+    'stat',
+    "Show where the space goes, against the repo's limit.",
+    'stowage stat',
+    'stowage stat --garbage',
+  )
+    .option('--garbage', 'also find how much gc would remove, which reads all pins and takes the lock')
+    .action(({ garbage }: { garbage?: boolean }) =>
+      garbage
+        ? session.locking(async (repo) => print(repo, await collect(session, repo, { dryRun: true })))
+        : session.reading((repo) => print(repo)),
+    )
+}
+
+async function sizeOf(store: Datastore): Promise<number> {
+  return supports(store, 'diskUsage') ? await store.diskUsage() : 0
+}

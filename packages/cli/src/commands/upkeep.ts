@@ -1,0 +1,96 @@
+import type { GcOptions, GcProgress, Repo } from '@stowage/repo'
+import { formatBytes } from '@stowage/repo/internal'
+import type { Command } from 'commander'
+import type { CID } from 'multiformats/cid'
+import { EXIT, Failure } from '../failures.js'
+import { size } from '../input.js'
+import { define, plural, type Session } from '../session.js'
+import { storedSize } from './block.js'
+
+export function upkeepCommands(program: Command, session: Session): void {
+  const { output, signal } = session
+
+  define(
+    program,
+    'gc',
+    'Remove the blocks that no pin or MFS keeps.',
+    'stowage gc --dry-run',
+    'stowage gc --target-size 5GB',
+  )
+    .option('--dry-run', 'list them, and remove nothing')
+    .option('--target-size <size>', 'remove only the oldest, until the repo is this small', size)
+    .option('-q, --quiet', 'print only the CIDs')
+    .option('--silent', 'print nothing')
+    .action(({ quiet, silent, ...options }: GcOptions & { quiet?: boolean; silent?: boolean }) =>
+      session.changing(async (repo) => {
+        const { blocks, bytes } = await collect(session, repo, options, async (cid) => {
+          if (!silent)
+            await output.result(
+              { cid },
+              quiet ? String(cid) : `${options.dryRun ? 'would remove' : 'removed'} ${cid}`,
+            )
+        })
+        if (!quiet && !silent)
+          output.note(
+            `${options.dryRun ? 'Would remove' : 'Removed'} ${plural(blocks, 'block')}, ${formatBytes(bytes)}.`,
+          )
+      }),
+    )
+
+  define(
+    program,
+    'verify',
+    'Check every block against its CID, and that every pin is complete.',
+    'stowage verify',
+    'stowage verify --set-aside',
+  )
+    .option('--set-aside', "move damaged blocks to the repo's folder damaged")
+    .action(({ setAside }: { setAside?: boolean }) =>
+      session.changing(async (repo) => {
+        const { numObjects } = await repo.stat()
+        const counts = { faults: 0, unchecked: 0 }
+        const onProgress = ({ phase, checked }: { phase: string; checked: number }): void =>
+          output.progress(() => `checking ${phase}`, checked / numObjects)
+        for await (const { cause: _, ...found } of repo.verify({ setAside, signal, onProgress })) {
+          counts[found.problem === 'unchecked' ? 'unchecked' : 'faults']++
+          const pins = found.pins.map((pin) => `  needed by the pin ${pin}`)
+          await output.result(
+            found,
+            `${found.problem} ${found.cid}${found.setAside ? ', set aside' : ''}`,
+            ...pins,
+          )
+        }
+        if (counts.faults > 0)
+          throw new Failure(
+            `${plural(counts.faults, 'block')} cannot be used. Add the data again, or remove the pins that need it.`,
+            EXIT.damaged,
+          )
+        const unchecked =
+          counts.unchecked > 0 ? `, but ${counts.unchecked} with unknown hashes were not checked` : ''
+        output.note(`No fault in ${plural(numObjects, 'block')} or in any pin${unchecked}.`)
+      }),
+    )
+}
+
+/** Runs a GC with a progress bar, and resolves to what it has removed or would remove. */
+export async function collect(
+  { output, signal }: Session,
+  repo: Repo,
+  options: GcOptions,
+  onBlock?: (cid: CID) => Promise<void>,
+): Promise<{ blocks: number; bytes: number }> {
+  const before = await repo.stat()
+  const onProgress = ({ phase, marked, examined }: GcProgress): void =>
+    output.progress(
+      () => (phase === 'mark' ? 'reading pins' : 'sweeping'),
+      (phase === 'mark' ? marked : examined) / before.numObjects,
+    )
+  const total = { blocks: 0, bytes: 0 }
+  for await (const { cid } of repo.gc({ ...options, signal, onProgress })) {
+    total.blocks++
+    if (options.dryRun) total.bytes += (await storedSize(repo, cid)) ?? 0
+    await onBlock?.(cid)
+  }
+  if (!options.dryRun) total.bytes = Math.max(0, before.repoSize - (await repo.stat()).repoSize)
+  return total
+}

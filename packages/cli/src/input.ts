@@ -1,0 +1,100 @@
+import { createReadStream } from 'node:fs'
+import { stat } from 'node:fs/promises'
+import { createInterface } from 'node:readline'
+import { addAbortSignal, type Readable } from 'node:stream'
+import { formatBytes, hasCode, parseBytes, quote } from '@stowage/repo/internal'
+import { InvalidArgumentError } from 'commander'
+import { CID } from 'multiformats/cid'
+import { EXIT, Failure } from './failures.js'
+
+export function standardInput(signal: AbortSignal, what: string): Readable {
+  if (process.stdin.isTTY) throw new Failure(`Name ${what}, or pipe it in.`)
+  return addAbortSignal(signal, process.stdin)
+}
+
+/** A file, or with `-` standard input. `size` is known for a plain file. */
+export async function openInput(
+  file: string,
+  signal: AbortSignal,
+): Promise<{ stream: Readable; size?: number }> {
+  if (file === '-') return { stream: standardInput(signal, 'a file') }
+  const stats = await stat(file).catch((error) => {
+    throw hasCode(error, 'ENOENT')
+      ? new Failure(`There is no file ${quote(file, 300)}.`, EXIT.notFound)
+      : error
+  })
+  if (stats.isDirectory()) throw new Failure(`${quote(file, 300)} is a folder, not a file.`)
+  return { stream: createReadStream(file, { signal, highWaterMark: 2 ** 20 }), size: stats.size || undefined }
+}
+
+export async function readInput(
+  file: string,
+  signal: AbortSignal,
+  limit: number,
+  advice = '',
+): Promise<Buffer> {
+  const pieces: Buffer[] = []
+  let length = 0
+  for await (const piece of (await openInput(file, signal)).stream) {
+    length += piece.length
+    if (length > limit) throw new Failure(`The input is larger than ${formatBytes(limit)}.${advice}`)
+    pieces.push(piece)
+  }
+  return Buffer.concat(pieces)
+}
+
+/** The arguments, or without any the lines of standard input, as in Kubo. */
+export async function* argumentsOrLines(
+  given: string[],
+  signal: AbortSignal,
+  what: string,
+): AsyncGenerator<string> {
+  if (given.length > 0) return yield* given
+  let count = 0
+  for await (const line of createInterface({ input: standardInput(signal, what), signal })) {
+    if (line.trim() === '') continue
+    count++
+    yield line.trim()
+  }
+  signal.throwIfAborted()
+  if (count === 0) throw new Failure(`Name ${what}, or pipe it in.`)
+}
+
+export function parseCid(text: string): CID {
+  try {
+    return CID.parse(text.replace(/^\/ipfs\//, ''))
+  } catch {
+    throw new Failure(`${quote(text)} is not a CID. One begins with Qm or bafy, for example.`)
+  }
+}
+
+function argument<T>(expected: string, parse: (text: string) => T | undefined): (text: string) => T {
+  return (text) => {
+    const value = parse(text)
+    if (value === undefined) throw new InvalidArgumentError(`Expected ${expected}.`)
+    return value
+  }
+}
+
+const SECONDS = { s: 1, m: 60, h: 3600, d: 86_400 }
+
+export const count = argument('a whole number', (text) =>
+  /^\d{1,15}$/.test(text) ? Number(text) : undefined,
+)
+export const integer = argument('a whole number', (text) =>
+  /^-?\d{1,15}$/.test(text) ? Number(text) : undefined,
+)
+export const octal = argument('an octal mode such as 644', (text) =>
+  /^0?[0-7]{1,4}$/.test(text) ? Number.parseInt(text, 8) : undefined,
+)
+export const size = argument('a size such as 500MB', parseBytes)
+export const time = argument(
+  'a duration such as 90m, 12h or 30d, or a date such as 2030-01-31T12:00Z',
+  (text) => {
+    const [, amount, unit] = /^(\d+)([smhd])$/.exec(text) ?? []
+    const at = unit
+      ? Date.now() + 1000 * Number(amount) * SECONDS[unit as 's']
+      : /^\d{4}-\d\d-\d\d/.test(text) && Date.parse(text)
+    return at ? new Date(at) : undefined
+  },
+)

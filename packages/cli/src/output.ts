@@ -1,0 +1,90 @@
+import { abortable } from '@stowage/datastore-core/internal'
+import { hasCode, printable } from '@stowage/repo/internal'
+import { CID } from 'multiformats/cid'
+
+const REDRAW_AFTER = 100
+
+/** Whoever reads the output has had enough. */
+export class PipeClosed extends Error {}
+
+/** CIDs as text. No character in it is a command to a terminal. */
+export function toJson(value: unknown, indent?: number): string {
+  function plain(this: Record<string, unknown>, name: string, converted: unknown): unknown {
+    return this[name] instanceof CID
+      ? String(this[name])
+      : typeof converted === 'bigint'
+        ? String(converted)
+        : converted
+  }
+  const escaped = (text: string): string =>
+    text.replace(/./gs, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
+  return JSON.stringify(value, plain, indent).replace(/(?!\n)\p{C}/gu, escaped)
+}
+
+export function bar(share: number, width: number): string {
+  const full = Math.round(width * Math.min(1, share))
+  return `[${'#'.repeat(full)}${'-'.repeat(width - full)}]`
+}
+
+/** Results go to standard output, as text or as one JSON value a line. All else goes to standard error. */
+export class Output {
+  json = false
+  /** A command that changes the repo finishes its work when nobody reads its output any more. */
+  outlastsPipe = false
+  readonly #signal: AbortSignal
+  #drawnAt = performance.now()
+  #isDrawn = false
+  #isPipeClosed = false
+
+  constructor(signal: AbortSignal) {
+    this.#signal = signal
+    // Each write hears of its own failure.
+    for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
+  }
+
+  /** `lines` may hold names from anywhere. */
+  result(value: unknown, ...lines: string[]): Promise<void> {
+    return this.write(this.json ? `${toJson(value)}\n` : lines.map((line) => `${printable(line)}\n`).join(''))
+  }
+
+  /** Waits until the bytes are taken, so that a slow reader slows the command. */
+  async write(data: Uint8Array | string): Promise<void> {
+    if (this.#isPipeClosed || data.length === 0) return
+    if (process.stdout.isTTY) this.endProgress()
+    const written = new Promise<unknown>((resolve) => process.stdout.write(data, resolve))
+    const error = await abortable(written, this.#signal)
+    if (!error) return
+    if (!hasCode(error, 'EPIPE')) throw error
+    this.#isPipeClosed = true
+    if (!this.outlastsPipe) throw new PipeClosed()
+  }
+
+  /** A remark for a person, which is no part of the result. */
+  note(line: string): void {
+    this.endProgress()
+    if (!this.json) process.stderr.write(`${printable(line)}\n`)
+  }
+
+  error(value: unknown, line: string): void {
+    process.stderr.write(`${this.json ? toJson(value) : line}\n`)
+  }
+
+  /** Shows only on a terminal, and only once the work has taken a moment. */
+  progress(describe: () => string, share?: number): void {
+    if (!process.stderr.isTTY || performance.now() - this.#drawnAt < REDRAW_AFTER) return
+    this.#drawnAt = performance.now()
+    this.#isDrawn = true
+    const gauge =
+      share === undefined || !Number.isFinite(share)
+        ? ''
+        : `${bar(share, 20)} ${Math.floor(100 * Math.min(1, share))}% `
+    process.stderr.write(
+      `\r${(gauge + printable(describe())).slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`,
+    )
+  }
+
+  endProgress(): void {
+    if (this.#isDrawn) process.stderr.write('\r\x1b[K')
+    this.#isDrawn = false
+  }
+}

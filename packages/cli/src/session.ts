@@ -1,0 +1,64 @@
+import { homedir } from 'node:os'
+import { join } from 'node:path'
+import { Repo } from '@stowage/repo'
+import { type UnixFs, unixfs } from '@stowage/unixfs'
+import type { Command } from 'commander'
+import type { Output } from './output.js'
+
+/** What every command is given. */
+export class Session {
+  readonly output: Output
+  readonly signal: AbortSignal
+  readonly #program: Command
+
+  constructor(program: Command, output: Output, signal: AbortSignal) {
+    this.#program = program
+    this.output = output
+    this.signal = signal
+  }
+
+  /** Not open. As in Kubo, a path may begin with `~`. */
+  repo(readOnly = false): Repo {
+    const path: string = this.#program.opts().repo ?? (process.env.IPFS_PATH || '~/.ipfs')
+    return new Repo(/^~($|[/\\])/.test(path) ? join(homedir(), path.slice(1)) : path, { readOnly })
+  }
+
+  /** Takes no lock, so it works beside a daemon. It cannot reach the datastore. */
+  reading(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
+    return this.#use(this.repo(true), work)
+  }
+
+  /** Takes the lock, to read the datastore. */
+  locking(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
+    return this.#use(this.repo(), work)
+  }
+
+  changing(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
+    this.output.outlastsPipe = true
+    return this.locking(work)
+  }
+
+  async #use(repo: Repo, work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
+    await repo.open()
+    try {
+      await work(repo, unixfs(repo))
+    } catch (error) {
+      await Promise.allSettled([repo.close()])
+      throw error
+    }
+    await repo.close()
+  }
+}
+
+/** Adds a command, with the first sentence of its description as its summary. */
+export function define(parent: Command, usage: string, description: string, ...examples: string[]): Command {
+  const command = parent
+    .command(usage)
+    .description(description)
+    .summary(description.replace(/\.( .*)?$/s, ''))
+  if (examples.length === 0) return command
+  return command.addHelpText('after', `\nExamples:\n${examples.map((example) => `  ${example}`).join('\n')}`)
+}
+
+export const plural = (count: number, noun: string): string =>
+  `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`

@@ -1,0 +1,186 @@
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { CID } from 'multiformats/cid'
+import { describe, expect, it } from 'vitest'
+import { tempFolder } from '../../../testing/folders.js'
+import { stowage } from '../../../testing/stowage.js'
+import { treeAt } from '../../../testing/trees.js'
+import { fileOf } from '../../repo/test/repos.js'
+import { HELLO, HELLO_RAW, shell } from './shell.js'
+
+describe('the repo', () => {
+  it('is --repo, or else IPFS_PATH, or else ~/.ipfs', async () => {
+    const HOME = tempFolder()
+    const made = async (args, env) =>
+      JSON.parse((await stowage(['init', '--json', ...args], { env: { HOME, ...env } })).stdout).path
+    expect(await made([])).toBe(join(HOME, '.ipfs'))
+    expect(await made([], { IPFS_PATH: '~/second' })).toBe(join(HOME, 'second'))
+    expect(await made(['--repo', join(HOME, 'third')], { IPFS_PATH: '~/second' })).toBe(join(HOME, 'third'))
+  })
+
+  it.each(['utf8', 'utf16le'])('is made with a config in %s, with a mark and CRLF', async (encoding) => {
+    const env = { IPFS_PATH: tempFolder() }
+    await stowage(['init', '-'], { env, input: Buffer.from('\ufeff{\r\n"Note": "é"}\r\n', encoding) })
+    expect(String((await stowage(['config', 'Note'], { env })).stdout)).toBe('é\n')
+  })
+})
+
+it('adds, lists, prints and gets a folder', async () => {
+  const { cwd, text, json } = await shell()
+  mkdirSync(join(cwd, 'site/sub'), { recursive: true })
+  writeFileSync(join(cwd, 'site/sub/hello'), 'hello world\n')
+  const lines = (await text('add -r site')).split('\n').map((line) => line.split(' '))
+  expect(lines.map(([word, , path]) => `${word} ${path}`)).toEqual([
+    'added site/sub/hello',
+    'added site/sub',
+    'added site',
+  ])
+  const [file, sub, root] = lines.map(([, cid]) => cid)
+  expect([file, await text('add -r -Q site')]).toEqual([HELLO, root])
+
+  expect(await text(`ls ${root}`)).toMatch(new RegExp(`^${sub} +- sub/$`))
+  expect(await json(`ls -r /ipfs/${root}`)).toMatchObject([
+    { path: 'sub', type: 'directory' },
+    { path: 'sub/hello', cid: HELLO, size: 12 },
+  ])
+  expect(await text(`cat -o 6 -l 11 ${root}/sub/hello ${HELLO}`)).toBe('world\nhello')
+  expect(await text('cat', { input: `${HELLO}\r\n` })).toBe('hello world')
+  await text(`get ${root}/sub`)
+  expect(treeAt(join(cwd, 'sub'), { metadata: false })).toEqual(
+    treeAt(join(cwd, 'site/sub'), { metadata: false }),
+  )
+})
+
+it('adds standard input, and hashes without a repo', async () => {
+  const { text, json } = await shell()
+  const input = 'hello world\n'
+  expect(String((await stowage(['add', '-Q', '--only-hash', '--cid-version', '1'], { input })).stdout)).toBe(
+    `${HELLO_RAW}\n`,
+  )
+  expect(await text('add --pin=false -', { input })).toBe(`added ${HELLO} ${HELLO}`)
+  expect(await text('pin ls')).toBe('')
+  const [, { cid }] = await json('add -w --stdin-name hi --pin-name mine', { input })
+  expect(await text(`cat ${cid}/hi`)).toBe('hello world')
+  expect(await text('pin ls --name min')).toBe(`${cid} recursive mine`)
+})
+
+it('puts, pins, collects and removes blocks', async () => {
+  const { text, json, fails } = await shell()
+  expect(await text('block put', { input: 'hello world\n' })).toBe(HELLO_RAW)
+  expect([await text(`block get ${HELLO_RAW}`), await json(`block stat ${HELLO_RAW}`)]).toEqual([
+    'hello world',
+    [{ cid: HELLO_RAW, size: 12 }],
+  ])
+  expect(await text(`pin add -r=false --meta a=b=c --expires 2100-01-01 ${HELLO_RAW}`)).toMatch(
+    /directly until 2100/,
+  )
+  expect(await json('pin ls')).toEqual([
+    { cid: HELLO_RAW, type: 'direct', metadata: { a: 'b=c' }, expiresAt: '2100-01-01T00:00:00.000Z' },
+  ])
+  await fails(`block rm -f ${HELLO_RAW}`, 1, /keeps it.*--even-if-pinned/)
+
+  const loose = await text('block put', { input: 'loose' })
+  expect(await json('stat --garbage')).toMatchObject([{ numObjects: 2, garbage: { blocks: 1, bytes: 5 } }])
+  expect([await text('gc --dry-run'), await text('gc -q'), await text('block ls')]).toEqual([
+    `would remove ${loose}`,
+    loose,
+    HELLO_RAW,
+  ])
+  expect(await text(`pin rm --free ${HELLO_RAW}`)).toBe(`unpinned ${HELLO_RAW}, and removed 1 block`)
+  await fails(`block rm ${HELLO_RAW}`, 3, /no block/)
+  await fails('block put', 2, /larger than 2.1 MB/, { input: Buffer.alloc(2 ** 21 + 1) })
+})
+
+it('moves a DAG between repos as a CAR', async () => {
+  const [from, to] = [await shell(), await shell()]
+  await from.text('add', { input: 'hello world\n' })
+  const car = (await from.run(`dag export ${HELLO}`)).stdout
+  await to.fails('dag import', 5, /cut short/, { input: car.subarray(0, -1) })
+  writeFileSync(join(to.cwd, 'a.car'), car)
+  expect(await to.text('dag import --stats a.car')).toBe(
+    `Pinned root ${HELLO} success\nImported 1 block (20 bytes)`,
+  )
+  expect(await to.text('pin ls -q')).toBe(HELLO)
+})
+
+it('verifies, and sets a damaged block aside', async () => {
+  const { path, text, run } = await shell()
+  await text('add', { input: 'hello world\n' })
+  expect(await run('verify')).toMatchObject({ code: 0, stderr: 'No fault in 1 block or in any pin.\n' })
+  writeFileSync(fileOf({ path }, CID.parse(HELLO)), 'xyz')
+  const { code, stdout } = await run('verify --set-aside')
+  expect([code, String(stdout)]).toEqual([
+    5,
+    expect.stringMatching(new RegExp(`^damaged \\w+, set aside\n  needed by the pin ${HELLO}\n$`)),
+  ])
+})
+
+it('shows the space against the limit', async () => {
+  const { text, json } = await shell()
+  await text('config Datastore.StorageMax 2MB')
+  await text('block put', { input: Buffer.alloc(1_000_000) })
+  expect(await text('stat')).toMatch(
+    /\nBlocks +1\.0 MB {2}\[#{12}-{12}\] {2}1 block\nDatastore .*\nTotal +1\.0 MB .* 51% of 2\.0 MB\n/,
+  )
+  const [{ repoSize, blocksSize, datastoreSize }] = await json('stat')
+  expect([blocksSize + datastoreSize, datastoreSize > 0]).toEqual([repoSize, true])
+})
+
+it('converts and copies a repo, and finds nothing to migrate', async () => {
+  const { cwd, path, text, fails } = await shell()
+  await text('add', { input: 'hello world\n' })
+  for (const command of ['convert --shard prefix/3', 'migrate', 'convert --copy-to copy']) await text(command)
+  expect(existsSync(join(path, 'blocks/CIQ'))).toBe(true)
+  expect(await text(`cat --repo ${join(cwd, 'copy')} ${HELLO}`)).toBe('hello world')
+  await fails('migrate --helia-blocks absent', 2, /no folder/)
+})
+
+it('lists, gets, puts and deletes datastore keys of any bytes', async () => {
+  const { text, json, fails } = await shell()
+  await text('ds put /app/note hello')
+  await text('ds put /app/é\\xff\\x5c', { input: Buffer.of(0xff) })
+  const odd = '/app/\\xc3\\xa9\\xff\\x5c'
+  expect([await text('ds ls app'), await text('ds ls /app/é')]).toEqual([`/app/note\n${odd}`, odd])
+  expect([await text('ds get /app/note'), await json(`ds get ${odd}`)]).toEqual([
+    'hello',
+    [{ key: odd, base64: '/w==' }],
+  ])
+  await text(`ds rm /app/note ${odd}`)
+  await fails('ds get /app/note', 3, /no key/)
+})
+
+describe('config', () => {
+  it('sets text, JSON and dotted names, and refuses what Kubo would not open', async () => {
+    const { text, fails } = await shell()
+    await text('config --json Datastore.HashOnRead true')
+    await text('config ["Gateway","a.example"] 5')
+    expect([
+      await text('config Datastore.HashOnRead'),
+      await text('config --json ["Gateway","a.example"]'),
+    ]).toEqual(['true', '"5"'])
+    await text('config --unset Datastore.HashOnRead')
+    await fails('config Datastore.HashOnRead', 3, /no entry/)
+    await fails('config Datastore.StorageGCWatermark 80', 2, /Pass --json/)
+    await fails('config Datastore.StorageMax lots', 2, /such as 50GB/)
+    await fails('config --json Note {', 2, /not valid JSON/)
+  })
+
+  it('prints no secret unasked, and does not lose the private key', async () => {
+    const { path, text, run, fails } = await shell()
+    const { PrivKey } = JSON.parse(readFileSync(join(path, 'config'))).Identity
+    await text('config Pinning.RemoteServices.mine.API.Key TOKEN')
+    for (const command of [
+      'config',
+      'config show --json',
+      'config Identity',
+      'config Pinning',
+      'config Identity.PrivKey',
+      'config ["Identity","PrivKey"]',
+    ]) {
+      const { stdout, stderr } = await run(command)
+      for (const secret of [PrivKey, 'TOKEN']) expect(stdout + stderr).not.toContain(secret)
+    }
+    await fails('config --json Identity {}', 2, /lose the private key/)
+    expect(await text('config Identity.PrivKey --show-secrets')).toBe(PrivKey)
+  })
+})

@@ -1,0 +1,33 @@
+import { join } from 'node:path'
+import { Repo } from '@stowage/repo'
+import { expect } from 'vitest'
+import { tempFolder } from '../../../testing/folders.js'
+import { stowage } from '../../../testing/stowage.js'
+
+/** `hello world` and a newline. */
+export const HELLO = 'QmT78zSuBmuS4z925WZfrqQ1qHaJ56DQaTfyMUF7F8ff5o'
+export const HELLO_RAW = 'bafkreifjjcie6lypi6ny7amxnfftagclbuxndqonfipmb64f2km2devei4'
+
+/** An empty working folder and a new repo. A command is its arguments with spaces between. */
+export async function shell() {
+  const [cwd, path] = [tempFolder(), join(tempFolder(), 'repo')]
+  await new Repo(path).init()
+  const run = (command, options) =>
+    stowage(command.split(' '), { cwd, env: { IPFS_PATH: path }, mayFail: true, ...options })
+  const text = async (command, options) =>
+    String((await run(command, { ...options, mayFail: false })).stdout).trimEnd()
+  return {
+    cwd,
+    path,
+    run,
+    text,
+    json: async (command, options) =>
+      (await text(`${command} --json`, options)).split('\n').map((line) => JSON.parse(line)),
+    async fails(command, code, message, options) {
+      const result = await run(command, options)
+      expect(result.stderr).toMatch(/^stowage: .*\n$/)
+      expect(result.stderr).toMatch(message)
+      expect(result.code).toBe(code)
+    },
+  }
+}

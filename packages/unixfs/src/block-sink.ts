@@ -1,0 +1,111 @@
+import { Pace, slices, throwIfAborted } from '@stowage/datastore-core/internal'
+import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import type { Hold, PinOptions, Repo } from '@stowage/repo'
+import { ByteMap, KNOWN_LEAVES, kindOf, wantedPin } from '@stowage/repo/internal'
+import { CID } from 'multiformats/cid'
+
+const MAX_BYTES_IN_FLIGHT = 24 * 1024 * 1024
+const MAX_BLOCKS_IN_FLIGHT = 1024
+const MIN_SPARE_BYTES = 32 * 1024
+const PINS_AT_ONCE = 256
+
+export interface StoreOptions extends AbortOptions {
+  /** Whether to pin the roots, or the name, metadata and expiry to pin them with. The default is `true`. */
+  pin?: boolean | Pick<PinOptions, 'name' | 'metadata' | 'expiresAt'>
+  /** A hold of the caller's for the blocks, to keep them past the call without a pin. */
+  hold?: Hold
+}
+
+/** Writes the blocks of one call, many at a time, and keeps them from GC until it ends. */
+export class BlockSink {
+  /** How many blocks it has been given, and how many of the first of those are stored. */
+  given = 0
+  stored = 0
+
+  readonly #repo: Repo | undefined
+  readonly #options: StoreOptions
+  readonly #hold: Hold | undefined
+  readonly #leaves = new ByteMap()
+  readonly #inFlight: Array<{ ended: Promise<void>; isOver: boolean }> = []
+  readonly #pace = new Pace()
+  readonly #lent = new WeakSet<Uint8Array>()
+  #spares: Uint8Array[] = []
+  #bytes = 0
+  #failure: { error: unknown } | undefined
+
+  /** Without a repo, it stores nothing. */
+  constructor(repo: Repo | undefined, options: StoreOptions) {
+    const { pin = true } = options
+    if (typeof pin !== 'boolean' && (typeof pin !== 'object' || pin === null))
+      throw new InvalidParametersError(
+        `pin is true, false or { name, metadata, expiresAt }, not ${kindOf(pin)}.`,
+      )
+    // Checked now, rather than after all the writing.
+    if (typeof pin === 'object') wantedPin(CID.parse('bafkqaaa'), pin)
+    this.#repo = repo
+    this.#options = options
+    this.#hold = options.hold ?? repo?.hold()
+  }
+
+  /** A buffer for a block. It is used again once that is stored: new ones would keep the garbage collector busy. */
+  allocate(length: number): Uint8Array {
+    if (length < MIN_SPARE_BYTES) return new Uint8Array(length)
+    const buffer = (this.#spares[0]?.length === length && this.#spares.pop()) || new Uint8Array(length)
+    this.#lent.add(buffer)
+    return buffer
+  }
+
+  /** Resolves once there is room for the next block. The bytes must be those of the CID, and stay unchanged. */
+  async put(cid: CID, bytes: Uint8Array, isLeaf: boolean): Promise<void> {
+    this.#check()
+    this.given++
+    if (isLeaf && this.#repo !== undefined) this.#leaves.set(cid.bytes)
+    const end = (): void => {
+      put.isOver = true
+      this.#bytes -= bytes.length
+      if (this.#lent.has(bytes)) this.#spare(bytes)
+      for (; this.#inFlight[0]?.isOver; this.#inFlight.shift()) if (this.#failure === undefined) this.stored++
+    }
+    const fail = (error: unknown): void => {
+      this.#failure ??= { error }
+      end()
+    }
+    const written = this.#repo?.blocks.put(cid, bytes, { hold: this.#hold }) ?? Promise.resolve()
+    const put = { ended: written.then(end, fail), isOver: false }
+    this.#inFlight.push(put)
+    this.#bytes += bytes.length
+    while (this.#bytes > MAX_BYTES_IN_FLIGHT || this.#inFlight.length >= MAX_BLOCKS_IN_FLIGHT)
+      await this.#inFlight[0]?.ended
+    if (this.#pace.isDue) await this.#pace.breathe()
+  }
+
+  async flush(): Promise<void> {
+    await Promise.all(this.#inFlight.map(({ ended }) => ended))
+    this.#check()
+  }
+
+  /** Stores all blocks, and then pins the roots if that is wanted. */
+  async finish(roots: CID[]): Promise<void> {
+    const { pin = true, signal } = this.#options
+    await this.flush()
+    if (pin === false) return
+    const options = { ...(pin !== true && pin), signal, [KNOWN_LEAVES]: this.#leaves }
+    for (const some of slices(roots, PINS_AT_ONCE))
+      await Promise.all(some.map((cid) => this.#repo?.pins.add(cid, options)))
+  }
+
+  async end(): Promise<void> {
+    await Promise.all(this.#inFlight.map(({ ended }) => ended))
+    if (this.#hold !== this.#options.hold) this.#hold?.release()
+  }
+
+  #spare(buffer: Uint8Array): void {
+    if (this.#spares[0]?.length !== buffer.length) this.#spares = []
+    this.#spares.push(buffer)
+  }
+
+  #check(): void {
+    if (this.#failure !== undefined) throw this.#failure.error
+    throwIfAborted(this.#options.signal)
+  }
+}

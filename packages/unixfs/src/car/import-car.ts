@@ -1,0 +1,76 @@
+import { checkCall } from '@stowage/datastore-core/internal'
+import { BrokenDagError, DamagedBlockError, type Repo } from '@stowage/repo'
+import { OPENED, rootAt } from '@stowage/repo/internal'
+import { varint } from 'multiformats'
+import type { CID } from 'multiformats/cid'
+import { BlockSink, type StoreOptions } from '../block-sink.js'
+import type { Content } from '../byte-source.js'
+import { whole } from '../format.js'
+import { MAX_BLOCK_BYTES } from '../limits.js'
+import { DAG_PB } from '../node-format.js'
+import { CarStream } from './car-stream.js'
+
+export interface ImportOptions extends StoreOptions {
+  /** The default is 2 MiB, the most that IPFS nodes exchange. */
+  maxBlockSize?: number
+  onProgress?(progress: { blocks: number; bytes: number }): void
+}
+
+export interface Imported {
+  roots: CID[]
+  blocks: number
+  /** Of the blocks. */
+  bytes: number
+}
+
+export async function importCar(
+  repo: Repo,
+  content: Content,
+  options: ImportOptions = {},
+): Promise<Imported> {
+  checkCall('importCar', options, {
+    pin: 'any',
+    hold: 'any',
+    maxBlockSize: 'number',
+    onProgress: 'function',
+  })
+  const { maxBlockSize = MAX_BLOCK_BYTES, pin = true, onProgress } = options
+  const { dag } = repo[OPENED]()
+  whole('maxBlockSize', maxBlockSize, 1)
+  const sink = new BlockSink(repo, options)
+  const car = new CarStream(content, maxBlockSize)
+  try {
+    const roots = await car.roots()
+    const progress = { blocks: 0, bytes: 0 }
+    for await (const { cid, bytes } of car.blocks()) {
+      if (!(await dag.hashes.check(cid, bytes)))
+        throw new DamagedBlockError(`Block ${cid} in the CAR is damaged: its bytes have another hash.`)
+      await sink.put(cid, bytes, cid.code === DAG_PB && hasOnlyData(bytes))
+      progress.blocks++
+      progress.bytes += bytes.length
+      onProgress?.({ ...progress })
+    }
+    await sink.flush()
+    // Each pin checks its own DAG, but by then the others would be made.
+    if (pin !== false && roots.length > 1) await requireWhole(repo, roots, options)
+    await sink.finish(roots)
+    return { roots, ...progress }
+  } finally {
+    await Promise.all([sink.end(), car.close()])
+  }
+}
+
+/** Whether a dag-pb block is a Data field and nothing else. */
+function hasOnlyData(bytes: Uint8Array): boolean {
+  if (bytes[0] !== 0x0a || bytes.length < 8 || !bytes.subarray(1, 5).some((byte) => byte < 0x80)) return false
+  const [length, lengthBytes] = varint.decode(bytes, 1)
+  return 1 + lengthBytes + length === bytes.length
+}
+
+async function requireWhole(repo: Repo, roots: CID[], { signal }: StoreOptions): Promise<void> {
+  for await (const steps of repo[OPENED]().dag.walk([roots.map((cid) => rootAt(cid))], { signal })) {
+    const broken = steps.find(({ fault }) => fault)
+    if (broken !== undefined)
+      throw new BrokenDagError(`Cannot pin ${broken.root}`, broken, 'No root was pinned.')
+  }
+}

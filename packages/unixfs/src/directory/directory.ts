@@ -1,0 +1,86 @@
+import { checkCall, checkOptions, Turns } from '@stowage/datastore-core/internal'
+import { NotFoundError } from '@stowage/interface-datastore'
+import type { CidLike, Repo } from '@stowage/repo'
+import { OPENED, quote, toCid } from '@stowage/repo/internal'
+import type { CID } from 'multiformats/cid'
+import { BlockSink, type StoreOptions } from '../block-sink.js'
+import { PathConflictError } from '../errors.js'
+import { FORMAT_OPTIONS, type FormatOptions, formatOf } from '../format.js'
+import { type MetadataOptions, metadataOf } from '../metadata.js'
+import { checkName } from '../names.js'
+import type { Link } from '../node-format.js'
+import { NodeWriter } from '../node-writer.js'
+import { Nodes } from '../read/nodes.js'
+import { type Path, parsePath } from '../read/path.js'
+import { entriesOf, plainEntries, writeDirectory } from './entries.js'
+
+export interface DirectoryOptions extends FormatOptions, MetadataOptions {}
+
+/** A directory that is being changed. Calls take effect in order, and nothing is stored before `save`. */
+export interface Directory {
+  /** The block has to be in the repo. Rejects with `PathConflictError` if the name is taken, unless it may overwrite. */
+  add(name: string, cid: CidLike, options?: { overwrite?: boolean }): Promise<void>
+  find(name: string): Promise<Link | undefined>
+  /** Rejects with `NotFoundError` if there is no such entry. */
+  remove(name: string): Promise<void>
+  list(): AsyncIterable<Link>
+  /** Stores it as a fresh import with the same options would. It pins the result unless `pin` is `false`. */
+  save(options?: StoreOptions): Promise<CID>
+}
+
+export async function openDirectory(
+  repo: Repo,
+  path: Path | undefined,
+  options: DirectoryOptions = {},
+): Promise<Directory> {
+  checkOptions('the options of directory', options, { ...FORMAT_OPTIONS, mode: 'number', mtime: 'any' })
+  const nodes = new Nodes(repo, {})
+  const found = path === undefined ? undefined : await nodes.nodeAt(parsePath(path), 'directory')
+  const format = formatOf({ ...(found && formatLike(repo, found.cid, options)), ...options })
+  const metadata = metadataOf({ mode: found?.node.mode, mtime: found?.node.mtime, ...options })
+  const entries = found === undefined ? plainEntries() : entriesOf(found.cid, found.node, nodes.load)
+  const turns = new Turns()
+
+  return {
+    add: (name, given, { overwrite = false } = {}) =>
+      turns.take(async () => {
+        if ((await entries.find(checkName(name))) !== undefined && overwrite !== true)
+          throw new PathConflictError(
+            `The directory already has ${quote(name)}. Pass { overwrite: true } to replace it.`,
+          )
+        const cid = toCid(given)
+        await entries.set({ name, cid, dagSize: (await nodes.stat(cid)).dagSize })
+      }),
+    find: (name) => turns.take(async () => entries.find(checkName(name))),
+    remove: (name) =>
+      turns.take(async () => {
+        if ((await entries.find(checkName(name))) === undefined)
+          throw new NotFoundError(`The directory has no ${quote(name)}.`)
+        await entries.delete(name)
+      }),
+    async *list() {
+      yield* await turns.take(async () => entries.entries())
+    },
+    save: (given = {}) =>
+      turns.take(async () => {
+        checkCall('save', given, { pin: 'any', hold: 'any' })
+        const sink = new BlockSink(repo, given)
+        try {
+          const { cid } = await writeDirectory(entries, metadata, new NodeWriter(sink, format))
+          await sink.finish([cid])
+          return cid
+        } finally {
+          await sink.end()
+        }
+      }),
+  }
+}
+
+/** A directory keeps its CID's version and hash, unless it is told a profile. */
+function formatLike(repo: Repo, cid: CID, { profile, hash }: FormatOptions): FormatOptions {
+  if (profile !== undefined || hash !== undefined) return {}
+  return {
+    cidVersion: cid.version,
+    hash: repo[OPENED]().dag.hashes.hasherOf(cid.multihash.code) ?? 'sha2-256',
+  }
+}

@@ -1,0 +1,62 @@
+import { varint } from 'multiformats'
+import type { CID } from 'multiformats/cid'
+import type { Format } from '../format.js'
+import type { Metadata } from '../metadata.js'
+import { bytesOf, sortedByName } from '../names.js'
+import { encodeNode, invalid, type Link, type Node } from '../node-format.js'
+import type { NodeWriter, Target } from '../node-writer.js'
+import type { LoadNode } from '../read/nodes.js'
+import { Shard } from './shard.js'
+
+/** The entries of a directory, plain or sharded. */
+export type Entries = Pick<Shard, 'find' | 'set' | 'delete'> & {
+  entries(): AsyncIterable<Link> | Iterable<Link>
+}
+
+export function entriesOf(cid: CID, node: Node, load: LoadNode): Entries {
+  if (node.kind === 'HAMT_SHARD') return Shard.of(cid, node, load)
+  const { links = [] } = node
+  if (new Set(links.map(({ name }) => name)).size < links.length)
+    throw invalid(cid, 'two of its entries have one name')
+  return plainEntries(links)
+}
+
+export function plainEntries(given: Link[] = []): Entries {
+  const links = new Map(given.map((link) => [link.name, link]))
+  return {
+    find: async (name) => links.get(name),
+    set: async (entry) => void links.set(entry.name, entry),
+    delete: async (name) => void links.delete(name),
+    entries: () => sortedByName(links.values()),
+  }
+}
+
+const noShardIsStored: LoadNode = async () => undefined
+
+/** Writes a directory, sharded if and only if it is over the threshold. So its CID depends on its entries alone. */
+export async function writeDirectory(
+  entries: Entries,
+  metadata: Metadata,
+  writer: NodeWriter,
+): Promise<Target> {
+  const { format } = writer
+  const links: Link[] = []
+  let size = format.shardsBy === 'block' ? encodeNode({ kind: 'DIRECTORY', ...metadata }).length : 0
+  for await (const link of entries.entries()) {
+    size += sizeOf(link, format)
+    if (size > format.shardThreshold && entries instanceof Shard) return await entries.write(writer, metadata)
+    links.push(link)
+  }
+  if (size <= format.shardThreshold || links.length === 0)
+    return await writer.node({ kind: 'DIRECTORY', links: sortedByName(links), ...metadata })
+  const shard = new Shard(noShardIsStored)
+  for (const link of links) await shard.set(link)
+  return await shard.write(writer, metadata)
+}
+
+function sizeOf({ name, cid, dagSize }: Link, { shardsBy }: Format): number {
+  const [nameBytes, cidBytes] = [bytesOf(name).length, cid.bytes.length]
+  if (shardsBy === 'links') return nameBytes + cidBytes
+  const field = (length: number): number => 1 + varint.encodingLength(length) + length
+  return field(field(cidBytes) + field(nameBytes) + 1 + varint.encodingLength(dagSize))
+}

@@ -1,0 +1,163 @@
+import { murmur364 } from '@multiformats/murmur3'
+import { quote } from '@stowage/repo/internal'
+import type { CID } from 'multiformats/cid'
+import { PathConflictError } from '../errors.js'
+import type { Metadata } from '../metadata.js'
+import { bytesOf } from '../names.js'
+import { invalid, type Link, type Node } from '../node-format.js'
+import type { NodeWriter, Target } from '../node-writer.js'
+import type { LoadNode } from '../read/nodes.js'
+import { mapAhead } from '../read-ahead.js'
+
+const HASH_BITS = 64
+const SHARDS_AHEAD = 8
+
+/** An entry of the directory, a shard that has been changed, or one that is as stored. */
+type Slot = { entry: Link } | { shard: Shard } | { stored: Target }
+
+const hashOf = (name: string): bigint => {
+  const bytes = murmur364.encode(bytesOf(name)) as Uint8Array
+  return new DataView(bytes.buffer, bytes.byteOffset).getBigUint64(0)
+}
+
+/**
+ * One node of a sharded directory, a hash array mapped trie. It reads the shards beneath it as they are needed, and
+ * keeps only those that it changes. Its shape depends on its entries alone, not on the order of the changes.
+ */
+export class Shard {
+  readonly #slots = new Map<number, Slot>()
+  readonly #fanout: number
+  readonly #level: number
+  readonly #load: LoadNode
+
+  constructor(load: LoadNode, fanout = 256, level = 0) {
+    this.#load = load
+    this.#fanout = fanout
+    this.#level = level
+  }
+
+  static of(cid: CID, { fanout, links = [] }: Node, load: LoadNode, level = 0): Shard {
+    const shard = new Shard(load, fanout, level)
+    if (!shard.#hasBits) throw invalid(cid, 'it is a shard beyond the end of the hash')
+    for (const { name, ...target } of links) {
+      const [label, rest] = [name.slice(0, shard.#labelLength), name.slice(shard.#labelLength)]
+      const index = Number.parseInt(label, 16)
+      if (
+        shard.#labelOf(index) !== label ||
+        !(index >= 0 && index < shard.#fanout) ||
+        shard.#slots.has(index)
+      )
+        throw invalid(cid, `its link ${quote(name)} has no place of its own in the shard`)
+      shard.#slots.set(index, rest === '' ? { stored: target } : { entry: { name: rest, ...target } })
+    }
+    return shard
+  }
+
+  async find(name: string, hash = hashOf(name)): Promise<Link | undefined> {
+    const slot = this.#slots.get(this.#indexOf(hash))
+    if (slot === undefined || 'entry' in slot) return slot?.entry.name === name ? slot.entry : undefined
+    return await (await this.#open(slot)).find(name, hash)
+  }
+
+  async set(entry: Link, hash = hashOf(entry.name)): Promise<void> {
+    const index = this.#indexOf(hash)
+    const slot = this.#slots.get(index)
+    if (slot === undefined || ('entry' in slot && slot.entry.name === entry.name))
+      return void this.#slots.set(index, { entry })
+    const shard = 'entry' in slot ? await this.#shardWith(slot.entry, entry) : await this.#open(slot)
+    await shard.set(entry, hash)
+    this.#slots.set(index, { shard })
+  }
+
+  /** A shard that is left with one entry gives it up to its parent. */
+  async delete(name: string, hash = hashOf(name)): Promise<void> {
+    const index = this.#indexOf(hash)
+    const slot = this.#slots.get(index)
+    if (slot === undefined || 'entry' in slot) {
+      if (slot?.entry.name === name) this.#slots.delete(index)
+      return
+    }
+    const shard = await this.#open(slot)
+    await shard.delete(name, hash)
+    const [only, other] = shard.#slots.values()
+    if (only === undefined) this.#slots.delete(index)
+    else this.#slots.set(index, other === undefined && 'entry' in only ? only : { shard })
+  }
+
+  /** In the order of their hashes. */
+  async *entries(): AsyncGenerator<Link> {
+    const slots = this.#inOrder().map(([, slot]) => slot)
+    const inner = slots.filter((slot) => !('entry' in slot)) as Array<Exclude<Slot, { entry: Link }>>
+    const shards = mapAhead(inner, SHARDS_AHEAD, (slot) => this.#open(slot))
+    try {
+      for (const slot of slots) {
+        if ('entry' in slot) yield slot.entry
+        else yield* ((await shards.next()).value as Shard).entries()
+      }
+    } finally {
+      await shards.return(undefined)
+    }
+  }
+
+  async write(writer: NodeWriter, metadata: Metadata = {}): Promise<Target> {
+    const links: Link[] = []
+    const slots = this.#inOrder()
+    // A bit for each slot in use, as a big-endian number.
+    const data = new Uint8Array(((slots.at(-1)?.[0] ?? -1) >> 3) + 1)
+    for (const [index, slot] of slots) {
+      const link =
+        'entry' in slot
+          ? slot.entry
+          : { name: '', ...('stored' in slot ? slot.stored : await slot.shard.write(writer)) }
+      links.push({ ...link, name: this.#labelOf(index) + link.name })
+      const at = data.length - 1 - (index >> 3)
+      data[at] = (data[at] as number) | (1 << (index & 7))
+    }
+    return await writer.node({ kind: 'HAMT_SHARD', data, links, fanout: this.#fanout, ...metadata })
+  }
+
+  get #labelLength(): number {
+    return (this.#fanout - 1).toString(16).length
+  }
+
+  get #bitsLeft(): number {
+    return HASH_BITS - (this.#level + 1) * Math.log2(this.#fanout)
+  }
+
+  get #hasBits(): boolean {
+    return this.#bitsLeft >= 0
+  }
+
+  #labelOf(index: number): string {
+    return index.toString(16).toUpperCase().padStart(this.#labelLength, '0')
+  }
+
+  #indexOf(hash: bigint): number {
+    return Number((hash >> BigInt(this.#bitsLeft)) & BigInt(this.#fanout - 1))
+  }
+
+  #inOrder(): Array<[number, Slot]> {
+    return [...this.#slots].sort(([a], [b]) => a - b)
+  }
+
+  async #shardWith(entry: Link, rival: Link): Promise<Shard> {
+    const shard = new Shard(this.#load, this.#fanout, this.#level + 1)
+    if (!shard.#hasBits) {
+      throw new PathConflictError(
+        `The names ${quote(entry.name)} and ${quote(rival.name)} have one hash, so no sharded directory holds both. Rename one.`,
+      )
+    }
+    await shard.set(entry)
+    return shard
+  }
+
+  async #open(slot: Exclude<Slot, { entry: Link }>): Promise<Shard> {
+    if ('shard' in slot) return slot.shard
+    const { cid } = slot.stored
+    const node = await this.#load(cid)
+    // Empty ones could keep a listing busy for ever without a result.
+    if (node?.fanout !== this.#fanout || node.links?.length === 0)
+      throw invalid(cid, 'it is not a shard of its directory')
+    return Shard.of(cid, node, this.#load, this.#level + 1)
+  }
+}

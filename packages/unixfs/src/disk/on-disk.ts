@@ -1,0 +1,13 @@
+import { printable } from '@stowage/repo/internal'
+import { FileSystemError } from '../errors.js'
+
+/** Gives a system's error a type, and leaves any other as it is. */
+export function explained(error: unknown, verb: string, path: string): unknown {
+  if (!(error instanceof Error && 'syscall' in error)) return error
+  const reason = /^\w+: (.*?), \w+( |$)/.exec(error.message)?.[1] ?? error.message
+  return new FileSystemError(printable(`Cannot ${verb} ${path}: ${reason}.`), { cause: error })
+}
+
+export function onDisk<T>(verb: string, path: string, work: Promise<T>): Promise<T> {
+  return work.catch((error) => Promise.reject(explained(error, verb, path)))
+}

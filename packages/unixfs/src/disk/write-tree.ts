@@ -1,0 +1,137 @@
+import { randomUUID } from 'node:crypto'
+import { chmod, lstat, lutimes, mkdir, open, rename, rm, symlink } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import type { AbortOptions } from '@stowage/interface-datastore'
+import { hasCode, printable, quote, unlessMissing } from '@stowage/repo/internal'
+import type { CID } from 'multiformats/cid'
+import { PathConflictError, WrongTypeError } from '../errors.js'
+import { checkDepth } from '../limits.js'
+import type { Metadata, Mtime } from '../metadata.js'
+import { isPlainName } from '../names.js'
+import { invalid, type Link, type Node } from '../node-format.js'
+import { fileBytes } from '../read/file-bytes.js'
+import { linksIn } from '../read/listing.js'
+import { type Nodes, typeOf } from '../read/nodes.js'
+import { mapAhead } from '../read-ahead.js'
+import { onDisk } from './on-disk.js'
+
+const ENTRIES_AT_ONCE = 8
+/** What Windows reads as a separator, a stream, a device or another name. */
+const NOT_ON_WINDOWS = /[\\:]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i
+
+export interface WriteOptions extends AbortOptions {
+  /** Replaces files and symlinks that are in the way. A folder is never replaced. */
+  overwrite?: boolean
+  /** `bytes` counts all files so far. */
+  onProgress?(progress: { path: string; bytes: number }): void
+}
+
+/**
+ * Writes a DAG to disk. Nothing lands outside the target: each name is one plain segment, a folder is entered only
+ * if it is a real one, no folder is ever removed, and a file is only ever made new.
+ */
+export class TreeWriter {
+  readonly #nodes: Nodes
+  readonly #options: WriteOptions
+  #bytes = 0
+
+  constructor(nodes: Nodes, options: WriteOptions) {
+    this.#nodes = nodes
+    this.#options = options
+  }
+
+  async write(cid: CID, target: string): Promise<void> {
+    await onDisk('make', dirname(target), mkdir(dirname(target), { recursive: true }))
+    await (await this.#entry(cid, target, 0))?.()
+  }
+
+  /** Writes a file or a symlink. For a directory it gives the work to do, so that those go one at a time. */
+  async #entry(cid: CID, path: string, depth: number): Promise<(() => Promise<void>) | undefined> {
+    const node = await this.#nodes.load(cid)
+    if (node === undefined)
+      throw new WrongTypeError(printable(`Cannot write ${path}: its block ${cid} is not UnixFS.`))
+    if (typeOf(node) === 'directory')
+      return () => onDisk('write', path, this.#directory(cid, node, path, depth))
+    const make = (at: string): Promise<void> =>
+      node.kind === 'SYMLINK' ? this.#symlink(cid, node, at) : this.#file(cid, node, at, path)
+    await onDisk('write', path, this.#options.overwrite ? replace(path, make) : unlessTaken(path, make(path)))
+    return undefined
+  }
+
+  async #directory(cid: CID, node: Node, path: string, depth: number): Promise<void> {
+    checkDepth(depth, `The directory ${cid}`)
+    const { overwrite } = this.#options
+    const existing = await unlessMissing(lstat(path))
+    if (!existing?.isDirectory()) {
+      if (existing !== undefined && overwrite) await rm(path)
+      await unlessTaken(path, mkdir(path, node.mode === undefined ? 0o777 : 0o700))
+    }
+
+    const writeEntry = async (link: Link) => {
+      if (!isPlainName(link.name) || (process.platform === 'win32' && NOT_ON_WINDOWS.test(link.name)))
+        throw invalid(cid, `the name ${quote(link.name)} could lead out of its directory`)
+      return await this.#entry(link.cid, join(path, link.name), depth + 1)
+    }
+    for await (const enter of mapAhead(linksIn(this.#nodes, { cid, node }), ENTRIES_AT_ONCE, writeEntry))
+      await enter?.()
+    if (overwrite || !existing?.isDirectory()) await applyMetadata(path, node)
+  }
+
+  async #file(cid: CID, node: Node, at: string, path: string): Promise<void> {
+    const file = await open(at, 'wx', node.mode === undefined ? 0o666 : 0o600)
+    try {
+      for await (const bytes of fileBytes(this.#nodes.load, { cid, node })) {
+        await file.writeFile(bytes)
+        this.#bytes += bytes.length
+        this.#options.onProgress?.({ path, bytes: this.#bytes })
+      }
+      if (node.mode !== undefined) await file.chmod(node.mode & 0o777)
+      if (node.mtime !== undefined) await file.utimes(new Date(), timeOf(node.mtime))
+      await file.close()
+    } catch (error) {
+      await Promise.allSettled([file.close().finally(() => rm(at))])
+      throw error
+    }
+  }
+
+  async #symlink(cid: CID, { data, mtime }: Node, at: string): Promise<void> {
+    if (!data?.length || data.includes(0)) throw invalid(cid, 'its target is empty, or has a NUL')
+    await symlink(Buffer.from(data), at)
+    if (mtime !== undefined) await lutimes(at, new Date(), timeOf(mtime))
+  }
+}
+
+/** Without setuid, setgid and sticky, which a stranger's DAG should not get. */
+async function applyMetadata(path: string, { mode, mtime }: Metadata): Promise<void> {
+  if (mtime !== undefined) await lutimes(path, new Date(), timeOf(mtime))
+  if (mode !== undefined) await chmod(path, mode & 0o777)
+}
+
+/** Node takes a negative number for the present time, and negative text for what it says. */
+const timeOf = ({ secs, nsecs }: Mtime): string => String(secs + nsecs / 1e9)
+
+/** The old file stays until the new one is whole. */
+async function replace(path: string, make: (at: string) => Promise<void>): Promise<void> {
+  const temporary = join(dirname(path), `.stowage-${randomUUID()}`)
+  await make(temporary)
+  try {
+    await rename(temporary, path)
+  } catch (error) {
+    await rm(temporary, { force: true })
+    if (!hasCode(error, 'EISDIR')) throw error
+    throw new PathConflictError(
+      printable(`The folder ${path} is in the way of a file. Move it, or write elsewhere.`),
+    )
+  }
+}
+
+async function unlessTaken(path: string, work: Promise<unknown>): Promise<void> {
+  try {
+    await work
+  } catch (error) {
+    if (!hasCode(error, 'EEXIST')) throw error
+    throw new PathConflictError(
+      printable(`${path} already exists. Write elsewhere, or pass { overwrite: true }.`),
+    )
+  }
+}

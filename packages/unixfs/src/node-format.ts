@@ -1,0 +1,111 @@
+// UnixFS nodes, through the protobuf codec of ipfs-unixfs. Its UnixFS class leaves out the modes 644 and 755.
+import { printable } from '@stowage/repo/internal'
+import { LegacyNode } from 'ipfs-unixfs'
+import { varint } from 'multiformats'
+import { CID } from 'multiformats/cid'
+import { InvalidUnixFsError } from './errors.js'
+import type { Metadata } from './metadata.js'
+
+export const [RAW, DAG_PB] = [0x55, 0x70]
+const MURMUR3 = 0x22n
+export const NOTHING = new Uint8Array(0)
+
+export interface Link {
+  name: string
+  cid: CID
+  /** The bytes of all blocks that it leads to, as the parent records them. */
+  dagSize: number
+}
+
+export interface Node extends Metadata {
+  kind: 'RAW' | 'FILE' | 'DIRECTORY' | 'HAMT_SHARD' | 'SYMLINK'
+  /** A file's first bytes, a symlink's target, or a shard's bitfield. */
+  data?: Uint8Array
+  links?: Link[]
+  /** The bytes of the file that lie beneath each link. */
+  sizes?: number[]
+  fanout?: number
+}
+
+type Message = NonNullable<LegacyNode['data']>
+
+export const sum = (numbers: number[]): number => numbers.reduce((total, number) => total + number, 0)
+export const fileSizeOf = ({ data, sizes = [] }: Node): number => (data?.length ?? 0) + sum(sizes)
+
+/** The links have to be in order. */
+export function encodeNode(node: Node): Uint8Array {
+  const { kind, data, links = [], sizes = [], fanout, mode, mtime } = node
+  return LegacyNode.encode({
+    links: links.map(({ name, cid, dagSize }) => ({ hash: cid.bytes, name, tSize: BigInt(dagSize) })),
+    data: {
+      type: kind as Message['type'],
+      data: data?.length ? (data as Message['data']) : undefined,
+      fileSize: kind === 'FILE' || kind === 'RAW' ? BigInt(fileSizeOf(node)) : undefined,
+      blockSizes: sizes.map(BigInt),
+      ...(fanout !== undefined && { hashType: MURMUR3, fanOut: BigInt(fanout) }),
+      mode,
+      mtime: mtime && { seconds: BigInt(mtime.secs), fractionalNanoseconds: mtime.nsecs || undefined },
+    },
+  })
+}
+
+/** What `encodeNode` puts before and after the bytes of a leaf, so that they need to be copied only once. */
+export function leafEnvelope(kind: 'RAW' | 'FILE', length: number): [before: number[], after: number[]] {
+  const varintOf = (value: number): number[] => [
+    ...varint.encodeTo(value, new Uint8Array(varint.encodingLength(value))),
+  ]
+  const before = [0x08, kind === 'RAW' ? 0 : 2, 0x12, ...varintOf(length)]
+  const after = [0x18, ...varintOf(length)]
+  return [[0x0a, ...varintOf(before.length + length + after.length), ...before], after]
+}
+
+/** `undefined` for a block that is not UnixFS. */
+export function decodeNode(cid: CID, bytes: Uint8Array): Node | undefined {
+  if (cid.code === RAW) return { kind: 'RAW', data: bytes }
+  const message = cid.code === DAG_PB ? parse(bytes) : undefined
+  const kind = message?.data?.type as Node['kind'] | 'METADATA' | undefined
+  if (message?.data === undefined || kind === undefined || kind === 'METADATA') return undefined
+  const { data, blockSizes, fanOut, hashType, mode, mtime } = message.data
+  const node: Node = {
+    kind,
+    data,
+    links: message.links.map(({ hash, name = '', tSize }) => ({
+      name,
+      cid: linkTo(cid, hash),
+      dagSize: Number(tSize ?? 0),
+    })),
+    sizes: blockSizes.map(Number),
+    ...(mode !== undefined && { mode: mode & 0o7777 }),
+    ...(mtime && { mtime: { secs: Number(mtime.seconds ?? 0), nsecs: mtime.fractionalNanoseconds ?? 0 } }),
+  }
+  if (kind === 'HAMT_SHARD') {
+    node.fanout = Number(fanOut)
+    if (hashType !== MURMUR3 || ![8, 16, 32, 64, 128, 256, 512, 1024].includes(node.fanout))
+      throw invalid(cid, 'it is a shard with an unknown hash or fanout')
+  } else if (kind === 'FILE' || kind === 'RAW') {
+    if (blockSizes.length !== message.links.length || !Number.isSafeInteger(fileSizeOf(node)))
+      throw invalid(cid, 'its sizes do not fit its links')
+  }
+  return node
+}
+
+export function invalid(cid: CID, problem: string, cause?: unknown): InvalidUnixFsError {
+  return new InvalidUnixFsError(`Block ${cid} is not valid UnixFS: ${printable(problem)}.`, { cause })
+}
+
+function parse(bytes: Uint8Array): LegacyNode | undefined {
+  try {
+    return LegacyNode.decode(bytes)
+  } catch {
+    // dag-pb may hold any data.
+    return undefined
+  }
+}
+
+function linkTo(parent: CID, hash: Uint8Array | undefined): CID {
+  try {
+    return CID.decode(hash ?? NOTHING)
+  } catch (cause) {
+    throw invalid(parent, 'one of its links has no CID', cause)
+  }
+}

@@ -1,0 +1,39 @@
+import { CID } from 'multiformats/cid'
+import { create } from 'multiformats/hashes/digest'
+import type { BlockSink } from './block-sink.js'
+import { LimitExceededError } from './errors.js'
+import type { Format } from './format.js'
+import { MAX_BLOCK_BYTES } from './limits.js'
+import { DAG_PB, encodeNode, type Link, type Node, sum } from './node-format.js'
+
+/** A link that has no name yet. */
+export type Target = Omit<Link, 'name'>
+
+/** Gives blocks their CIDs, and passes them on. */
+export class NodeWriter {
+  readonly sink: BlockSink
+  readonly format: Format
+
+  constructor(sink: BlockSink, format: Format) {
+    this.sink = sink
+    this.format = format
+  }
+
+  node(node: Node): Promise<Target> {
+    return this.block(DAG_PB, encodeNode(node), node.links)
+  }
+
+  async block(code: number, bytes: Uint8Array, links: Link[] = []): Promise<Target> {
+    if (bytes.length > MAX_BLOCK_BYTES) {
+      throw new LimitExceededError(
+        `A node with ${links.length} links would take ${bytes.length} bytes, and a block may have ${MAX_BLOCK_BYTES}. ` +
+          'Use the balanced layout, and the default maxLinks and shardThreshold.',
+      )
+    }
+    const { hasher, cidVersion } = this.format
+    const multihash = create(hasher.code, (await hasher.digest(bytes)).digest)
+    const cid = CID.create(code === DAG_PB ? cidVersion : 1, code, multihash)
+    await this.sink.put(cid, bytes, code === DAG_PB && links.length === 0)
+    return { cid, dagSize: bytes.length + sum(links.map(({ dagSize }) => dagSize)) }
+  }
+}

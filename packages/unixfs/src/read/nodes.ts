@@ -1,0 +1,137 @@
+import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
+import type { Repo } from '@stowage/repo'
+import { linkOf, OPENED, quote } from '@stowage/repo/internal'
+import type { CID } from 'multiformats/cid'
+import { entriesOf } from '../directory/entries.js'
+import { WrongTypeError } from '../errors.js'
+import type { Metadata } from '../metadata.js'
+import { DAG_PB, decodeNode, fileSizeOf, invalid, type Node, RAW, sum } from '../node-format.js'
+import { type ParsedPath, showPath } from './path.js'
+
+/** `undefined` for a block that is not UnixFS. */
+export type LoadNode = (cid: CID) => Promise<Node | undefined>
+
+export interface Stat extends Metadata {
+  cid: CID
+  /** `'other'` is any block that is not UnixFS. */
+  type: 'file' | 'directory' | 'symlink' | 'other'
+  /** The bytes of a file, of a symlink's target or of another block; 0 for a directory. */
+  size: number
+  /** The bytes of its block, and of all beneath as that records them. */
+  dagSize: number
+  /** Of a symlink. */
+  target?: string
+}
+
+export interface Resolved {
+  cid: CID
+  /** The rest of a path that ends within the block. */
+  remainder: string[]
+}
+
+const TYPES = {
+  RAW: 'file',
+  FILE: 'file',
+  DIRECTORY: 'directory',
+  HAMT_SHARD: 'directory',
+  SYMLINK: 'symlink',
+} as const
+export const typeOf = (node: Node | undefined): Stat['type'] =>
+  node === undefined ? 'other' : TYPES[node.kind]
+
+/** Reads a repo's blocks as UnixFS, for one call. */
+export class Nodes {
+  readonly #repo: Repo
+  readonly #options: AbortOptions
+
+  constructor(repo: Repo, options: AbortOptions) {
+    this.#repo = repo
+    this.#options = options
+  }
+
+  readonly load: LoadNode = async (cid) => decodeNode(cid, await this.#repo.blocks.get(cid, this.#options))
+
+  /** Reads no raw block. */
+  async stat(cid: CID): Promise<Stat> {
+    if (cid.code !== DAG_PB) {
+      const size = await this.#repo.blocks.getSize(cid, this.#options)
+      return { cid, type: cid.code === RAW ? 'file' : 'other', size, dagSize: size }
+    }
+    const bytes = await this.#repo.blocks.get(cid, this.#options)
+    const node = decodeNode(cid, bytes)
+    const { mode, mtime, data, links = [] } = node ?? {}
+    const type = typeOf(node)
+    return {
+      cid,
+      type,
+      size: node === undefined ? bytes.length : type === 'directory' ? 0 : fileSizeOf(node),
+      dagSize: bytes.length + sum(links.map(({ dagSize }) => dagSize)),
+      ...(mode !== undefined && { mode }),
+      ...(mtime !== undefined && { mtime }),
+      ...(type === 'symlink' && { target: new TextDecoder().decode(data) }),
+    }
+  }
+
+  /** Goes through directories, and through the maps, lists and links of other codecs. It follows no symlink. */
+  async resolve(path: ParsedPath): Promise<Resolved> {
+    let cid = path.root
+    let remainder: string[] = []
+    let value: unknown
+    for (const [at, name] of path.names.entries()) {
+      if (remainder.length === 0) value = await this.#valueAt(cid, name)
+      value =
+        typeof value === 'object' && value !== null && !ArrayBuffer.isView(value)
+          ? fieldOf(value, name)
+          : undefined
+      if (value === undefined)
+        throw new NotFoundError(
+          `There is no ${quote(name)} in ${showPath({ ...path, names: path.names.slice(0, at) })}.`,
+        )
+      const link = linkOf(value)
+      remainder = link === null ? [...remainder, name] : []
+      cid = link ?? cid
+    }
+    return { cid, remainder }
+  }
+
+  async cidAt(path: ParsedPath): Promise<CID> {
+    const { cid, remainder } = await this.resolve(path)
+    if (remainder.length === 0) return cid
+    throw new WrongTypeError(`${showPath(path)} is a value within the block ${cid}, not a link to one.`)
+  }
+
+  async nodeAt(path: ParsedPath, wanted: 'file' | 'directory'): Promise<{ cid: CID; node: Node }> {
+    const cid = await this.cidAt(path)
+    const node = await this.load(cid)
+    if (node !== undefined && typeOf(node) === wanted) return { cid, node }
+    throw new WrongTypeError(
+      `${showPath(path)} is ${node === undefined ? 'not UnixFS, and so' : `a ${typeOf(node)},`} not a ${wanted}.`,
+    )
+  }
+
+  /** A block as a value. Of a directory, only the one entry. */
+  async #valueAt(cid: CID, name: string): Promise<unknown> {
+    if (cid.code === RAW) return undefined
+    const bytes = await this.#repo.blocks.get(cid, this.#options)
+    if (cid.code !== DAG_PB) return this.#decode(cid, bytes)
+    const node = decodeNode(cid, bytes)
+    if (node === undefined || typeOf(node) !== 'directory') return undefined
+    return { [name]: (await entriesOf(cid, node, this.load).find(name))?.cid }
+  }
+
+  #decode(cid: CID, bytes: Uint8Array): unknown {
+    const { links } = this.#repo[OPENED]().dag
+    try {
+      return links.decode(cid, bytes)
+    } catch (cause) {
+      throw invalid(cid, (cause as Error).message, cause)
+    }
+  }
+}
+
+/** A list has only its items, and a map only its own fields. */
+function fieldOf(value: object, name: string): unknown {
+  return Object.prototype.propertyIsEnumerable.call(value, name)
+    ? (value as Record<string, unknown>)[name]
+    : undefined
+}

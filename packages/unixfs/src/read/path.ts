@@ -1,0 +1,27 @@
+import { type CidLike, InvalidCidError } from '@stowage/repo'
+import { quote, toCid } from '@stowage/repo/internal'
+import { CID } from 'multiformats/cid'
+import { namesIn } from '../names.js'
+
+/** A CID, or text that begins with one: `CID/a/b`, `/ipfs/CID/a/b` or `ipfs://CID/a/b`. */
+export type Path = CidLike | string
+
+export interface ParsedPath {
+  root: CID
+  names: string[]
+}
+
+export function parsePath(path: Path): ParsedPath {
+  if (typeof path !== 'string') return { root: toCid(path), names: [] }
+  const [root = '', ...names] = namesIn(path.replace(/^(\/ipfs|\/ipld|ipfs:\/)\//, ''))
+  try {
+    return { root: CID.parse(root), names }
+  } catch (cause) {
+    throw new InvalidCidError(
+      `The path ${quote(path)} does not begin with a CID. Write CID/name or /ipfs/CID/name.`,
+      { cause },
+    )
+  }
+}
+
+export const showPath = ({ root, names }: ParsedPath): string => quote([root, ...names].join('/'), 400)

@@ -1,0 +1,128 @@
+import { checkCall, checkOptions, type OptionTypes } from '@stowage/datastore-core/internal'
+import { type AbortOptions, InvalidParametersError, type Source } from '@stowage/interface-datastore'
+import type { Repo } from '@stowage/repo'
+import { kindOf, OPENED, quote } from '@stowage/repo/internal'
+import { type AddEntry, type AddOptions, addAll } from './add/add.js'
+import type { Added } from './add/tree.js'
+import type { Content } from './byte-source.js'
+import { exportCar } from './car/export-car.js'
+import { type Imported, type ImportOptions, importCar } from './car/import-car.js'
+import { type Directory, type DirectoryOptions, openDirectory } from './directory/directory.js'
+import { type DiskOptions, entriesAt } from './disk/read-tree.js'
+import { TreeWriter, type WriteOptions } from './disk/write-tree.js'
+import { whole } from './format.js'
+import type { Link } from './node-format.js'
+import { fileBytes } from './read/file-bytes.js'
+import { type FileReader, fileReader } from './read/file-reader.js'
+import { type Entry, linksIn, walkFrom, withStats } from './read/listing.js'
+import { Nodes, type Resolved, type Stat } from './read/nodes.js'
+import { type Path, parsePath } from './read/path.js'
+
+export interface RangeOptions extends AbortOptions {
+  offset?: number
+  length?: number
+}
+
+export interface AddPathOptions extends AddOptions, DiskOptions {}
+
+type Bytes = Uint8Array<ArrayBuffer>
+
+/** Files and directories in a repo. The calls that yield do their work as they are iterated. */
+export interface UnixFs {
+  /** Adds one file. */
+  add(content: Content, options?: AddOptions): Promise<Added>
+  /** Yields each entry and directory. The roots come last. */
+  addAll(entries: Source<AddEntry>, options?: AddOptions): AsyncIterable<Added>
+  /** Like `addAll`, for files and folders on disk. */
+  addPath(paths: string | readonly string[], options?: AddPathOptions): AsyncIterable<Added>
+
+  cat(path: Path, options?: RangeOptions): AsyncIterable<Bytes>
+  open(path: Path, options?: AbortOptions): Promise<FileReader>
+  stat(path: Path, options?: AbortOptions): Promise<Stat>
+  resolve(path: Path, options?: AbortOptions): Promise<Resolved>
+  /** With `stat: false`, it gives only the links, and reads no entry's block. */
+  ls(path: Path, options: RangeOptions & { stat: false }): AsyncIterable<Link>
+  ls(path: Path, options?: RangeOptions & { stat?: true }): AsyncIterable<Entry>
+  /** Yields what is at the path, with the path `''`, and all that lies within it. */
+  walk(path: Path, options?: AbortOptions): AsyncIterable<Entry & { path: string }>
+
+  /** A directory to change, or without a path a new one. */
+  directory(path?: Path, options?: DirectoryOptions): Promise<Directory>
+  /** Writes a file, a symlink or a whole directory to disk, as `target`. */
+  writeTo(path: Path, target: string, options?: WriteOptions): Promise<void>
+
+  /** Stores the blocks of a CARv1 or CARv2, each checked against its CID, and pins its roots. */
+  importCar(content: Content, options?: ImportOptions): Promise<Imported>
+  exportCar(path: Path, options?: AbortOptions): AsyncIterable<Bytes>
+}
+
+export function unixfs(repo: Repo): UnixFs {
+  if (typeof repo?.[OPENED] !== 'function')
+    throw new InvalidParametersError(`unixfs takes a Repo, not ${kindOf(repo)}.`)
+  const nodesFor = (call: string, options: AbortOptions = {}, others: OptionTypes = {}): Nodes =>
+    new Nodes(repo, checkCall(call, options, others))
+  const RANGE = { offset: 'number', length: 'number' } as const
+  const rangeOf = ({ offset = 0, length = Infinity }: RangeOptions = {}): [number, number] => [
+    whole('offset', offset),
+    whole('length', length),
+  ]
+
+  async function* ls(path: Path, options?: RangeOptions & { stat?: boolean }): AsyncGenerator<Link> {
+    const nodes = nodesFor('ls', options, { ...RANGE, stat: 'boolean' })
+    const range = rangeOf(options)
+    const links = linksIn(nodes, await nodes.nodeAt(parsePath(path), 'directory'), ...range)
+    yield* options?.stat === false ? links : withStats(nodes, links)
+  }
+
+  return {
+    async add(content, options) {
+      let root: Added | undefined
+      // Without content, the entry would be a directory.
+      for await (const added of addAll(repo, [{ content: content ?? (null as never) }], options)) root = added
+      return root as Added
+    },
+    addAll: (entries, options) => addAll(repo, entries, options),
+    async *addPath(paths, { hidden, preserveMode, preserveMtime, ...options } = {}) {
+      const disk = { hidden, preserveMode, preserveMtime }
+      checkOptions('the options of addPath', disk, {
+        hidden: 'boolean',
+        preserveMode: 'boolean',
+        preserveMtime: 'boolean',
+      })
+      yield* addAll(repo, entriesAt([paths].flat(), disk), options)
+    },
+
+    async *cat(path, options) {
+      const nodes = nodesFor('cat', options, RANGE)
+      const [offset, length] = rangeOf(options)
+      yield* fileBytes(nodes.load, await nodes.nodeAt(parsePath(path), 'file'), offset, offset + length)
+    },
+    async open(path, options) {
+      const nodes = nodesFor('open', options)
+      return fileReader(nodes.load, await nodes.nodeAt(parsePath(path), 'file'))
+    },
+    async stat(path, options) {
+      const nodes = nodesFor('stat', options)
+      return await nodes.stat(await nodes.cidAt(parsePath(path)))
+    },
+    resolve: async (path, options) => await nodesFor('resolve', options).resolve(parsePath(path)),
+    ls: ls as UnixFs['ls'],
+    async *walk(path, options) {
+      const nodes = nodesFor('walk', options)
+      yield* walkFrom(nodes, await nodes.stat(await nodes.cidAt(parsePath(path))))
+    },
+
+    directory: (path, options) => openDirectory(repo, path, options),
+    async writeTo(path, target, options = {}) {
+      const nodes = nodesFor('writeTo', options, { overwrite: 'boolean', onProgress: 'function' })
+      if (typeof target !== 'string' || target === '' || target.includes('\0'))
+        throw new InvalidParametersError(`The target is a path on disk, not ${quote(target)}.`)
+      await new TreeWriter(nodes, options).write(await nodes.cidAt(parsePath(path)), target)
+    },
+
+    importCar: (content, options) => importCar(repo, content, options),
+    async *exportCar(path, options) {
+      yield* exportCar(repo, await nodesFor('exportCar', options).cidAt(parsePath(path)), options ?? {})
+    },
+  }
+}

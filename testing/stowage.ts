@@ -1,0 +1,17 @@
+import { execFile } from 'node:child_process'
+import { join } from 'node:path'
+import { PROJECT } from './folders.js'
+
+export const STOWAGE = join(PROJECT, 'packages/cli/bin/stowage.js')
+
+/** Runs the command, never on the user's own repo. `stdout` is bytes. It rejects if the command fails, unless `mayFail`. */
+export function stowage(args, { input = '', env, cwd, mayFail = false } = {}) {
+  const options = { cwd, env: { HOME: '/nonexistent', ...env }, encoding: 'buffer', maxBuffer: Infinity }
+  return new Promise((resolve, reject) => {
+    const child = execFile(process.execPath, [STOWAGE, ...args], options, (error, stdout, stderr) => {
+      if (error && !mayFail) reject(error)
+      else resolve({ code: error?.code ?? 0, stdout, stderr: String(stderr) })
+    })
+    child.stdin.on('error', () => {}).end(input)
+  })
+}
