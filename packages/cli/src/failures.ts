@@ -38,6 +38,12 @@ const WORDS: Array<[RegExp, string]> = [
   [/\{ force: true \}|(?<=A delete with )force/, '--even-if-pinned'],
   [/(?<=Write elsewhere, or pass )\{ overwrite: true \}/, '--force'],
   [/, or pass \{ overwrite: true \}/, ''],
+  [/^expiresAt\b/, '--expires'],
+  [/ as blocks\.$/, ' as --helia-blocks.'],
+  [
+    /(?<=^unknown command '(?:repo|refs|version)').*/s,
+    '. Here the commands are stat, gc, verify, block ls and --version',
+  ],
   [/raise maxBlockSize/, 'pass --allow-big-block'],
   [/\.? Pass it in the repo's option (?:codecs|hashers)/, ''],
   [/add blocks: 'flatfs'/, 'add --blocks flatfs'],
@@ -58,7 +64,7 @@ export function reportFailure(error: unknown, output: Output): number {
     printable(text.replace(/\s*\n\s*/g, ' ')) + (error instanceof CommanderError ? ' (see --help)' : '')
   const code =
     error instanceof Failure || error instanceof CommanderError
-      ? undefined
+      ? CODES.find(([known]) => known === exitCode)?.[1][0]
       : (error as { code?: string })?.code
   output.error({ error: message, code }, `stowage: ${message}`)
   return exitCode

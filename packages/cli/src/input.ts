@@ -50,14 +50,26 @@ export async function* argumentsOrLines(
   what: string,
 ): AsyncGenerator<string> {
   if (given.length > 0) return yield* given
-  let count = 0
-  for await (const line of createInterface({ input: standardInput(signal, what), signal })) {
-    if (line.trim() === '') continue
-    count++
-    yield line.trim()
+
+  const input = standardInput(signal, what)
+  try {
+    for await (const line of createInterface({ input, signal })) {
+      if (line.trim() === '') continue
+
+      // A name can end with a space.
+      yield line.includes('/') ? line.trimStart() : line.trim()
+    }
+  } finally {
+    input.destroy()
   }
   signal.throwIfAborted()
-  if (count === 0) throw new Failure(`Name ${what}, or pipe it in.`)
+}
+
+/** For a command that takes the lock, which the command before it in a pipe may hold until its output ends. */
+export async function allArguments(given: string[], signal: AbortSignal, what: string): Promise<string[]> {
+  const all: string[] = []
+  for await (const one of argumentsOrLines(given, signal, what)) all.push(one)
+  return all
 }
 
 export function parseCid(text: string): CID {

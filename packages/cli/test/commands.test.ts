@@ -3,7 +3,8 @@ import { join } from 'node:path'
 import { CID } from 'multiformats/cid'
 import { describe, expect, it } from 'vitest'
 import { tempFolder } from '../../../testing/folders.js'
-import { stowage } from '../../../testing/stowage.js'
+import { run } from '../../../testing/processes.js'
+import { STOWAGE, stowage } from '../../../testing/stowage.js'
 import { treeAt } from '../../../testing/trees.js'
 import { fileOf } from '../../repo/test/repos.js'
 import { HELLO, HELLO_RAW, shell } from './shell.js'
@@ -46,6 +47,7 @@ it('adds, lists, prints and gets a folder', async () => {
   expect(await text(`cat -o 6 -l 11 ${root}/sub/hello ${HELLO}`)).toBe('world\nhello')
   expect(await text('cat', { input: `${HELLO}\r\n` })).toBe('hello world')
   await text(`get ${root}/sub`)
+  expect(await text(`get ${HELLO} -o site`)).toBe(`Saved site/${HELLO}`)
   expect(treeAt(join(cwd, 'sub'), { metadata: false })).toEqual(
     treeAt(join(cwd, 'site/sub'), { metadata: false }),
   )
@@ -91,6 +93,17 @@ it('puts, pins, collects and removes blocks', async () => {
   await fails('block put', 2, /larger than 2.1 MB/, { input: Buffer.alloc(2 ** 21 + 1) })
 })
 
+it('takes the lock only after its input, so that one command can feed another', async () => {
+  const { path, text, fails } = await shell()
+  await text('add', { input: 'hello world\n' })
+  await fails(`pin rm -r=false ${HELLO}`, 1, /pinned recursively/)
+  const env = { IPFS_PATH: path, NODE: process.execPath, STOWAGE }
+  await run('/bin/sh', ['-c', '(/bin/sleep 1; "$NODE" "$STOWAGE" pin ls -q) | "$NODE" "$STOWAGE" pin rm'], {
+    env,
+  })
+  expect([await text('pin ls'), await text('pin rm')]).toEqual(['', ''])
+})
+
 it('moves a DAG between repos as a CAR', async () => {
   const [from, to] = [await shell(), await shell()]
   await from.text('add', { input: 'hello world\n' })
@@ -98,7 +111,7 @@ it('moves a DAG between repos as a CAR', async () => {
   await to.fails('dag import', 5, /cut short/, { input: car.subarray(0, -1) })
   writeFileSync(join(to.cwd, 'a.car'), car)
   expect(await to.text('dag import --stats a.car')).toBe(
-    `Pinned root ${HELLO} success\nImported 1 block (20 bytes)`,
+    `Pinned root\t${HELLO}\tsuccess\nImported 1 block (20 bytes)`,
   )
   expect(await to.text('pin ls -q')).toBe(HELLO)
 })
@@ -153,15 +166,19 @@ describe('config', () => {
   it('sets text, JSON and dotted names, and refuses what Kubo would not open', async () => {
     const { text, fails } = await shell()
     await text('config --json Datastore.HashOnRead true')
-    await text('config ["Gateway","a.example"] 5')
+    await text('config --json ["Gateway","a.example"] "5"')
     expect([
       await text('config Datastore.HashOnRead'),
       await text('config --json ["Gateway","a.example"]'),
     ]).toEqual(['true', '"5"'])
+    await fails('config --json Datastore.HashOnRead 5', 2, /is a boolean/)
+    await fails('config Import.CidVersion 1', 2, /does not look like text/)
+    await fails('config replace new.json', 2, /no config replace/)
     await text('config --unset Datastore.HashOnRead')
     await fails('config Datastore.HashOnRead', 3, /no entry/)
     await fails('config Datastore.StorageGCWatermark 80', 2, /Pass --json/)
     await fails('config Datastore.StorageMax lots', 2, /such as 50GB/)
+    await fails('config --unset Datastore', 2, /stowage convert/)
     await fails('config --json Note {', 2, /not valid JSON/)
   })
 

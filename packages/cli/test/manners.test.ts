@@ -33,6 +33,8 @@ it.each([
   ['ad', 2, /Did you mean add/],
   ['add --chunker x -', 2, /size-BYTES/],
   ['add absent', 3, /no file or folder "absent"/],
+  ['add /dev/stdin', 2, /Pipe the data in/],
+  ['repo gc', 2, /stat, gc, verify/],
   ['add .', 2, /Pass -r/],
   ['cat nonsense', 2, /does not begin with a CID/],
   [`cat -o x ${HELLO}`, 2, /whole number/],
@@ -114,7 +116,7 @@ it('ends quietly when its reader has gone, and still finishes a change', async (
   expect((await text('pin ls -t recursive')).split('\n')).toHaveLength(2)
 })
 
-it.each([['add'], ['dag', 'import'], ['block', 'put'], ['pin', 'add']])(
+it.each([['add'], ['dag', 'import'], ['block', 'put']])(
   '%s stops cleanly at Ctrl-C while it waits for input',
   async (...args) => {
     const { path, text } = await shell()
@@ -126,6 +128,18 @@ it.each([['add'], ['dag', 'import'], ['block', 'put'], ['pin', 'add']])(
     expect(await text('pin ls')).toBe('')
   },
 )
+
+it('stops at Ctrl-C while a named pipe has no writer, and at an error while its input is open', async () => {
+  const { cwd, path } = await shell()
+  await run('mkfifo', [join(cwd, 'pipe')])
+  const adding = started(path, 'add', join(cwd, 'pipe'))
+  await vi.waitFor(() => expect(existsSync(join(path, 'blocks/.temp'))).toBe(true), { timeout: 30_000 })
+  await adding.kill('SIGINT')
+  expect(existsSync(join(path, 'repo.lock'))).toBe(false)
+  const reading = started(path, 'cat')
+  reading.send('nonsense')
+  expect(await reading.exited).toEqual([2, null])
+})
 
 const SCRIPT = { found: spawnSync('script', ['--version']).status === 0, install: 'apt-get install bsdutils' }
 

@@ -1,6 +1,6 @@
 import { Pace, slices, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
-import type { Hold, PinOptions, Repo } from '@stowage/repo'
+import type { Hold, PinOptions, Pins, Repo } from '@stowage/repo'
 import { ByteMap, KNOWN_LEAVES, kindOf, wantedPin } from '@stowage/repo/internal'
 import { CID } from 'multiformats/cid'
 
@@ -14,6 +14,12 @@ export interface StoreOptions extends AbortOptions {
   pin?: boolean | Pick<PinOptions, 'name' | 'metadata' | 'expiresAt'>
   /** A hold of the caller's for the blocks, to keep them past the call without a pin. */
   hold?: Hold
+}
+
+async function hasOwnPin(pins: Pins, cid: CID): Promise<boolean> {
+  for (const type of ['recursive', 'direct'] as const)
+    for await (const _ of pins.ls({ cid, type })) return true
+  return false
 }
 
 /** Writes the blocks of one call, many at a time, and keeps them from GC until it ends. */
@@ -79,19 +85,27 @@ export class BlockSink {
     if (this.#pace.isDue) await this.#pace.breathe()
   }
 
-  async flush(): Promise<void> {
+  /** Stores all blocks, and then pins the roots if that is wanted: all of them, or none. An abort no longer stops that. */
+  async finish(roots: CID[]): Promise<void> {
+    const { pin = true } = this.#options
     await Promise.all(this.#inFlight.map(({ ended }) => ended))
     this.#check()
-  }
+    const pins = this.#repo?.pins
+    if (pin === false || pins === undefined) return
 
-  /** Stores all blocks, and then pins the roots if that is wanted. */
-  async finish(roots: CID[]): Promise<void> {
-    const { pin = true, signal } = this.#options
-    await this.flush()
-    if (pin === false) return
-    const options = { ...(pin !== true && pin), signal, [KNOWN_LEAVES]: this.#leaves }
-    for (const some of slices(roots, PINS_AT_ONCE))
-      await Promise.all(some.map((cid) => this.#repo?.pins.add(cid, options)))
+    const options = { ...(pin !== true && pin), [KNOWN_LEAVES]: this.#leaves }
+    const made = new Map<string, CID>()
+    const add = async (cid: CID): Promise<void> => {
+      const isNew = roots.length > 1 && !(await hasOwnPin(pins, cid))
+      await pins.add(cid, options)
+      if (isNew) made.set(String(cid), cid)
+    }
+    for (const some of slices(roots, PINS_AT_ONCE)) {
+      const failure = (await Promise.allSettled(some.map(add))).find((result) => result.status === 'rejected')
+      if (failure === undefined) continue
+      await Promise.allSettled([...made.values()].map((cid) => pins.rm(cid)))
+      throw failure.reason
+    }
   }
 
   async end(): Promise<void> {

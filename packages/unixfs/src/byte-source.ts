@@ -1,3 +1,4 @@
+import { abortable } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import { kindOf } from '@stowage/repo/internal'
 
@@ -6,14 +7,38 @@ export type Content = Uint8Array | string | Blob | Source<Uint8Array | string>
 
 const encoder = new TextEncoder()
 
-export async function* piecesOf(content: Content): AsyncGenerator<Uint8Array> {
+export async function* piecesOf(
+  content: Content,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<Uint8Array> {
   const isWhole = typeof content === 'string' || ArrayBuffer.isView(content)
   const source = isWhole ? [content] : content instanceof Blob ? content.stream() : content
   if (!(Symbol.asyncIterator in Object(source) || Symbol.iterator in Object(source))) throw notBytes(content)
-  for await (const piece of source) {
+  for await (const piece of untilAborted(source as Source<unknown>, signal)) {
     if (typeof piece === 'string') yield encoder.encode(piece)
     else if (ArrayBuffer.isView(piece)) yield new Uint8Array(piece.buffer, piece.byteOffset, piece.byteLength)
     else throw notBytes(piece)
+  }
+}
+
+/** Ends at an abort even while the source has stalled. */
+export async function* untilAborted<T>(
+  source: Source<T>,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<T> {
+  if (signal === undefined || !(Symbol.asyncIterator in source)) return yield* source
+  const iterator = source[Symbol.asyncIterator]()
+  try {
+    for (;;) {
+      const { value, done } = await abortable(iterator.next(), signal)
+      if (done) return
+      yield value
+    }
+  } finally {
+    // A stalled source ends only once it delivers, unless it is a stream of Node's.
+    const ended = Promise.allSettled([iterator.return?.()])
+    if (signal.aborted) (source as { destroy?(): void }).destroy?.()
+    else await ended
   }
 }
 

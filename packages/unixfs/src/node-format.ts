@@ -1,12 +1,14 @@
 // UnixFS nodes, through the protobuf codec of ipfs-unixfs. Its UnixFS class leaves out the modes 644 and 755.
-import { printable } from '@stowage/repo/internal'
+import { printable, quote } from '@stowage/repo/internal'
 import { LegacyNode } from 'ipfs-unixfs'
 import { varint } from 'multiformats'
 import { CID } from 'multiformats/cid'
 import { InvalidUnixFsError } from './errors.js'
 import type { Metadata } from './metadata.js'
+import { bytesOf } from './names.js'
 
 export const [RAW, DAG_PB] = [0x55, 0x70]
+const singleBytes = new TextDecoder('latin1')
 const MURMUR3 = 0x22n
 export const NOTHING = new Uint8Array(0)
 
@@ -78,6 +80,7 @@ export function decodeNode(cid: CID, bytes: Uint8Array): Node | undefined {
     ...(mode !== undefined && { mode: mode & 0o7777 }),
     ...(mtime && { mtime: { secs: Number(mtime.seconds ?? 0), nsecs: mtime.fractionalNanoseconds ?? 0 } }),
   }
+  if (!hasExactNames(bytes, node)) throw invalid(cid, 'one of its names is not UTF-8')
   if (kind === 'HAMT_SHARD') {
     node.fanout = Number(fanOut)
     if (hashType !== MURMUR3 || ![8, 16, 32, 64, 128, 256, 512, 1024].includes(node.fanout))
@@ -91,6 +94,21 @@ export function decodeNode(cid: CID, bytes: Uint8Array): Node | undefined {
 
 export function invalid(cid: CID, problem: string, cause?: unknown): InvalidUnixFsError {
   return new InvalidUnixFsError(`Block ${cid} is not valid UnixFS: ${printable(problem)}.`, { cause })
+}
+
+export function misleadingName(cid: CID, name: string): InvalidUnixFsError {
+  return invalid(cid, `the name ${quote(name)} could lead out of its directory`)
+}
+
+/** The decoder makes other characters of bytes that are not UTF-8, and an edit would then rename the entry. */
+function hasExactNames(bytes: Uint8Array, { links = [] }: Node): boolean {
+  const unusual = links.filter(({ name }) => /[^ -~]/.test(name))
+  const block = unusual.length === 0 ? '' : singleBytes.decode(bytes)
+  let at = 0
+  return unusual.every(({ name }) => {
+    at = block.indexOf(singleBytes.decode(bytesOf(name)), at)
+    return at >= 0
+  })
 }
 
 function parse(bytes: Uint8Array): LegacyNode | undefined {

@@ -1,4 +1,4 @@
-import { Readable } from 'node:stream'
+import { PassThrough, Readable } from 'node:stream'
 import fc from 'fast-check'
 import { describe, expect, it, vi } from 'vitest'
 import { collected, pinsOf, stored } from '../../../testing/dags.js'
@@ -124,6 +124,30 @@ describe('add', () => {
     expect([isClosed, await pinsOf(repo)]).toEqual([true, []])
     await collected(repo)
     expect(await stored(repo)).toEqual([])
+  })
+
+  it.each(['add', 'addAll', 'importCar'])(
+    '%s ends at an abort while its source has stalled',
+    async (call) => {
+      const { fs } = await opened()
+      const [source, stop] = [new PassThrough(), new AbortController()]
+      const result = fs[call](source, { signal: stop.signal })
+      setTimeout(() => stop.abort(), 20)
+      await expect(call === 'addAll' ? all(result) : result).rejects.toMatchObject({ code: 'ERR_ABORTED' })
+      expect(source.destroyed).toBe(true)
+    },
+  )
+
+  it('takes back the pins that it has made if a later one fails, and no other', async () => {
+    const { repo, fs } = await opened()
+    const { cid } = await fs.add('file-0')
+    const add = repo.pins.add
+    let left = 280
+    vi.spyOn(repo.pins, 'add').mockImplementation((...call) =>
+      left-- > 0 ? add(...call) : Promise.reject(new Error('no more')),
+    )
+    await expect(all(fs.addAll(filesNamed(numbered(300))))).rejects.toThrow('no more')
+    expect(await pinsOf(repo)).toEqual([`${cid} recursive`])
   })
 
   it('reads no further ahead of a slow store than its bound', async () => {

@@ -82,6 +82,8 @@ describe('importCar', () => {
   it('refuses a block that is not that of its CID, or that it cannot check', async () => {
     const { cid } = block('abc')
     await expectRefusal(await carOf([{ cid }], [{ cid, bytes: bytes('xyz') }]), { code: 'ERR_DAMAGED_BLOCK' })
+    const short = { cid: CID.parse('bafkreaa'), bytes: bytes('anything') }
+    await expectRefusal(await carOf([short], [short]), { code: 'ERR_NOT_SUPPORTED' })
     const unknown = { cid: CID.createV1(0x55, create(0x16, new Uint8Array(32))), bytes: bytes('xyz') }
     await expectRefusal(await carOf([unknown], [unknown]), { code: 'ERR_NOT_SUPPORTED' })
   })
@@ -93,6 +95,9 @@ describe('importCar', () => {
       yield car.subarray(0, 200)
       expect.unreachable()
     }
+    const padded = asV2(car.subarray(0, 100))
+    padded.writeBigUInt64LE(2n ** 40n, 27)
+    await expectRefusal(padded, { code: 'ERR_LIMIT_EXCEEDED' })
     await expectRefusal(start(), { code: 'ERR_LIMIT_EXCEEDED' })
     expect((await (await opened()).fs.importCar(car, { maxBlockSize: 2 ** 22 })).blocks).toBe(1)
   })

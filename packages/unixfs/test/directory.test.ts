@@ -66,7 +66,10 @@ it("gains one entry with each name that shares the start of another's hash, amon
 it("keeps a directory's mode, mtime, CID version and hash, and pins what it saves", async () => {
   const { repo, fs } = await opened()
   const options = { hash: 'sha2-512', mode: 0o700, mtime: new Date(5000) }
-  const directory = await fs.directory(await imported(fs, ['a', 'b'], options))
+  const directory = await fs.directory(await imported(fs, ['a', 'b'], options), {
+    profile: 'unixfs-v0-2015',
+    mode: undefined,
+  })
   await directory.remove('b')
   const root = await directory.save()
   expect(root).toEqual(await imported(fs, ['a'], options))

@@ -93,6 +93,7 @@ describe('writeTo', () => {
     const { fs, craft, target } = await site()
     const root = await craft({ kind: 'DIRECTORY', links: linksTo([[name, (await fs.add('evil')).cid]]) })
     await expect(fs.writeTo(root, target, { overwrite: true })).rejects.toThrow(/could lead out/)
+    await expect(all(fs.walk(root))).rejects.toThrow(/could lead out/)
     expect(readdirSync(join(target, '..'), { recursive: true })).toEqual(['target'])
   })
 
@@ -109,16 +110,9 @@ describe('writeTo', () => {
       const inner = await rootOf(
         fs.addAll(filesNamed(['x', 'new']), { wrapWithDirectory: true, mode: 0o777 }),
       )
-      // A shard can give one name twice, as a disk that ignores case does with two.
-      const twice = await craft({
-        kind: 'HAMT_SHARD',
-        fanout: 256,
-        links: linksTo([
-          ['00a', link],
-          ['01a', inner],
-        ]),
-      })
-      const [first] = await Promise.allSettled([fs.writeTo(twice, target, { overwrite })])
+      const holding = (cid) => craft({ kind: 'DIRECTORY', links: linksTo([['a', cid]]) })
+      await fs.writeTo(await holding(link), target)
+      const [first] = await Promise.allSettled([fs.writeTo(inner, join(target, 'a/'), { overwrite })])
 
       symlinkSync(outside, join(target, 'folder'))
       symlinkSync(join(outside, 'x'), join(target, 'file'))
@@ -145,6 +139,9 @@ describe('writeTo', () => {
     const x = join(outside, 'x')
     await expect(fs.writeTo(whole.cid, x)).rejects.toMatchObject(CONFLICT)
     await expect(fs.writeTo(whole.cid, outside, { overwrite: true })).rejects.toMatchObject(CONFLICT)
+    await expect(
+      fs.writeTo(await rootOf(fs.addAll([{ path: 'folder' }])), x, { overwrite: true }),
+    ).rejects.toMatchObject(CONFLICT)
     await expect(fs.writeTo(broken.cid, x, { overwrite: true })).rejects.toThrow(/no block/)
     await expect(fs.writeTo(broken.cid, join(outside, 'half'))).rejects.toThrow(/no block/)
     expect(snapshot(outside)).toEqual(before)

@@ -1,9 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import * as dagCbor from '@ipld/dag-cbor'
-import { describe, expect, it } from 'vitest'
+import { describe, expect, it, vi } from 'vitest'
 import { encoded, putAll } from '../../../testing/dags.js'
 import { all, block, bytes } from '../../../testing/data.js'
 import { noise } from '../../../testing/trees.js'
+import { encodeNode } from '../src/node-format.js'
 import { filesNamed, joined, linksTo, namesOf, numbered, opened, rootOf } from './repos.js'
 
 const INVALID = { code: 'ERR_INVALID_UNIXFS' }
@@ -87,7 +88,7 @@ describe('cat', () => {
 })
 
 it('a reader seeks, reads in call order, and reads no block twice in a row', async () => {
-  const { fs, reads } = await opened()
+  const { repo, fs, reads } = await opened()
   const reader = await fs.open((await fs.add(BYTES, { chunker: 'size-1000', maxLinks: 4 })).cid)
   reader.seek(4100)
   const parts = await Promise.all([reader.read(300), reader.read(300), reader.read(600)])
@@ -96,6 +97,10 @@ it('a reader seeks, reads in call order, and reads no block twice in a row', asy
     5300,
     4,
   ])
+  vi.mocked(repo.blocks.get).mockRejectedValueOnce(new Error('for a moment'))
+  reader.seek(0)
+  await expect(reader.read(3)).rejects.toThrow('for a moment')
+  expect([...(await reader.read(3))]).toEqual([...BYTES.subarray(0, 3)])
   reader.seek(reader.size - 2)
   expect([...(await reader.read(Infinity)), ...(await reader.read(1))]).toEqual([...BYTES.subarray(-2)])
   expect(() => reader.seek(-1)).toThrow(/whole number/)
@@ -201,9 +206,13 @@ describe('a path', () => {
 })
 
 it('refuses a directory with two entries of one name, and shards that are malformed', async () => {
-  const { fs, craft } = await opened()
+  const { repo, fs, craft } = await opened()
   const shard = (...entries) => craft({ kind: 'HAMT_SHARD', fanout: 256, links: linksTo(entries) })
   const file = (await fs.add('x')).cid
+  const latin1 = encodeNode({ kind: 'DIRECTORY', links: linksTo([['cafe.txt', file]]) })
+  latin1[Buffer.from(latin1).indexOf('e.txt')] = 0xe9
+  const notUtf8 = encoded({ code: 0x70, encode: () => latin1 })
+  await putAll(repo, [notUtf8])
   let deep = await shard(['00x', file])
   for (let n = 0; n < 8; n++) deep = await shard(['00', deep])
   for (const cid of [
@@ -215,7 +224,9 @@ it('refuses a directory with two entries of one name, and shards that are malfor
       ]),
     }),
     await craft({ kind: 'HAMT_SHARD', fanout: 2 ** 30 }),
+    notUtf8.cid,
     await shard(['zzx', file]),
+    await shard(['00x', file]),
     await shard(['00', file]),
     await shard(['00', await shard()]),
     deep,

@@ -1,5 +1,5 @@
 import { lstat, readdir } from 'node:fs/promises'
-import { join } from 'node:path'
+import { join, resolve } from 'node:path'
 import { formatBytes, quote, unlessMissing } from '@stowage/repo/internal'
 import { type Added, type AddOptions, type UnixFs, unixfs } from '@stowage/unixfs'
 import { type Command, Option } from 'commander'
@@ -50,14 +50,22 @@ export function addCommand(program: Command, session: Session): void {
     .option('--no-raw-leaves', 'store leaves as dag-pb')
     .option('--preserve-mode', "record each file's permissions")
     .option('--preserve-mtime', "record each file's time of change")
-    .option('--mode <octal>', 'record these permissions', octal)
-    .option('--mtime <seconds>', 'record this time, counted from 1970', integer)
+    .addOption(
+      new Option('--mode <octal>', 'record these permissions').argParser(octal).conflicts('preserveMode'),
+    )
+    .addOption(
+      new Option('--mtime <seconds>', 'record this time, counted from 1970')
+        .argParser(integer)
+        .conflicts('preserveMtime'),
+    )
     .option('--mtime-nsecs <number>', 'the nanoseconds of that time', count)
     .option('-p, --progress', 'show progress on a terminal (the default)')
     .option('--no-progress', 'show none')
     .action(async (given: string[], flags: Flags) => {
       const paths = given.length === 1 && given[0] === '-' ? [] : given
-      for (const path of paths) await checkPath(path, flags)
+      if (paths.length === 0 && (flags.preserveMode || flags.preserveMtime))
+        throw new Failure('Standard input has no mode or time. Use --mode or --mtime.')
+      for (const path of paths) await checkPath(path, flags, session)
       if (flags.mtimeNsecs !== undefined && flags.mtime === undefined)
         throw new Failure('--mtime-nsecs needs --mtime.')
       if (flags.pinName !== undefined && flags.pin === false)
@@ -67,8 +75,13 @@ export function addCommand(program: Command, session: Session): void {
     })
 }
 
-async function checkPath(path: string, { recursive }: Flags): Promise<void> {
-  const stats = await unlessMissing(lstat(path))
+async function checkPath(path: string, { recursive }: Flags, { output }: Session): Promise<void> {
+  if (/^\/(dev\/(stdin$|fd\/)|proc\/self\/fd\/)/.test(path))
+    throw new Failure(
+      `${path} is a symlink, and only that would be added. Pipe the data in, and name no path.`,
+    )
+  const stats = await unlessMissing(lstat(resolve(path)))
+  if (stats?.isSymbolicLink()) output.note(`${path} is a symlink. The link is added, not what it leads to.`)
   if (stats === undefined) throw new Failure(`There is no file or folder ${quote(path, 300)}.`, EXIT.notFound)
   if (stats.isDirectory() && !recursive)
     throw new Failure(`${quote(path, 300)} is a folder. Pass -r to add it.`)

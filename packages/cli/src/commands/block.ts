@@ -4,7 +4,7 @@ import { type Command, Option } from 'commander'
 import { CID } from 'multiformats/cid'
 import { sha256, sha512 } from 'multiformats/hashes/sha2'
 import { EXIT, Failure } from '../failures.js'
-import { argumentsOrLines, parseCid, readInput } from '../input.js'
+import { allArguments, parseCid, readInput } from '../input.js'
 import { define, type Session } from '../session.js'
 
 const CODECS = { raw: 0x55, 'dag-pb': 0x70, 'dag-cbor': 0x71, 'dag-json': 0x0129, json: 0x0200, cbor: 0x51 }
@@ -77,9 +77,10 @@ export function blockCommands(program: Command, session: Session): void {
     .option('-f, --force', 'pass over blocks that are not there')
     .option('-q, --quiet', 'print nothing')
     .option('--even-if-pinned', 'remove pinned blocks too, which breaks their pins')
-    .action((cids: string[], flags: { force?: boolean; quiet?: boolean; evenIfPinned?: boolean }) =>
-      session.changing(async (repo) => {
-        for await (const text of argumentsOrLines(cids, signal, 'a CID')) {
+    .action(async (given: string[], flags: { force?: boolean; quiet?: boolean; evenIfPinned?: boolean }) => {
+      const cids = await allArguments(given, signal, 'a CID')
+      await session.changing(async (repo) => {
+        for (const text of cids) {
           const cid = parseCid(text)
           if ((await storedSize(repo, cid)) !== undefined) {
             await repo.blocks.delete(cid, { force: flags.evenIfPinned, signal })
@@ -87,8 +88,8 @@ export function blockCommands(program: Command, session: Session): void {
           } else if (!flags.force)
             throw new Failure(`There is no block ${cid} in repo ${repo.path}.`, EXIT.notFound)
         }
-      }),
-    )
+      })
+    })
 }
 
 /** An empty file in the place of a block is there, although `has` says no. */

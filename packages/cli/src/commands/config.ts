@@ -1,5 +1,5 @@
 import type { Repo } from '@stowage/repo'
-import { parseBytes, printable, quote, unlessMissing } from '@stowage/repo/internal'
+import { kindOf, parseBytes, printable, quote, unlessMissing } from '@stowage/repo/internal'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'
 import { toJson } from '../output.js'
@@ -33,6 +33,10 @@ export function configCommand(program: Command, session: Session): void {
     .option('--unset', 'remove the setting')
     .option('--show-secrets', 'print the private key and access tokens too')
     .action(async (key: string | undefined, value: string | undefined, flags: Flags) => {
+      if (key === 'replace' || key === 'edit' || key === 'profile')
+        throw new Failure(
+          `There is no config ${key}. Change one setting at a time, or edit the repo's file config.`,
+        )
       const names = key === undefined || key === 'show' ? [] : namesOf(key)
       if (value !== undefined || flags.unset) {
         // Here the flag is about the value, as in Kubo, and not about the output.
@@ -42,6 +46,7 @@ export function configCommand(program: Command, session: Session): void {
           session.repo(),
           names,
           flags.unset ? undefined : parse(value as string, flags, isJson),
+          !isJson && !flags.bool,
         )
       }
       const { config } = session.repo(true)
@@ -74,18 +79,35 @@ function parse(text: string, { bool }: Flags, isJson: boolean): unknown {
 }
 
 /** Refuses what would lose the identity, or keep the repo from opening. */
-async function change(repo: Repo, names: string[], value: unknown): Promise<void> {
+async function change(repo: Repo, names: string[], value: unknown, isText: boolean): Promise<void> {
   if (names.length === 0) throw new Failure('Name the setting to change, such as Datastore.StorageMax.')
   if (names[0]?.toLowerCase() === 'identity')
     throw new Failure(
       'A changed Identity would lose the private key. Make a new repo, or edit the file config by hand.',
     )
+  if (
+    (`${names.join('.')}.`.toLowerCase().startsWith('datastore.spec.') && names.at(-1) !== 'sync') ||
+    names.join('.').toLowerCase() === 'datastore'
+  )
+    throw new Failure(
+      'A changed Datastore.Spec would move no data, and the repo would not open. Use stowage convert.',
+    )
   const old = await unlessMissing(repo.config.get(names))
   if (value === undefined) return await repo.config.delete(names)
-  if (typeof value === 'string' && old !== undefined && old !== null && typeof old !== 'string')
+  // Kubo refuses the whole repo for one field of the wrong type. Of a field that is not set, only the looks tell.
+  const isUnset = old === undefined || old === null
+  if (
+    isUnset
+      ? isText && /^(true|false|null|-?[\d.]+|[[{].*)$/s.test(value as string)
+      : value !== null && kindOf(old) !== kindOf(value)
+  ) {
+    const problem = isUnset
+      ? `${quote(value)} does not look like text`
+      : `${quote(names.join('.'))} is ${kindOf(old)}`
     throw new Failure(
-      `${quote(names.join('.'))} is not text, and Kubo would refuse the repo. Pass --json with a JSON value.`,
+      `${problem}, and Kubo refuses a setting of the wrong type. Pass --json with a JSON value.`,
     )
+  }
   if (names.join('.') === 'Datastore.StorageMax' && value !== '' && parseBytes(String(value)) === undefined)
     throw new Failure(`Datastore.StorageMax is a size such as 50GB, not ${quote(value)}.`)
   await repo.config.set(names, value)

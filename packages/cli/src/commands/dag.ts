@@ -1,4 +1,4 @@
-import { formatBytes } from '@stowage/repo/internal'
+import { formatBytes, hasCode } from '@stowage/repo/internal'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'
 import { openInput } from '../input.js'
@@ -29,17 +29,23 @@ export function dagCommands(program: Command, session: Session): void {
         const { pinRoots: pin = true } = flags
         for (const file of files.length > 0 ? files : ['-']) {
           const { stream, size } = await openInput(file, signal)
-          const imported = await fs.importCar(stream, {
-            pin,
-            signal,
-            maxBlockSize: flags.allowBigBlock ? MAX_BIG_BLOCK_BYTES : undefined,
-            onProgress: ({ bytes }) => output.progress(() => formatBytes(bytes), size && bytes / size),
-          })
+          const imported = await fs
+            .importCar(stream, {
+              pin,
+              signal,
+              maxBlockSize: flags.allowBigBlock ? MAX_BIG_BLOCK_BYTES : undefined,
+              onProgress: ({ bytes }) => output.progress(() => formatBytes(bytes), size && bytes / size),
+            })
+            .catch((error) => {
+              if (!hasCode(error, 'ERR_BROKEN_DAG')) throw error
+              error.message += ' To import a part of a DAG, pass --no-pin-roots.'
+              throw error
+            })
           const { roots, blocks, bytes } = imported
-          const pins = pin ? roots.map((root) => `Pinned root ${root} success`) : []
-          const stats =
-            flags.stats || pins.length === 0 ? [`Imported ${plural(blocks, 'block')} (${bytes} bytes)`] : []
-          await output.result(imported, ...pins, ...stats)
+          const lines = pin ? roots.map((root) => `Pinned root\t${root}\tsuccess\n`) : []
+          if (flags.stats || lines.length === 0)
+            lines.push(`Imported ${plural(blocks, 'block')} (${bytes} bytes)\n`)
+          await (output.json ? output.result(imported) : output.write(lines.join('')))
         }
       }),
     )

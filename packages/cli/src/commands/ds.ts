@@ -58,14 +58,10 @@ export function datastoreCommands(program: Command, session: Session): void {
     'put <key> [value]',
     'Store some text, or else standard input.',
     'stowage ds put /app/note hello',
-  ).action((text: string, value: string | undefined) =>
-    session.changing(async ({ datastore }) => {
-      await datastore.put(
-        keyOf(text),
-        value === undefined ? await readInput('-', signal, MAX_VALUE_BYTES) : Buffer.from(value),
-      )
-    }),
-  )
+  ).action(async (text: string, given: string | undefined) => {
+    const value = given === undefined ? await readInput('-', signal, MAX_VALUE_BYTES) : Buffer.from(given)
+    await session.changing(async ({ datastore }) => void (await datastore.put(keyOf(text), value)))
+  })
 
   define(ds, 'rm <keys...>', 'Delete keys. One that is not there is fine.', 'stowage ds rm /app/note')
     .alias('delete')

@@ -1,4 +1,6 @@
-import { formatBytes } from '@stowage/repo/internal'
+import { stat } from 'node:fs/promises'
+import { join } from 'node:path'
+import { formatBytes, unlessMissing } from '@stowage/repo/internal'
 import type { Entry } from '@stowage/unixfs'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'
@@ -57,8 +59,8 @@ export function fileCommands(program: Command, session: Session): void {
           throw new Failure('-r cannot go with --offset or --length.')
         for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
           if (paths.length > 1 && !output.json) await output.result(undefined, `${path}:`)
-          const stat = await fs.stat(path, { signal })
-          if (stat.type !== 'directory') await output.result(stat, lineOf({ ...stat, name: path }))
+          const found = await fs.stat(path, { signal })
+          if (found.type !== 'directory') await output.result(found, lineOf({ ...found, name: path }))
           else if (!recursive)
             for await (const entry of fs.ls(path, { ...range, signal }))
               await output.result(entry, lineOf(entry))
@@ -81,10 +83,14 @@ export function fileCommands(program: Command, session: Session): void {
     .action((path: string, flags: { output?: string; force?: boolean }) =>
       session.reading(async (_, fs) => {
         const name = path.split('/').findLast((name) => name !== '' && name !== '.')
-        const target = flags.output ?? name
-        if (target === undefined || (flags.output === undefined && name === '..'))
-          throw new Failure('Say where to write it, with -o.')
-        const { cid, size, dagSize } = await fs.stat(path, { signal })
+        const { cid, type, size, dagSize } = await fs.stat(path, { signal })
+        const { output: given = '.' } = flags
+        // As in Kubo, a file goes into a folder that is there.
+        const goesInside =
+          flags.output === undefined ||
+          (type !== 'directory' && (await unlessMissing(stat(given)))?.isDirectory())
+        if (goesInside && (name === undefined || name === '..')) throw new Failure('Give it a name, with -o.')
+        const target = goesInside ? join(given, name as string) : given
         await fs.writeTo(cid, target, {
           overwrite: flags.force,
           signal,

@@ -1,4 +1,4 @@
-import { encodingOf, quote } from '@stowage/repo/internal'
+import { parseConfig, quote } from '@stowage/repo/internal'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'
 import { readInput } from '../input.js'
@@ -28,12 +28,6 @@ export function initCommand(program: Command, session: Session): void {
 }
 
 function parse(file: string, bytes: Uint8Array): object {
-  try {
-    return JSON.parse(new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes))
-  } catch {
-    // The parser's own message quotes the text, which may hold a private key.
-    throw new Failure(
-      `The config in ${file === '-' ? 'standard input' : quote(file, 300)} is not valid JSON.`,
-    )
-  }
+  const source = file === '-' ? 'Standard input' : quote(file, 300)
+  return parseConfig(bytes, (problem) => new Failure(`${source} ${problem}.`)).config
 }

@@ -1,7 +1,7 @@
 import type { Pin, PinQuery } from '@stowage/repo'
 import { type Command, InvalidArgumentError, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
-import { argumentsOrLines, time } from '../input.js'
+import { allArguments, time } from '../input.js'
 import { define, plural, type Session } from '../session.js'
 
 interface ListFlags {
@@ -32,37 +32,47 @@ export function pinCommands(program: Command, session: Session): void {
     .option('-n, --name <name>', 'a name for the pin')
     .option('--meta <key=value>', 'metadata; can be repeated', addField)
     .option('--expires <when>', 'a duration such as 30d, or a date', time)
-    .action((paths: string[], flags: { recursive?: boolean; name?: string; meta?: object; expires?: Date }) =>
-      session.changing(async (repo, fs) => {
+    .action(
+      async (
+        given: string[],
+        flags: { recursive?: boolean; name?: string; meta?: object; expires?: Date },
+      ) => {
         const { recursive, name, meta: metadata, expires: expiresAt } = flags
-        for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
-          const { cid } = await fs.resolve(path, { signal })
-          const added = await repo.pins.add(cid, { recursive, name, metadata, expiresAt, signal })
-          await output.result(
-            added,
-            `pinned ${cid} ${added.type === 'direct' ? 'directly' : 'recursively'}${until(added)}`,
-          )
-          if (expiresAt && added.expiresAt?.getTime() !== expiresAt.getTime())
-            output.note('Its earlier pin lasts longer, and stays. Remove that first to shorten it.')
-        }
-      }),
+        const paths = await allArguments(given, signal, 'a CID')
+        await session.changing(async (repo, fs) => {
+          for (const path of paths) {
+            const { cid } = await fs.resolve(path, { signal })
+            const added = await repo.pins.add(cid, { recursive, name, metadata, expiresAt, signal })
+            await output.result(
+              added,
+              `pinned ${cid} ${added.type === 'direct' ? 'directly' : 'recursively'}${until(added)}`,
+            )
+            if (expiresAt && added.expiresAt?.getTime() !== expiresAt.getTime())
+              output.note('Its earlier pin lasts longer, and stays. Remove that first to shorten it.')
+          }
+        })
+      },
     )
 
   define(pin, 'rm [paths...]', 'Remove pins.', 'stowage pin rm CID', 'stowage pin rm --free CID')
     .option('--free', 'also remove the blocks that nothing else keeps')
-    .addOption(new Option('-r, --recursive').hideHelp())
-    .action((paths: string[], { free }: { free?: boolean }) =>
-      session.changing(async (repo, fs) => {
-        for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
+    .option('-r, --recursive', 'remove a recursive pin too (the default)')
+    .option('--no-recursive', 'remove only a direct pin')
+    .action(async (given: string[], { free, recursive = true }: { free?: boolean; recursive?: boolean }) => {
+      const paths = await allArguments(given, signal, 'a CID')
+      await session.changing(async (repo, fs) => {
+        for (const path of paths) {
           const { cid } = await fs.resolve(path, { signal })
+          for await (const _ of recursive ? [] : repo.pins.ls({ cid, type: 'recursive', signal }))
+            throw new Failure(`${cid} is pinned recursively. Pass -r to remove that pin.`, EXIT.failed)
           const { freed } = await repo.pins.rm(cid, { free, signal })
           await output.result(
             { cid, freed },
             `unpinned ${cid}${free ? `, and removed ${plural(freed, 'block')}` : ''}`,
           )
         }
-      }),
-    )
+      })
+    })
 
   define(
     pin,

@@ -13,11 +13,16 @@ export interface ConfigFile {
 export async function readConfig(files: RootFiles): Promise<ConfigFile> {
   const bytes = await files.bytes('config')
   if (bytes === undefined) throw new RepoNotInitializedError(files.repoPath)
-  const damaged = (problem: string): InvalidConfigError =>
-    new InvalidConfigError(
-      `${files.pathOf('config')} ${problem}. It was left as it is: mend it, or restore it from a backup.`,
-    )
+  return parseConfig(
+    bytes,
+    (problem) =>
+      new InvalidConfigError(
+        `${files.pathOf('config')} ${problem}. It was left as it is: mend it, or restore it from a backup.`,
+      ),
+  )
+}
 
+export function parseConfig(bytes: Uint8Array, damaged: (problem: string) => Error): ConfigFile {
   let text: string
   try {
     text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes)

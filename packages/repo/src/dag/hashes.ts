@@ -6,6 +6,9 @@ import type { MultihashDigest } from 'multiformats/hashes/interface'
 import { sha1 } from 'multiformats/hashes/sha1'
 import { sha256, sha512 } from 'multiformats/hashes/sha2'
 
+/** As in Kubo. Other bytes with a shorter hash are easy to find. */
+const MIN_DIGEST_BYTES = 20
+
 /** A hash function, as `multiformats` has them. */
 export interface Hasher {
   readonly code: number
@@ -39,10 +42,15 @@ export class Hashes {
 
   /** Like `match`, for a caller who must know. */
   async check(cid: CID, bytes: Uint8Array): Promise<boolean> {
+    const { code, size } = cid.multihash
+    if (code !== identity.code && size < MIN_DIGEST_BYTES)
+      throw new NotSupportedError(
+        `Cannot check block ${cid}: its hash has ${size} bytes, and needs ${MIN_DIGEST_BYTES}.`,
+      )
     const result = await this.match(cid.multihash, bytes)
     if (result !== undefined) return result
     throw new NotSupportedError(
-      `Cannot check block ${cid}: its hash function 0x${cid.multihash.code.toString(16)} is unknown. Pass it in the repo's option hashers.`,
+      `Cannot check block ${cid}: its hash function 0x${code.toString(16)} is unknown. Pass it in the repo's option hashers.`,
     )
   }
 

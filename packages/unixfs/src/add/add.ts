@@ -3,7 +3,7 @@ import { InvalidParametersError, type Source } from '@stowage/interface-datastor
 import type { Repo } from '@stowage/repo'
 import { kindOf, quote } from '@stowage/repo/internal'
 import { BlockSink, type StoreOptions } from '../block-sink.js'
-import { type Content, piecesOf } from '../byte-source.js'
+import { type Content, piecesOf, untilAborted } from '../byte-source.js'
 import { FORMAT_OPTIONS, type FormatOptions, formatOf } from '../format.js'
 import { checkDepth } from '../limits.js'
 import { type Metadata, type MetadataOptions, metadataOf } from '../metadata.js'
@@ -98,7 +98,7 @@ class Adder {
 
   async *addAll(entries: Source<Entry>): AsyncGenerator<Added> {
     const tree = this.#tree
-    for await (const entry of entries) yield* this.#add(entry)
+    for await (const entry of untilAborted(entries, this.#options.signal)) yield* this.#add(entry)
     if (this.#options.wrapWithDirectory) return void this.roots.push(yield* tree.write(tree.root, ''))
     for (const [name, child] of tree.root.children)
       this.roots.push(child instanceof Folder ? yield* tree.write(child, name) : child)
@@ -139,10 +139,14 @@ class Adder {
       const written = await this.#writer.node({ kind: 'SYMLINK', data, mtime: metadata.mtime })
       return { path, type: 'symlink', size: data.length, ...written }
     }
-    const built = await this.#files.build(piecesOf(content as Content), metadata, (bytes) => {
-      this.#bytes += bytes
-      this.#options.onProgress?.({ path, bytes: this.#bytes })
-    })
+    const built = await this.#files.build(
+      piecesOf(content as Content, this.#options.signal),
+      metadata,
+      (bytes) => {
+        this.#bytes += bytes
+        this.#options.onProgress?.({ path, bytes: this.#bytes })
+      },
+    )
     return { path, type: 'file', ...built }
   }
 }

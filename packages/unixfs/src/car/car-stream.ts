@@ -12,8 +12,8 @@ export class CarStream {
   /** An error that is not the decoder's. */
   #outside: unknown
 
-  constructor(content: Content, maxBlockSize: number) {
-    this.#pieces = piecesOf(content)
+  constructor(content: Content, maxBlockSize: number, signal: AbortSignal | undefined) {
+    this.#pieces = piecesOf(content, signal)
     const reader = chunkReader(async () => {
       const { value } = await this.#pieces.next().catch((error) => this.#fail(error))
       // The reader keeps a piece while it asks for the next.
@@ -22,7 +22,7 @@ export class CarStream {
     const tooLarge = (length: number): never =>
       this.#fail(
         new LimitExceededError(
-          `The CAR has a block or header of ${length} bytes, and the limit is ${maxBlockSize}. If it is a CAR at all, raise maxBlockSize.`,
+          `The CAR has a block, header or gap of ${length} bytes, and the limit is ${maxBlockSize}. If it is a CAR at all, raise maxBlockSize.`,
         ),
       )
     const forwards = (length: number): number => {
@@ -34,7 +34,8 @@ export class CarStream {
       upTo: reader.upTo,
       exactly: async (length, seek) =>
         length > maxBlockSize ? tooLarge(length) : reader.exactly(forwards(length), seek),
-      seek: (length) => reader.seek(forwards(length)),
+      // The reader also buffers what it skips.
+      seek: (length) => (length > maxBlockSize ? tooLarge(length) : reader.seek(forwards(length))),
       get pos() {
         return reader.pos
       },
@@ -70,7 +71,7 @@ export class CarStream {
     if (cause === this.#outside) throw cause
     const reason = printable((cause as Error).message.slice(0, 200))
     throw new InvalidCarError(
-      `The CAR is cut short or malformed near byte ${this.#reader.pos} (${reason}). Get a whole copy.`,
+      `The CAR is cut short or malformed near byte ${this.#reader.pos} (${reason}). Check that it is a CAR file, and a whole one.`,
       { cause },
     )
   }

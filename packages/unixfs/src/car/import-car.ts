@@ -1,6 +1,6 @@
 import { checkCall } from '@stowage/datastore-core/internal'
-import { BrokenDagError, DamagedBlockError, type Repo } from '@stowage/repo'
-import { OPENED, rootAt } from '@stowage/repo/internal'
+import { DamagedBlockError, type Repo } from '@stowage/repo'
+import { OPENED } from '@stowage/repo/internal'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
 import { BlockSink, type StoreOptions } from '../block-sink.js'
@@ -34,11 +34,11 @@ export async function importCar(
     maxBlockSize: 'number',
     onProgress: 'function',
   })
-  const { maxBlockSize = MAX_BLOCK_BYTES, pin = true, onProgress } = options
+  const { maxBlockSize = MAX_BLOCK_BYTES, onProgress } = options
   const { dag } = repo[OPENED]()
   whole('maxBlockSize', maxBlockSize, 1)
   const sink = new BlockSink(repo, options)
-  const car = new CarStream(content, maxBlockSize)
+  const car = new CarStream(content, maxBlockSize, options.signal)
   try {
     const roots = await car.roots()
     const progress = { blocks: 0, bytes: 0 }
@@ -50,9 +50,7 @@ export async function importCar(
       progress.bytes += bytes.length
       onProgress?.({ ...progress })
     }
-    await sink.flush()
-    // Each pin checks its own DAG, but by then the others would be made.
-    if (pin !== false && roots.length > 1) await requireWhole(repo, roots, options)
+
     await sink.finish(roots)
     return { roots, ...progress }
   } finally {
@@ -65,12 +63,4 @@ function hasOnlyData(bytes: Uint8Array): boolean {
   if (bytes[0] !== 0x0a || bytes.length < 8 || !bytes.subarray(1, 5).some((byte) => byte < 0x80)) return false
   const [length, lengthBytes] = varint.decode(bytes, 1)
   return 1 + lengthBytes + length === bytes.length
-}
-
-async function requireWhole(repo: Repo, roots: CID[], { signal }: StoreOptions): Promise<void> {
-  for await (const steps of repo[OPENED]().dag.walk([roots.map((cid) => rootAt(cid))], { signal })) {
-    const broken = steps.find(({ fault }) => fault)
-    if (broken !== undefined)
-      throw new BrokenDagError(`Cannot pin ${broken.root}`, broken, 'No root was pinned.')
-  }
 }

@@ -1,5 +1,5 @@
-import { checkCall, checkOptions, Turns } from '@stowage/datastore-core/internal'
-import { NotFoundError } from '@stowage/interface-datastore'
+import { checkCall, Turns } from '@stowage/datastore-core/internal'
+import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import type { CidLike, Repo } from '@stowage/repo'
 import { OPENED, quote, toCid } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
@@ -14,7 +14,7 @@ import { Nodes } from '../read/nodes.js'
 import { type Path, parsePath } from '../read/path.js'
 import { entriesOf, plainEntries, writeDirectory } from './entries.js'
 
-export interface DirectoryOptions extends FormatOptions, MetadataOptions {}
+export interface DirectoryOptions extends FormatOptions, MetadataOptions, AbortOptions {}
 
 /** A directory that is being changed. Calls take effect in order, and nothing is stored before `save`. */
 export interface Directory {
@@ -33,11 +33,12 @@ export async function openDirectory(
   path: Path | undefined,
   options: DirectoryOptions = {},
 ): Promise<Directory> {
-  checkOptions('the options of directory', options, { ...FORMAT_OPTIONS, mode: 'number', mtime: 'any' })
-  const nodes = new Nodes(repo, {})
+  const reading = checkCall('directory', options, { ...FORMAT_OPTIONS, mode: 'number', mtime: 'any' })
+  const nodes = new Nodes(repo, reading)
   const found = path === undefined ? undefined : await nodes.nodeAt(parsePath(path), 'directory')
-  const format = formatOf({ ...(found && formatLike(repo, found.cid, options)), ...options })
-  const metadata = metadataOf({ mode: found?.node.mode, mtime: found?.node.mtime, ...options })
+  const format = formatOf({ ...options, ...(found && formatLike(repo, found.cid, options)) })
+  const { mode = found?.node.mode, mtime = found?.node.mtime } = options
+  const metadata = metadataOf({ mode, mtime })
   const entries = found === undefined ? plainEntries() : entriesOf(found.cid, found.node, nodes.load)
   const turns = new Turns()
 
@@ -76,11 +77,8 @@ export async function openDirectory(
   }
 }
 
-/** A directory keeps its CID's version and hash, unless it is told a profile. */
-function formatLike(repo: Repo, cid: CID, { profile, hash }: FormatOptions): FormatOptions {
-  if (profile !== undefined || hash !== undefined) return {}
-  return {
-    cidVersion: cid.version,
-    hash: repo[OPENED]().dag.hashes.hasherOf(cid.multihash.code) ?? 'sha2-256',
-  }
+/** A directory keeps its CID's version and hash, unless it is told others. */
+function formatLike(repo: Repo, cid: CID, { cidVersion = cid.version, hash }: FormatOptions): FormatOptions {
+  if (hash !== undefined) return {}
+  return { cidVersion, hash: repo[OPENED]().dag.hashes.hasherOf(cid.multihash.code) }
 }

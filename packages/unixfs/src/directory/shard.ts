@@ -13,7 +13,7 @@ const HASH_BITS = 64
 const SHARDS_AHEAD = 8
 
 /** An entry of the directory, a shard that has been changed, or one that is as stored. */
-type Slot = { entry: Link } | { shard: Shard } | { stored: Target }
+type Slot = { entry: Link } | { shard: Shard } | { stored: Target; place: bigint }
 
 const hashOf = (name: string): bigint => {
   const bytes = murmur364.encode(bytesOf(name)) as Uint8Array
@@ -36,7 +36,8 @@ export class Shard {
     this.#level = level
   }
 
-  static of(cid: CID, { fanout, links = [] }: Node, load: LoadNode, level = 0): Shard {
+  /** `path` is the bits of the hash that lead to it. */
+  static of(cid: CID, { fanout, links = [] }: Node, load: LoadNode, level = 0, path = 0n): Shard {
     const shard = new Shard(load, fanout, level)
     if (!shard.#hasBits) throw invalid(cid, 'it is a shard beyond the end of the hash')
     for (const { name, ...target } of links) {
@@ -48,7 +49,11 @@ export class Shard {
         shard.#slots.has(index)
       )
         throw invalid(cid, `its link ${quote(name)} has no place of its own in the shard`)
-      shard.#slots.set(index, rest === '' ? { stored: target } : { entry: { name: rest, ...target } })
+      const place = path * BigInt(shard.#fanout) + BigInt(index)
+      // Otherwise it could not be found, and one shard in many places would make a listing endless.
+      if (rest !== '' && hashOf(rest) >> BigInt(shard.#bitsLeft) !== place)
+        throw invalid(cid, `its entry ${quote(rest)} is not where its hash leads`)
+      shard.#slots.set(index, rest === '' ? { stored: target, place } : { entry: { name: rest, ...target } })
     }
     return shard
   }
@@ -158,6 +163,6 @@ export class Shard {
     // Empty ones could keep a listing busy for ever without a result.
     if (node?.fanout !== this.#fanout || node.links?.length === 0)
       throw invalid(cid, 'it is not a shard of its directory')
-    return Shard.of(cid, node, this.#load, this.#level + 1)
+    return Shard.of(cid, node, this.#load, this.#level + 1, slot.place)
   }
 }

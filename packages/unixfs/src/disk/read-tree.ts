@@ -36,8 +36,8 @@ export function entriesAt(paths: readonly string[], options: DiskOptions): Async
     for (const given of paths) {
       if (typeof given !== 'string' || given === '' || given.includes('\0'))
         throw new InvalidParametersError(`Expected the path of a file or folder, not ${quote(given)}.`)
-      const top: Found = { file: given, path: basename(resolve(given)) || 'root', kind: 'top' }
-      if ((await onDisk('read', given, lstat(given))).isDirectory()) yield* foundIn(top, options)
+      const top: Found = { file: resolve(given), path: basename(resolve(given)) || 'root', kind: 'top' }
+      if ((await onDisk('read', given, lstat(top.file))).isDirectory()) yield* foundIn(top, options)
       else yield top
     }
   }

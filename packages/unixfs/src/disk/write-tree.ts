@@ -1,14 +1,14 @@
 import { randomUUID } from 'node:crypto'
 import { chmod, lstat, lutimes, mkdir, open, rename, rm, symlink } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
+import { dirname, join, resolve } from 'node:path'
 import type { AbortOptions } from '@stowage/interface-datastore'
-import { hasCode, printable, quote, unlessMissing } from '@stowage/repo/internal'
+import { hasCode, printable, unlessMissing } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 import { PathConflictError, WrongTypeError } from '../errors.js'
 import { checkDepth } from '../limits.js'
 import type { Metadata, Mtime } from '../metadata.js'
 import { isPlainName } from '../names.js'
-import { invalid, type Link, type Node } from '../node-format.js'
+import { invalid, type Link, misleadingName, type Node } from '../node-format.js'
 import { fileBytes } from '../read/file-bytes.js'
 import { linksIn } from '../read/listing.js'
 import { type Nodes, typeOf } from '../read/nodes.js'
@@ -40,7 +40,9 @@ export class TreeWriter {
     this.#options = options
   }
 
-  async write(cid: CID, target: string): Promise<void> {
+  async write(cid: CID, given: string): Promise<void> {
+    // `join` drops a `..` or a last slash that the system would take through a symlink, so neither may stay.
+    const target = resolve(given)
     await onDisk('make', dirname(target), mkdir(dirname(target), { recursive: true }))
     await (await this.#entry(cid, target, 0))?.()
   }
@@ -63,13 +65,17 @@ export class TreeWriter {
     const { overwrite } = this.#options
     const existing = await unlessMissing(lstat(path))
     if (!existing?.isDirectory()) {
-      if (existing !== undefined && overwrite) await rm(path)
+      if (existing !== undefined && overwrite) {
+        // The folder could not be whole before the file had gone.
+        if (!existing.isSymbolicLink()) throw inTheWay('file', path)
+        await rm(path)
+      }
       await unlessTaken(path, mkdir(path, node.mode === undefined ? 0o777 : 0o700))
     }
 
     const writeEntry = async (link: Link) => {
       if (!isPlainName(link.name) || (process.platform === 'win32' && NOT_ON_WINDOWS.test(link.name)))
-        throw invalid(cid, `the name ${quote(link.name)} could lead out of its directory`)
+        throw misleadingName(cid, link.name)
       return await this.#entry(link.cid, join(path, link.name), depth + 1)
     }
     for await (const enter of mapAhead(linksIn(this.#nodes, { cid, node }), ENTRIES_AT_ONCE, writeEntry))
@@ -108,7 +114,7 @@ async function applyMetadata(path: string, { mode, mtime }: Metadata): Promise<v
 }
 
 /** Node takes a negative number for the present time, and negative text for what it says. */
-const timeOf = ({ secs, nsecs }: Mtime): string => String(secs + nsecs / 1e9)
+const timeOf = ({ secs, nsecs }: Mtime): string => String(secs + Math.floor(nsecs / 1000) / 1e6)
 
 /** The old file stays until the new one is whole. */
 async function replace(path: string, make: (at: string) => Promise<void>): Promise<void> {
@@ -119,10 +125,16 @@ async function replace(path: string, make: (at: string) => Promise<void>): Promi
   } catch (error) {
     await rm(temporary, { force: true })
     if (!hasCode(error, 'EISDIR')) throw error
-    throw new PathConflictError(
-      printable(`The folder ${path} is in the way of a file. Move it, or write elsewhere.`),
-    )
+    throw inTheWay('folder', path)
   }
+}
+
+function inTheWay(kind: 'file' | 'folder', path: string): PathConflictError {
+  return new PathConflictError(
+    printable(
+      `The ${kind} ${path} is in the way, and is replaced only by its own kind. Move it, or write elsewhere.`,
+    ),
+  )
 }
 
 async function unlessTaken(path: string, work: Promise<unknown>): Promise<void> {

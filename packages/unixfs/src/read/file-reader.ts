@@ -43,12 +43,18 @@ export function fileReader(load: LoadNode, root: { cid: CID; node: Node }): File
       const result = new Uint8Array(Math.max(0, Math.min(whole('A length', length), size - from)))
       position += result.length
       let filled = 0
-      await turns.take(async () => {
-        for await (const bytes of fileBytes(cachedLoad, root, from, from + result.length)) {
-          result.set(bytes, filled)
-          filled += bytes.length
-        }
-      })
+      await turns
+        .take(async () => {
+          for await (const bytes of fileBytes(cachedLoad, root, from, from + result.length)) {
+            result.set(bytes, filled)
+            filled += bytes.length
+          }
+        })
+        .catch((error) => {
+          // So that the read can be tried again.
+          if (position === from + result.length) position = from
+          throw error
+        })
       return result
     },
   }

@@ -1,8 +1,8 @@
 import type { CID } from 'multiformats/cid'
 import { entriesOf } from '../directory/entries.js'
 import { checkDepth } from '../limits.js'
-import { within } from '../names.js'
-import type { Link, Node } from '../node-format.js'
+import { isPlainName, within } from '../names.js'
+import { type Link, misleadingName, type Node } from '../node-format.js'
 import { mapAhead } from '../read-ahead.js'
 import type { Nodes, Stat } from './nodes.js'
 
@@ -31,7 +31,7 @@ export function withStats(nodes: Nodes, links: AsyncIterable<Link>): AsyncGenera
 
 /** An entry and all that lies within it, each directory before its own entries. */
 export async function* walkFrom(nodes: Nodes, root: Stat): AsyncGenerator<Entry & { path: string }> {
-  const levels: Array<{ path: string; entries: AsyncGenerator<Entry> }> = []
+  const levels: Array<{ cid: CID; path: string; entries: AsyncGenerator<Entry> }> = []
   try {
     for (
       let next: (Entry & { path: string }) | undefined = { ...root, name: '', path: '' };
@@ -42,12 +42,13 @@ export async function* walkFrom(nodes: Nodes, root: Stat): AsyncGenerator<Entry 
       if (type === 'directory') {
         checkDepth(levels.length, `The directory ${root.cid}`)
         const node = (await nodes.load(cid)) as Node
-        levels.push({ path, entries: withStats(nodes, linksIn(nodes, { cid, node })) })
+        levels.push({ cid, path, entries: withStats(nodes, linksIn(nodes, { cid, node })) })
       }
       next = undefined
       for (let level = levels.at(-1); level !== undefined && next === undefined; level = levels.at(-1)) {
         const { value, done } = await level.entries.next()
         if (done) levels.pop()
+        else if (!isPlainName(value.name)) throw misleadingName(level.cid, value.name)
         else next = { ...value, path: within(level.path, value.name) }
       }
     }

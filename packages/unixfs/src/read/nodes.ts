@@ -68,7 +68,7 @@ export class Nodes {
       dagSize: bytes.length + sum(links.map(({ dagSize }) => dagSize)),
       ...(mode !== undefined && { mode }),
       ...(mtime !== undefined && { mtime }),
-      ...(type === 'symlink' && { target: new TextDecoder().decode(data) }),
+      ...(type === 'symlink' && { target: new TextDecoder('utf-8', { ignoreBOM: true }).decode(data) }),
     }
   }
 
@@ -115,7 +115,8 @@ export class Nodes {
     const bytes = await this.#repo.blocks.get(cid, this.#options)
     if (cid.code !== DAG_PB) return this.#decode(cid, bytes)
     const node = decodeNode(cid, bytes)
-    if (node === undefined || typeOf(node) !== 'directory') return undefined
+    if (node === undefined) throw invalid(cid, 'no path leads through it')
+    if (typeOf(node) !== 'directory') return undefined
     return { [name]: (await entriesOf(cid, node, this.load).find(name))?.cid }
   }
 
