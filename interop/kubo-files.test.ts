@@ -18,7 +18,7 @@ function randomFlags(random) {
     [],
     ['--preserve-mode'],
     ['--preserve-mode', '--preserve-mtime'],
-    ['--mode=0644', '--mtime=1700000000', '--mtime-nsecs=5'],
+    ['--mode=0644', `--mtime=${pick(1_700_000_000, 3_000_000_000, -5)}`, '--mtime-nsecs=5'],
   )
   return [
     pick([], ['--cid-version=1'], ['--hash=sha2-512']),

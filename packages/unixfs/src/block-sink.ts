@@ -4,7 +4,8 @@ import type { Hold, PinOptions, Pins, Repo } from '@stowage/repo'
 import { ByteMap, KNOWN_LEAVES, kindOf, wantedPin } from '@stowage/repo/internal'
 import { CID } from 'multiformats/cid'
 
-const MAX_BYTES_IN_FLIGHT = 24 * 1024 * 1024
+/** Enough to fill the groups that flatfs writes at once, and the next ones. */
+const MAX_BYTES_IN_FLIGHT = 48 * 1024 * 1024
 const MAX_BLOCKS_IN_FLIGHT = 1024
 const MIN_SPARE_BYTES = 32 * 1024
 const PINS_AT_ONCE = 256

@@ -1,7 +1,6 @@
-// UnixFS nodes, through the protobuf codec of ipfs-unixfs. Its UnixFS class leaves out the modes 644 and 755.
+// UnixFS nodes, read with the protobuf codec of ipfs-unixfs.
 import { printable, quote } from '@stowage/repo/internal'
 import { LegacyNode } from 'ipfs-unixfs'
-import { varint } from 'multiformats'
 import { CID } from 'multiformats/cid'
 import { InvalidUnixFsError } from './errors.js'
 import type { Metadata } from './metadata.js'
@@ -9,7 +8,7 @@ import { bytesOf } from './names.js'
 
 export const [RAW, DAG_PB] = [0x55, 0x70]
 const singleBytes = new TextDecoder('latin1')
-const MURMUR3 = 0x22n
+export const MURMUR3 = 0x22
 export const NOTHING = new Uint8Array(0)
 
 export interface Link {
@@ -29,37 +28,8 @@ export interface Node extends Metadata {
   fanout?: number
 }
 
-type Message = NonNullable<LegacyNode['data']>
-
 export const sum = (numbers: number[]): number => numbers.reduce((total, number) => total + number, 0)
 export const fileSizeOf = ({ data, sizes = [] }: Node): number => (data?.length ?? 0) + sum(sizes)
-
-/** The links have to be in order. */
-export function encodeNode(node: Node): Uint8Array {
-  const { kind, data, links = [], sizes = [], fanout, mode, mtime } = node
-  return LegacyNode.encode({
-    links: links.map(({ name, cid, dagSize }) => ({ hash: cid.bytes, name, tSize: BigInt(dagSize) })),
-    data: {
-      type: kind as Message['type'],
-      data: data?.length ? (data as Message['data']) : undefined,
-      fileSize: kind === 'FILE' || kind === 'RAW' ? BigInt(fileSizeOf(node)) : undefined,
-      blockSizes: sizes.map(BigInt),
-      ...(fanout !== undefined && { hashType: MURMUR3, fanOut: BigInt(fanout) }),
-      mode,
-      mtime: mtime && { seconds: BigInt(mtime.secs), fractionalNanoseconds: mtime.nsecs || undefined },
-    },
-  })
-}
-
-/** What `encodeNode` puts before and after the bytes of a leaf, so that they need to be copied only once. */
-export function leafEnvelope(kind: 'RAW' | 'FILE', length: number): [before: number[], after: number[]] {
-  const varintOf = (value: number): number[] => [
-    ...varint.encodeTo(value, new Uint8Array(varint.encodingLength(value))),
-  ]
-  const before = [0x08, kind === 'RAW' ? 0 : 2, 0x12, ...varintOf(length)]
-  const after = [0x18, ...varintOf(length)]
-  return [[0x0a, ...varintOf(before.length + length + after.length), ...before], after]
-}
 
 /** `undefined` for a block that is not UnixFS. */
 export function decodeNode(cid: CID, bytes: Uint8Array): Node | undefined {
@@ -83,7 +53,7 @@ export function decodeNode(cid: CID, bytes: Uint8Array): Node | undefined {
   if (!hasExactNames(bytes, node)) throw invalid(cid, 'one of its names is not UTF-8')
   if (kind === 'HAMT_SHARD') {
     node.fanout = Number(fanOut)
-    if (hashType !== MURMUR3 || ![8, 16, 32, 64, 128, 256, 512, 1024].includes(node.fanout))
+    if (Number(hashType) !== MURMUR3 || ![8, 16, 32, 64, 128, 256, 512, 1024].includes(node.fanout))
       throw invalid(cid, 'it is a shard with an unknown hash or fanout')
   } else if (kind === 'FILE' || kind === 'RAW') {
     if (blockSizes.length !== message.links.length || !Number.isSafeInteger(fileSizeOf(node)))

@@ -1,10 +1,11 @@
 import { CID } from 'multiformats/cid'
 import { create } from 'multiformats/hashes/digest'
 import type { BlockSink } from './block-sink.js'
+import { encodeNode } from './encode-node.js'
 import { LimitExceededError } from './errors.js'
 import type { Format } from './format.js'
 import { MAX_BLOCK_BYTES } from './limits.js'
-import { DAG_PB, encodeNode, type Link, type Node, sum } from './node-format.js'
+import { DAG_PB, type Link, type Node, sum } from './node-format.js'
 
 /** A link that has no name yet. */
 export type Target = Omit<Link, 'name'>

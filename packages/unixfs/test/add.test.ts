@@ -159,9 +159,9 @@ describe('add', () => {
       for (;;) yield piece
     }
     const adding = fs.add(endless(), { profile: 'unixfs-v1-2025' })
-    await vi.waitFor(() => expect(puts.mock.calls.length).toBeGreaterThan(20), { timeout: 30_000 })
+    await vi.waitFor(() => expect(puts.mock.calls.length).toBeGreaterThan(48), { timeout: 30_000 })
     await new Promise((resolve) => setTimeout(resolve, 100))
-    expect(puts.mock.calls.length).toBeLessThan(40)
+    expect(puts.mock.calls.length).toBeLessThanOrEqual(49)
     store.fail(new Error('stalled'))
     await expect(adding).rejects.toThrow('stalled')
   })

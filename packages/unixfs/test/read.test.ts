@@ -4,7 +4,7 @@ import { describe, expect, it, vi } from 'vitest'
 import { encoded, putAll } from '../../../testing/dags.js'
 import { all, block, bytes } from '../../../testing/data.js'
 import { noise } from '../../../testing/trees.js'
-import { encodeNode } from '../src/node-format.js'
+import { encodeNode } from '../src/encode-node.js'
 import { filesNamed, joined, linksTo, namesOf, numbered, opened, rootOf } from './repos.js'
 
 const INVALID = { code: 'ERR_INVALID_UNIXFS' }

@@ -3,8 +3,9 @@ import { Repo } from '@stowage/repo'
 import { onTestFinished, vi } from 'vitest'
 import { encoded } from '../../../testing/dags.js'
 import { all } from '../../../testing/data.js'
+import { encodeNode } from '../src/encode-node.js'
 import { unixfs } from '../src/index.js'
-import { DAG_PB, encodeNode } from '../src/node-format.js'
+import { DAG_PB } from '../src/node-format.js'
 
 let count = 0
 

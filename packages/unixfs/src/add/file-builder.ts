@@ -1,7 +1,8 @@
 import { balanced, flat, trickle } from 'ipfs-unixfs-importer/layout'
+import { envelopeOf } from '../encode-node.js'
 import { choice, whole } from '../format.js'
 import { hasMetadata, type Metadata } from '../metadata.js'
-import { DAG_PB, leafEnvelope, NOTHING, RAW, sum } from '../node-format.js'
+import { DAG_PB, NOTHING, RAW, sum } from '../node-format.js'
 import type { NodeWriter, Target } from '../node-writer.js'
 import { chunkerOf, chunksOf, type FindEnd } from './chunker.js'
 
@@ -81,15 +82,16 @@ export class FileBuilder {
 
   #leaf(chunk: Uint8Array, isRaw: boolean): Part {
     const size = chunk.length
-    const [before, after] = isRaw ? [[], []] : leafEnvelope(this.#isTrickle ? 'RAW' : 'FILE', size)
+    const [before, after] = isRaw
+      ? [[], []]
+      : envelopeOf({ kind: this.#isTrickle ? 'RAW' : 'FILE', data: chunk })
     const bytes = this.#writer.sink.allocate(before.length + size + after.length)
     bytes.set(before)
     bytes.set(chunk, before.length)
     bytes.set(after, before.length + size)
     return {
       store: async (metadata = {}) => {
-        const fits = !hasMetadata(metadata) && (isRaw || size > 0)
-        const target = fits
+        const target = !hasMetadata(metadata)
           ? this.#writer.block(isRaw ? RAW : DAG_PB, bytes)
           : this.#writer.node({
               kind: 'FILE',

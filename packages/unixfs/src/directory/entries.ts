@@ -1,9 +1,9 @@
-import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
+import { encodeLink, encodeNode } from '../encode-node.js'
 import type { Format } from '../format.js'
 import type { Metadata } from '../metadata.js'
 import { bytesOf, sortedByName } from '../names.js'
-import { encodeNode, invalid, type Link, type Node } from '../node-format.js'
+import { invalid, type Link, type Node } from '../node-format.js'
 import type { NodeWriter, Target } from '../node-writer.js'
 import type { LoadNode } from '../read/nodes.js'
 import { Shard } from './shard.js'
@@ -54,9 +54,6 @@ export async function writeDirectory(
   return await shard.write(writer, metadata)
 }
 
-function sizeOf({ name, cid, dagSize }: Link, { shardsBy }: Format): number {
-  const [nameBytes, cidBytes] = [bytesOf(name).length, cid.bytes.length]
-  if (shardsBy === 'links') return nameBytes + cidBytes
-  const field = (length: number): number => 1 + varint.encodingLength(length) + length
-  return field(field(cidBytes) + field(nameBytes) + 1 + varint.encodingLength(dagSize))
+function sizeOf(link: Link, { shardsBy }: Format): number {
+  return shardsBy === 'links' ? bytesOf(link.name).length + link.cid.bytes.length : encodeLink(link).length
 }

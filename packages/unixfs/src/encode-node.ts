@@ -1,0 +1,64 @@
+// The encoder of ipfs-unixfs writes zeros for numbers from 2^31 up to 2^32, such as the size of a file of 3 GB or a
+// time after 2038, and its UnixFS class leaves out the modes 644 and 755.
+import type { Mtime } from './metadata.js'
+import { bytesOf } from './names.js'
+import { fileSizeOf, type Link, MURMUR3, NOTHING, type Node, sum } from './node-format.js'
+
+const KINDS = { RAW: 0, DIRECTORY: 1, FILE: 2, SYMLINK: 4, HAMT_SHARD: 5 }
+
+function varint(value: number): number[] {
+  const bytes: number[] = []
+  let rest = BigInt.asUintN(64, BigInt(value))
+  for (; rest > 0x7fn; rest >>= 7n) bytes.push(0x80 | Number(rest & 0x7fn))
+  bytes.push(Number(rest))
+  return bytes
+}
+
+const numberField = (field: number, value: number | undefined): number[] =>
+  value === undefined ? [] : [field << 3, ...varint(value)]
+const bytesStart = (field: number, length: number): number[] => [(field << 3) | 2, ...varint(length)]
+const bytesField = (field: number, bytes: number[] | Uint8Array): number[] => [
+  ...bytesStart(field, bytes.length),
+  ...bytes,
+]
+
+export function encodeLink({ name, cid, dagSize }: Link): number[] {
+  return bytesField(2, [
+    ...bytesField(1, cid.bytes),
+    ...bytesField(2, bytesOf(name)),
+    ...numberField(3, dagSize),
+  ])
+}
+
+function encodeTime({ secs, nsecs }: Mtime): number[] {
+  const fixed32 = [0, 8, 16, 24].map((shift) => (nsecs >>> shift) & 0xff)
+  return [...numberField(1, secs), ...(nsecs > 0 ? [(2 << 3) | 5, ...fixed32] : [])]
+}
+
+/** What comes before and after a node's `data`, less its links. */
+export function envelopeOf(node: Node): [before: number[], after: number[]] {
+  const { kind, data = NOTHING, sizes = [], fanout, mode, mtime } = node
+  const before = [...numberField(1, KINDS[kind]), ...(data.length > 0 ? bytesStart(2, data.length) : [])]
+  const after = [
+    ...numberField(3, kind === 'FILE' || kind === 'RAW' ? fileSizeOf(node) : undefined),
+    ...sizes.flatMap((size) => numberField(4, size)),
+    ...numberField(5, fanout && MURMUR3),
+    ...numberField(6, fanout),
+    ...numberField(7, mode),
+    ...(mtime ? bytesField(8, encodeTime(mtime)) : []),
+  ]
+  return [[...bytesStart(1, before.length + data.length + after.length), ...before], after]
+}
+
+/** The links have to be in order. */
+export function encodeNode(node: Node): Uint8Array {
+  const [before, after] = envelopeOf(node)
+  const parts = [...(node.links ?? []).map(encodeLink), before, node.data ?? NOTHING, after]
+  const bytes = new Uint8Array(sum(parts.map(({ length }) => length)))
+  let at = 0
+  for (const part of parts) {
+    bytes.set(part, at)
+    at += part.length
+  }
+  return bytes
+}
