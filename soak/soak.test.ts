@@ -13,7 +13,8 @@ it.each(['1', '2'])('a repo comes through six kills whole, with seed %s', async 
 
 it.each([
   ['lost', rmSync, /block \d+ is false, not true/],
-  ['emptied', truncateSync, /block \d+ is torn/],
+  ['emptied', truncateSync, /is damaged: it is empty/],
+  ['cut short', (path) => truncateSync(path, 1), /block \d+ is torn/],
 ])('notices blocks that were %s', async (_, harm, message) => {
   const afterKill = (path) => {
     for (const file of filesIn(join(path, '..'))) if (file.endsWith('.data')) harm(join(path, '..', file))
