@@ -1,5 +1,6 @@
 import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
-import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import { notFound, toKey } from '@stowage/datastore-core/internal'
+import { type AbortOptions, InvalidParametersError, type KeyLike } from '@stowage/interface-datastore'
 import { hasCode } from './disk/disk.js'
 import { AtomicWriter, type Attempt } from './files/atomic-write.js'
 import { FILE_STORE_OPTIONS, FileDatastore, type FileStoreOptions } from './files/file-datastore.js'
@@ -59,6 +60,17 @@ export class FlatfsDatastore extends FileDatastore {
   /** The store's size and number of keys, and whether they are exact. Like `diskUsage`, it walks nothing. */
   usage(options?: AbortOptions): Promise<Usage> {
     return this._run('measure', options, () => this.#usage())
+  }
+
+  /** The size of a key's value, and when it was last put. */
+  stat(keyLike: KeyLike, options?: AbortOptions): Promise<{ size: number; modified: Date }> {
+    return this._run('look for a key in', options, async () => {
+      const key = toKey(keyLike)
+      const stat = await this.reader.run('stat', this.layout.pathOf(key))
+      if (stat instanceof Error) throw stat
+      if (stat === null) throw notFound(key, this.path)
+      return { size: stat.size, modified: new Date(stat.modified) }
+    })
   }
 
   protected override async _open(): Promise<void> {

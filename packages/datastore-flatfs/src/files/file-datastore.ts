@@ -1,6 +1,5 @@
 import { BaseDatastore, type Entry, type Scan, type StoreTraits, type Write } from '@stowage/datastore-core'
-import { notFound, toKey } from '@stowage/datastore-core/internal'
-import type { AbortOptions, Key, KeyLike } from '@stowage/interface-datastore'
+import type { Key } from '@stowage/interface-datastore'
 import { type Disk, hasCode } from '../disk/disk.js'
 import type { Attempt } from './atomic-write.js'
 import { CommitQueue, GROUPS_AT_ONCE } from './commit-queue.js'
@@ -41,7 +40,8 @@ export abstract class FileDatastore extends BaseDatastore {
   protected readonly queue = new CommitQueue((writes) => this.commit(writes))
   /** @internal Only set with `sync: false`. */
   protected readonly unflushed: Unflushed | undefined
-  readonly #reader: FileReader
+  /** @internal */
+  protected readonly reader: FileReader
 
   /** @internal */
   constructor(folder: Folder, { sync = true, readOnly }: FileStoreOptions, traits: StoreTraits) {
@@ -49,23 +49,13 @@ export abstract class FileDatastore extends BaseDatastore {
     this.path = folder.path
     this.folder = folder
     this.unflushed = sync ? undefined : new Unflushed(folder)
-    this.#reader = new FileReader(folder)
+    this.reader = new FileReader(folder)
   }
 
   /** @internal */
   protected abstract readonly layout: Layout
   /** @internal */
   protected abstract commit(writes: Attempt[]): Promise<void>
-
-  /** The size of a key's value, and when it was last put. */
-  stat(keyLike: KeyLike, options?: AbortOptions): Promise<{ size: number; modified: Date }> {
-    return this._run('look for a key in', options, async () => {
-      const key = toKey(keyLike)
-      const stat = this.#found(await this.#reader.run('stat', this.layout.pathOf(key)))
-      if (stat === undefined) throw notFound(key, this.path)
-      return { size: stat.size, modified: new Date(stat.modified) }
-    })
-  }
 
   /** @internal The mode of a new file, before the umask. */
   protected modeOf(_key: Key): number {
@@ -77,15 +67,15 @@ export abstract class FileDatastore extends BaseDatastore {
   }
 
   protected async _get(key: Key): Promise<Uint8Array | undefined> {
-    return this.#found(await this.#reader.run('read', this.layout.pathOf(key)))
+    return this.#found(await this.reader.run('read', this.layout.pathOf(key)))
   }
 
   protected override async _getSize(key: Key): Promise<number | undefined> {
-    return this.#found(await this.#reader.run('size', this.layout.pathOf(key)))
+    return this.#found(await this.reader.run('size', this.layout.pathOf(key)))
   }
 
   protected override async _has(key: Key): Promise<boolean> {
-    return this.#found(await this.#reader.run('size', this.layout.pathOf(key))) !== undefined
+    return this.#found(await this.reader.run('size', this.layout.pathOf(key))) !== undefined
   }
 
   protected override _getMany(keys: Key[]): Promise<Array<Uint8Array | undefined>> {
