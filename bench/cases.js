@@ -73,12 +73,12 @@ const growing = (name, title, call, [few, many]) => ({
 const HELIA = { driver: 'helia', node: NODE_24, needs: 'helia' }
 const BESIDE_HELIA = { ...HELIA, driver: 'stowage-pins' }
 
-const pinning = (name, title, work) => ({
+const pinning = (name, title, work, ours = { Stowage: BESIDE_HELIA }) => ({
   name,
   title,
   work: { ...SMALL, count: 10_000, prepare: { call: 'fill' }, ...work },
-  contenders: { Stowage: BESIDE_HELIA, Helia: HELIA },
-  targets: [faster('Stowage', 15, 'Helia')],
+  contenders: { ...ours, Helia: HELIA },
+  targets: [faster(Object.keys(ours)[0], 15, 'Helia')],
 })
 
 const GARBAGE = { ...SMALL, driver: 'stowage-pins', call: 'gc', prepare: { call: 'fillForGc' } }
@@ -188,10 +188,22 @@ export const CASES = [
     targets: [within('500,000 blocks', 2, '5,000 blocks')],
   },
   pinning('pin-folder', 'Pinning a folder of 10,000 files of 1 KiB', { call: 'pinFolder' }),
-  pinning('pin-each', 'Pinning 10,000 files of 1 KiB each by itself, 256 in flight', {
-    call: 'pinEach',
-    width: 256,
-  }),
+  pinning(
+    'pin-each',
+    'Pinning 10,000 files of 1 KiB, each with a pin of its own',
+    { call: 'pinEach', width: 256 },
+    {
+      addMany: { ...BESIDE_HELIA, call: 'pinMany' },
+      'add, 256 in flight': BESIDE_HELIA,
+    },
+  ),
+  {
+    name: 'pin-reopen',
+    title: 'Opening a repo of 50,000 pins and finding one',
+    work: { driver: 'stowage-pins', call: 'reopen', count: 50_000 },
+    contenders: { 'after a close': {}, 'after a kill': { isKilled: true } },
+    targets: [within('after a kill', 3, 'after a close')],
+  },
   {
     name: 'gc',
     title: 'GC of 40,000 blocks, half of them pinned',

@@ -1,3 +1,7 @@
+import { spawnSync } from 'node:child_process'
+import { Repo } from '@stowage/repo'
+import { CID } from 'multiformats/cid'
+import { identity } from 'multiformats/hashes/identity'
 import { blockWith, cidsOf } from '../blocks.js'
 import { inFlight, tally, timed } from '../clock.js'
 import { filesAndFolder, folderOf, garbageIn, halfInFolders } from '../dags.js'
@@ -32,6 +36,37 @@ export function pinEach(work) {
   return withRepo(work, (repo) =>
     timed(work.count, () => inFlight(work.width, cids, (cid) => repo.pins.add(cid))),
   )
+}
+
+export function pinMany(work) {
+  const cids = [...cidsOf(work)]
+  return withRepo(work, (repo) => timed(work.count, () => tally(repo.pins.addMany(cids))))
+}
+
+function* inlineCids(from, to) {
+  for (let n = from; n < to; n++) yield CID.createV1(0x55, identity.digest(Buffer.from(`pin ${n}`)))
+}
+
+/** With `isKilled`, it goes on pinning and ends itself in the middle of that. */
+export function pinInline(work) {
+  return withRepo(work, async (repo) => {
+    let count = 0
+    for await (const _ of repo.pins.addMany(inlineCids(0, work.isKilled ? Infinity : work.count)))
+      if (count++ === work.count) process.kill(process.pid, 'SIGKILL')
+    return {}
+  })
+}
+
+export async function reopen(work) {
+  spawnSync(process.execPath, [process.argv[1], JSON.stringify({ ...work, call: 'pinInline' })])
+  const [cid] = inlineCids(work.count - 1, work.count)
+  const repo = new Repo(work.folder)
+  const result = await timed(work.count, async () => {
+    await repo.open()
+    return (await repo.pins.isPinned(cid)) && work.count
+  })
+  await repo.close()
+  return result
 }
 
 export function gc(work) {

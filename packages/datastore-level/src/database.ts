@@ -1,7 +1,8 @@
 import type { AbstractLevel } from 'abstract-level'
 
 export type Database = AbstractLevel<string | Uint8Array, Uint8Array, Uint8Array>
-export type Operation = { type: 'put'; key: Uint8Array; value: Uint8Array } | { type: 'del'; key: Uint8Array }
+/** A put, or a delete if `value` is `null`. `name` has a character for each byte of the key. */
+export type Operation = { name: string; value: Uint8Array | null }
 
 /** Named on every call, because a database that was passed in may have other defaults. */
 export const BINARY = { keyEncoding: 'view', valueEncoding: 'view' } as const
@@ -9,7 +10,9 @@ export const BINARY = { keyEncoding: 'view', valueEncoding: 'view' } as const
 export const [BEFORE_KEYS, AFTER_KEYS] = ['.stowage', '0stowage']
 
 export function bytesOf(latin1: string): Uint8Array {
-  return Uint8Array.from(latin1, (character) => character.charCodeAt(0))
+  const bytes = new Uint8Array(latin1.length)
+  for (let at = 0; at < bytes.length; at++) bytes[at] = latin1.charCodeAt(at)
+  return bytes
 }
 
 /** Turns what is in memory into a table, and compacts up to `end`. A failure shows only in the next write. */

@@ -24,7 +24,7 @@ export class GroupCommit {
     const group = this.#gathering ?? this.#begin()
     for (const operation of operations) {
       group.operations.push(operation)
-      group.bytes += operation.key.length + (operation.type === 'put' ? operation.value.length : 0)
+      group.bytes += operation.name.length + (operation.value?.length ?? 0)
     }
     this.#gathering = group.bytes < GROUP_BYTES ? group : undefined
     return group.written

@@ -16,8 +16,10 @@ import { GroupCommit } from './group-commit.js'
 import { flushLogs, folderSize } from './level-folder.js'
 import { originAt, originOf, rootOf } from './origin.js'
 
-const deletes = (...names: string[]): Operation[] =>
-  names.map((name) => ({ type: 'del', key: bytesOf(name) }))
+/** Native code can read a smaller array only once it has been given a buffer of its own, which a pooled copy spares. */
+const ON_HEAP_BYTES = 64
+
+const deletes = (...names: string[]): Operation[] => names.map((name) => ({ name, value: null }))
 
 /** Any database of the `abstract-level` family from version 2 on, whatever its default encodings. */
 export interface LevelDatabase {
@@ -39,7 +41,7 @@ export class LevelDatastore extends BaseDatastore {
   readonly #path: string | undefined
   readonly #writeOptions: typeof BINARY & { sync: boolean }
   readonly #commits = new GroupCommit((operations) =>
-    this.#connection.write((db) => db.batch(operations, this.#writeOptions)),
+    this.#connection.write((db) => this.#batch(db, operations)),
   )
   #opened: Connection | undefined
   #flushFailed = false
@@ -113,12 +115,25 @@ export class LevelDatastore extends BaseDatastore {
   }
 
   protected override _write(writes: Write[]): Promise<void> {
-    const operations = writes.map(({ key, value }) =>
-      value === null
-        ? ({ type: 'del', key: key.uint8Array() } as const)
-        : ({ type: 'put', key: key.uint8Array(), value: this.#own(value) } as const),
-    )
-    return this.#commits.add(operations)
+    return this.#commits.add(writes.map(({ key, value }) => ({ name: key.toString('latin1'), value })))
+  }
+
+  /** LevelDB's chained batch takes a quarter of the time, but only with the default encodings, so not in a caller's database. */
+  async #batch(db: Database, operations: Operation[]): Promise<void> {
+    if (typeof this.#source !== 'string') {
+      const list = operations.map(({ name, value }) =>
+        value === null
+          ? ({ type: 'del', key: bytesOf(name) } as const)
+          : ({ type: 'put', key: bytesOf(name), value: this.#own(value) } as const),
+      )
+      return await db.batch(list, this.#writeOptions)
+    }
+    const batch = db.batch()
+    for (const { name, value } of operations) {
+      if (value === null) batch.del(Buffer.from(name, 'latin1'))
+      else batch.put(Buffer.from(name, 'latin1'), value.length <= ON_HEAP_BYTES ? Buffer.from(value) : value)
+    }
+    await batch.write(this.#writeOptions)
   }
 
   protected async *_iterate(scan: Scan): AsyncGenerator<Entry[]> {

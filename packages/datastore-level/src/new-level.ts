@@ -1,7 +1,7 @@
 import { OpenFailedError } from '@stowage/interface-datastore'
 import type { Level } from 'level'
 import { loadAddon, requireDescriptors } from './addons.js'
-import type { Database } from './database.js'
+import { BINARY, type Database } from './database.js'
 import { codeOf } from './level-errors.js'
 
 /** LevelDB needs five to open. The rest is for what the application takes in the meantime. */
@@ -27,5 +27,5 @@ export function newLevel(folder: string): Database {
       { cause },
     )
   }
-  return new level.Level(folder) as unknown as Database
+  return new level.Level(folder, BINARY) as unknown as Database
 }

@@ -1,5 +1,8 @@
 import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { LevelDatastore } from '@stowage/datastore-level'
 import { encode } from 'cborg'
+import { base64url } from 'multiformats/bases/base64'
 import { CID } from 'multiformats/cid'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import {
@@ -196,35 +199,44 @@ describe('pinning', () => {
     }
   })
 
-  it('is wholly there or wholly absent after a kill', async () => {
+  it('is wholly there or wholly absent after a kill among 50,000, and leaves nothing to rebuild', async () => {
     const repo = await initialised()
-    for (let round = 0; round < 3; round++) {
+    for (const [round, count] of [50_000, 300, 700].entries()) {
       const child = startScript(
         `import { Repo } from '@stowage/repo'
         import { CID } from 'multiformats/cid'
         import { identity } from 'multiformats/hashes/identity'
         const repo = new Repo(process.argv[1])
         await repo.open()
-        for (let n = 0; ; n++) {
-          const cids = Array.from({ length: 40 }, (_, at) => CID.createV1(0x55, identity.digest(Buffer.from('${round} ' + n + ' ' + at))))
-          await Promise.all(cids.map((cid) => repo.pins.add(cid, { name: 'mine' })))
-          console.log(String(cids.at(-1)))
-        }`,
+        function* cids() {
+          for (let n = 0; ; n++) yield CID.createV1(0x55, identity.digest(Buffer.from('${round} ' + n)))
+        }
+        let count = 0
+        for await (const { cid } of repo.pins.addMany(cids(), { name: 'mine' }))
+          if (++count === ${count}) console.log(String(cid))`,
         repo.path,
       )
-      for (let n = 0; n < 5 + round; n++) await child.nextLine()
-      const acknowledged = await child.nextLine()
+      const acknowledged = CID.parse(await child.nextLine())
       await child.kill()
-      await repo.open()
+
+      const level = new LevelDatastore(join(repo.path, 'datastore'))
+      const [rows, writes] = [vi.spyOn(level, '_iterate'), vi.spyOn(level, '_write')]
+      const reopened = repoAt(repo.path, { storageBackends: { datastore: level } })
+      await reopened.open()
+      expect(rows).not.toHaveBeenCalled()
+      expect(await reopened.pins.isPinned(acknowledged)).toBe(true)
+      for (const [{ start }] of rows.mock.calls)
+        expect(start).toContain(base64url.encode(acknowledged.bytes))
+      expect(writes).not.toHaveBeenCalled()
+
       const counts = []
       for (const under of ['/pins/pin', '/pins/index/cidRindex', '/pins/index/nameIndex'])
-        counts.push((await keysOf(repo.datastore, { under: key(under) })).length)
+        counts.push((await keysOf(level, { under: key(under) })).length)
       expect(new Set(counts).size).toBe(1)
-      expect(await pinsOf(repo)).toContain(`${acknowledged} recursive`)
-      expect(await repo.datastore.has(key('/pins/state/dirty'))).toBe(false)
-      await repo.close()
+      expect(counts[0]).toBeGreaterThanOrEqual(50_000)
+      await reopened.close()
     }
-  })
+  }, 120_000)
 
   it('counts a record that Kubo crashed before indexing, as Kubo will', async () => {
     const { repo } = await watched()

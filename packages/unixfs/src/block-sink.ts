@@ -2,7 +2,7 @@ import { Pace, slices, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hold, PinOptions, Pins, Repo } from '@stowage/repo'
 import { ByteMap, KNOWN_LEAVES, kindOf, wantedPin } from '@stowage/repo/internal'
-import { CID } from 'multiformats/cid'
+import type { CID } from 'multiformats/cid'
 
 /** Enough to fill the groups that flatfs writes at once, and the next ones. */
 const MAX_BYTES_IN_FLIGHT = 48 * 1024 * 1024
@@ -48,7 +48,7 @@ export class BlockSink {
         `pin is true, false or { name, metadata, expiresAt }, not ${kindOf(pin)}.`,
       )
     // Checked now, rather than after all the writing.
-    if (typeof pin === 'object') wantedPin(CID.parse('bafkqaaa'), pin)
+    if (typeof pin === 'object') wantedPin(pin)
     this.#repo = repo
     this.#options = options
     this.#hold = options.hold ?? repo?.hold()

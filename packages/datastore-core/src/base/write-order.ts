@@ -1,18 +1,27 @@
 import type { Key } from '@stowage/interface-datastore'
 
+interface Running {
+  keys: readonly Key[]
+  finished: Promise<void>
+}
+
+const idOf = (key: Key): string => key.toString('latin1')
+
 /** Runs the writes to one key in call order, and writes to different keys side by side. */
 export class WriteOrder {
   readonly #latest = new Map<string, Promise<void>>()
+  /** A write that is alone. Its keys are entered only if another comes before it ends. */
+  #lone: Running | undefined
 
   async ended(): Promise<void> {
-    await Promise.all(new Set(this.#latest.values()))
+    await Promise.all(new Set([this.#lone?.finished, ...this.#latest.values()]))
   }
 
   run<T>(keys: readonly Key[], write: () => Promise<T>): Promise<T> {
-    const ids = keys.map((key) => key.toString('latin1'))
+    this.#enterLone()
     let earlier: Set<Promise<void>> | undefined
-    for (const id of ids) {
-      const latest = this.#latest.get(id)
+    for (const key of this.#latest.size > 0 ? keys : []) {
+      const latest = this.#latest.get(idOf(key))
       if (latest === undefined) continue
       earlier ??= new Set()
       earlier.add(latest)
@@ -20,10 +29,22 @@ export class WriteOrder {
 
     const result = earlier === undefined ? write() : Promise.all(earlier).then(write)
     const forget = (): void => {
-      for (const id of ids) if (this.#latest.get(id) === finished) this.#latest.delete(id)
+      if (this.#lone === running) this.#lone = undefined
+      else
+        for (const key of keys) if (this.#latest.get(idOf(key)) === finished) this.#latest.delete(idOf(key))
     }
     const finished = result.then(forget, forget)
-    for (const id of ids) this.#latest.set(id, finished)
+    const running = { keys, finished }
+    // `write` may have begun another.
+    this.#enterLone()
+    this.#lone = running
+    if (this.#latest.size > 0) this.#enterLone()
     return result
+  }
+
+  #enterLone(): void {
+    if (this.#lone === undefined) return
+    for (const key of this.#lone.keys) this.#latest.set(idOf(key), this.#lone.finished)
+    this.#lone = undefined
   }
 }

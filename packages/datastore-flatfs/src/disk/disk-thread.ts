@@ -3,6 +3,8 @@ import type { Call } from './disk.js'
 import { systemCalls } from './system-calls.js'
 
 const IDLE_LIFETIME = 10_000
+/** Milliseconds. */
+const WARM_CALL = 0.05
 /** Room for any group of blocks. The system gives memory only to the part that is used. */
 const TRAY_BYTES = 8 * 1024 * 1024
 
@@ -47,6 +49,8 @@ export class DiskThread {
   started = false
   /** Milliseconds that its last job took. */
   lastTime = 0
+  /** Whether the calls of its last job were so quick that none can have waited for the disk. */
+  isWarm = true
   readonly #worker: Worker
   /** Shows the thread the bytes to write. A new buffer each time would keep the garbage collector busy. */
   #tray: Buffer | undefined
@@ -62,6 +66,7 @@ export class DiskThread {
     worker.on('message', ({ outcomes, time }: Reply) => {
       this.started = true
       this.lastTime = time
+      this.isWarm = time <= 1 + outcomes.length * WARM_CALL
       this.jobs.shift()?.resolve(outcomes)
       if (this.jobs.length === 0) {
         worker.unref()

@@ -6,14 +6,17 @@ import { DiskThread, type Job } from './disk-thread.js'
 import { syncfs } from './syncfs.js'
 import { type Failure, systemCalls } from './system-calls.js'
 
+const CORES = availableParallelism()
 /** Also the most files that all stores of a process have open at once. */
 const MAX_THREADS = 4
 /** One thread stays free for reads. */
 const MAX_WRITING_THREADS = MAX_THREADS - 1
 /** Writes that do not flush keep a core busy, and more of them than cores would only hold up the application. */
-const MAX_BUSY_THREADS = Math.min(MAX_WRITING_THREADS, availableParallelism())
+const MAX_BUSY_THREADS = Math.min(MAX_WRITING_THREADS, CORES)
 /** Another thread costs memory and a slow start, so there is none until a job has waited this many milliseconds. */
 const PATIENCE = 2
+/** While sizes come from the cache, more threads than spare cores would only take time from the application. */
+const WARM_PATIENCE = 50
 const MAX_READS_IN_LINE = 4
 
 type QueuedJob = Job & { queued: number }
@@ -54,7 +57,7 @@ class ThreadedDisk implements Disk {
   #dispatch(mayStart = true): void {
     let writing = this.#threads.filter(({ jobs }) => jobs[0]?.writes).length
     let holdsWrites = false
-    let waitingSince = Infinity
+    let waiting: QueuedJob | undefined
     for (let at = 0; at < this.#queue.length; ) {
       const job = this.#queue[at] as QueuedJob
       if (job.writes)
@@ -65,7 +68,7 @@ class ThreadedDisk implements Disk {
       }
       const thread = this.#threadFor(job)
       if (thread === undefined) {
-        waitingSince = job.queued
+        waiting = job
         break
       }
       this.#queue.splice(at, 1)
@@ -75,12 +78,18 @@ class ThreadedDisk implements Disk {
 
     const { length } = this.#threads
     const canGrow = length < MAX_THREADS && this.#threads.every(({ started }) => started)
-    if (mayStart && canGrow && waitingSince < Infinity) {
-      if (length === 0 || performance.now() - waitingSince >= PATIENCE) this.#start()
+    if (mayStart && canGrow && waiting !== undefined) {
+      if (length === 0 || performance.now() - waiting.queued >= this.#patienceOf(waiting)) this.#start()
       else this.#reminder ??= setTimeout(this.#remind, PATIENCE).unref()
     }
     if (this.#threads.length === 0)
       for (const job of this.#queue.splice(0)) job.resolve(systemCalls(fs, job.calls))
+  }
+
+  #patienceOf({ calls }: Job): number {
+    const isLight =
+      calls[0]?.op === 'size' && this.#threads.every(({ isWarm, jobs }) => isWarm && !jobs[0]?.writes)
+    return isLight && this.#threads.length >= CORES - 1 ? WARM_PATIENCE : PATIENCE
   }
 
   /** Waking a thread takes longer than reads from the cache do, so these line up at one that is awake. */

@@ -2,7 +2,9 @@ import type { Outcome } from '../disk/disk.js'
 import type { Folder } from './folder.js'
 
 /** Small enough that a thread works on one group while the callers of others take their results. */
-const MAX_READS_AT_ONCE = 22
+const MIN_GROUP = 22
+/** A size takes less time than its share of a trip, so where many are asked for, they go in larger groups. */
+const MANY_SIZES = 128
 
 type Read = { op: 'read' | 'size' | 'stat'; path: string }
 
@@ -15,6 +17,9 @@ interface Group {
 export class FileReader {
   readonly #folder: Folder
   #filling: Group | undefined
+  /** How many sizes have been asked for at this moment, and how many make a group, going by the last moment. */
+  #sizes = 0
+  #sizesPerGroup = MIN_GROUP
 
   constructor(folder: Folder) {
     this.#folder = folder
@@ -23,14 +28,22 @@ export class FileReader {
   run<Op extends Read['op']>(op: Op, path: string): Promise<Outcome<Op>> {
     return new Promise((resolve) => {
       // A tick comes once the promise callbacks that are due have run, without a turn of the event loop.
-      if (this.#filling === undefined) process.nextTick(this.#send)
+      if (this.#filling === undefined) process.nextTick(this.#endMoment)
       this.#filling ??= { calls: [], answers: [] }
       this.#filling.answers.push(resolve as (outcome: unknown) => void)
-      if (this.#filling.calls.push({ op, path: this.#folder.at(path) }) >= MAX_READS_AT_ONCE) this.#send()
+      if (op === 'size') this.#sizes++
+      const room = op === 'size' ? this.#sizesPerGroup : MIN_GROUP
+      if (this.#filling.calls.push({ op, path: this.#folder.at(path) }) >= room) this.#send()
     })
   }
 
-  readonly #send = (): void => {
+  readonly #endMoment = (): void => {
+    if (this.#sizes > 0) this.#sizesPerGroup = this.#sizes < MANY_SIZES ? MIN_GROUP : MANY_SIZES
+    this.#sizes = 0
+    this.#send()
+  }
+
+  #send(): void {
     if (this.#filling === undefined) return
     const { calls, answers } = this.#filling
     this.#filling = undefined

@@ -1,5 +1,7 @@
 /** Random, so that no DAG can be made to fall into one slot. */
 const SEED = Math.floor(Math.random() * 2 ** 32)
+/** Those of a CID with a hash of 256 bits. */
+const USUAL_BYTES = 36
 
 /**
  * A map from bytes to numbers, for the millions of multihashes that a walk meets. An entry takes its bytes and
@@ -8,12 +10,21 @@ const SEED = Math.floor(Math.random() * 2 ** 32)
  */
 export class ByteMap {
   size = 0
-  #bytes = new Uint8Array(64)
+  #bytes: Uint8Array
   /** Entry `n` has the bytes from `#bounds[n]` up to `#bounds[n + 1]`. */
-  #bounds = new Uint32Array(8)
-  #values = new Float64Array(8)
+  #bounds: Uint32Array
+  #values: Float64Array
   /** An entry's number plus one, or 0. Always at least half empty. */
-  #slots = new Uint32Array(16)
+  #slots: Uint32Array
+
+  /** Begins with room for so many entries of a usual length. */
+  constructor(expected = 1) {
+    const room = 2 ** Math.ceil(Math.log2(Math.max(8, expected + 1)))
+    this.#bytes = new Uint8Array(Math.max(64, USUAL_BYTES * expected))
+    this.#bounds = new Uint32Array(room)
+    this.#values = new Float64Array(room)
+    this.#slots = new Uint32Array(2 * room)
+  }
 
   get(key: Uint8Array): number | undefined {
     const entry = this.#slots[this.#slotOf(key)] as number
@@ -28,6 +39,16 @@ export class ByteMap {
     const slot = this.#slotOf(key)
     const entry = this.#slots[slot] || this.#append(key, slot)
     this.#values[entry - 1] = value
+  }
+
+  /** Gives the key's value, which is `value` if it had none. */
+  getOrSet(key: Uint8Array, value = 0): number {
+    const slot = this.#slotOf(key)
+    const entry = this.#slots[slot] as number
+    if (entry !== 0) return this.#values[entry - 1] as number
+    this.#append(key, slot)
+    this.#values[this.size - 1] = value
+    return value
   }
 
   keyAt(entry: number): Uint8Array {

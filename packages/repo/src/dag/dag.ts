@@ -33,13 +33,13 @@ export interface Step extends Place {
 
 export interface WalkOptions extends AbortOptions {
   /** To share among walks, which then pass over what the earlier ones have met. */
-  visits?: Visits
+  visits?: { isNew(cid: CID, depth: number, root: CID): boolean }
   /** With `false`, blocks without links are taken on trust. */
   checksLeaves?: boolean
   /** The bytes of CIDs whose blocks have no links. */
   knownLeaves?: ByteMap | undefined
   /** Runs before a block is looked at. */
-  before?(cid: CID): Promise<unknown> | undefined
+  before?(place: Place): Promise<unknown> | undefined
 }
 
 export const rootAt = (cid: CID, depth = Infinity): Place => ({ cid, root: cid, depth })
@@ -72,7 +72,7 @@ export class Dag {
         for (let reads = 0; due.length > 0 && reads < MAX_READS && steps.length < MAX_LEAVES; ) {
           const place = due.pop() as Place
           if (this.links.isLeaf(place.cid) || options.knownLeaves?.has(place.cid.bytes)) place.depth = 0
-          if (!visits.isNew(place.cid, place.depth)) continue
+          if (!visits.isNew(place.cid, place.depth, place.root)) continue
           if (place.depth > 0) reads++
           steps.push(this.#visit(place, due, options))
         }
@@ -87,7 +87,8 @@ export class Dag {
     due: Place[],
     { signal, checksLeaves = true, before }: WalkOptions,
   ): Promise<Step> {
-    await before?.(step.cid)
+    const wait = before?.(step)
+    if (wait !== undefined) await wait
     try {
       if (step.depth > 0) step.fault = await this.#follow(step, due, { signal })
       else if (checksLeaves) step.fault = await this.#lookFor(step.cid, { signal })

@@ -34,8 +34,8 @@ export class Keeper {
   /** Adds a block to a hold, which is in force until it is released. Gives the delete to wait for, if any. */
   hold(hold: ByteMap, multihash: Uint8Array): Promise<void> | undefined {
     this.#holds.add(hold)
-    if (!hold.has(multihash)) hold.set(multihash)
-    this.#spare(multihash)
+    hold.getOrSet(multihash)
+    if (this.#watchers.size > 0) this.#spare(multihash)
     if (this.#deleting.size === 0) return undefined
     return this.#deleting.get(String(Key.fromBinary(multihash)))?.then(ignore, ignore)
   }

@@ -46,7 +46,7 @@ export class Expiry {
 
   async #remove(key: Key): Promise<void> {
     const cid = cidIn(key)
-    const removed = await this.#writer.inOrder(cid, () => this.#writer.remove(cid, hasExpired))
+    const removed = await this.#writer.inOrder([cid], () => this.#writer.remove(cid, hasExpired))
     // Kubo has replaced or removed the pin.
     if (removed.length === 0) await this.#store.delete(key)
   }

@@ -10,18 +10,18 @@ import {
   DIRTY,
   decodeRecord,
   detailKeys,
-  encodeRecord,
   INDEXES,
   type IndexEntry,
   idIn,
+  idMaker,
   indexKey,
   indexOf,
   nameIndexOf,
-  newId,
   RECORDS,
   ROOT_TYPES,
   type RootPin,
   type RootType,
+  recordEncoder,
   recordKey,
 } from './pin-format.js'
 
@@ -89,7 +89,10 @@ export class PinBook {
         for await (const page of this.entries(type)) for (const { cid } of page) pinned.set(cid.bytes)
       this.#everPinned = pinned
     }
-    return await Promise.all(cids.map((cid) => this.find(cid)))
+    const found = cids.map((): StoredPin[] => [])
+    const unsure = [...cids.keys()].filter((at) => this.#everPinned?.has((cids[at] as CID).bytes) !== false)
+    await Promise.all(unsure.map(async (at) => found[at]?.push(...(await this.find(cids[at] as CID)))))
+    return found
   }
 
   /** The CIDs that a name leads to. An entry can outlive its pin, so their pins have the last word. */
@@ -111,6 +114,7 @@ export class PinBook {
     const before = others.filter(({ value }) => value !== null)
     const after = others.filter(({ value }) => value === null)
     const entries: Write[] = []
+    const [newId, encodeRecord] = [idMaker(), recordEncoder()]
     for (const pin of added) {
       const id = newId()
       before.push({ key: recordKey(id), value: encodeRecord(pin) }, ...detailKeys(pin, id).map(put))

@@ -4,6 +4,7 @@ import { decode, encode } from 'cborg'
 import { base64url } from 'multiformats/bases/base64'
 import { CID } from 'multiformats/cid'
 import { quote } from '../errors.js'
+import { toSegment } from './segment.js'
 
 export type RootType = 'recursive' | 'direct'
 
@@ -40,23 +41,28 @@ export const REACHES = new Key('/stowage/reach')
 /** Kubo refuses a record with a field of ours, but takes any metadata. */
 export const EXPIRY_FIELD = 'stowage:expiresAt'
 
-const [encoder, decoder] = [new TextEncoder(), new TextDecoder()]
-const textSegment = (text: string): string => base64url.encode(encoder.encode(text))
-const segmentOf = (cid: CID): string => base64url.encode(cid.bytes)
+const decoder = new TextDecoder()
+const segmentOf = (cid: CID): string => toSegment(cid.bytes)
 
-export const newId = (): string => crypto.randomUUID().replaceAll('-', '')
-export const recordKey = (id: string): Key => new Key(`${RECORDS}/${id}`)
+/** Gives a function that makes ids: 32 hexadecimal digits, as in Kubo. Ids in a row are quicker to make and to store. */
+export function idMaker(): () => string {
+  const start = Key.random().name().slice(0, 26)
+  let count = 0
+  return () => start + (count++).toString(16).padStart(6, '0')
+}
+
+export const recordKey = (id: string): Key => new Key(`${RECORDS.toString('latin1')}/${id}`)
 export const indexOf = (type: RootType, cid: CID): Key => new Key(`${INDEXES[type]}/${segmentOf(cid)}`)
 export const indexKey = ({ type, cid }: RootPin, id: string): Key =>
-  new Key(`${INDEXES[type]}/${segmentOf(cid)}/${textSegment(id)}`)
-export const nameIndexOf = (name: string): Key => new Key(`/pins/index/nameIndex/${textSegment(name)}`)
+  new Key(`${INDEXES[type].toString('latin1')}/${segmentOf(cid)}/${toSegment(id)}`)
+export const nameIndexOf = (name: string): Key => new Key(`/pins/index/nameIndex/${toSegment(name)}`)
 export const reachKey = (cid: CID, part: number): Key => new Key(`${REACHES}/${segmentOf(cid)}/${part}`)
 
 /** The entries that find a pin by its name and by its expiry. */
 export function detailKeys({ cid, name, expiresAt }: RootPin, id: string): Key[] {
   const time = String(expiresAt?.getTime()).padStart(16, '0')
   return [
-    ...(name ? [new Key(`${nameIndexOf(name)}/${textSegment(id)}`)] : []),
+    ...(name ? [new Key(`${nameIndexOf(name)}/${toSegment(id)}`)] : []),
     ...(expiresAt ? [new Key(`${EXPIRIES}/${time}/${segmentOf(cid)}/${id}`)] : []),
   ]
 }
@@ -73,7 +79,33 @@ export function idIn(key: Key): string {
   return parsed(key, () => decoder.decode(base64url.decode(key.baseNamespace())).replace(/^\//, ''))
 }
 
-export function encodeRecord({ cid, type, name, metadata, expiresAt }: RootPin): Uint8Array {
+/**
+ * Gives a function that encodes records. Pins that are added together differ only in their CIDs, so it patches a
+ * copy of the last record where it can.
+ */
+export function recordEncoder(): (pin: RootPin) => Uint8Array {
+  let last: { pin: RootPin; record: Uint8Array; cidAt: number } | undefined
+  return (pin) => {
+    const { bytes } = pin.cid
+    if (last === undefined || !isLike(pin, last.pin)) {
+      // Fields are sorted by length, so the CID comes first.
+      const cidAt = encode({ cid: bytes }).length - bytes.length
+      last = { pin, record: encodeRecord(pin), cidAt }
+    }
+    const record = new Uint8Array(last.record)
+    record.set(bytes, last.cidAt)
+    return record
+  }
+}
+
+const isLike = (a: RootPin, b: RootPin): boolean =>
+  a.cid.bytes.length === b.cid.bytes.length &&
+  a.type === b.type &&
+  a.name === b.name &&
+  a.metadata === b.metadata &&
+  a.expiresAt === b.expiresAt
+
+function encodeRecord({ cid, type, name, metadata, expiresAt }: RootPin): Uint8Array {
   const all = expiresAt ? { ...metadata, [EXPIRY_FIELD]: expiresAt.toISOString() } : (metadata ?? {})
   const record = {
     cid: cid.bytes,

@@ -1,6 +1,5 @@
 import { checkOptions } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
-import type { CID } from 'multiformats/cid'
 import { isRecord, jsonCopy } from '../config/json.js'
 import { kindOf, quote } from '../errors.js'
 import { EXPIRY_FIELD, hasExpired, type PinDetails, type RootPin } from './pin-format.js'
@@ -19,10 +18,13 @@ export interface PinOptions extends Omit<PinDetails, 'metadata'>, AbortOptions {
   recursive?: boolean
 }
 
+/** What a CID is to be pinned as. */
+export type Wanted = Omit<RootPin, 'cid'>
+
 const byteLength = (text: string): number => new TextEncoder().encode(text).length
 
 /** The pin that a call asks for, with copies of its details. */
-export function wantedPin(cid: CID, options: PinOptions): RootPin {
+export function wantedPin(options: PinOptions): Wanted {
   checkOptions('the options of pins.add', options, {
     recursive: 'boolean',
     name: 'string',
@@ -32,7 +34,6 @@ export function wantedPin(cid: CID, options: PinOptions): RootPin {
   })
   const { recursive = true, name, metadata, expiresAt } = options
   return {
-    cid,
     type: recursive ? 'recursive' : 'direct',
     ...(name !== undefined && { name: checkedName(name) }),
     ...(metadata !== undefined && { metadata: checkedMetadata(metadata) }),

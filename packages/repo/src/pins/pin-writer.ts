@@ -1,6 +1,7 @@
 import { Turns, WriteOrder } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import { ByteMap } from '../dag/byte-map.js'
 import { hasCode } from '../errors.js'
 import type { Keeper } from '../gc/keeper.js'
 import type { Coverage } from './coverage.js'
@@ -12,9 +13,22 @@ const MAX_GROUP_PINS = 500
 
 const endOf = ({ expiresAt }: RootPin): number => expiresAt?.getTime() ?? Infinity
 
+/** Two owners of the same bytes share one pin, and neither may cut the other's short. */
+function strongerOf(old: RootPin, wanted: RootPin): RootPin {
+  if (old.type === 'recursive' && wanted.type === 'direct') return old
+  const { expiresAt: _, ...details } = { ...old, ...wanted }
+  const end = Math.max(endOf(wanted), endOf(old))
+  return end === Infinity ? details : { ...details, expiresAt: new Date(end) }
+}
+
+interface Addition {
+  pin: RootPin
+  reach: Uint8Array
+}
+
 /** What is to become of one CID's pins. */
 interface Change {
-  add?: { pin: RootPin; reach: Uint8Array }
+  add?: Addition
   remove: StoredPin[]
 }
 
@@ -46,40 +60,46 @@ export class PinWriter {
     this.#parts = parts
   }
 
-  /** Runs the work on one CID's pins in call order. `add` and `remove` are for use within it. */
-  inOrder<T>(cid: CID, work: () => Promise<T>): Promise<T> {
-    return this.#order.run([Key.fromBinary(cid.bytes)], work)
+  /** Runs the work on each CID's pins in call order. `add` and `remove` are for use within it. */
+  inOrder<T>(cids: CID[], work: () => Promise<T>): Promise<T> {
+    return this.#order.run(
+      cids.map(({ bytes }) => new Key(bytes)),
+      work,
+    )
   }
 
-  /** Resolves to the pin that the CID then has. */
-  async add(wanted: RootPin, reach: Uint8Array): Promise<RootPin> {
-    let pin = wanted
-    await this.#join('add', wanted.cid, (existing) => {
-      const old = existing.map(salvage).find((old) => !hasExpired(old))
-      if (old?.type === 'recursive' && wanted.type === 'direct') {
-        pin = old
-        return { remove: [] }
+  /** Resolves to the pins that the CIDs then have. Additions of one CID have to be alike. */
+  async add(additions: Addition[]): Promise<RootPin[]> {
+    const pins = additions.map(({ pin }) => pin)
+    const seen = new ByteMap(pins.length)
+    const firsts = pins.map(({ cid }, at) => seen.getOrSet(cid.bytes, at))
+    const requests: Request[] = []
+    for (const [at, { pin: wanted, reach }] of additions.entries()) {
+      if (firsts[at] !== at) continue
+      const decide = (existing: StoredPin[]): Change => {
+        const old = existing.map(salvage).find((old) => !hasExpired(old))
+        const pin = old === undefined ? wanted : strongerOf(old, wanted)
+        pins[at] = pin
+        return pin === old ? { remove: [] } : { add: { pin, reach }, remove: existing }
       }
-      // Two owners of the same bytes share one pin, and neither may cut the other's short.
-      const { expiresAt: _, ...details } = { ...old, ...wanted }
-      const end = Math.max(endOf(wanted), old === undefined ? 0 : endOf(old))
-      pin = end === Infinity ? details : { ...details, expiresAt: new Date(end) }
-      return { add: { pin, reach }, remove: existing }
-    })
-    return pin
+      requests.push({ cid: wanted.cid, decide })
+    }
+    if (requests.length > 0) await this.#join('add', requests)
+    return firsts.map((at) => pins[at] as RootPin)
   }
 
   /** Resolves to the pins that it has removed. */
   async remove(cid: CID, which: (pin: RootPin) => boolean = () => true): Promise<StoredPin[]> {
     let remove: StoredPin[] = []
-    await this.#join('remove', cid, (existing) => {
+    const decide = (existing: StoredPin[]): Change => {
       remove = existing.filter((stored) => which(salvage(stored)))
       return { remove }
-    })
+    }
+    await this.#join('remove', [{ cid, decide }])
     return remove
   }
 
-  async #join(kind: 'add' | 'remove', cid: CID, decide: Request['decide']): Promise<void> {
+  async #join(kind: 'add' | 'remove', requests: Request[]): Promise<void> {
     const group: Group = this.#gathering[kind] ?? {
       requests: [],
       written: this.#turns.take(async () => {
@@ -89,13 +109,13 @@ export class PinWriter {
         await this.#write(group.requests)
       }),
     }
-    this.#gathering[kind] = group.requests.push({ cid, decide }) < MAX_GROUP_PINS ? group : undefined
+    this.#gathering[kind] = group.requests.push(...requests) < MAX_GROUP_PINS ? group : undefined
     try {
       await group.written
     } catch (error) {
       // It may be the others that do not fit.
-      if (group.requests.length === 1 || !hasCode(error, 'ERR_QUOTA_EXCEEDED')) throw error
-      await this.#turns.take(() => this.#write([{ cid, decide }]))
+      if (group.requests.length === requests.length || !hasCode(error, 'ERR_QUOTA_EXCEEDED')) throw error
+      await this.#turns.take(() => this.#write(requests))
     }
   }
 

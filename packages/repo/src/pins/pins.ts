@@ -1,19 +1,17 @@
 import { abortable, checkCall, throwIfAborted, toOptions } from '@stowage/datastore-core/internal'
-import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
+import { type AbortOptions, NotFoundError, type Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { type CidLike, toCid } from '../block-keys.js'
 import type { ByteMap } from '../dag/byte-map.js'
-import { rootAt, type WalkOptions } from '../dag/dag.js'
-import { Visits } from '../dag/visits.js'
-import { BrokenDagError } from '../errors.js'
+import type { WalkOptions } from '../dag/dag.js'
 import { free } from '../gc/collect.js'
 import type { OpenRepo } from '../open-repo.js'
+import { addGroup, addMany } from './add-pins.js'
 import { heliaBlockKey } from './helia-format.js'
 import { listPins, type Pin, type PinQuery } from './list-pins.js'
 import { salvage } from './pin-book.js'
-import { hasExpired, type RootPin } from './pin-format.js'
-import { KNOWN_LEAVES, type PinOptions, wantedPin } from './pin-options.js'
-import { reachOf } from './reach.js'
+import { hasExpired } from './pin-format.js'
+import { KNOWN_LEAVES, type PinOptions, type Wanted, wantedPin } from './pin-options.js'
 
 export interface UnpinOptions extends AbortOptions {
   /** Also removes the pin's blocks, as far as nothing else keeps them. */
@@ -27,6 +25,11 @@ export interface Pins {
    * given, and never weakens the pin: it does not become direct, or lapse sooner.
    */
   add(cid: CidLike, options?: PinOptions): Promise<Pin>
+  /**
+   * Pins each CID as `add` does, several times faster, and yields the pins in source order. Runs as it is iterated.
+   * If it rejects, the pins that it has yielded stand, and some later ones may.
+   */
+  addMany(cids: Source<CidLike>, options?: PinOptions): AsyncIterable<Pin>
   /** Rejects with `NotFoundError` if this very CID has no pin. `freed` is a number of blocks. */
   rm(cid: CidLike, options?: UnpinOptions): Promise<{ freed: number }>
   ls(query?: PinQuery): AsyncIterable<Pin>
@@ -38,13 +41,14 @@ export interface Pins {
 export function repoPins(opened: () => OpenRepo): Pins {
   return {
     async add(cid, options = {}) {
-      const repo = opened()
-      const { signal } = toOptions(options)
-      const pin = wantedPin(toCid(cid), options)
-      const knownLeaves = (options as { [KNOWN_LEAVES]?: ByteMap })[KNOWN_LEAVES]
-      repo.assertWritable()
-      const work = repo.pinWriter.inOrder(pin.cid, () => add(repo, pin, { signal, knownLeaves }))
-      return await abortable(repo.track(repo.keeper.walking('pin', work)), signal)
+      const [repo, wanted, walk] = adding(opened(), options)
+      const { pins, broken } = await abortable(addGroup(repo, [toCid(cid)], wanted, walk), walk.signal)
+      if (broken !== undefined) throw broken
+      return pins[0] as Pin
+    },
+    async *addMany(cids, options = {}) {
+      const [repo, wanted, walk] = adding(opened(), options)
+      yield* addMany(repo, cids, wanted, walk)
     },
     async rm(cid, options = {}) {
       const repo = opened()
@@ -63,28 +67,11 @@ export function repoPins(opened: () => OpenRepo): Pins {
   }
 }
 
-/** Each block is held before it is looked for, and until the pin has taken over. */
-async function add(repo: OpenRepo, pin: RootPin, { signal, knownLeaves }: WalkOptions): Promise<Pin> {
-  const visits = new Visits()
-  const held = visits.blocks
-  const before = (cid: CID): Promise<void> | undefined => repo.keeper.hold(held, cid.multihash.bytes)
-  try {
-    const root = rootAt(pin.cid, pin.type === 'direct' ? 0 : Infinity)
-    for await (const steps of repo.dag.walk([[root]], { signal, visits, before, knownLeaves })) {
-      const broken = steps.find(({ fault }) => fault)
-      if (broken !== undefined)
-        throw new BrokenDagError(
-          `Cannot pin ${pin.cid}`,
-          broken,
-          broken.fault?.problem === 'undecodable' ? 'Nothing was pinned.' : 'Put all of its blocks first.',
-        )
-    }
-    throwIfAborted(signal)
-    return await repo.pinWriter.add(pin, reachOf(held))
-  } finally {
-    repo.keeper.release(held)
-    repo.expiry.note(pin.expiresAt)
-  }
+function adding(repo: OpenRepo, options: PinOptions): [OpenRepo, Wanted, WalkOptions] {
+  const { signal } = toOptions(options)
+  const wanted = wantedPin(options)
+  repo.assertWritable()
+  return [repo, wanted, { signal, knownLeaves: (options as { [KNOWN_LEAVES]?: ByteMap })[KNOWN_LEAVES] }]
 }
 
 async function remove(
@@ -92,7 +79,7 @@ async function remove(
   cid: CID,
   { signal, ...options }: UnpinOptions,
 ): Promise<{ freed: number }> {
-  const [removed] = await repo.pinWriter.inOrder(cid, async () => {
+  const [removed] = await repo.pinWriter.inOrder([cid], async () => {
     throwIfAborted(signal)
     return await repo.pinWriter.remove(cid)
   })
