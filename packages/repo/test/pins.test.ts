@@ -225,8 +225,7 @@ describe('pinning', () => {
       await reopened.open()
       expect(rows).not.toHaveBeenCalled()
       expect(await reopened.pins.isPinned(acknowledged)).toBe(true)
-      for (const [{ start }] of rows.mock.calls)
-        expect(start).toContain(base64url.encode(acknowledged.bytes))
+      for (const [{ start }] of rows.mock.calls) expect(start).toContain(base64url.encode(acknowledged.bytes))
       expect(writes).not.toHaveBeenCalled()
 
       const counts = []
