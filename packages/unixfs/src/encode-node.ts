@@ -8,35 +8,53 @@ const KINDS = { RAW: 0, DIRECTORY: 1, FILE: 2, SYMLINK: 4, HAMT_SHARD: 5 }
 
 function varint(value: number): number[] {
   const bytes: number[] = []
-  let rest = BigInt.asUintN(64, BigInt(value))
-  for (; rest > 0x7fn; rest >>= 7n) bytes.push(0x80 | Number(rest & 0x7fn))
-  bytes.push(Number(rest))
+  if (value < 0) {
+    // In two's complement, which always takes ten bytes.
+    for (let shift = 0n; shift < 63n; shift += 7n) bytes.push(0x80 | Number((BigInt(value) >> shift) & 0x7fn))
+    return [...bytes, 1]
+  }
+  let rest = value
+  for (; rest > 0x7f; rest = Math.floor(rest / 0x80)) bytes.push(0x80 | (rest % 0x80))
+  bytes.push(rest)
+  return bytes
+}
+
+function concat(parts: ArrayLike<number>[]): Uint8Array {
+  const bytes = new Uint8Array(sum(parts.map(({ length }) => length)))
+  let at = 0
+  for (const part of parts) {
+    bytes.set(part, at)
+    at += part.length
+  }
   return bytes
 }
 
 const numberField = (field: number, value: number | undefined): number[] =>
   value === undefined ? [] : [field << 3, ...varint(value)]
 const bytesStart = (field: number, length: number): number[] => [(field << 3) | 2, ...varint(length)]
-const bytesField = (field: number, bytes: number[] | Uint8Array): number[] => [
-  ...bytesStart(field, bytes.length),
-  ...bytes,
-]
 
-export function encodeLink({ name, cid, dagSize }: Link): number[] {
-  return bytesField(2, [
-    ...bytesField(1, cid.bytes),
-    ...bytesField(2, bytesOf(name)),
-    ...numberField(3, dagSize),
-  ])
+export function encodeLink({ name, cid, dagSize }: Link): Uint8Array {
+  const text = bytesOf(name)
+  const fields = [
+    bytesStart(1, cid.bytes.length),
+    cid.bytes,
+    bytesStart(2, text.length),
+    text,
+    numberField(3, dagSize),
+  ]
+  return concat([bytesStart(2, sum(fields.map(({ length }) => length))), ...fields])
 }
 
 function encodeTime({ secs, nsecs }: Mtime): number[] {
   const fixed32 = [0, 8, 16, 24].map((shift) => (nsecs >>> shift) & 0xff)
-  return [...numberField(1, secs), ...(nsecs > 0 ? [(2 << 3) | 5, ...fixed32] : [])]
+  const fields = [...numberField(1, secs), ...(nsecs > 0 ? [(2 << 3) | 5, ...fixed32] : [])]
+  return [...bytesStart(8, fields.length), ...fields]
 }
 
 /** What comes before and after a node's `data`, less its links. */
-export function envelopeOf(node: Node): [before: number[], after: number[]] {
+export type Envelope = [before: number[], after: number[]]
+
+export function envelopeOf(node: Node): Envelope {
   const { kind, data = NOTHING, sizes = [], fanout, mode, mtime } = node
   const before = [...numberField(1, KINDS[kind]), ...(data.length > 0 ? bytesStart(2, data.length) : [])]
   const after = [
@@ -45,7 +63,7 @@ export function envelopeOf(node: Node): [before: number[], after: number[]] {
     ...numberField(5, fanout && MURMUR3),
     ...numberField(6, fanout),
     ...numberField(7, mode),
-    ...(mtime ? bytesField(8, encodeTime(mtime)) : []),
+    ...(mtime ? encodeTime(mtime) : []),
   ]
   return [[...bytesStart(1, before.length + data.length + after.length), ...before], after]
 }
@@ -53,12 +71,5 @@ export function envelopeOf(node: Node): [before: number[], after: number[]] {
 /** The links have to be in order. */
 export function encodeNode(node: Node): Uint8Array {
   const [before, after] = envelopeOf(node)
-  const parts = [...(node.links ?? []).map(encodeLink), before, node.data ?? NOTHING, after]
-  const bytes = new Uint8Array(sum(parts.map(({ length }) => length)))
-  let at = 0
-  for (const part of parts) {
-    bytes.set(part, at)
-    at += part.length
-  }
-  return bytes
+  return concat([...(node.links ?? []).map(encodeLink), before, node.data ?? NOTHING, after])
 }

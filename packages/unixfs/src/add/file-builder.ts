@@ -1,5 +1,5 @@
 import { balanced, flat, trickle } from 'ipfs-unixfs-importer/layout'
-import { envelopeOf } from '../encode-node.js'
+import { type Envelope, envelopeOf } from '../encode-node.js'
 import { choice, whole } from '../format.js'
 import { hasMetadata, type Metadata } from '../metadata.js'
 import { DAG_PB, NOTHING, RAW, sum } from '../node-format.js'
@@ -38,6 +38,7 @@ export class FileBuilder {
   readonly #layout: Layout
   readonly #isTrickle: boolean
   readonly #rawLeaves: boolean | undefined
+  #envelope: { size: number; parts: Envelope } | undefined
 
   constructor(writer: NodeWriter, options: FileOptions) {
     const {
@@ -82,9 +83,7 @@ export class FileBuilder {
 
   #leaf(chunk: Uint8Array, isRaw: boolean): Part {
     const size = chunk.length
-    const [before, after] = isRaw
-      ? [[], []]
-      : envelopeOf({ kind: this.#isTrickle ? 'RAW' : 'FILE', data: chunk })
+    const [before, after] = isRaw ? [NOTHING, NOTHING] : this.#envelopeOf(chunk)
     const bytes = this.#writer.sink.allocate(before.length + size + after.length)
     bytes.set(before)
     bytes.set(chunk, before.length)
@@ -101,6 +100,16 @@ export class FileBuilder {
         return { ...(await target), size }
       },
     }
+  }
+
+  /** It depends on a chunk's size alone, which seldom changes. */
+  #envelopeOf(data: Uint8Array): Envelope {
+    if (this.#envelope?.size !== data.length)
+      this.#envelope = {
+        size: data.length,
+        parts: envelopeOf({ kind: this.#isTrickle ? 'RAW' : 'FILE', data }),
+      }
+    return this.#envelope.parts
   }
 
   /** Only the newest node can be the root, so each is stored when the next is made. */
