@@ -1,7 +1,9 @@
+import { join } from 'node:path'
 import { defineConfig } from 'vitest/config'
 import { CountReporter } from './testing/count-reporter.js'
 
 export default defineConfig({
+  resolve: { alias: { 'aegir/chai': join(import.meta.dirname, 'testing/aegir-chai.js') } },
   test: {
     include: ['{packages/*/test,interop,examples/test,bench,soak}/**/*.test.ts'],
     reporters: ['default', new CountReporter()],
@@ -9,6 +11,8 @@ export default defineConfig({
     testTimeout: 60_000,
     hookTimeout: 60_000,
     // Built packages are loaded by Node itself, as they are in users' programs.
-    server: { deps: { external: [/\/packages\/[^/]+\/dist\//] } },
+    server: {
+      deps: { external: [/\/packages\/[^/]+\/dist\//], inline: [/node_modules\/interface-\w+-tests\//] },
+    },
   },
 })

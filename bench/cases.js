@@ -96,6 +96,14 @@ const byCommand = (name, title, work) => ({
   targets: [faster('stowage add', 1, 'ipfs add')],
 })
 
+const adapting = (call, title, work) => ({
+  name: `adapter-${call}`,
+  title: `${title}, through the adapter for Helia`,
+  work: { driver: 'adapters', call, ...SMALL, count: 40_000, ...work },
+  contenders: { adapted: { adapted: true }, 'the store itself': {} },
+  targets: [faster('adapted', 0.9, 'the store itself')],
+})
+
 const [ADD_STREAM, CAT_STREAM] = [{ call: 'addStream' }, { call: 'cat', prepare: { call: 'addStream' } }]
 const STREAMS = {
   'add, 1 GiB': ADD_STREAM,
@@ -260,6 +268,10 @@ export const CASES = [
     contenders: STREAMS,
     targets: Object.keys(STREAMS).map((ours) => ({ ours, measure: 'memory', atMost: 300 })),
   },
+  adapting('putBlocks', 'Durable putMany of blocks'),
+  adapting('getBlocks', 'getMany of blocks', { prepare: { call: 'putBlocks' } }),
+  adapting('putPairs', 'Durable LevelDB putMany'),
+  adapting('getPairs', 'LevelDB getMany', { prepare: { call: 'putPairs' } }),
   growing('growth-putMany', 'Streamed durable putMany, 1 KiB', 'putMany', []),
   growing('growth-getMany', 'Streamed getMany, 1 KiB', 'getMany', [{ from: 'tenth' }, { from: 'repo' }]),
   growing('growth-list', 'Streamed listing', 'list', [{ from: 'tenth' }, { from: 'repo' }]),

@@ -1,8 +1,9 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 export { abortable, throwIfAborted, withLinkedSignal } from './base/abort.js'
-export { toKey, toOptions } from './base/arguments.js'
+export { checkStore, toKey, toOptions } from './base/arguments.js'
 export { notFound } from './base/failure.js'
 export { inGroups } from './base/groups.js'
+export { nextTurn } from './base/next-turn.js'
 export { checkCall, checkOptions, type OptionTypes } from './base/options.js'
 export { overlap } from './base/overlap.js'
 export { Pace } from './base/pace.js'

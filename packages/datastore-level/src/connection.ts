@@ -1,8 +1,7 @@
 import { Turns } from '@stowage/datastore-core/internal'
 import type { Database } from './database.js'
 import { isFromCompaction, isLackOfSpace, isSystemError, withSystemCode } from './level-errors.js'
-import type { Origin } from './origin.js'
-import { openStandIn, removeLeftovers, type StandIn } from './stand-in.js'
+import type { Origin, StandIn } from './origin.js'
 
 type Work<T> = (db: Database) => Promise<T>
 
@@ -128,16 +127,12 @@ export class Connection {
 
   /** Rejects unless the real database opens, whether a stand-in does or not. */
   async #connect(wantsStandIn: (error: unknown) => boolean): Promise<void> {
-    const { folder } = this.#origin
     try {
       this.#db = await this.#origin.open()
       this.#writable = true
     } catch (error) {
-      if (folder === undefined || !wantsStandIn(error)) throw error
-      this.#standIn = await openStandIn(folder)
-      // Leftovers that stay do no harm, and LevelDB removes them when it opens.
-      if (this.#standIn !== undefined && isLackOfSpace(error))
-        await Promise.allSettled([removeLeftovers(folder)])
+      if (!wantsStandIn(error)) throw error
+      this.#standIn = await this.#origin.standIn?.(error)
       this.#db = this.#standIn?.db
       throw error
     } finally {

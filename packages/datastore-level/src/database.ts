@@ -1,6 +1,9 @@
 import type { AbstractLevel } from 'abstract-level'
 
-export type Database = AbstractLevel<string | Uint8Array, Uint8Array, Uint8Array>
+export type Database = AbstractLevel<string | Uint8Array, Uint8Array, Uint8Array> & {
+  /** On IndexedDB, which keeps the lengths of its values. */
+  getSize?(name: Uint8Array): Promise<number | undefined>
+}
 /** A put, or a delete if `value` is `null`. `name` has a character for each byte of the key. */
 export type Operation = { name: string; value: Uint8Array | null }
 

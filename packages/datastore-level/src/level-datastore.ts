@@ -1,4 +1,3 @@
-import { resolve } from 'node:path'
 import { BaseDatastore, type Entry, type Scan, type Write } from '@stowage/datastore-core'
 import { InvalidParametersError, Key } from '@stowage/interface-datastore'
 import { Connection } from './connection.js'
@@ -13,8 +12,8 @@ import {
   type Operation,
 } from './database.js'
 import { GroupCommit } from './group-commit.js'
-import { flushLogs, folderSize } from './level-folder.js'
-import { originAt, originOf, rootOf } from './origin.js'
+import type { Place } from './origin.js'
+import { diskUsageAt, placeOf } from './places.js'
 
 /** Native code can read a smaller array only once it has been given a buffer of its own, which a pooled copy spares. */
 const ON_HEAP_BYTES = 64
@@ -34,11 +33,13 @@ export interface LevelOptions {
   sync?: boolean
 }
 
-/** An ordered store with atomic batches. Keys and values are stored as they are, as in go-ds-leveldb. */
+/**
+ * An ordered store with atomic batches: LevelDB in Node, and IndexedDB in a browser. Keys and values are stored as
+ * they are, as in go-ds-leveldb.
+ */
 export class LevelDatastore extends BaseDatastore {
-  readonly #source: string | Database
-  /** Where the files are, if this is a LevelDB on disk. */
-  readonly #path: string | undefined
+  readonly #place: Place
+  readonly #isOnDisk: boolean
   readonly #writeOptions: typeof BINARY & { sync: boolean }
   readonly #commits = new GroupCommit((operations) =>
     this.#connection.write((db) => this.#batch(db, operations)),
@@ -46,31 +47,22 @@ export class LevelDatastore extends BaseDatastore {
   #opened: Connection | undefined
   #flushFailed = false
 
-  /** Takes the path of a LevelDB, which is made if need be, or a database that it then opens and closes. */
+  /** Takes the path of a LevelDB or a name in IndexedDB, made if need be, or a database that it then opens and closes. */
   constructor(database: string | LevelDatabase, options: LevelOptions = {}) {
     // A repo hands its `readOnly` to the function that makes a store, which may pass it straight on.
     LevelDatastore.checkOptions('LevelDatastore', options, { sync: 'boolean', readOnly: 'boolean' })
     const { sync = true, readOnly } = options as LevelOptions & { readOnly?: boolean }
     if (readOnly) throw new InvalidParametersError('A LevelDB cannot be readOnly: opening one writes to it.')
-    const source = checkSource(database)
-    const path = typeof source === 'string' ? source : folderOf(source)
-    super({
-      label: path === undefined ? 'the level store' : `the LevelDB at ${path}`,
-      abilities: {
-        ordered: true,
-        atomicBatch: true,
-        diskUsage: path !== undefined,
-        collectGarbage: source === path,
-      },
-    })
-    this.#source = source
-    this.#path = path
+    const place = placeOf(checkSource(database))
+    super({ label: place.label, abilities: { ordered: true, atomicBatch: true, ...place.abilities } })
+    this.#place = place
+    this.#isOnDisk = place.flushLogs !== undefined
     this.#writeOptions = { ...BINARY, sync }
   }
 
   /** What `diskUsage` would give for the LevelDB at a path, without opening it. */
   static diskUsageAt(path: string): Promise<number> {
-    return folderSize(path)
+    return diskUsageAt(path)
   }
 
   get #connection(): Connection {
@@ -78,10 +70,7 @@ export class LevelDatastore extends BaseDatastore {
   }
 
   protected override async _open(): Promise<void> {
-    const source = this.#source
-    this.#opened = await Connection.open(
-      typeof source === 'string' ? await originAt(source) : originOf(source, this.#path),
-    )
+    this.#opened = await Connection.open(await this.#place.origin())
   }
 
   protected override _close(): Promise<void> {
@@ -97,6 +86,13 @@ export class LevelDatastore extends BaseDatastore {
     const name = key.uint8Array()
     return this.#connection.read((db) =>
       db.supports.has ? db.has(name, BINARY) : db.get(name, BINARY).then((value) => value !== undefined),
+    )
+  }
+
+  protected override _getSize(key: Key): Promise<number | undefined> {
+    const name = key.uint8Array()
+    return this.#connection.read(
+      (db) => db.getSize?.(name) ?? db.get(name, BINARY).then((value) => value?.length),
     )
   }
 
@@ -120,7 +116,7 @@ export class LevelDatastore extends BaseDatastore {
 
   /** LevelDB's chained batch takes a quarter of the time, but only with the default encodings, so not in a caller's database. */
   async #batch(db: Database, operations: Operation[]): Promise<void> {
-    if (typeof this.#source !== 'string') {
+    if (!this.#place.isOwnLevelDb) {
       const list = operations.map(({ name, value }) =>
         value === null
           ? ({ type: 'del', key: bytesOf(name) } as const)
@@ -138,7 +134,7 @@ export class LevelDatastore extends BaseDatastore {
 
   protected async *_iterate(scan: Scan): AsyncGenerator<Entry[]> {
     const { keysOnly } = scan
-    const cursor = new Cursor(this.#connection, scan, this.#path !== undefined)
+    const cursor = new Cursor(this.#connection, scan, this.#isOnDisk)
     try {
       for (;;) {
         const rows = await cursor.next()
@@ -155,18 +151,18 @@ export class LevelDatastore extends BaseDatastore {
 
   protected override async _sync(): Promise<void> {
     if (this.#writeOptions.sync) return
-    if (this.#path !== undefined) return await this.#flush(this.#path)
+    if (this.#isOnDisk) return await this.#flush()
     // Another database can only be asked to flush along with a write.
     await this.#connection.write((db) => db.del(bytesOf(BEFORE_KEYS), { ...BINARY, ...{ sync: true } }))
   }
 
-  async #flush(path: string): Promise<void> {
+  async #flush(): Promise<void> {
     // The system tells of a failed flush once, and then counts the data as written. A write reopens the
     // database, which copies the log into a table.
     if (this.#flushFailed) await this.#commits.add(deletes(BEFORE_KEYS))
     this.#flushFailed = false
     try {
-      await flushLogs(path)
+      await this.#place.flushLogs?.()
     } catch (error) {
       this.#flushFailed = true
       this.#connection.distrust(error)
@@ -175,7 +171,7 @@ export class LevelDatastore extends BaseDatastore {
   }
 
   protected override _diskUsage(): Promise<number> {
-    return folderSize(this.#path as string)
+    return this.#place.diskUsage?.(this.#connection) as Promise<number>
   }
 
   /** Compacts the database, which drops deleted and overwritten values. */
@@ -197,23 +193,17 @@ export class LevelDatastore extends BaseDatastore {
    * out; a database in memory keeps and returns the very buffer.
    */
   #own(value: Uint8Array): Uint8Array {
-    return this.#path === undefined
-      ? new Uint8Array(value)
-      : new Uint8Array(value.buffer, value.byteOffset, value.length)
+    return this.#isOnDisk
+      ? new Uint8Array(value.buffer, value.byteOffset, value.length)
+      : new Uint8Array(value)
   }
 }
 
 function checkSource(database: string | LevelDatabase): string | Database {
-  if (typeof database === 'string' && database !== '') return resolve(database)
+  if (typeof database === 'string' && database !== '') return database
   if (typeof database === 'object' && typeof database?.supports === 'object')
     return database as unknown as Database
   throw new InvalidParametersError(
-    'LevelDatastore takes the path of a folder, or an abstract-level database.',
+    'LevelDatastore takes the path of a folder, a name in a browser, or an abstract-level database.',
   )
-}
-
-/** The folder of a LevelDB, or of the one that a sublevel belongs to. */
-function folderOf(database: Database): string | undefined {
-  const { location, supports } = rootOf(database) as Database & { location?: string }
-  return location !== undefined && supports.additionalMethods.compactRange ? resolve(location) : undefined
 }

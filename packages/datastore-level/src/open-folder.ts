@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { OpenFailedError } from '@stowage/interface-datastore'
 import { findDamage } from './damage.js'
 import { takeGoLock } from './go-lock.js'
-import { damaged, inUse, withSystemCode } from './level-errors.js'
+import { damaged, inUse } from './level-errors.js'
 import { makeFolder, unlessGone } from './level-folder.js'
 
 // LevelDB's lock belongs to the process. It does not see a second path to one folder, and in refusing a second
@@ -49,16 +49,4 @@ export async function refuseUnsound(path: string, tableBytes: number): Promise<v
   // Looked at twice, because the files of a database that another process has open change under the reader.
   const damage = (await findDamage(path, tableBytes)) && (await findDamage(path, tableBytes))
   if (damage !== undefined) throw damaged(path, damage)
-}
-
-/** Opens a database, and explains a failure in terms of its folder, if it has one. */
-export async function openDatabase(db: { open(): Promise<void> }, path: string | undefined): Promise<void> {
-  try {
-    await db.open()
-  } catch (error) {
-    const cause = ((error as Error).cause ?? error) as NodeJS.ErrnoException
-    if (path !== undefined && cause.code === 'LEVEL_LOCKED') throw inUse(path, cause)
-    if (path !== undefined && cause.code === 'LEVEL_CORRUPTION') throw damaged(path, cause.message, cause)
-    throw withSystemCode(cause)
-  }
 }

@@ -1,10 +1,18 @@
-import { compact, type Database } from './database.js'
-import { unlessGone } from './level-folder.js'
-import { newLevel, requireRoomToOpen } from './new-level.js'
-import { holdFolder, openDatabase, refuseUnsound } from './open-folder.js'
+import type { Abilities } from '@stowage/interface-datastore'
+import type { Database } from './database.js'
+import { damaged, inUse, withSystemCode } from './level-errors.js'
 
-/** How much of the tables is checked when a store opens. It bounds the time that opening takes. */
-const CHECKED_TABLE_BYTES = 32 * 1024 * 1024
+/** What a store knows of its database before that is open. */
+export interface Place {
+  label: string
+  abilities?: Abilities
+  /** Whether it is a LevelDB that the store makes itself. */
+  isOwnLevelDb?: boolean
+  /** Set for a LevelDB on disk. */
+  flushLogs?(): Promise<void>
+  diskUsage?(connection: { read<T>(work: (db: Database) => Promise<T>): Promise<T> }): Promise<number>
+  origin(): Origin | Promise<Origin>
+}
 
 /** Where a store's database comes from, for as long as the store is open. */
 export interface Origin {
@@ -13,49 +21,33 @@ export interface Origin {
   /** Set for a LevelDB on disk that was passed in, or a sublevel of one: the database that others may write too. */
   shared?: Database
   open(): Promise<Database>
+  /** Something to read from, after `open` has failed with this error. */
+  standIn?(error: unknown): Promise<StandIn | undefined>
   /** Prepares a sound database that has been written to for closing. */
   settle?(db: Database): Promise<void>
   release?(): void
 }
 
-export async function originAt(path: string): Promise<Origin> {
-  const { folder, release } = await holdFolder(path)
-  let tableBytes = CHECKED_TABLE_BYTES
-  return {
-    folder,
-    release,
-    async open() {
-      await refuseUnsound(path, tableBytes)
-      tableBytes = 0
-      const db = newLevel(folder)
-      await openDatabase(db, path)
-      return db
-    },
-    // A log that has been cut short or zeroed looks like a crash, while the loss of a table shows. The next
-    // opening would make the same table, and if this fails the log stays.
-    settle: compact,
-  }
+/** A database with the contents of one that cannot be opened, because opening writes. It is only for reading. */
+export interface StandIn {
+  db: Database
+  close(): Promise<void>
 }
 
-export function originOf(db: Database, path: string | undefined): Origin {
-  const root = rootOf(db)
-  const folder = root === db ? path : undefined
-  return {
-    folder,
-    shared: path === undefined ? undefined : root,
-    async open() {
-      // A new database has begun to open by itself, and it is too late to look.
-      if (folder !== undefined && db.status === 'closed') {
-        await unlessGone(refuseUnsound(folder, 0))
-        requireRoomToOpen()
-      }
-      await openDatabase(db, path)
-      return db
-    },
-  }
+/** A database of the caller's that is no LevelDB on disk. */
+export function givenPlace(db: Database): Place {
+  return { label: 'the level store', origin: () => ({ open: () => opened(db, undefined) }) }
 }
 
-/** The database that a sublevel belongs to, or the database itself. */
-export function rootOf(db: Database): Database {
-  return (db as { db?: Database }).db ?? db
+/** Opens a database, and explains a failure in terms of its folder, if it has one. */
+export async function opened(db: Database, path: string | undefined): Promise<Database> {
+  try {
+    await db.open()
+    return db
+  } catch (error) {
+    const cause = ((error as Error).cause ?? error) as NodeJS.ErrnoException
+    if (path !== undefined && cause.code === 'LEVEL_LOCKED') throw inUse(path, cause)
+    if (path !== undefined && cause.code === 'LEVEL_CORRUPTION') throw damaged(path, cause.message, cause)
+    throw withSystemCode(cause)
+  }
 }

@@ -1,16 +1,10 @@
 import { copyFile, mkdtemp, readdir, rm, stat, symlink } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import type { Database } from './database.js'
 import { currentManifest, isLog, isTable, numberOf, readManifest, tablesAmong } from './manifest.js'
 import { newLevel } from './new-level.js'
 import { refuseUnsound } from './open-folder.js'
-
-/** A database with the contents of one that cannot be opened, because opening writes. It is only for reading. */
-export interface StandIn {
-  db: Database
-  close(): Promise<void>
-}
+import type { StandIn } from './origin.js'
 
 /**
  * Opens a stand-in on another file system, or resolves to `undefined` if none will take it.

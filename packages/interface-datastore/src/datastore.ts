@@ -20,7 +20,7 @@ export interface Batch {
 export interface Abilities {
   /** Queries come in `byKey` order by default, and stream in either key order. */
   ordered?: boolean
-  /** A batch is applied whole or not at all, and no query sees a part of one. */
+  /** A batch is applied whole or not at all. No query sees a part of one, except between its pages on IndexedDB. */
   atomicBatch?: boolean
   diskUsage?: boolean
   check?: boolean

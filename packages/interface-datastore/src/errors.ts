@@ -89,6 +89,12 @@ export class NotSupportedError extends DatastoreError {
   readonly code = 'ERR_NOT_SUPPORTED'
 }
 
+/** A write would pass a limit: a repo's quota, or what a browser gives the site. */
+export class QuotaExceededError extends DatastoreError {
+  override readonly name = 'QuotaExceededError'
+  readonly code = 'ERR_QUOTA_EXCEEDED'
+}
+
 /** Someone else holds a lock. */
 export class LockExistsError extends DatastoreError {
   override readonly name = 'LockExistsError'

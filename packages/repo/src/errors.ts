@@ -97,12 +97,6 @@ export class BrokenDagError extends DatastoreError {
   }
 }
 
-/** A write would pass the repo's limit, or leave too little of the disk free. */
-export class QuotaExceededError extends DatastoreError {
-  override readonly name = 'QuotaExceededError'
-  readonly code = 'ERR_QUOTA_EXCEEDED'
-}
-
 /** A migration, import, conversion or copy cannot be made, or has not been finished. */
 export class MoveFailedError extends DatastoreError {
   override readonly name = 'MoveFailedError'

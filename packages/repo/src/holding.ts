@@ -1,4 +1,3 @@
-import { mkdir } from 'node:fs/promises'
 import { NamespaceDatastore } from '@stowage/datastore-core'
 import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-datastore'
 import { readConfig } from './config/config-file.js'
@@ -7,7 +6,7 @@ import { lockLost, RepoNotInitializedError } from './errors.js'
 import { fsLock } from './lock/fs-lock.js'
 import type { HeldLock, RepoLock } from './lock/repo-lock.js'
 import { unfinishedPlan } from './moving/unfinished.js'
-import { hasRepoFolder } from './paths.js'
+import { hasRepoFolder, makeFolder } from './paths.js'
 import { RootFiles } from './root-files.js'
 import { checkSpec } from './spec.js'
 import type { Backends, DataStores } from './stores/backends.js'
@@ -102,9 +101,10 @@ export class Holding {
   }
 
   /** Where blocks are set aside. It is made when it is first needed. */
-  openDamaged(): Promise<Datastore> {
-    this.#damaged ??= this.guard(this.#site.backends.damaged(this.root))
-    return this.open(this.#damaged)
+  async openDamaged(): Promise<Datastore> {
+    const made = await this.#site.backends.damaged(this.root)
+    this.#damaged ??= this.guard(made)
+    return await this.open(this.#damaged)
   }
 
   /** Opens a store until `closeStores`. */
@@ -155,7 +155,7 @@ function guarded(store: Datastore, { path }: Site, lock: HeldLock | undefined): 
 
 async function takeLock({ path, backends, lock }: Site): Promise<HeldLock> {
   if (backends.rootIsFolder && !(await hasRepoFolder(path))) throw new RepoNotInitializedError(path)
-  if (!backends.rootIsFolder && lock === fsLock) await mkdir(path, { recursive: true })
+  if (!backends.rootIsFolder && lock === fsLock) await makeFolder(path)
   const held = await lock.lock(path)
   if (typeof held?.close === 'function') return held
   throw new InvalidParametersError("A custom lock's lock() must resolve to { close }, the way to free it.")

@@ -1,4 +1,4 @@
-export { LockExistsError } from '@stowage/interface-datastore'
+export { LockExistsError, QuotaExceededError } from '@stowage/interface-datastore'
 export type { RepoApiAddr } from './api-addr.js'
 export type { CidLike } from './block-keys.js'
 export type { Block, Blocks, DeleteOptions, PutOptions } from './blocks.js'
@@ -16,7 +16,6 @@ export {
   InvalidRepoVersionError,
   KeyExistsError,
   MoveFailedError,
-  QuotaExceededError,
   RepoExistsError,
   RepoNotInitializedError,
   SpecMismatchError,

@@ -1,5 +1,3 @@
-import { rm, rmdir } from 'node:fs/promises'
-import { dirname } from 'node:path'
 import type { Datastore } from '@stowage/interface-datastore'
 import { storageMaxOf } from './config/byte-size.js'
 import { writeConfig } from './config/config-file.js'
@@ -9,7 +7,7 @@ import { hashOnReadOf, watermarkOf } from './config/storage-policy.js'
 import { hasCode, quote, RepoExistsError } from './errors.js'
 import { Holding, type OpenStores, type Site } from './holding.js'
 import { noteUnfinished, unfinishedPlan } from './moving/unfinished.js'
-import { exists } from './paths.js'
+import { exists, missingFolders, removeFolders } from './paths.js'
 import type { RootFileName, RootFiles } from './root-files.js'
 import { checkSpec, writeSpec } from './spec.js'
 import { type Leaf, leavesOf, type StoreSpec, specOf } from './stores/store-spec.js'
@@ -28,7 +26,7 @@ interface Seed {
 }
 
 export async function initRepo(site: Site, given: Config): Promise<void> {
-  const config = initialConfig(given)
+  const config = await initialConfig(given)
   storageMaxOf(config, GIVEN)
   hashOnReadOf(config, GIVEN)
   watermarkOf(config, GIVEN)
@@ -56,7 +54,7 @@ export async function makeRepo(site: Site, seed: Seed): Promise<void> {
     await Holding.during(site, false, (holding) => populate(site, holding, { ...seed, spec, leaves }))
   } catch (error) {
     // Only empty ones go: another process may have made its repo here meanwhile.
-    for (const folder of newFolders) await Promise.allSettled([rmdir(folder)])
+    await removeFolders(newFolders)
     throw error
   }
 }
@@ -93,10 +91,7 @@ async function populate(
   } catch (error) {
     await Promise.allSettled([holding.closeStores()])
     for (const name of newFiles) await Promise.allSettled([files.delete(name)])
-    for (const [store, ...parents] of newFolders) {
-      if (store !== undefined) await Promise.allSettled([rm(store, { recursive: true, force: true })])
-      for (const parent of parents) await Promise.allSettled([rmdir(parent)])
-    }
+    for (const folders of newFolders) await removeFolders(folders, true)
     throw error
   }
 }
@@ -136,11 +131,4 @@ async function refuseClashes(files: RootFiles): Promise<void> {
       `${files.pathOf(name)} is in the way: a repo needs that name. Choose an empty folder.`,
     )
   }
-}
-
-/** A folder and its parents, innermost first, as far as they do not exist. */
-async function missingFolders(path: string): Promise<string[]> {
-  return dirname(path) === path || (await exists(path))
-    ? []
-    : [path, ...(await missingFolders(dirname(path)))]
 }

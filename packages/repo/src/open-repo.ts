@@ -20,9 +20,6 @@ import { repoSizeOf } from './stat.js'
 import { BlockStore } from './stores/block-store.js'
 import { WriteGate } from './stores/write-gate.js'
 
-/** The method of a `Repo` that gives its present opening. */
-export const OPENED: unique symbol = Symbol.for('stowage.opened')
-
 interface Policy {
   hashes: Hashes
   hashOnRead: boolean

@@ -1,4 +1,3 @@
-import { resolve } from 'node:path'
 import { checkOptions } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hasher } from './dag/hashes.js'
@@ -9,11 +8,12 @@ import type { Site } from './holding.js'
 import { fsLock } from './lock/fs-lock.js'
 import { memoryLock } from './lock/memory-lock.js'
 import type { RepoLock } from './lock/repo-lock.js'
+import { locate } from './paths.js'
 import type { Quota } from './quota/quota.js'
 import { Backends, type StorageBackends } from './stores/backends.js'
 
 export interface RepoOptions {
-  /** `'fs'`, the default, keeps out other processes and Kubo. `'memory'` only knows this thread. */
+  /** `'fs'`, the default, keeps out other processes and Kubo, or in a browser other tabs. `'memory'` only knows this thread. */
   lock?: 'fs' | 'memory' | RepoLock
   /** Stores to use in the place of the default ones. The repo opens and closes them. */
   storageBackends?: StorageBackends
@@ -98,7 +98,7 @@ export function siteOf(path: string, options: RepoOptions): Site {
   if (typeof readOnly !== 'boolean' || typeof sync !== 'boolean') {
     throw new InvalidParametersError('The options readOnly and sync are true or false.')
   }
-  const absolute = resolve(path)
+  const absolute = locate(path)
   return {
     path: absolute,
     lock: lockOf(lock),

@@ -25,7 +25,8 @@ import { checkMoveOptions, explained, type MoveOptions } from './moving/copy.js'
 import { copyRepo } from './moving/copy-repo.js'
 import { type HeliaImportOptions, importHelia } from './moving/helia.js'
 import { migrateJsIpfs } from './moving/js-ipfs.js'
-import { OPENED, OpenRepo } from './open-repo.js'
+import { OpenRepo } from './open-repo.js'
+import { lendOpening } from './opening.js'
 import { type RepoOptions, type Settings, settingsOf, siteOf } from './options.js'
 import { type Pins, repoPins } from './pins/pins.js'
 import type { RootAccess, RootFiles } from './root-files.js'
@@ -42,7 +43,7 @@ import { type RepoVersion, readVersion, repoVersion } from './version.js'
  * open can be examined and mended; a change then takes the lock for its own duration.
  */
 export class Repo implements AsyncDisposable {
-  /** The repo's folder, as an absolute path. */
+  /** The repo's folder, as an absolute path, or in a browser its name. */
   readonly path: string
   readonly config: RepoConfig
   readonly version: RepoVersion
@@ -79,9 +80,11 @@ export class Repo implements AsyncDisposable {
     this.version = repoVersion(this.#rootAccess)
     this.spec = repoSpec(this.#rootAccess)
     this.apiAddr = repoApiAddr(this.#rootAccess)
-    this.blocks = repoBlocks(this.path, () => this[OPENED]())
-    this.pins = repoPins(() => this[OPENED]())
-    this.keystore = repoKeystore(this.path, () => this[OPENED]().stores.keystore, this.#turns)
+    const opened = (): OpenRepo => this.#opened()
+    lendOpening(this, opened)
+    this.blocks = lendOpening(repoBlocks(this.path, opened), opened)
+    this.pins = repoPins(opened)
+    this.keystore = repoKeystore(this.path, () => this.#opened().stores.keystore, this.#turns)
     const notOpen = (): Error => this.#notOpen()
     this.datastore = new StoreHandle(() => this.#open?.datastore, notOpen)
     this.keys = new StoreHandle(() => this.#open?.stores.keys, notOpen)
@@ -153,7 +156,7 @@ export class Repo implements AsyncDisposable {
 
   /** Keeps blocks between writing and pinning them. Pass it to `blocks.put`, or add CIDs to it. */
   hold(): Hold {
-    return new BlockHold(this[OPENED]().keeper)
+    return new BlockHold(this.#opened().keeper)
   }
 
   /**
@@ -161,12 +164,12 @@ export class Repo implements AsyncDisposable {
    * all other calls, and spares every block that is written meanwhile.
    */
   async *gc(options?: GcOptions): AsyncIterable<{ cid: CID }> {
-    yield* collect(this[OPENED](), options)
+    yield* collect(this.#opened(), options)
   }
 
   /** Yields each block that is damaged, or that a pin lacks, with the pins that need it. Reads every block. */
   async *verify(options?: VerifyOptions): AsyncIterable<Damage> {
-    yield* verify(this[OPENED](), options)
+    yield* verify(this.#opened(), options)
   }
 
   /** Turns the js-ipfs repo at this path into one that opens, in place. Can be repeated, and then goes on. */
@@ -177,7 +180,7 @@ export class Repo implements AsyncDisposable {
 
   /** Copies a Helia node's blocks and pins into this open repo. Can be repeated, and then goes on. */
   async importHelia(options: HeliaImportOptions): Promise<void> {
-    await explained(this.path, importHelia(this[OPENED](), this.pins, options))
+    await explained(this.path, importHelia(this.#opened(), this.pins, options))
   }
 
   /** Moves the blocks or the datastore to another store, or reshards. Can be repeated, and then goes on. */
@@ -205,7 +208,7 @@ export class Repo implements AsyncDisposable {
   }: AbortOptions & { human?: boolean } = {}): Promise<RepoStat<number | string>> {
     // Both begin at once, so that a `close` called next waits for them.
     const [{ numObjects, repoSize, ...rest }, { version, storageMax }] = await Promise.all([
-      measure(this[OPENED]().stores, { signal }),
+      measure(this.#opened().stores, { signal }),
       this.#rootAccess.read(async (files) => ({
         version: await readVersion(files),
         storageMax: storageMaxOf((await readConfig(files)).config, files.pathOf('config')),
@@ -249,8 +252,7 @@ export class Repo implements AsyncDisposable {
     void Promise.allSettled([this.#turns.take(() => holding.release())])
   }
 
-  /** For Stowage's own packages. */
-  [OPENED](): OpenRepo {
+  #opened(): OpenRepo {
     if (this.#open === undefined) throw this.#notOpen()
     return this.#open
   }

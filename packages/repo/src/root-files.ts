@@ -1,6 +1,6 @@
-import { join } from 'node:path'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import { unlessMissing } from './errors.js'
+import { pathIn } from './paths.js'
 
 export const ROOT_FILES = ['config', 'version', 'datastore_spec', 'api', 'gateway'] as const
 export type RootFileName = (typeof ROOT_FILES)[number]
@@ -23,7 +23,7 @@ export class RootFiles {
   }
 
   pathOf(name: RootFileName): string {
-    return join(this.repoPath, name)
+    return pathIn(this.repoPath, name)
   }
 
   has(name: RootFileName): Promise<boolean> {

@@ -1,8 +1,8 @@
-import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { type AbortOptions, type Datastore, supports } from '@stowage/interface-datastore'
 import { cidOf } from './block-keys.js'
 import { unlessMissing } from './errors.js'
 import type { DataStores } from './stores/backends.js'
+import { isFlatfs } from './stores/own-stores.js'
 
 export interface RepoStat<Size = number> {
   numObjects: number
@@ -37,7 +37,7 @@ async function measureBlocks(
   { blocks, blocksInDatastore }: DataStores,
   options: AbortOptions,
 ): Promise<Figures> {
-  if (blocks instanceof FlatfsDatastore) {
+  if (isFlatfs(blocks)) {
     const { bytes, objects, accuracy } = await blocks.usage(options)
     const estimated = accuracy === 'initial-timed-out' || accuracy === 'initial-approximate'
     return { numObjects: objects, repoSize: bytes, ...(estimated && { estimated }) }

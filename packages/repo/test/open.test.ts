@@ -222,8 +222,8 @@ describe('open', () => {
     [['x', { readonly: true }], /no option "readonly"/],
     [['x', { lock: 'flock' }], /'fs', 'memory' or/],
     [['x', { storageBackends: { pins: new MemoryDatastore() } }], /has no "pins"/],
-    [['x', { storageBackends: { blocks: {} } }], /must be a Datastore/],
-    [['x', { storageBackends: { blocks: MemoryDatastore } }], /must be a Datastore/],
+    [['x', { storageBackends: { blocks: {} } }], /takes a Datastore/],
+    [['x', { storageBackends: { blocks: MemoryDatastore } }], /takes a Datastore/],
     [[new URL('file:///x')], /not a URL/],
   ])('refuses the arguments %j', (args, message) => {
     expect(() => new Repo(...args)).toThrow(message)

@@ -1,7 +1,7 @@
 import { checkCall, checkOptions, type OptionTypes } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
-import { kindOf, OPENED, quote } from '@stowage/repo/internal'
+import { hasOpening, kindOf, quote } from '@stowage/repo/internal'
 import { type AddEntry, type AddOptions, addAll } from './add/add.js'
 import type { Added } from './add/tree.js'
 import type { Content } from './byte-source.js'
@@ -57,8 +57,7 @@ export interface UnixFs {
 }
 
 export function unixfs(repo: Repo): UnixFs {
-  if (typeof repo?.[OPENED] !== 'function')
-    throw new InvalidParametersError(`unixfs takes a Repo, not ${kindOf(repo)}.`)
+  if (!hasOpening(repo?.blocks)) throw new InvalidParametersError(`unixfs takes a Repo, not ${kindOf(repo)}.`)
   const nodesFor = (call: string, options: AbortOptions = {}, others: OptionTypes = {}): Nodes =>
     new Nodes(repo, checkCall(call, options, others))
   const RANGE = { offset: 'number', length: 'number' } as const

@@ -1,5 +1,6 @@
 import {
   type AbortOptions,
+  type Datastore,
   InvalidKeyError,
   InvalidParametersError,
   InvalidValueError,
@@ -42,6 +43,16 @@ export function toOptions(options: AbortOptions | undefined): AbortOptions {
   if (signal === undefined || signal === null) return NO_OPTIONS
   if (typeof signal.addEventListener === 'function') return { signal }
   throw new InvalidParametersError(`options.signal must be an AbortSignal, not ${kindOf(signal)}.`)
+}
+
+export function checkStore(store: Datastore, taker: string): Datastore {
+  if (typeof store?.queryKeys !== 'function')
+    throw new InvalidParametersError(`${taker} takes a Datastore, not ${kindOf(store)}.`)
+  if (typeof store.getSize === 'function' && typeof store.open === 'function') return store
+  throw new InvalidParametersError(
+    `${taker} takes a Datastore, and ${kindOf(store)} lacks some of its calls. If it is written for ` +
+      'interface-datastore, pass it through fromDatastore of @stowage/helia.',
+  )
 }
 
 export function checkTtl(ttl: number): void {

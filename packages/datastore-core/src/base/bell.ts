@@ -1,3 +1,5 @@
+import { nextTurn } from './next-turn.js'
+
 /** Lets one party wake another. */
 export class Bell {
   #wake: (() => void) | undefined
@@ -16,8 +18,7 @@ export class Bell {
   waitOneTurn(): Promise<void> {
     return new Promise((resolve) => {
       this.#wake = resolve
-      if (typeof setImmediate === 'function') setImmediate(resolve)
-      else setTimeout(resolve)
+      nextTurn(resolve)
     })
   }
 

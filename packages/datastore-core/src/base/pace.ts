@@ -1,3 +1,5 @@
+import { nextTurn } from './next-turn.js'
+
 /** Milliseconds that bulk work may keep the event loop to itself, not counting the step that it is on. */
 const TIME_SLICE = 4
 
@@ -6,13 +8,12 @@ export class Pace {
   #since = performance.now()
 
   get isDue(): boolean {
-    // A timer is no substitute: a browser may hold one back for a second.
-    return performance.now() - this.#since >= TIME_SLICE && typeof setImmediate === 'function'
+    return performance.now() - this.#since >= TIME_SLICE
   }
 
   async breathe(): Promise<void> {
     if (!this.isDue) return
-    await new Promise((resolve) => setImmediate(resolve))
+    await new Promise(nextTurn)
     this.#since = performance.now()
   }
 }

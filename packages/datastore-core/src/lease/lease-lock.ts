@@ -7,10 +7,9 @@ import {
   NotSupportedError,
   supports,
 } from '@stowage/interface-datastore'
-import { toKey } from '../base/arguments.js'
+import { checkStore, toKey } from '../base/arguments.js'
 import { describeKey } from '../base/failure.js'
 import { checkOptions } from '../base/options.js'
-import { checkStore } from '../wrappers/wrapper-datastore.js'
 import { Lease } from './lease.js'
 import { decodeLease, type LeaseRecord } from './lease-record.js'
 import { LeaseRecordStore } from './lease-record-store.js'

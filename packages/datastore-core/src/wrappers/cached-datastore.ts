@@ -5,11 +5,11 @@ import {
   type Key,
 } from '@stowage/interface-datastore'
 import { onAbort } from '../base/abort.js'
+import { checkStore } from '../base/arguments.js'
 import type { Write } from '../base/store-types.js'
 import { KeyCache, type Knowledge } from './key-cache.js'
 import { ROOT } from './key-prefix.js'
 import { NamespaceDatastore } from './namespace-datastore.js'
-import { checkStore } from './wrapper-datastore.js'
 
 export interface CacheOptions {
   /** The most memory for keys and values. The default is 32 MiB. */

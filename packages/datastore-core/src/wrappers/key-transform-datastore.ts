@@ -5,9 +5,8 @@ import {
   type KeyLike,
   type KeyShape,
 } from '@stowage/interface-datastore'
-import { toKey } from '../base/arguments.js'
+import { checkStore, toKey } from '../base/arguments.js'
 import { type Router, RoutingDatastore } from './routing-datastore.js'
-import { checkStore } from './wrapper-datastore.js'
 
 export interface KeyTransform {
   /** The stored key for a key. No two keys may give the same one. */

@@ -1,11 +1,11 @@
 import { type Datastore, InvalidParametersError, type Key, type KeyLike } from '@stowage/interface-datastore'
-import { toKey } from '../base/arguments.js'
+import { checkStore, toKey } from '../base/arguments.js'
 import { describeKey } from '../base/failure.js'
 import type { Scan, Selection } from '../base/store-types.js'
 import { boundsOf, latin1Of, RANGE_FIELDS } from '../query/bounds.js'
 import { prefixLength, ROOT, withoutPrefix } from './key-prefix.js'
 import { type Region, type Router, RoutingDatastore } from './routing-datastore.js'
-import { checkStore, narrowestShape } from './wrapper-datastore.js'
+import { narrowestShape } from './wrapper-datastore.js'
 
 export interface Mount {
   prefix: KeyLike

@@ -1,10 +1,10 @@
 import type { Datastore, Key, KeyLike } from '@stowage/interface-datastore'
-import { segmentCount, toKey } from '../base/arguments.js'
+import { checkStore, segmentCount, toKey } from '../base/arguments.js'
 import type { Scan, Selection } from '../base/store-types.js'
 import { latin1Of, RANGE_FIELDS, within } from '../query/bounds.js'
 import { prefixLength, ROOT, withoutPrefix } from './key-prefix.js'
 import { type Region, type Router, RoutingDatastore } from './routing-datastore.js'
-import { checkStore, narrowestShape } from './wrapper-datastore.js'
+import { narrowestShape } from './wrapper-datastore.js'
 
 /**
  * The part of a store beneath one key: under `/app`, the key `/a` is the store's `/app/a`.

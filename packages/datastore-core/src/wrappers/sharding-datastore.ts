@@ -1,11 +1,12 @@
 import { type Datastore, Key, OpenFailedError } from '@stowage/interface-datastore'
+import { checkStore } from '../base/arguments.js'
 import { unlessAbsent } from '../base/failure.js'
 import { parseShardFun, type Shard } from '../shard.js'
 import { ROOT } from './key-prefix.js'
 import { type KeyTransform, transformRouter } from './key-transform-datastore.js'
 import { NamespaceDatastore } from './namespace-datastore.js'
 import { RoutingDatastore } from './routing-datastore.js'
-import { checkStore, narrowestShape } from './wrapper-datastore.js'
+import { narrowestShape } from './wrapper-datastore.js'
 
 const MARKER = new Key('/SHARDING')
 

@@ -6,17 +6,11 @@ import {
   type Key,
   supports,
 } from '@stowage/interface-datastore'
+import { checkStore } from '../base/arguments.js'
 import { unlessAbsent } from '../base/failure.js'
 import type { ChangeListener, Entry, Scan, Write } from '../base/store-types.js'
 import { comparatorOf, mergeSorted } from '../query/merge-sorted.js'
-import {
-  addWrite,
-  checkStore,
-  methodsOf,
-  narrowestShape,
-  relayChanges,
-  WrapperDatastore,
-} from './wrapper-datastore.js'
+import { addWrite, methodsOf, narrowestShape, relayChanges, WrapperDatastore } from './wrapper-datastore.js'
 
 /**
  * Writes to every store, and reads from the first that has the key. List the fastest first.

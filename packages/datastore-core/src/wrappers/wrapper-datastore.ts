@@ -5,11 +5,9 @@ import {
   type Batch,
   type Change,
   type Datastore,
-  InvalidParametersError,
   type KeyShape,
   supports,
 } from '@stowage/interface-datastore'
-import { kindOf } from '../base/arguments.js'
 import { BaseDatastore } from '../base/base-datastore.js'
 import { type Internals, internalsOf } from '../base/internals.js'
 import type { ChangeListener, StoreTraits, Write } from '../base/store-types.js'
@@ -111,11 +109,6 @@ export function batchFor(store: Datastore): Batch {
   // A store that overrides `batch` expects its writes to come that way.
   const isPlain = store.batch === BaseDatastore.prototype.batch
   return (isPlain ? internalsOf.get(store)?.borrowingBatch() : undefined) ?? store.batch()
-}
-
-export function checkStore(store: Datastore, wrapper: string): Datastore {
-  if (typeof store?.queryKeys === 'function') return store
-  throw new InvalidParametersError(`${wrapper} wraps a Datastore, not ${kindOf(store)}.`)
 }
 
 /** The methods of an ability that the wrapper declares, and so knows the store to have. */

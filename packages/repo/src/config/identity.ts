@@ -1,6 +1,7 @@
-import { generateKeyPairSync } from 'node:crypto'
 import { base58btc } from 'multiformats/bases/base58'
+import { base64pad } from 'multiformats/bases/base64'
 import { identity } from 'multiformats/hashes/identity'
+import { newKeyPair } from './key-pair.js'
 
 const ED25519_KEY_BYTES = 32
 
@@ -10,16 +11,13 @@ function keyMessage(bytes: Uint8Array): Uint8Array {
 }
 
 /** A new ed25519 identity in the form of Kubo's config. */
-export function newIdentity(): { PeerID: string; PrivKey: string } {
-  const pair = generateKeyPairSync('ed25519', {
-    privateKeyEncoding: { type: 'pkcs8', format: 'der' },
-    publicKeyEncoding: { type: 'spki', format: 'der' },
-  })
+export async function newIdentity(): Promise<{ PeerID: string; PrivKey: string }> {
+  const pair = await newKeyPair()
   // Both encodings end in the raw key.
   const seed = pair.privateKey.subarray(-ED25519_KEY_BYTES)
   const publicKey = pair.publicKey.subarray(-ED25519_KEY_BYTES)
   return {
     PeerID: base58btc.baseEncode(identity.digest(keyMessage(publicKey)).bytes),
-    PrivKey: Buffer.from(keyMessage(Buffer.concat([seed, publicKey]))).toString('base64'),
+    PrivKey: base64pad.baseEncode(keyMessage(Uint8Array.of(...seed, ...publicKey))),
   }
 }

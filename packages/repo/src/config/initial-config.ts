@@ -26,7 +26,7 @@ export function withSpec(config: Config, Spec: Config): Config {
 }
 
 /** The settings that `ipfs init` gives a value. Kubo treats the sections that are left out as empty. */
-function defaults(): Config {
+function defaults(Identity: Config): Config {
   const transports = [
     'tcp/4001',
     'udp/4001/webrtc-direct',
@@ -34,7 +34,7 @@ function defaults(): Config {
     'udp/4001/quic-v1/webtransport',
   ]
   return {
-    Identity: newIdentity(),
+    Identity,
     Datastore: {
       StorageMax: '10GB',
       StorageGCWatermark: 90,
@@ -66,8 +66,9 @@ function defaults(): Config {
 }
 
 /** The caller's config over the defaults. Objects merge field by field; lists and other values replace. */
-export function initialConfig(given: Config): Config {
-  const config = defaults()
+export async function initialConfig(given: Config): Promise<Config> {
+  const hasIdentity = isRecord(given.Identity) && isIndivisible('/Identity', given.Identity)
+  const config = defaults(hasIdentity ? {} : await newIdentity())
   merge(config, given, '')
   const peerId = fieldOf(config.Identity, 'PeerID')
   if (typeof peerId !== 'string' || peerId === '') {

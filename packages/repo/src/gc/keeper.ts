@@ -35,6 +35,11 @@ export class Keeper {
   hold(hold: ByteMap, multihash: Uint8Array): Promise<void> | undefined {
     this.#holds.add(hold)
     hold.getOrSet(multihash)
+    return this.touch(multihash)
+  }
+
+  /** Spares a block in the runs that have begun, as a write would. Gives the delete to wait for, if any. */
+  touch(multihash: Uint8Array): Promise<void> | undefined {
     if (this.#watchers.size > 0) this.#spare(multihash)
     if (this.#deleting.size === 0) return undefined
     return this.#deleting.get(String(Key.fromBinary(multihash)))?.then(ignore, ignore)

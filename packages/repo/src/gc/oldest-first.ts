@@ -1,7 +1,7 @@
-import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
 import { ByteMap } from '../dag/byte-map.js'
 import { unlessMissing } from '../errors.js'
+import { isFlatfs } from '../stores/own-stores.js'
 
 const PAGE_BLOCKS = 250
 
@@ -47,6 +47,6 @@ async function statOf(
   key: Key,
   options: AbortOptions,
 ): Promise<{ size: number; modified: Date }> {
-  if (store instanceof FlatfsDatastore) return await store.stat(key, options)
+  if (isFlatfs(store)) return await store.stat(key, options)
   return { size: await store.getSize(key, options), modified: new Date(0) }
 }

@@ -1,9 +1,10 @@
+import { readMany } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import type { ByteMap } from '../dag/byte-map.js'
 import { type Place, rootAt } from '../dag/dag.js'
 import { Visits } from '../dag/visits.js'
-import { BrokenDagError, unlessMissing } from '../errors.js'
+import { BrokenDagError } from '../errors.js'
 import { pagesOf } from '../map-items.js'
 import type { OpenRepo } from '../open-repo.js'
 import { heliaBlocks, heliaPins } from '../pins/helia-format.js'
@@ -24,16 +25,23 @@ export async function* heliaRoots({ datastore }: OpenRepo, options: AbortOptions
     yield page.map(({ cid, depth }) => rootAt(cid, depth))
 }
 
-async function* mfsRoots({ datastore }: OpenRepo, options: AbortOptions): AsyncGenerator<Place[]> {
-  for (const key of MFS_ROOTS) {
-    const bytes = await unlessMissing(datastore.get(key, options))
-    if (bytes !== undefined) yield [rootAt(parsed(key, () => CID.decode(bytes)))]
-  }
+export async function mfsRootCids({ datastore }: OpenRepo, options: AbortOptions): Promise<CID[]> {
+  const values = await readMany(datastore, MFS_ROOTS, options)
+  return MFS_ROOTS.flatMap((key, at) => {
+    const bytes = values[at]
+    return bytes === undefined ? [] : parsed(key, () => CID.decode(bytes))
+  })
+}
+
+async function* mfsRoots(repo: OpenRepo, options: AbortOptions): AsyncGenerator<Place[]> {
+  yield (await mfsRootCids(repo, options)).map((cid) => rootAt(cid))
 }
 
 interface MarkOptions extends AbortOptions {
   /** With `false`, Kubo's pins are left to the caller. */
   kubo: boolean
+  /** The same for Helia's. */
+  helia?: boolean
   onMarked?(count: number): void
 }
 
@@ -42,7 +50,15 @@ export function mark(repo: OpenRepo, options: MarkOptions): Promise<ByteMap> {
   return repo.keeper.walking('mark', markAll(repo, options))
 }
 
-async function markAll(repo: OpenRepo, { kubo, onMarked, signal }: MarkOptions): Promise<ByteMap> {
+/** The multihashes of all that the MFS root leads to. Rejects as `mark` does. */
+export function mfsBlocks(repo: OpenRepo, { signal }: AbortOptions): Promise<ByteMap> {
+  return markAll(repo, { kubo: false, helia: false, signal })
+}
+
+async function markAll(
+  repo: OpenRepo,
+  { kubo, helia = true, onMarked, signal }: MarkOptions,
+): Promise<ByteMap> {
   const visits = new Visits()
   const options = { signal }
   const follow = async (roots: AsyncIterable<Place[]>, what: string, removal: string): Promise<void> => {
@@ -62,10 +78,10 @@ async function markAll(repo: OpenRepo, { kubo, onMarked, signal }: MarkOptions):
     }
   }
   if (kubo) await follow(kuboRoots(repo, options), 'the pin', 'the pin')
-  await follow(heliaRoots(repo, options), "Helia's pin", 'the pin with Helia')
+  if (helia) await follow(heliaRoots(repo, options), "Helia's pin", 'the pin with Helia')
   // After the pins, which would otherwise pass over a block that MFS may lack and they may not.
   await follow(mfsRoots(repo, options), 'the MFS root', 'it from MFS')
   // Helia writes these as it goes, and the pin itself last.
-  for await (const multihash of heliaBlocks(repo.datastore, options)) visits.blocks.set(multihash)
+  if (helia) for await (const multihash of heliaBlocks(repo.datastore, options)) visits.blocks.set(multihash)
   return visits.blocks
 }

@@ -40,7 +40,7 @@ export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
     const version = plan?.version ?? (await readVersion(files))
     await refuseOthers(site.path, version)
     // js-ipfs never reads its own spec, so that says nothing of where the data is.
-    const config = initialConfig(withSpec(old, mountSpec()))
+    const config = await initialConfig(withSpec(old, mountSpec()))
     const spec = specOf(config, files.pathOf('config'))
 
     if (plan === undefined) {

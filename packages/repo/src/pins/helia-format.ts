@@ -27,7 +27,12 @@ export async function* heliaPins(store: Datastore, options: AbortOptions): Async
 
 export async function* heliaBlocks(store: Datastore, options: AbortOptions): AsyncGenerator<Uint8Array> {
   for await (const key of store.queryKeys({ under: PINNED_BLOCKS }, options))
-    yield parsed(key, () => base36.decode(key.baseNamespace()))
+    yield heliaBlockIn(key) as Uint8Array
+}
+
+/** The multihash that a key marks as pinned, if it is such a key. */
+export function heliaBlockIn(key: Key): Uint8Array | undefined {
+  return PINNED_BLOCKS.isAncestorOf(key) ? parsed(key, () => base36.decode(key.baseNamespace())) : undefined
 }
 
 export function heliaBlockKey(multihash: Uint8Array): Key {

@@ -1,4 +1,4 @@
-import { Turns, WriteOrder } from '@stowage/datastore-core/internal'
+import { nextTurn, Turns, WriteOrder } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ByteMap } from '../dag/byte-map.js'
@@ -104,7 +104,7 @@ export class PinWriter {
       requests: [],
       written: this.#turns.take(async () => {
         // Pins whose walks end together get here a few promise steps apart.
-        await new Promise((resolve) => (globalThis.setImmediate ?? setTimeout)(resolve))
+        await new Promise(nextTurn)
         if (this.#gathering[kind] === group) this.#gathering[kind] = undefined
         await this.#write(group.requests)
       }),

@@ -92,7 +92,7 @@ async function remove(
   return { freed: options.free ? await free(repo, cid, depth, { signal }) : 0 }
 }
 
-async function isPinned(repo: OpenRepo, cid: CID, options: AbortOptions): Promise<boolean> {
+export async function isPinned(repo: OpenRepo, cid: CID, options: AbortOptions): Promise<boolean> {
   const { bytes } = cid.multihash
   if ((await repo.book.find(cid, options)).some((pin) => !hasExpired(salvage(pin)))) return true
   if (await repo.datastore.has(heliaBlockKey(bytes), options)) return true

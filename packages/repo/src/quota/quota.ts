@@ -1,11 +1,9 @@
-import type { StatsFs } from 'node:fs'
-import { statfs } from 'node:fs/promises'
-import { dirname } from 'node:path'
 import type { Write } from '@stowage/datastore-core'
-import { FlatfsDatastore } from '@stowage/datastore-flatfs'
-import type { Datastore } from '@stowage/interface-datastore'
+import { type Datastore, QuotaExceededError } from '@stowage/interface-datastore'
 import { formatBytes } from '../config/byte-size.js'
-import { QuotaExceededError, unlessMissing } from '../errors.js'
+import { unlessMissing } from '../errors.js'
+import { freeBytesAt } from '../paths.js'
+import { isFlatfs } from '../stores/own-stores.js'
 import type { Gate } from '../stores/write-gate.js'
 import { Budget } from './budget.js'
 
@@ -38,7 +36,7 @@ export function quotaGates(
   const floor = quota.minFreeBytes === undefined ? undefined : freeSpaceFloor(repo, quota.minFreeBytes)
 
   return (store) => {
-    const isFiles = store instanceof FlatfsDatastore
+    const isFiles = isFlatfs(store)
     const costOf = (writes: Write[], overhead: number): number =>
       writes.reduce((sum, { key, value }) => {
         return value === null
@@ -74,21 +72,12 @@ function sizeLimit({ path, size }: Measured, maxBytes: number): Budget {
   })
 }
 
-/** A repo with a root of the caller's may have no folder. */
-async function diskOf(path: string): Promise<StatsFs> {
-  return dirname(path) === path
-    ? statfs(path)
-    : ((await unlessMissing(statfs(path))) ?? diskOf(dirname(path)))
-}
-
 function freeSpaceFloor({ path, blocks }: Measured, minFreeBytes: number): Budget {
-  const folders = blocks instanceof FlatfsDatastore ? [path, blocks.path] : [path]
+  const folders = isFlatfs(blocks) ? [path, blocks.path] : [path]
   return new Budget({
     maxAge: FREE_SPACE_MAX_AGE,
-    async room() {
-      const disks = await Promise.all(folders.map((folder) => diskOf(folder)))
-      return Math.min(...disks.map(({ bavail, bsize }) => bavail * bsize)) - minFreeBytes
-    },
+    room: async () =>
+      Math.min(...(await Promise.all(folders.map((folder) => freeBytesAt(folder))))) - minFreeBytes,
     refusal: (cost, room) =>
       new QuotaExceededError(
         `Cannot write ${formatBytes(cost)} to repo ${path}: its disk has ${formatBytes(room)} to spare above the ` +

@@ -1,14 +1,10 @@
-import { join, resolve } from 'node:path'
 import { MemoryDatastore, MountDatastore, NamespaceDatastore } from '@stowage/datastore-core'
-import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
-import { LevelDatastore } from '@stowage/datastore-level'
+import { checkStore } from '@stowage/datastore-core/internal'
 import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-datastore'
-import { hasCode, InvalidRepoVersionError, quote, UnsupportedDatastoreError } from '../errors.js'
-import { LOCK_NAMES } from '../lock/fs-lock.js'
-import { exists, hasRepoFolder } from '../paths.js'
+import { InvalidRepoVersionError, quote, UnsupportedDatastoreError } from '../errors.js'
+import { exists, pathFrom, pathIn } from '../paths.js'
+import { HAS_FOLDERS, ownFiles, ownLeaf, ownRoot } from './own-stores.js'
 import type { Leaf } from './store-spec.js'
-import { UnopenedLevel } from './unopened-level.js'
-import { WhenPresent } from './when-present.js'
 
 const ROLES = ['root', 'blocks', 'keys', 'datastore'] as const
 type Role = (typeof ROLES)[number]
@@ -34,10 +30,8 @@ export interface DataStores {
 }
 
 const ROOT = new Key('/')
-const FOLDERS = ['blocks', 'datastore', 'keys', 'keystore', 'damaged']
-const PUBLIC_FILES = ['/version', '/api', '/gateway']
 
-/** Makes a repo's stores: the caller's where given, and otherwise those on disk that Kubo has. */
+/** Makes a repo's stores: the caller's where given, and otherwise its own. */
 export class Backends {
   readonly #path: string
   readonly #given: StorageBackends
@@ -62,7 +56,7 @@ export class Backends {
 
   /** Whether the repo is a folder with its config in it. */
   get rootIsFolder(): boolean {
-    return this.#given.root === undefined
+    return HAS_FOLDERS && this.#given.root === undefined
   }
 
   /** Whether the caller has given a store for a role, or for any. */
@@ -85,17 +79,11 @@ export class Backends {
     const given = await this.#callers('root')
     // Through a wrapper, so that it stays open while other roles that lie in the same store close.
     if (given !== undefined) return new NamespaceDatastore(given, ROOT)
-    if (!(await hasRepoFolder(this.#path)) && readOnly) return emptyStore()
-    return new FsDatastore(this.#path, {
-      readOnly,
-      flat: true,
-      reserved: [...LOCK_NAMES, ...FOLDERS],
-      // Anything else may be a secret, as `config` and `swarm.key` are.
-      fileMode: (key) => (PUBLIC_FILES.includes(key.toString()) ? 0o644 : 0o600),
-    })
+    return (await ownRoot(this.#path, readOnly)) ?? emptyStore()
   }
 
   async data(leaves: Map<string, Leaf>, root: Datastore): Promise<DataStores> {
+    const { readOnly } = this.#settings
     const others = [...leaves].filter(([mountpoint]) => mountpoint !== '/blocks')
     const datastore = (await this.#callers('datastore')) ?? (await this.#mounted(others))
     const blocksLeaf = leaves.get('/blocks')
@@ -105,29 +93,29 @@ export class Backends {
       blocks: ownBlocks ?? new NamespaceDatastore(datastore, new Key('/blocks')),
       blocksInDatastore: ownBlocks === undefined,
       datastore,
-      keys: (await this.#callers('keys')) ?? (await this.#secrets('keys', { fileMode: 0o600 })),
+      keys: (await this.#callers('keys')) ?? (await ownFiles(this.#path, 'keys', readOnly)),
       keystore: this.rootIsFolder
-        ? await this.#secrets('keystore', { flat: true, fileMode: 0o400 })
+        ? await ownFiles(this.#path, 'keystore', readOnly)
         : new NamespaceDatastore(root, new Key('/keystore')),
     }
   }
 
-  damaged(root: Datastore): Datastore {
+  async damaged(root: Datastore): Promise<Datastore> {
     return this.rootIsFolder
-      ? new FsDatastore(join(this.#path, 'damaged'), { flat: true })
+      ? await ownFiles(this.#path, 'damaged', false)
       : new NamespaceDatastore(root, new Key('/damaged'))
   }
 
   /** The folders that `data` may make. */
   foldersOf(leaves: Map<string, Leaf>): string[] {
     const paths = [...leaves.values()].flatMap((leaf) => ('path' in leaf ? leaf.path : []))
-    return [...paths, 'keys', 'keystore'].map((path) => resolve(this.#path, path))
+    return [...paths, 'keys', 'keystore'].map((path) => pathFrom(this.#path, path))
   }
 
   /** js-ipfs numbers its versions apart from Kubo, so only the layout tells its repos from Kubo's. */
   async isJsIpfs(): Promise<boolean> {
     if (!this.rootIsFolder) return false
-    const has = (path: string): Promise<boolean> => exists(join(this.#path, path))
+    const has = (path: string): Promise<boolean> => exists(pathIn(this.#path, path))
     return (
       (await has('pins/CURRENT')) || ((await has('blocks/SHARDING.data')) && !(await has('blocks/SHARDING')))
     )
@@ -155,21 +143,8 @@ export class Backends {
         `Repo ${this.#path} has moved its ${role} to a store of the application's. Pass that as storageBackends.${role}.`,
       )
     }
-    const { readOnly, sync } = this.#settings
-    if (leaf.type === undefined) return readOnly ? emptyStore() : new MemoryDatastore()
-    const path = resolve(this.#path, leaf.path)
-    if (leaf.type !== 'flatfs') return readOnly ? new UnopenedLevel(path) : new LevelDatastore(path, { sync })
-
-    if (!readOnly) await tryFlatfs(path, leaf.shardFunc)
-    return new FlatfsDatastore(path, { shard: leaf.shardFunc, readOnly, sync })
-  }
-
-  /** Keys are few and cannot be fetched again, so they are always flushed. */
-  async #secrets(name: string, options: { flat?: boolean; fileMode: number }): Promise<Datastore> {
-    const { readOnly } = this.#settings
-    const path = join(this.#path, name)
-    const store = new FsDatastore(path, { ...options, readOnly, folderMode: 0o700 })
-    return readOnly && !(await exists(path)) ? new WhenPresent(store) : store
+    if (leaf.type === undefined) return this.#settings.readOnly ? emptyStore() : new MemoryDatastore()
+    return ownLeaf({ ...leaf, path: pathFrom(this.#path, leaf.path) }, this.#settings)
   }
 
   async #callers(role: Role): Promise<Datastore | undefined> {
@@ -177,7 +152,7 @@ export class Backends {
     if (typeof backend === 'function' && !this.#made.has(role)) {
       this.#adopt(
         role,
-        await backend(role === 'root' ? this.#path : join(this.#path, role), { ...this.#settings }),
+        await backend(role === 'root' ? this.#path : pathIn(this.#path, role), { ...this.#settings }),
       )
     }
     const store = this.#made.get(role)
@@ -185,29 +160,13 @@ export class Backends {
   }
 
   #adopt(role: Role, store: Datastore): void {
-    if (typeof store?.queryKeys !== 'function' || typeof store.open !== 'function') {
-      throw new InvalidParametersError(
-        `storageBackends.${role} must be a Datastore, or a function that returns one.`,
-      )
-    }
+    checkStore(store, `storageBackends.${role}`)
     if ([...this.#made.values()].includes(store)) {
       throw new InvalidParametersError(
         `storageBackends.${role} is a store that already has another role. Give each role a NamespaceDatastore of it.`,
       )
     }
     this.#made.set(role, store)
-  }
-}
-
-/** Finds a folder that disagrees with the spec by a trial that writes nothing, before any store opens. */
-async function tryFlatfs(path: string, shard: string): Promise<void> {
-  const trial = new FlatfsDatastore(path, { shard, readOnly: true })
-  try {
-    await trial.open()
-    await trial.close()
-  } catch (error) {
-    // A store that does not exist yet is made when it is opened for writing.
-    if (!hasCode((error as Error).cause, 'ENOENT')) throw error
   }
 }
 

@@ -1,4 +1,3 @@
-import { posix } from 'node:path'
 import { parseShardFun } from '@stowage/datastore-core'
 import { type Config, fieldOf, isRecord } from '../config/json.js'
 import { InvalidConfigError, quote, UnsupportedDatastoreError } from '../errors.js'
@@ -78,7 +77,7 @@ export function leavesOf(spec: StoreSpec, configPath: string): Map<string, Leaf>
       for (const mount of node.mounts) add(mount, cleanKey(mountpoint + mount.mountpoint))
       return
     }
-    const path = 'path' in node ? posix.join(node.path, '.').replace(/(?<=.)\/$/, '') : undefined
+    const path = 'path' in node ? cleanPath(node.path) : undefined
     if (leaves.has(mountpoint) || (path !== undefined && paths.has(path))) {
       throw new InvalidConfigError(
         `Datastore.Spec in ${configPath} has two stores with one mount point or path, at ${quote(mountpoint)}. Give each its own.`,
@@ -101,7 +100,17 @@ function unsupported(type: string, configPath: string): UnsupportedDatastoreErro
   )
 }
 
-/** As Go cleans a key. */
 function cleanKey(key: string): string {
-  return posix.resolve('/', key)
+  return cleanPath(`/${key}`)
+}
+
+/** As Go cleans a path or a key. */
+function cleanPath(path: string): string {
+  const root = path.startsWith('/') ? '/' : ''
+  const names: string[] = []
+  for (const name of path.split('/')) {
+    if (name === '..' && (root !== '' || (names.at(-1) ?? '..') !== '..')) names.pop()
+    else if (name !== '' && name !== '.') names.push(name)
+  }
+  return root + names.join('/')
 }

@@ -1,7 +1,7 @@
 import { createWriter, headerLength } from '@ipld/car/buffer-writer'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { BrokenDagError, type Repo } from '@stowage/repo'
-import { ByteMap, isInline, OPENED, unlessMissing } from '@stowage/repo/internal'
+import { ByteMap, isInline, openingOf, unlessMissing } from '@stowage/repo/internal'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
 import { inTurn } from '../read-ahead.js'
@@ -16,7 +16,7 @@ export async function* exportCar(
   root: CID,
   options: AbortOptions,
 ): AsyncGenerator<Uint8Array<ArrayBuffer>> {
-  const { links } = repo[OPENED]().dag
+  const { links } = openingOf(repo).dag
   const written = new ByteMap()
   /** The next is last. */
   const due: Array<{ cid: CID; reading?: Promise<Uint8Array<ArrayBuffer> | undefined> }> = [{ cid: root }]

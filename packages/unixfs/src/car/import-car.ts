@@ -1,6 +1,6 @@
 import { checkCall } from '@stowage/datastore-core/internal'
 import { DamagedBlockError, type Repo } from '@stowage/repo'
-import { OPENED } from '@stowage/repo/internal'
+import { openingOf } from '@stowage/repo/internal'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
 import { BlockSink, type StoreOptions } from '../block-sink.js'
@@ -35,7 +35,7 @@ export async function importCar(
     onProgress: 'function',
   })
   const { maxBlockSize = MAX_BLOCK_BYTES, onProgress } = options
-  const { dag } = repo[OPENED]()
+  const { dag } = openingOf(repo)
   whole('maxBlockSize', maxBlockSize, 1)
   const sink = new BlockSink(repo, options)
   const car = new CarStream(content, maxBlockSize, options.signal)

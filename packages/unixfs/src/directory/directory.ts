@@ -1,7 +1,7 @@
 import { checkCall, Turns } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import type { CidLike, Repo } from '@stowage/repo'
-import { OPENED, quote, toCid } from '@stowage/repo/internal'
+import { openingOf, quote, toCid } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 import { BlockSink, type StoreOptions } from '../block-sink.js'
 import { PathConflictError } from '../errors.js'
@@ -80,5 +80,5 @@ export async function openDirectory(
 /** A directory keeps its CID's version and hash, unless it is told others. */
 function formatLike(repo: Repo, cid: CID, { cidVersion = cid.version, hash }: FormatOptions): FormatOptions {
   if (hash !== undefined) return {}
-  return { cidVersion, hash: repo[OPENED]().dag.hashes.hasherOf(cid.multihash.code) }
+  return { cidVersion, hash: openingOf(repo).dag.hashes.hasherOf(cid.multihash.code) }
 }

@@ -1,6 +1,6 @@
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
-import { linkOf, OPENED, quote } from '@stowage/repo/internal'
+import { linkOf, openingOf, quote } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 import { entriesOf } from '../directory/entries.js'
 import { WrongTypeError } from '../errors.js'
@@ -121,7 +121,7 @@ export class Nodes {
   }
 
   #decode(cid: CID, bytes: Uint8Array): unknown {
-    const { links } = this.#repo[OPENED]().dag
+    const { links } = openingOf(this.#repo).dag
     try {
       return links.decode(cid, bytes)
     } catch (cause) {

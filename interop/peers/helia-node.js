@@ -1,0 +1,48 @@
+// A Helia node on a Stowage repo, reachable on loopback alone. It takes a JSON list of a command and its arguments
+// on each line, and answers each with a line.
+import { createInterface } from 'node:readline'
+import { unixfs } from '@helia/unixfs'
+import { identify } from '@libp2p/identify'
+import { noise } from '@libp2p/noise'
+import { tcp } from '@libp2p/tcp'
+import { yamux } from '@libp2p/yamux'
+import { multiaddr } from '@multiformats/multiaddr'
+import { heliaStores } from '@stowage/helia'
+import { Repo } from '@stowage/repo'
+import { createHelia } from 'helia'
+import { CID } from 'multiformats/cid'
+
+const repo = new Repo(process.argv[2])
+await repo.open()
+const helia = await createHelia({
+  ...heliaStores(repo),
+  http: { delegatedRouters: [], recursiveGateways: [] },
+  libp2p: {
+    addresses: { listen: ['/ip4/127.0.0.1/tcp/0'] },
+    transports: [tcp()],
+    connectionEncrypters: [noise()],
+    streamMuxers: [yamux()],
+    peerDiscovery: [],
+    services: { identify: identify() },
+  },
+}).start()
+const fs = unixfs(helia)
+
+const COMMANDS = {
+  address: () => String(helia.libp2p.getMultiaddrs()[0]),
+  id: () => String(helia.libp2p.peerId),
+  dial: async (address) => (await helia.libp2p.dial(multiaddr(address))).status,
+  add: async (hex) => String(await fs.addBytes(Buffer.from(hex, 'hex'))),
+  cat: async (cid) => Buffer.concat(await Array.fromAsync(fs.cat(CID.parse(cid)))).toString('hex'),
+  pin: async (cid) => (await Array.fromAsync(helia.pins.add(CID.parse(cid)))).length,
+  unpin: async (cid) => (await Array.fromAsync(helia.pins.rm(CID.parse(cid)))).length,
+  gc: () => helia.gc(),
+  repoGc: async () => (await Array.fromAsync(repo.gc())).length,
+}
+
+for await (const line of createInterface({ input: process.stdin })) {
+  const [command, ...args] = JSON.parse(line)
+  console.log(JSON.stringify({ result: await COMMANDS[command](...args) }))
+}
+await helia.stop()
+await repo.close()

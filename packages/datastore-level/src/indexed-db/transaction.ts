@@ -1,0 +1,35 @@
+import { storeNames } from './schema.js'
+
+export interface Stores {
+  values: IDBObjectStore
+  sizes: IDBObjectStore
+}
+
+/** The work may await its own requests and nothing else, or the transaction would end. */
+export type Transact = <T>(mode: IDBTransactionMode, work: (stores: Stores) => T | Promise<T>) => Promise<T>
+
+export function transactOn(db: IDBDatabase, name: string): Transact {
+  const [values, sizes] = storeNames(name)
+  return (mode, work) =>
+    new Promise((resolve, reject) => {
+      // Without 'strict', a commit is acknowledged before it is flushed.
+      const transaction = db.transaction([values, sizes], mode, { durability: 'strict' })
+      const result = (async () =>
+        work({ values: transaction.objectStore(values), sizes: transaction.objectStore(sizes) }))()
+      transaction.oncomplete = () => resolve(result)
+      transaction.onabort = () =>
+        reject(transaction.error ?? new Error('the browser aborted the transaction'))
+      result.catch((error) => {
+        reject(error)
+        // A failed request aborts its transaction by itself.
+        if (mode === 'readwrite' && transaction.error === null) transaction.abort()
+      })
+    })
+}
+
+export function resultOf<T>(request: IDBRequest<T>): Promise<T> {
+  return new Promise((resolve, reject) => {
+    request.onsuccess = () => resolve(request.result)
+    request.onerror = () => reject(request.error)
+  })
+}

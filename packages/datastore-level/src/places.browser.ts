@@ -1,0 +1,19 @@
+import { NotSupportedError } from '@stowage/interface-datastore'
+import type { Database } from './database.js'
+import { IndexedDb } from './indexed-db/indexed-db.js'
+import { givenPlace } from './origin.js'
+import type * as inNode from './places.js'
+
+export const diskUsageAt: typeof inNode.diskUsageAt = async () => {
+  throw new NotSupportedError('diskUsageAt needs a disk. In a browser, open the store and call diskUsage().')
+}
+
+export const placeOf: typeof inNode.placeOf = (source) => {
+  if (typeof source !== 'string') return givenPlace(source)
+  return {
+    label: `the IndexedDB store ${JSON.stringify(source)}`,
+    abilities: { diskUsage: true },
+    diskUsage: (connection) => connection.read((db) => (db as unknown as IndexedDb).size()),
+    origin: () => ({ open: async () => (await IndexedDb.open(source)) as unknown as Database }),
+  }
+}

@@ -1,0 +1,5 @@
+export { fromBlockstore } from './from-blockstore.js'
+export { fromDatastore } from './from-datastore.js'
+export { heliaStores } from './helia-stores.js'
+export { toBlockstore } from './to-blockstore.js'
+export { toDatastore } from './to-datastore.js'

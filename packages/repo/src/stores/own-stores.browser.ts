@@ -1,0 +1,44 @@
+// The stores of a repo that is given none: a database in IndexedDB for each path that it would have on disk.
+import { NamespaceDatastore } from '@stowage/datastore-core'
+import { LevelDatastore } from '@stowage/datastore-level'
+import { type Datastore, Key, OpenFailedError } from '@stowage/interface-datastore'
+import { InvalidRepoVersionError, quote } from '../errors.js'
+import { pathIn } from '../paths.js'
+import type * as inNode from './own-stores.js'
+
+export const HAS_FOLDERS: typeof inNode.HAS_FOLDERS = false
+
+export const isFlatfs: typeof inNode.isFlatfs = (_store): _store is never => false
+
+export const ownRoot: typeof inNode.ownRoot = async (path, readOnly) => {
+  const names = await databaseNames(path)
+  // Looked for before anything is opened, which would lock js-ipfs out. It may have left out the prefix.
+  if (names.includes(`${path}/pins`) || names.includes(`level-js-${path}/pins`)) {
+    throw new InvalidRepoVersionError(
+      `${quote(path)} is the name of a js-ipfs repo, which cannot be migrated in a browser. Choose another name, ` +
+        'and move the data as CAR files.',
+    )
+  }
+  return readOnly && !names.includes(`level-js-${path}`) ? undefined : storeAt(path, readOnly)
+}
+
+export const ownLeaf: typeof inNode.ownLeaf = async ({ path }, { readOnly }) => storeAt(path, readOnly)
+
+export const ownFiles: typeof inNode.ownFiles = async (repo, name, readOnly) =>
+  storeAt(pathIn(repo, name), readOnly)
+
+function storeAt(path: string, readOnly: boolean): Datastore {
+  const store = new LevelDatastore(path)
+  return readOnly ? new NamespaceDatastore(store, new Key('/'), { readOnly }) : store
+}
+
+async function databaseNames(path: string): Promise<Array<string | undefined>> {
+  try {
+    return (await indexedDB.databases()).map(({ name }) => name)
+  } catch (cause) {
+    throw new OpenFailedError(
+      `Cannot reach repo ${path}: IndexedDB is missing or blocked here. Allow the site to store data, or pass storageBackends.`,
+      { cause },
+    )
+  }
+}

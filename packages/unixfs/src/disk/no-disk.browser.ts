@@ -1,0 +1,12 @@
+// Stands for the modules that read and write folders.
+import { NotSupportedError } from '@stowage/interface-datastore'
+
+export function entriesAt(): never {
+  throw new NotSupportedError('addPath() needs a disk. In a browser, give a File to add() or addAll().')
+}
+
+export class TreeWriter {
+  write(): never {
+    throw new NotSupportedError('writeTo() needs a disk. In a browser, use cat() or exportCar().')
+  }
+}
