@@ -2,19 +2,24 @@ import { createHash } from 'node:crypto'
 import { lstatSync, mkdtempSync, readFileSync, realpathSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { onTestFinished } from 'vitest'
+import { afterAll, onTestFinished } from 'vitest'
 import { pathsIn } from './file-tree.js'
 
 export * from './file-tree.js'
 
 export const PROJECT = join(import.meta.dirname, '..')
 
-/** A new folder that is removed when the running test ends. */
-export function tempFolder(parent = tmpdir()) {
+function folderUntil(end, parent) {
   const path = realpathSync(mkdtempSync(join(parent, 'stowage-test-')))
-  onTestFinished(() => rmSync(path, { recursive: true, force: true }))
+  end(() => rmSync(path, { recursive: true, force: true }))
   return path
 }
+
+/** A new folder that is removed when the running test ends. */
+export const tempFolder = (parent = tmpdir()) => folderUntil(onTestFinished, parent)
+
+/** A new folder that is removed when the suite that is being declared ends. */
+export const lastingFolder = () => folderUntil(afterAll, tmpdir())
 
 /** Names, modes, and the files' contents and times: equal snapshots mean that nothing was changed. */
 export function snapshot(folder) {

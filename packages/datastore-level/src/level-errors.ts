@@ -1,4 +1,4 @@
-import { OpenFailedError, QuotaExceededError } from '@stowage/interface-datastore'
+import { OpenFailedError } from '@stowage/interface-datastore'
 
 /** LevelDB tells of a system error only by its `strerror` text. These are glibc's, musl's and macOS's. */
 const SYSTEM_CODES = Object.entries({
@@ -17,14 +17,8 @@ export function codeOf(error: unknown): string {
   return String((error as { code?: unknown } | null | undefined)?.code)
 }
 
-/** Gives an error of LevelDB's the code of the system error behind it, if there is one, and a full IndexedDB a type. */
+/** Gives an error of LevelDB's the code of the system error behind it, if there is one. */
 export function withSystemCode(error: unknown): unknown {
-  if (error instanceof DOMException && error.name === 'QuotaExceededError') {
-    return new QuotaExceededError(
-      'Cannot write: the browser has no more room for this site. Delete something, or free some disk space.',
-      { cause: error },
-    )
-  }
   if (codeOf(error) !== 'LEVEL_IO_ERROR') return error
   const { message } = error as Error
   const [code] = SYSTEM_CODES.find(([, text]) => text.test(message)) ?? []

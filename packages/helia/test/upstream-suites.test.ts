@@ -1,5 +1,3 @@
-import { mkdtempSync, rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb'
 import { CreateBucketCommand, S3Client } from '@aws-sdk/client-s3'
@@ -13,6 +11,7 @@ import { interfaceBlockstoreTests } from 'interface-blockstore-tests'
 import { interfaceDatastoreTests } from 'interface-datastore-tests'
 import { afterAll, afterEach, beforeAll, beforeEach, describe, it } from 'vitest'
 import { clientConfig, JAVA, S3, uniqueName, useDynamoDb, useS3 } from '../../../testing/aws.js'
+import { lastingFolder } from '../../../testing/folders.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
 import { toBlockstore, toDatastore } from '../src/index.js'
 
@@ -26,8 +25,7 @@ Object.assign(globalThis, {
   it: (name, test) => it(name, () => test.call({ timeout() {} })),
 })
 
-const folder = mkdtempSync(join(tmpdir(), 'stowage-test-'))
-afterAll(() => rmSync(folder, { recursive: true }))
+const folder = lastingFolder()
 const newPath = () => join(folder, uniqueName())
 
 function bothSuites(makeStore) {

@@ -6,7 +6,7 @@ import { lockLost, RepoNotInitializedError } from './errors.js'
 import { fsLock } from './lock/fs-lock.js'
 import type { HeldLock, RepoLock } from './lock/repo-lock.js'
 import { unfinishedPlan } from './moving/unfinished.js'
-import { hasRepoFolder, makeFolder } from './paths.js'
+import { makeFolder } from './paths.js'
 import { RootFiles } from './root-files.js'
 import { checkSpec } from './spec.js'
 import type { Backends, DataStores } from './stores/backends.js'
@@ -154,7 +154,7 @@ function guarded(store: Datastore, { path }: Site, lock: HeldLock | undefined): 
 }
 
 async function takeLock({ path, backends, lock }: Site): Promise<HeldLock> {
-  if (backends.rootIsFolder && !(await hasRepoFolder(path))) throw new RepoNotInitializedError(path)
+  if (await backends.lacksRoot()) throw new RepoNotInitializedError(path)
   if (!backends.rootIsFolder && lock === fsLock) await makeFolder(path)
   const held = await lock.lock(path)
   if (typeof held?.close === 'function') return held

@@ -46,7 +46,7 @@ export async function makeRepo(site: Site, seed: Seed): Promise<void> {
   const newFolders = await missingFolders(site.path)
   try {
     // Opening the root makes its folder, durably, and the lock needs that folder.
-    if (site.backends.rootIsFolder && newFolders.length > 0) {
+    if (await site.backends.lacksRoot()) {
       const root = await site.backends.root(false)
       await root.open()
       await root.close()

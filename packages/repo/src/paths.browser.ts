@@ -12,7 +12,6 @@ export const locate: typeof inNode.locate = (path) => {
 export const pathIn: typeof inNode.pathIn = (folder, name) => `${folder}/${name}`
 export const pathFrom: typeof inNode.pathFrom = pathIn
 export const exists: typeof inNode.exists = async () => false
-export const hasRepoFolder: typeof inNode.hasRepoFolder = exists
 export const makeFolder: typeof inNode.makeFolder = async () => {}
 export const missingFolders: typeof inNode.missingFolders = async () => []
 export const removeFolders: typeof inNode.removeFolders = async () => {}

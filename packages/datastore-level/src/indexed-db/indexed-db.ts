@@ -1,7 +1,6 @@
-import { withSystemCode } from '../level-errors.js'
 import { type PageOptions, Pages } from './pages.js'
 import { bytesIn, connect } from './schema.js'
-import { resultOf, type Transact, transactOn } from './transaction.js'
+import { explained, resultOf, type Transact, transactOn } from './transaction.js'
 
 const SIZES_AT_ONCE = 10_000
 
@@ -23,7 +22,7 @@ export class IndexedDb {
   }
 
   static async open(name: string): Promise<IndexedDb> {
-    return new IndexedDb(await connect(name).catch((error) => Promise.reject(withSystemCode(error))), name)
+    return new IndexedDb(await connect(name).catch((error) => Promise.reject(explained(error, name))), name)
   }
 
   async close(): Promise<void> {

@@ -1,3 +1,4 @@
+import { QuotaExceededError } from '@stowage/interface-datastore'
 import { storeNames } from './schema.js'
 
 export interface Stores {
@@ -11,7 +12,8 @@ export type Transact = <T>(mode: IDBTransactionMode, work: (stores: Stores) => T
 export function transactOn(db: IDBDatabase, name: string): Transact {
   const [values, sizes] = storeNames(name)
   return (mode, work) =>
-    new Promise((resolve, reject) => {
+    new Promise((resolve, fail) => {
+      const reject = (error: unknown): void => fail(explained(error, name))
       // Without 'strict', a commit is acknowledged before it is flushed.
       const transaction = db.transaction([values, sizes], mode, { durability: 'strict' })
       const result = (async () =>
@@ -32,4 +34,13 @@ export function resultOf<T>(request: IDBRequest<T>): Promise<T> {
     request.onsuccess = () => resolve(request.result)
     request.onerror = () => reject(request.error)
   })
+}
+
+export function explained(error: unknown, name: string): unknown {
+  if (!(error instanceof DOMException && error.name === 'QuotaExceededError')) return error
+  return new QuotaExceededError(
+    `Cannot write to the IndexedDB store ${JSON.stringify(name)}: this site has used up its quota. ` +
+      'Delete something, or free some disk space.',
+    { cause: error },
+  )
 }

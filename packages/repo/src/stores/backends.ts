@@ -3,7 +3,7 @@ import { checkStore } from '@stowage/datastore-core/internal'
 import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-datastore'
 import { InvalidRepoVersionError, quote, UnsupportedDatastoreError } from '../errors.js'
 import { exists, pathFrom, pathIn } from '../paths.js'
-import { HAS_FOLDERS, ownFiles, ownLeaf, ownRoot } from './own-stores.js'
+import { HAS_FOLDERS, hasOwnRoot, ownFiles, ownLeaf, ownRoot } from './own-stores.js'
 import type { Leaf } from './store-spec.js'
 
 const ROLES = ['root', 'blocks', 'keys', 'datastore'] as const
@@ -79,7 +79,13 @@ export class Backends {
     const given = await this.#callers('root')
     // Through a wrapper, so that it stays open while other roles that lie in the same store close.
     if (given !== undefined) return new NamespaceDatastore(given, ROOT)
-    return (await ownRoot(this.#path, readOnly)) ?? emptyStore()
+    const lacksRoot = await this.lacksRoot()
+    return lacksRoot && readOnly ? emptyStore() : ownRoot(this.#path, readOnly)
+  }
+
+  /** Whether the root is the repo's own, and has not been made. */
+  async lacksRoot(): Promise<boolean> {
+    return this.#given.root === undefined && !(await hasOwnRoot(this.#path))
   }
 
   async data(leaves: Map<string, Leaf>, root: Datastore): Promise<DataStores> {

@@ -10,7 +10,7 @@ export const HAS_FOLDERS: typeof inNode.HAS_FOLDERS = false
 
 export const isFlatfs: typeof inNode.isFlatfs = (_store): _store is never => false
 
-export const ownRoot: typeof inNode.ownRoot = async (path, readOnly) => {
+export const hasOwnRoot: typeof inNode.hasOwnRoot = async (path) => {
   const names = await databaseNames(path)
   // Looked for before anything is opened, which would lock js-ipfs out. It may have left out the prefix.
   if (names.includes(`${path}/pins`) || names.includes(`level-js-${path}/pins`)) {
@@ -19,8 +19,10 @@ export const ownRoot: typeof inNode.ownRoot = async (path, readOnly) => {
         'and move the data as CAR files.',
     )
   }
-  return readOnly && !names.includes(`level-js-${path}`) ? undefined : storeAt(path, readOnly)
+  return names.includes(`level-js-${path}`)
 }
+
+export const ownRoot: typeof inNode.ownRoot = storeAt
 
 export const ownLeaf: typeof inNode.ownLeaf = async ({ path }, { readOnly }) => storeAt(path, readOnly)
 

@@ -23,9 +23,9 @@ export const HAS_FOLDERS: boolean = true
 
 export const isFlatfs = (store: Datastore): store is FlatfsDatastore => store instanceof FlatfsDatastore
 
-/** `undefined` if there is none to read. */
-export async function ownRoot(path: string, readOnly: boolean): Promise<Datastore | undefined> {
-  if (!(await hasRepoFolder(path)) && readOnly) return undefined
+export const hasOwnRoot: (path: string) => Promise<boolean> = hasRepoFolder
+
+export function ownRoot(path: string, readOnly: boolean): Datastore {
   return new FsDatastore(path, {
     readOnly,
     flat: true,

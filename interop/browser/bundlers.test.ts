@@ -1,0 +1,73 @@
+import { readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { promisify } from 'node:util'
+import { gzipSync } from 'node:zlib'
+import * as esbuild from 'esbuild'
+import { expect, it } from 'vitest'
+import webpack from 'webpack'
+import { bundleForBrowser } from '../../scripts/browser-bundle.js'
+import { describeWithChromium, useChromium } from '../../testing/chromium.js'
+import { PROJECT, tempFolder } from '../../testing/folders.js'
+import { run } from '../../testing/processes.js'
+
+const APP = `
+  import { MemoryDatastore } from '@stowage/datastore-core'
+  import { heliaStores } from '@stowage/helia'
+  import { Repo } from '@stowage/repo'
+  import { unixfs } from '@stowage/unixfs'
+  globalThis.main = async () => {
+    const repo = new Repo('repo', { storageBackends: { keys: new MemoryDatastore() } })
+    await repo.init()
+    await repo.open()
+    const { cid } = await unixfs(repo).add('hello world')
+    return [String(cid), await heliaStores(repo).blockstore.has(cid)]
+  }`
+
+/** Each gets no more than where the entry is, has to find no fault, and gives the one file that it made. */
+const BUNDLERS = {
+  async esbuild(folder) {
+    const entryPoints = [join(folder, 'app.js')]
+    const { warnings, outputFiles } = await esbuild.build({ entryPoints, bundle: true, write: false })
+    expect(warnings).toEqual([])
+    return outputFiles[0].text
+  },
+  async webpack(folder) {
+    const stats = await promisify(webpack)({
+      mode: 'production',
+      context: folder,
+      entry: './app.js',
+      output: { path: folder },
+    })
+    const { errors, warnings } = stats.toJson()
+    const messages = [...errors, ...warnings].map(({ message }) => message)
+    // It also advises on any bundle of more than 244 KiB.
+    expect(messages.filter((message) => !/^(\w+ size limit|webpack performance)/.test(message))).toEqual([])
+    return readFileSync(join(folder, 'main.js'))
+  },
+  async vite(folder) {
+    writeFileSync(join(folder, 'index.html'), '<script type="module" src="app.js"></script>')
+    const vite = join(PROJECT, 'node_modules/vite/bin/vite.js')
+    expect((await run(process.execPath, [vite, 'build'], { cwd: folder })).stderr).toBe('')
+    const assets = readdirSync(join(folder, 'dist/assets'))
+    expect(assets).toHaveLength(1)
+    return readFileSync(join(folder, 'dist/assets', assets[0]))
+  },
+}
+
+describeWithChromium('an app bundled for a browser, with no setting or polyfill', () => {
+  const chromium = useChromium()
+
+  it.each(Object.keys(BUNDLERS))('by %s adds a file', { timeout: 240_000 }, async (name) => {
+    const folder = tempFolder()
+    symlinkSync(join(PROJECT, 'node_modules'), join(folder, 'node_modules'))
+    writeFileSync(join(folder, 'app.js'), APP)
+    const tab = await chromium.tab(await chromium.site(await BUNDLERS[name](folder)))
+    expect(await tab.evaluate('main()')).toEqual(['Qmf412jQZiuVUtdgnB36FXFX7xg5V6KEbSJ4dpQuhkLyfD', true])
+  })
+})
+
+it('interface-datastore is under 5 KB, minified and compressed', async () => {
+  const { code } = await bundleForBrowser("export * from '@stowage/interface-datastore'")
+  expect(code).toContain('isAncestorOf')
+  expect(gzipSync(code).length).toBeLessThan(5000)
+})
