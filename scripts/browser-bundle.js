@@ -1,7 +1,7 @@
 import { join } from 'node:path'
 import { build } from 'esbuild'
+import { PROJECT } from './project.js'
 
-export const PROJECT = join(import.meta.dirname, '..')
 export const SCRIPT_TAG_FILE = join(PROJECT, 'packages/unixfs/dist/stowage.min.js')
 
 /** Bundles and minifies the text of a module, which can import the built packages. */

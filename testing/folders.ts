@@ -5,9 +5,8 @@ import { join } from 'node:path'
 import { afterAll, onTestFinished } from 'vitest'
 import { pathsIn } from './file-tree.js'
 
+export { PROJECT } from '../scripts/project.js'
 export * from './file-tree.js'
-
-export const PROJECT = join(import.meta.dirname, '..')
 
 function folderUntil(end, parent) {
   const path = realpathSync(mkdtempSync(join(parent, 'stowage-test-')))

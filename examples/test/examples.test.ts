@@ -1,10 +1,20 @@
-import { copyFileSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { copyFileSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { Repo } from '@stowage/repo'
 import { describe, expect, it } from 'vitest'
+import { describeWithPeers } from '../../interop/peers.js'
+import { NODE_24, PEERS } from '../../interop/programs.js'
 import { JAVA_AND_S3, useDynamoDb, useS3 } from '../../testing/aws.js'
 import { block, errorOf } from '../../testing/data.js'
 import { filesIn, PROJECT, snapshot, tempFolder } from '../../testing/folders.js'
+import {
+  expectOutputOf,
+  expectScriptToRun,
+  needsServers,
+  programsIn,
+  scriptsIn,
+  serverSettings,
+} from '../../testing/manual.js'
 import { run } from '../../testing/processes.js'
 import { describeWithProgram } from '../../testing/requirements.js'
 
@@ -90,59 +100,46 @@ describe('the custom store', () => {
   )
 })
 
-// A block of js that begins with an import is a whole program. The comments after its console.log calls
-// are what it has to print.
 describe('the examples in the manual', () => {
-  const packageReadmes = readdirSync(at('packages')).map((name) => `packages/${name}/README.md`)
-  const programsIn = (page) =>
-    [...readFileSync(at(page), 'utf8').matchAll(/^```js\n(import .*?)^```/gms)].map(([, code]) => code)
-  const pages = ['README.md', ...packageReadmes, ...readdirSync(at('docs')).map((name) => `docs/${name}`)]
-
-  // So is a block of sh that begins by naming a repo, with its output in comments.
-  const scriptsIn = (page) =>
-    [...readFileSync(at(page), 'utf8').matchAll(/^```sh\n(export IPFS_PATH=.*?)^```/gms)].map(
-      ([, code]) => code,
-    )
-
-  it.each(packageReadmes)('%s has one', (page) => {
-    expect([...programsIn(page), ...scriptsIn(page)]).not.toEqual([])
-  })
+  // Those of the packages run where the packages are installed, in interop/packaging.
+  const docs = readdirSync(at('docs')).filter((name) => name.endsWith('.md'))
+  const pages = ['README.md', ...docs.map((name) => `docs/${name}`)]
 
   it.each(pages.flatMap((page) => scriptsIn(page).map((code) => [page, code])))(
     'the commands in %s run',
-    async (_page, code) => {
-      const env = { PATH: `${at('node_modules/.bin')}:${process.env.PATH}` }
-      const { stdout } = await run('sh', ['-ec', code], { cwd: tempFolder(), env })
-      expect(stdout).toBe([...code.matchAll(/ # (.*\n)/g)].map(([, output]) => output).join(''))
-    },
+    (_page, code) => expectScriptToRun(code, PROJECT, tempFolder()),
   )
 
   const programs = pages.flatMap((page) => programsIn(page).map((code, n) => [page, n + 1, code]))
-  const needsServers = ([, , code]) => code.includes('@aws-sdk')
+  const needsPeers = (code) => /from '(helia|libp2p)'/.test(code)
 
-  async function expectToRun(code, env) {
-    const { folder, node } = app(env)
-    writeFileSync(join(folder, 'example.js'), code)
-    const { stdout } = await node('example.js')
-    const promised = [...code.matchAll(/console\.log\(.*\) \/\/ (.*)/g)]
-      .map(([, output]) => `${output}\n`)
-      .join('')
-    if (code.includes('node:test')) expect(stdout).toMatch(/pass [1-9]\d+\n.*fail 0\n/s)
-    else expect(stdout).toBe(promised)
+  function runEach(isMeant, work) {
+    it.each(programs.filter(([, , code]) => isMeant(code)))('%s, number %i, runs', async (_page, _n, code) =>
+      expectOutputOf(code, (await work(code)).stdout),
+    )
   }
 
-  it.each(programs.filter((program) => !needsServers(program)))('%s, number %i, runs', (_page, _n, code) =>
-    expectToRun(code),
-  )
+  function inApp(code, env) {
+    const { folder, node } = app(env)
+    writeFileSync(join(folder, 'example.js'), code)
+    return node('example.js')
+  }
+
+  runEach((code) => !needsServers(code) && !needsPeers(code), inApp)
 
   describeWithProgram('with DynamoDB or S3', JAVA_AND_S3, () => {
-    const [dynamo, s3] = [useDynamoDb(), useS3()]
-    it.each(programs.filter(needsServers))('%s, number %i, runs', (_page, _n, code) =>
-      expectToRun(code, {
-        DYNAMODB_ENDPOINT: dynamo.endpoint,
-        S3_ENDPOINT: s3.endpoint,
-        AWS_EC2_METADATA_DISABLED: 'true',
-      }),
-    )
+    const servers = [useDynamoDb(), useS3()]
+    runEach(needsServers, (code) => inApp(code, serverSettings(...servers)))
+  })
+
+  describeWithPeers('with Helia or libp2p', () => {
+    runEach(needsPeers, (code) => {
+      // The peers' packages are found first, and the project's in the folder above.
+      const cwd = join(app().folder, 'inner')
+      mkdirSync(cwd)
+      symlinkSync(join(PEERS, 'node_modules'), join(cwd, 'node_modules'))
+      writeFileSync(join(cwd, 'example.js'), code)
+      return run(NODE_24, ['example.js'], { cwd })
+    })
   })
 })

@@ -156,6 +156,21 @@ describeWithChromium('LevelDatastore in Chromium', () => {
     })
   })
 
+  it('opens a database with the layout that has been released', async () => {
+    const tab = await newTab()
+    const found = await tab.evaluate(async () => {
+      const request = indexedDB.open('level-js-store', 1000)
+      request.onupgradeneeded = () => {
+        request.result.createObjectStore('store').put(Uint8Array.of(1, 2), Uint8Array.of(0x2f, 0xff))
+        request.result.createObjectStore('store sizes').put(2, Uint8Array.of(0x2f, 0xff))
+      }
+      await new Promise((onsuccess) => Object.assign(request, { onsuccess }))
+      const pairs = await Array.fromAsync((await opened()).query({}))
+      return pairs.map(({ key, value }) => `${key.toString('hex')} ${value}`)
+    })
+    expect(found).toEqual(['2fff 1,2'])
+  })
+
   it('takes over a database of datastore-level with its data, once that has closed it', async () => {
     const tab = await newTab(WITH_THEIRS)
     const [whileOpen, pairs, usage] = await tab.evaluate(async () => {

@@ -27,6 +27,12 @@ const EXAMPLES = `Examples:
   stowage add --help`
 
 export async function run(args: string[], output: Output, signal: AbortSignal): Promise<void> {
+  const program = createProgram(output, signal)
+  await program.parseAsync(withoutTruthValues(args, program), { from: 'user' })
+  output.endProgress()
+}
+
+export function createProgram(output: Output, signal: AbortSignal): Command {
   const program = new Command('stowage')
     .description('Files, pins and blocks in an IPFS repo that Kubo also opens. It uses no network.')
     .version(createRequire(import.meta.url)('../package.json').version)
@@ -42,8 +48,7 @@ export async function run(args: string[], output: Output, signal: AbortSignal): 
     })
   const session = new Session(program, output, signal)
   for (const add of COMMANDS) add(program, session)
-  await program.parseAsync(withoutTruthValues(args, program), { from: 'user' })
-  output.endProgress()
+  return program
 }
 
 /** Kubo's flags can be written `--pin=false` and `-r=true`. */

@@ -7,10 +7,7 @@ const SIZES_AT_ONCE = 10_000
 type Name = Uint8Array<ArrayBuffer>
 type Operation = { type: 'put'; key: Name; value: Uint8Array } | { type: 'del'; key: Name }
 
-/**
- * As much of an abstract-level database as `LevelDatastore` uses, on IndexedDB. browser-level is not used: it does
- * not flush, takes a failed read of many keys for absence, reads 1,000 values of any size at once, and needs polyfills.
- */
+/** As much of an abstract-level database as `LevelDatastore` uses, on IndexedDB. */
 export class IndexedDb {
   readonly supports = { has: true }
   readonly #db: IDBDatabase

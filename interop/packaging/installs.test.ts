@@ -1,0 +1,117 @@
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { builtinModules } from 'node:module'
+import { join } from 'node:path'
+import { afterAll, beforeAll, describe, expect, it } from 'vitest'
+import { startRegistry } from '../../scripts/local-registry.js'
+import { PACKAGES } from '../../scripts/project.js'
+import { JAVA_AND_S3, useDynamoDb, useS3 } from '../../testing/aws.js'
+import { filesIn, lastingFolder, PROJECT, tempFolder } from '../../testing/folders.js'
+import {
+  expectOutputOf,
+  expectScriptToRun,
+  needsServers,
+  programsIn,
+  scriptsIn,
+  serverSettings,
+} from '../../testing/manual.js'
+import { run } from '../../testing/processes.js'
+import { describeWithProgram } from '../../testing/requirements.js'
+import { typeErrorsIn } from '../../testing/type-check.js'
+
+const scratch = lastingFolder()
+const registry = await startRegistry(scratch)
+afterAll(registry.close)
+const npm = (cwd, ...args) => run('npm', args, { cwd, env: registry.env })
+beforeAll(() => npm(PROJECT, 'pack', '--workspaces', `--pack-destination=${scratch}`), 240_000)
+
+const tarballOf = ({ name, manifest }) => join(scratch, `stowage-${name}-${manifest.version}.tgz`)
+const readmeOf = ({ name }) => `packages/${name}/README.md`
+
+/** A package and those of the project's that it depends on, directly or not. */
+function closureOf(pack) {
+  const direct = PACKAGES.filter(({ manifest }) => manifest.name in pack.manifest.dependencies)
+  return [...new Set([pack, ...direct.flatMap(closureOf)])]
+}
+
+async function expectToWork(pack, settings) {
+  const cwd = tempFolder()
+  writeFileSync(join(cwd, 'package.json'), '{"type":"module"}')
+  await npm(cwd, 'install', ...closureOf(pack).map(tarballOf))
+  await npm(cwd, 'ls', '--all')
+  const installed = readdirSync(join(cwd, 'node_modules'))
+  expect(installed.includes('@aws-sdk')).toBe(/dynamodb|s3/.test(pack.name))
+
+  const [programs, scripts] = [programsIn(readmeOf(pack)), scriptsIn(readmeOf(pack))]
+  expect([...programs, ...scripts]).not.toEqual([])
+  for (const script of scripts) await expectScriptToRun(script, cwd, cwd)
+  const node = (...args) => run(process.execPath, args, { cwd, env: { ...registry.env, ...settings } })
+  for (const code of programs) {
+    for (const file of ['example.ts', 'example.js']) writeFileSync(join(cwd, file), code)
+    expect(await typeErrorsIn('example.ts', cwd)).toBe('')
+    expectOutputOf(code, (await node('example.js')).stdout)
+  }
+
+  if (pack.manifest.exports === undefined) return
+  const { name } = pack.manifest
+  const { stdout } = await node('--input-type=commonjs', '--print', `Object.keys(require('${name}')).join()`)
+  expect(stdout.trim().split(',')).toEqual(Object.keys(await import(name)).sort())
+}
+
+describe('a packed package in an empty project', { timeout: 240_000 }, () => {
+  const hasServer = (pack) => programsIn(readmeOf(pack)).some(needsServers)
+  const title = '$name can be required, and its example type-checks and runs'
+  it.each(PACKAGES.filter((pack) => !hasServer(pack)))(title, (pack) => expectToWork(pack))
+
+  describeWithProgram('with its server', JAVA_AND_S3, () => {
+    const servers = [useDynamoDb(), useS3()]
+    it.each(PACKAGES.filter(hasServer))(title, (pack) => expectToWork(pack, serverSettings(...servers)))
+  })
+})
+
+describe.each(PACKAGES)('the tarball of $name', (pack) => {
+  const { folder, manifest } = pack
+  const tool = (name, ...args) =>
+    run(join(PROJECT, 'node_modules/.bin', name), args, { cwd: scratch, env: registry.env }).then(
+      () => 'passed',
+      ({ stdout, stderr }) => stdout + stderr,
+    )
+
+  it('passes publint and, if it has types, are-the-types-wrong', async () => {
+    expect(await tool('publint', '--strict', tarballOf(pack))).toBe('passed')
+    if (manifest.exports === undefined) return
+    expect(await tool('attw', '--profile=esm-only', '--no-definitely-typed', tarballOf(pack))).toBe('passed')
+  })
+
+  it('has the licence, the README and the version of Node, and no tests or stale builds', async () => {
+    const paths = (await run('tar', ['-tzf', tarballOf(pack)])).stdout.trim().split('\n')
+    const others = paths.filter((path) => !/^package\/(bin|dist|src)\/[^.]/.test(path))
+    expect(others.sort()).toEqual(['LICENSE', 'README.md', 'package.json'].map((name) => `package/${name}`))
+    const sources = paths
+      .filter((path) => path.endsWith('.d.ts'))
+      .map((path) => path.replace(/dist(.*)\.d\.ts/, 'src$1.ts'))
+    expect(sources.sort(), 'Remove its dist, and build again').toEqual(
+      paths.filter((path) => path.startsWith('package/src/')).sort(),
+    )
+    expect(readFileSync(join(folder, 'LICENSE'), 'utf8')).toBe(readFileSync(join(PROJECT, 'LICENSE'), 'utf8'))
+    expect(manifest).toMatchObject({ license: 'MIT', engines: { node: '>=20.19' } })
+  })
+
+  // An install would not show it, since npm puts the dependencies' dependencies within reach.
+  it('declares every package that it imports', () => {
+    const declared = {
+      ...manifest.dependencies,
+      ...manifest.peerDependencies,
+      ...manifest.optionalDependencies,
+    }
+    const imported = filesIn(join(folder, 'dist'))
+      .filter((path) => /(?<!\.min)\.js$|\.d\.ts$/.test(path))
+      .flatMap((path) => [
+        ...readFileSync(join(folder, 'dist', path), 'utf8').matchAll(
+          /(?:^(?:im|ex)port .*from |import\()['"]((?:@[\w-]+\/)?\w[\w-]*)['"/]/gm,
+        ),
+      ])
+      .map(([, name]) => name)
+    expect(imported).not.toEqual([])
+    expect(imported.filter((name) => !(name in declared) && !builtinModules.includes(name))).toEqual([])
+  })
+})

@@ -1,0 +1,71 @@
+import { cpSync, readdirSync } from 'node:fs'
+import { join } from 'node:path'
+import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
+import { LevelDatastore } from '@stowage/datastore-level'
+import { Repo } from '@stowage/repo'
+import { unixfs } from '@stowage/unixfs'
+import { describe, expect, it } from 'vitest'
+import { all, key } from '../../testing/data.js'
+import { tempFolder } from '../../testing/folders.js'
+import { CONTENTS, ODD_KEYS, PIN } from './contents.js'
+
+const DATA = join(import.meta.dirname, 'data')
+
+async function expectOddKeys(store) {
+  const found = await all(store.query({ under: key('/odd') }))
+  const listed = (pairs) =>
+    pairs.map((pair) => pair.map((bytes) => Buffer.from(bytes).toString('hex')).join()).sort()
+  expect(listed(found.map(({ key, value }) => [key.uint8Array(), value]))).toEqual(
+    listed(ODD_KEYS.map((key) => [key.uint8Array(), key.uint8Array()])),
+  )
+  for (const key of ODD_KEYS) expect(await store.get(key)).toEqual(key.uint8Array())
+}
+
+describe.each(readdirSync(DATA))('the data that version %s wrote', (version) => {
+  async function opened(Owner, name) {
+    const copy = tempFolder()
+    cpSync(join(DATA, version, name), copy, { recursive: true })
+    const owner = new Owner(copy)
+    await owner.open()
+    return owner
+  }
+
+  it.each(Object.entries({ FlatfsDatastore, FsDatastore, LevelDatastore }))(
+    'is all in a %s',
+    async (name, Store) => {
+      await using store = await opened(Store, name)
+      await expectOddKeys(store)
+    },
+  )
+
+  it('has the config, keys and entries of its repo', async () => {
+    await using repo = await opened(Repo, 'repo')
+    expect(await repo.config.getAll()).toMatchObject(CONTENTS.config)
+    expect([await repo.keystore.get('named'), await repo.get(key('/swarm.key'))]).toEqual([
+      CONTENTS.key,
+      CONTENTS.key,
+    ])
+    await expectOddKeys(repo.datastore)
+    await expectOddKeys(repo.keys)
+  })
+
+  it('has the files and pins of its repo, which keep their blocks', async () => {
+    await using repo = await opened(Repo, 'repo')
+    const fs = unixfs(repo)
+    const textOf = async (path) => String(Buffer.concat(await all(fs.cat(path))))
+    const [top, direct, ...others] = await all(repo.pins.ls())
+    expect([top, direct, others]).toMatchObject([{ type: 'recursive', ...PIN }, { type: 'direct' }, []])
+    const [file, accented, link] = CONTENTS.tree
+    const { cid, mode, mtime } = await fs.stat(`${top.cid}/a.txt`)
+    expect({ mode, mtime, content: await textOf(cid), path: file.path }).toMatchObject(file)
+    expect(await textOf(`${top.cid}/inner/é`)).toBe(accented.content)
+    expect((await fs.stat(`${top.cid}/link`)).target).toBe(link.target)
+
+    await expect(repo.blocks.delete(cid)).rejects.toMatchObject({ code: 'ERR_BLOCK_PINNED' })
+    expect(await all(repo.verify())).toEqual([])
+    expect((await repo.stat()).numObjects).toBe(10)
+    expect(await all(repo.gc())).toHaveLength(1)
+    expect(await repo.pins.rm(top.cid, { free: true })).toEqual({ freed: 7 })
+    expect(await textOf(direct.cid)).toBe('direct')
+  })
+})

@@ -1,0 +1,62 @@
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { Extractor, ExtractorConfig } from '@microsoft/api-extractor'
+import { jsonAt, PROJECT } from '../project.js'
+
+/** The text of one file with a built package's public declarations, and all those that they refer to. */
+export function rolledUp(projectFolder) {
+  const scratch = mkdtempSync(join(tmpdir(), 'stowage-api-'))
+  try {
+    const { target, lib, module, types } = jsonAt(PROJECT, 'tsconfig.base.json').compilerOptions
+    const untrimmedFilePath = join(scratch, 'index.d.ts')
+    const config = ExtractorConfig.prepare({
+      packageJsonFullPath: join(projectFolder, 'package.json'),
+      configObject: {
+        projectFolder,
+        mainEntryPointFilePath: join(projectFolder, 'dist/index.d.ts'),
+        compiler: {
+          overrideTsconfig: { compilerOptions: { target, lib, module, types, skipLibCheck: true } },
+        },
+        dtsRollup: { enabled: true, untrimmedFilePath },
+        newlineKind: 'lf',
+      },
+    })
+    const errors = []
+    const messageCallback = (message) => {
+      message.handled = true
+      if (message.logLevel === 'error') errors.push(message.text)
+    }
+    if (!Extractor.invoke(config, { localBuild: true, messageCallback }).succeeded)
+      throw new Error(`Cannot read the declarations of ${projectFolder}: ${errors.join(' ')}`)
+    return readFileSync(untrimmedFilePath, 'utf8')
+  } finally {
+    rmSync(scratch, { recursive: true })
+  }
+}
+
+const DECLARATION = /^(?:\/\*\*(?<doc>.*?)\*\/\n)?(?<exported>export )?(?:declare )?(?<code>.*)$/s
+const NAME = /^(?:(?:abstract )?class|interface|type|function|const) (\w+)|^\{ (\w+) \}$/
+
+/** Splits such a text. What is not understood is an error, so that nothing goes unreported. */
+export function declarationsIn(text) {
+  const body = text.replace(/^(import .*\n)+/, '').replace(/export \{ \}\s*$/, '')
+  return body
+    .trim()
+    .split(/\n\n(?=\S)/)
+    .map((block) => {
+      const { doc = '', exported, code } = DECLARATION.exec(block).groups
+      const [, name, passedOn] = NAME.exec(code) ?? []
+      if (!name && !passedOn) throw new Error(`Cannot find the name in: ${block}`)
+      return {
+        name: name ?? passedOn,
+        isExported: exported !== undefined,
+        doc: doc.replace(/^ \* ?/gm, '').trim(),
+        code: passedOn ? importOf(passedOn, text).replace('import', 'export') : tidy(code),
+      }
+    })
+}
+
+const importOf = (name, text) => new RegExp(`^import .*\\b${name}\\b.*$`, 'm').exec(text)[0]
+const tidy = (code) =>
+  code.replace(/^ +#private;\n/m, '').replace(/^( {4})+/gm, (indent) => indent.slice(indent.length / 2))
