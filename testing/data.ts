@@ -42,3 +42,10 @@ export function errorOf(promise) {
 export function systemError(code) {
   return Object.assign(new Error(`${code}: injected`), { code })
 }
+
+/** A promise that the test resolves. */
+export function gate() {
+  const made = {}
+  made.opened = new Promise((open) => Object.assign(made, { open }))
+  return made
+}

@@ -22,16 +22,23 @@ async function show() {
     row.append(`${name} `, button, element('code', { textContent: cid }))
     rows.push(row)
   }
-  const { numObjects, repoSize, storageMax } = await repo.stat({ human: true })
+  const { numObjects, repoSize } = await repo.stat({ human: true })
   find('ul').replaceChildren(...rows)
-  find('[role=status]').textContent = `Blocks: ${numObjects}. Size: ${repoSize} of ${storageMax}.`
+  find('[role=status]').textContent = `Blocks: ${numObjects}. Size: ${repoSize}.`
 }
 
 const remove = (cid) => change(() => repo.pins.rm(cid, { free: true }))
 
 const add = (files) =>
   change(async () => {
-    for (const file of files) await Stowage.unixfs(repo).add(file, { pin: { name: file.name } })
+    try {
+      for (const file of files) await Stowage.unixfs(repo).add(file, { pin: { name: file.name } })
+    } catch (error) {
+      // An add that fails, as past the site's quota, leaves blocks that nothing keeps.
+      for await (const _ of repo.gc());
+      await show()
+      throw error
+    }
   })
 
 change(async () => {

@@ -25,9 +25,7 @@ describeWithChromium('the example page', () => {
 
     await tab.reload()
     await shown(tab, 'li').toEqual([row])
-    await shown(tab, '[role=status]').toEqual([
-      expect.stringMatching(/^Blocks: 1\. Size: [\d.]+ k?B of 10 GB\.$/),
-    ])
+    await shown(tab, '[role=status]').toEqual([expect.stringMatching(/^Blocks: 1\. Size: [\d.]+ k?B\.$/)])
     await shown(await chromium.tab(PAGE), '[role=alert]').toEqual([expect.stringContaining('another tab')])
 
     await tab.click('button')

@@ -212,6 +212,35 @@ describeWithChromium('a repo in Chromium', () => {
     expect(await tab.evaluate(() => indexedDB.databases())).toEqual([{ name: 'repo/pins', version: 1 }])
   })
 
+  it("refuses the name of another library's store, and of a part of a repo", async () => {
+    const tab = await newTab()
+    await tab.evaluate(
+      () => new Promise((onsuccess) => Object.assign(indexedDB.open('level-js-repo'), { onsuccess })),
+    )
+    expect((await tryOpen(tab)).message).toMatch(/another library.*another name/)
+    const part = await tab.evaluate(() => failureOf(() => new Stowage.Repo('other/blocks').init()))
+    expect(part.message).toMatch(/part of another repo/)
+    expect(await tab.evaluate(() => indexedDB.databases())).toEqual([{ name: 'level-js-repo', version: 1 }])
+  })
+
+  it('makes no repo of half a copy, and finishes it', async () => {
+    const tab = await newTab()
+    const [stopped, refused, text] = await tab.evaluate(async () => {
+      await openRepo()
+      const { cid } = await fs.add('hello')
+      await repo.close()
+      const [copy, stop] = [new Stowage.Repo('copy'), new AbortController()]
+      const onProgress = () => stop.abort()
+      const stopped = await failureOf(() => repo.copyTo(copy, { signal: stop.signal, onProgress }))
+      const refused = await failureOf(() => copy.init())
+      await repo.copyTo(copy)
+      await copy.open()
+      globalThis.fs = Stowage.unixfs(copy)
+      return [stopped, refused, await textOf(cid)]
+    })
+    expect([stopped.code, refused.code, text]).toEqual(['ERR_ABORTED', 'ERR_MOVE_FAILED', 'hello'])
+  })
+
   it('says what needs a disk', async () => {
     const tab = await newTab()
     await tab.evaluate(() => openRepo())

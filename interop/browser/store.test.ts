@@ -178,6 +178,7 @@ describeWithChromium('LevelDatastore in Chromium', () => {
       await old.open()
       await old.put(new TheirKey('/a'), Uint8Array.of(1, 2))
       await old.put(new TheirKey('/é'), Uint8Array.of(3))
+      await failureOf(opened())
       const whileOpen = await failureOf(opened())
       await old.close()
       const store = await opened()

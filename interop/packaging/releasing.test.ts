@@ -31,7 +31,7 @@ describe("an install of the repository's git URL", () => {
 
     expect(readdirSync(join(cwd, 'node_modules/@stowage'))).toEqual(PACKAGES.map(({ name }) => name))
     expect(existsSync(join(cwd, 'node_modules/@stowage/unixfs/dist/stowage.min.js'))).toBe(true)
-    expect(existsSync(join(cwd, 'node_modules/@aws-sdk'))).toBe(false)
+    await run('npm', ['ls', '--all'], { cwd, env })
     for (const page of ['README.md', 'packages/helia/README.md']) {
       const [code] = programsIn(page)
       for (const file of ['example.ts', 'example.js']) writeFileSync(join(cwd, file), code)

@@ -104,9 +104,10 @@ export const time = argument(
   'a duration such as 90m, 12h or 30d, or a date such as 2030-01-31T12:00Z',
   (text) => {
     const [, amount, unit] = /^(\d+)([smhd])$/.exec(text) ?? []
-    const at = unit
-      ? Date.now() + 1000 * Number(amount) * SECONDS[unit as 's']
-      : /^\d{4}-\d\d-\d\d/.test(text) && Date.parse(text)
-    return at ? new Date(at) : undefined
+    const at = unit ? new Date(Date.now() + 1000 * Number(amount) * SECONDS[unit as 's']) : new Date(text)
+    // Date would take 30 February for a day in March.
+    const day = text.slice(0, 10)
+    const isReal = unit !== undefined || new Date(day).toJSON()?.startsWith(`${day}T`)
+    return isReal && !Number.isNaN(at.getTime()) ? at : undefined
   },
 )

@@ -1,5 +1,7 @@
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { setTimeout } from 'node:timers/promises'
+import { Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
 import { describe, expect, it } from 'vitest'
 import { tempFolder } from '../../../testing/folders.js'
@@ -200,4 +202,33 @@ describe('config', () => {
     await fails('config --json Identity {}', 2, /lose the private key/)
     expect(await text('config Identity.PrivKey --show-secrets')).toBe(PrivKey)
   })
+})
+
+it('reads blocks that are in a LevelDB', async () => {
+  const { text, json } = await shell()
+  await text('add', { input: 'hello world\n' })
+  await text('convert --blocks levelds')
+  expect([await text('cat', { input: HELLO }), await json('stat')]).toMatchObject([
+    'hello world',
+    [{ numObjects: 1 }],
+  ])
+})
+
+it('gc counts the bytes of the blocks alone, while it also removes lapsed pins', async () => {
+  const { path, text, run } = await shell()
+  const cid = CID.parse(await text('block put', { input: 'loose' }))
+  await using repo = new Repo(path)
+  await repo.open()
+  const expiresAt = new Date(Date.now() + 1000)
+  await repo.pins.add(cid, { expiresAt })
+  await repo.close()
+  await setTimeout(expiresAt.getTime() - Date.now())
+  expect((await run('gc')).stderr).toBe('Removed 1 block, 5 B.\n')
+})
+
+it('refuses a time that does not exist, and - as a place to write', async () => {
+  const { fails } = await shell()
+  for (const when of ['2097-02-30', '2097-02-29T10:00Z', '99999999999d', '2097', '2097-01-01x'])
+    await fails(`pin add --expires ${when} ${HELLO}`, 2, /Expected a duration/)
+  await fails(`get -o - ${HELLO}`, 2, /use cat/)
 })

@@ -1,6 +1,6 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 export { abortable, throwIfAborted, withLinkedSignal } from './base/abort.js'
-export { checkStore, toKey, toOptions } from './base/arguments.js'
+export { checkStore, kindOf, toKey, toOptions } from './base/arguments.js'
 export { notFound } from './base/failure.js'
 export { inGroups } from './base/groups.js'
 export { nextTurn } from './base/next-turn.js'

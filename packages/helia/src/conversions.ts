@@ -1,6 +1,6 @@
 // What the two interfaces have in different forms.
+import { kindOf } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidValueError, type Key, type Source } from '@stowage/interface-datastore'
-import { kindOf } from '@stowage/repo/internal'
 import { Key as TheirKey } from 'interface-datastore'
 
 export const theirKey = (key: Key): TheirKey => new TheirKey(key.uint8Array(), false)

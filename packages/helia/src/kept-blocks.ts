@@ -1,6 +1,15 @@
-import type { AbortOptions } from '@stowage/interface-datastore'
+import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import { BlockPinnedError, type Blocks } from '@stowage/repo'
-import { type ByteMap, isPinned, mfsBlocks, mfsRootCids, openingOf } from '@stowage/repo/internal'
+import {
+  type ByteMap,
+  isPinned,
+  keyOf,
+  mfsBlocks,
+  mfsRootCids,
+  openingOf,
+  readyToSweep,
+  sweep,
+} from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 
 /** Tells what a repo keeps, for one run of deletes. It walks MFS again only when the root has changed. */
@@ -12,13 +21,23 @@ export class KeptBlocks {
     this.#blocks = blocks
   }
 
-  async has(cid: CID, options: AbortOptions): Promise<boolean> {
+  /** Deletes those of some blocks that nothing keeps, as the repo's GC would, and resolves to their CIDs. */
+  async sweep(cids: CID[], options: AbortOptions): Promise<CID[]> {
     const repo = openingOf(this.#blocks)
-    return (
-      repo.keeper.isHeld(cid.multihash.bytes) ||
-      (await repo.track(isPinned(repo, cid, options))) ||
-      (await this.#isInMfs(cid, options))
-    )
+    repo.assertWritable()
+    const { spared, end } = repo.keeper.watch()
+    try {
+      const unkept = new Map<Key, CID>()
+      for (const cid of cids) {
+        const isKept = (await repo.track(isPinned(repo, cid, options))) || (await this.#isInMfs(cid, options))
+        if (!isKept) unkept.set(keyOf(cid), cid)
+      }
+      await readyToSweep(repo, options)
+      const removed = await sweep(repo, [...unkept.keys()], (multihash) => spared.has(multihash), options)
+      return removed.map((key) => unkept.get(key) as CID)
+    } finally {
+      end()
+    }
   }
 
   /** The repo's own delete refuses the rest. */

@@ -1,6 +1,7 @@
+import { inGroups, kindOf } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import type { Block, Blocks } from '@stowage/repo'
-import { hasCode, hasOpening, kindOf, openingOf, toCid } from '@stowage/repo/internal'
+import { hasOpening, openingOf, toCid } from '@stowage/repo/internal'
 import type { Blockstore, InputPair } from 'interface-blockstore'
 import type { CID } from 'multiformats/cid'
 import { joined, signalOf } from './conversions.js'
@@ -22,13 +23,14 @@ export function toBlockstore(blocks: Blocks): Blockstore {
     yield await blocks.get(cid, signalOf(options))
   }
 
-  async function* deletable(cids: Source<CID>, options: AbortOptions = {}): AsyncGenerator<CID> {
-    const kept = new KeptBlocks(blocks)
-    for await (const cid of cids) {
-      const sweep = listed.get(cid)
-      if (sweep === undefined) await kept.refuseMfs(toCid(cid), options)
-      if (!(await sweep?.has(cid, options))) yield cid
-    }
+  /** Resolves to the CIDs of the blocks that it has deleted. */
+  async function remove(cids: CID[], unlisted: KeptBlocks, options: AbortOptions = {}): Promise<CID[]> {
+    const named = cids.filter((cid) => !listed.has(cid))
+    for (const cid of named) await unlisted.refuseMfs(toCid(cid), options)
+    for await (const _ of named.length > 0 ? blocks.deleteMany(named, options) : []);
+    const swept = cids.filter((cid) => listed.has(cid))
+    const gone = new Set([...named, ...((await listed.get(swept[0] as CID)?.sweep(swept, options)) ?? [])])
+    return cids.filter((cid) => gone.has(cid))
   }
 
   return {
@@ -43,12 +45,7 @@ export function toBlockstore(blocks: Blocks): Blockstore {
       return await blocks.has(cid, signalOf(options))
     },
     async delete(cid, options) {
-      try {
-        for await (const _ of deletable([cid], signalOf(options))) await blocks.delete(cid, signalOf(options))
-      } catch (error) {
-        // It has been pinned since it was found not to be.
-        if (!listed.has(cid) || !hasCode(error, 'ERR_BLOCK_PINNED')) throw error
-      }
+      await remove([cid], new KeptBlocks(blocks), signalOf(options))
     },
     putMany: (pairs, options) => generate(() => blocks.putMany(whole(pairs), signalOf(options)), same),
     getMany: (cids, options) =>
@@ -56,8 +53,16 @@ export function toBlockstore(blocks: Blocks): Blockstore {
         () => blocks.getMany(cids, signalOf(options)),
         ({ cid, bytes }) => ({ cid, bytes: only(bytes) }),
       ),
-    deleteMany: (cids, options) =>
-      generate(() => blocks.deleteMany(deletable(cids, signalOf(options)), signalOf(options)), same),
+    async *deleteMany(cids, options) {
+      const kept = new KeptBlocks(blocks)
+      const stop = options?.signal ?? new AbortController().signal
+      for await (const group of inGroups(cids, (key) => ({ key }), stop))
+        yield* await remove(
+          group.map(({ key }) => key),
+          kept,
+          signalOf(options),
+        )
+    },
     getAll(options) {
       const kept = new KeptBlocks(blocks)
       return generate(

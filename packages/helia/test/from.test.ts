@@ -74,6 +74,8 @@ describe('fromDatastore', () => {
     const datastore = new TheirLevel(tempFolder())
     expect(() => new MountDatastore([{ prefix: key('/'), datastore }])).toThrow(/fromDatastore/)
     expect(() => new Repo('repo', { storageBackends: { datastore } })).toThrow(/fromDatastore/)
+    const blocks = new FsBlockstore('blocks')
+    expect(() => new Repo('repo', { storageBackends: { blocks } })).toThrow(/fromBlockstore/)
     return datastore.close()
   })
 

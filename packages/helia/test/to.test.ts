@@ -5,15 +5,15 @@ import { Key as TheirKey } from 'interface-datastore'
 import { base36 } from 'multiformats/bases/base36'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { collected, hashesOf, leaves, pinned, putAll, stored, tree } from '../../../testing/dags.js'
-import { all, block, bytes, errorOf, key } from '../../../testing/data.js'
+import { all, block, bytes, errorOf, gate, key } from '../../../testing/data.js'
 import { heliaStores, toBlockstore, toDatastore } from '../src/index.js'
 
 const MFS_ROOT = key('/local/filesroot')
 const noteOf = ({ cid }) => new TheirKey(`/pinned-block/${base36.encode(cid.multihash.bytes)}`)
 
-async function opened() {
+async function opened(datastore = new MemoryDatastore()) {
   const memory = () => new MemoryDatastore()
-  const storageBackends = { root: memory, blocks: memory, keys: memory, datastore: memory }
+  const storageBackends = { root: memory, blocks: memory, keys: memory, datastore }
   const repo = new Repo('repo', { lock: 'memory', storageBackends })
   onTestFinished(() => repo.close())
   await repo.init()
@@ -174,5 +174,58 @@ describe("beside the repo's GC", () => {
     await collected(repo)
     expect(await errorOf(datastore.put(noteOf(gone), bytes('a')))).toMatchObject({ name: 'NotFoundError' })
     expect(await datastore.has(noteOf(gone))).toBe(false)
+  })
+})
+
+describe('a delete that is still being checked', () => {
+  /** Stops the first read of the datastore whose key matches, once it has its answer. */
+  function stalling(pattern) {
+    const datastore = new MemoryDatastore()
+    const [reached, resumed] = [gate(), gate()]
+    const get = datastore._get.bind(datastore)
+    let isArmed = false
+    datastore._get = async (key) => {
+      const value = await get(key)
+      if (!isArmed || !pattern.test(String(key))) return value
+      isArmed = false
+      reached.open()
+      await resumed.opened
+      return value
+    }
+    const arm = () => {
+      isArmed = true
+      return reached.opened
+    }
+    return { datastore, arm, resume: resumed.open }
+  }
+
+  it('is refused if Helia pins its block meanwhile', async () => {
+    const stall = stalling(/pinned-block/)
+    const { repo, datastore } = await opened(stall.datastore)
+    const loose = block('loose')
+    await putAll(repo, [loose])
+    const [reached, deleted] = [stall.arm(), errorOf(repo.blocks.delete(loose.cid))]
+    await reached
+    await datastore.put(noteOf(loose), bytes('a'))
+    stall.resume()
+    expect(await deleted).toMatchObject({ name: 'BlockPinnedError' })
+    expect(await stored(repo)).toEqual(hashesOf([loose]))
+  })
+
+  it('passes over a listed block that goes from a hold into MFS meanwhile', async () => {
+    const stall = stalling(/local\/filesroot/)
+    const { repo, blockstore } = await opened(stall.datastore)
+    const loose = block('loose')
+    await putAll(repo, [loose])
+    const [{ cid }] = await all(blockstore.getAll())
+    const [reached, deleted] = [stall.arm(), all(blockstore.deleteMany([cid]))]
+    await reached
+    const hold = repo.hold()
+    await hold.add(cid)
+    await repo.datastore.put(MFS_ROOT, cid.bytes)
+    hold.release()
+    stall.resume()
+    expect(await deleted).toEqual([])
+    expect(await stored(repo)).toEqual(hashesOf([loose]))
   })
 })

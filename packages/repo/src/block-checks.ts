@@ -1,8 +1,9 @@
 // What is checked of a block's bytes on their way in and out.
+import { kindOf } from '@stowage/datastore-core/internal'
 import { InvalidValueError } from '@stowage/interface-datastore'
 import { type CidLike, toCid } from './block-keys.js'
 import type { Block } from './blocks.js'
-import { DamagedBlockError, kindOf } from './errors.js'
+import { DamagedBlockError } from './errors.js'
 import type { OpenRepo } from './open-repo.js'
 
 const wrongBytes = (cid: CidLike): DamagedBlockError =>

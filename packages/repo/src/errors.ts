@@ -146,11 +146,6 @@ export function quote(text: unknown, maxLength = 100): string {
   return printable(JSON.stringify(whole.length > maxLength ? `${whole.slice(0, maxLength)}…` : whole))
 }
 
-export function kindOf(value: unknown): string {
-  if (value === null || value === undefined) return String(value)
-  return `a ${typeof value === 'object' ? (value.constructor?.name ?? 'bare object') : typeof value}`
-}
-
 export function printable(text: string): string {
   return text.replace(/\p{C}/gu, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`)
 }

@@ -10,6 +10,7 @@ import { noteUnfinished, unfinishedPlan } from './moving/unfinished.js'
 import { exists, missingFolders, removeFolders } from './paths.js'
 import type { RootFileName, RootFiles } from './root-files.js'
 import { checkSpec, writeSpec } from './spec.js'
+import { HAS_FOLDERS } from './stores/own-stores.js'
 import { type Leaf, leavesOf, type StoreSpec, specOf } from './stores/store-spec.js'
 import { CURRENT_VERSION, writeVersion } from './version.js'
 
@@ -90,7 +91,10 @@ async function populate(
     await writeConfig(files, config, configText)
   } catch (error) {
     await Promise.allSettled([holding.closeStores()])
-    for (const name of newFiles) await Promise.allSettled([files.delete(name)])
+    // Without folders to remove, what was copied stays, and so must the note that says so.
+    for (const name of newFiles)
+      if (HAS_FOLDERS || fill === undefined || name !== 'datastore_spec')
+        await Promise.allSettled([files.delete(name)])
     for (const folders of newFolders) await removeFolders(folders, true)
     throw error
   }

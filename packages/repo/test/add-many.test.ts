@@ -13,6 +13,22 @@ const files = (count) => Array.from({ length: count }, (_, n) => block(`file ${n
 const cidsOf = (items) => items.map(({ cid }) => cid)
 
 describe('pins.addMany', () => {
+  it('pins DAGs that are too large for one walk together, up to the first that is broken', async () => {
+    const { repo } = await watched()
+    const [shared, own] = [tree('shared', 1000), files(120)]
+    const roots = own.map((file) => folder(shared.root, file))
+    await putAll(repo, [...shared.blocks, ...own.toSpliced(110, 1), ...roots])
+    const pins = []
+    const pinning = async () => {
+      for await (const pin of repo.pins.addMany(cidsOf(roots))) pins.push(pin)
+    }
+    expect(await errorOf(pinning())).toMatchObject({ root: roots[110].cid, cid: own[110].cid })
+    expect(cidsOf(pins)).toEqual(cidsOf(roots.slice(0, 110)))
+    for (const { cid } of roots.slice(0, 109)) await repo.pins.rm(cid)
+    for (const { cid } of [own[109], shared.files[0], shared.files[999]])
+      expect(await repo.pins.isPinned(cid)).toBe(true)
+  })
+
   it('yields a pin for each CID in order, and each keeps its own DAG alone', async () => {
     const { repo } = await watched()
     const [loose, shared, trees] = [files(700), block('shared'), [tree('a'), tree('b')]]

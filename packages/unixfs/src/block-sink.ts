@@ -1,7 +1,7 @@
-import { Pace, slices, throwIfAborted } from '@stowage/datastore-core/internal'
+import { kindOf, Pace, slices, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hold, PinOptions, Pins, Repo } from '@stowage/repo'
-import { ByteMap, KNOWN_LEAVES, kindOf, wantedPin } from '@stowage/repo/internal'
+import { ByteMap, KNOWN_LEAVES, wantedPin } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 
 /** Enough to fill the groups that flatfs writes at once, and the next ones. */

@@ -1,9 +1,8 @@
-import { abortable } from '@stowage/datastore-core/internal'
+import { abortable, kindOf } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
-import { kindOf } from '@stowage/repo/internal'
 
 /** Text stands for its UTF-8. A stream may use its buffer again once it is asked for the next piece. */
-export type Content = Uint8Array | string | Blob | Source<Uint8Array | string>
+export type Content = Uint8Array | ArrayBuffer | string | Blob | Source<Uint8Array | string>
 
 const encoder = new TextEncoder()
 
@@ -11,6 +10,7 @@ export async function* piecesOf(
   content: Content,
   signal: AbortSignal | undefined,
 ): AsyncGenerator<Uint8Array> {
+  if (content instanceof ArrayBuffer) return yield new Uint8Array(content)
   const isWhole = typeof content === 'string' || ArrayBuffer.isView(content)
   const source = isWhole ? [content] : content instanceof Blob ? content.stream() : content
   if (!(Symbol.asyncIterator in Object(source) || Symbol.iterator in Object(source))) throw notBytes(content)

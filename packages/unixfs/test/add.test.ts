@@ -190,6 +190,12 @@ describe('add', () => {
     await expect((await opened()).fs.add(content)).rejects.toThrow(/Content is a Uint8Array/)
   })
 
+  it('takes an ArrayBuffer as content, and tells how to make an entry of a file', async () => {
+    const { fs } = await opened()
+    expect(await fs.add(Uint8Array.of(104, 105).buffer)).toEqual(await fs.add('hi'))
+    await expect(all(fs.addAll([new Blob(['hi'])]))).rejects.toThrow(/path: file.name/)
+  })
+
   it('refuses a flat file whose root no node could fetch', async () => {
     const { fs } = await opened()
     const options = { chunker: 'size-1', layout: 'flat', onlyHash: true }

@@ -114,9 +114,10 @@ describe('importCar', () => {
 
   it('refuses what is no CAR, and passes on the failure of its source', async () => {
     await expectRefusal(
-      'not a CAR, but long enough to hold the header that its first byte promises'.repeat(3),
+      Buffer.from('not a CAR, but long enough to hold the header that its first byte promises'.repeat(3)),
       { code: 'ERR_INVALID_CAR' },
     )
+    await expectRefusal('site.car', { message: expect.stringContaining('not its path') })
     const failure = new Error('connection lost')
     await expectRefusal(new ReadableStream({ pull: (stream) => stream.error(failure) }), failure)
   })

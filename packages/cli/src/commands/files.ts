@@ -82,6 +82,7 @@ export function fileCommands(program: Command, session: Session): void {
     .option('-f, --force', 'replace files that are in the way')
     .action((path: string, flags: { output?: string; force?: boolean }) =>
       session.reading(async (_, fs) => {
+        if (flags.output === '-') throw new Failure('To print a file use cat. For a file named -, write ./-.')
         const name = path.split('/').findLast((name) => name !== '' && name !== '.')
         const { cid, type, size, dagSize } = await fs.stat(path, { signal })
         const { output: given = '.' } = flags

@@ -1,27 +1,20 @@
 import { statfs } from 'node:fs/promises'
-import { type Datastore, supports } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
 import { formatBytes } from '@stowage/repo/internal'
 import type { Command } from 'commander'
 import { bar } from '../output.js'
 import { define, plural, type Session } from '../session.js'
+import { spaceOf } from '../space.js'
 import { collect } from './upkeep.js'
 
 const BAR_WIDTH = 24
 
 export function statCommand(program: Command, session: Session): void {
   const print = async (repo: Repo, garbage?: { blocks: number; bytes: number }): Promise<void> => {
-    const stat = await repo.stat({ signal: session.signal })
-    const { repoSize, storageMax, numObjects } = stat
-    const datastoreSize = Math.min(repoSize, await sizeOf(repo.datastore))
+    const stat = await spaceOf(repo, { signal: session.signal })
+    const { repoSize, storageMax, numObjects, datastoreSize } = stat
     const { bavail, bsize } = await statfs(repo.path)
-    const figures = {
-      ...stat,
-      blocksSize: repoSize - datastoreSize,
-      datastoreSize,
-      diskFree: bavail * bsize,
-      garbage,
-    }
+    const figures = { ...stat, diskFree: bavail * bsize, garbage }
 
     const whole = storageMax === Infinity ? repoSize : storageMax
     const row = (name: string, bytes: number, remark = ''): string =>
@@ -58,8 +51,4 @@ export function statCommand(program: Command, session: Session): void {
         ? session.locking(async (repo) => print(repo, await collect(session, repo, { dryRun: true })))
         : session.reading((repo) => print(repo)),
     )
-}
-
-async function sizeOf(store: Datastore): Promise<number> {
-  return supports(store, 'diskUsage') ? await store.diskUsage() : 0
 }

@@ -5,6 +5,7 @@ import type { CID } from 'multiformats/cid'
 import { EXIT, Failure } from '../failures.js'
 import { size } from '../input.js'
 import { define, plural, type Session } from '../session.js'
+import { spaceOf } from '../space.js'
 import { storedSize } from './block.js'
 
 export function upkeepCommands(program: Command, session: Session): void {
@@ -32,7 +33,7 @@ export function upkeepCommands(program: Command, session: Session): void {
         })
         if (!quiet && !silent)
           output.note(
-            `${options.dryRun ? 'Would remove' : 'Removed'} ${plural(blocks, 'block')}, ${formatBytes(bytes)}.`,
+            `${options.dryRun ? 'Would remove' : 'Removed'} ${plural(blocks, 'block')}${bytes > 0 ? `, ${formatBytes(bytes)}` : ''}.`,
           )
       }),
     )
@@ -79,7 +80,7 @@ export async function collect(
   options: GcOptions,
   onBlock?: (cid: CID) => Promise<void>,
 ): Promise<{ blocks: number; bytes: number }> {
-  const before = await repo.stat()
+  const before = await spaceOf(repo)
   const onProgress = ({ phase, marked, examined }: GcProgress): void =>
     output.progress(
       () => (phase === 'mark' ? 'reading pins' : 'sweeping'),
@@ -91,6 +92,6 @@ export async function collect(
     if (options.dryRun) total.bytes += (await storedSize(repo, cid)) ?? 0
     await onBlock?.(cid)
   }
-  if (!options.dryRun) total.bytes = Math.max(0, before.repoSize - (await repo.stat()).repoSize)
+  if (!options.dryRun) total.bytes = Math.max(0, before.blocksSize - (await spaceOf(repo)).blocksSize)
   return total
 }

@@ -14,7 +14,8 @@ const strictUtf8 = new TextDecoder('utf-8', { fatal: true })
 
 export function kindOf(value: unknown): string {
   if (value === null || value === undefined) return String(value)
-  return typeof value === 'object' ? `an object (${value.constructor?.name})` : `a ${typeof value}`
+  const kind = typeof value === 'object' ? value.constructor?.name || 'Object' : typeof value
+  return `${/^[AEIO]/.test(kind) ? 'an' : 'a'} ${kind}`
 }
 
 export function toKey(key: unknown): Key {
@@ -46,12 +47,14 @@ export function toOptions(options: AbortOptions | undefined): AbortOptions {
 }
 
 export function checkStore(store: Datastore, taker: string): Datastore {
-  if (typeof store?.queryKeys !== 'function')
+  const has = (call: string): boolean => typeof store?.[call as 'get'] === 'function'
+  if (['queryKeys', 'getSize', 'open'].every(has)) return store
+  if (!has('queryKeys') && !has('getAll'))
     throw new InvalidParametersError(`${taker} takes a Datastore, not ${kindOf(store)}.`)
-  if (typeof store.getSize === 'function' && typeof store.open === 'function') return store
+  const [theirs, adapter] = has('getAll') ? ['blockstore', 'fromBlockstore'] : ['datastore', 'fromDatastore']
   throw new InvalidParametersError(
     `${taker} takes a Datastore, and ${kindOf(store)} lacks some of its calls. If it is written for ` +
-      'interface-datastore, pass it through fromDatastore of @stowage/helia.',
+      `interface-${theirs}, pass it through ${adapter} of @stowage/helia.`,
   )
 }
 

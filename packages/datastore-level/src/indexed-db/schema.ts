@@ -15,16 +15,27 @@ export function bytesIn(stored: unknown): Uint8Array {
   throw new Error('another program has stored something other than bytes there')
 }
 
-export function connect(name: string): Promise<IDBDatabase> {
-  return new Promise((resolve, reject) => {
-    if (typeof indexedDB === 'undefined') throw new Error('there is no IndexedDB here')
+/** Requests that another library has blocked. They cannot be withdrawn, and a later one would wait unanswered. */
+const blocked = new Map<string, Promise<unknown>>()
+const IN_USE = 'another library has it open, perhaps in another tab'
+
+export async function connect(name: string): Promise<IDBDatabase> {
+  if (typeof indexedDB === 'undefined') throw new Error('there is no IndexedDB here')
+  if (blocked.has(name)) await Promise.race([blocked.get(name), new Promise((end) => setTimeout(end, 1000))])
+  if (blocked.has(name)) throw new Error(IN_USE)
+  return await new Promise((resolve, reject) => {
     const request = indexedDB.open(NAME_PREFIX + name, VERSION)
     request.onupgradeneeded = () => upgrade(request.transaction as IDBTransaction, name, reject)
     request.onsuccess = () => resolve(request.result)
     request.onerror = () => reject(request.error)
     request.onblocked = () => {
       request.onupgradeneeded = () => request.transaction?.abort()
-      reject(new Error('another library has it open, perhaps in another tab'))
+      const ended = new Promise((onerror) => Object.assign(request, { onerror }))
+      blocked.set(
+        name,
+        ended.finally(() => blocked.delete(name)),
+      )
+      reject(new Error(IN_USE))
     }
   })
 }

@@ -13,6 +13,22 @@ export async function unlessKept(
   options: AbortOptions,
   begin: () => Promise<void>,
 ): Promise<void> {
+  // A hold that ends meanwhile may have handed its block to a pin of Helia's that has not been seen.
+  const { wasHeld, end } = repo.keeper.watchHolds()
+  try {
+    await checkAndBegin(repo, keys, wasHeld, options, begin)
+  } finally {
+    end()
+  }
+}
+
+async function checkAndBegin(
+  repo: OpenRepo,
+  keys: Key[],
+  wasHeld: (multihash: Uint8Array) => boolean,
+  options: AbortOptions,
+  begin: () => Promise<void>,
+): Promise<void> {
   const { keeper, coverage } = repo
   const cids = keys.map((key) => cidOf(key) as CID)
   const refusal = (cid: CID, reason: string): BlockPinnedError =>
@@ -31,9 +47,9 @@ export async function unlessKept(
     isPinned = await coverage.test()
   }
 
-  // Nothing is awaited from the tests to the delete. A new pin is counted before its hold is released.
+  // Nothing is awaited from the tests to the delete.
   const pinned = cids.find(({ multihash }) => isPinned(multihash.bytes))
-  const held = cids.find(({ multihash }) => keeper.isHeld(multihash.bytes))
+  const held = cids.find(({ multihash }) => wasHeld(multihash.bytes))
   if (pinned === undefined && held === undefined) return await begin()
   if (pinned === undefined) throw refusal(held as CID, 'it is held, or about to be pinned. Release the hold')
   for await (const { cid } of coverage.pinsOf([pinned], options))

@@ -16,6 +16,7 @@ export class Keeper {
   readonly #holds = new Set<ByteMap>()
   /** Weak, so that a run whose loop is dropped without being ended costs nothing. */
   readonly #watchers = new Set<WeakRef<ByteMap>>()
+  readonly #released = new Set<ByteMap[]>()
   readonly #writing = new Set<Write[]>()
   readonly #deleting = new Map<string, Promise<unknown>>()
   readonly #walks = new Set<{ ended: Promise<void>; marksSince: number }>()
@@ -46,12 +47,17 @@ export class Keeper {
   }
 
   release(hold: ByteMap): void {
-    this.#holds.delete(hold)
+    if (this.#holds.delete(hold)) for (const released of this.#released) released.push(hold)
   }
 
-  isHeld(multihash: Uint8Array): boolean {
-    for (const hold of this.#holds) if (hold.has(multihash)) return true
-    return false
+  /** For the delete of a few blocks, which need not copy all holds. `wasHeld` covers the time from now on. */
+  watchHolds(): { wasHeld(multihash: Uint8Array): boolean; end(): void } {
+    const released: ByteMap[] = []
+    this.#released.add(released)
+    return {
+      wasHeld: (multihash) => [...this.#holds, ...released].some((hold) => hold.has(multihash)),
+      end: () => this.#released.delete(released),
+    }
   }
 
   async writing(puts: Write[], write: () => Promise<void>): Promise<void> {

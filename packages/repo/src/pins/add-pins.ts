@@ -13,6 +13,8 @@ import { printOf, reachOf } from './reach.js'
 
 /** Some are checked while others are written. */
 const GROUPS_AT_ONCE = 6
+/** Each pin remembers its own blocks. Past this many, a walk leaves the later pins of its group to the next. */
+const BLOCKS_PER_WALK = 50_000
 
 type AddOptions = Pick<WalkOptions, 'signal' | 'knownLeaves'>
 
@@ -49,7 +51,15 @@ export async function* addMany(
 }
 
 export function addGroup(repo: OpenRepo, cids: CID[], wanted: Wanted, options: AddOptions): Promise<Outcome> {
-  const work = repo.pinWriter.inOrder(cids, () => checkAndWrite(repo, cids, wanted, options))
+  const work = repo.pinWriter.inOrder(cids, async () => {
+    const outcome = await checkAndWrite(repo, cids, wanted, options)
+    while (outcome.broken === undefined && outcome.pins.length < cids.length) {
+      const { pins, broken } = await checkAndWrite(repo, cids.slice(outcome.pins.length), wanted, options)
+      outcome.pins.push(...pins)
+      outcome.broken = broken
+    }
+    return outcome
+  })
   return repo.track(repo.keeper.walking('pin', work))
 }
 
@@ -66,10 +76,16 @@ async function checkAndWrite(
   const beneath = new Map<CID, Visits>()
   let whole = cids
   let broken: BrokenDagError | undefined
+  let seen = 0
 
   const isNew = (cid: CID, levels: number, root: CID): boolean => {
-    if (broken !== undefined && !whole.includes(root)) return false
+    if (whole !== cids && !whole.includes(root)) return false
     if (cid === root) return true
+    if (++seen > BLOCKS_PER_WALK && root !== cids[0]) {
+      whole = whole.slice(0, whole.indexOf(root))
+      broken = undefined
+      return false
+    }
     let visits = beneath.get(root)
     if (visits === undefined) {
       visits = new Visits()

@@ -1,7 +1,7 @@
-import { checkOptions } from '@stowage/datastore-core/internal'
+import { checkOptions, kindOf } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import { isRecord, jsonCopy } from '../config/json.js'
-import { kindOf, quote } from '../errors.js'
+import { quote } from '../errors.js'
 import { EXPIRY_FIELD, hasExpired, type PinDetails, type RootPin } from './pin-format.js'
 
 /** Kubo's limit. */

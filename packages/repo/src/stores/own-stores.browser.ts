@@ -1,7 +1,7 @@
 // The stores of a repo that is given none: a database in IndexedDB for each path that it would have on disk.
 import { NamespaceDatastore } from '@stowage/datastore-core'
 import { LevelDatastore } from '@stowage/datastore-level'
-import { type Datastore, Key, OpenFailedError } from '@stowage/interface-datastore'
+import { type Datastore, InvalidParametersError, Key, OpenFailedError } from '@stowage/interface-datastore'
 import { InvalidRepoVersionError, quote } from '../errors.js'
 import { pathIn } from '../paths.js'
 import type * as inNode from './own-stores.js'
@@ -10,8 +10,14 @@ export const HAS_FOLDERS: typeof inNode.HAS_FOLDERS = false
 
 export const isFlatfs: typeof inNode.isFlatfs = (_store): _store is never => false
 
+/** Those of browser-level have lower ones. */
+const OWN_VERSION = 1000
+
 export const hasOwnRoot: typeof inNode.hasOwnRoot = async (path) => {
-  const names = await databaseNames(path)
+  if (/\/(blocks|datastore|keys)$/.test(path))
+    throw new InvalidParametersError(`${quote(path)} would name a part of another repo. Choose another name.`)
+  const databases = await listDatabases(path)
+  const names = databases.map(({ name }) => name)
   // Looked for before anything is opened, which would lock js-ipfs out. It may have left out the prefix.
   if (names.includes(`${path}/pins`) || names.includes(`level-js-${path}/pins`)) {
     throw new InvalidRepoVersionError(
@@ -19,7 +25,12 @@ export const hasOwnRoot: typeof inNode.hasOwnRoot = async (path) => {
         'and move the data as CAR files.',
     )
   }
-  return names.includes(`level-js-${path}`)
+  const root = databases.find(({ name }) => name === `level-js-${path}`)
+  if ((root?.version ?? OWN_VERSION) < OWN_VERSION)
+    throw new InvalidParametersError(
+      `${quote(path)} is the name of another library's store. Choose another name.`,
+    )
+  return root !== undefined
 }
 
 export const ownRoot: typeof inNode.ownRoot = storeAt
@@ -34,9 +45,9 @@ function storeAt(path: string, readOnly: boolean): Datastore {
   return readOnly ? new NamespaceDatastore(store, new Key('/'), { readOnly }) : store
 }
 
-async function databaseNames(path: string): Promise<Array<string | undefined>> {
+async function listDatabases(path: string): Promise<IDBDatabaseInfo[]> {
   try {
-    return (await indexedDB.databases()).map(({ name }) => name)
+    return await indexedDB.databases()
   } catch (cause) {
     throw new OpenFailedError(
       `Cannot reach repo ${path}: IndexedDB is missing or blocked here. Allow the site to store data, or pass storageBackends.`,

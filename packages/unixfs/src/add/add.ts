@@ -1,7 +1,7 @@
-import { checkCall, checkOptions } from '@stowage/datastore-core/internal'
+import { checkCall, checkOptions, kindOf } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
-import { kindOf, quote } from '@stowage/repo/internal'
+import { quote } from '@stowage/repo/internal'
 import { BlockSink, type StoreOptions } from '../block-sink.js'
 import { type Content, piecesOf, untilAborted } from '../byte-source.js'
 import { FORMAT_OPTIONS, type FormatOptions, formatOf } from '../format.js'
@@ -152,6 +152,8 @@ class Adder {
 }
 
 function namesOf(entry: AddEntry): string[] {
+  if (entry instanceof Blob)
+    throw new InvalidParametersError('A File is not an entry. Pass { path: file.name, content: file }.')
   checkOptions('an entry', entry, {
     path: 'string',
     content: 'any',

@@ -1,4 +1,5 @@
 import { checkCall } from '@stowage/datastore-core/internal'
+import { InvalidParametersError } from '@stowage/interface-datastore'
 import { DamagedBlockError, type Repo } from '@stowage/repo'
 import { openingOf } from '@stowage/repo/internal'
 import { varint } from 'multiformats'
@@ -34,6 +35,10 @@ export async function importCar(
     maxBlockSize: 'number',
     onProgress: 'function',
   })
+  if (typeof content === 'string')
+    throw new InvalidParametersError(
+      "importCar takes a CAR's bytes, not its path. Pass a stream of the file.",
+    )
   const { maxBlockSize = MAX_BLOCK_BYTES, onProgress } = options
   const { dag } = openingOf(repo)
   whole('maxBlockSize', maxBlockSize, 1)
