@@ -3,6 +3,8 @@
 // or on what `prepare`, a change to its work that runs first, has left there. `input` names files in STORES to add.
 
 import { NODE_24 } from '../interop/programs.js'
+import { SERVICE_CASES } from './service-cases.js'
+import { faster, lean, responsive, within } from './targets.js'
 
 const [SMALL, LARGE] = [{ size: 1024 }, { size: 256 * 1024 }]
 const GIBIBYTE = { size: 2 ** 20, count: 1024 }
@@ -41,13 +43,6 @@ const READERS = {
   'blockstore-fs': { driver: 'blockstore-fs', from: 'blockstore-fs' },
   'bare calls': { driver: 'bare', from: 'bare' },
 }
-
-/** `ours` handles at least `times` as many items a second as `theirs`. */
-const faster = (ours, times, theirs) => ({ ours, theirs, measure: 'rate', atLeast: times })
-/** `ours` takes at most `times` as long as `theirs`. */
-const within = (ours, times, theirs) => ({ ours, theirs, measure: 'time', atMost: times })
-const responsive = (ours) => ({ ours, measure: 'delay', atMost: 20 })
-const lean = (ours) => ({ ours, measure: 'memory', atMost: 200 })
 
 const reading = (name, title, work, times) => ({
   name,
@@ -294,4 +289,5 @@ export const CASES = [
     },
     targets: ['putMany', 'getMany', 'has', 'list'].map(responsive),
   },
+  ...SERVICE_CASES,
 ]

@@ -1,6 +1,7 @@
 import { spawnSync } from 'node:child_process'
 import { join } from 'node:path'
 import { KUBO, NODE_24 } from '../interop/programs.js'
+import { ETCD } from '../testing/etcd-cluster.js'
 
 const PROJECT = join(import.meta.dirname, '..')
 export const GO_DRIVER = join(PROJECT, '.tools/flatfs')
@@ -15,6 +16,7 @@ export const PROGRAMS = {
   },
   kubo: { ready: () => works(KUBO, 'version'), install: 'Kubo (npm run install-kubo)' },
   helia: { ready: () => works(NODE_24, '--version'), install: 'Helia (npm run install-peers)' },
+  etcd: { ready: () => ETCD.found, install: `etcd (${ETCD.install})` },
   syncfs: { ready: () => works('sync', '-f', '.'), install: "Linux's sync program" },
   strace: { ready: () => works('strace', '-o', '/dev/null', 'true'), install: 'strace' },
 }

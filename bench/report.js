@@ -3,6 +3,7 @@ const MEASURES = {
   time: { of: ({ seconds }) => seconds, label: 'time of', unit: '×' },
   delay: { of: ({ delay }) => delay, label: 'event-loop delay (p99)', unit: ' ms' },
   wait: { of: ({ wait, seconds }) => (100 * wait) / seconds, label: "a write's longest wait", unit: '%' },
+  errors: { of: ({ errors }) => errors, label: 'errors', unit: '' },
   memory: { of: ({ memory }) => memory, label: 'peak memory', unit: ' MiB' },
 }
 
@@ -46,8 +47,19 @@ export function describeCase(samples, verdicts) {
   const contenders = [...samples].map(([name, taken]) => {
     const [rates, times] = [taken.map(MEASURES.rate.of), taken.map(MEASURES.time.of)]
     const delay = taken[0].delay === undefined ? '' : figure(median(taken.map(MEASURES.delay.of)))
-    return [name, figure(taken[0].count), figure(median(times)), figure(median(rates)), spread(rates), delay]
+    const latencies =
+      taken[0].latencies?.map((_, at) => figure(median(taken.map((one) => one.latencies[at])))) ?? []
+    return [
+      name,
+      figure(taken[0].count),
+      figure(median(times)),
+      figure(median(rates)),
+      spread(rates),
+      delay,
+      ...latencies,
+    ]
   })
+  const more = [...samples.values()][0]?.[0].latencies ? ['latency p50, ms', 'p99'] : []
   const targets = verdicts.map(({ name, median, spread, target, verdict }) => [
     name,
     median,
@@ -56,7 +68,7 @@ export function describeCase(samples, verdicts) {
     verdict,
   ])
   return [
-    table([['', 'items', 'seconds', 'per second', 'spread', 'delay, ms'], ...contenders]),
+    table([['', 'items', 'seconds', 'per second', 'spread', 'delay, ms', ...more], ...contenders]),
     table([['', 'median', 'spread', 'target', ''], ...targets]),
   ].join('\n\n')
 }

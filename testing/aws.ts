@@ -2,12 +2,13 @@ import { spawn, spawnSync } from 'node:child_process'
 import { randomUUID } from 'node:crypto'
 import { once } from 'node:events'
 import { existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs'
-import { connect, createServer } from 'node:net'
+import { connect } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { afterAll, beforeAll } from 'vitest'
 import { PROJECT } from './folders.js'
+import { freePort } from './ports.js'
 
 // Without this, an explicit endpoint and credentials, the SDK would ask a metadata address who it is.
 process.env.AWS_EC2_METADATA_DISABLED = 'true'
@@ -29,14 +30,6 @@ export const JAVA = {
 }
 export const S3 = { found: existsSync(S3_SERVER), install: 'npm run install-s3 (needs Go)' }
 export const JAVA_AND_S3 = JAVA.found ? S3 : JAVA
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1')
-  await once(server, 'listening')
-  const { port } = server.address()
-  await new Promise((resolve) => server.close(resolve))
-  return port
-}
 
 /** Runs a server for the enclosing suite. Its `endpoint` is set once the suite has begun. */
 function useServer(commandFor) {

@@ -1,9 +1,13 @@
 // A block of js that begins with an import is a whole program, and the comments after its console.log calls are what
 // it has to print. So is a block of sh that begins by naming a repo, with its output in comments.
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect } from 'vitest'
-import { PROJECT } from './folders.js'
+import { text } from 'node:stream/consumers'
+import { expect, onTestFinished } from 'vitest'
+import { PROJECT, tempFolder } from './folders.js'
+import { freePort } from './ports.js'
 import { run } from './processes.js'
 
 const blocksIn = (page, pattern) =>
@@ -26,8 +30,40 @@ export async function expectScriptToRun(code, project, cwd) {
 
 export const needsServers = (code) => code.includes('@aws-sdk')
 
+export const needsEtcd = (code) => code.includes('ETCD_ENDPOINTS')
+
 export const serverSettings = (dynamo, s3) => ({
   DYNAMODB_ENDPOINT: dynamo.endpoint,
   S3_ENDPOINT: s3.endpoint,
   AWS_EC2_METADATA_DISABLED: 'true',
 })
+
+/** All of a page's blocks of sh as one script, for a page that leads through steps. */
+export const stepsIn = (page) => blocksIn(page, /^```sh\n(.*?)^```/gms).join('\n')
+
+export const outputOf = (script) => promisedBy(script, / {2}# (.*)/g)
+
+/**
+ * Runs steps that start servers, in a group of processes that ends with the test. Each port that matches is replaced by a
+ * free one, whose last digit is kept.
+ */
+export async function runSteps(script, ports) {
+  const bases = new Map()
+  for (const [port] of script.matchAll(ports)) if (!bases.has(port)) bases.set(port, await freeDecade())
+  const env = { PATH: `${join(PROJECT, 'node_modules/.bin')}:${process.env.PATH}` }
+  const moved = script.replace(ports, (port) => bases.get(port))
+  const child = spawn('bash', ['-ec', `${moved}\nwait`], { cwd: tempFolder(), env, detached: true })
+  onTestFinished(() => run('kill', ['-KILL', '--', `-${child.pid}`]).catch(() => {}))
+  const [stdout, stderr, [code]] = await Promise.all([
+    text(child.stdout),
+    text(child.stderr),
+    once(child, 'exit'),
+  ])
+  expect(code, stderr).toBe(0)
+  return stdout
+}
+
+/** The first digits of ten ports that are free. */
+async function freeDecade() {
+  return String(await freePort(10)).slice(0, -1)
+}

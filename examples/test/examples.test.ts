@@ -6,10 +6,12 @@ import { describeWithPeers } from '../../interop/peers.js'
 import { NODE_24, PEERS } from '../../interop/programs.js'
 import { JAVA_AND_S3, useDynamoDb, useS3 } from '../../testing/aws.js'
 import { block, errorOf } from '../../testing/data.js'
+import { describeWithEtcd, useEtcd } from '../../testing/etcd.js'
 import { filesIn, PROJECT, snapshot, tempFolder } from '../../testing/folders.js'
 import {
   expectOutputOf,
   expectScriptToRun,
+  needsEtcd,
   needsServers,
   programsIn,
   scriptsIn,
@@ -125,7 +127,12 @@ describe('the examples in the manual', () => {
     return node('example.js')
   }
 
-  runEach((code) => !needsServers(code) && !needsPeers(code), inApp)
+  runEach((code) => !needsServers(code) && !needsPeers(code) && !needsEtcd(code), inApp)
+
+  describeWithEtcd('with etcd', () => {
+    const etcd = useEtcd()
+    runEach(needsEtcd, (code) => inApp(code, { ETCD_ENDPOINTS: String(etcd.endpoints) }))
+  })
 
   describeWithProgram('with DynamoDB or S3', JAVA_AND_S3, () => {
     const servers = [useDynamoDb(), useS3()]

@@ -5,10 +5,12 @@ import { afterAll, beforeAll, describe, expect, it } from 'vitest'
 import { startRegistry } from '../../scripts/local-registry.js'
 import { PACKAGES } from '../../scripts/project.js'
 import { JAVA_AND_S3, useDynamoDb, useS3 } from '../../testing/aws.js'
+import { describeWithEtcd, useEtcd } from '../../testing/etcd.js'
 import { filesIn, lastingFolder, PROJECT, tempFolder } from '../../testing/folders.js'
 import {
   expectOutputOf,
   expectScriptToRun,
+  needsEtcd,
   needsServers,
   programsIn,
   scriptsIn,
@@ -40,6 +42,8 @@ async function expectToWork(pack, settings) {
   await npm(cwd, 'ls', '--all')
   const installed = readdirSync(join(cwd, 'node_modules'))
   expect(installed.includes('@aws-sdk')).toBe(/dynamodb|s3/.test(pack.name))
+  expect(installed.includes('@grpc')).toBe(/etcd|cluster|cli/.test(pack.name))
+  expect(installed.includes('fastify')).toBe(/cluster|cli/.test(pack.name))
 
   const [programs, scripts] = [programsIn(readmeOf(pack)), scriptsIn(readmeOf(pack))]
   expect([...programs, ...scripts]).not.toEqual([])
@@ -59,8 +63,16 @@ async function expectToWork(pack, settings) {
 
 describe('a packed package in an empty project', { timeout: 240_000 }, () => {
   const hasServer = (pack) => programsIn(readmeOf(pack)).some(needsServers)
+  const hasEtcd = (pack) => programsIn(readmeOf(pack)).some(needsEtcd)
   const title = '$name can be required, and its example type-checks and runs'
-  it.each(PACKAGES.filter((pack) => !hasServer(pack)))(title, (pack) => expectToWork(pack))
+  it.each(PACKAGES.filter((pack) => !hasServer(pack) && !hasEtcd(pack)))(title, (pack) => expectToWork(pack))
+
+  describeWithEtcd('with etcd', () => {
+    const etcd = useEtcd()
+    it.each(PACKAGES.filter(hasEtcd))(title, (pack) =>
+      expectToWork(pack, { ETCD_ENDPOINTS: String(etcd.endpoints) }),
+    )
+  })
 
   describeWithProgram('with its server', JAVA_AND_S3, () => {
     const servers = [useDynamoDb(), useS3()]

@@ -69,6 +69,12 @@ export class Output {
     process.stderr.write(`${this.json ? toJson(value) : line}\n`)
   }
 
+  /** For a server, which goes on after a failure. */
+  warn({ message, code }: Error & { code?: string }): void {
+    const time = new Date().toJSON()
+    this.error({ time, error: message, code }, `${time} ${printable(message)}`)
+  }
+
   /** Shows only on a terminal, and only once the work has taken a moment. */
   progress(describe: () => string, share?: number): void {
     if (!process.stderr.isTTY || performance.now() - this.#drawnAt < REDRAW_AFTER) return

@@ -9,6 +9,7 @@ import { fileCommands } from './commands/files.js'
 import { initCommand } from './commands/init.js'
 import { moveCommands } from './commands/moves.js'
 import { pinCommands } from './commands/pin.js'
+import { serveCommand } from './commands/serve.js'
 import { statCommand } from './commands/stat.js'
 import { upkeepCommands } from './commands/upkeep.js'
 import { EXIT_HELP } from './failures.js'
@@ -17,7 +18,7 @@ import { Session } from './session.js'
 
 const COMMANDS = [
   ...[initCommand, addCommand, fileCommands, blockCommands, pinCommands, dagCommands],
-  ...[configCommand, statCommand, upkeepCommands, moveCommands, datastoreCommands],
+  ...[configCommand, statCommand, upkeepCommands, moveCommands, datastoreCommands, serveCommand],
 ]
 
 const EXAMPLES = `Examples:
@@ -34,7 +35,7 @@ export async function run(args: string[], output: Output, signal: AbortSignal): 
 
 export function createProgram(output: Output, signal: AbortSignal): Command {
   const program = new Command('stowage')
-    .description('Files, pins and blocks in an IPFS repo that Kubo also opens. It uses no network.')
+    .description('Files, pins and blocks in an IPFS repo that Kubo also opens.')
     .version(createRequire(import.meta.url)('../package.json').version)
     .option('--repo <path>', 'the repo (default: IPFS_PATH, or else ~/.ipfs)')
     .option('--json', 'print each result as a line of JSON')

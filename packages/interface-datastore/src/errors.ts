@@ -106,3 +106,27 @@ export class ConflictError extends DatastoreError {
   override readonly name = 'ConflictError'
   readonly code = 'ERR_CONFLICT'
 }
+
+/** Input, or a counter, would pass a stated limit. */
+export class LimitExceededError extends DatastoreError {
+  override readonly name = 'LimitExceededError'
+  readonly code = 'ERR_LIMIT_EXCEEDED'
+}
+
+/** A write was sent and got no clear answer. It may have been applied, or yet be, but only once. */
+export class UnknownOutcomeError extends DatastoreError {
+  override readonly name = 'UnknownOutcomeError'
+  readonly code = 'ERR_UNKNOWN_OUTCOME'
+}
+
+/** The past state or changes that a read needs have been discarded. */
+export class CompactedError extends DatastoreError {
+  override readonly name = 'CompactedError'
+  readonly code = 'ERR_COMPACTED'
+}
+
+/** The lock that a token stands for is no longer held by it. Nothing was written. */
+export class StaleTokenError extends DatastoreError {
+  override readonly name = 'StaleTokenError'
+  readonly code = 'ERR_STALE_TOKEN'
+}

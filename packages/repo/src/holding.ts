@@ -1,5 +1,5 @@
-import { NamespaceDatastore } from '@stowage/datastore-core'
-import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-datastore'
+import { openerOf } from '@stowage/datastore-core/internal'
+import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
 import { readConfig } from './config/config-file.js'
 import type { Config } from './config/json.js'
 import { lockLost, RepoNotInitializedError } from './errors.js'
@@ -139,11 +139,6 @@ export class Holding {
   }
 }
 
-/** A store that is opened through a wrapper stays open when its other wrappers close. */
-function openerOf(store: Datastore): Datastore {
-  return new NamespaceDatastore(store, new Key('/'))
-}
-
 function guarded(store: Datastore, { path }: Site, lock: HeldLock | undefined): Datastore {
   return lock?.isHeld === undefined
     ? store
@@ -162,7 +157,7 @@ async function takeLock({ path, backends, lock }: Site): Promise<HeldLock> {
 }
 
 /** Runs every step, and then rejects with the first failure. */
-async function runAll(steps: Array<() => unknown>): Promise<void> {
+export async function runAll(steps: Array<() => unknown>): Promise<void> {
   const failures: unknown[] = []
   for (const step of steps) {
     try {

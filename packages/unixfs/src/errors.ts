@@ -24,12 +24,6 @@ export class InvalidCarError extends DatastoreError {
   readonly code = 'ERR_INVALID_CAR'
 }
 
-/** A block is too large, or a tree too deep. */
-export class LimitExceededError extends DatastoreError {
-  override readonly name = 'LimitExceededError'
-  readonly code = 'ERR_LIMIT_EXCEEDED'
-}
-
 /** A file or folder outside the repo cannot be read or written. `cause` is the system's error. */
 export class FileSystemError extends DatastoreError {
   override readonly name = 'FileSystemError'

@@ -1,3 +1,4 @@
+export { LimitExceededError } from '@stowage/interface-datastore'
 export type { AddEntry, AddOptions } from './add/add.js'
 export type { Added } from './add/tree.js'
 export type { Content } from './byte-source.js'
@@ -8,7 +9,6 @@ export {
   FileSystemError,
   InvalidCarError,
   InvalidUnixFsError,
-  LimitExceededError,
   PathConflictError,
   WrongTypeError,
 } from './errors.js'

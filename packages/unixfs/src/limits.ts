@@ -1,4 +1,4 @@
-import { LimitExceededError } from './errors.js'
+import { LimitExceededError } from '@stowage/interface-datastore'
 
 /** The largest block that IPFS nodes exchange. */
 export const MAX_BLOCK_BYTES = 2 * 1024 * 1024

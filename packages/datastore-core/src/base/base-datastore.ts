@@ -32,7 +32,7 @@ import { type Action, CallRunner } from './call-runner.js'
 import { ChangeFeed } from './change-feed.js'
 import { codeOf, describeKey, notFound, unlessAbsent } from './failure.js'
 import { inGroups } from './groups.js'
-import { internalsOf } from './internals.js'
+import { type Grouping, internalsOf } from './internals.js'
 import { Lifecycle } from './lifecycle.js'
 import { OptimisticTransaction } from './optimistic-transaction.js'
 import { checkFields, checkOptions, checkTraits, type OptionTypes } from './options.js'
@@ -63,12 +63,12 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
   readonly #label: string
   readonly #lifecycle: Lifecycle
   readonly #run: CallRunner
-  readonly #groupsAtOnce: number
+  readonly #grouping: Grouping
 
   constructor(traits: StoreTraits = {}) {
     super()
     checkTraits(traits)
-    const { abilities = {}, keyShape, label, needsOpen, readOnly = false, groupsAtOnce = 1 } = traits
+    const { abilities = {}, keyShape, label, needsOpen, readOnly = false } = traits
     this.abilities = Object.freeze(Object.fromEntries(Object.entries(abilities).filter(([, able]) => able)))
     this.keyShape = Object.freeze({ ...keyShape })
     this.#label = label ?? (new.target.name || 'the store')
@@ -79,9 +79,12 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
       close: () => this.#run.attempt(CLOSE, [], {}, () => this._close?.()),
     })
     this.#run = new CallRunner(this.#lifecycle, this.#label, readOnly)
-    this.#groupsAtOnce = groupsAtOnce
+    this.#grouping = {
+      groupsAtOnce: traits.groupsAtOnce ?? 1,
+      maxGroupBytes: traits.maxGroupBytes ?? Infinity,
+    }
     internalsOf.set(this, {
-      groupsAtOnce,
+      grouping: this.#grouping,
       borrowingBatch: () => this.#batch(borrowedPut),
       readMany: (keys, options) =>
         this.#run.read(GET, keys, options, (options) =>
@@ -283,6 +286,17 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
     return await this.#run.read(other(verb), [], options, work)
   }
 
+  /** As `_run`, for a method that changes one key. It takes its place among that key's other writes. */
+  protected async _runWrite<T>(
+    verb: string,
+    keyLike: KeyLike,
+    options: AbortOptions | undefined,
+    work: (key: Key, options: AbortOptions) => Awaitable<T>,
+  ): Promise<T> {
+    const key = this.#key(keyLike)
+    return await this.#run.write({ ...PUT, verb }, [key], options, (options) => work(key, options))
+  }
+
   /** For `_write` to throw when it knows which of its writes may not have been applied. */
   protected _unwritten(keys: Key[], writes: Write[], cause: unknown): unknown {
     const error = this.#run.explain(cause, actionOf(writes), keys)
@@ -331,7 +345,7 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
   ): AsyncGenerator<Key> {
     const write = (writes: Write[]): Promise<void> => this.#write(writes, options)
     return this.#lifecycle.stream(options, (_options, stop) =>
-      writeMany(source, toWrite, { write, groupsAtOnce: this.#groupsAtOnce }, stop),
+      writeMany(source, toWrite, { write, ...this.#grouping }, stop),
     )
   }
 

@@ -27,3 +27,12 @@ export async function mapConcurrently<In, Out>(
   if (failures.length > 0) throw failures[0]
   return results
 }
+
+/** Acts on every item at once, even if some fail, and then rejects with the first failure. */
+export async function onEach<In, Out>(items: Iterable<In>, act: (item: In) => Promise<Out>): Promise<Out[]> {
+  const results = await Promise.allSettled(Array.from(items, async (item) => act(item)))
+  return results.map((result) => {
+    if (result.status === 'rejected') throw result.reason
+    return result.value
+  })
+}

@@ -4,7 +4,7 @@ export type FailureClass = new (message: string, options: ErrorOptions) => Datas
 
 // Errors that already say what happened pass through unchanged, from whichever copy of the packages.
 const EXPLAINED =
-  /^ERR_(NOT_(FOUND|OPEN|SUPPORTED)|ABORTED|READ_ONLY|CONFLICT|INVALID_(KEY|VALUE|PARAMETERS)|(OPEN|CLOSE|PUT|GET|HAS|DELETE|OPERATION)_FAILED)$/
+  /^ERR_(NOT_(FOUND|OPEN|SUPPORTED)|ABORTED|READ_ONLY|CONFLICT|COMPACTED|UNKNOWN_OUTCOME|STALE_TOKEN|(LIMIT|QUOTA)_EXCEEDED|INVALID_(KEY|VALUE|PARAMETERS)|(OPEN|CLOSE|PUT|GET|HAS|DELETE|OPERATION)_FAILED)$/
 
 const ADVICE = new Map([
   ['ENOSPC', 'Free some disk space'],

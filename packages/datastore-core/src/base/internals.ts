@@ -1,9 +1,12 @@
 import type { AbortOptions, Batch, Datastore, Key } from '@stowage/interface-datastore'
+import type { StoreTraits } from './store-types.js'
+
+/** How a store takes the groups of a `putMany` or `deleteMany`. */
+export type Grouping = Required<Pick<StoreTraits, 'groupsAtOnce' | 'maxGroupBytes'>>
 
 /** What a wrapper can ask of a store that extends the base, beyond the contract. */
 export interface Internals {
-  /** How many groups of one `putMany` or `deleteMany` the store takes at once. */
-  readonly groupsAtOnce: number
+  readonly grouping: Grouping
   /** Like `getMany`, but an absent key gives `undefined` rather than end the read. */
   readMany(keys: Key[], options: AbortOptions): Promise<Array<Uint8Array | undefined>>
   /** Like `batch`, but it copies no value, so it is only for values that nobody changes any more. */
@@ -13,3 +16,12 @@ export interface Internals {
 }
 
 export const internalsOf = new WeakMap<Datastore, Internals>()
+
+/** The grouping that suits all of some stores, for a store that passes its groups on to them. */
+export function groupingOf(stores: readonly Datastore[]): Grouping {
+  const each = stores.map((store) => internalsOf.get(store)?.grouping)
+  return {
+    groupsAtOnce: each.length === 0 ? 1 : Math.min(...each.map((one) => one?.groupsAtOnce ?? 1)),
+    maxGroupBytes: Math.min(...each.map((one) => one?.maxGroupBytes ?? Infinity)),
+  }
+}

@@ -63,6 +63,7 @@ export function checkTraits(traits: StoreTraits): void {
     needsOpen: 'boolean',
     readOnly: 'boolean',
     groupsAtOnce: 'number',
+    maxGroupBytes: 'number',
   } as const
   checkOptions("a store's traits", traits, types)
   const { groupsAtOnce = 1 } = traits

@@ -17,6 +17,8 @@ export interface StoreTraits {
    * Above 1, the buffers of a group that has been written are filled again.
    */
   groupsAtOnce?: number
+  /** A group of `putMany` or `deleteMany` is cut so that its keys and values stay within this. A batch is never cut. */
+  maxGroupBytes?: number
 }
 
 /** A put, or a delete if `value` is `null`. As a condition, what a key must hold, or `null` for absent. */

@@ -1,12 +1,13 @@
 import type { Key, Source } from '@stowage/interface-datastore'
+import { onEach } from './concurrency.js'
 import { inGroups } from './groups.js'
+import type { Grouping } from './internals.js'
 import { overlap } from './overlap.js'
 import { SpareBuffers } from './spare-buffers.js'
 import type { Write } from './store-types.js'
 
-export interface GroupWriter {
+export interface GroupWriter extends Grouping {
   write(writes: Write[]): Promise<void>
-  groupsAtOnce: number
 }
 
 /**
@@ -17,7 +18,7 @@ export interface GroupWriter {
 export function writeMany<In>(
   source: Source<In>,
   toWrite: (item: In) => Write,
-  { write, groupsAtOnce }: GroupWriter,
+  { write, groupsAtOnce, maxGroupBytes }: GroupWriter,
   stop: AbortSignal,
 ): AsyncGenerator<Key[]> {
   const buffers = new SpareBuffers()
@@ -26,10 +27,27 @@ export function writeMany<In>(
     return { key, value: value && buffers.copy(value) }
   }
   const writeGroup = async (writes: Write[]): Promise<Key[]> => {
-    await write(writes)
+    await (maxGroupBytes === Infinity ? write(writes) : onEach(cut(writes, maxGroupBytes), write))
     // Only for a store that asked for this way of working. In one that kept its loans, it would change values.
     if (groupsAtOnce > 1) for (const { value } of writes) buffers.keep(value)
     return writes.map(({ key }) => key)
   }
   return overlap((busy) => inGroups(source, toOwnWrite, stop, busy), writeGroup, groupsAtOnce)
+}
+
+/** A write that is larger than the limit goes alone. */
+function* cut(writes: Write[], maxBytes: number): Generator<Write[]> {
+  let part: Write[] = []
+  let bytes = 0
+  for (const write of writes) {
+    const size = write.key.toString('latin1').length + (write.value?.length ?? 0)
+    if (part.length > 0 && bytes + size > maxBytes) {
+      yield part
+      part = []
+      bytes = 0
+    }
+    part.push(write)
+    bytes += size
+  }
+  yield part
 }

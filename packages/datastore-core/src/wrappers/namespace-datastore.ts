@@ -65,3 +65,8 @@ function selectionWithin(namespace: Key, { selection: { prefix, under, range } }
   }
   return selection
 }
+
+/** A store that is opened through a wrapper stays open when its other wrappers close. */
+export function openerOf(store: Datastore): NamespaceDatastore {
+  return new NamespaceDatastore(store, ROOT)
+}

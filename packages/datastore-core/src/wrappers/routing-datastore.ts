@@ -10,11 +10,12 @@ import {
   supports,
 } from '@stowage/interface-datastore'
 import { sameValue } from '../base/arguments.js'
+import { onEach } from '../base/concurrency.js'
 import { codeOf, describeKey, unlessAbsent } from '../base/failure.js'
 import { readMany } from '../base/read-many.js'
 import type { ChangeListener, Entry, Scan, Selection, Write } from '../base/store-types.js'
 import { comparatorOf, mergeSorted } from '../query/merge-sorted.js'
-import { addWrite, batchFor, methodsOf, onEach, relayChanges, WrapperDatastore } from './wrapper-datastore.js'
+import { addWrite, batchFor, methodsOf, relayChanges, WrapperDatastore } from './wrapper-datastore.js'
 
 /** Where one key lives. */
 export interface Route {

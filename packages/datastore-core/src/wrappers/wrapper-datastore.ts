@@ -9,7 +9,8 @@ import {
   supports,
 } from '@stowage/interface-datastore'
 import { BaseDatastore } from '../base/base-datastore.js'
-import { type Internals, internalsOf } from '../base/internals.js'
+import { onEach } from '../base/concurrency.js'
+import { groupingOf, type Internals, internalsOf } from '../base/internals.js'
 import type { ChangeListener, StoreTraits, Write } from '../base/store-types.js'
 
 /** The wrappers that have each store open. Closing a store under one of them would fail its calls in flight. */
@@ -27,7 +28,7 @@ export abstract class WrapperDatastore extends BaseDatastore {
     super({
       ...traits,
       needsOpen: false,
-      groupsAtOnce: stores.length === 0 ? 1 : Math.min(...stores.map(groupsAtOnceOf)),
+      ...groupingOf(stores),
       abilities: {
         diskUsage: any('diskUsage'),
         check: any('check'),
@@ -100,10 +101,6 @@ export abstract class WrapperDatastore extends BaseDatastore {
   }
 }
 
-function groupsAtOnceOf(store: Datastore): number {
-  return internalsOf.get(store)?.groupsAtOnce ?? 1
-}
-
 /** A batch for passing on the writes that `_write` was given, whose values are copies already. */
 export function batchFor(store: Datastore): Batch {
   // A store that overrides `batch` expects its writes to come that way.
@@ -117,15 +114,6 @@ export function methodsOf<Ability extends keyof Abilities>(
   _: Ability,
 ): AbilityMethods[Ability] {
   return store as AbilityMethods[Ability]
-}
-
-/** Acts on every item even if some fail, and then rejects with the first failure. */
-export async function onEach<In, Out>(items: Iterable<In>, act: (item: In) => Promise<Out>): Promise<Out[]> {
-  const results = await Promise.allSettled(Array.from(items, async (item) => act(item)))
-  return results.map((result) => {
-    if (result.status === 'rejected') throw result.reason
-    return result.value
-  })
 }
 
 export function addWrite(target: Pick<Batch, 'put' | 'delete'>, write: Write): void {

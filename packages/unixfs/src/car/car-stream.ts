@@ -1,8 +1,9 @@
 import { chunkReader, createDecoder } from '@ipld/car/decoder'
+import { LimitExceededError } from '@stowage/interface-datastore'
 import { printable } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 import { type Content, piecesOf } from '../byte-source.js'
-import { InvalidCarError, LimitExceededError } from '../errors.js'
+import { InvalidCarError } from '../errors.js'
 
 /** The decoder of @ipld/car, which by itself buffers any length that a file claims, and misses the cut end of a CARv2. */
 export class CarStream {

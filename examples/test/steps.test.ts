@@ -1,0 +1,19 @@
+import { expect, it } from 'vitest'
+import { describeWithEtcd } from '../../testing/etcd.js'
+import { outputOf, runSteps, stepsIn } from '../../testing/manual.js'
+
+it('the steps for the key-value service print what they promise', async () => {
+  const steps = stepsIn('docs/serve.md')
+  expect(await runSteps(steps, /707/g)).toBe(outputOf(steps))
+})
+
+describeWithEtcd('the steps that start etcd', () => {
+  it('start three members, add one and remove one', { timeout: 180_000 }, async () => {
+    const output = await runSteps(stepsIn('docs/etcd-members.md'), /1179|1180/g)
+    expect([...output.matchAll(/, started, (m\d),/g)].map(([, name]) => name).sort()).toEqual([
+      'm2',
+      'm3',
+      'm4',
+    ])
+  })
+})

@@ -1,0 +1,32 @@
+import { BlockList, isIP } from 'node:net'
+import { InvalidParametersError } from '@stowage/interface-datastore'
+import { quote } from '@stowage/repo/internal'
+
+const LOOPBACK = new BlockList()
+LOOPBACK.addSubnet('127.0.0.0', 8)
+LOOPBACK.addAddress('::1', 'ipv6')
+
+export interface Address {
+  host: string
+  port: number
+}
+
+/** Takes `host:port`, or a port alone for loopback. */
+export function addressOf(text: string): Address {
+  const [, bracketed, named, port] = /^(?:\[(.+)\]:|([\w.-]+):)?(\d{1,5})$/.exec(text.trim()) ?? []
+  if (Number(port) <= 65_535) return { host: bracketed ?? named ?? '127.0.0.1', port: Number(port) }
+  throw new InvalidParametersError(
+    `An address to listen on is a port or HOST:PORT, such as 127.0.0.1:7070, not ${quote(text)}.`,
+  )
+}
+
+export function isLoopback(name: string): boolean {
+  const host = name.replace(/^\[|\]$/g, '')
+  const family = isIP(host)
+  return family === 0
+    ? host.toLowerCase() === 'localhost'
+    : LOOPBACK.check(host, family === 6 ? 'ipv6' : 'ipv4')
+}
+
+export const urlOf = ({ host, port }: Address): string =>
+  `http://${isIP(host) === 6 ? `[${host}]` : host}:${port}`

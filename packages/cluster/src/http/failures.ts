@@ -1,0 +1,41 @@
+import { codeOf } from '@stowage/datastore-core/internal'
+
+/** A request that the service itself turns down. */
+export class Refusal extends Error {
+  readonly status: number
+  readonly code: string
+
+  constructor(status: number, code: string, message: string) {
+    super(message)
+    this.status = status
+    this.code = code
+  }
+}
+
+export const badRequest = (message: string): Refusal => new Refusal(400, 'ERR_INVALID_PARAMETERS', message)
+
+const STATUSES: Array<[status: number, codes: RegExp]> = [
+  [400, /^ERR_(INVALID_|NOT_SUPPORTED|READ_ONLY)/],
+  [404, /^ERR_NOT_FOUND$/],
+  [409, /^ERR_(LOCK_EXISTS|STALE_TOKEN|CONFLICT)$/],
+  [410, /^ERR_COMPACTED$/],
+  [413, /^ERR_LIMIT_EXCEEDED$/],
+  [503, /^ERR_(\w+_FAILED|NOT_OPEN|ABORTED)$/],
+  [504, /^ERR_UNKNOWN_OUTCOME$/],
+  [507, /^ERR_QUOTA_EXCEEDED$/],
+]
+
+export interface Failure {
+  status: number
+  code: string
+  message: string
+}
+
+export function failureOf(error: unknown): Failure {
+  const { message, statusCode = 500 } = error as Error & { statusCode?: number }
+  const code = codeOf(error)
+  if (error instanceof Refusal) return { status: error.status, code, message }
+  const status = STATUSES.find(([, codes]) => codes.test(code))?.[0] ?? statusCode
+  if (code.startsWith('ERR_')) return { status, code, message }
+  return { status, code: status < 500 ? 'ERR_INVALID_PARAMETERS' : 'ERR_OPERATION_FAILED', message }
+}

@@ -1,0 +1,123 @@
+import type { AddressInfo } from 'node:net'
+import { onAbort } from '@stowage/datastore-core/internal'
+import { OpenFailedError } from '@stowage/interface-datastore'
+import { formatBytes, hasCode, quote } from '@stowage/repo/internal'
+import { type FastifyInstance, type FastifyReply, fastify } from 'fastify'
+import type { Access } from './access.js'
+import { type Address, urlOf } from './address.js'
+import { type Failure, failureOf, Refusal } from './failures.js'
+
+const MAX_CONNECTIONS = 1024
+/** How long a request may take to arrive, unless its body is a stream. */
+const REQUEST_TIMEOUT = 60_000
+/** How long requests in flight get to finish when the listener closes. */
+const GRACE = 10_000
+
+export interface ListenerOptions {
+  address: Address
+  access: Access
+  /** A body is read whole, up to this size. Without it, routes read `request.raw` and bound that themselves. */
+  maxBodyBytes?: number
+  /** The body of an answer that tells of a failure. */
+  describe(failure: Failure): unknown
+  /** Hears of the failures that are not the client's fault. */
+  onError?: ((error: Error) => void) | undefined
+}
+
+/** One port, with what every API here shares: access, limits, errors, and a clean end. `/health` is open to all. */
+export class Listener {
+  readonly app: FastifyInstance
+  readonly #address: Address
+  readonly #closing = new AbortController()
+
+  constructor({ address, access, maxBodyBytes, describe, onError }: ListenerOptions) {
+    this.#address = address
+    const app = fastify({
+      bodyLimit: maxBodyBytes,
+      requestTimeout: maxBodyBytes === undefined ? 0 : REQUEST_TIMEOUT,
+      return503OnClosing: false,
+      routerOptions: { maxParamLength: 16_384, querystringParser: () => ({}) },
+      // The router decodes a path as UTF-8, which a key need not be. So it gets one that decodes to what was sent.
+      rewriteUrl: ({ url = '' }) => url.replace(/^[^?]*/, (path) => path.replaceAll('%', '%25')),
+    })
+    this.app = app
+    app.server.maxConnections = MAX_CONNECTIONS
+    app.server.headersTimeout = REQUEST_TIMEOUT
+    app.removeAllContentTypeParsers()
+    if (maxBodyBytes === undefined) app.addContentTypeParser('*', (_request, _body, done) => done(null))
+    else app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body))
+
+    app.addHook('onRequest', async ({ headers, method, originalUrl: url, routeOptions }, reply) => {
+      reply.header('x-content-type-options', 'nosniff')
+      if (this.#closing.signal.aborted) throw shuttingDown()
+      if (routeOptions.url !== '/health') access(headers, { method, url })
+    })
+    app.setNotFoundHandler(({ method, originalUrl }) => {
+      throw new Refusal(
+        404,
+        'ERR_NO_ROUTE',
+        `There is no ${method} ${quote(originalUrl.split('?')[0])} here.`,
+      )
+    })
+    app.setErrorHandler((error, _request, reply) => {
+      const known = hasCode(error, 'FST_ERR_CTP_BODY_TOO_LARGE')
+        ? tooLarge(maxBodyBytes as number)
+        : hasCode(error, 'ERR_ABORTED') && this.#closing.signal.aborted
+          ? shuttingDown()
+          : error
+      const failure = failureOf(known)
+      if (failure.status >= 500 && !hasCode(known, 'ERR_ABORTED', 'ERR_NOT_OPEN')) onError?.(known as Error)
+      if (failure.status === 401) reply.header('www-authenticate', 'Bearer')
+      return reply.code(failure.status).type('application/json').send(describe(failure))
+    })
+  }
+
+  /** Resolves to its URL. */
+  async listen(): Promise<string> {
+    try {
+      await this.app.listen(this.#address)
+    } catch (cause) {
+      const reason = hasCode(cause, 'EADDRINUSE') ? 'the port is in use' : (cause as Error).message
+      throw new OpenFailedError(
+        `Cannot listen on ${urlOf(this.#address)}: ${reason}. Choose another address.`,
+        { cause },
+      )
+    }
+    return urlOf({ ...this.#address, port: (this.app.server.address() as AddressInfo).port })
+  }
+
+  /** For work that can take long. It aborts when the client has gone, or the listener closes. */
+  signalOf(reply: FastifyReply): AbortSignal {
+    const controller = new AbortController()
+    const unsubscribe = onAbort(this.#closing.signal, () => controller.abort())
+    reply.raw.once('close', () => {
+      unsubscribe()
+      controller.abort()
+    })
+    return controller.signal
+  }
+
+  async close(): Promise<void> {
+    this.#closing.abort()
+    const { server } = this.app
+    const timers = [
+      setInterval(() => server.closeIdleConnections(), 20),
+      setTimeout(() => server.closeAllConnections(), GRACE),
+    ]
+    try {
+      await this.app.close()
+    } finally {
+      for (const timer of timers) clearTimeout(timer)
+    }
+  }
+}
+
+const shuttingDown = (): Refusal =>
+  new Refusal(503, 'ERR_NOT_OPEN', 'The server is shutting down. Try again.')
+
+export const tooLarge = (maxBytes: number): Refusal =>
+  new Refusal(
+    413,
+    'ERR_LIMIT_EXCEEDED',
+    `The body is larger than this server's limit of ${formatBytes(maxBytes)}.`,
+  )

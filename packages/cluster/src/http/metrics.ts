@@ -1,0 +1,21 @@
+import type { FastifyInstance } from 'fastify'
+import { collectDefaultMetrics, Histogram, Registry } from 'prom-client'
+
+/** Times every request, and serves that at `/metrics` with whatever else is added to the registry. */
+export function addMetrics(app: FastifyInstance): Registry {
+  const register = new Registry()
+  collectDefaultMetrics({ register })
+  const durations = new Histogram({
+    name: 'stowage_http_request_duration_seconds',
+    help: 'How long requests took to answer.',
+    labelNames: ['method', 'route', 'status'],
+    buckets: [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30],
+    registers: [register],
+  })
+  app.addHook('onResponse', ({ method, routeOptions }, { statusCode: status, elapsedTime }, done) => {
+    durations.observe({ method, route: routeOptions.url ?? 'none', status }, elapsedTime / 1000)
+    done()
+  })
+  app.get('/metrics', async (_, reply) => reply.type(register.contentType).send(await register.metrics()))
+  return register
+}

@@ -1,0 +1,116 @@
+import { WriteOrder } from '@stowage/datastore-core/internal'
+import {
+  byKey,
+  type Datastore,
+  Key,
+  NotSupportedError,
+  type Pair,
+  supports,
+} from '@stowage/interface-datastore'
+import { unlessMissing } from '@stowage/repo/internal'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { badRequest } from '../http/failures.js'
+import type { Listener } from '../http/listener.js'
+import { Parameters } from '../http/parameters.js'
+import { type Condition, conditionIn, tagOf } from './conditions.js'
+import { viewIn } from './history-routes.js'
+import { encodeKey, KEY_ROUTE, keyIn } from './key-urls.js'
+import type { Locks } from './locks.js'
+import { base64, limitIn, pageOf } from './page.js'
+
+interface Change {
+  key: Key
+  value: Uint8Array | null
+  ttl: number | undefined
+  condition: Condition | undefined
+}
+
+export function keyRoutes(listener: Listener, store: Datastore, locks: Locks): void {
+  const { app } = listener
+  /** Stands in for `compareAndSwap` in a store without it, which this server then has to itself. */
+  const order = supports(store, 'compareAndSwap') ? undefined : new WriteOrder()
+
+  async function write(
+    request: FastifyRequest,
+    reply: FastifyReply,
+    value: Uint8Array | null,
+  ): Promise<object> {
+    const given = new Parameters(request, ['branch', 'lock', 'token', ...(value === null ? [] : ['ttl'])])
+    const change = {
+      key: keyIn(request),
+      value,
+      ttl: given.integer('ttl', 1),
+      condition: conditionIn(request.headers),
+    }
+    const [name, token] = [given.text('lock'), given.integer('token')]
+    if ((name === undefined) !== (token === undefined))
+      throw badRequest('Give both lock and token, or neither.')
+
+    const make = (target: Datastore): Promise<void> =>
+      order === undefined ? apply(target, change) : order.run([change.key], () => apply(target, change))
+    const view = viewIn(store, given)
+    await (name === undefined || token === undefined ? make(view) : locks.guard({ name, token }, view, make))
+    if (value !== null) reply.header('etag', tagOf(value))
+    return { key: String(change.key) }
+  }
+
+  app.get(`${KEY_ROUTE}*`, async (request, reply) => {
+    const value = await unlessMissing(
+      viewIn(store, new Parameters(request, ['branch', 'at'])).get(keyIn(request)),
+    )
+    reply.header('cache-control', 'no-store')
+    if (value === undefined) return reply.code(204).send()
+    const body = Buffer.from(value.buffer, value.byteOffset, value.length)
+    return reply.header('etag', tagOf(value)).type('application/octet-stream').send(body)
+  })
+  app.route({
+    method: ['POST', 'PUT'],
+    url: `${KEY_ROUTE}*`,
+    handler: (request, reply) =>
+      write(request, reply, (request.body as Buffer | undefined) ?? new Uint8Array()),
+  })
+  app.delete(`${KEY_ROUTE}*`, (request, reply) => write(request, reply, null))
+
+  app.get('/v1/storage/keys', async (request, reply) => {
+    const given = new Parameters(request, ['prefix', 'after', 'limit', 'values', 'branch', 'at'])
+    const [after, limit] = [given.bytes('after'), limitIn(given)]
+    const query = {
+      prefix: given.text('prefix')?.replace(/^\/?/, '/'),
+      range: after?.length ? { gt: new Key(after) } : {},
+      orders: [byKey],
+      limit: limit + 1,
+      keysOnly: !given.flag('values'),
+    }
+    return await pageOf<Pair>(
+      request,
+      viewIn(store, given).query(query, { signal: listener.signalOf(reply) }),
+      {
+        limit,
+        show: ({ key, value }) => ({
+          key: String(key),
+          url: KEY_ROUTE + encodeKey(key),
+          value: value && base64(value),
+        }),
+        cursor: ({ key }) => ['after', encodeKey(key)],
+      },
+    )
+  })
+}
+
+/** No write gets a signal: its lock and its turn must last until it has really ended. */
+async function apply(store: Datastore, { key, value, ttl, condition }: Change): Promise<void> {
+  if (ttl !== undefined) {
+    if (condition !== undefined)
+      throw badRequest('A write with a ttl cannot have a condition. Guard it with a lock.')
+    if (!supports(store, 'expiry'))
+      throw new NotSupportedError("This server's store has no expiry. etcd has.")
+    return void (await store.putWithTtl(key, value as Uint8Array, ttl))
+  }
+  while (condition !== undefined) {
+    const current = await unlessMissing(store.get(key))
+    condition(current)
+    if (!supports(store, 'compareAndSwap')) break
+    if (await store.compareAndSwap(key, current ?? null, value)) return
+  }
+  await (value === null ? store.delete(key) : store.put(key, value))
+}

@@ -1,0 +1,40 @@
+import type { FastifyRequest } from 'fastify'
+import type { Parameters } from '../http/parameters.js'
+
+const [DEFAULT_ITEMS, MAX_ITEMS] = [1000, 10_000]
+const MAX_BYTES = 4 * 2 ** 20
+
+export const limitIn = (given: Parameters): number => given.integer('limit', 1, MAX_ITEMS) ?? DEFAULT_ITEMS
+
+export const base64 = (value: Uint8Array): string => Buffer.from(value).toString('base64')
+
+interface Paging<Item> {
+  limit: number
+  show(item: Item): object
+  /** The parameter that goes on after an item, ready for a URL. */
+  cursor(last: Item): [name: string, value: string]
+}
+
+/** The first items of a source, with the URL of the rest if there are more. */
+export async function pageOf<Item>(
+  { originalUrl }: FastifyRequest,
+  source: AsyncIterable<Item>,
+  { limit, show, cursor }: Paging<Item>,
+): Promise<{ items: object[]; next?: string }> {
+  const items: object[] = []
+  let bytes = 0
+  let last: Item | undefined
+  for await (const item of source) {
+    if (items.length === limit || bytes >= MAX_BYTES) {
+      const [name, value] = cursor(last as Item)
+      const [path, query = ''] = originalUrl.split(/\?(.*)/s)
+      const others = query.split('&').filter((pair) => pair !== '' && !pair.startsWith(`${name}=`))
+      return { items, next: `${path}?${[...others, `${name}=${value}`].join('&')}` }
+    }
+    const shown = show(item)
+    items.push(shown)
+    bytes += JSON.stringify(shown).length
+    last = item
+  }
+  return { items }
+}

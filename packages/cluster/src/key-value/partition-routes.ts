@@ -1,0 +1,50 @@
+import { PartitionedDatastore } from '@stowage/datastore-core'
+import { type Datastore, NotFoundError, NotSupportedError } from '@stowage/interface-datastore'
+import { quote } from '@stowage/repo/internal'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { Listener } from '../http/listener.js'
+import { Parameters, pathText } from '../http/parameters.js'
+
+export type FindPartition = (name: string) => Datastore | undefined
+
+/** A request names a partition, and never says where it is. */
+export function partitionRoutes(listener: Listener, store: Datastore, find: FindPartition | undefined): void {
+  const { app } = listener
+
+  function partitioned(): PartitionedDatastore {
+    if (store instanceof PartitionedDatastore) return store
+    throw new NotSupportedError(
+      'This server has no partitions. Start one with [partitions.NAME] in its config.',
+    )
+  }
+
+  function status(): { members: string[]; change?: object } {
+    const { members, change } = partitioned().status()
+    return { members, ...(change && { change: { ...change, error: change.error?.message } }) }
+  }
+
+  async function change(
+    request: FastifyRequest,
+    reply: FastifyReply,
+    begin: (store: PartitionedDatastore, name: string, options: object) => Promise<void>,
+  ): Promise<FastifyReply> {
+    const wait = new Parameters(request, ['wait']).flag('wait') ?? false
+    await begin(partitioned(), pathText(request, 'name'), { wait, signal: listener.signalOf(reply) })
+    return reply.code(status().change === undefined ? 200 : 202).send(status())
+  }
+
+  app.get('/v1/partitions', async () => status())
+  app.put('/v1/partitions/:name', (request, reply) =>
+    change(request, reply, async (store, name, options) => {
+      const found = find?.(name)
+      if (found === undefined)
+        throw new NotFoundError(
+          `The server knows of no partition ${quote(name)}. Add it to the config first.`,
+        )
+      await store.add(name, found, options)
+    }),
+  )
+  app.delete('/v1/partitions/:name', (request, reply) =>
+    change(request, reply, (store, name, options) => store.remove(name, options)),
+  )
+}

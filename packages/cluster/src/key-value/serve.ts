@@ -1,0 +1,137 @@
+import { MemoryDatastore, PartitionedDatastore } from '@stowage/datastore-core'
+import { checkOptions, checkStore, mapConcurrently } from '@stowage/datastore-core/internal'
+import { EtcdDatastore } from '@stowage/datastore-etcd'
+import { type Datastore, InvalidParametersError, Key, supports } from '@stowage/interface-datastore'
+import { Gauge, type Registry } from 'prom-client'
+import { accessBy } from '../http/access.js'
+import { addressOf } from '../http/address.js'
+import { Listener } from '../http/listener.js'
+import { addMetrics } from '../http/metrics.js'
+import { Teardown } from '../teardown.js'
+import { historyRoutes } from './history-routes.js'
+import { keyRoutes } from './key-routes.js'
+import { LocalLocks } from './local-locks.js'
+import { lockRoutes } from './lock-routes.js'
+import { locksIn } from './locks.js'
+import { partitionRoutes } from './partition-routes.js'
+
+const HEALTH_TIMEOUT = 2000
+/** Enough to reach each of a few partitions. */
+const PARTITION_PROBES = 64
+
+export interface ServeOptions {
+  /** The service opens and closes it. */
+  store: Datastore
+  /** A port or `HOST:PORT`. The default is `127.0.0.1:7070`, and the port 0 takes a free one. */
+  listen?: string
+  /** Every request but `/health` has to bring it. An address other than loopback needs one. */
+  token?: string
+  /** The default is 1 MiB. */
+  maxBodyBytes?: number
+  /** Keeps the locks over a restart, unless `store` is an `EtcdDatastore`, which has its own. The default is memory. */
+  lockStore?: Datastore
+  /** For a `PartitionedDatastore`: the store for a name that a client asks to add. */
+  findPartition?(name: string): Datastore | undefined
+  /** Hears of failures that are not a client's fault. */
+  onError?(error: Error): void
+}
+
+export interface Service extends AsyncDisposable {
+  readonly url: string
+  /** Lets the requests in flight finish, for up to 10 seconds, and closes the stores. Can be repeated. */
+  close(): Promise<void>
+}
+
+/** Puts a store and named locks behind HTTP. Resolves once it is listening. */
+export async function serve(options: ServeOptions): Promise<Service> {
+  checkOptions('the options of serve', options, {
+    store: 'any',
+    listen: 'string',
+    token: 'string',
+    maxBodyBytes: 'number',
+    lockStore: 'any',
+    findPartition: 'function',
+    onError: 'function',
+  })
+  const {
+    listen = '7070',
+    token,
+    maxBodyBytes = 2 ** 20,
+    lockStore = new MemoryDatastore(),
+    onError = () => {},
+  } = options
+  const store = checkStore(options.store, 'serve')
+  if (!Number.isSafeInteger(maxBodyBytes) || maxBodyBytes < 1)
+    throw new InvalidParametersError(`maxBodyBytes is a whole number from 1, not ${maxBodyBytes}.`)
+  const address = addressOf(listen)
+  const access = accessBy(token, address)
+
+  return await Teardown.starting(async (teardown) => {
+    await store.open()
+    teardown.add(() => store.close())
+    const locks =
+      store instanceof EtcdDatastore
+        ? locksIn(store)
+        : await LocalLocks.in(checkStore(lockStore, 'lockStore'), onError)
+    teardown.add(() => locks.close())
+
+    const describe = ({ message, code }: { message: string; code: string }): object => ({
+      error: message,
+      code,
+    })
+    const listener = new Listener({ address, access, maxBodyBytes, describe, onError })
+    teardown.add(() => listener.close())
+    addGauges(addMetrics(listener.app), store)
+    addHealth(listener, store)
+    keyRoutes(listener, store, locks)
+    historyRoutes(listener, store)
+    lockRoutes(listener, locks)
+    partitionRoutes(listener, store, options.findPartition)
+    return { url: await listener.listen() }
+  })
+}
+
+/** It is open to all, so it gives no reason, and requests that come together share one look at the store. */
+function addHealth({ app }: Listener, store: Datastore): void {
+  const count = store instanceof PartitionedDatastore ? PARTITION_PROBES : 1
+  const probes = Array.from({ length: count }, (_, n) => new Key(`/health/${n}`))
+  let looking: Promise<boolean> | undefined
+  async function look(): Promise<boolean> {
+    const signal = AbortSignal.timeout(HEALTH_TIMEOUT)
+    const [{ status }] = await Promise.allSettled([
+      mapConcurrently(probes, (key) => store.has(key, { signal })),
+    ])
+    looking = undefined
+    return status === 'fulfilled'
+  }
+  app.get('/health', async (_, reply) => {
+    looking ??= look()
+    const healthy = await looking
+    return reply.code(healthy ? 200 : 503).send({ healthy })
+  })
+}
+
+function addGauges(registry: Registry, store: Datastore): void {
+  const gauge = (name: string, help: string, read: () => number | Promise<number>): Gauge =>
+    new Gauge({
+      name: `stowage_${name}`,
+      help,
+      registers: [registry],
+      async collect() {
+        this.set(await read())
+      },
+    })
+  // A store that fails must not take the other figures with it.
+  if (supports(store, 'diskUsage'))
+    gauge('store_bytes', 'What the store takes up on disk, or NaN if it cannot tell.', () =>
+      store.diskUsage().catch(() => Number.NaN),
+    )
+  if (!(store instanceof PartitionedDatastore)) return
+  gauge('partitions', 'How many partitions there are.', () => store.status().members.length)
+  gauge('partitions_changing', '1 while a change of partitions is unfinished.', () =>
+    Number('change' in store.status()),
+  )
+  gauge('partitions_change_failed', '1 if that change has stopped.', () =>
+    Number(store.status().change?.error !== undefined),
+  )
+}

@@ -1,0 +1,92 @@
+/** The holder stops this far into the time that others wait, which leaves the rest for writes on their way. */
+const SAFE_SHARE = 0.75
+const RENEWALS_PER_TTL = 4
+const RETRIES_PER_TTL = 20
+
+/** The monotonic clock stands still while a machine sleeps, and the other can be set back, so both count. */
+interface Moment {
+  monotonic: number
+  wall: number
+}
+
+/** Keeps renewing a lease, and knows at any moment whether its holder may still write. */
+export class Tenure {
+  readonly #ttl: number
+  readonly #renewOnce: () => Promise<boolean>
+  readonly #lost = new AbortController()
+  #askedAt: Moment = { monotonic: 0, wall: 0 }
+  #timers: Array<ReturnType<typeof setTimeout>> = []
+  #renewing: Promise<void> | undefined
+  #lastFailure: unknown
+  #ended = false
+
+  /** `renew` resolves to `false` if the lease has gone. If it rejects, it is tried again. */
+  constructor(ttl: number, renew: () => Promise<boolean>) {
+    this.#ttl = ttl
+    this.#renewOnce = renew
+  }
+
+  /** Aborts when the lease is lost. */
+  get signal(): AbortSignal {
+    return this.#lost.signal
+  }
+
+  /** Makes a request that takes or renews the lease, and goes on renewing if that succeeds. */
+  async extend(request = this.#renewOnce): Promise<boolean> {
+    // The time is taken before the request: others count from a moment when it had arrived.
+    const askedAt = { monotonic: performance.now(), wall: Date.now() }
+    if (!(await request())) return false
+    this.#askedAt = askedAt
+    this.#schedule(RENEWALS_PER_TTL)
+    return true
+  }
+
+  /** Looks at the clocks, because after a pause a write can get its turn before any timer does. */
+  isHeld(): boolean {
+    if (this.#ended) return false
+    if (this.#timeLeft() <= 0) this.#lose(`The lease of ${this.#ttl} ms ran out before it could be renewed.`)
+    return !this.#ended
+  }
+
+  /** Resolves when no renewal is under way any more. */
+  async stop(): Promise<void> {
+    this.#ended = true
+    for (const timer of this.#timers) clearTimeout(timer)
+    await this.#renewing
+  }
+
+  #timeLeft(): number {
+    const { monotonic, wall } = this.#askedAt
+    return this.#ttl * SAFE_SHARE - Math.max(performance.now() - monotonic, Date.now() - wall)
+  }
+
+  async #renew(): Promise<void> {
+    if (!this.isHeld()) return
+    try {
+      if (!(await this.extend())) this.#lose('The lease was removed or taken.')
+    } catch (error) {
+      this.#lastFailure = error
+      this.#schedule(RETRIES_PER_TTL)
+    }
+  }
+
+  /** The second timer ends the lease even if a renewal never answers. Neither keeps the process alive. */
+  #schedule(perTtl: number): void {
+    for (const timer of this.#timers) clearTimeout(timer)
+    if (this.#ended) return
+    const renew = (): void => {
+      this.#renewing = this.#renew()
+    }
+    this.#timers = [
+      setTimeout(renew, this.#ttl / perTtl),
+      setTimeout(() => this.isHeld(), Math.max(0, this.#timeLeft()) + 5),
+    ]
+    for (const timer of this.#timers) timer.unref?.()
+  }
+
+  #lose(reason: string): void {
+    if (this.#ended) return
+    void this.stop()
+    this.#lost.abort(new Error(reason, { cause: this.#lastFailure }))
+  }
+}

@@ -1,0 +1,103 @@
+import { type Datastore, type Key, supports } from '@stowage/interface-datastore'
+import { throwIfAborted } from '../base/abort.js'
+import { sameValue } from '../base/arguments.js'
+import { mapConcurrently } from '../base/concurrency.js'
+import { unlessAbsent } from '../base/failure.js'
+import { inGroups } from '../base/groups.js'
+import { overlap } from '../base/overlap.js'
+import { readMany } from '../base/read-many.js'
+import { slices } from '../base/slices.js'
+import type { WriteOrder } from '../base/write-order.js'
+import type { Layout } from './layout.js'
+import { RECORD_KEY } from './set-record.js'
+
+/** Their values are in memory together. */
+const KEYS_AT_ONCE = 64
+const GROUPS_AT_ONCE = 4
+
+/** Gives each key that moves a second copy, in its new partition, and keeps that the same as the first. */
+export class Move {
+  copied = 0
+  readonly #from: Layout
+  readonly #to: Layout
+  readonly #order: WriteOrder
+  #failure: { error: unknown } | undefined
+
+  constructor(from: Layout, to: Layout, order: WriteOrder) {
+    this.#from = from
+    this.#to = to
+    this.#order = order
+  }
+
+  /** Looks at the new partitions too, where an earlier attempt may have left a key that has been deleted since. */
+  async copyAll(stores: Iterable<Datastore>, signal: AbortSignal): Promise<void> {
+    for (const store of stores) {
+      const moving = inGroups(
+        keysIn(store, (key) => this.#moves(key), signal),
+        (key) => ({ key }),
+        signal,
+      )
+      async function* groups(): AsyncGenerator<Array<{ key: Key }>> {
+        for await (const group of moving) yield* slices(group, KEYS_AT_ONCE)
+      }
+      const copy = (group: Array<{ key: Key }>): Promise<void> => {
+        const keys = group.map(({ key }) => key)
+        return this.#order.run(keys, () => this.#equalise(keys))
+      }
+      for await (const _ of overlap(groups, copy, GROUPS_AT_ONCE)) {
+        throwIfAborted(signal)
+        this.assertSound()
+      }
+    }
+  }
+
+  /** Follows a write, in its turn, even one that failed. The write stands if this fails, and the move does not. */
+  async follow(keys: Key[]): Promise<void> {
+    const moving = keys.filter((key) => this.#moves(key))
+    try {
+      for (const some of this.#failure ? [] : slices(moving, KEYS_AT_ONCE)) await this.#equalise(some)
+    } catch (error) {
+      this.#failure ??= { error }
+    }
+  }
+
+  assertSound(): void {
+    if (this.#failure !== undefined) throw this.#failure.error
+  }
+
+  #moves(key: Key): boolean {
+    return this.#from.storeOf(key) !== this.#to.storeOf(key)
+  }
+
+  async #equalise(keys: Key[]): Promise<void> {
+    const [values, copies] = [await readMany(this.#from, keys, {}), await readMany(this.#to, keys, {})]
+    const entries = keys.map((key, at) => ({ key, value: values[at], copy: copies[at] }))
+    const gone = entries.filter(({ value, copy }) => value === undefined && copy !== undefined)
+    for await (const _ of this.#to.deleteMany(gone.map(({ key }) => key)));
+
+    const lasting: Array<{ key: Key; value: Uint8Array }> = []
+    const canExpire = supports(this.#from, 'expiry') && supports(this.#to, 'expiry')
+    await mapConcurrently(entries, async ({ key, value, copy }) => {
+      if (value === undefined || (!canExpire && sameValue(value, copy ?? null))) return
+      const ttl = canExpire ? await this.#ttlOf(key) : Infinity
+      if (ttl === Infinity) lasting.push({ key, value })
+      else await (ttl > 0 ? this.#to.putWithTtl(key, value, ttl) : this.#to.delete(key))
+    })
+    for await (const _ of this.#to.putMany(lasting)) this.copied++
+  }
+
+  async #ttlOf(key: Key): Promise<number> {
+    const expiry = async (): Promise<number> => (await this.#from.getExpiration(key))?.getTime() ?? Infinity
+    return ((await unlessAbsent(expiry)) ?? 0) - Date.now()
+  }
+}
+
+/** Deletes the keys that a layout has elsewhere. No write goes to those any more. */
+export async function deleteStrays(store: Datastore, layout: Layout, signal: AbortSignal): Promise<void> {
+  // Without the signal, since a delete that outlasted this could meet a key that has moved back.
+  for await (const _ of store.deleteMany(keysIn(store, (key) => layout.storeOf(key) !== store, signal)));
+}
+
+function keysIn(store: Datastore, test: (key: Key) => boolean, signal: AbortSignal): AsyncIterable<Key> {
+  return store.queryKeys({ filters: [(key) => !key.equals(RECORD_KEY) && test(key)] }, { signal })
+}

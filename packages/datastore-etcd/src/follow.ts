@@ -1,0 +1,90 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { abortable, onAbort, throwIfAborted } from '@stowage/datastore-core/internal'
+import { CompactedError } from '@stowage/interface-datastore'
+import type { EtcdClient } from './wire/client.js'
+import { verdictOn } from './wire/faults.js'
+import { RANGE, WATCH, type Watched } from './wire/messages.js'
+
+const PAUSE = 200
+/** A member gives the same reason for a token that has expired as for a lack of rights, so that is tried again. */
+const MAX_REFUSALS = 3
+
+type Target = { key: Uint8Array; end?: Uint8Array }
+
+/** The cluster's revision. It also finds a member that has a leader, and renews the login. */
+export async function revisionNow(
+  client: EtcdClient,
+  { key }: Target,
+  signal?: AbortSignal,
+): Promise<number> {
+  return Number((await client.ask(RANGE, { key, keysOnly: true }, { signal })).header.revision)
+}
+
+/** Yields each change after a revision once, through any number of lost connections, until the signal aborts. */
+export async function* follow(
+  client: EtcdClient,
+  target: Target,
+  revision: number,
+  signal: AbortSignal,
+): AsyncGenerator<Watched['events'][number]> {
+  let seen = revision
+  for (let refusals = 0; ; await recover(client, target, signal)) {
+    // From the revision that was seen last: etcd can drop the deletes of the very revision that it compacts to.
+    for await (const { header, events, created, cancelled, compacted, reason } of answers(
+      client,
+      target,
+      seen,
+      signal,
+    )) {
+      if (Number(compacted) > 0) {
+        throw new CompactedError(
+          `The watch has missed changes: ${client.label} has compacted its history up to revision ${compacted}, ` +
+            `and the watch was at ${seen}. Watch again, then query to catch up.`,
+        )
+      }
+      refusals = cancelled ? refusals + 1 : 0
+      if (refusals >= MAX_REFUSALS) throw new Error(reason)
+      if (cancelled) break
+      // The changes of one revision always come in one answer, and an empty one tells that none is outstanding.
+      for (const event of events) if (Number(event.entry.modified) > seen) yield event
+      if (!created) seen = Math.max(seen, Number(events.at(-1)?.entry.modified ?? header.revision))
+    }
+  }
+}
+
+/** Ends when its connection does. */
+async function* answers(
+  client: EtcdClient,
+  target: Target,
+  revision: number,
+  signal: AbortSignal,
+): AsyncGenerator<Watched> {
+  throwIfAborted(signal)
+  const [opened] = await Promise.allSettled([client.stream(WATCH)])
+  if (opened.status === 'rejected') return
+  // Cancelling it is an error too, which comes when nobody reads any more.
+  const stream = opened.value.on('error', () => {})
+  const unsubscribe = onAbort(signal, () => stream.cancel())
+  try {
+    stream.write({ create: { ...target, revision, progress: true } })
+    yield* stream
+  } catch (error) {
+    if (verdictOn(error) === 'refused') throw error
+  } finally {
+    unsubscribe()
+    stream.cancel()
+  }
+}
+
+async function recover(client: EtcdClient, target: Target, signal: AbortSignal): Promise<void> {
+  for (;;) {
+    throwIfAborted(signal)
+    await abortable(sleep(PAUSE), signal)
+    try {
+      return void (await revisionNow(client, target, signal))
+    } catch (error) {
+      const { cause } = error as Error
+      if (!signal.aborted && ['refused', 'login'].includes(verdictOn(cause ?? error))) throw error
+    }
+  }
+}

@@ -1,0 +1,84 @@
+import { withLinkedSignal } from '@stowage/datastore-core/internal'
+import type { AbortOptions } from '@stowage/interface-datastore'
+import { follow } from '../follow.js'
+import type { Span } from '../keyspace.js'
+import type { EtcdClient } from '../wire/client.js'
+import { says } from '../wire/faults.js'
+import { createdAt, type Int64, RANGE, RENEW, REVOKE, TXN } from '../wire/messages.js'
+import { blockerOf } from './terms.js'
+
+const [SHARED, EXCLUSIVE] = ['shared', 'exclusive']
+
+/** A holder or a waiter: a key that lasts as long as its lease. Its token is the revision that made it. */
+export interface Place {
+  key: Uint8Array
+  token: number
+  shared: boolean
+  lease: Int64
+  /** The earlier place that it waits for. Once there is none, there never is one again. */
+  blocker: Place | undefined
+}
+
+/** The holders of one lock and those who wait for it, in order of arrival. */
+export class Line {
+  readonly #client: EtcdClient
+  readonly #span: Span
+
+  constructor(client: EtcdClient, span: Span) {
+    this.#client = client
+    this.#span = span
+  }
+
+  async read(options: AbortOptions): Promise<{ places: Place[]; revision: number }> {
+    const { entries, header } = await this.#client.ask(RANGE, this.#span, options)
+    const places: Place[] = []
+    for (const { key, created, value, lease } of entries.sort(
+      (a, b) => Number(a.created) - Number(b.created),
+    )) {
+      const shared = String(value) === SHARED
+      places.push({ key, token: Number(created), shared, lease, blocker: blockerOf(places, { shared }) })
+    }
+    return { places, revision: Number(header.revision) }
+  }
+
+  async holder(token: number, options: AbortOptions): Promise<Place | undefined> {
+    return (await this.read(options)).places.find(
+      (place) => place.token === token && place.blocker === undefined,
+    )
+  }
+
+  /** The key is named for its lease, so joining twice takes one place. */
+  async join(lease: Int64, shared: boolean, options: AbortOptions): Promise<void> {
+    const key = Buffer.concat([this.#span.key, Buffer.from(String(lease))])
+    const put = { key, lease, value: Buffer.from(shared ? SHARED : EXCLUSIVE) }
+    await this.#client.ask(TXN, { compare: [createdAt(key, 0)], success: [{ put }] }, options)
+  }
+
+  /** Resolves when a place that was there at a revision has gone, or may have. */
+  async awaitLeaving(
+    { key }: Place,
+    revision: number,
+    signals: Array<AbortSignal | undefined>,
+  ): Promise<void> {
+    await withLinkedSignal([new AbortController().signal, ...signals], async (signal) => {
+      try {
+        for await (const _ of follow(this.#client, { key }, revision, signal as AbortSignal)) return
+      } catch (error) {
+        if (!signal?.aborted && (error as { code?: string }).code !== 'ERR_COMPACTED') throw error
+      }
+    })
+  }
+
+  /** Resolves to `false` if the lease has gone. */
+  async renew(id: Int64, options: AbortOptions & { urgent?: number }): Promise<boolean> {
+    return Number((await this.#client.ask(RENEW, { id }, options)).ttl) > 0
+  }
+
+  async leave(id: Int64, options: AbortOptions): Promise<void> {
+    try {
+      await this.#client.ask(REVOKE, { id }, options)
+    } catch (error) {
+      if (!says(error, /lease not found/)) throw error
+    }
+  }
+}

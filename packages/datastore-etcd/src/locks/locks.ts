@@ -1,0 +1,146 @@
+import { checkCall, explain, Tenure, throwIfAborted } from '@stowage/datastore-core/internal'
+import { type AbortOptions, LockExistsError, OperationFailedError } from '@stowage/interface-datastore'
+import type { Keyspace } from '../keyspace.js'
+import type { EtcdClient } from '../wire/client.js'
+import { GRANT, type Int64 } from '../wire/messages.js'
+import { Line } from './line.js'
+import {
+  type Claim,
+  checkClaim,
+  checkName,
+  type LockOptions,
+  lockTaken,
+  staleToken,
+  type Terms,
+  termsOf,
+} from './terms.js'
+
+/** A renewal waits this share of the lease for one member, which leaves time to try others. */
+const RENEWAL_PATIENCE = 1 / 8
+
+export interface NamedLock extends Claim, AsyncDisposable {
+  /** Aborts when renewing has failed for so long that the lock may be lost. */
+  readonly signal: AbortSignal
+  /** Can be repeated. */
+  release(): Promise<void>
+}
+
+/** Named locks in etcd. They need no open store, and closing it releases none. */
+export interface EtcdLocks {
+  /** Rejects with `LockExistsError` if the lock is not free within `wait`. */
+  acquire(name: string, options?: LockOptions): Promise<NamedLock>
+  /** Asks etcd, so the answer may be out of date when it comes. To guard a write, use `fencedBy`. */
+  isHeld(claim: Claim, options?: AbortOptions): Promise<boolean>
+  /** Starts the lease afresh. Rejects with `StaleTokenError` if it has ended. */
+  renew(claim: Claim, options?: AbortOptions): Promise<void>
+  /** Does nothing if the claim holds the lock no more. */
+  release(claim: Claim, options?: AbortOptions): Promise<void>
+  /** An exclusive lock for the `lock` option of `Repo`. */
+  forRepo(
+    name: string,
+    options?: Pick<LockOptions, 'ttl' | 'wait'>,
+  ): {
+    lock(dir: string): Promise<{ signal: AbortSignal; isHeld(): boolean; close(): Promise<void> }>
+    locked(): Promise<boolean>
+  }
+}
+
+export function etcdLocks(client: EtcdClient, keyspace: Keyspace): EtcdLocks {
+  async function using<T>(name: string, work: (line: Line) => Promise<T>): Promise<T> {
+    try {
+      return await work(new Line(client, keyspace.spanOfLock(name)))
+    } catch (error) {
+      throw explain(error, OperationFailedError, `use the lock ${JSON.stringify(name)} in ${client.label}`)
+    }
+  }
+
+  async function withHolder<T>(
+    given: Claim,
+    options: AbortOptions = {},
+    work: (line: Line, lease: Int64 | undefined) => Promise<T>,
+  ): Promise<T> {
+    const { name, token } = checkClaim(given)
+    checkCall('a lock', options)
+    return await using(name, async (line) => work(line, (await line.holder(token, options))?.lease))
+  }
+
+  async function take(name: string, options: LockOptions): Promise<{ lock: NamedLock; tenure: Tenure }> {
+    const terms = termsOf(name, options)
+    const { token, tenure, leave } = await using(name, (line) => queueUp(client, line, name, terms))
+    const release = (): Promise<void> => using(name, leave)
+    return { lock: { name, token, signal: tenure.signal, release, [Symbol.asyncDispose]: release }, tenure }
+  }
+
+  return {
+    acquire: async (name, options = {}) => (await take(name, options)).lock,
+    isHeld: (claim, options) => withHolder(claim, options, async (_, lease) => lease !== undefined),
+    renew: (claim, options = {}) =>
+      withHolder(claim, options, async (line, lease) => {
+        if (lease === undefined || !(await line.renew(lease, options))) throw staleToken(claim)
+      }),
+    release: (claim, options = {}) =>
+      withHolder(claim, options, async (line, lease) => {
+        if (lease !== undefined) await line.leave(lease, options)
+      }),
+    forRepo(name, options = {}) {
+      checkName(name)
+      checkCall('forRepo', options as AbortOptions, { ttl: 'number', wait: 'number' })
+      return {
+        async lock(dir) {
+          const { lock, tenure } = await take(name, options).catch((cause) => {
+            if (!(cause instanceof LockExistsError)) throw cause
+            const holder = `the holder of ${JSON.stringify(name)} in ${client.label}`
+            throw new LockExistsError(`Repo ${dir} is locked by ${holder}. Stop it and try again.`, { cause })
+          })
+          // A lost lease is left to run out, since writes may be on their way that need that time.
+          const close = async (): Promise<void> => (tenure.isHeld() ? await lock.release() : undefined)
+          return { signal: lock.signal, isHeld: () => tenure.isHeld(), close }
+        },
+        locked: () => using(name, async (line) => (await line.read({})).places.length > 0),
+      }
+    },
+  }
+}
+
+/** Takes a place in the line and waits for its turn. If that fails, it gives the place up. */
+async function queueUp(
+  client: EtcdClient,
+  line: Line,
+  name: string,
+  { shared, ttl, wait, autoRenew, signal }: Terms,
+): Promise<{ token: number; tenure: Tenure; leave(): Promise<void> }> {
+  const patience = new AbortController()
+  const giveUpAt = performance.now() + wait
+  const timer = wait < Infinity ? setTimeout(() => patience.abort(), wait) : undefined
+  let lease: Int64 | undefined
+  const tenure = new Tenure(ttl, () => line.renew(lease as Int64, { urgent: ttl * RENEWAL_PATIENCE }))
+  const leave = async (): Promise<void> => {
+    void tenure.stop()
+    if (lease !== undefined) await line.leave(lease, {})
+  }
+
+  try {
+    lease = (await client.ask(GRANT, { ttl: Math.ceil(ttl / 1000) }, { signal })).id
+    await tenure.extend()
+    await line.join(lease, shared, { signal })
+    for (;;) {
+      const { places, revision } = await line.read({ signal })
+      const own = places.find((place) => String(place.lease) === String(lease))
+      if (own === undefined || !tenure.isHeld()) throw new Error('its lease ran out during the wait')
+      if (own.blocker === undefined) {
+        // The caller counts the lease from now, and after a wait some of it has gone.
+        if (!autoRenew) await tenure.extend().finally(() => void tenure.stop())
+        return { token: own.token, tenure, leave }
+      }
+      if (patience.signal.aborted || performance.now() >= giveUpAt) throw lockTaken(name, wait)
+      await line.awaitLeaving(own.blocker, revision, [signal, patience.signal, tenure.signal])
+      throwIfAborted(signal)
+    }
+  } catch (error) {
+    // If etcd cannot be told, the lease runs out.
+    await Promise.allSettled([leave()])
+    throw error
+  } finally {
+    clearTimeout(timer)
+  }
+}

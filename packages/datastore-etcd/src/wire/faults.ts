@@ -1,0 +1,78 @@
+import { status } from '@grpc/grpc-js'
+import { CompactedError, LimitExceededError, UnknownOutcomeError } from '@stowage/interface-datastore'
+
+/**
+ * - `unsent`: it reached no member, or one turned it away before doing anything. Another may take it.
+ * - `login`: the same, for want of a valid token.
+ * - `refused`: nothing was done, and asking again would not help.
+ * - `unknown`: it may have been carried out.
+ */
+export type Verdict = 'unsent' | 'login' | 'refused' | 'unknown'
+
+/** No connection could be made, so the request was not sent. */
+export class Unreachable extends Error {}
+
+const TURNED_AWAY =
+  /no leader$|too many requests|not capable|for learner|proposal dropped|is a future revision/
+const NEEDS_LOGIN = /invalid auth token|revision (of auth store|in header) is old|user name is empty/
+const TOO_LARGE = /request is too large|too many operations|^grpc: received message larger/
+const REFUSALS = [
+  status.INVALID_ARGUMENT,
+  status.NOT_FOUND,
+  status.PERMISSION_DENIED,
+  status.FAILED_PRECONDITION,
+  status.OUT_OF_RANGE,
+  status.UNAUTHENTICATED,
+  status.UNIMPLEMENTED,
+]
+
+export const reasonOf = (error: unknown): string =>
+  ((error as { details?: string }).details || (error as Error).message).replace(
+    /\.?( Resolution note:\s*)?\s*$/,
+    '',
+  )
+
+export const says = (error: unknown, pattern: RegExp): boolean => pattern.test(reasonOf(error))
+
+/** The answer was larger than this client takes. */
+export const isOverlong = (error: unknown): boolean => says(error, /^Received message larger/)
+
+/** Only what is listed counts as not done. etcd applies the very write that finds its space used up, for one. */
+export function verdictOn(error: unknown): Verdict {
+  if (error instanceof Unreachable || says(error, TURNED_AWAY)) return 'unsent'
+  if (says(error, NEEDS_LOGIN)) return 'login'
+  return REFUSALS.includes((error as { code: status }).code) || says(error, TOO_LARGE) ? 'refused' : 'unknown'
+}
+
+/** A refusal as an error of the contract, where it has one. */
+export function explained(cause: unknown, label: string): unknown {
+  if (says(cause, TOO_LARGE)) {
+    return new LimitExceededError(
+      `The write is too large for ${label} (${reasonOf(cause)}), and nothing was written. Write less at once, ` +
+        "or raise etcd's --max-request-bytes from 1.5 MiB or its --max-txn-ops from 128.",
+      { cause },
+    )
+  }
+  if (says(cause, /has been compacted/)) {
+    return new CompactedError(
+      `The query cannot go on: ${label} has compacted the revision that it reads. Query again.`,
+      {
+        cause,
+      },
+    )
+  }
+  const advice = says(cause, /user name is empty/) ? '; it needs the options username and password' : ''
+  return new Error(reasonOf(cause) + advice, { cause })
+}
+
+export function unknownOutcome(cause: unknown, label: string): UnknownOutcomeError {
+  const advice = says(cause, /space exceeded/)
+    ? 'Compact and defragment etcd, and disarm its alarm'
+    : 'Read it back before you repeat a write that must happen only once'
+  return new UnknownOutcomeError(
+    `A write to ${label} may or may not take effect: ${reasonOf(cause)}. ${advice}.`,
+    {
+      cause,
+    },
+  )
+}

@@ -1,0 +1,196 @@
+import { BaseDatastore, type Entry, type Scan, type StoreTraits, type Write } from '@stowage/datastore-core'
+import {
+  boundsOf,
+  checkCall,
+  checkOptions,
+  inGroups,
+  kindOf,
+  slices,
+  toKey,
+} from '@stowage/datastore-core/internal'
+import {
+  type AbortOptions,
+  byKey,
+  byKeyDescending,
+  InvalidParametersError,
+  type Key,
+  type KeyLike,
+  type KeySelector,
+  type Source,
+} from '@stowage/interface-datastore'
+import type { Archive, Version, View } from './archive.js'
+import { VERSIONS_PER_MS } from './clock.js'
+import {
+  chainOf,
+  headIn,
+  headsBetween,
+  isOn,
+  keyIn,
+  LAST_VERSION,
+  linksBetween,
+  linksUpTo,
+} from './format.js'
+
+/** Their values are in memory together. */
+const VALUES_AT_ONCE = 32
+
+export interface HistoryOptions extends AbortOptions {
+  /** The most versions wanted of each key. */
+  limit?: number
+}
+
+/** @internal */
+export interface BranchParts {
+  archive: Archive
+  view: View
+  traits: StoreTraits
+  /** For a view, which stays usable for as long as its store is open. */
+  openStore?: () => Promise<void>
+}
+
+/** One branch of a `HistoryDatastore`, as a store of the latest values or of those at a past time. */
+export class HistoryBranch extends BaseDatastore {
+  readonly #parts: BranchParts
+  readonly #archive: Archive
+  readonly #view: View
+
+  /** @internal */
+  constructor(parts: BranchParts) {
+    const { archive, view, traits, openStore } = parts
+    super({ ...traits, label: archive.label, needsOpen: openStore === undefined })
+    this.#parts = parts
+    this.#archive = archive
+    this.#view = view
+  }
+
+  /** The branch as it was at a time, or just after a version, as a read-only store. */
+  at(moment: Date | { version: number }): HistoryBranch {
+    return this._view({ until: Math.min(this.#view.until, versionAt(moment)) }, { readOnly: true })
+  }
+
+  /** A key's writes and deletes, newest first. */
+  history(key: KeyLike, options?: HistoryOptions): AsyncIterable<Version> {
+    return this.historyMany([key], options)
+  }
+
+  /** The same for each of some keys, in their order. */
+  async *historyMany(keys: Source<KeyLike>, options: HistoryOptions = {}): AsyncIterable<Version> {
+    const { signal } = checkCall('history', options, { limit: 'number' })
+    const { branch, until } = this.#view
+    for await (const key of keys) {
+      const range = linksUpTo(chainOf(toKey(key), branch), until)
+      yield* this.#archive.versions(this.#view, range, { signal }, options.limit)
+    }
+  }
+
+  /** The same for each selected key, deleted or not, in key order. */
+  async *queryHistory(selector: KeySelector = {}, options: HistoryOptions = {}): AsyncIterable<Version> {
+    const { signal } = checkCall('queryHistory', options, { limit: 'number' })
+    checkOptions('a selector', selector, { prefix: 'any', under: 'any', range: 'any' })
+    const bounds = boundsOf(selector)
+    if (options.limit === undefined)
+      return yield* this.#archive.versions(this.#view, linksBetween(bounds), { signal })
+    for await (const { key, value } of this.#archive.store.query(
+      { range: headsBetween(bounds) },
+      { signal },
+    )) {
+      const { chain } = headIn(key, value)
+      if (isOn(chain, this.#view.branch)) yield* this.history(keyIn(chain), options)
+    }
+  }
+
+  /** @internal */
+  protected _view(view: Partial<View>, traits: StoreTraits = {}): HistoryBranch {
+    return new HistoryBranch({
+      archive: this.#archive,
+      view: { ...this.#view, ...view },
+      traits: { ...this.#parts.traits, ...traits },
+      openStore: this.#parts.openStore ?? (() => this.open()),
+    })
+  }
+
+  protected override _open(): Promise<void> {
+    return this.#parts.openStore?.() ?? this.#archive.open()
+  }
+
+  protected async _get(key: Key, options: AbortOptions): Promise<Uint8Array | undefined> {
+    return (await this._getMany([key], options))[0]
+  }
+
+  protected override _getMany(keys: Key[], options: AbortOptions): Promise<Array<Uint8Array | undefined>> {
+    return this.#archive.read(this.#view, keys, options)
+  }
+
+  protected override async _has(key: Key, options: AbortOptions): Promise<boolean> {
+    return (await this.#archive.find(this.#view, [key], options))[0] !== undefined
+  }
+
+  protected _put(key: Key, value: Uint8Array): Promise<unknown> {
+    return this._write([{ key, value }])
+  }
+
+  protected _delete(key: Key): Promise<unknown> {
+    return this._write([{ key, value: null }])
+  }
+
+  protected override _write(writes: Write[]): Promise<unknown> {
+    return this._writeIf([], writes)
+  }
+
+  protected override _writeIf(conditions: Write[], writes: Write[]): Promise<boolean> {
+    return this.#archive.append(this.#view.branch, writes, conditions)
+  }
+
+  /** A link never changes, so the values are those of the heads that the store beneath has shown together. */
+  protected async *_iterate(scan: Scan, options: AbortOptions): AsyncGenerator<Entry[]> {
+    const [archive, view] = [this.#archive, this.#view]
+    const orders = [scan.order === 'descending' ? byKeyDescending : byKey]
+    const pairs = archive.store.query({ range: headsBetween(scan), orders }, options)
+    for await (const group of inGroups(
+      pairs,
+      (pair) => pair,
+      options.signal ?? new AbortController().signal,
+    )) {
+      const heads = group
+        .map(({ key, value }) => headIn(key, value))
+        .filter(({ chain }) => isOn(chain, view.branch))
+      for (const some of slices(heads, Math.min(VALUES_AT_ONCE, scan.limit ?? Infinity))) {
+        const links = (await archive.current(view, some, options)).filter((link) => link !== undefined)
+        const values = scan.keysOnly ? undefined : await archive.values(view, links, options)
+        yield links
+          .map(({ chain }, at) => ({ key: keyIn(chain), value: values?.[at] }))
+          .filter(({ value }) => scan.keysOnly || value !== undefined)
+      }
+    }
+  }
+
+  protected override _sync(options: AbortOptions): Promise<void> {
+    return this.#archive.store.sync(options)
+  }
+
+  protected override _diskUsage(options: AbortOptions): Promise<number> {
+    return this.#beneath.diskUsage(options)
+  }
+
+  protected override _check(options: AbortOptions): Promise<void> {
+    return this.#beneath.check(options)
+  }
+
+  protected override _scrub(options: AbortOptions): Promise<void> {
+    return this.#beneath.scrub(options)
+  }
+
+  protected override _collectGarbage(options: AbortOptions): Promise<void> {
+    return this.#beneath.collectGarbage(options)
+  }
+
+  get #beneath(): BaseDatastore {
+    return this.#archive.store as BaseDatastore
+  }
+}
+
+function versionAt(moment: Date | { version: number }): number {
+  const version = moment instanceof Date ? (moment.getTime() + 1) * VERSIONS_PER_MS - 1 : moment?.version
+  if (Number.isInteger(version)) return Math.max(0, Math.min(version, LAST_VERSION))
+  throw new InvalidParametersError(`at takes a valid Date or { version }, not ${kindOf(moment)}.`)
+}

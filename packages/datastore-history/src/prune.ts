@@ -1,0 +1,87 @@
+import type { Write } from '@stowage/datastore-core'
+import { addWrite, boundsOf, inGroups, mapConcurrently } from '@stowage/datastore-core/internal'
+import { type AbortOptions, byKeyDescending, type KeyRange } from '@stowage/interface-datastore'
+import type { Archive } from './archive.js'
+import {
+  headIn,
+  headKey,
+  headsBetween,
+  type Link,
+  linkIn,
+  linkKey,
+  linksBetween,
+  linksUpTo,
+} from './format.js'
+
+const WRITES_AT_ONCE = 250
+
+export interface PruneOptions extends AbortOptions {
+  /** How many versions of each key stay on each branch, from 1. A delete counts as one. The default is all. */
+  keep?: number
+  /** Where the newest version is a delete, removes the key from that branch as if it had never been. */
+  dropDeleted?: boolean
+}
+
+/** Resolves to the number of versions that it has removed. */
+export async function prune(archive: Archive, { keep, dropDeleted, signal }: PruneOptions): Promise<number> {
+  const everything = boundsOf({})
+  let removed = keep === undefined ? 0 : await shorten(archive, linksBetween(everything), keep, { signal })
+  if (!dropDeleted) return removed
+
+  const heads = archive.store.query({ range: headsBetween(everything) }, { signal })
+  for await (const group of inGroups(heads, (pair) => pair, signal ?? new AbortController().signal)) {
+    const deleted = group.map(({ key, value }) => headIn(key, value)).filter(({ kind }) => kind === 'd')
+    for (const count of await mapConcurrently(deleted, (head) => drop(archive, head, { signal })))
+      removed += count
+  }
+  return removed
+}
+
+/**
+ * Goes through each chain from its oldest link, which becomes the mark. So wherever this stops, a read of a past
+ * time finds the right version or the mark, and never an older version.
+ */
+async function shorten(
+  { store }: Archive,
+  range: KeyRange,
+  keep: number,
+  options: AbortOptions,
+): Promise<number> {
+  let writes: Write[] = []
+  const commit = async (): Promise<void> => {
+    const batch = store.batch()
+    for (const write of writes) addWrite(batch, write)
+    writes = []
+    await batch.commit(options)
+  }
+
+  let removed = 0
+  let chain = { id: '', newest: [] as Link[], isMarked: false }
+  for await (const key of store.queryKeys({ range, orders: [byKeyDescending] }, options)) {
+    const link = linkIn(key)
+    if (link.chain !== chain.id) chain = { id: link.chain, newest: [], isMarked: link.kind === 'x' }
+    if (link.kind === 'x' || chain.newest.push(link) <= keep) continue
+    const oldest = chain.newest.shift() as Link
+    writes.push({ key: linkKey(oldest), value: null })
+    if (!chain.isMarked) writes.push({ key: linkKey({ ...oldest, kind: 'x' }), value: new Uint8Array() })
+    chain.isMarked = true
+    removed++
+    if (writes.length >= WRITES_AT_ONCE) await commit()
+  }
+  await commit()
+  return removed
+}
+
+async function drop(archive: Archive, head: Link, options: AbortOptions): Promise<number> {
+  const range = linksUpTo(head.chain, head.version)
+  const removed = await shorten(archive, range, 1, options)
+  return await archive.order.run([headKey(head.chain)], async () => {
+    const [now] = await archive.heads([head.chain], options)
+    if (now?.version !== head.version) return removed
+    const batch = archive.store.batch()
+    for await (const key of archive.store.queryKeys({ range }, options)) batch.delete(key)
+    batch.delete(headKey(head.chain))
+    await batch.commit()
+    return removed + 1
+  })
+}
