@@ -2,6 +2,7 @@ import { createRequire } from 'node:module'
 import { Command, Option } from 'commander'
 import { addCommand } from './commands/add.js'
 import { blockCommands } from './commands/block.js'
+import { clusterCommands } from './commands/cluster/cluster.js'
 import { configCommand } from './commands/config.js'
 import { dagCommands } from './commands/dag.js'
 import { datastoreCommands } from './commands/ds.js'
@@ -18,7 +19,8 @@ import { Session } from './session.js'
 
 const COMMANDS = [
   ...[initCommand, addCommand, fileCommands, blockCommands, pinCommands, dagCommands],
-  ...[configCommand, statCommand, upkeepCommands, moveCommands, datastoreCommands, serveCommand],
+  ...[configCommand, statCommand, upkeepCommands, moveCommands, datastoreCommands],
+  ...[serveCommand, clusterCommands],
 ]
 
 const EXAMPLES = `Examples:

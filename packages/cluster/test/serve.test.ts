@@ -25,6 +25,7 @@ function behavesAlike(start) {
       'application/json',
       'application/x-www-form-urlencoded',
       'text/plain; charset=latin1',
+      'no',
     ]) {
       expect(await http(`POST ${KEY}/a/b`, `{é ${type}`, { 'content-type': type })).toMatchObject({
         status: 200,
@@ -120,6 +121,13 @@ describeWithEtcd('two services on etcd', () => {
     Promise.all([0, 1].map(() => served({ store: new EtcdDatastore(etcd.endpoints, { prefix }) })))
   behavesAlike(start)
 
+  it('does not serve a history as plain keys', async () => {
+    const prefix = uniquePrefix()
+    const store = new EtcdDatastore(etcd.endpoints, { prefix })
+    await (await served({ store: new HistoryDatastore(store) })).close()
+    expect((await errorOf(served({ store }))).message).toMatch(/holds a history/)
+  })
+
   it('lets a key expire', async () => {
     const [http, other] = await start()
     await http(`POST ${KEY}/a?ttl=1000`, 'a')
@@ -152,7 +160,7 @@ it('serves branches, past values and pruning', async () => {
   ])
   expect((await http(`GET ${KEY}/k?at=${versions[2].version}`)).text).toBe('b')
   expect((await http(`GET ${KEY}/k?branch=draft&at=2999-01-01T00:00:00+01:00`)).text).toBe('d')
-  for (const at of ['2030-02-30T00:00Z', '2030-01-01T00:00', 'now'])
+  for (const at of ['2030-02-30T00:00Z', '2030-01-01T00:00', 'now', Date.now()])
     expect((await http(`GET ${KEY}/k?at=${at}`)).status).toBe(400)
   expect((await http('POST /v1/storage/prune?keep=2')).json).toEqual({ removed: 2 })
   expect((await http(`GET /v1/storage/keys?at=${versions[2].version}`)).status).toBe(410)

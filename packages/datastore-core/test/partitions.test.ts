@@ -2,14 +2,14 @@ import { join } from 'node:path'
 import { setImmediate } from 'node:timers/promises'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
-import { Key } from '@stowage/interface-datastore'
+import { Key, UnknownOutcomeError } from '@stowage/interface-datastore'
 import { describe, expect, it, vi } from 'vitest'
 import { conformance } from '../../../testing/conformance.js'
 import { all, bytes, errorOf, fill, key, keysOf, systemError, text } from '../../../testing/data.js'
 import { lastingFolder, tempFolder } from '../../../testing/folders.js'
 import { startScript } from '../../../testing/processes.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
-import { MemoryDatastore, PartitionedDatastore } from '../src/index.js'
+import { MemoryDatastore, NamespaceDatastore, PartitionedDatastore } from '../src/index.js'
 
 const RECORD = '/.stowage/partitions'
 const paths = (count) => Array.from({ length: count }, (_, n) => `/key/${n}`)
@@ -33,11 +33,21 @@ async function placesIn(stores) {
 
 /** Has every call of a store wait for `before`, which may throw. */
 function intercept(store, before) {
-  for (const call of ['_get', '_put', '_delete', '_write']) {
+  let isInside = false
+  for (const call of ['_get', '_put', '_delete', '_writeIf', '_write']) {
+    // Where one primitive calls another, that is not held up again.
     const original = store[call].bind(store)
-    store[call] = async (...args) => {
-      await before(call)
-      return original(...args)
+    store[call] = (...args) => {
+      if (isInside) return original(...args)
+      return (async () => {
+        await before(call)
+        isInside = true
+        try {
+          return original(...args)
+        } finally {
+          isInside = false
+        }
+      })()
     }
   }
 }
@@ -250,6 +260,32 @@ describe('a change', () => {
     }
   })
 
+  it('is not undone by a copy that arrives long after it seemed to fail', async () => {
+    const { a, b } = memories('ab')
+    const store = await fill(await opened({ a }), ...paths(30))
+    const writeIf = b._writeIf.bind(b)
+    let late = null
+    vi.spyOn(b, '_writeIf').mockImplementation((conditions, writes) => {
+      if (late !== null || writes.length === 1) return writeIf(conditions, writes)
+      late = () => writeIf(conditions, writes)
+      throw new UnknownOutcomeError('no answer')
+    })
+    await errorOf(store.add('b', b))
+    await store.settled()
+    await all(store.deleteMany(paths(30).map(key)))
+    late()
+    expect(await keysOf(store)).toEqual([])
+  })
+
+  it('can bring back a folder that was removed', async () => {
+    const path = tempFolder()
+    const disk = (name) => new LevelDatastore(join(path, name), { sync: false })
+    await using store = await fill(await opened({ a: disk('a'), b: disk('b') }), ...paths(10))
+    await store.remove('b')
+    await store.add('b', disk('b'))
+    expect([store.status(), await keysOf(store)]).toEqual([{ members: ['a', 'b'] }, paths(10)])
+  })
+
   it('deletes no old copy under a query that began before it', async () => {
     const { b, ...stores } = memories('ab')
     const store = await fill(await opened(stores), ...paths(3000))
@@ -279,6 +315,7 @@ describe('the wrong stores are refused', () => {
       [{ a, b: others.b }, /different sets/],
       [{ a, b: backup }, /older than the others/],
       [{ a: twice, b: twice }, /same store/],
+      [{ a: twice, b: new NamespaceDatastore(twice, key('/b')) }, /within it/],
       [{ a: await fill(new MemoryDatastore(), '/x'), b: new MemoryDatastore() }, /that one alone/],
     ])
       expect((await errorOf(opened(stores))).message).toMatch(message)
@@ -289,11 +326,13 @@ describe('the wrong stores are refused', () => {
     const a = await fill(new MemoryDatastore(), '/a')
     const store = await opened({ a })
     for (const [call, message] of [
-      [async () => store.add('b', await fill(new MemoryDatastore(), '/x')), /in use/],
+      [async () => store.add('b', await fill(new MemoryDatastore(), '/x')), /holds keys/],
       [() => store.add('b', a), /in use/],
       [() => store.add('b', new LevelDatastore(tempFolder())), /lacks the ability expiry/],
       [() => store.add('../b', new MemoryDatastore()), /name/],
+      [() => store.add('b', new NamespaceDatastore(a, key('/b'))), /lies within partition a/],
       [() => store.remove('a'), /the last/],
+      [() => store.remove('b'), /no partition b/],
       [() => fill(store, RECORD), /record of the partitions/],
     ])
       expect((await errorOf(call())).message).toMatch(message)
@@ -301,4 +340,13 @@ describe('the wrong stores are refused', () => {
     for (const wrong of [[a], {}, a, undefined])
       expect(() => new PartitionedDatastore(wrong)).toThrow(/stores by name/)
   })
+})
+
+it('is formed once by processes that begin together', async () => {
+  for (let seed = 0; seed < 30; seed++) {
+    const [stores, random] = [memories('abc'), seededRandom(seed)]
+    for (const one of Object.values(stores)) intercept(one, () => random() < 0.5 && setImmediate())
+    await Promise.all([opened(stores), opened(stores)])
+    expect((await opened(stores)).status()).toEqual({ members: [...'abc'] })
+  }
 })

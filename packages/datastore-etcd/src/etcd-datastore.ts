@@ -5,7 +5,7 @@ import {
   type Scan,
   type Write,
 } from '@stowage/datastore-core'
-import { checkCall, describeKey, toKey, toValue } from '@stowage/datastore-core/internal'
+import { checkCall, describeKey, kindOf, toKey, toValue } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   InvalidParametersError,
@@ -21,7 +21,7 @@ import { Fence } from './locks/fence.js'
 import { Line } from './locks/line.js'
 import { type EtcdLocks, etcdLocks } from './locks/locks.js'
 import { type Claim, checkClaim } from './locks/terms.js'
-import { type EtcdOptions, settingsOf } from './options.js'
+import { type EtcdOptions, readingLocally, settingsOf } from './options.js'
 import { Pages } from './pages.js'
 import { type CallOptions, EtcdClient } from './wire/client.js'
 import { exists, type Operation, RANGE, type Entry as Stored } from './wire/messages.js'
@@ -85,12 +85,15 @@ export class EtcdDatastore extends BaseDatastore {
     this.#client = cluster.client
     this.#keyspace = cluster.keyspace
     this.#writer = new Writer(cluster.client)
+    if (cluster.localReads) readingLocally.add(this)
     this.locks = etcdLocks(cluster.client, cluster.keyspace)
   }
 
   /** The same keys, where etcd applies a write only if the lock is still held. Others reject with `StaleTokenError`. */
   fencedBy(lock: Claim): EtcdDatastore {
     const claim = checkClaim(lock)
+    if (this.#isView)
+      throw new InvalidParametersError('A store has one fence at most. Call fencedBy on the store itself.')
     const view = new EtcdDatastore(this.#cluster as never)
     const line = new Line(this.#client, this.#keyspace.spanOfLock(claim.name))
     view.#writer = new Writer(this.#client, new Fence(claim, line))
@@ -105,10 +108,12 @@ export class EtcdDatastore extends BaseDatastore {
   async increment(keyLike: KeyLike, by = 1, options: CounterOptions = {}): Promise<number> {
     const { signal } = checkCall('increment', options, { min: 'number', max: 'number' })
     const { min = -Infinity, max = Infinity } = options
-    if (!Number.isSafeInteger(by) || !(min <= max))
+    if (!Number.isSafeInteger(by))
       throw new InvalidParametersError(
-        'increment takes a whole number, and a min that is no higher than max.',
+        `increment adds a whole number, not ${typeof by === 'number' ? by : kindOf(by)}.`,
       )
+    if (!(min <= max))
+      throw new InvalidParametersError(`No count lies between the min ${min} and the max ${max}.`)
     let sum = 0
     await this.#change('count', keyLike, { signal }, (found, key) => {
       const text = found === undefined ? '0' : Buffer.from(found).toString()
@@ -119,7 +124,7 @@ export class EtcdDatastore extends BaseDatastore {
       sum = Number(text) + by
       if (sum >= min && sum <= max && Number.isSafeInteger(sum)) return Buffer.from(String(sum))
       throw new LimitExceededError(
-        `The counter ${describeKey(key)} stays at ${text}: ${sum} is out of its bounds.`,
+        `The counter ${describeKey(key)} stays at ${text}: ${sum} is not within ${min} and ${max}.`,
       )
     })
     return sum

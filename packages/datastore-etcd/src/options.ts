@@ -93,3 +93,6 @@ function contextOf(tls: NonNullable<EtcdOptions['tls']>): SecureContext {
     throw new InvalidParametersError(`The tls option cannot be used: ${(cause as Error).message}.`, { cause })
   }
 }
+
+/** The stores with `localReads`, for those who must not act on an old value. */
+export const readingLocally = new WeakSet<object>()

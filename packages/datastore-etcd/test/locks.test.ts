@@ -101,6 +101,7 @@ describeWithEtcd('named locks', () => {
     const fenced = store.fencedBy(lock)
     await fenced.put(key('/a'), bytes('1'))
     expect(await fenced.compareAndSwap(key('/a'), null, bytes('2'))).toBe(false)
+    expect(() => fenced.fencedBy(lock)).toThrow(/one fence/)
     await lock.release()
     const transaction = fenced.transaction()
     transaction.delete(key('/a'))

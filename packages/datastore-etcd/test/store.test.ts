@@ -213,6 +213,14 @@ describeWithEtcd('EtcdDatastore', () => {
       expect(seen).toEqual(['put /before', 'put /a', 'put /b', 'delete /before', 'put /last'])
     })
 
+    it('ends with an error when it has missed more than one answer can bring', async () => {
+      const value = new Uint8Array(1_400_000)
+      const watching = interrupted(async (store) => {
+        for (let n = 0; n < 155; n++) await store.put(key('/large'), value)
+      })
+      expect((await errorOf(watching)).message).toMatch(/too far behind/)
+    })
+
     it('says so when a change has been compacted meanwhile, if only a delete', async () => {
       const watching = interrupted(async (store) => {
         await store.delete(key('/before'))

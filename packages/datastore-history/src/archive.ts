@@ -1,7 +1,5 @@
 import type { Write } from '@stowage/datastore-core'
 import {
-  addWrite,
-  batchFor,
   describeKey,
   mapConcurrently,
   readMany,
@@ -17,6 +15,7 @@ import {
   NotOpenError,
 } from '@stowage/interface-datastore'
 import { Clock, VERSIONS_PER_MS } from './clock.js'
+import { Committer } from './committer.js'
 import {
   chainOf,
   headIn,
@@ -55,7 +54,7 @@ export class Archive {
   readonly label: string
   readonly #store: Datastore
   #ifExists: IfExists
-  #clock: Clock | undefined
+  #opening: { clock: Clock; committer: Committer } | undefined
 
   constructor(store: Datastore, label: string, ifExists: IfExists) {
     this.#store = store
@@ -64,8 +63,20 @@ export class Archive {
   }
 
   get store(): Datastore {
-    if (this.#clock !== undefined) return this.#store
+    return this.#opened && this.#store
+  }
+
+  get lastVersion(): number {
+    return this.#opened.clock.last
+  }
+
+  get #opened(): { clock: Clock; committer: Committer } {
+    if (this.#opening !== undefined) return this.#opening
     throw new NotOpenError(`Cannot use ${this.label}: it is not open. Await its open() first.`)
+  }
+
+  commit(writes: Write[]): Promise<void> {
+    return this.#opened.committer.commit(writes)
   }
 
   async open(): Promise<void> {
@@ -73,7 +84,8 @@ export class Archive {
     try {
       await prepare(this.#store, this.#ifExists, this.label)
       this.#ifExists = 'open'
-      this.#clock = await Clock.of(this.#store)
+      const committer = await Committer.on(this.#store, this.label)
+      this.#opening = { committer, clock: await Clock.of(this.#store, committer) }
     } catch (error) {
       await Promise.allSettled([this.#store.close()])
       throw error
@@ -82,7 +94,7 @@ export class Archive {
 
   async close(): Promise<void> {
     await this.order.ended()
-    this.#clock = undefined
+    this.#opening = undefined
     await this.#store.close()
   }
 
@@ -90,18 +102,19 @@ export class Archive {
   append(branch: string, writes: Write[], conditions: Write[] = []): Promise<boolean> {
     const heads = [...writes, ...conditions].map(({ key }) => headKey(chainOf(key, branch)))
     return this.order.run(heads, async () => {
-      const batch = batchFor(this.store)
       const asked = conditions.map(({ key }) => key)
       const found = asked.length > 0 ? await this.read({ branch, until: LAST_VERSION }, asked, {}) : []
       if (!conditions.every(({ value }, at) => sameValue(value, found[at] ?? null))) return false
 
-      const version = await (this.#clock as Clock).next()
-      for (const [at, { key, value }] of writes.entries()) {
+      const version = await this.#opened.clock.next()
+      const appended = writes.flatMap(({ key, value }, at) => {
         const link: Link = { chain: chainOf(key, branch), version, kind: value === null ? 'd' : 'p' }
-        addWrite(batch, { key: linkKey(link), value: value ?? new Uint8Array() })
-        addWrite(batch, { key: heads[at] as Key, value: headValue(link) })
-      }
-      await batch.commit()
+        return [
+          { key: linkKey(link), value: value ?? new Uint8Array() },
+          { key: heads[at] as Key, value: headValue(link) },
+        ]
+      })
+      await this.commit(appended)
       return true
     })
   }

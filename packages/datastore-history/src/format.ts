@@ -4,6 +4,7 @@ import { InvalidParametersError, Key, type KeyRange } from '@stowage/interface-d
 
 export const FORMAT_KEY = new Key('/format')
 export const CLOCK_KEY = new Key('/clock')
+export const OWNER_KEY = new Key('/owner')
 
 const [HEADS, VERSIONS] = ['/h', '/v']
 const STAMP_DIGITS = 14

@@ -16,6 +16,7 @@ import {
   type Key,
   type KeyLike,
   type KeySelector,
+  ReadOnlyError,
   type Source,
 } from '@stowage/interface-datastore'
 import type { Archive, Version, View } from './archive.js'
@@ -63,9 +64,9 @@ export class HistoryBranch extends BaseDatastore {
     this.#view = view
   }
 
-  /** The branch as it was at a time, or just after a version, as a read-only store. */
+  /** The branch as it was at a time, or just after a version, as a read-only store. It shows no later write. */
   at(moment: Date | { version: number }): HistoryBranch {
-    return this._view({ until: Math.min(this.#view.until, versionAt(moment)) }, { readOnly: true })
+    return this._view({ until: Math.min(this.#view.until, versionAt(moment), this.#archive.lastVersion) })
   }
 
   /** A key's writes and deletes, newest first. */
@@ -100,11 +101,11 @@ export class HistoryBranch extends BaseDatastore {
   }
 
   /** @internal */
-  protected _view(view: Partial<View>, traits: StoreTraits = {}): HistoryBranch {
+  protected _view(view: Partial<View>): HistoryBranch {
     return new HistoryBranch({
       archive: this.#archive,
       view: { ...this.#view, ...view },
-      traits: { ...this.#parts.traits, ...traits },
+      traits: this.#parts.traits,
       openStore: this.#parts.openStore ?? (() => this.open()),
     })
   }
@@ -138,6 +139,10 @@ export class HistoryBranch extends BaseDatastore {
   }
 
   protected override _writeIf(conditions: Write[], writes: Write[]): Promise<boolean> {
+    if (this.#view.until !== LAST_VERSION)
+      throw new ReadOnlyError(
+        `A past state of ${this.#archive.label} cannot be changed. Write to the branch itself.`,
+      )
     return this.#archive.append(this.#view.branch, writes, conditions)
   }
 
@@ -192,5 +197,6 @@ export class HistoryBranch extends BaseDatastore {
 function versionAt(moment: Date | { version: number }): number {
   const version = moment instanceof Date ? (moment.getTime() + 1) * VERSIONS_PER_MS - 1 : moment?.version
   if (Number.isInteger(version)) return Math.max(0, Math.min(version, LAST_VERSION))
-  throw new InvalidParametersError(`at takes a valid Date or { version }, not ${kindOf(moment)}.`)
+  const given = moment instanceof Date ? 'an invalid one' : kindOf(moment)
+  throw new InvalidParametersError(`at takes { version } or a valid Date, not ${given}.`)
 }

@@ -1,5 +1,5 @@
 import type { Write } from '@stowage/datastore-core'
-import { addWrite, boundsOf, inGroups, mapConcurrently } from '@stowage/datastore-core/internal'
+import { boundsOf, inGroups, mapConcurrently } from '@stowage/datastore-core/internal'
 import { type AbortOptions, byKeyDescending, type KeyRange } from '@stowage/interface-datastore'
 import type { Archive } from './archive.js'
 import {
@@ -42,22 +42,15 @@ export async function prune(archive: Archive, { keep, dropDeleted, signal }: Pru
  * time finds the right version or the mark, and never an older version.
  */
 async function shorten(
-  { store }: Archive,
+  archive: Archive,
   range: KeyRange,
   keep: number,
   options: AbortOptions,
 ): Promise<number> {
-  let writes: Write[] = []
-  const commit = async (): Promise<void> => {
-    const batch = store.batch()
-    for (const write of writes) addWrite(batch, write)
-    writes = []
-    await batch.commit(options)
-  }
-
+  const writes: Write[] = []
   let removed = 0
   let chain = { id: '', newest: [] as Link[], isMarked: false }
-  for await (const key of store.queryKeys({ range, orders: [byKeyDescending] }, options)) {
+  for await (const key of archive.store.queryKeys({ range, orders: [byKeyDescending] }, options)) {
     const link = linkIn(key)
     if (link.chain !== chain.id) chain = { id: link.chain, newest: [], isMarked: link.kind === 'x' }
     if (link.kind === 'x' || chain.newest.push(link) <= keep) continue
@@ -66,9 +59,9 @@ async function shorten(
     if (!chain.isMarked) writes.push({ key: linkKey({ ...oldest, kind: 'x' }), value: new Uint8Array() })
     chain.isMarked = true
     removed++
-    if (writes.length >= WRITES_AT_ONCE) await commit()
+    if (writes.length >= WRITES_AT_ONCE) await archive.commit(writes.splice(0))
   }
-  await commit()
+  if (writes.length > 0) await archive.commit(writes)
   return removed
 }
 
@@ -78,10 +71,9 @@ async function drop(archive: Archive, head: Link, options: AbortOptions): Promis
   return await archive.order.run([headKey(head.chain)], async () => {
     const [now] = await archive.heads([head.chain], options)
     if (now?.version !== head.version) return removed
-    const batch = archive.store.batch()
-    for await (const key of archive.store.queryKeys({ range }, options)) batch.delete(key)
-    batch.delete(headKey(head.chain))
-    await batch.commit()
+    const keys = [headKey(head.chain)]
+    for await (const key of archive.store.queryKeys({ range }, options)) keys.push(key)
+    await archive.commit(keys.map((key) => ({ key, value: null })))
     return removed + 1
   })
 }

@@ -1,7 +1,7 @@
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
-import { byKey, byKeyDescending, Key } from '@stowage/interface-datastore'
+import { byKey, byKeyDescending, Key, UnknownOutcomeError } from '@stowage/interface-datastore'
 import fc from 'fast-check'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { conformance } from '../../../testing/conformance.js'
@@ -128,6 +128,15 @@ describe('time', () => {
       expect(() => store.at(wrong)).toThrow(/valid Date/)
   })
 
+  it('shows no later write in a past state, within one millisecond too', async () => {
+    setClock(9e11)
+    const store = await opened()
+    await putAll(store, '/a', 'old')
+    const past = store.at(new Date(9e11))
+    await putAll(store, '/a', 'new')
+    expect(text(await past.get(key('/a')))).toBe('old')
+  })
+
   it('keeps the order when the clock steps back, also over a restart', async () => {
     const path = tempFolder()
     for (const [times, values] of [
@@ -190,8 +199,8 @@ describe('prune', () => {
     const store = await opened(beneath)
     await putAll(store, '/a', ...Array.from({ length: 700 }, (_, n) => String(n)))
     const versions = await all(store.history(key('/a')))
-    const write = beneath._write.bind(beneath)
-    vi.spyOn(beneath, '_write').mockImplementationOnce(write).mockRejectedValueOnce(systemError('EIO'))
+    const write = beneath._writeIf.bind(beneath)
+    vi.spyOn(beneath, '_writeIf').mockImplementationOnce(write).mockRejectedValueOnce(systemError('EIO'))
     await errorOf(store.prune({ keep: 1 }))
     const answers = new Set()
     for (const version of versions) {
@@ -241,6 +250,24 @@ describe('opening', () => {
     expect((await errorOf(opened(path, { ifExists: 'refuse' }))).message).toMatch(/it exists/)
     await using store = await opened(path)
     expect(await keysOf(store)).toEqual(['/delete'])
+  })
+
+  it('stops an earlier user of a shared store, and a write that arrives after a later one', async () => {
+    const beneath = new MemoryDatastore()
+    const [earlier, store] = [await opened(beneath), await opened(beneath)]
+    expect((await errorOf(fill(earlier, '/a'))).message).toMatch(/opened elsewhere/)
+
+    setClock(Date.now())
+    await putAll(store, '/a', '1')
+    const writeIf = beneath._writeIf.bind(beneath)
+    const lost = vi.spyOn(beneath, '_writeIf').mockRejectedValueOnce(new UnknownOutcomeError('no answer'))
+    await errorOf(putAll(store, '/a', '2'))
+    await putAll(store, '/a', '3')
+    writeIf(...lost.mock.calls[0])
+    expect([text(await store.get(key('/a'))), await valuesIn(store.history(key('/a')))]).toEqual([
+      '3',
+      ['3', '1'],
+    ])
   })
 
   it('finishes a delete that was cut short', async () => {

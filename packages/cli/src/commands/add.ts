@@ -75,7 +75,11 @@ export function addCommand(program: Command, session: Session): void {
     })
 }
 
-async function checkPath(path: string, { recursive }: Flags, { output }: Session): Promise<void> {
+export async function checkPath(
+  path: string,
+  { recursive }: { recursive?: boolean },
+  { output }: Session,
+): Promise<void> {
   if (/^\/(dev\/(stdin$|fd\/)|proc\/self\/fd\/)/.test(path))
     throw new Failure(
       `${path} is a symlink, and only that would be added. Pipe the data in, and name no path.`,

@@ -114,7 +114,7 @@ export function pinCommands(program: Command, session: Session): void {
 
 const until = ({ expiresAt }: Pin): string => (expiresAt ? ` until ${expiresAt.toJSON()}` : '')
 
-function addField(text: string, fields: object = {}): object {
+export function addField(text: string, fields: object = {}): object {
   const at = text.indexOf('=')
   if (at < 1) throw new InvalidArgumentError('Expected key=value.')
   return { ...fields, [text.slice(0, at)]: text.slice(at + 1) }

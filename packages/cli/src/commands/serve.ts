@@ -31,13 +31,15 @@ export function serveCommand(program: Command, session: Session): void {
 /** Announces a server, and closes it on a signal. That is its normal end, so the exit code is 0. */
 export async function untilStopped(
   { output, signal }: Session,
-  server: { close(): Promise<void> },
+  server: { close(): Promise<void>; removed?: Promise<void> },
   value: object,
   ...lines: string[]
 ): Promise<void> {
   output.outlastsPipe = true
   try {
-    if (!signal.aborted) await Promise.all([once(signal, 'abort'), output.result(value, ...lines)])
+    if (signal.aborted) return
+    const ended = Promise.race([once(signal, 'abort'), server.removed ?? []].flat())
+    await Promise.all([ended, output.result(value, ...lines)])
   } finally {
     await server.close()
   }

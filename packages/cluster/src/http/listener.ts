@@ -1,10 +1,13 @@
+import { once } from 'node:events'
+import type { OutgoingHttpHeaders } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { onAbort } from '@stowage/datastore-core/internal'
 import { OpenFailedError } from '@stowage/interface-datastore'
-import { formatBytes, hasCode, quote } from '@stowage/repo/internal'
+import { hasCode, quote } from '@stowage/repo/internal'
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify'
 import type { Access } from './access.js'
 import { type Address, urlOf } from './address.js'
+import { tooLarge } from './caller.js'
 import { type Failure, failureOf, Refusal } from './failures.js'
 
 const MAX_CONNECTIONS = 1024
@@ -28,6 +31,7 @@ export interface ListenerOptions {
 export class Listener {
   readonly app: FastifyInstance
   readonly #address: Address
+  readonly #onError: ListenerOptions['onError']
   readonly #closing = new AbortController()
 
   constructor({ address, access, maxBodyBytes, describe, onError }: ListenerOptions) {
@@ -43,6 +47,7 @@ export class Listener {
     this.app = app
     app.server.maxConnections = MAX_CONNECTIONS
     app.server.headersTimeout = REQUEST_TIMEOUT
+    this.#onError = onError
     app.removeAllContentTypeParsers()
     if (maxBodyBytes === undefined) app.addContentTypeParser('*', (_request, _body, done) => done(null))
     else app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body))
@@ -50,6 +55,8 @@ export class Listener {
     app.addHook('onRequest', async ({ headers, method, originalUrl: url, routeOptions }, reply) => {
       reply.header('x-content-type-options', 'nosniff')
       if (this.#closing.signal.aborted) throw shuttingDown()
+      // A whole body is bytes, even under a type that the framework would refuse as malformed.
+      if (maxBodyBytes !== undefined) delete headers['content-type']
       if (routeOptions.url !== '/health') access(headers, { method, url })
     })
     app.setNotFoundHandler(({ method, originalUrl }) => {
@@ -97,6 +104,41 @@ export class Listener {
     return controller.signal
   }
 
+  /**
+   * Answers with pieces as they come. A failure before the first is an ordinary one, and a later one is put in the
+   * trailer `X-Stream-Error`. With no piece at all, the status is `ifEmpty`.
+   */
+  async stream(reply: FastifyReply, pieces: AsyncIterable<string>, ifEmpty = 204): Promise<void> {
+    const { raw } = reply
+    const gone = this.signalOf(reply)
+    const begin = (status: number): void => {
+      reply.hijack()
+      const more = status === 200 && {
+        'transfer-encoding': 'chunked',
+        trailer: 'X-Stream-Error',
+        'x-chunked-output': '1',
+      }
+      raw.writeHead(status, {
+        ...(reply.getHeaders() as OutgoingHttpHeaders),
+        'content-type': 'application/json',
+        ...more,
+      })
+    }
+    try {
+      for await (const piece of pieces) {
+        if (!raw.headersSent) begin(200)
+        if (!raw.write(piece)) await once(raw, 'drain', { signal: gone })
+      }
+      if (!raw.headersSent) begin(ifEmpty)
+    } catch (error) {
+      if (!raw.headersSent) throw error
+      const { status, message } = failureOf(gone.aborted ? shuttingDown() : error)
+      if (status >= 500 && !gone.aborted) this.#onError?.(error as Error)
+      raw.addTrailers({ 'X-Stream-Error': message.replace(/[^ -~]/g, '?').slice(0, 2000) || 'failed' })
+    }
+    raw.end()
+  }
+
   async close(): Promise<void> {
     this.#closing.abort()
     const { server } = this.app
@@ -114,10 +156,3 @@ export class Listener {
 
 const shuttingDown = (): Refusal =>
   new Refusal(503, 'ERR_NOT_OPEN', 'The server is shutting down. Try again.')
-
-export const tooLarge = (maxBytes: number): Refusal =>
-  new Refusal(
-    413,
-    'ERR_LIMIT_EXCEEDED',
-    `The body is larger than this server's limit of ${formatBytes(maxBytes)}.`,
-  )

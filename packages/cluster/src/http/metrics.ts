@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { collectDefaultMetrics, Histogram, Registry } from 'prom-client'
+import { collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client'
 
 /** Times every request, and serves that at `/metrics` with whatever else is added to the registry. */
 export function addMetrics(app: FastifyInstance): Registry {
@@ -18,4 +18,16 @@ export function addMetrics(app: FastifyInstance): Registry {
   })
   app.get('/metrics', async (_, reply) => reply.type(register.contentType).send(await register.metrics()))
   return register
+}
+
+export function addGauge(
+  registry: Registry,
+  name: string,
+  help: string,
+  read: () => number | Promise<number>,
+): void {
+  async function collect(this: Gauge): Promise<void> {
+    this.set(await read())
+  }
+  registry.registerMetric(new Gauge({ name: `stowage_${name}`, help, registers: [], collect }))
 }

@@ -13,7 +13,9 @@ function historyOf(store: Datastore): HistoryDatastore {
 function branchIn(store: Datastore, given: Parameters): HistoryBranch {
   const [name, at] = [given.text('branch'), given.text('at')]
   const branch = name === undefined ? historyOf(store) : historyOf(store).branch(name)
-  return at === undefined ? branch : branch.at(/^\d+$/.test(at) ? { version: Number(at) } : timeOf('at', at))
+  return at === undefined
+    ? branch
+    : branch.at(/^\d{15,16}$/.test(at) ? { version: Number(at) } : timeOf('at', at))
 }
 
 /** The store, or the branch and the moment of it that a request names. */

@@ -103,7 +103,7 @@ async function apply(store: Datastore, { key, value, ttl, condition }: Change): 
     if (condition !== undefined)
       throw badRequest('A write with a ttl cannot have a condition. Guard it with a lock.')
     if (!supports(store, 'expiry'))
-      throw new NotSupportedError("This server's store has no expiry. etcd has.")
+      throw new NotSupportedError("This server's store has no expiry. Only etcd has, without history.")
     return void (await store.putWithTtl(key, value as Uint8Array, ttl))
   }
   while (condition !== undefined) {

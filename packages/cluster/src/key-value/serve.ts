@@ -1,12 +1,19 @@
 import { MemoryDatastore, PartitionedDatastore } from '@stowage/datastore-core'
 import { checkOptions, checkStore, mapConcurrently } from '@stowage/datastore-core/internal'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
-import { type Datastore, InvalidParametersError, Key, supports } from '@stowage/interface-datastore'
-import { Gauge, type Registry } from 'prom-client'
+import {
+  type Datastore,
+  InvalidParametersError,
+  Key,
+  OpenFailedError,
+  supports,
+} from '@stowage/interface-datastore'
+import { unlessMissing } from '@stowage/repo/internal'
+import type { Registry } from 'prom-client'
 import { accessBy } from '../http/access.js'
 import { addressOf } from '../http/address.js'
 import { Listener } from '../http/listener.js'
-import { addMetrics } from '../http/metrics.js'
+import { addGauge, addMetrics } from '../http/metrics.js'
 import { Teardown } from '../teardown.js'
 import { historyRoutes } from './history-routes.js'
 import { keyRoutes } from './key-routes.js'
@@ -69,6 +76,7 @@ export async function serve(options: ServeOptions): Promise<Service> {
   return await Teardown.starting(async (teardown) => {
     await store.open()
     teardown.add(() => store.close())
+    if (store instanceof EtcdDatastore) await refuseHistory(store)
     const locks =
       store instanceof EtcdDatastore
         ? locksIn(store)
@@ -89,6 +97,15 @@ export async function serve(options: ServeOptions): Promise<Service> {
     partitionRoutes(listener, store, options.findPartition)
     return { url: await listener.listen() }
   })
+}
+
+/** Its keys would all seem to be missing. */
+async function refuseHistory(store: Datastore): Promise<void> {
+  const format = await unlessMissing(store.get(new Key('/format')))
+  if (!new TextDecoder().decode(format).startsWith('stowage-history ')) return
+  throw new OpenFailedError(
+    'That prefix of etcd holds a history. Set history = true, or choose another prefix.',
+  )
 }
 
 /** It is open to all, so it gives no reason, and requests that come together share one look at the store. */
@@ -112,15 +129,7 @@ function addHealth({ app }: Listener, store: Datastore): void {
 }
 
 function addGauges(registry: Registry, store: Datastore): void {
-  const gauge = (name: string, help: string, read: () => number | Promise<number>): Gauge =>
-    new Gauge({
-      name: `stowage_${name}`,
-      help,
-      registers: [registry],
-      async collect() {
-        this.set(await read())
-      },
-    })
+  const gauge = addGauge.bind(undefined, registry)
   // A store that fails must not take the other figures with it.
   if (supports(store, 'diskUsage'))
     gauge('store_bytes', 'What the store takes up on disk, or NaN if it cannot tell.', () =>

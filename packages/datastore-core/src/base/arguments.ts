@@ -61,7 +61,7 @@ export function checkStore(store: Datastore, taker: string): Datastore {
 export function checkTtl(ttl: number): void {
   if (typeof ttl === 'number' && ttl > 0 && !Number.isNaN(new Date(Date.now() + ttl).getTime())) return
   throw new InvalidParametersError(
-    `A time to live is a positive number of milliseconds that a Date can reach, not ${String(ttl)}.`,
+    `A time to live is a positive number of milliseconds that a Date can reach, not ${typeof ttl === 'number' ? ttl : kindOf(ttl)}.`,
   )
 }
 

@@ -36,7 +36,7 @@ export function writeMany<In>(
 }
 
 /** A write that is larger than the limit goes alone. */
-function* cut(writes: Write[], maxBytes: number): Generator<Write[]> {
+export function* cut(writes: Write[], maxBytes: number): Generator<Write[]> {
   let part: Write[] = []
   let bytes = 0
   for (const write of writes) {

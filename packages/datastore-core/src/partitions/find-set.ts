@@ -1,5 +1,14 @@
-import { type Datastore, OpenFailedError } from '@stowage/interface-datastore'
-import { hasEntries, type OwnRecord, readRecord, type SetRecord, writeRecord } from './set-record.js'
+import { type Datastore, OpenFailedError, supports } from '@stowage/interface-datastore'
+import {
+  encodeRecord,
+  hasEntries,
+  type OwnRecord,
+  RECORD_KEY,
+  readRecord,
+  type SetRecord,
+  surroundsAnother,
+  writeRecord,
+} from './set-record.js'
 
 type Stores = ReadonlyMap<string, Datastore>
 
@@ -55,11 +64,22 @@ async function formSet(stores: Stores): Promise<SetRecord> {
       `The new partition ${name} has keys, which might belong elsewhere. Open with that one alone, then add the others.`,
     )
   }
-  const record = { set: crypto.randomUUID(), epoch: 0, members: [...stores.keys()].sort() }
+  const record = { set: crypto.randomUUID() as string, epoch: 0, members: [...stores.keys()].sort() }
+  // Processes that begin at the same moment agree on the set through its first partition.
+  const firstName = record.members[0] as string
+  const first = stores.get(firstName) as Datastore
+  if (supports(first, 'compareAndSwap'))
+    await first.compareAndSwap(RECORD_KEY, null, encodeRecord(firstName, record))
+  record.set = (await readRecord(firstName, first))?.set ?? record.set
+
   for (const [name, store] of stores) await writeRecord(name, store, record)
-  for (const [name, store] of stores) {
-    if ((await readRecord(name, store))?.name === name) continue
-    throw new OpenFailedError(`Partition ${name} is the same store as another. Give each its own.`)
+  for (const [name, store] of stores.size > 1 ? stores : []) {
+    if ((await readRecord(name, store))?.name === name && !(await surroundsAnother(store, record.set)))
+      continue
+    for (const marked of stores.values()) await marked.delete(RECORD_KEY)
+    throw new OpenFailedError(
+      `Partition ${name} is the same store as another, or has one within it. Keep them apart.`,
+    )
   }
   return { ...record, epoch: 1 }
 }

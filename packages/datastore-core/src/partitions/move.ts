@@ -9,7 +9,7 @@ import { readMany } from '../base/read-many.js'
 import { slices } from '../base/slices.js'
 import type { WriteOrder } from '../base/write-order.js'
 import type { Layout } from './layout.js'
-import { RECORD_KEY } from './set-record.js'
+import { RECORD_KEY, writeUnderRecord } from './set-record.js'
 
 /** Their values are in memory together. */
 const KEYS_AT_ONCE = 64
@@ -71,19 +71,23 @@ export class Move {
 
   async #equalise(keys: Key[]): Promise<void> {
     const [values, copies] = [await readMany(this.#from, keys, {}), await readMany(this.#to, keys, {})]
-    const entries = keys.map((key, at) => ({ key, value: values[at], copy: copies[at] }))
-    const gone = entries.filter(({ value, copy }) => value === undefined && copy !== undefined)
-    for await (const _ of this.#to.deleteMany(gone.map(({ key }) => key)));
-
-    const lasting: Array<{ key: Key; value: Uint8Array }> = []
     const canExpire = supports(this.#from, 'expiry') && supports(this.#to, 'expiry')
-    await mapConcurrently(entries, async ({ key, value, copy }) => {
-      if (value === undefined || (!canExpire && sameValue(value, copy ?? null))) return
-      const ttl = canExpire ? await this.#ttlOf(key) : Infinity
-      if (ttl === Infinity) lasting.push({ key, value })
-      else await (ttl > 0 ? this.#to.putWithTtl(key, value, ttl) : this.#to.delete(key))
+    const writes = keys
+      .map((key, at) => ({ key, value: values[at] ?? null }))
+      // A copy that is the same may lack its expiry.
+      .filter(({ value }, at) => (canExpire && value !== null) || !sameValue(value, copies[at] ?? null))
+    for (const store of new Set(writes.map(({ key }) => this.#to.storeOf(key))))
+      await writeUnderRecord(
+        store,
+        writes.filter(({ key }) => this.#to.storeOf(key) === store),
+      )
+
+    const puts = writes.filter(({ value }) => value !== null)
+    await mapConcurrently(canExpire ? puts : [], async ({ key }) => {
+      const ttl = await this.#ttlOf(key)
+      if (ttl < Infinity) await this.#to.setTtl(key, Math.max(1, ttl))
     })
-    for await (const _ of this.#to.putMany(lasting)) this.copied++
+    this.copied += puts.length
   }
 
   async #ttlOf(key: Key): Promise<number> {
@@ -94,8 +98,9 @@ export class Move {
 
 /** Deletes the keys that a layout has elsewhere. No write goes to those any more. */
 export async function deleteStrays(store: Datastore, layout: Layout, signal: AbortSignal): Promise<void> {
-  // Without the signal, since a delete that outlasted this could meet a key that has moved back.
-  for await (const _ of store.deleteMany(keysIn(store, (key) => layout.storeOf(key) !== store, signal)));
+  const strays = keysIn(store, (key) => layout.storeOf(key) !== store, signal)
+  for await (const group of inGroups(strays, (key) => ({ key, value: null }), signal))
+    for (const some of slices(group, KEYS_AT_ONCE)) await writeUnderRecord(store, some)
 }
 
 function keysIn(store: Datastore, test: (key: Key) => boolean, signal: AbortSignal): AsyncIterable<Key> {

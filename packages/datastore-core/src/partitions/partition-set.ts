@@ -3,6 +3,7 @@ import {
   type Datastore,
   InvalidParametersError,
   type Key,
+  NotFoundError,
   NotOpenError,
 } from '@stowage/interface-datastore'
 import { abortable, throwIfAborted } from '../base/abort.js'
@@ -12,7 +13,14 @@ import { WriteOrder } from '../base/write-order.js'
 import { findSet } from './find-set.js'
 import { Layout } from './layout.js'
 import { deleteStrays, Move } from './move.js'
-import { hasEntries, RECORD_KEY, readRecord, type SetRecord, writeRecord } from './set-record.js'
+import {
+  hasEntries,
+  RECORD_KEY,
+  readRecord,
+  type SetRecord,
+  surroundsAnother,
+  writeRecord,
+} from './set-record.js'
 
 export interface PartitionStatus {
   /** The partitions that reads go to now. */
@@ -22,7 +30,7 @@ export interface PartitionStatus {
     adding?: string
     removing?: string
     phase: 'copying' | 'cleaning'
-    /** Lasting keys that this attempt has copied. */
+    /** Keys that this attempt has copied. */
     copied: number
     /** Why it has stopped, if it has. */
     error?: Error
@@ -92,23 +100,24 @@ export class PartitionSet {
     })
   }
 
-  /** `open` enters the store among the partitions, and opens it. */
-  add(name: string, open: () => Promise<Datastore>): Promise<void> {
-    return this.#begin('adding', name, async ({ members, set }) => {
+  /** `open` enters the store among the partitions, and opens it. `discard` undoes that. */
+  add(name: string, open: () => Promise<Datastore>, discard: () => Promise<void>): Promise<void> {
+    return this.#begin('adding', name, async ({ members }) => {
       if (members.includes(name)) return undefined
-      const store = await open()
-      const found = await readRecord(name, store)
-      // One that was left in the middle of a change has nothing but copies.
-      const isOurs = found?.set === set && found.name === name
-      if (!isOurs && ((found !== undefined && found.epoch > 0) || (await hasEntries(store))))
-        throw new InvalidParametersError(`The store given as partition ${name} is in use. Add an empty one.`)
-      await writeRecord(name, store, this.#record)
+      try {
+        await this.#admit(name, await open())
+      } catch (error) {
+        await Promise.allSettled([discard()])
+        throw error
+      }
       return [...members, name].sort()
     })
   }
 
   remove(name: string): Promise<void> {
     return this.#begin('removing', name, async ({ members }) => {
+      if (!this.#stores.has(name))
+        throw new NotFoundError(`There is no partition ${name}. The members are ${members.join(', ')}.`)
       if (!members.includes(name)) return undefined
       if (members.length > 1) return members.filter((member) => member !== name)
       throw new InvalidParametersError(`Partition ${name} is the last. Add another before you remove it.`)
@@ -143,6 +152,26 @@ export class PartitionSet {
     })
   }
 
+  async #admit(name: string, store: Datastore): Promise<void> {
+    const { set } = this.#record
+    const refusal = (problem: string): InvalidParametersError =>
+      new InvalidParametersError(
+        `The store given as partition ${name} ${problem}. Add an empty one of its own.`,
+      )
+    const found = await readRecord(name, store)
+    // One that was left in the middle of a change has nothing but copies.
+    if (found?.set !== set || found.name !== name) {
+      if (found !== undefined && found.epoch > 0) throw refusal(`is in use as partition ${found.name}`)
+      if (await hasEntries(store)) throw refusal('holds keys')
+    }
+    await writeRecord(name, store, this.#record)
+    for (const [outerName, outer] of this.#involved()) {
+      if (!(await surroundsAnother(outer, set))) continue
+      await store.delete(RECORD_KEY)
+      throw refusal(`lies within partition ${outerName}`)
+    }
+  }
+
   #start(): void {
     if (this.#running !== undefined || this.status().change === undefined) return
     this.#error = undefined
@@ -167,7 +196,8 @@ export class PartitionSet {
 
   async #finish(): Promise<void> {
     const { signal } = this.#closing
-    await this.#publish()
+    // Written anew, which voids whatever an earlier attempt still has on its way.
+    for (const [name, store] of this.#involved()) await writeRecord(name, store, this.#record)
     this.#switching = undefined
     if (this.#record.next !== undefined) await this.#copyAndSwitch(this.#record.next, signal)
 

@@ -57,14 +57,20 @@ export class PartitionedDatastore extends BaseDatastore {
   async add(name: string, store: Datastore, options: PartitionChangeOptions = {}): Promise<void> {
     checkName(name)
     this.#checkFit(name, checkStore(store, 'add'))
-    const open = async (): Promise<Datastore> => {
-      const [spare, opener] = [this.#stores.get(name), openerOf(store)]
-      await opener.open()
-      this.#stores.set(name, opener)
+    const discard = async (): Promise<void> => {
+      const spare = this.#stores.get(name)
+      this.#stores.delete(name)
       await spare?.close()
+    }
+    const open = async (): Promise<Datastore> => {
+      // A store of that name may be open on the same folder.
+      await discard()
+      const opener = openerOf(store)
+      this.#stores.set(name, opener)
+      await opener.open()
       return opener
     }
-    await this.#change('add', options, (set) => set.add(name, open))
+    await this.#change('add', options, (set) => set.add(name, open, discard))
   }
 
   /** Moves a partition's keys to the others, and resolves when it is empty. Can be repeated. */

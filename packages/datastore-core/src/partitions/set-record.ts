@@ -1,7 +1,13 @@
-import { type Datastore, Key, OpenFailedError } from '@stowage/interface-datastore'
+import { type Datastore, Key, OpenFailedError, supports } from '@stowage/interface-datastore'
 import { unlessAbsent } from '../base/failure.js'
+import { groupingOf } from '../base/internals.js'
+import type { Write } from '../base/store-types.js'
+import { cut } from '../base/write-many.js'
+import { addWrite } from '../wrappers/wrapper-datastore.js'
 
 const FORMAT = 1
+/** DynamoDB takes 4 MB. */
+const TRANSACTION_BYTES = 3_000_000
 
 /** Every partition has the set's record here. It has two segments, which some stores need. */
 export const RECORD_KEY = new Key('/.stowage/partitions')
@@ -26,7 +32,7 @@ export async function readRecord(name: string, store: Datastore): Promise<OwnRec
   const bytes = await unlessAbsent(() => store.get(RECORD_KEY))
   if (bytes === undefined) return undefined
   try {
-    const { format, ...record } = JSON.parse(new TextDecoder().decode(bytes))
+    const { format, nonce: _, ...record } = JSON.parse(new TextDecoder().decode(bytes))
     if (format !== FORMAT) throw new Error(`It has the format ${format}, not ${FORMAT}.`)
     if (!Array.isArray(record.members) || !Number.isInteger(record.epoch))
       throw new Error('It lacks a field.')
@@ -39,11 +45,48 @@ export async function readRecord(name: string, store: Datastore): Promise<OwnRec
   }
 }
 
-/** Also makes all that the store has acknowledged durable, first. */
+/**
+ * Also makes all that the store has acknowledged durable, first.
+ *
+ * A write of unknown outcome can arrive at any later time. So each record differs from all before it, and replaces
+ * only the one that was read.
+ */
 export async function writeRecord(name: string, store: Datastore, record: SetRecord): Promise<void> {
+  const bytes = encodeRecord(name, record)
   await store.sync()
-  await store.put(RECORD_KEY, new TextEncoder().encode(JSON.stringify({ format: FORMAT, ...record, name })))
+  if (!supports(store, 'compareAndSwap')) await store.put(RECORD_KEY, bytes)
+  else {
+    const found = async () => (await unlessAbsent(() => store.get(RECORD_KEY))) ?? null
+    while (!(await store.compareAndSwap(RECORD_KEY, await found(), bytes)));
+  }
   await store.sync()
+}
+
+export function encodeRecord(name: string, record: SetRecord): Uint8Array {
+  return new TextEncoder().encode(
+    JSON.stringify({ format: FORMAT, ...record, name, nonce: crypto.randomUUID() }),
+  )
+}
+
+/** The writes of a change. In a store with transactions, they cannot arrive after its record has been written again. */
+export async function writeUnderRecord(store: Datastore, writes: Write[]): Promise<void> {
+  for (const part of writes.length > 0
+    ? cut(writes, Math.min(TRANSACTION_BYTES, groupingOf([store]).maxGroupBytes))
+    : []) {
+    const transaction = supports(store, 'transactions') ? store.transaction() : undefined
+    await transaction?.has(RECORD_KEY)
+    const target = transaction ?? store.batch()
+    for (const write of part) addWrite(target, write)
+    await target.commit()
+  }
+}
+
+/** Whether a store shows another partition of the set among its keys, as it does if their prefixes are nested. */
+export async function surroundsAnother(store: Datastore, set: string): Promise<boolean> {
+  const isInner = (key: Key): boolean => !key.equals(RECORD_KEY) && String(key).endsWith(String(RECORD_KEY))
+  for await (const key of store.queryKeys({ filters: [isInner] }))
+    if (new TextDecoder().decode(await unlessAbsent(() => store.get(key))).includes(set)) return true
+  return false
 }
 
 export async function hasEntries(store: Datastore): Promise<boolean> {

@@ -129,7 +129,7 @@ async function queueUp(
       if (own === undefined || !tenure.isHeld()) throw new Error('its lease ran out during the wait')
       if (own.blocker === undefined) {
         // The caller counts the lease from now, and after a wait some of it has gone.
-        if (!autoRenew) await tenure.extend().finally(() => void tenure.stop())
+        if (!autoRenew && !(await tenure.extend().finally(() => void tenure.stop()))) continue
         return { token: own.token, tenure, leave }
       }
       if (patience.signal.aborted || performance.now() >= giveUpAt) throw lockTaken(name, wait)

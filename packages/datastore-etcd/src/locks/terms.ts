@@ -45,9 +45,9 @@ export function termsOf(name: string, options: LockOptions): Terms {
 }
 
 export function checkClaim(claim: Claim): Claim {
-  if (typeof claim !== 'object' || !Number.isSafeInteger(claim?.token))
+  if (!Number.isSafeInteger(claim?.token))
     throw new InvalidParametersError(
-      `Expected a lock, or its { name, token }, not ${kindOf(claim)} without a token.`,
+      `Expected a lock's { name, token }, with a whole number as token, not ${kindOf(claim?.token)}.`,
     )
   return { name: checkName(claim.name), token: claim.token }
 }
@@ -75,6 +75,6 @@ export function lockTaken(name: string, wait: number): LockExistsError {
 
 export function staleToken({ name, token }: Claim): StaleTokenError {
   return new StaleTokenError(
-    `The token ${token} does not hold the lock ${JSON.stringify(name)}: it was released, or its lease ran out. Acquire it again.`,
+    `The token ${token} does not hold the lock ${JSON.stringify(name)} here: it was released, its lease ran out, or it is from elsewhere. Acquire it again.`,
   )
 }

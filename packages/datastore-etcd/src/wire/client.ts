@@ -115,13 +115,13 @@ export class EtcdClient {
         if (verdict !== 'login') this.#leave(member)
         else if (this.#token === token) this.#token = undefined
         if (verdict === 'unknown' && !isRepeatable) throw unknownOutcome(error, this.label)
-        // The last try is cut short, and says less than the one before.
-        if (tries === 0 || timeLeft() > 0) failure = error
+        // A member without a leader says more than one that is down, and so does any try more than the last, cut short.
+        if (tries === 0 || (timeLeft() > 0 && !says(failure, /no leader$/))) failure = error
       }
       if (round > 0) await sleep(Math.max(0, Math.min(MAX_PAUSE, 10 * 2 ** round, timeLeft())))
     }
     const outcome = isRepeatable ? '' : ', so nothing was written'
-    throw new Error(`no member served it within ${timeout} ms${outcome}; at last, ${reasonOf(failure)}`, {
+    throw new Error(`no member served it within ${timeout} ms${outcome} (${reasonOf(failure)})`, {
       cause: failure,
     })
   }

@@ -147,3 +147,8 @@ export function parsed<T>(key: Key, parse: () => T): T {
     )
   }
 }
+
+/** How the names begin of the pins that a peer of a pinning cluster makes. */
+export const CLUSTER_NAME = 'stowage-cluster:'
+
+export const isClusterName = (name: string | undefined): boolean => name?.startsWith(CLUSTER_NAME) === true

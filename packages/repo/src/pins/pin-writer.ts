@@ -6,7 +6,7 @@ import { hasCode } from '../errors.js'
 import type { Keeper } from '../gc/keeper.js'
 import type { Coverage } from './coverage.js'
 import { type PinBook, type Revision, type StoredPin, salvage } from './pin-book.js'
-import { hasExpired, type RootPin } from './pin-format.js'
+import { hasExpired, isClusterName, type RootPin } from './pin-format.js'
 import type { Reaches } from './reach.js'
 
 const MAX_GROUP_PINS = 500
@@ -14,7 +14,11 @@ const MAX_GROUP_PINS = 500
 const endOf = ({ expiresAt }: RootPin): number => expiresAt?.getTime() ?? Infinity
 
 /** Two owners of the same bytes share one pin, and neither may cut the other's short. */
-function strongerOf(old: RootPin, wanted: RootPin): RootPin {
+function strongerOf(found: RootPin, wanted: RootPin): RootPin {
+  // The cluster removes the pins that have its name. So it never names another's, and loses one that is pinned again.
+  if (isClusterName(wanted.name) && !isClusterName(found.name)) return found
+  const { name, ...unnamed } = found
+  const old = isClusterName(name) && !isClusterName(wanted.name) ? unnamed : found
   if (old.type === 'recursive' && wanted.type === 'direct') return old
   const { expiresAt: _, ...details } = { ...old, ...wanted }
   const end = Math.max(endOf(wanted), endOf(old))

@@ -1,0 +1,76 @@
+import type { IncomingMessage } from 'node:http'
+import { OperationFailedError, type Source } from '@stowage/interface-datastore'
+import {
+  bytesIn,
+  type Call,
+  Caller,
+  complaintIn,
+  itemsIn,
+  type Query,
+  serverUrl,
+  withQuery,
+} from '../http/caller.js'
+import { Refusal } from '../http/failures.js'
+import { multipartOf, type Upload } from '../http/multipart.js'
+
+const CODES = new Map([
+  [400, 'ERR_INVALID_PARAMETERS'],
+  [404, 'ERR_NOT_FOUND'],
+  [507, 'ERR_QUOTA_EXCEEDED'],
+])
+
+/** The command line's way to a peer's REST API. */
+export class ClusterClient {
+  readonly #url: URL
+  readonly #token: string | undefined
+  readonly #signal: AbortSignal
+  readonly #caller = new Caller()
+
+  constructor(address: string, token: string | undefined, signal: AbortSignal) {
+    const url = /^\d+$/.test(address) ? `127.0.0.1:${address}` : address
+    this.#url = serverUrl("The peer's address", url.includes('://') ? url : `http://${url}`)
+    this.#token = token
+    this.#signal = signal
+  }
+
+  close(): void {
+    this.#caller.close()
+  }
+
+  /** `route` is a method and a path, with a space between. */
+  async one<T>(route: string, query: Query = {}, body?: Call['body']): Promise<T> {
+    const text = String(await bytesIn(await this.#send(route, query, { body }), Infinity))
+    return text === '' ? (undefined as T) : JSON.parse(text)
+  }
+
+  async *many<T>(route: string, query: Query = {}, uploads?: Source<Upload>): AsyncGenerator<T> {
+    yield* itemsIn<T>(await this.#send(route, query, uploads === undefined ? {} : multipartOf(uploads)))
+  }
+
+  async #send(route: string, query: Query, { headers, body }: Call): Promise<IncomingMessage> {
+    const [method, path] = route.split(' ')
+    const call = {
+      method,
+      body,
+      signal: this.#signal,
+      headers: { ...headers, ...(this.#token && { authorization: `Bearer ${this.#token}` }) },
+    }
+    const answer = await this.#caller
+      .send(this.#url, withQuery(path as string, query), call)
+      .catch((cause) => {
+        if (!/^E[A-Z_]+$/.test(cause.code) || cause.code.startsWith('ERR_') || cause.path) throw cause
+        throw new OperationFailedError(
+          `Cannot reach a peer at ${this.#url.origin}: ${cause.message}. Start one, or pass --api.`,
+          { cause },
+        )
+      })
+    const status = answer.statusCode as number
+    if (status < 300) return answer
+    const complaint = await complaintIn(answer)
+    throw new Refusal(
+      status,
+      CODES.get(status) ?? 'ERR_OPERATION_FAILED',
+      status === 401 ? 'The peer wants its token. Set STOWAGE_TOKEN.' : complaint,
+    )
+  }
+}

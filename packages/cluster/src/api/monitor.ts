@@ -1,0 +1,81 @@
+import type { Listener } from '../http/listener.js'
+import { addGauge, addMetrics } from '../http/metrics.js'
+import { pathText } from '../http/parameters.js'
+import type { Operations } from '../operations/operations.js'
+import type { Member, Pulse } from '../state/roster.js'
+
+const NANOSECONDS_PER_MS = 1e6
+
+const METRICS = new Map<string, (pulse: Pulse) => { value: number; weight: number }>([
+  ['freespace', ({ freeSpace }) => ({ value: freeSpace, weight: freeSpace })],
+  ['numpin', ({ pins }) => ({ value: pins, weight: -pins })],
+  ['ping', () => ({ value: 0, weight: 0 })],
+])
+
+/** The peers' pulses as IPFS Cluster's metrics, and this peer's figures for Prometheus. */
+export function monitorRoutes(
+  { app }: Listener,
+  { parts: { id: ownId, roster, tracker } }: Operations,
+): void {
+  const registry = addMetrics(app)
+  addGauge(registry, 'cluster_peers', 'Members of the cluster.', () => roster.staying.length)
+  addGauge(registry, 'cluster_peers_running', 'Members with a pulse.', () => roster.live.length)
+  addGauge(registry, 'cluster_pins_held', 'Pins in the storage of this peer.', () => tracker.counts.held)
+  addGauge(
+    registry,
+    'cluster_pins_unsettled',
+    'Pins that are queued, moving or failing here.',
+    () => tracker.counts.unsettled,
+  )
+
+  app.get('/monitor/metrics', async () => [...METRICS.keys()])
+  app.get('/monitor/metrics/:name', async (request) => {
+    const name = pathText(request, 'name')
+    const read = METRICS.get(name)
+    return (read === undefined ? [] : roster.live).map(({ id }) => {
+      const pulse = roster.pulses.get(id) as Pulse
+      const { value, weight } = read?.(pulse) ?? {}
+      const times = {
+        expire: pulse.lapsesAt * NANOSECONDS_PER_MS,
+        received_at: pulse.sentAt * NANOSECONDS_PER_MS,
+      }
+      return { name, peer: id, value: String(value), valid: true, weight, partitionable: false, ...times }
+    })
+  })
+
+  app.get('/health/alerts', async () =>
+    roster.staying
+      .filter(({ id }) => roster.isSilent(id))
+      .map(({ id }) => ({
+        ...{
+          name: 'ping',
+          peer: id,
+          value: '',
+          valid: false,
+          weight: 0,
+          partitionable: false,
+          expire: 0,
+          received_at: 0,
+        },
+        triggered_at: new Date().toJSON(),
+      })),
+  )
+  app.get('/health/graph', async () => {
+    const { live } = roster
+    const byPeer = <T>(read: (member: Member) => T): Record<string, T> =>
+      Object.fromEntries(live.map((member) => [member.id, read(member)]))
+    return {
+      cluster_id: ownId,
+      id_to_peername: byPeer(({ name }) => name),
+      cluster_links: byPeer((member) => live.filter((other) => other !== member).map(({ id }) => id)),
+      cluster_trust_links: byPeer(() => true),
+      cluster_to_ipfs: byPeer(({ ipfs }) => ipfs.id),
+      ipfs_links: Object.fromEntries(live.map(({ ipfs }) => [ipfs.id, []])),
+    }
+  })
+  app.get('/health/bandwidth', async () => ({}))
+}
+
+export function healthRoutes({ app }: Listener, { parts: { membership } }: Operations): void {
+  app.get('/health', (_, reply) => reply.code(membership.isHealthy ? 204 : 503).send())
+}

@@ -1,0 +1,73 @@
+// The options of pins and uploads in a query. The clients also send those that they leave empty or 0.
+import { quote } from '@stowage/repo/internal'
+import { badRequest } from '../http/failures.js'
+import { integerOf, type Parameters, timeOf } from '../http/parameters.js'
+import type { UploadOptions } from '../operations/uploads.js'
+import type { PinTerms } from '../state/pin.js'
+
+const MILLISECONDS = { ns: 1e-6, us: 1e-3, µs: 1e-3, ms: 1, s: 1000, m: 60_000, h: 3_600_000 }
+const DURATION = /(\d+(?:\.\d+)?)(ns|us|µs|ms|s|m|h)/g
+/** They would change the CID or where the data goes, so they cannot be passed over. */
+const UNSUPPORTED = [
+  ...['shard', 'nocopy', 'no-pin', 'inline', 'to-files', 'max-directory-links', 'max-hamt-fanout'],
+  ...['preserve-mode', 'preserve-mtime', 'mtime'],
+]
+
+export const listIn = (given: Parameters, name: string): string[] =>
+  given
+    .all(name)
+    .flatMap((text) => text.split(','))
+    .filter((item) => item !== '')
+
+function numberIn(given: Parameters, name: string, min: number): number | undefined {
+  const text = given.text(name)
+  return text ? integerOf(name, text, min) : undefined
+}
+
+export function termsIn(given: Parameters): Partial<PinTerms> {
+  const both = numberIn(given, 'replication', -1)
+  const metadata = given.names
+    .filter((name) => /^meta-./.test(name))
+    .map((name) => [name.slice(5), given.text(name)])
+  return {
+    name: given.text('name'),
+    direct: given.text('mode') === 'direct',
+    min: both || numberIn(given, 'replication-min', -1),
+    max: both || numberIn(given, 'replication-max', -1),
+    preferred: listIn(given, 'user-allocations'),
+    metadata: Object.fromEntries(metadata),
+    expiresAt: expiryIn(given),
+  }
+}
+
+function expiryIn(given: Parameters): number | undefined {
+  const [at, after] = [given.text('expire-at'), given.text('expire-in')]
+  if (at && !at.startsWith('0001-')) return timeOf('expire-at', at).getTime()
+  if (!after) return undefined
+  const parts = Array.from(
+    after.matchAll(DURATION),
+    ([, amount, unit]) => Number(amount) * MILLISECONDS[unit as 's'],
+  )
+  const length = parts.reduce((sum, part) => sum + part, 0)
+  if (after.replace(DURATION, '') === '' && length >= 1000) return Date.now() + Math.ceil(length)
+  throw badRequest(`expire-in is a duration of 1s or more, such as 90m or 1h30m, not ${quote(after)}.`)
+}
+
+export function formatIn(given: Parameters): UploadOptions['format'] {
+  const unsupported = UNSUPPORTED.find((name) => !['', 'false', '0'].includes(given.text(name) ?? ''))
+  if (unsupported !== undefined) throw badRequest(`The cluster does not add with ${unsupported}.`)
+  const [format, wrapWithDirectory] = [given.text('format') || 'unixfs', given.flag('wrap-with-directory')]
+  if (format === 'car' && !wrapWithDirectory) return format
+  if (format !== 'unixfs') throw badRequest('format is unixfs, or car without wrap-with-directory.')
+  const hash = given.text('hash') || 'sha2-256'
+  const cidVersion = numberIn(given, 'cid-version', 0)
+  return {
+    // They are checked where they are used.
+    ...({ hash, layout: given.flag('trickle') ? 'trickle' : given.text('layout') || undefined } as object),
+    ...({ cidVersion: hash === 'sha2-256' ? cidVersion : cidVersion || undefined } as object),
+    chunker: given.text('chunker') || undefined,
+    rawLeaves: given.flag('raw-leaves'),
+    maxLinks: numberIn(given, 'max-file-links', 0) || undefined,
+    wrapWithDirectory,
+  }
+}

@@ -1,0 +1,211 @@
+import { createRequire } from 'node:module'
+import { inGroups, mapConcurrently } from '@stowage/datastore-core/internal'
+import { InvalidParametersError } from '@stowage/interface-datastore'
+import { quote } from '@stowage/repo/internal'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { linesIn } from '../http/caller.js'
+import { badRequest } from '../http/failures.js'
+import { Listener } from '../http/listener.js'
+import { uploadsIn } from '../http/multipart.js'
+import { Parameters, pathText } from '../http/parameters.js'
+import { asLines, uploadIn } from '../http/streams.js'
+import type { Operations } from '../operations/operations.js'
+import type { Status, StatusOptions } from '../operations/statuses.js'
+import { cidOf, keptByRequests, type Pin } from '../state/pin.js'
+import type { Member } from '../state/roster.js'
+import { healthRoutes, monitorRoutes } from './monitor.js'
+import { formatIn, listIn, termsIn } from './options.js'
+import { idJson, pinIn, pinInfoJson, pinJson } from './shapes.js'
+
+const STATUSES = [
+  ...['pinned', 'pinning', 'pin_queued', 'pin_error', 'unpinned', 'unpinning', 'unpin_queued', 'unpin_error'],
+  ...['remote', 'cluster_error', 'unexpectedly_unpinned', 'sharded', 'undefined', 'error', 'queued'],
+]
+
+/** IPFS Cluster's REST API. */
+export function serveRest(operations: Operations): Listener {
+  const { doors, onError } = operations.parts.settings
+  const listener = new Listener({
+    ...doors.api,
+    onError,
+    describe: ({ status, message }) => ({ code: status, message }),
+  })
+  monitorRoutes(listener, operations)
+  healthRoutes(listener, operations)
+  for (const add of [peerRoutes, pinRoutes, statusRoutes, transferRoutes]) add(listener, operations)
+  return listener
+}
+
+function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
+  const { app } = listener
+  const { roster, membership, colleagues } = parts
+  const { version } = createRequire(import.meta.url)('../../package.json')
+  const show = (member: Member): object => idJson(member, roster, version)
+  app.get('/version', async () => ({ version }))
+  app.get(
+    '/id',
+    async () => statuses.targets(true).map(show)[0] ?? Promise.reject(badRequest('This peer has left.')),
+  )
+  app.get('/peers', (_, reply) => listener.stream(reply, asLines(roster.staying, show)))
+  app.post('/peers', () =>
+    Promise.reject(badRequest('A peer joins by itself, when it is started with the same etcd and secret.')),
+  )
+  app.delete('/peers/:peer', (request, reply) =>
+    membership.remove(pathText(request, 'peer')).then(() => reply.code(204).send()),
+  )
+
+  // One JSON value, written as the blocks go.
+  async function* collected(members: Member[], signal: AbortSignal): AsyncGenerator<string> {
+    yield '{"peer_map":{'
+    for (const [at, member] of members.entries()) {
+      yield `${at > 0 ? ',' : ''}"${member.id}":{"peer":"${member.id}","peername":${JSON.stringify(member.name)},"keys":[`
+      let count = 0
+      try {
+        for await (const key of colleagues.at(member).gc({ signal }))
+          yield `${count++ > 0 ? ',' : ''}${JSON.stringify({ key })}`
+        yield ']}'
+      } catch (error) {
+        yield `],"error":${JSON.stringify((error as Error).message)}}`
+      }
+    }
+    yield '}}\n'
+  }
+  app.post('/ipfs/gc', (request, reply) =>
+    listener.stream(
+      reply,
+      collected(statuses.targets(new Parameters(request).text('local') === 'true'), listener.signalOf(reply)),
+    ),
+  )
+}
+
+function pinRoutes(listener: Listener, { parts, pinning }: Operations): void {
+  const { app } = listener
+  async function pin(request: FastifyRequest, cid: string): Promise<Pin> {
+    const given = new Parameters(request)
+    const [terms, former] = [pinning.termsOf(termsIn(given)), given.text('pin-update')]
+    if (!former) return await pinning.pin(cid, terms)
+    const { min, max, direct, metadata, preferred, allocations, ...old } = await pinning.get(cidOf(former))
+    const changed = { name: terms.name || old.name, expiresAt: terms.expiresAt ?? old.expiresAt }
+    return await pinning.pin(cid, { min, max, direct, metadata, preferred, ...changed }, allocations)
+  }
+
+  const routes = {
+    '/pins/:cid': '',
+    '/pins/ipfs/*': '/ipfs/',
+    '/pins/ipns/*': '/ipns/',
+    '/pins/ipld/*': '/ipld/',
+  }
+  for (const [route, start] of Object.entries(routes)) {
+    const cidIn = (request: FastifyRequest, reply: FastifyReply): Promise<string> =>
+      pinning.resolve(start + pathText(request, start === '' ? 'cid' : '*'), {
+        signal: listener.signalOf(reply),
+      })
+    app.post(route, async (request, reply) => pinJson(await pin(request, await cidIn(request, reply))))
+    app.delete(route, async (request, reply) => pinJson(await pinning.unpin(await cidIn(request, reply))))
+  }
+
+  app.get('/allocations/:cid', async (request) => pinJson(await pinning.get(cidOf(pathText(request, 'cid')))))
+  app.get('/allocations', (request, reply) => {
+    const types = listIn(new Parameters(request), 'filter')
+    const unknown = types.find(
+      (type) => !['all', 'pin', 'meta-pin', 'clusterdag-pin', 'shard-pin'].includes(type),
+    )
+    if (unknown !== undefined) throw badRequest(`${quote(unknown)} is not a type of pin.`)
+    const isWanted = types.length === 0 || types.includes('all') || types.includes('pin')
+    return listener.stream(
+      reply,
+      asLines(isWanted ? parts.pinSet.list({ signal: listener.signalOf(reply) }) : [], pinJson),
+    )
+  })
+}
+
+function statusRoutes(listener: Listener, { parts, statuses }: Operations): void {
+  const { app } = listener
+  const show = (status: Status): object => pinInfoJson(status, parts.roster)
+  const optionsIn = (request: FastifyRequest, reply: FastifyReply): StatusOptions => ({
+    local: new Parameters(request).text('local') === 'true',
+    signal: listener.signalOf(reply),
+  })
+
+  app.get('/pins', (request, reply) => {
+    const [given, options] = [new Parameters(request), optionsIn(request, reply)]
+    const [cids, filter] = [
+      listIn(given, 'cids').map(cidOf),
+      listIn(given, 'filter').filter((one) => one !== 'undefined'),
+    ]
+    const unknown = filter.find((one) => !STATUSES.includes(one))
+    if (unknown !== undefined)
+      throw badRequest(`${quote(unknown)} is not a status. Use ${STATUSES.join(', ')}.`)
+    const matches = ({ status }: { status: string }): boolean =>
+      filter.some((one) => status === one || (status.endsWith(`_${one}`) && /error|queued/.test(one)))
+    async function* listed(): AsyncGenerator<Status> {
+      for await (const status of statuses.all(options))
+        if (filter.length === 0 || [...status.peers.values()].some(matches)) yield status
+    }
+    return listener.stream(
+      reply,
+      asLines(cids.length > 0 ? statuses.ofCids(cids, { ...options, verify: true }) : listed(), show),
+    )
+  })
+  app.get('/pins/:cid', async (request, reply) =>
+    show(await statuses.one(cidOf(pathText(request, 'cid')), optionsIn(request, reply))),
+  )
+  app.post('/pins/recover', (request, reply) => {
+    const options = optionsIn(request, reply)
+    return listener.stream(
+      reply,
+      asLines(statuses.ofCids(statuses.recover(undefined, options), options), show),
+    )
+  })
+  app.post('/pins/:cid/recover', async (request, reply) => {
+    const [cid, options] = [cidOf(pathText(request, 'cid')), optionsIn(request, reply)]
+    for await (const _ of statuses.recover(cid, options));
+    return show(await statuses.one(cid, options))
+  })
+}
+
+function transferRoutes(listener: Listener, { parts, pinning, uploads }: Operations): void {
+  const { app } = listener
+  const { maxUploadBytes } = parts.settings
+  app.post('/add', async (request, reply) => {
+    const given = new Parameters(request)
+    const terms = { ...termsIn(given), direct: false }
+    const entries = uploadsIn(request.headers['content-type'], uploadIn(request, maxUploadBytes))
+    const added = uploads.add(entries, { format: formatIn(given), terms, signal: listener.signalOf(reply) })
+    if (given.flag('stream-channels') !== false) return await listener.stream(reply, asLines(added))
+    const all = []
+    for await (const item of added) all.push(item)
+    return all
+  })
+
+  // Stowage's own: it takes what GET /allocations gives.
+  app.post('/allocations', async (request, reply) => {
+    const counts = { imported: 0, expired: 0 }
+    async function* pins(): AsyncGenerator<Pin> {
+      let number = 0
+      for await (const line of linesIn(uploadIn(request, maxUploadBytes))) {
+        number++
+        if (line.trim() === '') continue
+        const pin = exportedPin(line, number)
+        const lasting = (pin.expiresAt ?? Infinity) > Date.now() ? pin : keptByRequests(pin)
+        counts[lasting === undefined ? 'expired' : 'imported']++
+        if (lasting !== undefined) yield lasting
+      }
+    }
+    for await (const group of inGroups(pins(), (key) => ({ key }), listener.signalOf(reply)))
+      await mapConcurrently(group, ({ key }) => pinning.restore(key))
+    return counts
+  })
+}
+
+function exportedPin(line: string, number: number): Pin {
+  try {
+    return pinIn(JSON.parse(line))
+  } catch (cause) {
+    const problem = cause instanceof SyntaxError ? 'It is not one JSON object.' : (cause as Error).message
+    throw new InvalidParametersError(
+      `Line ${number} is not a pin, and only those before it were imported. ${problem}`,
+      { cause },
+    )
+  }
+}

@@ -1,0 +1,145 @@
+import { Agent, type IncomingMessage, type OutgoingHttpHeaders, request } from 'node:http'
+import { Agent as SecureAgent, request as secureRequest } from 'node:https'
+import { pipeline } from 'node:stream/promises'
+import { throwIfAborted } from '@stowage/datastore-core/internal'
+import {
+  type AbortOptions,
+  InvalidParametersError,
+  LimitExceededError,
+  type Source,
+} from '@stowage/interface-datastore'
+import { formatBytes } from '@stowage/repo/internal'
+
+const MAX_LINE_BYTES = 2 ** 20
+const MAX_JSON_BYTES = 16 * 2 ** 20
+
+export interface Call extends AbortOptions {
+  method?: string
+  headers?: OutgoingHttpHeaders
+  body?: Uint8Array | string | AsyncIterable<Uint8Array | string>
+  /** Gives up after this many milliseconds in which no byte has moved. */
+  patience?: number
+}
+
+export function serverUrl(what: string, text: string): URL {
+  const url = URL.canParse(text) ? new URL(text) : undefined
+  if (url !== undefined && /^https?:$/.test(url.protocol) && url.pathname === '/') return url
+  throw new InvalidParametersError(`${what} has to be a URL without a path, such as http://127.0.0.1:5001.`)
+}
+
+/** Makes requests over connections that it keeps. It follows no redirect, and uses no proxy. */
+export class Caller {
+  readonly #plain = new Agent({ keepAlive: true })
+  readonly #secure = new SecureAgent({ keepAlive: true })
+
+  send(
+    server: URL,
+    path: string,
+    { method = 'GET', headers, body, patience, signal }: Call,
+  ): Promise<IncomingMessage> {
+    return new Promise<IncomingMessage>((resolve, reject) => {
+      const isSecure = server.protocol === 'https:'
+      const options = {
+        path,
+        method,
+        headers,
+        signal,
+        timeout: patience,
+        agent: isSecure ? this.#secure : this.#plain,
+      }
+      let answer: IncomingMessage | undefined
+      const sent = (isSecure ? secureRequest : request)(server, options, (response) => {
+        answer = response
+        resolve(response)
+      })
+      const fail = (error: Error): void => void (answer ?? sent).destroy(error)
+      const breakOff = (error: Error): void => {
+        reject(error)
+        fail(error)
+      }
+      sent.on('error', reject).on('timeout', () => fail(new Error(`nothing came for ${patience} ms`)))
+      if (typeof body !== 'object' || body instanceof Uint8Array) sent.end(body)
+      // A server that refuses a body answers before it has all of it, and that answer says more than the broken pipe.
+      else pipeline(failingWith(body, breakOff), sent).catch(() => {})
+    }).catch((error) => {
+      throwIfAborted(signal)
+      throw error
+    })
+  }
+
+  close(): void {
+    this.#plain.destroy()
+    this.#secure.destroy()
+  }
+}
+
+async function* failingWith<T>(
+  source: AsyncIterable<T>,
+  onFailure: (error: Error) => void,
+): AsyncGenerator<T> {
+  try {
+    yield* source
+  } catch (error) {
+    onFailure(error as Error)
+    throw error
+  }
+}
+
+export async function* bounded(
+  source: AsyncIterable<Uint8Array>,
+  maxBytes: number,
+): AsyncGenerator<Uint8Array> {
+  let bytes = 0
+  for await (const piece of source) {
+    bytes += piece.length
+    if (bytes > maxBytes) throw tooLarge(maxBytes)
+    yield piece
+  }
+}
+
+export const tooLarge = (maxBytes: number): LimitExceededError =>
+  new LimitExceededError(`The body is larger than the limit of ${formatBytes(maxBytes)}.`)
+
+export async function bytesIn(source: AsyncIterable<Uint8Array>, maxBytes: number): Promise<Buffer> {
+  const pieces: Uint8Array[] = []
+  for await (const piece of bounded(source, maxBytes)) pieces.push(piece)
+  return Buffer.concat(pieces)
+}
+
+export async function jsonIn<T>(response: IncomingMessage): Promise<T> {
+  return JSON.parse(String(await bytesIn(response, MAX_JSON_BYTES)))
+}
+
+/** What a failed answer says, in any of the forms that are met here. */
+export async function complaintIn(response: IncomingMessage): Promise<string> {
+  const text = String(await bytesIn(response, MAX_LINE_BYTES))
+  const said = response.headers['content-type']?.includes('json') ? JSON.parse(text) : {}
+  return said.message ?? said.Message ?? `it answered ${response.statusCode} ${response.statusMessage}`
+}
+
+export async function* linesIn(source: Source<Uint8Array>): AsyncGenerator<string> {
+  const decoder = new TextDecoder('utf-8', { fatal: true })
+  let rest = ''
+  for await (const piece of source) {
+    const lines = (rest + decoder.decode(piece, { stream: true })).split('\n')
+    rest = lines.pop() as string
+    if (rest.length > MAX_LINE_BYTES)
+      throw new LimitExceededError(`A line is longer than ${formatBytes(MAX_LINE_BYTES)}.`)
+    yield* lines
+  }
+  yield rest + decoder.decode()
+}
+
+/** One value to a line. A failure after the first is in a trailer, as Kubo and IPFS Cluster have it. */
+export async function* itemsIn<T>(response: IncomingMessage): AsyncGenerator<T> {
+  for await (const line of linesIn(response)) if (line.trim() !== '') yield JSON.parse(line)
+  const failure = response.trailers['x-stream-error']
+  if (failure) throw new Error(failure)
+}
+
+export type Query = Record<string, { toString(): string } | undefined>
+
+export function withQuery(path: string, query: Query): string {
+  const given = Object.entries(query).filter(([, value]) => value !== undefined)
+  return `${path}?${new URLSearchParams(given.map(([name, value]): [string, string] => [name, String(value)]))}`
+}

@@ -1,0 +1,118 @@
+// Files as Kubo and IPFS Cluster upload them: each part has its path as a query-escaped file name.
+import { randomUUID } from 'node:crypto'
+import { finished } from 'node:stream/promises'
+import { Busboy } from '@fastify/busboy'
+import { LimitExceededError, type Source } from '@stowage/interface-datastore'
+import type { AddEntry } from '@stowage/unixfs'
+import { bytesIn } from './caller.js'
+import { badRequest } from './failures.js'
+import { bytesOf, textOf } from './parameters.js'
+
+const [FILE, DIRECTORY, SYMLINK] = [
+  'application/octet-stream',
+  'application/x-directory',
+  'application/symlink',
+]
+/** An add keeps every name until it ends. */
+const MAX_PARTS = 1_000_000
+const MAX_TARGET_BYTES = 4096
+
+export type Upload = Pick<AddEntry, 'path' | 'target'> & { content?: Source<Uint8Array> }
+
+type Event = { name: string; type: string } | Uint8Array | 'end'
+
+export function multipartOf(entries: Source<Upload>): {
+  headers: { 'content-type': string }
+  body: AsyncIterable<Uint8Array | string>
+} {
+  const boundary = randomUUID()
+  async function* body(): AsyncGenerator<Uint8Array | string> {
+    for await (const { path = '', content, target } of entries) {
+      const type = content !== undefined ? FILE : target !== undefined ? SYMLINK : DIRECTORY
+      const disposition = `form-data; name="file"; filename="${encodeURIComponent(path)}"`
+      yield `--${boundary}\r\nContent-Disposition: ${disposition}\r\nContent-Type: ${type}\r\n\r\n${target ?? ''}`
+      // A source may use its buffer again while the socket still has it.
+      for await (const piece of content ?? []) yield Buffer.from(piece)
+      yield '\r\n'
+    }
+    yield `--${boundary}--\r\n`
+  }
+  return { headers: { 'content-type': `multipart/form-data; boundary=${boundary}` }, body: body() }
+}
+
+/** An entry's content has to be read before the next entry is asked for. */
+export async function* uploadsIn(
+  contentType: string | undefined,
+  body: AsyncIterable<Uint8Array>,
+): AsyncGenerator<Upload> {
+  const events = eventsIn(contentType ?? '', body)
+  async function* content(): AsyncGenerator<Uint8Array> {
+    for (let next = await events.next(); next.value instanceof Uint8Array; next = await events.next())
+      yield next.value
+  }
+  let parts = 0
+  for await (const event of events) {
+    if (event === 'end' || event instanceof Uint8Array) continue
+    if (++parts > MAX_PARTS)
+      throw new LimitExceededError(`An upload has at most ${MAX_PARTS} entries. Add it in parts.`)
+    const path = pathIn(event.name)
+    if (event.type === DIRECTORY) yield { path }
+    else if (event.type === SYMLINK)
+      yield { path, target: textOf(await bytesIn(content(), MAX_TARGET_BYTES)) }
+    else yield { path, content: content() }
+  }
+  if (parts === 0) throw badRequest('The upload has no file.')
+}
+
+/** curl and browsers do not escape a name. */
+function pathIn(name: string): string {
+  if (/[^ -~]|%(?![0-9a-f]{2})/i.test(name)) return name
+  return textOf(bytesOf(name.replaceAll('+', ' ')))
+}
+
+/** The parser is given a piece only once all that came of the last has been taken, so it holds little. */
+async function* eventsIn(contentType: string, body: AsyncIterable<Uint8Array>): AsyncGenerator<Event> {
+  if (!/^multipart\/form-data;.*boundary=/i.test(contentType))
+    throw badRequest('Send the files as multipart/form-data, as curl -F file=@NAME does.')
+  const parser = new Busboy({
+    headers: { 'content-type': contentType },
+    preservePath: true,
+    isPartAFile: () => true,
+  })
+  const parts: Event[][] = []
+  const malformed = (cause: Error): never => {
+    throw badRequest(`The upload is not whole multipart data: ${cause.message}.`)
+  }
+  const ended = finished(parser).catch(malformed)
+  let onFailure: ((error: unknown) => void) | undefined
+  ended.catch((error) => onFailure?.(error))
+  parser.on('file', (_field, file, name = '', _encoding, type) => {
+    const events: Event[] = [{ name, type }]
+    parts.push(events)
+    // A part that is cut short fails the parser too.
+    file
+      .on('data', (piece) => events.push(piece))
+      .on('end', () => events.push('end'))
+      .on('error', () => {})
+  })
+
+  /** A part's end is given only with the next part or the whole body's, since one that is cut short ends too. */
+  function* ready(isWhole: boolean): Generator<Event> {
+    for (let [events] = parts; events !== undefined; [events] = parts) {
+      const isOver = events.at(-1) === 'end' && (isWhole || parts.length > 1)
+      yield* events.splice(0, isOver || events.at(-1) !== 'end' ? Infinity : events.length - 1)
+      if (!isOver) return
+      parts.shift()
+    }
+  }
+  for await (const piece of body) {
+    await new Promise((resolve, reject) => {
+      onFailure = reject
+      parser.write(piece, resolve)
+    })
+    yield* ready(false)
+  }
+  parser.end()
+  await ended
+  yield* ready(true)
+}

@@ -1,0 +1,36 @@
+import type { FastifyRequest } from 'fastify'
+import { bounded, tooLarge } from './caller.js'
+
+const UPLOAD_PATIENCE = 60_000
+
+/** One JSON value to a line. */
+export async function* asLines<T>(
+  items: AsyncIterable<T> | Iterable<T>,
+  show: (item: T) => unknown = (item) => item,
+): AsyncGenerator<string> {
+  for await (const item of items) yield `${JSON.stringify(show(item))}\n`
+}
+
+/** A body that is read as a stream. A client that falls silent in the middle of it is cut off. */
+export async function* uploadIn(
+  { raw, headers }: FastifyRequest,
+  maxBytes: number,
+): AsyncGenerator<Uint8Array> {
+  if (Number(headers['content-length']) > maxBytes) throw tooLarge(maxBytes)
+  const cutOff = (): NodeJS.Timeout => setTimeout(() => raw.destroy(), UPLOAD_PATIENCE)
+  let timer = cutOff()
+  try {
+    for await (const piece of bounded(raw.iterator({ destroyOnReturn: false }), maxBytes)) {
+      clearTimeout(timer)
+      yield piece
+      timer = cutOff()
+    }
+  } finally {
+    clearTimeout(timer)
+    // The rest is dropped, for a while, so that the client gets as far as reading the refusal.
+    if (!raw.readableEnded) {
+      const lingering = setTimeout(() => raw.destroy(), 5000).unref()
+      raw.once('end', () => clearTimeout(lingering)).resume()
+    }
+  }
+}

@@ -1,0 +1,22 @@
+import type { Parts } from '../peer/parts.js'
+import { Pinning } from './pinning.js'
+import { Requests } from './requests.js'
+import { Statuses } from './statuses.js'
+import { Uploads } from './uploads.js'
+
+/** What the three APIs ask of a peer. */
+export class Operations {
+  readonly parts: Parts
+  readonly pinning: Pinning
+  readonly requests: Requests
+  readonly statuses: Statuses
+  readonly uploads: Uploads
+
+  constructor(parts: Parts) {
+    this.parts = parts
+    this.pinning = new Pinning(parts)
+    this.requests = new Requests(parts, this.pinning)
+    this.statuses = new Statuses(parts)
+    this.uploads = new Uploads(parts, this.pinning)
+  }
+}

@@ -1,0 +1,127 @@
+import {
+  type AbortOptions,
+  ConflictError,
+  InvalidParametersError,
+  NotFoundError,
+} from '@stowage/interface-datastore'
+import { quote } from '@stowage/repo/internal'
+import type { Parts } from '../peer/parts.js'
+import {
+  checkMetadata,
+  checkName,
+  cidOf,
+  type Pin,
+  type PinTerms,
+  replicationOf,
+  timestamp,
+} from '../state/pin.js'
+
+/** Changes to the pin set. */
+export class Pinning {
+  readonly #parts: Parts
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  /** Fills in the defaults, and checks the rest. A preferred peer can be given by its name. */
+  termsOf(given: Partial<PinTerms>): PinTerms {
+    const { settings, membership } = this.#parts
+    const { direct = false, name = '', metadata = {}, preferred = [], expiresAt } = given
+    if (expiresAt !== undefined && !(expiresAt > Date.now() && new Date(expiresAt).getUTCFullYear() <= 9999))
+      throw new InvalidParametersError("A pin's expiry has to be in the future, and before the year 10000.")
+    const idOf = (peer: string): string => {
+      const member = membership.find(peer)
+      if (member !== undefined) return member.id
+      throw new InvalidParametersError(`There is no peer ${quote(peer)} to allocate the pin to.`)
+    }
+    return {
+      ...replicationOf(given, settings.replication),
+      ...{
+        direct,
+        expiresAt,
+        name: checkName(name),
+        metadata: checkMetadata(metadata),
+        preferred: preferred.map(idOf),
+      },
+    }
+  }
+
+  /** For Kubo's clients, which know nothing of replication or expiry: a known pin keeps its copies and metadata, and lasts. */
+  async termsKeeping(cid: string, { direct, name }: Partial<PinTerms>): Promise<PinTerms> {
+    const { min, max, metadata, name: known } = (await this.#parts.pinSet.get(cid)) ?? {}
+    return this.termsOf({ min, max, metadata, direct, name: name ?? known })
+  }
+
+  /** Takes a CID, or a path that the peer's own storage can resolve. */
+  async resolve(path: string, options: AbortOptions): Promise<string> {
+    const [, kind = 'ipfs', root = '', rest = ''] =
+      /^(?:\/(ipfs|ipns|ipld)\/)?([^/]*)(.*?)\/*$/s.exec(path) ?? []
+    const start = kind === 'ipns' ? root : cidOf(root)
+    if (kind !== 'ipns' && rest === '') return start
+    return cidOf(await this.#parts.storage.resolve(`/${kind}/${start}${rest}`, options))
+  }
+
+  async get(cid: string): Promise<Pin> {
+    return (await this.#parts.pinSet.get(cid)) ?? notPinned(cid)
+  }
+
+  /** A known pin gets the new terms, and keeps its peers as far as they allow. `peers` are for a new one. */
+  async pin(cid: string, terms: PinTerms, peers: string[] = []): Promise<Pin> {
+    return (await this.#parts.pinSet.update(cid, (known) => {
+      if (terms.direct && known?.direct === false)
+        throw new ConflictError(`${cid} is pinned recursively. Unpin it before you pin it directly.`)
+      return this.allocated({
+        ...(known ?? { ...blank(cid), allocations: peers }),
+        ...terms,
+        isOnlyRequested: false,
+      })
+    })) as Pin
+  }
+
+  /** Also ends its requests. */
+  async unpin(cid: string): Promise<Pin> {
+    let removed: Pin | undefined
+    await this.#parts.pinSet.update(cid, (known) => {
+      removed = known ?? removed
+      return undefined
+    })
+    return removed ?? notPinned(cid)
+  }
+
+  /** Enters an exported pin, with as many peers as there are. It keeps the requests that the pin has here. */
+  async restore(pin: Pin): Promise<void> {
+    const { pinSet, roster } = this.#parts
+    await pinSet.update(pin.cid, (known) => {
+      const others =
+        known?.requests.filter(({ id }) => !pin.requests.some((request) => request.id === id)) ?? []
+      const before = known?.allocations ?? pin.allocations
+      const allocations = roster.allocate({ ...pin, allocations: before })
+      roster.noteGiven(before, allocations)
+      const terms = known !== undefined && pin.isOnlyRequested ? known : pin
+      return {
+        ...terms,
+        direct: pin.direct && known?.direct !== false,
+        allocations,
+        requests: [...pin.requests, ...others],
+      }
+    })
+  }
+
+  allocated(pin: Pin): Pin {
+    const allocations = this.#parts.roster.allocateNew(pin)
+    this.#parts.roster.noteGiven(pin.allocations, allocations)
+    return { ...pin, allocations }
+  }
+}
+
+export const blank = (cid: string): Pick<Pin, 'cid' | 'created' | 'allocations' | 'requests'> => ({
+  cid,
+  created: timestamp(),
+  allocations: [],
+  requests: [],
+})
+
+function notPinned(cid: string): never {
+  throw new NotFoundError(`${cid}: pin is not part of the pinset`)
+}

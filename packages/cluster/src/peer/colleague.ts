@@ -1,0 +1,102 @@
+import type { IncomingMessage } from 'node:http'
+import type { AbortOptions } from '@stowage/interface-datastore'
+import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
+import { CID } from 'multiformats/cid'
+import { isSame } from '../http/access.js'
+import { bytesIn, type Call, type Caller, complaintIn, itemsIn, jsonIn } from '../http/caller.js'
+import type { Listener } from '../http/listener.js'
+import { Parameters, pathText } from '../http/parameters.js'
+import { asLines } from '../http/streams.js'
+import { checkTexts, cidOf } from '../state/pin.js'
+import type { Member } from '../state/roster.js'
+import { answerProof, PROOF_HEADER, requestProof } from './proofs.js'
+import type { Report } from './tracker.js'
+
+export const MAX_REPORTS = 250
+const REPORT_PATIENCE = 15_000
+
+/** What one peer asks of another, or of itself. */
+export interface Colleague {
+  /** Unchecked. */
+  block(cid: CID, options: AbortOptions): Promise<Uint8Array | undefined>
+  /** With `verify`, each pin is looked up in the storage. */
+  reports(cids: string[], options: AbortOptions & { verify?: boolean }): Promise<Report[]>
+  /** Checks one pin or all, and yields those that it takes up again. */
+  recover(cid: string | undefined, options: AbortOptions): AsyncIterable<string>
+  gc(options: AbortOptions): AsyncIterable<string>
+}
+
+export interface Line {
+  caller: Caller
+  secret: string
+  stallTimeout: number
+}
+
+/** A member, at the URL that it has entered in the shared store. */
+export function colleagueAt({ id, url }: Member, { caller, secret, stallTimeout }: Line): Colleague {
+  async function ask(method: string, path: string, call: Call): Promise<IncomingMessage> {
+    const proof = requestProof(secret, id, method, path)
+    const answer = await caller.send(new URL(url as string), path, {
+      ...call,
+      method,
+      headers: { [PROOF_HEADER]: proof },
+    })
+    if ((answer.statusCode as number) >= 400) throw new Error(await complaintIn(answer))
+    if (isSame(String(answer.headers[PROOF_HEADER]), answerProof(secret, proof))) return answer
+    answer.destroy()
+    throw new Error("its answer does not prove the cluster's secret")
+  }
+
+  return {
+    async block(cid, { signal }) {
+      const answer = await ask('GET', `/peer/blocks/${cid}`, { signal, patience: stallTimeout })
+      const bytes = await bytesIn(answer, MAX_BLOCK_BYTES)
+      return answer.statusCode === 204 ? undefined : bytes
+    },
+    async reports(cids, { signal, verify = false }) {
+      const call = { body: JSON.stringify(cids), signal, patience: REPORT_PATIENCE }
+      return await jsonIn(await ask('POST', `/peer/reports?verify=${verify}`, call))
+    },
+    async *recover(cid, { signal }) {
+      yield* itemsIn<string>(
+        await ask('POST', `/peer/recover${cid === undefined ? '' : `?cid=${cid}`}`, { signal }),
+      )
+    },
+    async *gc({ signal }) {
+      yield* itemsIn<string>(await ask('POST', '/peer/gc', { signal }))
+    },
+  }
+}
+
+/** The other end. */
+export function colleagueRoutes(listener: Listener, own: Colleague, secret: string): void {
+  const { app } = listener
+  app.addHook('onRequest', async ({ headers }, reply) => {
+    reply.header(PROOF_HEADER, answerProof(secret, String(headers[PROOF_HEADER])))
+  })
+  app.get('/peer/blocks/:cid', async (request, reply) => {
+    const bytes = await own.block(CID.parse(cidOf(pathText(request, 'cid'))), {
+      signal: listener.signalOf(reply),
+    })
+    if (bytes === undefined) return reply.code(204).send()
+    return reply
+      .type('application/octet-stream')
+      .send(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length))
+  })
+  app.post('/peer/reports', (request, reply) => {
+    const cids = checkTexts('The body', JSON.parse(String(request.body)), MAX_REPORTS)
+    return own.reports(cids, {
+      verify: new Parameters(request).flag('verify'),
+      signal: listener.signalOf(reply),
+    })
+  })
+  app.post('/peer/recover', (request, reply) =>
+    listener.stream(
+      reply,
+      asLines(own.recover(new Parameters(request).text('cid'), { signal: listener.signalOf(reply) })),
+    ),
+  )
+  app.post('/peer/gc', (_, reply) =>
+    listener.stream(reply, asLines(own.gc({ signal: listener.signalOf(reply) }))),
+  )
+}

@@ -1,0 +1,46 @@
+import { checkOptions } from '@stowage/datastore-core/internal'
+import { Repo } from '@stowage/repo'
+import { etcdIn } from '../config/etcd.js'
+import { Table } from '../config/table.js'
+import type { PeerOptions } from './options.js'
+
+const DOORS = ['api', 'pinning', 'proxy', 'peers']
+
+/** The options that a TOML file stands for. `data` takes the place of the file's setting. Nothing is opened. */
+export function readPeerConfig(file?: string, overrides: { data?: string } = {}): PeerOptions {
+  checkOptions('the overrides', overrides, { data: 'string' })
+  const config = Table.read(file).only(
+    ...['name', 'data', 'repo', 'kubo', 'secret', 'token', 'advertise', 'listen', 'etcd', 'max_upload'],
+    ...[
+      'replication_min',
+      'replication_max',
+      'allocate_by',
+      'peer_timeout',
+      'stall_timeout',
+      'resync_interval',
+    ],
+  )
+  const [repo, etcd, listen] = [
+    config.path('repo'),
+    config.table('etcd'),
+    config.table('listen')?.only(...DOORS),
+  ]
+  return {
+    name: config.text('name'),
+    data: overrides.data ?? config.path('data', 'stowage-cluster'),
+    repo: repo === undefined ? undefined : new Repo(repo),
+    kubo: config.text('kubo'),
+    etcd: etcd && etcdIn(etcd),
+    secret: config.text('secret'),
+    token: config.text('token'),
+    listen: Object.fromEntries(DOORS.map((door) => [door, listen?.address(door)])),
+    advertise: config.text('advertise'),
+    replicationMin: config.integer('replication_min'),
+    replicationMax: config.integer('replication_max'),
+    allocateBy: config.text('allocate_by') as PeerOptions['allocateBy'],
+    peerTimeout: config.milliseconds('peer_timeout'),
+    stallTimeout: config.milliseconds('stall_timeout'),
+    resyncInterval: config.milliseconds('resync_interval'),
+    maxUploadBytes: config.bytes('max_upload'),
+  }
+}

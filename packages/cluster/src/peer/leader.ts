@@ -1,0 +1,117 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { BaseDatastore } from '@stowage/datastore-core'
+import { mapConcurrently } from '@stowage/datastore-core/internal'
+import type { News } from '../state/news.js'
+import { keptByRequests, type Pin, withoutRequests } from '../state/pin.js'
+import type { PinSet } from '../state/pin-set.js'
+import { keyIn, PEERS, update } from '../state/records.js'
+import type { Member, Roster } from '../state/roster.js'
+import type { Colleagues } from './colleagues.js'
+
+const TICK = 200
+const REPLACEMENT_PAUSE = 2000
+
+interface Parts {
+  /** These two write only while the peer leads. */
+  store: BaseDatastore
+  pinSet: PinSet
+  roster: Roster
+  news: News
+  colleagues: Colleagues
+}
+
+/**
+ * What one peer does for all: it moves the pins of lost peers, and ends those that have expired or been replaced.
+ * It lists the pin set when it begins and when the peers change, and otherwise follows the news.
+ */
+export class Leader {
+  readonly #parts: Parts
+  /** When to look at each pin that needs it, in milliseconds since 1970. */
+  readonly #due = new Map<string, number>()
+  #next = Infinity
+  #listedFor: string | undefined
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  /** Ends only by rejecting. */
+  async run(signal: AbortSignal): Promise<never> {
+    const { news, roster, pinSet } = this.#parts
+    const onPin = (cid: string, pin: Pin | undefined): void => this.#note(cid, pin)
+    const onGap = (): void => {
+      this.#listedFor = undefined
+    }
+    news.on('pin', onPin).on('gap', onGap)
+    try {
+      for (; ; await sleep(TICK, undefined, { signal })) {
+        if (this.#listedFor !== roster.shape) {
+          this.#listedFor = roster.shape
+          for await (const pin of pinSet.list({ signal })) this.#note(pin.cid, pin)
+        }
+        if (this.#next <= Date.now()) await mapConcurrently(this.#takeDue(), (cid) => this.#tend(cid, signal))
+        await this.#forgetDeparted(signal)
+      }
+    } finally {
+      news.off('pin', onPin).off('gap', onGap)
+    }
+  }
+
+  #note(cid: string, pin: Pin | undefined): void {
+    if (pin === undefined) return void this.#due.delete(cid)
+    const time = Math.min(
+      this.#due.get(cid) ?? Infinity,
+      pin.expiresAt ?? Infinity,
+      String(this.#parts.roster.allocate(pin)) === String(pin.allocations) ? Infinity : 0,
+      pin.requests.some(({ replacedBy }) => replacedBy) ? Date.now() + REPLACEMENT_PAUSE : Infinity,
+    )
+    if (time < Infinity) this.#due.set(cid, time)
+    this.#next = Math.min(this.#next, time)
+  }
+
+  #takeDue(): string[] {
+    const [now, taken] = [Date.now(), [] as string[]]
+    this.#next = Infinity
+    for (const [cid, time] of this.#due) {
+      if (time > now) this.#next = Math.min(this.#next, time)
+      else if (this.#due.delete(cid)) taken.push(cid)
+    }
+    return taken
+  }
+
+  async #tend(cid: string, signal: AbortSignal): Promise<void> {
+    const { pinSet, roster, colleagues } = this.#parts
+    const finished = new Set<string>()
+    for (const { id, replacedBy } of (await pinSet.get(cid, { signal }))?.requests ?? []) {
+      if (replacedBy === undefined) continue
+      const successor = await pinSet.get(replacedBy, { signal })
+      if (successor === undefined || (await colleagues.confirm(successor, undefined, { signal })))
+        finished.add(id)
+    }
+
+    const tended = (found: Pin | undefined): Pin | undefined => {
+      let pin = found
+      if (pin?.requests.some(({ id }) => finished.has(id)))
+        pin = withoutRequests(pin, ({ id }) => finished.has(id))
+      if (pin !== undefined && (pin.expiresAt ?? Infinity) <= Date.now()) pin = keptByRequests(pin)
+      if (pin === undefined) return undefined
+      const allocations = roster.allocate(pin)
+      roster.noteGiven(pin.allocations, allocations)
+      return String(allocations) === String(pin.allocations) ? pin : { ...pin, allocations }
+    }
+    const pin = await pinSet.update(cid, tended, { signal })
+    // News of a later change may have come first, and must not be forgotten.
+    if (pin !== undefined) this.#note(cid, pin)
+  }
+
+  /** A removed peer that is not running cannot take its own record away. */
+  async #forgetDeparted(signal: AbortSignal): Promise<void> {
+    const { store, roster } = this.#parts
+    for (const { id, isLeaving } of [...roster.members.values()]) {
+      if (!isLeaving || !roster.isSilent(id)) continue
+      await update<Member>(store, keyIn(PEERS, id), (member) => (member?.isLeaving ? undefined : member), {
+        signal,
+      })
+    }
+  }
+}

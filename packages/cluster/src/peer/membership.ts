@@ -1,0 +1,101 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { BaseDatastore } from '@stowage/datastore-core'
+import { ConflictError, NotFoundError, supports } from '@stowage/interface-datastore'
+import { quote } from '@stowage/repo/internal'
+import { encode, keyIn, PEERS, PULSES, update } from '../state/records.js'
+import type { Member, Pulse, Roster } from '../state/roster.js'
+import type { Storage } from '../storage/storage.js'
+
+const PULSES_PER_TIMEOUT = 4
+const LAST_PULSE_PATIENCE = 1000
+
+interface Parts {
+  id: string
+  store: BaseDatastore
+  roster: Roster
+  storage: Storage
+  peerTimeout: number
+  countPins(): number
+}
+
+/** One peer's place in the cluster. */
+export class Membership {
+  readonly #parts: Parts
+  #last: Pulse | undefined
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  /** Whether its storage and the shared store have both answered lately. */
+  get isHealthy(): boolean {
+    return this.#last !== undefined && Date.now() < this.#last.lapsesAt
+  }
+
+  /** A peer that was leaving goes on with that. */
+  async join(details: Pick<Member, 'name' | 'url'>, signal: AbortSignal): Promise<void> {
+    const { id, store, storage } = this.#parts
+    const ipfs = await storage.identity()
+    await this.#beat(signal)
+    await update<Member>(store, keyIn(PEERS, id), (known) => ({ ...known, ...details, id, ipfs }), { signal })
+  }
+
+  /** A peer whose storage fails falls silent, and so counts as lost. */
+  async keepBeating(signal: AbortSignal): Promise<never> {
+    for (;;) {
+      await sleep(this.#parts.peerTimeout / PULSES_PER_TIMEOUT, undefined, { signal })
+      await this.#beat(signal)
+    }
+  }
+
+  /** It gets no new pins from now on, and keeps its old ones if it is back before its pulse lapses. */
+  async pause(): Promise<void> {
+    if (this.#last === undefined || !this.isHealthy) return
+    // If this fails, the earlier pulse lapses.
+    await Promise.allSettled([
+      this.#send({ ...this.#last, accepts: false }, AbortSignal.timeout(LAST_PULSE_PATIENCE)),
+    ])
+  }
+
+  async depart(signal: AbortSignal): Promise<void> {
+    await this.#parts.store.delete(keyIn(PEERS, this.#parts.id), { signal })
+  }
+
+  /** Takes an id or a name. */
+  find(peer: string): Member | undefined {
+    const found = this.#parts.roster.staying.filter(({ id, name }) => id === peer || name === peer)
+    if (found.length > 1)
+      throw new ConflictError(`Several peers are named ${quote(peer)}. Give the id of one.`)
+    return found[0]
+  }
+
+  async remove(peer: string): Promise<void> {
+    const { store, roster } = this.#parts
+    const member = this.find(peer)
+    if (member === undefined) throw new NotFoundError(`There is no peer ${quote(peer)} in the cluster.`)
+    if (!roster.live.some(({ id }) => id !== member.id))
+      throw new ConflictError(`No other peer is running that could take the pins of ${quote(member.name)}.`)
+    const marked = await update<Member>(
+      store,
+      keyIn(PEERS, member.id),
+      (known) => known && { ...known, isLeaving: true },
+    )
+    if (marked !== undefined && roster.members.has(member.id)) roster.members.set(member.id, marked)
+  }
+
+  async #beat(signal: AbortSignal): Promise<void> {
+    const { storage, countPins } = this.#parts
+    const freeSpace = Math.max(0, await storage.freeSpace({ signal }))
+    await this.#send({ freeSpace, pins: countPins(), accepts: freeSpace > 0 }, signal)
+  }
+
+  async #send(figures: Omit<Pulse, 'sentAt' | 'lapsesAt'>, signal: AbortSignal): Promise<void> {
+    const { id, store, peerTimeout } = this.#parts
+    const pulse = { ...figures, sentAt: Date.now(), lapsesAt: Date.now() + peerTimeout }
+    const [key, value] = [keyIn(PULSES, id), encode(pulse)]
+    await (supports(store, 'expiry')
+      ? store.putWithTtl(key, value, peerTimeout, { signal })
+      : store.put(key, value, { signal }))
+    this.#last = pulse
+  }
+}

@@ -1,0 +1,77 @@
+import { EventEmitter } from 'node:events'
+import type { BaseDatastore } from '@stowage/datastore-core'
+import type { Change, Key } from '@stowage/interface-datastore'
+import type { Pin } from './pin.js'
+import { decode, PEERS, PINS, PULSES } from './records.js'
+import type { Roster } from './roster.js'
+
+/** One watch on the shared store, which keeps the roster up and tells of the pins that change. */
+export class News extends EventEmitter<{
+  pin: [cid: string, pin: Pin | undefined]
+  member: [id: string]
+  /** A peer that was silent has a pulse. */
+  arrival: []
+  /** Changes may have been missed. */
+  gap: []
+}> {
+  readonly #store: BaseDatastore
+  readonly #roster: Roster
+  #changes: AsyncIterable<Change> | undefined
+
+  constructor(store: BaseDatastore, roster: Roster) {
+    super()
+    this.#store = store
+    this.#roster = roster
+  }
+
+  /** Begins to watch, and then reads the roster. */
+  async subscribe(signal: AbortSignal): Promise<void> {
+    const changes = await this.#store.watch({}, { signal })
+    try {
+      await this.#load(PEERS, this.#roster.members, signal)
+      await this.#load(PULSES, this.#roster.pulses, signal)
+    } catch (error) {
+      await changes.return?.()
+      throw error
+    }
+    this.#changes = changes
+  }
+
+  /** Passes changes on until the watch fails. It can then be called again. */
+  async relay(signal: AbortSignal): Promise<void> {
+    if (this.#changes === undefined) {
+      await this.subscribe(signal)
+      this.emit('gap')
+    }
+    const changes = this.#changes as AsyncIterable<Change>
+    this.#changes = undefined
+    for await (const change of changes) this.#apply(change)
+  }
+
+  #apply(change: Change): void {
+    const { members, pulses } = this.#roster
+    const [folder, name] = [change.key.parent(), change.key.baseNamespace()]
+    const value = change.type === 'put' ? change.value : undefined
+    if (folder.equals(PINS)) this.emit('pin', name, value && decode<Pin>(value))
+    else if (folder.equals(PEERS)) {
+      enter(members, name, value)
+      this.emit('member', name)
+    } else if (folder.equals(PULSES)) {
+      const isNew = value !== undefined && !pulses.get(name)?.accepts
+      enter(pulses, name, value)
+      if (isNew && pulses.get(name)?.accepts) this.emit('arrival')
+    }
+  }
+
+  async #load<T>(folder: Key, into: Map<string, T>, signal: AbortSignal): Promise<void> {
+    const found = []
+    for await (const pair of this.#store.query({ under: folder }, { signal })) found.push(pair)
+    into.clear()
+    for (const { key, value } of found) enter(into, key.baseNamespace(), value)
+  }
+}
+
+function enter<T>(map: Map<string, T>, name: string, value: Uint8Array | undefined): void {
+  if (value === undefined) map.delete(name)
+  else map.set(name, decode<T>(value))
+}

@@ -1,0 +1,108 @@
+import { randomInt } from 'node:crypto'
+import { InvalidParametersError } from '@stowage/interface-datastore'
+import { InvalidCidError } from '@stowage/repo'
+import { quote } from '@stowage/repo/internal'
+import { CID } from 'multiformats/cid'
+
+export const EVERYWHERE = -1
+/** It has to fit in the name of a local pin. */
+const MAX_CID_LENGTH = 200
+const MAX_NAME_LENGTH = 255
+
+export interface Replication {
+  min: number
+  max: number
+}
+
+/** What a user asks of a pin. */
+export interface PinTerms extends Replication {
+  direct: boolean
+  name: string
+  metadata: Record<string, string>
+  /** Peers that come first when it is allocated. */
+  preferred: string[]
+  /** Milliseconds since 1970. */
+  expiresAt?: number | undefined
+}
+
+/** A request of the Pinning Service API. Several can share one pin. */
+export interface PinRequest {
+  id: string
+  created: string
+  name?: string | undefined
+  origins?: string[] | undefined
+  meta?: Record<string, string> | undefined
+  /** It has been replaced, and lasts only until this CID has its copies. */
+  replacedBy?: string
+}
+
+export interface Pin extends PinTerms {
+  cid: string
+  created: string
+  /** Empty for a pin that is everywhere. */
+  allocations: string[]
+  requests: PinRequest[]
+  /** It goes with the last of its requests. */
+  isOnlyRequested: boolean
+}
+
+export function cidOf(text: string): string {
+  try {
+    const cid = CID.parse(text).toString()
+    if (cid.length <= MAX_CID_LENGTH) return cid
+  } catch (cause) {
+    throw new InvalidCidError(`${quote(text)} is not a CID. One begins with Qm or bafy, for example.`, {
+      cause,
+    })
+  }
+  throw new InvalidCidError(`${quote(text)} is longer than ${MAX_CID_LENGTH} characters.`)
+}
+
+/** A time with nine digits after the second. The Pinning Service API pages by these, so no two should be the same. */
+export const timestamp = (time = Date.now()): string =>
+  new Date(time).toJSON().replace('Z', `${String(randomInt(1e6)).padStart(6, '0')}Z`)
+
+/** A factor that is absent or 0 is the default, as far as the other allows. */
+export function replicationOf(given: Partial<Replication>, defaults: Replication): Replication {
+  const follows = (other: number, usual: number, pick: typeof Math.min): number =>
+    other === EVERYWHERE || usual === EVERYWHERE ? other : pick(other, usual)
+  const min = given.min || (given.max ? follows(given.max, defaults.min, Math.min) : defaults.min)
+  const max = given.max || (given.min ? follows(given.min, defaults.max, Math.max) : defaults.max)
+  const isCounted = Number.isInteger(min) && Number.isInteger(max) && min >= 1 && min <= max
+  if (isCounted || (min === EVERYWHERE && max === EVERYWHERE)) return { min, max }
+  throw new InvalidParametersError(
+    `Replication is from a minimum of 1 or more up to a maximum, or -1 in both for every peer. It cannot be ${min} to ${max}.`,
+  )
+}
+
+export function checkName(name: unknown): string {
+  if (typeof name === 'string' && [...name].length <= MAX_NAME_LENGTH) return name
+  throw new InvalidParametersError(`A pin's name is text of up to ${MAX_NAME_LENGTH} characters.`)
+}
+
+export function checkMetadata(metadata: unknown): Record<string, string> {
+  const isRecord = typeof metadata === 'object' && metadata !== null && !Array.isArray(metadata)
+  if (isRecord && Object.values(metadata).every((value) => typeof value === 'string'))
+    return metadata as Record<string, string>
+  throw new InvalidParametersError("A pin's metadata is an object whose values are text.")
+}
+
+export function checkTexts(what: string, list: unknown, maxLength: number): string[] {
+  if (Array.isArray(list) && list.length <= maxLength && list.every((item) => typeof item === 'string'))
+    return list
+  throw new InvalidParametersError(`${what} is a list of up to ${maxLength} texts.`)
+}
+
+/** What is left of a pin once only its requests keep it, or those of them that pass a test. */
+export function keptByRequests(
+  pin: Pin,
+  stays: (request: PinRequest) => boolean = () => true,
+): Pin | undefined {
+  const requests = pin.requests.filter(stays)
+  return requests.length === 0 ? undefined : { ...pin, requests, isOnlyRequested: true, expiresAt: undefined }
+}
+
+export function withoutRequests(pin: Pin, goes: (request: PinRequest) => boolean): Pin | undefined {
+  const stays = (request: PinRequest): boolean => !goes(request)
+  return pin.isOnlyRequested ? keptByRequests(pin, stays) : { ...pin, requests: pin.requests.filter(stays) }
+}

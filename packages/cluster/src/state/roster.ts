@@ -1,0 +1,127 @@
+import { ConflictError } from '@stowage/interface-datastore'
+import { EVERYWHERE, type Pin } from './pin.js'
+
+export interface Member {
+  id: string
+  name: string
+  /** Where the other peers reach it. A cluster of one has none. */
+  url?: string | undefined
+  ipfs: { id: string; addresses: string[] }
+  /** It has been removed, and only serves its blocks until they are elsewhere. */
+  isLeaving?: boolean
+}
+
+/** A sign of life, which lapses unless it is sent again. */
+export interface Pulse {
+  freeSpace: number
+  pins: number
+  /** Whether it takes new pins. */
+  accepts: boolean
+  /** Milliseconds since 1970, by the sender's clock. */
+  sentAt: number
+  lapsesAt: number
+}
+
+export type AllocateBy = 'freespace' | 'pincount'
+
+type Wish = Pick<Pin, 'min' | 'max' | 'preferred' | 'allocations'>
+
+/** The cluster's peers as this one last heard of them, and which of them a pin goes to. */
+export class Roster {
+  readonly members = new Map<string, Member>()
+  readonly pulses = new Map<string, Pulse>()
+  readonly #allocateBy: AllocateBy
+  /** When a whole cluster starts, the first peer must not take the others for lost. */
+  readonly #patientUntil: number
+  /** Pins that have been given to a peer since its pulse. */
+  readonly #given = new WeakMap<Pulse, number>()
+
+  constructor(allocateBy: AllocateBy, peerTimeout: number) {
+    this.#allocateBy = allocateBy
+    this.#patientUntil = performance.now() + peerTimeout
+  }
+
+  /** All but those that are leaving, by name. */
+  get staying(): Member[] {
+    return [...this.members.values()]
+      .filter(({ isLeaving }) => !isLeaving)
+      .sort((a, b) => a.name.localeCompare(b.name))
+  }
+
+  get live(): Member[] {
+    return this.staying.filter(({ id }) => this.pulses.has(id))
+  }
+
+  isStaying(id: string): boolean {
+    return this.members.has(id) && !this.members.get(id)?.isLeaving
+  }
+
+  isSilent(id: string): boolean {
+    return !this.pulses.has(id) && performance.now() > this.#patientUntil
+  }
+
+  /** Changes whenever `allocate` might decide otherwise for a pin that has its peers. */
+  get shape(): string {
+    return this.staying.map(({ id }) => `${id} ${this.isSilent(id)} ${this.pulses.get(id)?.accepts}`).join()
+  }
+
+  isFor(pin: Pin, id: string): boolean {
+    return this.isStaying(id) && (pin.min === EVERYWHERE || pin.allocations.includes(id))
+  }
+
+  /** The peers that should have a pin now. */
+  holdersOf(pin: Pin): string[] {
+    return pin.min === EVERYWHERE ? this.live.map(({ id }) => id) : pin.allocations
+  }
+
+  /** How many copies make a pin safe. */
+  quorumOf(pin: Pin): number {
+    return pin.min === EVERYWHERE ? Math.max(1, this.live.length) : pin.min
+  }
+
+  /** Keeps the peers that serve, and fills up to the maximum if one is lost or there are too few. */
+  allocate({ min, max, preferred, allocations }: Wish): string[] {
+    if (min === EVERYWHERE) return []
+    const members = allocations.filter((id) => this.isStaying(id))
+    const serving = members.filter((id) => !this.isSilent(id))
+    const isSound = serving.length >= min && serving.length === allocations.length
+    const others = isSound ? [] : this.#ranked(preferred).filter((id) => !serving.includes(id))
+    // One that is lost stays on the list until another can take its place, so the shortfall shows.
+    return [...new Set([...serving, ...others, ...members])].slice(0, max).sort()
+  }
+
+  /** For a new or changed pin, which is refused unless its minimum can be met. */
+  allocateNew(wish: Wish): string[] {
+    const allocations = this.allocate(wish)
+    const serving = allocations.filter((id) => !this.isSilent(id)).length
+    if (serving >= wish.min) return allocations
+    throw new ConflictError(
+      `There are not enough peers to allocate the pin: it needs ${wish.min}, and ${serving} can take it. ` +
+        'Start more peers, give them room, or ask for fewer copies.',
+    )
+  }
+
+  noteGiven(before: string[], after: string[]): void {
+    for (const id of after) {
+      const pulse = this.pulses.get(id)
+      if (pulse !== undefined && !before.includes(id))
+        this.#given.set(pulse, (this.#given.get(pulse) ?? 0) + 1)
+    }
+  }
+
+  #ranked(preferred: string[]): string[] {
+    const weightOf = (id: string): number => {
+      const pulse = this.pulses.get(id) as Pulse
+      return this.#allocateBy === 'freespace'
+        ? pulse.freeSpace
+        : -(pulse.pins + (this.#given.get(pulse) ?? 0))
+    }
+    const ids = this.live.map(({ id }) => id).filter((id) => this.pulses.get(id)?.accepts)
+    return [
+      ...new Set([
+        ...preferred.filter((id) => ids.includes(id)),
+        ...ids.sort((a, b) => weightOf(b) - weightOf(a)),
+      ]),
+    ]
+  }
+}

@@ -1,0 +1,152 @@
+import type { IncomingMessage } from 'node:http'
+import { throwIfAborted } from '@stowage/datastore-core/internal'
+import { type AbortOptions, OperationFailedError } from '@stowage/interface-datastore'
+import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
+import { CID } from 'multiformats/cid'
+import {
+  bytesIn,
+  type Call,
+  type Caller,
+  complaintIn,
+  itemsIn,
+  jsonIn,
+  type Query,
+  withQuery,
+} from '../http/caller.js'
+import { multipartOf } from '../http/multipart.js'
+import type { LocalPin, Storage } from './storage.js'
+
+/** For calls that only reach Kubo's own disk, which a GC can hold up. */
+const MIN_PATIENCE = 60_000
+const HASH_NAMES = new Map([
+  [0x11, 'sha1'],
+  [0x12, 'sha2-256'],
+  [0x13, 'sha2-512'],
+])
+const NO_BLOCK = /not found locally|could not find/
+const NO_PIN = /not pinned/
+
+type Listed = { Cid: string; Name?: string; Type: string }
+
+/** A Kubo daemon, through its RPC API. */
+export class KuboStorage implements Storage {
+  readonly isNetworked = true
+  readonly #url: URL
+  readonly #caller: Caller
+  readonly #stallTimeout: number
+
+  constructor(url: URL, caller: Caller, stallTimeout: number) {
+    this.#url = url
+    this.#caller = caller
+    this.#stallTimeout = stallTimeout
+  }
+
+  async identity(): Promise<{ id: string; addresses: string[] }> {
+    const { ID, Addresses } = await jsonIn<{ ID: string; Addresses: string[] | null }>(
+      await this.#call('id', {}, {}),
+    )
+    return { id: ID, addresses: Addresses ?? [] }
+  }
+
+  async freeSpace(options: AbortOptions): Promise<number> {
+    const answer = await this.#call('repo/stat', { 'size-only': true }, options)
+    const { StorageMax, RepoSize } = await jsonIn<{ StorageMax: number; RepoSize: number }>(answer)
+    return Math.min(Number.MAX_SAFE_INTEGER, StorageMax - RepoSize)
+  }
+
+  hold(): undefined {}
+
+  async has(cid: CID, options: AbortOptions): Promise<boolean> {
+    const answer = await unless(NO_BLOCK, this.#call('block/stat', { arg: cid, offline: true }, options))
+    return answer !== undefined && 'Size' in (await jsonIn<object>(answer))
+  }
+
+  async get(cid: CID, options: AbortOptions): Promise<Uint8Array | undefined> {
+    const answer = await unless(NO_BLOCK, this.#call('block/get', { arg: cid, offline: true }, options))
+    return answer && (await bytesIn(answer, MAX_BLOCK_BYTES))
+  }
+
+  async put({ multihash }: CID, bytes: Uint8Array, { signal }: AbortOptions): Promise<void> {
+    const query = {
+      'cid-codec': 'raw',
+      mhtype: HASH_NAMES.get(multihash.code),
+      mhlen: multihash.size,
+      'allow-big-block': true,
+    }
+    await jsonIn(await this.#call('block/put', query, { ...multipartOf([{ content: [bytes] }]), signal }))
+  }
+
+  async *pins({ signal }: AbortOptions, arg?: CID): AsyncGenerator<LocalPin> {
+    for (const type of ['recursive', 'direct']) {
+      const query = { arg, type, names: true, stream: true, offline: true }
+      const answer = await unless(NO_PIN, this.#call('pin/ls', query, { signal }))
+      for await (const { Cid, Name } of answer === undefined ? [] : itemsIn<Listed>(answer))
+        yield { cid: CID.parse(Cid), name: Name, direct: type === 'direct' }
+    }
+  }
+
+  async pinOf(cid: CID, options: AbortOptions): Promise<LocalPin | undefined> {
+    let found: LocalPin | undefined
+    for await (const pin of this.pins(options, cid)) found ??= pin
+    return found
+  }
+
+  /** Kubo reports twice a second, whether or not it has got on. */
+  async pin(
+    { cid, name, direct }: LocalPin,
+    { signal, fetches }: AbortOptions & { fetches?: boolean },
+  ): Promise<void> {
+    const query = { arg: cid, name, recursive: !direct, progress: true, offline: !fetches }
+    const patience = fetches ? this.#stallTimeout : Math.max(MIN_PATIENCE, this.#stallTimeout)
+    let last = { progress: 0, at: performance.now() }
+    const answer = await this.#call('pin/add', query, { signal })
+    for await (const { Pins, Progress = 0 } of itemsIn<{ Pins?: string[]; Progress?: number }>(answer)) {
+      if (Pins?.length) return
+      if (Progress > last.progress) last = { progress: Progress, at: performance.now() }
+      else if (performance.now() - last.at > patience) break
+    }
+    throw new OperationFailedError(`Kubo has got no further block of ${cid} in ${patience} ms.`)
+  }
+
+  async unpin({ cid, name }: LocalPin): Promise<void> {
+    if ((await this.pinOf(cid, {}))?.name !== name) return
+    const answer = await unless(NO_PIN, this.#call('pin/rm', { arg: cid, offline: true }, {}))
+    if (answer !== undefined) await jsonIn(answer)
+  }
+
+  async resolve(path: string, options: AbortOptions): Promise<string> {
+    const { Path } = await jsonIn<{ Path: string }>(await this.#call('resolve', { arg: path }, options))
+    return Path.split('/')[2] as string
+  }
+
+  async *gc({ signal }: AbortOptions): AsyncGenerator<string> {
+    const answer = await this.#call('repo/gc', {}, { signal, patience: undefined })
+    for await (const { Key } of itemsIn<{ Key: { '/': string } }>(answer)) yield Key['/']
+  }
+
+  async #call(command: string, query: Query, call: Call): Promise<IncomingMessage> {
+    const path = withQuery(`/api/v0/${command}`, query)
+    const patience = Math.max(MIN_PATIENCE, this.#stallTimeout)
+    const answer = await this.#caller
+      .send(this.#url, path, { method: 'POST', patience, ...call })
+      .catch((cause) => {
+        throwIfAborted(call.signal)
+        throw new OperationFailedError(
+          `Cannot reach Kubo at ${this.#url.origin}: ${cause.message}. Is its daemon running?`,
+          { cause },
+        )
+      })
+    if (answer.statusCode === 200) return answer
+    throw new OperationFailedError(`Kubo refused ${command}: ${await complaintIn(answer)}`)
+  }
+}
+
+/** Kubo tells its failures apart only by their words. */
+async function unless<T>(expected: RegExp, call: Promise<T>): Promise<T | undefined> {
+  try {
+    return await call
+  } catch (error) {
+    if (expected.test((error as Error).message)) return undefined
+    throw error
+  }
+}

@@ -1,0 +1,79 @@
+import { type AbortOptions, NotSupportedError } from '@stowage/interface-datastore'
+import type { Hold, Repo } from '@stowage/repo'
+import { freeBytesAt, hasCode, openingOf, unlessMissing } from '@stowage/repo/internal'
+import { unixfs } from '@stowage/unixfs'
+import type { CID } from 'multiformats/cid'
+import type { LocalPin, Storage } from './storage.js'
+
+export class RepoStorage implements Storage {
+  readonly isNetworked = false
+  readonly #repo: Repo
+
+  constructor(repo: Repo) {
+    this.#repo = repo
+  }
+
+  async identity(): Promise<{ id: string; addresses: string[] }> {
+    return { id: String(await this.#repo.config.get('Identity.PeerID')), addresses: [] }
+  }
+
+  async freeSpace(options: AbortOptions): Promise<number> {
+    const { storageMax, repoSize } = await this.#repo.stat(options)
+    return Math.min(storageMax - repoSize, await freeBytesAt(this.#repo.path))
+  }
+
+  hold(): Hold {
+    return this.#repo.hold()
+  }
+
+  has(cid: CID, options: AbortOptions): Promise<boolean> {
+    return this.#repo.blocks.has(cid, options)
+  }
+
+  async get(cid: CID, options: AbortOptions): Promise<Uint8Array | undefined> {
+    try {
+      return await unlessMissing(this.#repo.blocks.get(cid, options))
+    } catch (error) {
+      // Another peer's copy then takes its place.
+      if (hasCode(error, 'ERR_DAMAGED_BLOCK')) return undefined
+      throw error
+    }
+  }
+
+  async put(cid: CID, bytes: Uint8Array, options: AbortOptions): Promise<void> {
+    await this.#repo.blocks.put(cid, bytes, options)
+  }
+
+  async *pins({ signal }: AbortOptions, cid?: CID): AsyncGenerator<LocalPin> {
+    for (const type of ['recursive', 'direct'] as const) {
+      for await (const pin of this.#repo.pins.ls({ type, cid, signal }))
+        yield { cid: pin.cid, name: pin.name, direct: type === 'direct' }
+    }
+  }
+
+  async pinOf(cid: CID, options: AbortOptions): Promise<LocalPin | undefined> {
+    for await (const pin of this.pins(options, cid)) return pin
+    return undefined
+  }
+
+  async pin({ cid, name, direct }: LocalPin, { signal }: AbortOptions): Promise<void> {
+    await this.#repo.pins.add(cid, { name, recursive: !direct, signal })
+  }
+
+  async unpin({ cid, name }: LocalPin): Promise<void> {
+    const repo = openingOf(this.#repo)
+    await repo.track(
+      repo.pinWriter.inOrder([cid], () => repo.pinWriter.remove(cid, (pin) => pin.name === name)),
+    )
+  }
+
+  async resolve(path: string, options: AbortOptions): Promise<string> {
+    if (path.startsWith('/ipns/'))
+      throw new NotSupportedError('Only a peer with Kubo resolves IPNS names. Give a CID.')
+    return String((await unixfs(this.#repo).resolve(path.replace(/^\/ipld\//, '/ipfs/'), options)).cid)
+  }
+
+  async *gc(options: AbortOptions): AsyncGenerator<string> {
+    for await (const { cid } of this.#repo.gc(options)) yield String(cid)
+  }
+}

@@ -1,0 +1,32 @@
+import type { AbortOptions } from '@stowage/interface-datastore'
+import type { Hold } from '@stowage/repo'
+import type { CID } from 'multiformats/cid'
+
+export interface LocalPin {
+  cid: CID
+  name: string | undefined
+  direct: boolean
+}
+
+/** Where a peer keeps its blocks. Reads look only there. */
+export interface Storage {
+  /** Whether `pin` can get blocks from the IPFS network. */
+  readonly isNetworked: boolean
+  identity(): Promise<{ id: string; addresses: string[] }>
+  freeSpace(options: AbortOptions): Promise<number>
+
+  /** Keeps blocks from GC until they are pinned. Without one, a pin that has lost the race fails. */
+  hold(): Hold | undefined
+  has(cid: CID, options: AbortOptions): Promise<boolean>
+  get(cid: CID, options: AbortOptions): Promise<Uint8Array | undefined>
+  put(cid: CID, bytes: Uint8Array, options: AbortOptions): Promise<void>
+
+  pins(options: AbortOptions): AsyncIterable<LocalPin>
+  pinOf(cid: CID, options: AbortOptions): Promise<LocalPin | undefined>
+  pin(pin: LocalPin, options: AbortOptions & { fetches?: boolean }): Promise<void>
+  /** Only if the pin still has this name. */
+  unpin(pin: LocalPin): Promise<void>
+
+  resolve(path: string, options: AbortOptions): Promise<string>
+  gc(options: AbortOptions): AsyncIterable<string>
+}

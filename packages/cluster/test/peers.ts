@@ -1,0 +1,87 @@
+import { join } from 'node:path'
+import { EtcdDatastore } from '@stowage/datastore-etcd'
+import { Repo } from '@stowage/repo'
+import { expect, onTestFinished } from 'vitest'
+import { all } from '../../../testing/data.js'
+import { uniquePrefix } from '../../../testing/etcd.js'
+import { tempFolder } from '../../../testing/folders.js'
+import { startPeer } from '../src/index.js'
+import { clientOf } from './http.js'
+
+export const SECRET = 'a-secret-that-all-peers-share'
+/** `hello world` and a newline. */
+export const HELLO = 'QmT78zSuBmuS4z925WZfrqQ1qHaJ56DQaTfyMUF7F8ff5o'
+
+export const linesOf = ({ text }) =>
+  text
+    .split('\n')
+    .filter(Boolean)
+    .map((line) => JSON.parse(line))
+export const eventually = (read) => expect.poll(read, { timeout: 40_000, interval: 100 })
+
+/** Each part is `[name, content, type]`. */
+export async function formOf(...parts) {
+  const form = new FormData()
+  for (const [name, content, type] of parts) form.append('file', new Blob([content], { type }), name)
+  const message = new Response(form)
+  return [Buffer.from(await message.arrayBuffer()), { 'content-type': message.headers.get('content-type') }]
+}
+
+/** The calls of a peer's REST API. */
+export function restOf(url, headers) {
+  const http = clientOf(url, headers)
+  const peerMap = async (cid) => Object.values((await http(`GET /pins/${cid}`)).json.peer_map)
+  return {
+    http,
+    /** Resolves to the root. */
+    async add(content, query = '') {
+      const answer = await http(`POST /add?${query}`, ...(await formOf(['file', content])))
+      expect([answer.status, answer.trailers], answer.text).toEqual([200, {}])
+      return linesOf(answer).at(-1).cid
+    },
+    /** By the peers' names. */
+    statusOf: async (cid) =>
+      Object.fromEntries((await peerMap(cid)).map(({ peername, status }) => [peername, status])),
+    holdersOf: async (cid) =>
+      (await peerMap(cid))
+        .filter(({ status }) => status === 'pinned')
+        .map(({ peername }) => peername)
+        .sort(),
+    errorsOf: async (cid) => (await peerMap(cid)).map(({ error }) => error).join(''),
+    pins: async () => linesOf(await http('GET /allocations')),
+  }
+}
+
+/** A peer in this process, with a repo that the test can reach. `start` runs it again after `close`. */
+export async function peerWith({ repoOptions, ...options } = {}) {
+  const data = options.data ?? tempFolder()
+  const repo = options.kubo ? undefined : new Repo(join(data, 'repo'), { sync: false, ...repoOptions })
+  const peer = {
+    ...{ data, repo, name: options.name ?? 'one' },
+    async start(changes) {
+      const listen = { api: '0', pinning: '0', peers: '0', ...(options.kubo && { proxy: '0' }) }
+      const running = await startPeer({ data, repo, listen, name: peer.name, ...options, ...changes })
+      onTestFinished(running.close)
+      return Object.assign(peer, running, restOf(running.urls.api), {
+        service: clientOf(running.urls.pinning),
+      })
+    },
+    localPins: async () => (await all(repo.pins.ls())).map(({ cid }) => String(cid)).sort(),
+  }
+  return await peer.start()
+}
+
+/** A cluster whose peers are named by one letter each. `join` adds another. */
+export async function clusterOn(etcd, names, options = {}) {
+  const prefix = uniquePrefix()
+  const peers = {}
+  const join = async (name, { endpoints = etcd.endpoints, ...own } = {}) => {
+    const store = new EtcdDatastore(endpoints, { prefix, timeout: 3000 })
+    peers[name] = await peerWith({ name, etcd: store, secret: SECRET, peerTimeout: 4000, ...options, ...own })
+    return Object.assign(peers[name], { store })
+  }
+  for (const name of names) await join(name)
+  for (const peer of Object.values(peers))
+    await eventually(async () => (await peer.http('GET /id')).json.cluster_peers.length).toBe(names.length)
+  return Object.defineProperties(peers, { join: { value: join }, prefix: { value: prefix } })
+}
