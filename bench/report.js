@@ -4,6 +4,12 @@ const MEASURES = {
   delay: { of: ({ delay }) => delay, label: 'event-loop delay (p99)', unit: ' ms' },
   wait: { of: ({ wait, seconds }) => (100 * wait) / seconds, label: "a write's longest wait", unit: '%' },
   errors: { of: ({ errors }) => errors, label: 'errors', unit: '' },
+  firstLine: {
+    of: ({ firstLine, listing }) => (100 * firstLine) / listing,
+    label: "wait for a listing's first line",
+    unit: '%',
+  },
+  idleReads: { of: ({ idleReads }) => idleReads, label: 'reads of etcd while idle', unit: '' },
   memory: { of: ({ memory }) => memory, label: 'peak memory', unit: ' MiB' },
 }
 

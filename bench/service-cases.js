@@ -49,4 +49,15 @@ export const SERVICE_CASES = [
     contenders: LOADS,
     targets: Object.keys(LOADS).map((ours) => ({ ours, measure: 'errors', atMost: 0 })),
   },
+  {
+    name: 'cluster-pins',
+    title: 'One new pin at a time, until it is pinned, in a cluster that has many',
+    work: { driver: 'cluster', call: 'pins', needs: 'etcd', size: 64, count: 500 },
+    contenders: { '1,000 pins': { keys: 1000 }, '100,000 pins': { keys: 100_000 } },
+    targets: [
+      within('100,000 pins', 2, '1,000 pins'),
+      { ours: '100,000 pins', measure: 'firstLine', atMost: 5 },
+      { ours: '100,000 pins', measure: 'idleReads', atMost: 0 },
+    ],
+  },
 ]

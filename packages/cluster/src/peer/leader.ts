@@ -39,10 +39,11 @@ export class Leader {
   async run(signal: AbortSignal): Promise<never> {
     const { news, roster, pinSet } = this.#parts
     const onPin = (cid: string, pin: Pin | undefined): void => this.#note(cid, pin)
-    const onGap = (): void => {
+    // The roster can change and change back between two looks at its shape.
+    const relist = (): void => {
       this.#listedFor = undefined
     }
-    news.on('pin', onPin).on('gap', onGap)
+    news.on('pin', onPin).on('gap', relist).on('member', relist).on('arrival', relist)
     try {
       for (; ; await sleep(TICK, undefined, { signal })) {
         if (this.#listedFor !== roster.shape) {
@@ -53,7 +54,7 @@ export class Leader {
         await this.#forgetDeparted(signal)
       }
     } finally {
-      news.off('pin', onPin).off('gap', onGap)
+      news.off('pin', onPin).off('gap', relist).off('member', relist).off('arrival', relist)
     }
   }
 
