@@ -1,3 +1,6 @@
+import { join } from 'node:path'
+import { PartitionedDatastore } from '@stowage/datastore-core'
+import { LevelDatastore } from '@stowage/datastore-level'
 import { Key } from '@stowage/interface-datastore'
 
 export const CONTENTS = {
@@ -27,3 +30,9 @@ export const ODD_KEYS = [
   ...['/odd/UPPER', '/odd/lower', '/odd/../a b%', '/odd/é'].map((path) => new Key(path)),
   new Key(Uint8Array.of(...new TextEncoder().encode('/odd/'), 0xff, 0)),
 ]
+
+export const partitionsIn = (folder) =>
+  new PartitionedDatastore({
+    a: new LevelDatastore(join(folder, 'a')),
+    b: new LevelDatastore(join(folder, 'b')),
+  })

@@ -1,13 +1,15 @@
 import { cpSync, readdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
+import { HistoryDatastore } from '@stowage/datastore-history'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { Repo } from '@stowage/repo'
 import { unixfs } from '@stowage/unixfs'
 import { describe, expect, it } from 'vitest'
+import { eventually, peerWith } from '../../packages/cluster/test/peers.js'
 import { all, key } from '../../testing/data.js'
 import { tempFolder } from '../../testing/folders.js'
-import { CONTENTS, ODD_KEYS, PIN } from './contents.js'
+import { CONTENTS, ODD_KEYS, PIN, partitionsIn } from './contents.js'
 
 const DATA = join(import.meta.dirname, 'data')
 
@@ -22,21 +24,57 @@ async function expectOddKeys(store) {
 }
 
 describe.each(readdirSync(DATA))('the data that version %s wrote', (version) => {
-  async function opened(Owner, name) {
+  function copyOf(name) {
     const copy = tempFolder()
     cpSync(join(DATA, version, name), copy, { recursive: true })
-    const owner = new Owner(copy)
+    return copy
+  }
+
+  async function opened(Owner, name) {
+    const owner = new Owner(copyOf(name))
     await owner.open()
     return owner
   }
 
-  it.each(Object.entries({ FlatfsDatastore, FsDatastore, LevelDatastore }))(
+  it.each(Object.entries({ FlatfsDatastore, FsDatastore, LevelDatastore, HistoryDatastore }))(
     'is all in a %s',
     async (name, Store) => {
       await using store = await opened(Store, name)
       await expectOddKeys(store)
     },
   )
+
+  it('is all in its partitions', async () => {
+    await using store = partitionsIn(copyOf('PartitionedDatastore'))
+    await store.open()
+    await expectOddKeys(store)
+  })
+
+  it('has the branches, versions and pruned past of its history', async () => {
+    await using store = await opened(HistoryDatastore, 'HistoryDatastore')
+    const [[{ version }], draft] = [
+      await all(store.history(ODD_KEYS[0])),
+      await all(store.branch('draft').history(ODD_KEYS[0])),
+    ]
+    expect(draft.map(({ value }) => value)).toEqual([null, CONTENTS.key])
+    await expect(store.at({ version: version - 1 }).get(ODD_KEYS[0])).rejects.toMatchObject({
+      code: 'ERR_COMPACTED',
+    })
+  })
+
+  it("has the pins and requests of its cluster, and knows the cluster's pin in the repo", async () => {
+    const peer = await peerWith({ data: copyOf('peer') })
+    const [pin] = await peer.pins()
+    expect(pin).toMatchObject({
+      name: PIN.name,
+      metadata: { owner: 'tests' },
+      expire_at: PIN.expiresAt.toJSON(),
+      allocations: [peer.id],
+    })
+    expect((await peer.service('GET /pins?name=a+request')).json).toMatchObject({ count: 1 })
+    await peer.http(`DELETE /pins/${pin.cid}`)
+    await eventually(peer.localPins).toEqual([])
+  })
 
   it('has the config, keys and entries of its repo', async () => {
     await using repo = await opened(Repo, 'repo')
