@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { describe, expect, it } from 'vitest'
 import { clientOf } from '../packages/cluster/test/http.js'
-import { eventually, HELLO, peerWith, restOf, SECRET } from '../packages/cluster/test/peers.js'
+import { clusterOn, eventually, HELLO, peerWith, restOf, SECRET } from '../packages/cluster/test/peers.js'
 import { text } from '../testing/data.js'
 import { describeWithEtcd, uniquePrefix, useEtcd } from '../testing/etcd.js'
 import { tempFolder } from '../testing/folders.js'
@@ -86,6 +86,16 @@ describeWithEtcd('three peers as processes', () => {
     it(TITLE, { timeout: 240_000 }, async () =>
       survivesKills([await runningKubo(), await runningKubo(), await runningKubo()]),
     ),
+  )
+})
+
+describeWithEtcd('two peers', () => {
+  const etcd = useEtcd()
+  describeWithKubo('on one Kubo', () =>
+    it('are refused', async () => {
+      const peers = await clusterOn(etcd, 'a', { kubo: (await runningKubo()).url })
+      await expect(peers.join('b')).rejects.toThrow(/already uses this Kubo/)
+    }),
   )
 })
 

@@ -9,7 +9,7 @@ import { all, block, bytes, errorOf, gate } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, useEtcd } from '../../../testing/etcd.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
 import { clientOf } from './http.js'
-import { clusterOn, eventually, linesOf, peerWith, SECRET } from './peers.js'
+import { clusterOn, eventually, formOf, linesOf, peerWith, SECRET } from './peers.js'
 
 const LONG = Array.from({ length: 150_000 }, (_, n) => n).join()
 
@@ -52,7 +52,7 @@ describeWithEtcd('a cluster on etcd', () => {
       const cid = await a.add('a', 'replication=1')
       for (const [query, holders] of [
         ['replication=1', 'c'],
-        ['replication-min=2&replication-max=3', 'bc'],
+        ['replication-min=1&replication-max=3', 'bc'],
       ]) {
         await a.http(`POST /pins/${cid}?${query}`)
         await eventually(() => a.holdersOf(cid)).toEqual([...holders])
@@ -203,7 +203,12 @@ describeWithEtcd('a cluster on etcd', () => {
       const cid = await a.add('kept')
       const { text } = await a.http('GET /allocations')
       await etcd.ctl('del', '--prefix', prefix)
-      await sleep(500)
+      for (const line of ['GET /allocations', `POST /pins/${cid}`, `DELETE /pins/${cid}`])
+        expect((await a.http(line)).json).toMatchObject({
+          code: 503,
+          message: expect.stringContaining('no longer holds'),
+        })
+      expect(await Promise.race([a.removed, sleep(600, 'still there')])).toBe('still there')
       await a.close()
       await a.start()
       await a.http('POST /pins/recover')
@@ -306,11 +311,27 @@ describeWithEtcd('a cluster on etcd', () => {
       expect((await a.http(`DELETE /peers/${b.id}`)).status).toBe(204)
       expect(linesOf(await a.http('GET /peers'))).toMatchObject([{ peername: 'a' }])
       await b.removed
+      expect((await b.http('POST /add', ...(await formOf(['late', 'late'])))).status).toBe(409)
       expect([await b.localPins(), await a.statusOf(cid), await stored(a.repo)]).toEqual([
         [],
         { a: 'pinned' },
         blocks,
       ])
+    })
+
+    it('that is cut off has it hand over its only copy once it is back', async () => {
+      const peers = await clusterOn(etcd, 'a', { peerTimeout: 2000 })
+      const relay = await relayTo(etcd.members[0])
+      const [{ a }, b] = [peers, await peers.join('b', { endpoints: relay.url })]
+      const cid = await b.add(LONG, 'replication=1&user-allocations=b')
+      const spy = serving(b, () => Promise.reject(new Error('out of reach')))
+      relay.passes = () => 'cut'
+      await eventually(async () => (await a.http('DELETE /peers/b')).status).toBe(204)
+      await eventually(() => etcd.ctl('get', `${peers.prefix}/peers/${b.id}`)).toBe('')
+      spy.mockRestore()
+      relay.passes = () => true
+      await b.removed
+      expect(await a.statusOf(cid)).toEqual({ a: 'pinned' })
     })
 
     it('that is lost shows the shortfall until another comes', async () => {

@@ -208,6 +208,11 @@ describe('an upload', () => {
     for (const body of [large.subarray(0, 5000), large.subarray(0, 60), ''])
       expect((await peer.http('POST /add', body, headers)).status).toBe(400)
 
+    const [two, twoHeaders] = await formOf(['a', 'a'], ['b', 'b'])
+    expect(
+      (await peer.http('POST /add', String(two).replace('form-data', 'attachment'), twoHeaders)).status,
+    ).toBe(400)
+
     const [clash, clashHeaders] = await formOf(
       ...Array.from({ length: 400 }, (_, n) => [`d%2F${n % 399}`, '']),
     )
@@ -225,6 +230,14 @@ describe('a cluster of one', () => {
     await peer.start()
     await settled(peer, brief, 'unpinned')
     expect([await peer.localPins(), await peer.statusOf(kept)]).toEqual([[kept], { one: 'pinned' }])
+  })
+
+  it('has one pin for all spellings of a CID', async () => {
+    const peer = await peerWith()
+    const cid = await peer.add('a', 'cid-version=1')
+    for (const spelling of [`${cid}=`, CID.parse(cid).toString(base58btc)])
+      expect((await peer.http(`POST /pins/${spelling}`)).json.cid).toBe(cid)
+    expect(await peer.pins()).toHaveLength(1)
   })
 
   it('keeps one block for a direct pin, which can become recursive and not direct again', async () => {

@@ -7,7 +7,7 @@ import { badRequest } from '../http/failures.js'
 import { Listener } from '../http/listener.js'
 import { uploadsIn } from '../http/multipart.js'
 import { Parameters, pathText } from '../http/parameters.js'
-import { asLines, uploadIn } from '../http/streams.js'
+import { asLines, UPLOAD_PATIENCE, uploadIn } from '../http/streams.js'
 import type { Operations } from '../operations/operations.js'
 import type { Pin } from '../state/pin.js'
 import { healthRoutes } from './monitor.js'
@@ -123,7 +123,9 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
             yield { Cid: pin.cid, Type, ...(showsNames && { Name: pin.name }) }
         }
       }
-      await listener.stream(reply, given.flag('stream') ? asLines(entries()) : asKeys(entries()), 200)
+      await listener.stream(reply, given.flag('stream') ? asLines(entries()) : asKeys(entries()), {
+        ifEmpty: 200,
+      })
     },
     async add(request, reply, given) {
       if (given.flag('only-hash') || given.flag('pin') === false) return await pass(request, reply)
@@ -141,6 +143,7 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
       await listener.stream(
         reply,
         asLines(added, ({ name, cid, size }) => ({ Name: nameOf(name, cid), Hash: cid, Size: String(size) })),
+        { patience: UPLOAD_PATIENCE },
       )
     },
   }

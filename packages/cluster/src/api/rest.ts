@@ -8,7 +8,7 @@ import { badRequest } from '../http/failures.js'
 import { Listener } from '../http/listener.js'
 import { uploadsIn } from '../http/multipart.js'
 import { Parameters, pathText } from '../http/parameters.js'
-import { asLines, uploadIn } from '../http/streams.js'
+import { asLines, UPLOAD_PATIENCE, uploadIn } from '../http/streams.js'
 import type { Operations } from '../operations/operations.js'
 import type { Status, StatusOptions } from '../operations/statuses.js'
 import { cidOf, keptByRequests, type Pin } from '../state/pin.js'
@@ -172,7 +172,8 @@ function transferRoutes(listener: Listener, { parts, pinning, uploads }: Operati
     const terms = { ...termsIn(given), direct: false }
     const entries = uploadsIn(request.headers['content-type'], uploadIn(request, maxUploadBytes))
     const added = uploads.add(entries, { format: formatIn(given), terms, signal: listener.signalOf(reply) })
-    if (given.flag('stream-channels') !== false) return await listener.stream(reply, asLines(added))
+    if (given.flag('stream-channels') !== false)
+      return await listener.stream(reply, asLines(added), { patience: UPLOAD_PATIENCE })
     const all = []
     for await (const item of added) all.push(item)
     return all

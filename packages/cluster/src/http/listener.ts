@@ -27,6 +27,13 @@ export interface ListenerOptions {
   onError?: ((error: Error) => void) | undefined
 }
 
+interface StreamOptions {
+  /** The status if there is no piece at all. */
+  ifEmpty?: number
+  /** Cuts off a client that reads nothing for this many milliseconds, for work that others wait for. */
+  patience?: number
+}
+
 /** One port, with what every API here shares: access, limits, errors, and a clean end. `/health` is open to all. */
 export class Listener {
   readonly app: FastifyInstance
@@ -106,9 +113,13 @@ export class Listener {
 
   /**
    * Answers with pieces as they come. A failure before the first is an ordinary one, and a later one is put in the
-   * trailer `X-Stream-Error`. With no piece at all, the status is `ifEmpty`.
+   * trailer `X-Stream-Error`.
    */
-  async stream(reply: FastifyReply, pieces: AsyncIterable<string>, ifEmpty = 204): Promise<void> {
+  async stream(
+    reply: FastifyReply,
+    pieces: AsyncIterable<string>,
+    { ifEmpty = 204, patience }: StreamOptions = {},
+  ): Promise<void> {
     const { raw } = reply
     const gone = this.signalOf(reply)
     const begin = (status: number): void => {
@@ -127,7 +138,9 @@ export class Listener {
     try {
       for await (const piece of pieces) {
         if (!raw.headersSent) begin(200)
-        if (!raw.write(piece)) await once(raw, 'drain', { signal: gone })
+        if (raw.write(piece)) continue
+        const timer = patience === undefined ? undefined : setTimeout(() => raw.destroy(), patience)
+        await once(raw, 'drain', { signal: gone }).finally(() => clearTimeout(timer))
       }
       if (!raw.headersSent) begin(ifEmpty)
     } catch (error) {

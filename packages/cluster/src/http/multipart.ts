@@ -72,7 +72,8 @@ function pathIn(name: string): string {
 
 /** The parser is given a piece only once all that came of the last has been taken, so it holds little. */
 async function* eventsIn(contentType: string, body: AsyncIterable<Uint8Array>): AsyncGenerator<Event> {
-  if (!/^multipart\/form-data;.*boundary=/i.test(contentType))
+  const [, boundary] = /^multipart\/form-data;.*boundary="?([^";]+)/i.exec(contentType) ?? []
+  if (boundary === undefined)
     throw badRequest('Send the files as multipart/form-data, as curl -F file=@NAME does.')
   const parser = new Busboy({
     headers: { 'content-type': contentType },
@@ -80,6 +81,8 @@ async function* eventsIn(contentType: string, body: AsyncIterable<Uint8Array>): 
     isPartAFile: () => true,
   })
   const parts: Event[][] = []
+  const countBoundaries = counterOf(`\r\n--${boundary}`)
+  let [found, boundaries] = [0, countBoundaries(Buffer.from('\r\n'))]
   const malformed = (cause: Error): never => {
     throw badRequest(`The upload is not whole multipart data: ${cause.message}.`)
   }
@@ -89,6 +92,7 @@ async function* eventsIn(contentType: string, body: AsyncIterable<Uint8Array>): 
   parser.on('file', (_field, file, name = '', _encoding, type) => {
     const events: Event[] = [{ name, type }]
     parts.push(events)
+    found++
     // A part that is cut short fails the parser too.
     file
       .on('data', (piece) => events.push(piece))
@@ -106,6 +110,7 @@ async function* eventsIn(contentType: string, body: AsyncIterable<Uint8Array>): 
     }
   }
   for await (const piece of body) {
+    boundaries += countBoundaries(piece)
     await new Promise((resolve, reject) => {
       onFailure = reject
       parser.write(piece, resolve)
@@ -114,5 +119,20 @@ async function* eventsIn(contentType: string, body: AsyncIterable<Uint8Array>): 
   }
   parser.end()
   await ended
+  // The parser passes over a part that it cannot read.
+  if (found < boundaries - 1)
+    throw badRequest('Each part of the upload needs "Content-Disposition: form-data" and a name.')
   yield* ready(true)
+}
+
+/** Counts a text in each piece of a stream, also where it begins in the one before. */
+function counterOf(text: string): (piece: Uint8Array) => number {
+  let tail = Buffer.alloc(0)
+  return (piece) => {
+    const joined = Buffer.concat([tail, piece])
+    let count = 0
+    for (let at = joined.indexOf(text); at >= 0; at = joined.indexOf(text, at + 1)) count++
+    tail = joined.subarray(-(text.length - 1))
+    return count
+  }
 }

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import { bounded, tooLarge } from './caller.js'
 
-const UPLOAD_PATIENCE = 60_000
+export const UPLOAD_PATIENCE = 60_000
 
 /** One JSON value to a line. */
 export async function* asLines<T>(

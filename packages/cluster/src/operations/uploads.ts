@@ -1,5 +1,5 @@
 import { abortable } from '@stowage/datastore-core/internal'
-import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import { type AbortOptions, ConflictError, InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hold } from '@stowage/repo'
 import { type AddOptions, unixfs } from '@stowage/unixfs'
 import type { CID } from 'multiformats/cid'
@@ -48,11 +48,21 @@ export class Uploads {
 
   /** Yields each entry. The roots come last, once they are in the pin set. */
   async *add(entries: AsyncIterable<Upload>, options: UploadOptions): AsyncGenerator<Uploaded> {
-    const { repo, roster, tracker, settings } = this.#parts
+    const { id, repo, roster, tracker, settings } = this.#parts
     const { signal, keepsTerms } = options
     const terms = this.#pinning.termsOf(options.terms)
-    const announce = async (cid: string): Promise<Pin> =>
-      this.#pinning.pin(cid, keepsTerms ? await this.#pinning.termsKeeping(cid, options.terms) : terms)
+    const assertStaying = (): void => {
+      if (!roster.isStaying(id))
+        throw new ConflictError('This peer has been removed from the cluster. Add through another.')
+    }
+    const announce = async (cid: string): Promise<Pin> => {
+      assertStaying()
+      return await this.#pinning.pin(
+        cid,
+        keepsTerms ? await this.#pinning.termsKeeping(cid, options.terms) : terms,
+      )
+    }
+    assertStaying()
     roster.allocateNew({ ...terms, allocations: [] })
     const hold = repo.hold()
     let leave = (): void => {}

@@ -27,7 +27,11 @@ export class Colleagues {
   /** Whether enough of a pin's peers, `except` aside, have just found it in their storage. */
   async confirm(pin: Pin, except: string | undefined, options: AbortOptions): Promise<boolean> {
     const roster = this.#roster
-    const holders = roster.live.filter(({ id }) => id !== except && roster.isFor(pin, id))
+    // Two peers on one Kubo would confirm the very pin that one is about to remove.
+    const ownStorage = except && roster.members.get(except)?.ipfs.id
+    const holders = roster.live.filter(
+      ({ id, ipfs }) => id !== except && ipfs.id !== ownStorage && roster.isFor(pin, id),
+    )
     const answers = await Promise.allSettled(
       holders.map((member) => this.at(member).reports([pin.cid], { ...options, verify: true })),
     )

@@ -2,16 +2,19 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { BaseDatastore } from '@stowage/datastore-core'
 import { ConflictError, NotFoundError, supports } from '@stowage/interface-datastore'
 import { quote } from '@stowage/repo/internal'
-import { encode, keyIn, PEERS, PULSES, update } from '../state/records.js'
+import type { PinSet } from '../state/pin-set.js'
+import { decode, encode, keyIn, PEERS, PULSES, update } from '../state/records.js'
 import type { Member, Pulse, Roster } from '../state/roster.js'
 import type { Storage } from '../storage/storage.js'
 
 const PULSES_PER_TIMEOUT = 4
+const DRAIN_PAUSE = 250
 const LAST_PULSE_PATIENCE = 1000
 
 interface Parts {
   id: string
   store: BaseDatastore
+  pinSet: PinSet
   roster: Roster
   storage: Storage
   peerTimeout: number
@@ -22,6 +25,7 @@ interface Parts {
 export class Membership {
   readonly #parts: Parts
   #last: Pulse | undefined
+  #own: Member | undefined
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -36,8 +40,22 @@ export class Membership {
   async join(details: Pick<Member, 'name' | 'url'>, signal: AbortSignal): Promise<void> {
     const { id, store, storage } = this.#parts
     const ipfs = await storage.identity()
+    for await (const { value } of store.query({ under: PEERS }, { signal })) {
+      const other = decode<Member>(value)
+      if (
+        other.id !== id &&
+        other.ipfs.id === ipfs.id &&
+        (await store.has(keyIn(PULSES, other.id), { signal }))
+      )
+        throw new ConflictError(
+          `Peer ${quote(other.name)} already uses this Kubo. Give each peer a daemon of its own.`,
+        )
+    }
+    this.#own = { ...details, id, ipfs }
     await this.#beat(signal)
-    await update<Member>(store, keyIn(PEERS, id), (known) => ({ ...known, ...details, id, ipfs }), { signal })
+    await update<Member>(store, keyIn(PEERS, id), (known) => ({ ...known, ...(this.#own as Member) }), {
+      signal,
+    })
   }
 
   /** A peer whose storage fails falls silent, and so counts as lost. */
@@ -57,8 +75,21 @@ export class Membership {
     ])
   }
 
-  async depart(signal: AbortSignal): Promise<void> {
-    await this.#parts.store.delete(keyIn(PEERS, this.#parts.id), { signal })
+  /** Resolves when it has been removed and has handed everything over. */
+  async awaitDeparture(signal: AbortSignal): Promise<void> {
+    const { id, store, roster, pinSet, countPins } = this.#parts
+    for (; ; await sleep(DRAIN_PAUSE, undefined, { signal })) {
+      if (roster.isStaying(id) || (roster.members.has(id) && countPins() > 0)) continue
+      await pinSet.assertIntact({ signal })
+      if (countPins() === 0) return await store.delete(keyIn(PEERS, id), { signal })
+      // It was silent for a while and has been forgotten, but may have the only copy of something.
+      await update<Member>(
+        store,
+        keyIn(PEERS, id),
+        (known) => known ?? { ...(this.#own as Member), isLeaving: true },
+        { signal },
+      )
+    }
   }
 
   /** Takes an id or a name. */

@@ -76,7 +76,7 @@ export async function assemble(settings: Settings, teardown: Teardown): Promise<
   })
   teardown.add(() => tracker.close())
   const countPins = (): number => tracker.counts.held + tracker.counts.unsettled
-  const membership = new Membership({ id, store, roster, storage, peerTimeout, countPins })
+  const membership = new Membership({ id, store, pinSet, roster, storage, peerTimeout, countPins })
   const news = new News(store, roster)
   return {
     id,

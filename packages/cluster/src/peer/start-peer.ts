@@ -15,7 +15,6 @@ import { assemble, type Parts } from './parts.js'
 import { accessByProof } from './proofs.js'
 
 const MAX_PEER_BODY_BYTES = 2 ** 20
-const DRAIN_PAUSE = 250
 
 export interface Peer extends AsyncDisposable {
   /** The peer id of its repo. */
@@ -86,7 +85,7 @@ function servePeers({ id, own, settings }: Parts): Listener {
 
 /** Resolves when the peer has left. */
 function startDuties(parts: Parts, duties: Duties): Promise<void> {
-  const { id, settings, news, roster, tracker, membership } = parts
+  const { id, settings, news, tracker, membership } = parts
   const resync = (): void => duties.start((signal) => tracker.resync({ signal }))
   news.on('pin', (cid, pin) => tracker.consider(cid, pin))
   news.on('member', (changed) => changed === id && resync())
@@ -103,15 +102,7 @@ function startDuties(parts: Parts, duties: Duties): Promise<void> {
       await tracker.audit({ signal })
     }
   })
-  return new Promise((resolve) => {
-    duties.start(async (signal) => {
-      const hasWork = (): boolean => tracker.counts.held + tracker.counts.unsettled > 0
-      while (roster.isStaying(id) || (roster.members.has(id) && hasWork()))
-        await sleep(DRAIN_PAUSE, undefined, { signal })
-      await membership.depart(signal)
-      resolve()
-    })
-  })
+  return new Promise((resolve) => duties.start((signal) => membership.awaitDeparture(signal).then(resolve)))
 }
 
 /** Waits for its turn to lead. Etcd refuses the writes of one that has lost it. */

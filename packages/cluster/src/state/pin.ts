@@ -48,7 +48,8 @@ export interface Pin extends PinTerms {
 
 export function cidOf(text: string): string {
   try {
-    const cid = CID.parse(text).toString()
+    // A parsed CID remembers its text, of which there can be several.
+    const cid = CID.decode(CID.parse(text).bytes).toString()
     if (cid.length <= MAX_CID_LENGTH) return cid
   } catch (cause) {
     throw new InvalidCidError(`${quote(text)} is not a CID. One begins with Qm or bafy, for example.`, {

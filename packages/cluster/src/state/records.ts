@@ -1,11 +1,10 @@
 // What a cluster keeps in its shared store. Each value is JSON.
 import { createHmac, randomBytes } from 'node:crypto'
 import type { BaseDatastore } from '@stowage/datastore-core'
-import { type AbortOptions, Key, LimitExceededError, OpenFailedError } from '@stowage/interface-datastore'
+import { type AbortOptions, Key, OpenFailedError } from '@stowage/interface-datastore'
 import { hasCode, unlessMissing } from '@stowage/repo/internal'
 
 const FORMAT = 1
-const MAX_RECORD_BYTES = 256 * 1024
 const MAX_UNKNOWN_OUTCOMES = 2
 
 export const CLUSTER = new Key('/cluster')
@@ -24,17 +23,14 @@ export async function update<T>(
   key: Key,
   change: (current: T | undefined) => T | undefined,
   options: AbortOptions = {},
+  read = (): Promise<Uint8Array | undefined> => unlessMissing(store.get(key, options)),
 ): Promise<T | undefined> {
   for (let unknown = 0; ; ) {
-    const bytes = await unlessMissing(store.get(key, options))
+    const bytes = await read()
     const current = bytes && decode<T>(bytes)
     const next = change(current)
     if (next === current) return next
     const encoded = next === undefined ? null : encode(next)
-    if (encoded !== null && encoded.length > MAX_RECORD_BYTES)
-      throw new LimitExceededError(
-        `The names, metadata and requests of one pin may take ${MAX_RECORD_BYTES} bytes.`,
-      )
     try {
       if (await store.compareAndSwap(key, bytes ?? null, encoded, options)) return next
     } catch (error) {

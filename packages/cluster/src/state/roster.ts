@@ -80,19 +80,19 @@ export class Roster {
   }
 
   /** Keeps the peers that serve, and fills up to the maximum if one is lost or there are too few. */
-  allocate({ min, max, preferred, allocations }: Wish): string[] {
+  allocate({ min, max, preferred, allocations }: Wish, fills = false): string[] {
     if (min === EVERYWHERE) return []
     const members = allocations.filter((id) => this.isStaying(id))
     const serving = members.filter((id) => !this.isSilent(id))
     const isSound = serving.length >= min && serving.length === allocations.length
-    const others = isSound ? [] : this.#ranked(preferred).filter((id) => !serving.includes(id))
+    const others = isSound && !fills ? [] : this.#ranked(preferred).filter((id) => !serving.includes(id))
     // One that is lost stays on the list until another can take its place, so the shortfall shows.
     return [...new Set([...serving, ...others, ...members])].slice(0, max).sort()
   }
 
   /** For a new or changed pin, which is refused unless its minimum can be met. */
   allocateNew(wish: Wish): string[] {
-    const allocations = this.allocate(wish)
+    const allocations = this.allocate(wish, true)
     const serving = allocations.filter((id) => !this.isSilent(id)).length
     if (serving >= wish.min) return allocations
     throw new ConflictError(
