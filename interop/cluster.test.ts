@@ -155,6 +155,7 @@ describeWithKubo('a peer and Kubo', () => {
     expect(await ipfs('cat', `${root}/top/hello`)).toBe('hello world')
     await expect(ipfs('cat', `${root}/absent`)).rejects.toThrow(/no link named/)
 
+    await expect(ipfs('pin', 'update', HELLO, root)).rejects.toThrow(/no pin update/)
     const piped = run(KUBO, [api, 'pin', 'rm'], { env: kubo.env })
     piped.child.stdin.end(`${HELLO}\n`)
     expect((await piped).stdout).toBe(`unpinned ${HELLO}\n`)

@@ -199,23 +199,36 @@ describeWithEtcd('a cluster on etcd', () => {
     })
 
     it('deletes nothing when etcd has been wiped, and takes its pins up again from an import', async () => {
-      const { a, prefix } = await clusterOn(etcd, 'a')
-      const cid = await a.add('kept')
-      const { text } = await a.http('GET /allocations')
+      const peers = await clusterOn(etcd, 'a')
+      const { a, prefix } = peers
+      const cids = [await a.add('stays', 'replication=1'), await a.add('moves', 'replication=1')]
+      const exported = await a.pins()
       await etcd.ctl('del', '--prefix', prefix)
-      for (const line of ['GET /allocations', `POST /pins/${cid}`, `DELETE /pins/${cid}`])
+      for (const line of [
+        'GET /allocations',
+        'GET /peers',
+        `POST /pins/${cids[0]}`,
+        `DELETE /pins/${cids[0]}`,
+      ])
         expect((await a.http(line)).json).toMatchObject({
           code: 503,
           message: expect.stringContaining('no longer holds'),
         })
-      expect(await Promise.race([a.removed, sleep(600, 'still there')])).toBe('still there')
+      expect([
+        (await a.http('GET /health')).status,
+        await Promise.race([a.removed, sleep(600, 'there')]),
+      ]).toEqual([503, 'there'])
       await a.close()
       await a.start()
       await a.http('POST /pins/recover')
-      expect([await a.localPins(), await a.pins()]).toEqual([[cid], []])
-      await a.http('POST /allocations', text)
-      await eventually(() => a.holdersOf(cid)).toEqual(['a'])
-      await a.http(`DELETE /pins/${cid}`)
+      expect([await a.localPins(), await a.pins()]).toEqual([cids.toSorted(), []])
+
+      const b = await peers.join('b')
+      exported.find(({ cid }) => cid === cids[1]).allocations = [b.id]
+      await b.http('POST /allocations', exported.map((pin) => JSON.stringify(pin)).join('\n'))
+      await eventually(async () => [await a.localPins(), await b.localPins()]).toEqual([[cids[0]], [cids[1]]])
+      await eventually(() => a.holdersOf(cids[0])).toEqual(['a'])
+      await a.http(`DELETE /pins/${cids[0]}`)
       await eventually(a.localPins).toEqual([])
     })
 

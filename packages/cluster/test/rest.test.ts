@@ -134,6 +134,7 @@ describe("the requests of IPFS Cluster's client", () => {
 
   it.each([
     ['POST /pins/nonsense', 400, /not a CID/],
+    [`POST /pins/${HELLO}?mode=indirect`, 400, /recursive or direct/],
     [`POST /pins/${HELLO}?replication-min=2&replication-max=1`, 400, /cannot be 2 to 1/],
     [`POST /pins/${HELLO}?replication-min=-1&replication-max=1`, 400, /-1 in both/],
     [`POST /pins/${HELLO}?replication=2`, 409, /not enough peers/],
@@ -190,6 +191,14 @@ describe('an upload', () => {
     )
   })
 
+  it('of what is pinned already keeps that pin its settings and its time', async () => {
+    const peer = await peerWith()
+    await peer.add('a', 'name=kept&meta-a=1&replication=1')
+    const [before] = await peer.pins()
+    await peer.add('a', 'expire-in=1s&meta-b=2')
+    expect(await peer.pins()).toEqual([{ ...before, metadata: { a: '1', b: '2' } }])
+  })
+
   it('of a CAR pins its root', async () => {
     const [peer, other] = [await peerWith(), await peerWith()]
     const { cid } = await pinned(other.repo, tree('car'))
@@ -217,7 +226,7 @@ describe('an upload', () => {
       ...Array.from({ length: 400 }, (_, n) => [`d%2F${n % 399}`, '']),
     )
     const answer = await peer.http('POST /add', clash, clashHeaders)
-    expect(answer.trailers['x-stream-error'] ?? answer.json.message).toMatch(/Two entries/)
+    expect(answer.trailers['x-stream-error'] ?? answer.json.message).toMatch(/Two entries.*Rename one\.$/)
     expect([await peer.pins(), await peer.localPins()]).toEqual([[], []])
   })
 })

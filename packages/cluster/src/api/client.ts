@@ -27,8 +27,10 @@ export class ClusterClient {
   readonly #caller = new Caller()
 
   constructor(address: string, token: string | undefined, signal: AbortSignal) {
-    const url = /^\d+$/.test(address) ? `127.0.0.1:${address}` : address
-    this.#url = serverUrl("The peer's address", url.includes('://') ? url : `http://${url}`)
+    const url = address
+      .replace(/^\d+$/, '127.0.0.1:$&')
+      .replace(/^\/(?:ip4|dns4?)\/(.+)\/tcp\/(\d+)$/, '$1:$2')
+    this.#url = serverUrl("The peer's address", url.includes('://') ? url : `http://${url}`, 9094)
     this.#token = token
     this.#signal = signal
   }
@@ -67,10 +69,16 @@ export class ClusterClient {
     const status = answer.statusCode as number
     if (status < 300) return answer
     const complaint = await complaintIn(answer)
-    throw new Refusal(
-      status,
-      CODES.get(status) ?? 'ERR_OPERATION_FAILED',
-      status === 401 ? 'The peer wants its token. Set STOWAGE_TOKEN.' : complaint,
-    )
+    if (status === 401)
+      throw new OperationFailedError(
+        this.#token
+          ? 'The peer has another token than STOWAGE_TOKEN.'
+          : 'The peer wants its token. Set STOWAGE_TOKEN.',
+      )
+    if (complaint.startsWith('it answered'))
+      throw new OperationFailedError(
+        `${this.#url.origin} is not a peer's REST API: ${complaint}. Check --api.`,
+      )
+    throw new Refusal(status, CODES.get(status) ?? 'ERR_OPERATION_FAILED', complaint)
   }
 }

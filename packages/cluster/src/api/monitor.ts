@@ -1,4 +1,4 @@
-import type { Listener } from '../http/listener.js'
+import { HEALTH_TIMEOUT, type Listener } from '../http/listener.js'
 import { addGauge, addMetrics } from '../http/metrics.js'
 import { pathText } from '../http/parameters.js'
 import type { Operations } from '../operations/operations.js'
@@ -76,6 +76,11 @@ export function monitorRoutes(
   app.get('/health/bandwidth', async () => ({}))
 }
 
-export function healthRoutes({ app }: Listener, { parts: { membership } }: Operations): void {
-  app.get('/health', (_, reply) => reply.code(membership.isHealthy ? 204 : 503).send())
+export function healthRoutes({ app }: Listener, { parts: { membership, pinSet } }: Operations): void {
+  app.get('/health', async (_, reply) => {
+    const [{ status }] = await Promise.allSettled([
+      membership.isHealthy && pinSet.assertIntact({ signal: AbortSignal.timeout(HEALTH_TIMEOUT) }),
+    ])
+    return reply.code(membership.isHealthy && status === 'fulfilled' ? 204 : 503).send()
+  })
 }

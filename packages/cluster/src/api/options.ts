@@ -25,13 +25,16 @@ function numberIn(given: Parameters, name: string, min: number): number | undefi
 }
 
 export function termsIn(given: Parameters): Partial<PinTerms> {
+  const mode = given.text('mode') || 'recursive'
+  if (mode !== 'recursive' && mode !== 'direct')
+    throw badRequest(`mode is recursive or direct, not ${quote(mode)}.`)
   const both = numberIn(given, 'replication', -1)
   const metadata = given.names
     .filter((name) => /^meta-./.test(name))
     .map((name) => [name.slice(5), given.text(name)])
   return {
     name: given.text('name'),
-    direct: given.text('mode') === 'direct',
+    direct: mode === 'direct',
     min: both || numberIn(given, 'replication-min', -1),
     max: both || numberIn(given, 'replication-max', -1),
     preferred: listIn(given, 'user-allocations'),

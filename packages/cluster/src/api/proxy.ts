@@ -127,6 +127,11 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
         ifEmpty: 200,
       })
     },
+    // Kubo would hand the cluster's own pin on to a CID that the cluster does not know.
+    'pin/update': () =>
+      Promise.reject(
+        badRequest('The cluster has no pin update. Use pin add, and pin rm once it has its copies.'),
+      ),
     async add(request, reply, given) {
       if (given.flag('only-hash') || given.flag('pin') === false) return await pass(request, reply)
       if (given.text('mode')) throw badRequest('The cluster does not add with mode.')
@@ -135,7 +140,6 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
       const added = uploads.add(entries, {
         format: formatIn(given),
         terms,
-        keepsTerms: true,
         signal: listener.signalOf(reply),
       })
       const nameOf = (name: string, cid: string): string =>

@@ -46,7 +46,11 @@ function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
     '/id',
     async () => statuses.targets(true).map(show)[0] ?? Promise.reject(badRequest('This peer has left.')),
   )
-  app.get('/peers', (_, reply) => listener.stream(reply, asLines(roster.staying, show)))
+  app.get('/peers', async (_, reply) => {
+    // Without etcd, the roster is out of date.
+    await parts.pinSet.assertIntact({ signal: listener.signalOf(reply) })
+    await listener.stream(reply, asLines(roster.staying, show))
+  })
   app.post('/peers', () =>
     Promise.reject(badRequest('A peer joins by itself, when it is started with the same etcd and secret.')),
   )

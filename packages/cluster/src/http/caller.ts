@@ -21,10 +21,12 @@ export interface Call extends AbortOptions {
   patience?: number
 }
 
-export function serverUrl(what: string, text: string): URL {
+export function serverUrl(what: string, text: string, usualPort: number): URL {
   const url = URL.canParse(text) ? new URL(text) : undefined
   if (url !== undefined && /^https?:$/.test(url.protocol) && url.pathname === '/') return url
-  throw new InvalidParametersError(`${what} has to be a URL without a path, such as http://127.0.0.1:5001.`)
+  throw new InvalidParametersError(
+    `${what} has to be a URL without a path, such as http://127.0.0.1:${usualPort}.`,
+  )
 }
 
 /** Makes requests over connections that it keeps. It follows no redirect, and uses no proxy. */

@@ -15,7 +15,7 @@ export class Refusal extends Error {
 export const badRequest = (message: string): Refusal => new Refusal(400, 'ERR_INVALID_PARAMETERS', message)
 
 const STATUSES: Array<[status: number, codes: RegExp]> = [
-  [400, /^ERR_(INVALID_|NOT_SUPPORTED|READ_ONLY)/],
+  [400, /^ERR_(INVALID_|NOT_SUPPORTED|READ_ONLY|PATH_CONFLICT|WRONG_TYPE|DAMAGED_BLOCK)/],
   [404, /^ERR_NOT_FOUND$/],
   [409, /^ERR_(LOCK_EXISTS|STALE_TOKEN|CONFLICT)$/],
   [410, /^ERR_COMPACTED$/],
@@ -32,7 +32,9 @@ export interface Failure {
 }
 
 export function failureOf(error: unknown): Failure {
-  const { message, statusCode = 500 } = error as Error & { statusCode?: number }
+  const { statusCode = 500 } = error as { statusCode?: number }
+  // That way out is the library's.
+  const message = String((error as Error).message).replace(', or pass { overwrite: true }', '')
   const code = codeOf(error)
   if (error instanceof Refusal) return { status: error.status, code, message }
   const status = STATUSES.find(([, codes]) => codes.test(code))?.[0] ?? statusCode

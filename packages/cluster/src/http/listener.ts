@@ -15,6 +15,8 @@ const MAX_CONNECTIONS = 1024
 const REQUEST_TIMEOUT = 60_000
 /** How long requests in flight get to finish when the listener closes. */
 const GRACE = 10_000
+/** How long `/health` waits for a store. */
+export const HEALTH_TIMEOUT = 2000
 
 export interface ListenerOptions {
   address: Address

@@ -12,7 +12,7 @@ import { unlessMissing } from '@stowage/repo/internal'
 import type { Registry } from 'prom-client'
 import { accessBy } from '../http/access.js'
 import { addressOf } from '../http/address.js'
-import { Listener } from '../http/listener.js'
+import { HEALTH_TIMEOUT, Listener } from '../http/listener.js'
 import { addGauge, addMetrics } from '../http/metrics.js'
 import { Teardown } from '../teardown.js'
 import { historyRoutes } from './history-routes.js'
@@ -22,7 +22,6 @@ import { lockRoutes } from './lock-routes.js'
 import { locksIn } from './locks.js'
 import { partitionRoutes } from './partition-routes.js'
 
-const HEALTH_TIMEOUT = 2000
 /** Enough to reach each of a few partitions. */
 const PARTITION_PROBES = 64
 

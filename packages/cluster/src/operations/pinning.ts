@@ -47,10 +47,21 @@ export class Pinning {
     }
   }
 
-  /** For Kubo's clients, which know nothing of replication or expiry: a known pin keeps its copies and metadata, and lasts. */
-  async termsKeeping(cid: string, { direct, name }: Partial<PinTerms>): Promise<PinTerms> {
-    const { min, max, metadata, name: known } = (await this.#parts.pinSet.get(cid)) ?? {}
-    return this.termsOf({ min, max, metadata, direct, name: name ?? known })
+  /** For uploads and Kubo's clients, who may not know of an earlier pin. It keeps what is not given, and ends no sooner. */
+  async termsKeeping(cid: string, given: Partial<PinTerms>): Promise<PinTerms> {
+    const known = await this.#parts.pinSet.get(cid)
+    if (known === undefined) return this.termsOf(given)
+    const end = Math.max(
+      given.expiresAt ?? Infinity,
+      known.isOnlyRequested ? 0 : (known.expiresAt ?? Infinity),
+    )
+    return this.termsOf({
+      ...given,
+      ...(!given.min && !given.max && { min: known.min, max: known.max }),
+      name: given.name || known.name,
+      metadata: { ...known.metadata, ...given.metadata },
+      expiresAt: end < Infinity ? end : undefined,
+    })
   }
 
   /** Takes a CID, or a path that the peer's own storage can resolve. */

@@ -20,8 +20,6 @@ export interface UploadOptions extends AbortOptions {
         'chunker' | 'hash' | 'cidVersion' | 'rawLeaves' | 'layout' | 'maxLinks' | 'wrapWithDirectory'
       >
   terms: Partial<PinTerms>
-  /** As in `termsKeeping`. */
-  keepsTerms?: boolean
 }
 
 export interface Uploaded {
@@ -49,7 +47,7 @@ export class Uploads {
   /** Yields each entry. The roots come last, once they are in the pin set. */
   async *add(entries: AsyncIterable<Upload>, options: UploadOptions): AsyncGenerator<Uploaded> {
     const { id, repo, roster, tracker, settings } = this.#parts
-    const { signal, keepsTerms } = options
+    const { signal } = options
     const terms = this.#pinning.termsOf(options.terms)
     const assertStaying = (): void => {
       if (!roster.isStaying(id))
@@ -57,10 +55,7 @@ export class Uploads {
     }
     const announce = async (cid: string): Promise<Pin> => {
       assertStaying()
-      return await this.#pinning.pin(
-        cid,
-        keepsTerms ? await this.#pinning.termsKeeping(cid, options.terms) : terms,
-      )
+      return await this.#pinning.pin(cid, await this.#pinning.termsKeeping(cid, options.terms))
     }
     assertStaying()
     roster.allocateNew({ ...terms, allocations: [] })

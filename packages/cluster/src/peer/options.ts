@@ -131,14 +131,14 @@ export function settingsOf(options: PeerOptions): Settings {
   return {
     ...{ repo, etcd, name, peers, allocateBy, onError: options.onError ?? (() => {}) },
     data: resolve(options.data ?? 'stowage-cluster'),
-    kubo: kubo === undefined ? undefined : serverUrl("Kubo's address", kubo),
+    kubo: kubo === undefined ? undefined : serverUrl("Kubo's address", kubo, 5001),
     secret: etcd === undefined ? '' : checkSecret('secret', secret as string),
     doors: {
       api: doorAt(listen.api ?? '9094'),
       pinning: doorAt(listen.pinning ?? '9097'),
       proxy: doorAt(listen.proxy ?? '9095'),
     },
-    advertise: advertise && serverUrl('advertise', advertise).origin,
+    advertise: advertise && serverUrl('advertise', advertise, 9096).origin,
     replication: replicationOf(
       { min: options.replicationMin, max: options.replicationMax },
       { min: EVERYWHERE, max: EVERYWHERE },

@@ -38,6 +38,8 @@ export class Tracker {
   readonly #parts: Parts
   /** The cluster's pins in the storage, each with whether it is direct. */
   readonly #held = new Map<string, boolean>()
+  /** Those of an earlier cluster. They are left alone unless they turn up in the pin set. */
+  readonly #inherited = new Map<string, boolean>()
   readonly #tasks = new Tasks((cid, task, signal) => this.#inTurn(cid, () => this.#settle(cid, task, signal)))
   readonly #order = new WriteOrder()
   readonly #surveys = new Turns()
@@ -59,7 +61,7 @@ export class Tracker {
     const wanted = pin !== undefined && this.#parts.roster.isFor(pin, this.#parts.id) ? pin.direct : undefined
     const task = this.#tasks.all.get(cid)
     const isAsWanted = this.#held.get(cid) === wanted
-    if (isAsWanted && task === undefined) return
+    if (isAsWanted && task === undefined && !(pin && this.#inherited.has(cid))) return
     if (wanted === undefined && task?.status === 'pinning') this.#tasks.interrupt(cid)
     this.#tasks.add(
       cid,
@@ -82,8 +84,8 @@ export class Tracker {
   audit(options: AbortOptions): Promise<string[]> {
     return this.#surveys.take(async () => {
       const [unseen, drifted] = [new Set(this.#held.keys()), [] as string[]]
-      for await (const { cid } of this.#parts.copies.list(options))
-        if (!unseen.delete(cid) && !this.#held.has(cid)) drifted.push(cid)
+      for await (const { cid, isInherited } of this.#parts.copies.list(options))
+        if (!isInherited && !unseen.delete(cid) && !this.#held.has(cid)) drifted.push(cid)
       for (const cid of drifted) this.#tasks.add(cid, 'background', { mayBePinned: true })
       for (const cid of unseen) if (await this.#hasVanished(cid, options)) drifted.push(cid)
       return drifted
@@ -92,7 +94,8 @@ export class Tracker {
 
   /** Reads the storage's pins, once, before anything else. */
   async load(options: AbortOptions): Promise<void> {
-    for await (const { cid, direct } of this.#parts.copies.list(options)) this.#held.set(cid, direct)
+    for await (const { cid, direct, isInherited } of this.#parts.copies.list(options))
+      (isInherited ? this.#inherited : this.#held).set(cid, direct)
   }
 
   /** Goes through the whole pin set. */
@@ -189,6 +192,10 @@ export class Tracker {
   async #settle(cid: string, task: Task, signal: AbortSignal): Promise<boolean> {
     const { id, pinSet, roster, colleagues, copies, formats } = this.#parts
     const pin = await pinSet.get(cid, { signal })
+    if (pin !== undefined && !roster.isFor(pin, id) && this.#inherited.has(cid)) {
+      const copy = { cid, direct: this.#inherited.get(cid) === true }
+      await this.#keep(copy, colleagues.fetcher(pin, formats, { signal }), { signal })
+    }
     if (pin !== undefined && roster.isFor(pin, id)) {
       const { check } = task
       if (this.#held.get(cid) !== pin.direct || check !== undefined) {
@@ -233,6 +240,7 @@ export class Tracker {
         })
       }
       this.#held.set(copy.cid, copy.direct)
+      this.#inherited.delete(copy.cid)
     } finally {
       hold?.release()
     }

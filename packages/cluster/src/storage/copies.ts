@@ -25,12 +25,15 @@ export class Copies {
     this.#name = CLUSTER_NAME + clusterId
   }
 
-  async *list(options: AbortOptions): AsyncGenerator<Copy> {
-    for await (const { cid, name, direct } of this.#storage.pins(options)) {
-      if (name === this.#name) yield { cid: String(cid), direct }
-      else if (name?.startsWith(`${this.#name}:`)) {
-        const [mode, target] = name.split(':').slice(-2)
-        yield { cid: target as string, direct: mode === 'direct' }
+  /** With `isInherited`, a pin that was made for an earlier cluster. */
+  async *list(options: AbortOptions): AsyncGenerator<Copy & { isInherited: boolean }> {
+    for await (const { cid, name = '', direct } of this.#storage.pins(options)) {
+      if (!isClusterName(name)) continue
+      const [clusterId, mode, target = String(cid)] = name.slice(CLUSTER_NAME.length).split(':')
+      yield {
+        cid: target,
+        direct: direct || mode === 'direct',
+        isInherited: CLUSTER_NAME + clusterId !== this.#name,
       }
     }
   }

@@ -58,7 +58,7 @@ function queryOf({
 
 function routeOf(path: string): string {
   const whole = path.startsWith('/') ? path : `/ipfs/${path}`
-  if (!/^\/ip(ns|ld)\//.test(whole)) parseCid(whole.split('/').slice(0, 3).join('/'))
+  if (!/^\/ip(ns|ld)\//.test(whole)) parseCid(whole.split('/')[2] ?? path)
   return `/pins${whole.split('/').map(encodeURIComponent).join('/')}`
 }
 

@@ -40,6 +40,7 @@ export function statusCommands(cluster: Command, { output }: Session, remote: Re
       remote(async (client) => {
         const route = cid === undefined ? 'POST /pins/recover' : `POST /pins/${parseCid(cid)}/recover`
         if ((await print(output, client.many(route, flags))) === 0) output.note('Nothing needed it.')
+        else output.note('The peers are checking and mending these now. status shows the result.')
       }),
     )
 }
