@@ -171,7 +171,7 @@ describe('namespace and key transform', () => {
     await expect(all(deep.getMany(keys))).rejects.toThrow(/"\/1"/)
     expect(inner.valueReads).toBe(16)
     const foreign = new NamespaceDatastore(
-      { queryKeys() {}, getMany: (...args) => inner.getMany(...args) },
+      { open() {}, getSize() {}, queryKeys() {}, getMany: (...args) => inner.getMany(...args) },
       key('/'),
     )
     expect(await foreign._getMany([keys[1], keys[0], keys[2]], {})).toEqual([
