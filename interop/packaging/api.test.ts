@@ -3,7 +3,8 @@ import { join } from 'node:path'
 import { describe, expect, it } from 'vitest'
 import { API_FOLDER, pageOf } from '../../scripts/api/pages.js'
 import { PACKAGES } from '../../scripts/project.js'
-import { PROJECT, tempFolder } from '../../testing/folders.js'
+import { filesIn, PROJECT, tempFolder } from '../../testing/folders.js'
+import { typeErrorsIn } from '../../testing/type-check.js'
 
 const committed = (name) => readFileSync(join(PROJECT, API_FOLDER, `${name}.md`), 'utf8')
 
@@ -42,4 +43,14 @@ describe('the report of the public API', () => {
       committed(name).replace('readOnly?: boolean', 'readonly?: boolean'),
     )
   })
+})
+
+// The compiler drops what is marked internal, even if another declaration refers to it.
+it('the built declarations refer to nothing that they lack', async () => {
+  const files = PACKAGES.flatMap(({ folder }) =>
+    filesIn(join(folder, 'dist'))
+      .filter((path) => path.endsWith('.d.ts'))
+      .map((path) => join(folder, 'dist', path)),
+  )
+  expect(await typeErrorsIn(files[0], PROJECT, ...files.slice(1))).toBe('')
 })

@@ -17,7 +17,6 @@ export interface EtcdOptions {
   tls?: { ca?: string | Uint8Array; cert?: string | Uint8Array; key?: string | Uint8Array }
 }
 
-/** @internal */
 export interface Settings {
   label: string
   addresses: string[]
@@ -28,7 +27,6 @@ export interface Settings {
   timeout: number
 }
 
-/** @internal */
 export function settingsOf(endpoints: string | readonly string[], options: EtcdOptions): Settings {
   checkOptions('the options of EtcdDatastore', options, {
     prefix: 'string',

@@ -50,7 +50,6 @@ export interface PeerOptions {
   onError?(error: Error): void
 }
 
-/** @internal */
 export interface Settings extends Pick<PeerOptions, 'repo' | 'etcd'> {
   data: string
   kubo: URL | undefined
@@ -68,7 +67,6 @@ export interface Settings extends Pick<PeerOptions, 'repo' | 'etcd'> {
   onError(error: Error): void
 }
 
-/** @internal */
 export function settingsOf(options: PeerOptions): Settings {
   checkOptions('the options of startPeer', options, {
     ...{ data: 'string', repo: 'any', kubo: 'string', etcd: 'any', secret: 'string', name: 'string' },
