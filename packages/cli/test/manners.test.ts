@@ -8,25 +8,27 @@ import { run, start } from '../../../testing/processes.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
 import { STOWAGE } from '../../../testing/stowage.js'
 import { noise } from '../../../testing/trees.js'
+import { createProgram } from '../src/program.js'
 import { HELLO, shell } from './shell.js'
 
 const started = (path, ...args) =>
   start(process.execPath, [STOWAGE, '--repo', path, ...args], { stdio: 'pipe' })
 
 it('has help with an example for every command', async () => {
-  const { text } = await shell()
-  const commandsIn = (help) =>
-    [...(help.split('\nCommands:\n')[1] ?? '').split('\n\n')[0].matchAll(/^ {2}(?!help)(\w+)/gm)].map(
-      ([, name]) => name,
-    )
-  const due = commandsIn(await text('--help'))
-  expect(due).toEqual('init add cat ls get block pin dag config stat gc verify migrate convert ds'.split(' '))
+  const due = [...createProgram().commands]
+  expect(due.map((command) => command.name()).join(' ')).toBe(
+    'init add cat ls get block pin dag config stat gc verify migrate convert ds serve cluster',
+  )
   for (const command of due) {
-    const help = await text(`${command} --help`)
+    let help = ''
+    command.configureOutput({ writeOut: (text) => (help += text) }).outputHelp()
     expect(help).toMatch(/\nExamples:\n {2}.*stowage /)
-    due.push(...commandsIn(help).map((inner) => `${command} ${inner}`))
+    due.push(...command.commands)
   }
-  expect(due).toContain('dag export')
+  expect(due.map((command) => `${command.parent.name()} ${command.name()}`)).toContain('dag export')
+  expect(await (await shell()).text('cluster pin add --help')).toMatch(
+    /\nExamples:\n {2}stowage cluster pin add /,
+  )
 })
 
 it.each([

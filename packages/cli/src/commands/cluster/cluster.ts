@@ -70,11 +70,21 @@ function peerCommands(cluster: Command, { output }: Session, remote: Remote): vo
       await output.result(peer, ...(at === 0 ? [header as string] : []), lines[at] as string)
   }
 
-  define(cluster, 'id', 'Show the peer that is asked.').action(() =>
+  define(cluster, 'id', 'Show the peer that is asked.', 'stowage cluster id --api 9094').action(() =>
     remote(async (client) => list([await client.one('GET /id')])),
   )
-  const peers = define(cluster, 'peers', 'List and remove peers. One joins by being started.')
-  define(peers, 'ls', 'List the peers, with their pins and free space as they last told them.').action(() =>
+  const peers = define(
+    cluster,
+    'peers',
+    'List and remove peers. One joins by being started.',
+    'stowage cluster peers ls',
+  )
+  define(
+    peers,
+    'ls',
+    'List the peers, with their pins and free space as they last told them.',
+    'stowage cluster peers ls --json',
+  ).action(() =>
     remote(async (client) => {
       const all: IdJson[] = []
       for await (const peer of client.many<IdJson>('GET /peers')) all.push(peer)
@@ -85,6 +95,7 @@ function peerCommands(cluster: Command, { output }: Session, remote: Remote): vo
     peers,
     'rm <peer>',
     'Remove a peer, by id or name. If it is running, it hands its pins over and then stops.',
+    'stowage cluster peers rm peer2',
   ).action((peer: string) =>
     remote(async (client) => {
       await client.one(`DELETE /peers/${encodeURIComponent(peer)}`)
@@ -94,7 +105,7 @@ function peerCommands(cluster: Command, { output }: Session, remote: Remote): vo
 }
 
 function upkeepCommands(cluster: Command, { output, signal }: Session, remote: Remote): void {
-  define(cluster, 'gc', 'Remove the blocks that nothing pins, on every peer.')
+  define(cluster, 'gc', 'Remove the blocks that nothing pins, on every peer.', 'stowage cluster gc')
     .option('--local', 'only on the peer that is asked')
     .action(({ local }: { local?: boolean }) =>
       remote(async (client) => {

@@ -120,7 +120,7 @@ export function pinCommands(cluster: Command, session: Session, remote: Remote):
       })
     })
 
-  const pin = define(cluster, 'pin', "Add, list and remove the cluster's pins.")
+  const pin = define(cluster, 'pin', "Add, list and remove the cluster's pins.", 'stowage cluster pin ls')
   withPinFlags(
     define(
       pin,
@@ -144,7 +144,12 @@ export function pinCommands(cluster: Command, session: Session, remote: Remote):
       }),
     )
 
-  define(pin, 'rm [paths...]', 'Remove pins. The blocks go with the next gc.').action((paths: string[]) =>
+  define(
+    pin,
+    'rm [paths...]',
+    'Remove pins. The blocks go with the next gc.',
+    'stowage cluster pin rm CID',
+  ).action((paths: string[]) =>
     remote(async (client) => {
       output.outlastsPipe = true
       for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
@@ -154,7 +159,7 @@ export function pinCommands(cluster: Command, session: Session, remote: Remote):
     }),
   )
 
-  define(pin, 'ls [cid]', 'List the pins, as they were asked for.')
+  define(pin, 'ls [cid]', 'List the pins, as they were asked for.', 'stowage cluster pin ls -q')
     .option('-q, --quiet', 'print only the CIDs')
     .action((cid: string | undefined, { quiet }: { quiet?: boolean }) =>
       remote(async (client) => {

@@ -34,6 +34,7 @@ export function statusCommands(cluster: Command, { output }: Session, remote: Re
     cluster,
     'recover [cid]',
     'Retry failed pins, and fetch blocks that peers have lost. For one CID, it also hashes every block.',
+    'stowage cluster recover CID',
   )
     .option('--local', 'only on the peer that is asked')
     .action((cid: string | undefined, flags: { local?: boolean }) =>
