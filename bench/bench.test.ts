@@ -27,9 +27,15 @@ it('has targets that name contenders of their own case', () => {
 
 it('runs every case at a tiny scale, and leaves nothing behind', { timeout: 600_000 }, async () => {
   const folder = tempFolder()
-  const { stdout } = await bench('--repeats=1', '--scale=0.002', `--folder=${folder}`)
+  // These mostly sleep, so they run beside the others.
+  const sleepy = ['slow-disk', 'cluster-pins']
+  const others = CASES.map(({ name }) => name).filter((name) => !sleepy.includes(name))
+  const runs = await Promise.all(
+    [sleepy, others].map((names) => bench('--repeats=1', '--scale=0.002', `--folder=${folder}`, ...names)),
+  )
+  const stdout = runs.map(({ stdout }) => stdout).join('')
   for (const { title } of CASES) expect(stdout).toContain(title)
-  expect(stdout).toMatch(/Targets: \d+ met, \d+ missed/)
+  for (const { stdout } of runs) expect(stdout).toMatch(/Targets: \d+ met, \d+ missed/)
   expect(stdout).not.toContain('NaN')
   expect(readdirSync(folder)).toEqual([])
 })
