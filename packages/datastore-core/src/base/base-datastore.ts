@@ -30,6 +30,7 @@ import { abortError, onAbort } from './abort.js'
 import { checkTtl, misfit, toKey, toValue } from './arguments.js'
 import { type Action, CallRunner } from './call-runner.js'
 import { ChangeFeed } from './change-feed.js'
+import { onEach } from './concurrency.js'
 import { codeOf, describeKey, notFound, unlessAbsent } from './failure.js'
 import { inGroups } from './groups.js'
 import { type Grouping, internalsOf } from './internals.js'
@@ -89,6 +90,10 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
       readMany: (keys, options) =>
         this.#run.read(GET, keys, options, (options) =>
           this.#reader(options)(keys.map((key) => this.#key(key))),
+        ),
+      sizeMany: (keys, options) =>
+        this.#run.read(GET, keys, options, (options) =>
+          onEach(keys, (key) => this._getSize(this.#key(key), options)),
         ),
       writesEnded: () => this.#run.writesEnded(),
     })

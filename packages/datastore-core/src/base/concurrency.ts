@@ -29,8 +29,16 @@ export async function mapConcurrently<In, Out>(
 }
 
 /** Acts on every item at once, even if some fail, and then rejects with the first failure. */
-export async function onEach<In, Out>(items: Iterable<In>, act: (item: In) => Promise<Out>): Promise<Out[]> {
-  const results = await Promise.allSettled(Array.from(items, async (item) => act(item)))
+export async function onEach<In, Out>(items: Iterable<In>, act: (item: In) => Awaitable<Out>): Promise<Out[]> {
+  // An async function would do, at three more steps for each item.
+  const begin = (item: In): Awaitable<Out> => {
+    try {
+      return act(item)
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+  const results = await Promise.allSettled(Array.from(items, begin))
   return results.map((result) => {
     if (result.status === 'rejected') throw result.reason
     return result.value

@@ -9,6 +9,8 @@ export interface Internals {
   readonly grouping: Grouping
   /** Like `getMany`, but an absent key gives `undefined` rather than end the read. */
   readMany(keys: Key[], options: AbortOptions): Promise<Array<Uint8Array | undefined>>
+  /** The same for `getSize`. */
+  sizeMany(keys: Key[], options: AbortOptions): Promise<Array<number | undefined>>
   /** Like `batch`, but it copies no value, so it is only for values that nobody changes any more. */
   borrowingBatch(): Batch
   /** Resolves when the writes begun so far have really ended, aborted ones included. */

@@ -1,4 +1,5 @@
 import type { AbortOptions, Datastore, Key } from '@stowage/interface-datastore'
+import { onEach } from './concurrency.js'
 import { unlessAbsent } from './failure.js'
 import { internalsOf } from './internals.js'
 
@@ -19,4 +20,16 @@ export async function readMany(
     if (values.length < keys.length) values.push(undefined)
   }
   return values
+}
+
+/** The same for their sizes, all asked for at once. */
+export function sizeMany(
+  store: Datastore,
+  keys: Key[],
+  options: AbortOptions,
+): Promise<Array<number | undefined>> {
+  return (
+    internalsOf.get(store)?.sizeMany(keys, options) ??
+    onEach(keys, (key) => unlessAbsent(() => store.getSize(key, options)))
+  )
 }

@@ -11,7 +11,7 @@ const CORES = availableParallelism()
 const MAX_THREADS = 4
 /** One thread stays free for reads. */
 const MAX_WRITING_THREADS = MAX_THREADS - 1
-/** Writes that do not flush keep a core busy, and more of them than cores would only hold up the application. */
+/** Writes that do not wait keep a core busy, and more of them than cores would only hold up the application. */
 const MAX_BUSY_THREADS = Math.min(MAX_WRITING_THREADS, CORES)
 /** Another thread costs memory and a slow start, so there is none until a job has waited this many milliseconds. */
 const PATIENCE = 2
@@ -22,7 +22,9 @@ const MAX_READS_IN_LINE = 4
 type QueuedJob = Job & { queued: number }
 
 const READS = ['read', 'size', 'stat', 'list']
-const flushes = (call: Call): boolean => call.op.startsWith('flush') || (call.op === 'write' && call.flush)
+/** Whether a call waits for the disk. A delete may have to read the file's inode, and to discard its blocks. */
+const waits = (call: Call): boolean =>
+  call.op.startsWith('flush') || call.op === 'unlink' || (call.op === 'write' && call.flush)
 
 /**
  * The real disk, reached through a few worker threads that start on demand and keep no process alive.
@@ -40,8 +42,8 @@ class ThreadedDisk implements Disk {
   #outcomesOf(calls: readonly Call[]): Promise<unknown[]> {
     const [first] = calls
     if (first?.op === 'flushAll' && calls.length === 1) return Promise.all([syncfs(first.path, first.files)])
-    if (!calls.some(flushes)) return this.#enqueue(calls, first !== undefined && !READS.includes(first.op))
-    // Flushes side by side share the file system's journal commits.
+    if (!calls.some(waits)) return this.#enqueue(calls, first !== undefined && !READS.includes(first.op))
+    // Side by side their waits overlap, and flushes share the file system's journal commits.
     const shares = [...slices(calls, Math.ceil(calls.length / MAX_WRITING_THREADS))]
     return Promise.all(shares.map((share) => this.#enqueue(share, true))).then((parts) => parts.flat())
   }
@@ -61,7 +63,7 @@ class ThreadedDisk implements Disk {
     for (let at = 0; at < this.#queue.length; ) {
       const job = this.#queue[at] as QueuedJob
       if (job.writes)
-        holdsWrites ||= writing >= (job.calls.some(flushes) ? MAX_WRITING_THREADS : MAX_BUSY_THREADS)
+        holdsWrites ||= writing >= (job.calls.some(waits) ? MAX_WRITING_THREADS : MAX_BUSY_THREADS)
       if (job.writes && holdsWrites) {
         at++
         continue

@@ -6,7 +6,7 @@ import { threadedDisk } from '../disk/threaded-disk.js'
 import { tolerant } from '../disk/tolerant-disk.js'
 
 /** Below this, flushing each file is as quick as flushing the whole file system. */
-const MIN_FILES_FOR_SYNCFS = 16
+const MIN_FILES_FOR_SYNCFS = 8
 const FLUSHES_AT_ONCE = 256
 
 export interface FolderOptions {

@@ -1,4 +1,4 @@
-import { Pace, throwIfAborted } from '@stowage/datastore-core/internal'
+import { onEach, Pace, sizeMany, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key, type Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { isInline, keyOf } from '../block-keys.js'
@@ -63,66 +63,87 @@ export class Dag {
    * checked against its hash, since damage could hide some. Of a leaf, only that it is there.
    */
   async *walk(roots: Source<Place[]>, options: WalkOptions): AsyncGenerator<Step[]> {
-    const { visits = new Visits(), signal } = options
+    const { visits = new Visits(), signal, checksLeaves = true, before } = options
     const pace = new Pace()
     for await (const due of roots) {
       while (due.length > 0) {
         throwIfAborted(signal)
-        const steps: Array<Promise<Step>> = []
+        const steps: Step[] = []
         for (let reads = 0; due.length > 0 && reads < MAX_READS && steps.length < MAX_LEAVES; ) {
           const place = due.pop() as Place
           if (this.links.isLeaf(place.cid) || options.knownLeaves?.has(place.cid.bytes)) place.depth = 0
           if (!visits.isNew(place.cid, place.depth, place.root)) continue
           if (place.depth > 0) reads++
-          steps.push(this.#visit(place, due, options))
+          steps.push(place)
         }
-        yield await Promise.all(steps)
+        const waits = before === undefined ? [] : steps.map(before).filter((wait) => wait !== undefined)
+        if (waits.length > 0) await Promise.all(waits)
+
+        const nodes = steps.filter(({ depth }) => depth > 0)
+        const leaves = checksLeaves ? steps.filter(({ depth, cid }) => depth <= 0 && !isInline(cid)) : []
+        const [contents] = await Promise.all([
+          Promise.all(nodes.map((node) => this.#read(node, { signal }).catch(unreadable(node)))),
+          this.#lookFor(leaves, { signal }),
+        ])
+        for (const [at, bytes] of contents.entries()) {
+          if (bytes !== undefined) this.#follow(nodes[at] as Step, bytes, due)
+          // One large directory takes milliseconds to decode.
+          if (pace.isDue) await pace.breathe()
+        }
+        yield steps
         if (pace.isDue) await pace.breathe()
       }
     }
   }
 
-  async #visit(
-    step: Step,
-    due: Place[],
-    { signal, checksLeaves = true, before }: WalkOptions,
-  ): Promise<Step> {
-    const wait = before?.(step)
-    if (wait !== undefined) await wait
-    try {
-      if (step.depth > 0) step.fault = await this.#follow(step, due, { signal })
-      else if (checksLeaves) step.fault = await this.#lookFor(step.cid, { signal })
-    } catch (cause) {
-      if (!hasCode(cause, 'ERR_GET_FAILED')) throw cause
-      step.fault = { problem: 'unreadable', cause }
-    }
-    return step
-  }
-
-  async #follow(
-    { cid, root, depth }: Place,
-    due: Place[],
-    options: AbortOptions,
-  ): Promise<Fault | undefined> {
+  /** Gives a node's bytes, or notes its fault. */
+  async #read(node: Step, options: AbortOptions): Promise<Uint8Array | undefined> {
+    const { cid } = node
     const bytes = isInline(cid)
       ? cid.multihash.digest
       : await unlessMissing(this.#blocks.get(keyOf(cid), options))
-    if (bytes === undefined) return { problem: 'missing' }
-    if ((await this.hashes.match(cid.multihash, bytes)) === false) return { problem: 'damaged' }
+    if (bytes === undefined) node.fault = { problem: 'missing' }
+    else if ((await this.hashes.match(cid.multihash, bytes)) === false) node.fault = { problem: 'damaged' }
+    return node.fault === undefined ? bytes : undefined
+  }
+
+  #follow(node: Step, bytes: Uint8Array, due: Place[]): void {
+    const { cid, root, depth } = node
     try {
       for (const link of this.links.of(cid, bytes)) due.push({ cid: link, root, depth: depth - 1 })
-      return undefined
     } catch (cause) {
-      return { problem: 'undecodable', cause }
+      node.fault = { problem: 'undecodable', cause }
     }
   }
 
-  async #lookFor(cid: CID, options: AbortOptions): Promise<Fault | undefined> {
-    if (isInline(cid)) return undefined
-    const key = keyOf(cid)
-    const size = await unlessMissing(this.#blocks.getSize(key, options))
-    if (size !== undefined)
-      return this.hashes.isHollow(cid.multihash, size) ? { problem: 'damaged' } : undefined
-    return (await this.#datastore.has(FILESTORE.child(key), options)) ? undefined : { problem: 'missing' }
+  /** Notes the faults of leaves. */
+  async #lookFor(leaves: Step[], options: AbortOptions): Promise<void> {
+    if (leaves.length === 0) return
+    const keys = leaves.map(({ cid }) => keyOf(cid))
+    try {
+      const absent: Step[] = []
+      const sizes = await sizeMany(this.#blocks, keys, options)
+      for (const [at, leaf] of leaves.entries()) {
+        const size = sizes[at]
+        if (size === undefined) absent.push(leaf)
+        else if (this.hashes.isHollow(leaf.cid.multihash, size)) leaf.fault = { problem: 'damaged' }
+      }
+      await onEach(absent, async (leaf) => {
+        const isElsewhere = await this.#datastore.has(FILESTORE.child(keyOf(leaf.cid)), options)
+        if (!isElsewhere) leaf.fault = { problem: 'missing' }
+      })
+    } catch (error) {
+      // Only a call for each can tell whose failure it was.
+      if (leaves.length === 1 || !hasCode(error, 'ERR_GET_FAILED')) unreadable(leaves[0] as Step)(error)
+      else await onEach(leaves, (leaf) => this.#lookFor([leaf], options))
+    }
+  }
+}
+
+/** Notes a failed read as a step's fault, and throws any other error. */
+function unreadable(step: Step): (cause: unknown) => undefined {
+  return (cause) => {
+    if (!hasCode(cause, 'ERR_GET_FAILED')) throw cause
+    step.fault = { problem: 'unreadable', cause }
   }
 }

@@ -1,4 +1,4 @@
-import { checkCall } from '@stowage/datastore-core/internal'
+import { checkCall, overlap } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key, supports } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { cidOf, isInline } from '../block-keys.js'
@@ -11,6 +11,9 @@ import { checkBytes } from '../options.js'
 import { oldestFirst } from './oldest-first.js'
 import { mark } from './roots.js'
 import { type Keeps, readyToSweep, sweep } from './sweep.js'
+
+/** One is deleted while the other is flushed. A write waits for both, so there are no more. */
+const GROUPS_AT_ONCE = 2
 
 export interface GcProgress {
   /** `'mark'` finds what to keep, and `'sweep'` removes the rest. */
@@ -30,7 +33,7 @@ export interface GcOptions extends AbortOptions {
   onProgress?(progress: GcProgress): void
 }
 
-/** Removes the blocks that nothing keeps, a group at a time as it is iterated. */
+/** Removes the blocks that nothing keeps, in groups, as it is iterated. */
 export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGenerator<{ cid: CID }> {
   const options = checkCall('gc', given, {
     dryRun: 'boolean',
@@ -63,8 +66,9 @@ export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGene
         keeps,
         options,
       )
-    for await (const group of groups) {
-      const removed = dryRun ? group : await sweep(repo, group, keeps, options)
+    const remove = async (group: Key[]): Promise<Key[]> =>
+      dryRun ? group : await sweep(repo, group, keeps, options)
+    for await (const removed of overlap(() => groups, remove, GROUPS_AT_ONCE)) {
       report({ removed: progress.removed + removed.length })
       for (const key of removed) yield { cid: cidOf(key) as CID }
     }
