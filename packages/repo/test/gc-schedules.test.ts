@@ -74,7 +74,7 @@ async function faultIn(seed) {
       const chosen = [0, 1, 2, 3].map((n) => [pick([tasks[0], ...tasks]), ROOTS[(first + n) % ROOTS.length]])
       const results = await Promise.allSettled(chosen.map(([task, root]) => pause().then(() => task(root))))
       const failure = results.find(({ reason }) => reason)
-      if (failure !== undefined) return failure.reason.message
+      if (failure !== undefined) return failure.reason.stack
       if (random() < 0.3) await repo.close().then(() => repo.open())
       const [kept, there] = [live(), await stored(repo)]
       if (kept.some((hash) => !there.includes(hash))) return 'a pinned block is lost'
@@ -107,5 +107,5 @@ it.each([
   ['the wait for marks and pins', 'walksEnded', async () => {}],
 ])('finds a fault without %s', async (_, method, replacement) => {
   vi.spyOn(Keeper.prototype, method).mockImplementation(replacement)
-  expect(await firstFault(3000)).toBeDefined()
+  expect(await firstFault(3000)).toMatch(/a pinned block is lost|BrokenDagError/)
 })

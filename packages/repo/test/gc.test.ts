@@ -268,7 +268,8 @@ describe('a run', () => {
     await expect(collected(repo, { signal: stop.signal, onProgress })).rejects.toMatchObject({
       code: 'ERR_ABORTED',
     })
-    expect(await stored(repo)).toHaveLength(when === 'mark' ? 1005 : 755)
+    // Two groups of 250 are under way at once.
+    expect(await stored(repo)).toHaveLength(when === 'mark' ? 1005 : 505)
   })
 
   it('that is abandoned holds up nothing, and cannot go on in a later opening', async () => {
@@ -277,13 +278,20 @@ describe('a run', () => {
     await putAll(repo, blocks)
     const run = repo.gc({ targetSize: 0 })[Symbol.asyncIterator]()
     await run.next()
+    await expect.poll(() => stored(repo)).toHaveLength(100)
     await repo.pins.rm((await pinned(repo, tree('a'))).cid, { free: true })
-    expect(await collected(repo)).toHaveLength(350)
+    expect(await collected(repo)).toHaveLength(100)
     await repo.close()
     await repo.open()
     await putAll(repo, blocks)
     await expect(all({ [Symbol.asyncIterator]: () => run })).rejects.toMatchObject({ code: 'ERR_NOT_OPEN' })
     expect(await stored(repo)).toHaveLength(600)
+  })
+
+  it('with a target size that only pinned blocks exceed removes nothing', async () => {
+    const { repo } = await watched()
+    await pinned(repo, tree('a'))
+    expect(await collected(repo, { targetSize: 0 })).toEqual([])
   })
 
   it('with a target size removes the oldest unpinned blocks, and no more', async () => {

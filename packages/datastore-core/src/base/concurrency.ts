@@ -29,7 +29,10 @@ export async function mapConcurrently<In, Out>(
 }
 
 /** Acts on every item at once, even if some fail, and then rejects with the first failure. */
-export async function onEach<In, Out>(items: Iterable<In>, act: (item: In) => Awaitable<Out>): Promise<Out[]> {
+export async function onEach<In, Out>(
+  items: Iterable<In>,
+  act: (item: In) => Awaitable<Out>,
+): Promise<Out[]> {
   // An async function would do, at three more steps for each item.
   const begin = (item: In): Awaitable<Out> => {
     try {

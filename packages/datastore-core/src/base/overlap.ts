@@ -30,7 +30,7 @@ export async function* overlap<In, Out>(
         result.catch(ignore)
         running.push(result)
       }
-      if (group.length === 0 || running.length >= width) yield await (running.shift() as Promise<Out>)
+      if (running.length >= (group.length === 0 ? 1 : width)) yield await (running.shift() as Promise<Out>)
     }
     while (running.length > 0) yield await (running.shift() as Promise<Out>)
     if (sourceFailure !== undefined) throw sourceFailure.error
