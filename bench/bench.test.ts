@@ -1,6 +1,7 @@
 import { readdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, it } from 'vitest'
+import { describeWithEtcd } from '../testing/etcd.js'
 import { tempFolder } from '../testing/folders.js'
 import { run } from '../testing/processes.js'
 import { CASES } from './cases.js'
@@ -38,6 +39,19 @@ it('runs every case at a tiny scale, and leaves nothing behind', { timeout: 600_
   for (const { stdout } of runs) expect(stdout).toMatch(/Targets: \d+ met, \d+ missed/)
   expect(stdout).not.toContain('NaN')
   expect(readdirSync(folder)).toEqual([])
+})
+
+describeWithEtcd('a benchmark that is killed', () => {
+  it('ends its servers and removes its files', async () => {
+    const folder = tempFolder()
+    const running = bench('--scale=0.002', `--folder=${folder}`, 'cluster-pins')
+    const hasEtcd = async () => (await run('ps', ['-Awwo', 'args'])).stdout.includes(`data-dir=${folder}`)
+    await expect.poll(hasEtcd, { timeout: 50_000 }).toBe(true)
+    running.child.kill()
+    await expect(running).rejects.toMatchObject({ code: 130 })
+    await expect.poll(hasEtcd).toBe(false)
+    expect(readdirSync(folder)).toEqual([])
+  })
 })
 
 it('names a case that does not exist', async () => {

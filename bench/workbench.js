@@ -1,7 +1,8 @@
-import { execFile, spawnSync } from 'node:child_process'
+import { spawn, spawnSync } from 'node:child_process'
+import { once } from 'node:events'
 import { mkdtempSync, readdirSync, rmSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
-import { promisify } from 'node:util'
+import { text } from 'node:stream/consumers'
 import { STORES } from './cases.js'
 import { SLOW_DISK } from './programs.js'
 
@@ -56,11 +57,33 @@ export class Workbench {
     })
     const [command, ...args] = [...(work.slow ? SLOW_DISK : []), work.node ?? process.execPath, '--expose-gc']
     spawnSync('sync')
-    const { stdout } = await promisify(execFile)(
-      command,
-      [...args, join(import.meta.dirname, 'sample.js'), task],
-      { signal: this.#signal },
-    )
-    return JSON.parse(stdout)
+    const sample = join(import.meta.dirname, 'sample.js')
+    return JSON.parse(await outputOf(command, [...args, sample, task], this.#signal))
+  }
+}
+
+/** Runs a program in a process group of its own, so that an abort also ends the servers that it has started. */
+async function outputOf(command, args, signal) {
+  signal.throwIfAborted()
+  const child = spawn(command, args, { detached: true, stdio: ['ignore', 'pipe', 'pipe'] })
+  const endGroup = () => {
+    try {
+      if (child.pid !== undefined) process.kill(-child.pid, 'SIGKILL')
+    } catch (error) {
+      if (error.code !== 'ESRCH') throw error
+    }
+  }
+  signal.addEventListener('abort', endGroup)
+  child.once('exit', endGroup)
+  try {
+    const [stdout, stderr, [code]] = await Promise.all([
+      text(child.stdout),
+      text(child.stderr),
+      once(child, 'close'),
+    ])
+    if (code !== 0) throw new Error(`A sample failed: ${args.at(-1)}\n${stderr}`)
+    return stdout
+  } finally {
+    signal.removeEventListener('abort', endGroup)
   }
 }

@@ -4,7 +4,7 @@ import { parseArgs } from 'node:util'
 
 /**
  * Runs a command that works in a temporary folder under `--folder`. `defaults` names its other options, `check`
- * turns them into settings or throws, and `main` gets those with a signal that Ctrl-C aborts.
+ * turns them into settings or throws, and `main` gets those with a signal that Ctrl-C or `kill` aborts.
  */
 export async function runCommand({ usage, defaults, check, main }) {
   let settings
@@ -24,7 +24,7 @@ export async function runCommand({ usage, defaults, check, main }) {
   }
 
   const interruption = new AbortController()
-  process.on('SIGINT', () => interruption.abort())
+  for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(name, () => interruption.abort())
   try {
     await main(settings, interruption.signal)
   } catch (error) {
