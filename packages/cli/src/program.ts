@@ -38,7 +38,7 @@ export async function run(args: string[], output: Output, signal: AbortSignal): 
 export function createProgram(output: Output, signal: AbortSignal): Command {
   const program = new Command('stowage')
     .description('Files, pins and blocks in an IPFS repo that Kubo also opens.')
-    .version(createRequire(import.meta.url)('../package.json').version)
+    .version(createRequire(import.meta.url)('#manifest').version)
     .option('--repo <path>', 'the repo (default: IPFS_PATH, or else ~/.ipfs)')
     .option('--json', 'print each result as a line of JSON')
     .addOption(new Option('--offline').hideHelp())

@@ -5,6 +5,8 @@ import { fingerprint, restore, SimulatedDisk } from '../../../testing/simulated-
 import { threadedDisk } from '../../datastore-flatfs/dist/disk/threaded-disk.js'
 import { Repo } from '../src/index.js'
 
+// The separate modules, among which the seam can be reached.
+vi.mock('@stowage/datastore-flatfs', () => import('../../datastore-flatfs/dist/index.js'))
 vi.setConfig({ testTimeout: 240_000 })
 
 /**

@@ -39,7 +39,7 @@ export function serveRest(operations: Operations): Listener {
 function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
   const { app } = listener
   const { roster, membership, colleagues } = parts
-  const { version } = createRequire(import.meta.url)('../../package.json')
+  const { version } = createRequire(import.meta.url)('#manifest')
   const show = (member: Member): object => idJson(member, roster, version)
   app.get('/version', async () => ({ version }))
   app.get(
