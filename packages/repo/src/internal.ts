@@ -1,4 +1,5 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
+export type { SharedBuffers } from '@stowage/datastore-flatfs/internal'
 export { cidOf, isInline, keyOf, toCid } from './block-keys.js'
 export { formatBytes, parseBytes } from './config/byte-size.js'
 export { parseConfig } from './config/config-file.js'
@@ -17,3 +18,4 @@ export { CLUSTER_NAME, isClusterName } from './pins/pin-format.js'
 export { KNOWN_LEAVES, wantedPin } from './pins/pin-options.js'
 export { isPinned } from './pins/pins.js'
 export { encodingOf } from './root-files.js'
+export { sharedBuffersFor } from './stores/own-stores.js'

@@ -1,13 +1,13 @@
 import { kindOf, Pace, slices, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hold, PinOptions, Pins, Repo } from '@stowage/repo'
-import { ByteMap, KNOWN_LEAVES, wantedPin } from '@stowage/repo/internal'
+import { ByteMap, KNOWN_LEAVES, openingOf, sharedBuffersFor, wantedPin } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
+import { LeafBuffers } from './leaf-buffers.js'
 
 /** Enough to fill the groups that flatfs writes at once, and the next ones. */
 const MAX_BYTES_IN_FLIGHT = 48 * 1024 * 1024
 const MAX_BLOCKS_IN_FLIGHT = 1024
-const MIN_SPARE_BYTES = 32 * 1024
 const PINS_AT_ONCE = 256
 
 export interface StoreOptions extends AbortOptions {
@@ -35,8 +35,7 @@ export class BlockSink {
   readonly #leaves = new ByteMap()
   readonly #inFlight: Array<{ ended: Promise<void>; isOver: boolean }> = []
   readonly #pace = new Pace()
-  readonly #lent = new WeakSet<Uint8Array>()
-  #spares: Uint8Array[] = []
+  readonly #buffers = new LeafBuffers()
   #bytes = 0
   #failure: { error: unknown } | undefined
 
@@ -54,12 +53,11 @@ export class BlockSink {
     this.#hold = options.hold ?? repo?.hold()
   }
 
-  /** A buffer for a block. It is used again once that is stored: new ones would keep the garbage collector busy. */
-  allocate(length: number): Uint8Array {
-    if (length < MIN_SPARE_BYTES) return new Uint8Array(length)
-    const buffer = (this.#spares[0]?.length === length && this.#spares.pop()) || new Uint8Array(length)
-    this.#lent.add(buffer)
-    return buffer
+  /** Some parts as the bytes of a leaf, which last until it is stored. With `mayShare`, they may be in shared memory. */
+  join(parts: readonly Uint8Array[], mayShare: boolean): Uint8Array {
+    this.#check()
+    const store = mayShare && this.#repo !== undefined && openingOf(this.#repo.blocks).stores.blocks
+    return this.#buffers.join(parts, store ? sharedBuffersFor(store) : undefined)
   }
 
   /** Resolves once there is room for the next block. The bytes must be those of the CID, and stay unchanged. */
@@ -70,7 +68,7 @@ export class BlockSink {
     const end = (): void => {
       put.isOver = true
       this.#bytes -= bytes.length
-      if (this.#lent.has(bytes)) this.#spare(bytes)
+      this.#buffers.release(bytes)
       for (; this.#inFlight[0]?.isOver; this.#inFlight.shift()) if (this.#failure === undefined) this.stored++
     }
     const fail = (error: unknown): void => {
@@ -110,13 +108,11 @@ export class BlockSink {
   }
 
   async end(): Promise<void> {
+    // From here on, a leaf's buffer may be another call's.
+    this.#failure ??= { error: new Error('the call has ended') }
     await Promise.all(this.#inFlight.map(({ ended }) => ended))
+    this.#buffers.end()
     if (this.#hold !== this.#options.hold) this.#hold?.release()
-  }
-
-  #spare(buffer: Uint8Array): void {
-    if (this.#spares[0]?.length !== buffer.length) this.#spares = []
-    this.#spares.push(buffer)
   }
 
   #check(): void {

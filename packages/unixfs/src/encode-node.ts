@@ -52,9 +52,7 @@ function encodeTime({ secs, nsecs }: Mtime): number[] {
 }
 
 /** What comes before and after a node's `data`, less its links. */
-export type Envelope = [before: number[], after: number[]]
-
-export function envelopeOf(node: Node): Envelope {
+export function envelopeOf(node: Node): [before: number[], after: number[]] {
   const { kind, data = NOTHING, sizes = [], fanout, mode, mtime } = node
   const before = [...numberField(1, KINDS[kind]), ...(data.length > 0 ? bytesStart(2, data.length) : [])]
   const after = [

@@ -38,6 +38,8 @@ export interface Format {
   shardThreshold: number
 }
 
+export const isBuiltIn = (hasher: Hasher): boolean => hasher === sha256 || hasher === sha512
+
 export function formatOf(options: FormatOptions): Format {
   const { profile = 'unixfs-v0-2015', hash = 'sha2-256', shardThreshold = SHARD_THRESHOLD } = options
   const defaults = choice('profile', PROFILES, profile)

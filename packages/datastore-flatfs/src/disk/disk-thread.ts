@@ -1,5 +1,6 @@
 import { Worker } from 'node:worker_threads'
 import type { Call } from './disk.js'
+import { copyToShared, sharedBuffers } from './shared-buffers.js'
 import { systemCalls } from './system-calls.js'
 
 const IDLE_LIFETIME = 10_000
@@ -99,7 +100,7 @@ export class DiskThread {
     const copies: ArrayBuffer[] = []
     let used = 0
     const packed = calls.map((call): Call => {
-      if (call.op !== 'write') return call
+      if (call.op !== 'write' || sharedBuffers.owns(call.bytes)) return call
       const { length } = call.bytes
       if (length === 0 || used + length > TRAY_BYTES) {
         const bytes = new Uint8Array(call.bytes)
@@ -107,9 +108,7 @@ export class DiskThread {
         return { ...call, bytes }
       }
       this.#tray ??= Buffer.from(new SharedArrayBuffer(TRAY_BYTES))
-      // `set` copies into shared memory a word or a byte at a time, and `fill` in one go.
-      this.#tray.fill(call.bytes, used, used + length)
-      used += length
+      used = copyToShared(call.bytes, this.#tray, used)
       return { ...call, bytes: new Uint8Array(this.#tray.buffer, used - length, length) }
     })
     return [packed, copies]

@@ -10,6 +10,8 @@ export const HAS_FOLDERS: typeof inNode.HAS_FOLDERS = false
 
 export const isFlatfs: typeof inNode.isFlatfs = (_store): _store is never => false
 
+export const sharedBuffersFor: typeof inNode.sharedBuffersFor = () => undefined
+
 /** Those of browser-level have lower ones. */
 const OWN_VERSION = 1000
 

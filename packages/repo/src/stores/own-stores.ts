@@ -1,6 +1,7 @@
 // The stores of a repo that is given none: those on disk that Kubo has.
 import { join } from 'node:path'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
+import { type SharedBuffers, sharedBuffers } from '@stowage/datastore-flatfs/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import type { Datastore } from '@stowage/interface-datastore'
 import { hasCode } from '../errors.js'
@@ -22,6 +23,10 @@ const FILE_STORES = {
 export const HAS_FOLDERS: boolean = true
 
 export const isFlatfs = (store: Datastore): store is FlatfsDatastore => store instanceof FlatfsDatastore
+
+/** Other stores may refuse shared memory, and would gain nothing by it. */
+export const sharedBuffersFor = (store: Datastore): SharedBuffers | undefined =>
+  isFlatfs(store) ? sharedBuffers : undefined
 
 export const hasOwnRoot: (path: string) => Promise<boolean> = hasRepoFolder
 

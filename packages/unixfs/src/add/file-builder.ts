@@ -1,6 +1,6 @@
 import { balanced, flat, trickle } from 'ipfs-unixfs-importer/layout'
-import { type Envelope, envelopeOf } from '../encode-node.js'
-import { choice, whole } from '../format.js'
+import { envelopeOf } from '../encode-node.js'
+import { choice, isBuiltIn, whole } from '../format.js'
 import { hasMetadata, type Metadata } from '../metadata.js'
 import { DAG_PB, NOTHING, RAW, sum } from '../node-format.js'
 import type { NodeWriter, Target } from '../node-writer.js'
@@ -27,6 +27,8 @@ export interface BuiltFile extends Target {
 interface Part {
   store(metadata?: Metadata): Promise<BuiltFile>
 }
+
+type Envelope = [before: Uint8Array, after: Uint8Array]
 
 /** The layouts only arrange what they are given, whatever its type. */
 type Layout = (leaves: AsyncIterable<Part>, join: (parts: Part[]) => Promise<Part>) => Promise<Part>
@@ -84,10 +86,8 @@ export class FileBuilder {
   #leaf(chunk: Uint8Array, isRaw: boolean): Part {
     const size = chunk.length
     const [before, after] = isRaw ? [NOTHING, NOTHING] : this.#envelopeOf(chunk)
-    const bytes = this.#writer.sink.allocate(before.length + size + after.length)
-    bytes.set(before)
-    bytes.set(chunk, before.length)
-    bytes.set(after, before.length + size)
+    // A caller's hasher may use Web Crypto, which refuses shared memory.
+    const bytes = this.#writer.sink.join([before, chunk, after], isBuiltIn(this.#writer.format.hasher))
     return {
       store: async (metadata = {}) => {
         const target = !hasMetadata(metadata)
@@ -104,11 +104,10 @@ export class FileBuilder {
 
   /** It depends on a chunk's size alone, which seldom changes. */
   #envelopeOf(data: Uint8Array): Envelope {
-    if (this.#envelope?.size !== data.length)
-      this.#envelope = {
-        size: data.length,
-        parts: envelopeOf({ kind: this.#isTrickle ? 'RAW' : 'FILE', data }),
-      }
+    if (this.#envelope?.size !== data.length) {
+      const [before, after] = envelopeOf({ kind: this.#isTrickle ? 'RAW' : 'FILE', data })
+      this.#envelope = { size: data.length, parts: [new Uint8Array(before), new Uint8Array(after)] }
+    }
     return this.#envelope.parts
   }
 

@@ -14,7 +14,7 @@ import { explained, onDisk } from './on-disk.js'
 const FILES_AHEAD = 32
 /** Up to this size, a file is read whole and ahead of its turn. */
 const SMALL_FILE_BYTES = 256 * 1024
-const READ_BYTES = 2 * 1024 * 1024
+const READ_BYTES = 4 * 1024 * 1024
 
 export interface DiskOptions {
   /** Also adds what has a name that begins with a dot. */
