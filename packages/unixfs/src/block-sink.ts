@@ -6,7 +6,7 @@ import type { CID } from 'multiformats/cid'
 import { LeafBuffers } from './leaf-buffers.js'
 
 /** Enough to fill the groups that flatfs writes at once, and the next ones. */
-const MAX_BYTES_IN_FLIGHT = 48 * 1024 * 1024
+const MAX_BYTES_IN_FLIGHT = 64 * 1024 * 1024
 const MAX_BLOCKS_IN_FLIGHT = 1024
 const PINS_AT_ONCE = 256
 

@@ -159,9 +159,9 @@ describe('add', () => {
       for (;;) yield piece
     }
     const adding = fs.add(endless(), { profile: 'unixfs-v1-2025' })
-    await vi.waitFor(() => expect(puts.mock.calls.length).toBeGreaterThan(48), { timeout: 30_000 })
+    await vi.waitFor(() => expect(puts.mock.calls.length).toBeGreaterThan(64), { timeout: 30_000 })
     await new Promise((resolve) => setTimeout(resolve, 100))
-    expect(puts.mock.calls.length).toBeLessThanOrEqual(49)
+    expect(puts.mock.calls.length).toBeLessThanOrEqual(65)
     store.fail(new Error('stalled'))
     await expect(adding).rejects.toThrow('stalled')
   })

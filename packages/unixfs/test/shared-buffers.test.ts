@@ -55,7 +55,7 @@ it('goes on with buffers of its own when the shared ones are all on loan', async
   onTestFinished(() => {
     for (const buffer of taken) sharedBuffers.takeBack(buffer)
   })
-  expect(taken).toHaveLength(56)
+  expect(taken).toHaveLength(72)
   const bytes = noise('crowded', 3_000_000)
   const { cid } = await fs.add(bytes, { chunker: 'size-1048576', rawLeaves: true })
   expect((await joined(fs.cat(cid))).equals(bytes)).toBe(true)

@@ -7,7 +7,7 @@ const IDLE_LIFETIME = 10_000
 /** Milliseconds. */
 const WARM_CALL = 0.05
 /** Room for any group of blocks. The system gives memory only to the part that is used. */
-const TRAY_BYTES = 8 * 1024 * 1024
+const TRAY_BYTES = 16 * 1024 * 1024
 
 const SOURCE = `
   const fs = require('node:fs')

@@ -1,5 +1,5 @@
 /** The system gives memory only to the part that is used. */
-const SLAB_BYTES = 56 * 1024 * 1024
+const SLAB_BYTES = 72 * 1024 * 1024
 const IDLE_LIFETIME = 10_000
 
 /**

@@ -9,7 +9,7 @@ const TRUSTED_FILE_SYSTEMS = [0xef53, 0x58465342, 0x9123683e]
 /** How much unwritten data, anyone's, is worth waiting for to be spared one flush of a single file. */
 const DIRTY_BYTES_PER_FILE = 512 * 1024
 /** What the groups that a store has under way come to. */
-const OWN_DIRTY_BYTES = 32 * 1024 * 1024
+const OWN_DIRTY_BYTES = 64 * 1024 * 1024
 const IDLE_LIFETIME = 2000
 const DISTRUST_TIME = 60_000
 

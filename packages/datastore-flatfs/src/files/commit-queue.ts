@@ -3,7 +3,7 @@ import { type Attempt, attemptAt, type FileWrite } from './atomic-write.js'
 /** While one group waits for a flush, the others are written, and then share the next flush. */
 export const GROUPS_AT_ONCE = 7
 const MAX_GROUP_FILES = 256
-const MAX_GROUP_BYTES = 4 * 1024 * 1024
+const MAX_GROUP_BYTES = 10 * 1024 * 1024
 
 /** A group of writes, or a task that runs alone. */
 interface Step {
