@@ -226,6 +226,13 @@ it('gc counts the bytes of the blocks alone, while it also removes lapsed pins',
   expect((await run('gc')).stderr).toBe('Removed 1 block, 5 B.\n')
 })
 
+it('gc says so when the pins alone are more than its target size', async () => {
+  const { text, run } = await shell()
+  await text('add -Q', { input: 'pinned' })
+  expect((await run('gc --target-size 1GB')).stderr).toBe('Removed 0 blocks.\n')
+  expect((await run('gc --target-size 1')).stderr).toMatch(/\nThe repo still takes .*B, more than the target\./)
+})
+
 it('refuses a time that does not exist, and - as a place to write', async () => {
   const { fails } = await shell()
   for (const when of ['2097-02-30', '2097-02-29T10:00Z', '99999999999d', '2097', '2097-01-01x'])

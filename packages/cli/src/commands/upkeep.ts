@@ -31,9 +31,16 @@ export function upkeepCommands(program: Command, session: Session): void {
               quiet ? String(cid) : `${options.dryRun ? 'would remove' : 'removed'} ${cid}`,
             )
         })
-        if (!quiet && !silent)
+        if (quiet || silent) return
+        const { dryRun, targetSize } = options
+        output.note(
+          `${dryRun ? 'Would remove' : 'Removed'} ${plural(blocks, 'block')}${bytes > 0 ? `, ${formatBytes(bytes)}` : ''}.`,
+        )
+        if (dryRun || targetSize === undefined) return
+        const { repoSize } = await repo.stat()
+        if (repoSize > targetSize)
           output.note(
-            `${options.dryRun ? 'Would remove' : 'Removed'} ${plural(blocks, 'block')}${bytes > 0 ? `, ${formatBytes(bytes)}` : ''}.`,
+            `The repo still takes ${formatBytes(repoSize)}, more than the target. Unpin something to free more.`,
           )
       }),
     )
