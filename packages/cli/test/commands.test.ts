@@ -230,7 +230,9 @@ it('gc says so when the pins alone are more than its target size', async () => {
   const { text, run } = await shell()
   await text('add -Q', { input: 'pinned' })
   expect((await run('gc --target-size 1GB')).stderr).toBe('Removed 0 blocks.\n')
-  expect((await run('gc --target-size 1')).stderr).toMatch(/\nThe repo still takes .*B, more than the target\./)
+  expect((await run('gc --target-size 1')).stderr).toMatch(
+    /\nThe repo still takes .*B, more than the target\./,
+  )
 })
 
 it('refuses a time that does not exist, and - as a place to write', async () => {

@@ -1,4 +1,4 @@
-import { checkCall, type OptionTypes } from '@stowage/datastore-core/internal'
+import { batchFor, checkCall, type OptionTypes } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
@@ -170,6 +170,17 @@ export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
     list: (options) => mapResults(() => opened().stores.blocks.queryKeys({}, options), cidOf),
     sync: async (options) => await opened().blockStore.sync(options),
   }
+}
+
+/** As `putMany` for one group, but without a copy: the bytes have to stay unchanged until it ends. */
+export async function putTogether(repo: OpenRepo, blocks: Block[], hold: Hold | undefined): Promise<void> {
+  repo.assertWritable()
+  const batch = batchFor(repo.blockStore)
+  for (const block of blocks) {
+    const { key, value } = toPut(repo, block, { hold })
+    batch.put(key, value)
+  }
+  await batch.commit()
 }
 
 function toPut(repo: OpenRepo, block: Block<CidLike>, options: PutOptions | undefined): Pair {

@@ -1,6 +1,7 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 export type { SharedBuffers } from '@stowage/datastore-flatfs/internal'
 export { cidOf, isInline, keyOf, toCid } from './block-keys.js'
+export { putTogether } from './blocks.js'
 export { formatBytes, parseBytes } from './config/byte-size.js'
 export { parseConfig } from './config/config-file.js'
 export { ByteMap } from './dag/byte-map.js'

@@ -1,7 +1,14 @@
-import { kindOf, Pace, slices, throwIfAborted } from '@stowage/datastore-core/internal'
+import { kindOf, nextTurn, Pace, slices, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
-import type { Hold, PinOptions, Pins, Repo } from '@stowage/repo'
-import { ByteMap, KNOWN_LEAVES, openingOf, sharedBuffersFor, wantedPin } from '@stowage/repo/internal'
+import type { Block, Hold, PinOptions, Pins, Repo } from '@stowage/repo'
+import {
+  ByteMap,
+  KNOWN_LEAVES,
+  openingOf,
+  putTogether,
+  sharedBuffersFor,
+  wantedPin,
+} from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 import { LeafBuffers } from './leaf-buffers.js'
 
@@ -36,6 +43,7 @@ export class BlockSink {
   readonly #inFlight: Array<{ ended: Promise<void>; isOver: boolean }> = []
   readonly #pace = new Pace()
   readonly #buffers = new LeafBuffers()
+  #gathering: { blocks: Block[]; written: Promise<void> } | undefined
   #bytes = 0
   #failure: { error: unknown } | undefined
 
@@ -75,8 +83,7 @@ export class BlockSink {
       this.#failure ??= { error }
       end()
     }
-    const written = this.#repo?.blocks.put(cid, bytes, { hold: this.#hold }) ?? Promise.resolve()
-    const put = { ended: written.then(end, fail), isOver: false }
+    const put = { ended: this.#write(cid, bytes).then(end, fail), isOver: false }
     this.#inFlight.push(put)
     this.#bytes += bytes.length
     while (this.#bytes > MAX_BYTES_IN_FLIGHT || this.#inFlight.length >= MAX_BLOCKS_IN_FLIGHT)
@@ -113,6 +120,23 @@ export class BlockSink {
     await Promise.all(this.#inFlight.map(({ ended }) => ended))
     this.#buffers.end()
     if (this.#hold !== this.#options.hold) this.#hold?.release()
+  }
+
+  /** The large leaves that one turn gives to flatfs go in one call, which costs a fraction of one for each. */
+  #write(cid: CID, bytes: Uint8Array): Promise<unknown> {
+    const repo = this.#repo
+    if (repo === undefined) return Promise.resolve()
+    if (!this.#buffers.isShared(bytes)) return repo.blocks.put(cid, bytes, { hold: this.#hold })
+    if (this.#gathering === undefined) {
+      const blocks: Block[] = []
+      const written = new Promise(nextTurn).then(() => {
+        this.#gathering = undefined
+        return putTogether(openingOf(repo.blocks), blocks, this.#hold)
+      })
+      this.#gathering = { blocks, written }
+    }
+    this.#gathering.blocks.push({ cid, bytes })
+    return this.#gathering.written
   }
 
   #check(): void {
