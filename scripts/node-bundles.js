@@ -1,5 +1,6 @@
 // Joins each package's compiled modules into a few for Node, which takes milliseconds to find and link each.
-// Other packages stay outside, so there is one copy of everything. Browsers' bundlers get the separate modules.
+// Other packages stay outside, so there is one copy of everything. Bundlers get the separate modules, by the
+// `module` condition: they shake those better, and webpack drops code from the joined ones that is in use.
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { basename, isAbsolute, join } from 'node:path'
 import { rolldown } from 'rolldown'
