@@ -19,8 +19,8 @@ function varint(value: number): number[] {
   return bytes
 }
 
-function concat(parts: ArrayLike<number>[]): Uint8Array {
-  const bytes = new Uint8Array(sum(parts.map(({ length }) => length)))
+export function concat(parts: readonly ArrayLike<number>[], into?: Uint8Array): Uint8Array {
+  const bytes = into ?? new Uint8Array(sum(parts.map(({ length }) => length)))
   let at = 0
   for (const part of parts) {
     bytes.set(part, at)

@@ -49,6 +49,19 @@ it('keeps every file whole when adds to two repos share the buffers, and some of
   expect(loans().back).toBe(loans().lent)
 })
 
+it('holds the leaves that it writes together against a GC in its midst', async () => {
+  const { repo, fs } = await onDisk()
+  const bytes = noise('held', 2_000_000)
+  async function* pieces() {
+    yield bytes.subarray(0, 1_000_000)
+    await expect.poll(async () => (await repo.stat()).numObjects, { timeout: 30_000 }).toBe(25)
+    expect(await all(repo.gc())).toEqual([])
+    yield bytes.subarray(1_000_000)
+  }
+  const { cid } = await fs.add(pieces(), { chunker: 'size-40000' })
+  expect((await joined(fs.cat(cid))).equals(bytes)).toBe(true)
+})
+
 it('goes on with buffers of its own when the shared ones are all on loan', async () => {
   const { repo, fs } = await onDisk()
   const taken = Array.from({ length: 100 }, () => sharedBuffers.lend([], 2 ** 20)).filter(Boolean)

@@ -9,8 +9,12 @@ const MAX_KEPT_BYTES = 32 * 1024 * 1024
 export class SpareBuffers {
   #spares: Uint8Array[] = []
 
+  take(length: number): Uint8Array | undefined {
+    return length === this.#spares[0]?.length ? this.#spares.pop() : undefined
+  }
+
   copy(value: Uint8Array): Uint8Array {
-    const spare = value.length === this.#spares[0]?.length ? this.#spares.pop() : undefined
+    const spare = this.take(value.length)
     spare?.set(value)
     return spare ?? new Uint8Array(value)
   }
