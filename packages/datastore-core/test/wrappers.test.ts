@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { byKey, byKeyDescending } from '@stowage/interface-datastore'
 import { describe, expect, it, vi } from 'vitest'
 import { all, bytes, errorOf, fill, key, keysOf, text } from '../../../testing/data.js'
@@ -262,6 +263,32 @@ describe.each([
     expect(await store.has(key('/both'))).toBe(false)
   })
 
+  it('show a key once though its delete has reached only the slow tier', async () => {
+    const [fast, slow] = [make(), make()]
+    const store = await fill(new TieredDatastore([fast, slow]), '/a')
+    const write = fast._write.bind(fast)
+    vi.spyOn(fast, '_write').mockImplementation((...args) => sleep(20).then(() => write(...args)))
+    const loop = store.queryKeys({})
+    const deleting = store.delete((await loop.next()).value)
+    await sleep()
+    expect([await slow.has(key('/a')), await fast.has(key('/a'))]).toEqual([false, true])
+    expect(await all(loop)).toEqual([])
+    await deleting
+  })
+
+  it.each([0, 1, 2, 3, 4, 5])('show each key once though all are written anew at key %i', async (when) => {
+    const paths = [
+      ['/fast/1', '/fast/2'],
+      ['/middle/1', '/middle/2'],
+      ['/slow/1', '/slow/2'],
+    ]
+    const store = new TieredDatastore(await Promise.all(paths.map((own) => fill(make(), ...own))))
+    const shown = []
+    for await (const one of store.queryKeys({}))
+      if (shown.push(String(one)) - 1 === when) await fill(store, ...paths.flat())
+    expect(shown.sort()).toEqual(paths.flat())
+  })
+
   it('keep out of a fast tier what the slow one refused, and report its failure on a miss', async () => {
     const fast = make()
     const store = new TieredDatastore([fast, Object.assign(new MapStore(), { broken: true })])
@@ -269,5 +296,16 @@ describe.each([
     expect(await keysOf(fast)).toEqual([])
     await expect(store.has(key('/a'))).rejects.toMatchObject({ code: 'ERR_HAS_FAILED' })
     await expect(store.get(key('/a'))).rejects.toMatchObject({ code: 'ERR_GET_FAILED' })
+  })
+
+  it('report a put that fails during a query as a failed put', async () => {
+    const slow = new MapStore()
+    const store = await fill(new TieredDatastore([make(), slow]), '/a', '/b')
+    for await (const one of store.queryKeys({})) {
+      slow.broken = true
+      await expect(store.put(one, bytes('x'))).rejects.toMatchObject({ code: 'ERR_PUT_FAILED' })
+      break
+    }
+    expect(slow.broken).toBe(true)
   })
 })

@@ -1,11 +1,10 @@
 import type { Key } from '@stowage/interface-datastore'
+import { idOf } from './key-id.js'
 
 interface Running {
   keys: readonly Key[]
   finished: Promise<void>
 }
-
-const idOf = (key: Key): string => key.toString('latin1')
 
 /** Runs the writes to one key in call order, and writes to different keys side by side. */
 export class WriteOrder {

@@ -6,6 +6,7 @@ import {
 } from '@stowage/interface-datastore'
 import { onAbort } from '../base/abort.js'
 import { checkStore } from '../base/arguments.js'
+import { idOf } from '../base/key-id.js'
 import type { Write } from '../base/store-types.js'
 import { KeyCache, type Knowledge } from './key-cache.js'
 import { ROOT } from './key-prefix.js'
@@ -21,7 +22,6 @@ export interface CacheOptions {
 const ABSENT: Knowledge = { present: false }
 /** An aborted write may still take effect at any moment, so what is read of its key is not remembered. */
 const UNSETTLED: Knowledge = { present: false }
-const idOf = (key: Key): string => key.toString('latin1')
 const ofValue = (value: Uint8Array | null | undefined): Knowledge =>
   value ? { present: true, size: value.length, value } : ABSENT
 

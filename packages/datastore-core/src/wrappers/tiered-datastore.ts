@@ -10,6 +10,7 @@ import { checkStore } from '../base/arguments.js'
 import { unlessAbsent } from '../base/failure.js'
 import type { ChangeListener, Entry, Scan, Write } from '../base/store-types.js'
 import { comparatorOf, mergeSorted } from '../query/merge-sorted.js'
+import { TierListings } from './tier-listings.js'
 import { addWrite, methodsOf, narrowestShape, relayChanges, WrapperDatastore } from './wrapper-datastore.js'
 
 /**
@@ -22,6 +23,7 @@ import { addWrite, methodsOf, narrowestShape, relayChanges, WrapperDatastore } f
 export class TieredDatastore extends WrapperDatastore {
   readonly #fastestFirst: Datastore[]
   readonly #slowestFirst: Datastore[]
+  readonly #listings: TierListings
 
   constructor(stores: readonly Datastore[]) {
     if (!Array.isArray(stores) || stores.length === 0) {
@@ -37,14 +39,16 @@ export class TieredDatastore extends WrapperDatastore {
     })
     this.#fastestFirst = tiers
     this.#slowestFirst = tiers.toReversed()
+    this.#listings = new TierListings(this.#slowestFirst)
   }
 
   protected _get(key: Key, options: AbortOptions): Promise<Uint8Array | undefined> {
     return this.#first((store) => store.get(key, options))
   }
 
-  protected override _has(key: Key, options: AbortOptions): Promise<boolean> {
-    return anyHas(this.#fastestFirst, key, options)
+  protected override async _has(key: Key, options: AbortOptions): Promise<boolean> {
+    for (const store of this.#fastestFirst) if (await store.has(key, options)) return true
+    return false
   }
 
   protected override _getSize(key: Key, options: AbortOptions): Promise<number | undefined> {
@@ -64,7 +68,9 @@ export class TieredDatastore extends WrapperDatastore {
     const batches = this.#slowestFirst.map((store) => store.batch())
     for (const batch of batches) for (const write of writes) addWrite(batch, write)
     try {
-      for (const batch of batches) await batch.commit()
+      await this.#listings.writing(writes, async () => {
+        for (const batch of batches) await batch.commit()
+      })
     } catch (error) {
       // The faster tiers have none of these writes, whichever of them the failed tier did apply.
       throw 'keys' in (error as object)
@@ -89,16 +95,13 @@ export class TieredDatastore extends WrapperDatastore {
       return
     }
     // Keys alone, so that the base reads each value from the tier that `get` would use.
-    for (const [at, store] of this.#slowestFirst.entries()) {
-      const listed = this.#slowestFirst.slice(0, at)
-      for await (const key of store.queryKeys(selection, options)) {
-        if (!(await anyHas(listed, key, options))) yield { key }
-      }
-    }
+    for await (const key of this.#listings.keys(selection, options)) yield { key }
   }
 
-  protected override async _putWithTtl(key: Key, value: Uint8Array, ttl: number): Promise<void> {
-    for (const store of this.#slowestFirst) await methodsOf(store, 'expiry').putWithTtl(key, value, ttl)
+  protected override _putWithTtl(key: Key, value: Uint8Array, ttl: number): Promise<void> {
+    return this.#listings.writing([{ key, value }], async () => {
+      for (const store of this.#slowestFirst) await methodsOf(store, 'expiry').putWithTtl(key, value, ttl)
+    })
   }
 
   protected override async _setTtl(key: Key, ttl: number): Promise<boolean> {
@@ -130,9 +133,4 @@ export class TieredDatastore extends WrapperDatastore {
     }
     return undefined
   }
-}
-
-async function anyHas(stores: readonly Datastore[], key: Key, options: AbortOptions): Promise<boolean> {
-  for (const store of stores) if (await store.has(key, options)) return true
-  return false
 }
