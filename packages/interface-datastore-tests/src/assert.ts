@@ -37,12 +37,16 @@ export function print(data: unknown): string {
   return `{ ${fields.sort().join(', ')} }`
 }
 
+const PRINTED_BYTES = Array.from({ length: 256 }, (_, byte) => {
+  const character = String.fromCharCode(byte)
+  const isPlain = byte > 31 && byte < 127 && !'\\()'.includes(character)
+  return isPlain ? character : `\\x${byte.toString(16).padStart(2, '0')}`
+})
+
 function printBytes(bytes: Uint8Array): string {
-  const isPlain = (byte: number): boolean =>
-    byte > 31 && byte < 127 && !'\\()'.includes(String.fromCharCode(byte))
-  return Array.from(bytes, (byte) =>
-    isPlain(byte) ? String.fromCharCode(byte) : `\\x${byte.toString(16).padStart(2, '0')}`,
-  ).join('')
+  let text = ''
+  for (const byte of bytes) text += PRINTED_BYTES[byte]
+  return text
 }
 
 type CodedError = Error & { code?: unknown }

@@ -1,6 +1,12 @@
 import { check, same } from '../assert.js'
 import { all, bytes, type Topic } from '../subject.js'
 
+/** Several times quicker than `every`, and it gets hundreds of large values. */
+function isAll(bytes: Uint8Array, byte: number): boolean {
+  for (let at = 0; at < bytes.length; at++) if (bytes[at] !== byte) return false
+  return true
+}
+
 export const batches: Topic = {
   name: 'batches',
   cases: [
@@ -106,7 +112,7 @@ export const concurrency: Topic = {
             const value = await next()
             const n = value?.[0] ?? 0
             check(
-              n > 0 && value?.length === n * 10_000 && value.every((byte) => byte === n),
+              n > 0 && value?.length === n * 10_000 && isAll(value, n),
               `a reader sees one whole value, not ${value?.length} bytes that begin as the one of ${n * 10_000} does`,
             )
           }
