@@ -1,12 +1,14 @@
-import { readFileSync, symlinkSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { execFileSync } from 'node:child_process'
+import { copyFileSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { promisify } from 'node:util'
 import { build } from 'esbuild'
-import { describe, expect, it } from 'vitest'
+import { beforeAll, describe, expect, it } from 'vitest'
 import webpack from 'webpack'
-import { PROJECT, tempFolder } from '../testing/folders.js'
+import { lastingFolder, PROJECT, tempFolder } from '../testing/folders.js'
 import { run } from '../testing/processes.js'
+import { NODES } from './programs.js'
 
 const FLATFS_APP = `
   import fs from 'node:fs'
@@ -46,7 +48,8 @@ const withEsbuild = (settings) => (contents, outfile) =>
   })
 
 async function withWebpack(contents, outfile) {
-  const [entry, path] = [join(tempFolder(), 'entry.mjs'), tempFolder()]
+  const path = dirname(outfile)
+  const entry = join(path, 'entry.mjs')
   writeFileSync(entry, contents)
   const resolve = { modules: ['node_modules', join(PROJECT, 'node_modules')] }
   const stats = await promisify(webpack)({
@@ -74,22 +77,35 @@ describe.each([
   ['an ES module for old syntax', 'app.mjs', withEsbuild({ format: 'esm', target: 'es2020' })],
   ["webpack's default", 'app.cjs', withWebpack],
 ])('an app bundled as %s', { timeout: 240_000 }, (_, name, bundle) => {
-  async function outputOf(contents, cwd = tempFolder()) {
-    await bundle(contents, join(cwd, name))
-    return (await run(process.execPath, [name], { cwd, env: { PATH: process.env.PATH } })).stdout
-  }
+  const [flatfsApp, repoApp] = [FLATFS_APP, REPO_APP].map((contents) => ({
+    contents,
+    file: join(lastingFolder(), name),
+  }))
+  beforeAll(async () => {
+    for (const { contents, file } of [flatfsApp, repoApp]) await bundle(contents, file)
+  }, 240_000)
 
-  it('runs flatfs on threads with no other file, and ends without closing it', async () => {
-    expect(await outputOf(FLATFS_APP)).toBe('7 300\n')
-  })
+  describe.each(NODES.map((node) => [String(execFileSync(node, ['--version'])).trim(), node]))(
+    'on Node %s',
+    (_, node) => {
+      async function outputOf({ file }, cwd = tempFolder()) {
+        copyFileSync(file, join(cwd, name))
+        return (await run(node, [name], { cwd, env: { PATH: process.env.PATH } })).stdout
+      }
 
-  it('runs a repo with its native lock, given the installed packages', async () => {
-    const cwd = tempFolder()
-    symlinkSync(join(PROJECT, 'node_modules'), join(cwd, 'node_modules'))
-    expect(await outputOf(REPO_APP, cwd)).toBe('7 true\n')
-  })
+      it('runs flatfs on threads with no other file, and ends without closing it', async () => {
+        expect(await outputOf(flatfsApp)).toBe('7 300\n')
+      })
 
-  it('names the package to install when they are not there', async () => {
-    expect(await outputOf(REPO_APP)).toMatch(/^ERR_OPEN_FAILED .* npm install level@10/)
-  })
+      it('runs a repo with its native lock, given the installed packages', async () => {
+        const cwd = tempFolder()
+        symlinkSync(join(PROJECT, 'node_modules'), join(cwd, 'node_modules'))
+        expect(await outputOf(repoApp, cwd)).toBe('7 true\n')
+      })
+
+      it('names the package to install when they are not there', async () => {
+        expect(await outputOf(repoApp)).toMatch(/^ERR_OPEN_FAILED .* npm install level@10/)
+      })
+    },
+  )
 })

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 
 // Never an `ipfs` from PATH: the tests are written for the version in kubo/go.mod.
@@ -7,3 +8,6 @@ export const PEERS = join(import.meta.dirname, 'peers')
 const platform = `${process.platform === 'darwin' ? 'bin-' : ''}${process.platform}-${process.arch}`
 /** Comes with the peers, since Helia does not load on Node 20. */
 export const NODE_24 = join(PEERS, `node_modules/node-${platform}/bin/node`)
+
+/** For a test that runs once, since what it prepares is costly, and then tries the result on each Node at hand. */
+export const NODES = [...new Set([process.execPath, NODE_24])].filter(existsSync)

@@ -67,6 +67,7 @@ export function useDynamoDb() {
     return [
       'java',
       '-XX:TieredStopAtLevel=1',
+      '-XX:+UseSerialGC',
       '-jar',
       join(lib, folder, 'DynamoDBLocal.jar'),
       '-inMemory',

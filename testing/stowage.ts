@@ -6,7 +6,13 @@ export const STOWAGE = join(PROJECT, 'packages/cli/bin/stowage.js')
 
 /** Runs the command, never on the user's own repo. `stdout` is bytes. It rejects if the command fails, unless `mayFail`. */
 export function stowage(args, { input = '', env, cwd, mayFail = false } = {}) {
-  const options = { cwd, env: { HOME: '/nonexistent', ...env }, encoding: 'buffer', maxBuffer: Infinity }
+  const { NODE_COMPILE_CACHE } = process.env
+  const options = {
+    cwd,
+    env: { HOME: '/nonexistent', NODE_COMPILE_CACHE, ...env },
+    encoding: 'buffer',
+    maxBuffer: Infinity,
+  }
   return new Promise((resolve, reject) => {
     const child = execFile(process.execPath, [STOWAGE, ...args], options, (error, stdout, stderr) => {
       if (error && !mayFail) reject(error)

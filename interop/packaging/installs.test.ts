@@ -19,6 +19,7 @@ import {
 import { run } from '../../testing/processes.js'
 import { describeWithProgram } from '../../testing/requirements.js'
 import { typeErrorsIn } from '../../testing/type-check.js'
+import { NODES } from '../programs.js'
 
 const scratch = lastingFolder()
 const registry = await startRegistry(scratch)
@@ -48,17 +49,20 @@ async function expectToWork(pack, settings) {
   const [programs, scripts] = [programsIn(readmeOf(pack)), scriptsIn(readmeOf(pack))]
   expect([...programs, ...scripts]).not.toEqual([])
   for (const script of scripts) await expectScriptToRun(script, cwd, cwd)
-  const node = (...args) => run(process.execPath, args, { cwd, env: { ...registry.env, ...settings } })
+  const options = { cwd, env: { ...registry.env, ...settings } }
   for (const code of programs) {
     for (const file of ['example.ts', 'example.js']) writeFileSync(join(cwd, file), code)
     expect(await typeErrorsIn('example.ts', cwd)).toBe('')
-    expectOutputOf(code, (await node('example.js')).stdout)
+    expectOutputOf(code, (await run(process.execPath, ['example.js'], options)).stdout)
   }
 
   if (pack.manifest.exports === undefined) return
   const { name } = pack.manifest
-  const { stdout } = await node('--input-type=commonjs', '--print', `Object.keys(require('${name}')).join()`)
-  expect(stdout.trim().split(',')).toEqual(Object.keys(await import(name)).sort())
+  const requiring = ['--input-type=commonjs', '--print', `Object.keys(require('${name}')).join()`]
+  for (const node of NODES) {
+    const { stdout } = await run(node, requiring, options)
+    expect(stdout.trim().split(','), node).toEqual(Object.keys(await import(name)).sort())
+  }
 }
 
 describe('a packed package in an empty project', { timeout: 240_000 }, () => {

@@ -1,3 +1,4 @@
+import { strictEqual } from 'node:assert'
 import { join } from 'node:path'
 import { setImmediate } from 'node:timers/promises'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
@@ -153,7 +154,7 @@ describe('a change', () => {
     const writer = async (_, lane) => {
       for (let n = 0; isChanging; n++) {
         const path = `/lane/${lane}/${Math.floor(random() * 20)}`
-        expect(await store.get(key(path)).then(text, ({ code }) => code)).toBe(model[path] ?? 'ERR_NOT_FOUND')
+        strictEqual(await store.get(key(path)).then(text, ({ code }) => code), model[path] ?? 'ERR_NOT_FOUND')
         if (random() < 0.3) await store.delete(key(path)).then(() => delete model[path])
         else await store.put(key(path), bytes(`${n}`)).then(() => Object.assign(model, { [path]: `${n}` }))
       }
