@@ -3,11 +3,15 @@ import { join } from 'node:path'
 import { defaultExclude, defineConfig } from 'vitest/config'
 import { CountReporter } from './testing/count-reporter.js'
 
-// It makes no difference which Node starts these: they run Chromium, npm and other tools, or choose a Node themselves.
-// They have the longest files, and begin first, since projects go by the order of their names.
-const ANY_NODE = [
+// CI runs every test on Node 24, and all but these on Node 20 as well: to repeat them would take it past half an hour.
+// They are the longest, and begin first, since projects go by the order of their names.
+const ONCE = [
+  // The work is done by Chromium, Helia, npm and other tools.
   '{bench,interop/browser,interop/packaging}/*.test.ts',
   '{examples/test/browser,interop/bundling,interop/helia}.test.ts',
+  // Long sweeps over code that shorter tests also reach.
+  'packages/*/test/{gc-schedules,power-cuts,upstream-suites}.test.ts',
+  '{interop/{cluster,kubo-files,linearizability,moving-in},soak/soak}.test.ts',
 ]
 const ALL = ['{packages/*/test,interop,examples/test,bench,soak}/**/*.test.ts']
 
@@ -15,8 +19,8 @@ export default defineConfig({
   resolve: { alias: { 'aegir/chai': join(import.meta.dirname, 'testing/aegir-chai.js') } },
   test: {
     projects: [
-      { extends: true, test: { name: 'any-node', include: ANY_NODE } },
-      { extends: true, test: { name: 'each-node', include: ALL, exclude: [...defaultExclude, ...ANY_NODE] } },
+      { extends: true, test: { name: 'once', include: ONCE } },
+      { extends: true, test: { name: 'twice', include: ALL, exclude: [...defaultExclude, ...ONCE] } },
     ],
     reporters: ['default', new CountReporter()],
     env: { AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: 'true' },

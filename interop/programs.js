@@ -10,4 +10,6 @@ const platform = `${process.platform === 'darwin' ? 'bin-' : ''}${process.platfo
 export const NODE_24 = join(PEERS, `node_modules/node-${platform}/bin/node`)
 
 /** For a test that runs once, since what it prepares is costly, and then tries the result on each Node at hand. */
-export const NODES = [...new Set([process.execPath, NODE_24])].filter(existsSync)
+export const NODES = [...new Set([process.execPath, process.env.STOWAGE_OTHER_NODE ?? NODE_24])].filter(
+  existsSync,
+)

@@ -6,9 +6,13 @@ import { run } from './processes.js'
 export async function typeErrorsIn(file, cwd, ...flags) {
   const settings = ['--ignoreConfig', '--noEmit', '--strict', '--module', 'nodenext', '--target', 'es2023']
   const types = ['--types', 'node', '--typeRoots', join(PROJECT, 'node_modules/@types')]
-  const checking = run(join(PROJECT, 'node_modules/.bin/tsc'), [...settings, ...types, ...flags, file], {
-    cwd,
-  })
+  const checking = run(
+    join(PROJECT, 'node_modules/.bin/tsc'),
+    [...settings, ...types, '--skipDefaultLibCheck', ...flags, file],
+    {
+      cwd,
+    },
+  )
   return await checking.then(
     ({ stdout }) => stdout,
     (error) => error.stdout || error.message,

@@ -1,7 +1,7 @@
 import { afterEach, expect, it, vi } from 'vitest'
 import { cbor, folder, hashesOf, leaves, putAll, stored } from '../../../testing/dags.js'
 import { all } from '../../../testing/data.js'
-import { seededRandom, seeds } from '../../../testing/seeded-random.js'
+import { seededRandom } from '../../../testing/seeded-random.js'
 import { Keeper } from '../src/gc/keeper.js'
 import { Repo } from '../src/index.js'
 import { inMemory, WatchedStore } from './repos.js'
@@ -90,15 +90,15 @@ async function faultIn(seed) {
   }
 }
 
-async function firstFault(among) {
-  for (const seed of among) {
+async function firstFault(schedules) {
+  for (let seed = 0; seed < schedules; seed++) {
     const fault = await faultIn(seed)
     if (fault !== undefined) return `seed ${seed}: ${fault}`
   }
 }
 
-it('loses no live block in 2,000 schedules of put, pin, unpin, delete, GC and reopening', async () => {
-  expect(await firstFault(seeds(2000))).toBeUndefined()
+it('loses no live block in 3,000 schedules of put, pin, unpin, delete, GC and reopening', async () => {
+  expect(await firstFault(3000)).toBeUndefined()
 })
 
 it.each([
@@ -107,5 +107,5 @@ it.each([
   ['the wait for marks and pins', 'walksEnded', async () => {}],
 ])('finds a fault without %s', async (_, method, replacement) => {
   vi.spyOn(Keeper.prototype, method).mockImplementation(replacement)
-  expect(await firstFault(seeds(2000))).toMatch(/a pinned block is lost|BrokenDagError/)
+  expect(await firstFault(3000)).toMatch(/a pinned block is lost|BrokenDagError/)
 })
