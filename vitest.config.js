@@ -11,6 +11,7 @@ const ONCE = [
   '{examples/test/browser,interop/bundling,interop/helia}.test.ts',
   // Long sweeps over code that shorter tests also reach.
   'packages/*/test/{gc-schedules,power-cuts,upstream-suites}.test.ts',
+  'packages/{datastore-{dynamodb,etcd}/test/conformance,cluster/test/cluster,repo/test/convert}.test.ts',
   '{interop/{cluster,kubo-files,linearizability,moving-in},soak/soak}.test.ts',
 ]
 const ALL = ['{packages/*/test,interop,examples/test,bench,soak}/**/*.test.ts']

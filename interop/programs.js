@@ -9,7 +9,6 @@ const platform = `${process.platform === 'darwin' ? 'bin-' : ''}${process.platfo
 /** Comes with the peers, since Helia does not load on Node 20. */
 export const NODE_24 = join(PEERS, `node_modules/node-${platform}/bin/node`)
 
+const otherNode = process.env.STOWAGE_OTHER_NODE ?? (existsSync(NODE_24) ? NODE_24 : process.execPath)
 /** For a test that runs once, since what it prepares is costly, and then tries the result on each Node at hand. */
-export const NODES = [...new Set([process.execPath, process.env.STOWAGE_OTHER_NODE ?? NODE_24])].filter(
-  existsSync,
-)
+export const NODES = [...new Set([process.execPath, otherNode])]

@@ -6,13 +6,8 @@ import { run } from './processes.js'
 export async function typeErrorsIn(file, cwd, ...flags) {
   const settings = ['--ignoreConfig', '--noEmit', '--strict', '--module', 'nodenext', '--target', 'es2023']
   const types = ['--types', 'node', '--typeRoots', join(PROJECT, 'node_modules/@types')]
-  const checking = run(
-    join(PROJECT, 'node_modules/.bin/tsc'),
-    [...settings, ...types, '--skipDefaultLibCheck', ...flags, file],
-    {
-      cwd,
-    },
-  )
+  const args = [...settings, ...types, '--skipDefaultLibCheck', ...flags, file]
+  const checking = run(join(PROJECT, 'node_modules/.bin/tsc'), args, { cwd })
   return await checking.then(
     ({ stdout }) => stdout,
     (error) => error.stdout || error.message,

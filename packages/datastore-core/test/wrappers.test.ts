@@ -267,12 +267,17 @@ describe.each([
     const [fast, slow] = [make(), make()]
     const store = await fill(new TieredDatastore([fast, slow]), '/a')
     const write = fast._write.bind(fast)
-    vi.spyOn(fast, '_write').mockImplementation((...args) => sleep(20).then(() => write(...args)))
+    const held = []
+    vi.spyOn(fast, '_write').mockImplementation((...args) =>
+      new Promise((resolve) => held.push(resolve)).then(() => write(...args)),
+    )
     const loop = store.queryKeys({})
     const deleting = store.delete((await loop.next()).value)
-    await sleep()
+    await expect.poll(() => held).toHaveLength(1)
     expect([await slow.has(key('/a')), await fast.has(key('/a'))]).toEqual([false, true])
-    expect(await all(loop)).toEqual([])
+    const rest = all(loop)
+    await sleep(20).then(held[0])
+    expect(await rest).toEqual([])
     await deleting
   })
 
