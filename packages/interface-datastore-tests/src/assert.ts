@@ -20,7 +20,18 @@ export function same(actual: unknown, expected: unknown, what: string): void {
   const from = Math.max(0, differsAt - MAX_SHOWN_LENGTH / 2)
   const excerpt = (text: string): string =>
     `${from > 0 ? '…' : ''}${text.slice(from, from + MAX_SHOWN_LENGTH)}${text.length > from + MAX_SHOWN_LENGTH ? '…' : ''}`
-  throw new ConformanceError(`Wrong ${what}.\nexpected: ${excerpt(wanted)}\nreceived: ${excerpt(got)}`)
+  const where =
+    actual instanceof Uint8Array && expected instanceof Uint8Array ? whereBytesDiffer(actual, expected) : ''
+  throw new ConformanceError(
+    `Wrong ${what}${where}.\nexpected: ${excerpt(wanted)}\nreceived: ${excerpt(got)}`,
+  )
+}
+
+function whereBytesDiffer(actual: Uint8Array, expected: Uint8Array): string {
+  const at = expected.findIndex((byte, at) => byte !== actual[at])
+  return actual.length === expected.length
+    ? `: byte ${at} is ${actual[at]}, not ${expected[at]}`
+    : `: it has ${actual.length} bytes, not ${expected.length}`
 }
 
 export function print(data: unknown): string {

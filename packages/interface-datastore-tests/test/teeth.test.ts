@@ -4,6 +4,7 @@ import { Key, NotFoundError } from '@stowage/interface-datastore'
 import { describe, expect, it } from 'vitest'
 import { conformance, failuresOf } from '../../../testing/conformance.js'
 import { all } from '../../../testing/data.js'
+import { same } from '../src/assert.js'
 import { hooks, PlainStore } from './plain-store.js'
 
 conformance('a store that does not extend the base', {
@@ -242,4 +243,10 @@ it('closes and tears down the store of a failed test', async () => {
   }
   expect(await failuresOf(options, { only: /^an absent key/ })).toHaveLength(1)
   expect(events).toEqual(['close', 'teardown'])
+})
+
+it('says where a value is wrong', () => {
+  const value = new Uint8Array(5000)
+  expect(() => same(value.with(4000, 7), value, 'value')).toThrow('Wrong value: byte 4000 is 7, not 0.')
+  expect(() => same(value.subarray(1), value, 'value')).toThrow('Wrong value: it has 4999 bytes, not 5000.')
 })

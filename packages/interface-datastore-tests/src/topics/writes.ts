@@ -113,7 +113,7 @@ export const concurrency: Topic = {
             const n = value?.[0] ?? 0
             check(
               n > 0 && value?.length === n * 10_000 && isAll(value, n),
-              `a reader sees one whole value, not ${value?.length} bytes that begin as the one of ${n * 10_000} does`,
+              `a read during writes gives one of the written values, unchanged, but its ${value?.length} bytes are none of them`,
             )
           }
         }
