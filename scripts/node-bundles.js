@@ -1,26 +1,39 @@
 // Joins each package's compiled modules into a few for Node, which takes milliseconds to find and link each.
-// Other packages stay outside, so there is one copy of everything. Bundlers get the separate modules, by the
-// `module` condition: they shake those better, and webpack drops code from the joined ones that is in use.
+// Bundlers get the separate modules, by the `module` condition: they shake those better, and webpack drops code
+// from the joined ones that is in use.
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { basename, isAbsolute, join } from 'node:path'
 import { rolldown } from 'rolldown'
+import { creditsFor } from './credits.js'
 import { PACKAGES } from './project.js'
 
 const withSourceMaps = {
   name: 'source maps',
-  load: (path) => ({ code: readFileSync(path, 'utf8'), map: readFileSync(`${path}.map`, 'utf8') }),
+  load: (path) =>
+    PACKAGES.some(({ folder }) => path.startsWith(join(folder, 'dist'))) && path.endsWith('.js')
+      ? { code: readFileSync(path, 'utf8'), map: readFileSync(`${path}.map`, 'utf8') }
+      : null,
 }
 
-async function bundle({ folder, manifest }) {
-  const entries = manifest.exports ? Object.values(manifest.exports).map(({ node }) => node) : ['main.js']
-  const dir = join(folder, 'dist/node')
-  const build = await rolldown({
-    cwd: folder,
-    input: entries.map((entry) => join(folder, 'dist', basename(entry))),
-    platform: 'neutral',
-    external: (id) => !id.startsWith('.') && !isAbsolute(id),
-    plugins: [withSourceMaps],
-  })
+/** Other packages stay outside, so that a program has one copy of each class. */
+const asLibrary = ({ folder, manifest }) => ({
+  input: Object.values(manifest.exports).map(({ node }) => join(folder, 'dist', basename(node))),
+  platform: 'neutral',
+  external: (id) => !id.startsWith('.') && !isAbsolute(id),
+})
+
+/** No program imports the command, so it takes in what it uses. The servers stay outside, where npm updates them. */
+const asCommand = ({ folder }) => ({
+  input: join(folder, 'dist/main.js'),
+  platform: 'node',
+  resolve: { conditionNames: ['module', 'node', 'import'] },
+  external: (id) => id === '@stowage/cluster',
+})
+
+async function bundle(pack) {
+  const dir = join(pack.folder, 'dist/node')
+  const settings = pack.manifest.exports ? asLibrary(pack) : asCommand(pack)
+  const build = await rolldown({ cwd: pack.folder, plugins: [withSourceMaps], ...settings })
   const { output } = await build.generate({
     dir,
     chunkFileNames: 'shared-[name].js',
@@ -28,7 +41,14 @@ async function bundle({ folder, manifest }) {
     sourcemapExcludeSources: true,
   })
   await build.close()
-  replaceFiles(dir, new Map(output.map(({ fileName, code, source }) => [fileName, code ?? source])))
+  const files = new Map(output.map(({ fileName, code, source }) => [fileName, code ?? source]))
+  const credits = creditsFor(output.flatMap(({ moduleIds = [] }) => moduleIds))
+  if (credits.length > 0)
+    files.set(
+      'LICENSES.txt',
+      credits.map(({ line, texts }) => `${[line, ...texts].join('\n\n')}\n`).join('\n---\n\n'),
+    )
+  replaceFiles(dir, files)
 }
 
 /** Leaves alone what has not changed, since a running program may be loading it. */
