@@ -1,27 +1,46 @@
+import { readFileSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
 import { join } from 'node:path'
 import { defaultExclude, defineConfig } from 'vitest/config'
+import { PACKAGES } from './scripts/project.js'
 import { CountReporter } from './testing/count-reporter.js'
+import { filesIn } from './testing/file-tree.js'
 
-// CI runs every test on Node 24, and all but these on Node 20 as well: to repeat them would take it past half an hour.
-// They are the longest, and begin first, since projects go by the order of their names.
-const ONCE = [
-  // The work is done by Chromium, Helia, npm and other tools.
-  '{bench,interop/browser,interop/packaging}/*.test.ts',
+const ALL = ['{packages/*/test,interop,examples/test,bench,soak,testing}/**/*.test.ts']
+
+// Our code does not run in these tests' own Node, but in Chromium, in Helia's Node 24, or in each of `NODES`.
+const ANY_NODE = [
+  'interop/{browser,packaging}/*.test.ts',
   '{examples/test/browser,interop/bundling,interop/helia}.test.ts',
-  // Long sweeps over code that shorter tests also reach.
-  'packages/*/test/{gc-schedules,power-cuts,upstream-suites}.test.ts',
-  'packages/{datastore-{dynamodb,etcd}/test/conformance,cluster/test/cluster,repo/test/convert}.test.ts',
-  '{interop/{cluster,kubo-files,linearizability,moving-in},soak/soak}.test.ts',
 ]
-const ALL = ['{packages/*/test,interop,examples/test,bench,soak}/**/*.test.ts']
+
+const LONGEST = [
+  'packages/*/test/{gc-schedules,power-cuts,convert,commands}.test.ts',
+  'packages/{datastore-{dynamodb,etcd}/test/conformance,cluster/test/cluster}.test.ts',
+  '{bench/bench,interop/{cluster,kubo-files,moving-in}}.test.ts',
+]
+
+// What these replace would stay replaced for the next file.
+const REPLACING = PACKAGES.flatMap(({ name, folder }) =>
+  filesIn(join(folder, 'test'))
+    .filter((file) => /vi\.(mock|doMock)\(|globalThis/.test(readFileSync(join(folder, 'test', file), 'utf8')))
+    .map((file) => `packages/${name}/test/${file}`),
+)
+
+const project = (name, include, exclude, isolate) => ({
+  extends: true,
+  test: { name, include, exclude: [...defaultExclude, ...exclude], isolate },
+})
 
 export default defineConfig({
   resolve: { alias: { 'aegir/chai': join(import.meta.dirname, 'testing/aegir-chai.js') } },
   test: {
+    // Projects begin in the order of their names, so the short files come last. Those share processes, since a new
+    // one takes more than a second to load and warm up.
     projects: [
-      { extends: true, test: { name: 'once', include: ONCE } },
-      { extends: true, test: { name: 'twice', include: ALL, exclude: [...defaultExclude, ...ONCE] } },
+      project('any-node', ANY_NODE, [], true),
+      project('own-process', [...LONGEST, ...REPLACING], [], true),
+      project('shared-process', ALL, [...ANY_NODE, ...LONGEST, ...REPLACING], false),
     ],
     reporters: ['default', new CountReporter()],
     env: { AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: 'true' },

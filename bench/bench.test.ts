@@ -4,6 +4,7 @@ import { expect, it } from 'vitest'
 import { describeWithEtcd } from '../testing/etcd.js'
 import { tempFolder } from '../testing/folders.js'
 import { run } from '../testing/processes.js'
+import { shareOf } from '../testing/shares.js'
 import { CASES } from './cases.js'
 import { judge } from './report.js'
 
@@ -29,13 +30,15 @@ it('has targets that name contenders of their own case', () => {
 it('runs every case at a tiny scale, and leaves nothing behind', { timeout: 600_000 }, async () => {
   const folder = tempFolder()
   // These mostly sleep, so they run beside the others.
-  const sleepy = ['slow-disk', 'cluster-pins']
-  const others = CASES.map(({ name }) => name).filter((name) => !sleepy.includes(name))
+  const isSleepy = ({ name }) => ['slow-disk', 'cluster-pins'].includes(name)
+  const groups = [CASES.filter(isSleepy), CASES.filter((one) => !isSleepy(one))].map(shareOf)
   const runs = await Promise.all(
-    [sleepy, others].map((names) => bench('--repeats=1', '--scale=0.002', `--folder=${folder}`, ...names)),
+    groups.map((cases) =>
+      bench('--repeats=1', '--scale=0.002', `--folder=${folder}`, ...cases.map(({ name }) => name)),
+    ),
   )
   const stdout = runs.map(({ stdout }) => stdout).join('')
-  for (const { title } of CASES) expect(stdout).toContain(title)
+  for (const { title } of groups.flat()) expect(stdout).toContain(title)
   for (const { stdout } of runs) expect(stdout).toMatch(/Targets: \d+ met, \d+ missed/)
   expect(stdout).not.toContain('NaN')
   expect(readdirSync(folder)).toEqual([])

@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { expect, it } from 'vitest'
 import { tempFolder } from '../testing/folders.js'
 import { seededRandom } from '../testing/seeded-random.js'
+import { seeds, shareOf } from '../testing/shares.js'
 import { stowage } from '../testing/stowage.js'
 import { noise, randomTree, treeAt } from '../testing/trees.js'
 import { describeWithKubo, Kubo } from './kubo.js'
@@ -40,7 +41,7 @@ function randomFlags(random) {
 describeWithKubo('files beside Kubo', () => {
   it('seeded trees and flags give the same CIDs', { timeout: 300_000 }, async () => {
     const kubo = await Kubo.init()
-    for (let seed = 0; seed < 40; seed++) {
+    for (const seed of shareOf(seeds(40))) {
       const random = seededRandom(seed)
       const args = ['add', '-r', '-q', ...randomFlags(random), randomTree(join(tempFolder(), 'tree'), random)]
       const [ours, theirs] = await Promise.all([textOf(kubo, ...args, '-n'), kubo.text(...args)])

@@ -1,5 +1,6 @@
 import { interfaceDatastoreTests } from '@stowage/interface-datastore-tests'
 import { describe, it } from 'vitest'
+import { shareOf } from './shares.js'
 
 export const MEMORY_ABILITIES = {
   ordered: true,
@@ -16,16 +17,27 @@ export function conformance(name, options) {
   describe(`conformance of ${name}`, () => interfaceDatastoreTests({ describe, it, ...options }))
 }
 
-/** Runs the suite outside the test runner, and gives the names of the tests that failed. */
-export async function failuresOf(options, { only = /./ } = {}) {
+function testsOf(options) {
   const tests = []
   interfaceDatastoreTests({
     ...options,
     describe: (_, body) => body(),
-    it: (name, test) => tests.push({ name, test }),
+    it: (name, test, timeout) => tests.push({ name, test, timeout }),
   })
+  return tests
+}
+
+/** For further settings of a slow store, which also has to pass `conformance`. The tests count as a sweep. */
+export function variantConformance(name, options) {
+  describe(`conformance of ${name}`, () => {
+    for (const { name, test, timeout } of shareOf(testsOf(options))) it(name, test, timeout)
+  })
+}
+
+/** Runs the suite outside the test runner, and gives the names of the tests that failed. */
+export async function failuresOf(options, { only = /./ } = {}) {
   const failed = []
-  for (const { name, test } of tests.filter(({ name }) => only.test(name)))
+  for (const { name, test } of testsOf(options).filter(({ name }) => only.test(name)))
     await test().catch(() => failed.push(name))
   return failed
 }

@@ -2,8 +2,8 @@
 // it has to print. So is a block of sh that begins by naming a repo, with its output in comments.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { readFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { expect, onTestFinished } from 'vitest'
 import { PROJECT, tempFolder } from './folders.js'
@@ -22,9 +22,16 @@ export function expectOutputOf(code, stdout) {
   else expect(stdout).toBe(promisedBy(code, /console\.log\(.*\) \/\/ (.*)/g))
 }
 
+/** Runs a program with the packages that a project has installed, in a new folder. */
+export async function expectProgramToRun(code, project, node, env) {
+  const cwd = mkdtempSync(join(project, 'example-'))
+  writeFileSync(join(cwd, 'example.js'), code)
+  expectOutputOf(code, (await run(node, ['example.js'], { cwd, env })).stdout)
+}
+
 /** Runs a script with the commands that a project has installed. */
-export async function expectScriptToRun(code, project, cwd) {
-  const env = { PATH: `${join(project, 'node_modules/.bin')}:${process.env.PATH}` }
+export async function expectScriptToRun(code, project, cwd, node = process.execPath) {
+  const env = { PATH: `${join(project, 'node_modules/.bin')}:${dirname(node)}:${process.env.PATH}` }
   expect((await run('sh', ['-ec', code], { cwd, env })).stdout).toBe(promisedBy(code, / # (.*)/g))
 }
 

@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { builtinModules } from 'node:module'
 import { join } from 'node:path'
+import { checkPackage, createPackageFromTarballData } from '@arethetypeswrong/core'
 import { afterAll, beforeAll, describe, expect, it } from 'vitest'
 import { startRegistry } from '../../scripts/local-registry.js'
 import { PACKAGES } from '../../scripts/project.js'
@@ -8,7 +9,7 @@ import { JAVA_AND_S3, useDynamoDb, useS3 } from '../../testing/aws.js'
 import { describeWithEtcd, useEtcd } from '../../testing/etcd.js'
 import { filesIn, lastingFolder, PROJECT, tempFolder } from '../../testing/folders.js'
 import {
-  expectOutputOf,
+  expectProgramToRun,
   expectScriptToRun,
   needsEtcd,
   needsServers,
@@ -36,7 +37,8 @@ function closureOf(pack) {
   return [...new Set([pack, ...direct.flatMap(closureOf)])]
 }
 
-async function expectToWork(pack, settings) {
+/** `settings` has those for each Node in turn, since an example expects a new server. */
+async function expectToWork(pack, settings = []) {
   const cwd = tempFolder()
   writeFileSync(join(cwd, 'package.json'), '{"type":"module"}')
   await npm(cwd, 'install', ...closureOf(pack).map(tarballOf))
@@ -48,19 +50,21 @@ async function expectToWork(pack, settings) {
 
   const [programs, scripts] = [programsIn(readmeOf(pack)), scriptsIn(readmeOf(pack))]
   expect([...programs, ...scripts]).not.toEqual([])
-  for (const script of scripts) await expectScriptToRun(script, cwd, cwd)
-  const options = { cwd, env: { ...registry.env, ...settings } }
   for (const code of programs) {
-    for (const file of ['example.ts', 'example.js']) writeFileSync(join(cwd, file), code)
+    writeFileSync(join(cwd, 'example.ts'), code)
     expect(await typeErrorsIn('example.ts', cwd)).toBe('')
-    expectOutputOf(code, (await run(process.execPath, ['example.js'], options)).stdout)
+  }
+  for (const [n, node] of NODES.entries()) {
+    for (const script of scripts) await expectScriptToRun(script, cwd, tempFolder(), node)
+    for (const code of programs)
+      await expectProgramToRun(code, cwd, node, { ...registry.env, ...settings[n] })
   }
 
   if (pack.manifest.exports === undefined) return
   const { name } = pack.manifest
   const requiring = ['--input-type=commonjs', '--print', `Object.keys(require('${name}')).join()`]
   for (const node of NODES) {
-    const { stdout } = await run(node, requiring, options)
+    const { stdout } = await run(node, requiring, { cwd, env: registry.env })
     expect(stdout.trim().split(','), node).toEqual(Object.keys(await import(name)).sort())
   }
 }
@@ -72,31 +76,53 @@ describe('a packed package in an empty project', { timeout: 240_000 }, () => {
   it.each(PACKAGES.filter((pack) => !hasServer(pack) && !hasEtcd(pack)))(title, (pack) => expectToWork(pack))
 
   describeWithEtcd('with etcd', () => {
-    const etcd = useEtcd()
+    const servers = NODES.map(() => useEtcd())
     it.each(PACKAGES.filter(hasEtcd))(title, (pack) =>
-      expectToWork(pack, { ETCD_ENDPOINTS: String(etcd.endpoints) }),
+      expectToWork(
+        pack,
+        servers.map(({ endpoints }) => ({ ETCD_ENDPOINTS: String(endpoints) })),
+      ),
     )
   })
 
   describeWithProgram('with its server', JAVA_AND_S3, () => {
-    const servers = [useDynamoDb(), useS3()]
-    it.each(PACKAGES.filter(hasServer))(title, (pack) => expectToWork(pack, serverSettings(...servers)))
+    const servers = NODES.map(() => [useDynamoDb(), useS3()])
+    it.each(PACKAGES.filter(hasServer))(title, (pack) =>
+      expectToWork(
+        pack,
+        servers.map((pair) => serverSettings(...pair)),
+      ),
+    )
   })
 })
 
 describe.each(PACKAGES)('the tarball of $name', (pack) => {
   const { folder, manifest } = pack
-  const tool = (name, ...args) =>
-    run(join(PROJECT, 'node_modules/.bin', name), args, { cwd: scratch, env: registry.env }).then(
+
+  it('passes publint', async () => {
+    const options = { cwd: scratch, env: registry.env }
+    const verdict = await run(
+      join(PROJECT, 'node_modules/.bin/publint'),
+      ['--strict', tarballOf(pack)],
+      options,
+    ).then(
       () => 'passed',
       ({ stdout, stderr }) => stdout + stderr,
     )
-
-  it('passes publint and, if it has types, are-the-types-wrong', async () => {
-    expect(await tool('publint', '--strict', tarballOf(pack))).toBe('passed')
-    if (manifest.exports === undefined) return
-    expect(await tool('attw', '--profile=esm-only', '--no-definitely-typed', tarballOf(pack))).toBe('passed')
+    expect(verdict).toBe('passed')
   })
+
+  if (manifest.exports !== undefined) {
+    it('passes are-the-types-wrong as an ES module', async () => {
+      const { types, problems } = await checkPackage(
+        createPackageFromTarballData(readFileSync(tarballOf(pack))),
+      )
+      expect(types).toEqual({ kind: 'included' })
+      expect(
+        problems.filter(({ resolutionKind }) => !['node10', 'node16-cjs'].includes(resolutionKind)),
+      ).toEqual([])
+    })
+  }
 
   it('has the licence, the README and the version of Node, and no tests or stale builds', async () => {
     const paths = (await run('tar', ['-tzf', tarballOf(pack)])).stdout.trim().split('\n')

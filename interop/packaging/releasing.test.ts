@@ -4,9 +4,10 @@ import { describe, expect, it, onTestFinished } from 'vitest'
 import { startRegistry } from '../../scripts/local-registry.js'
 import { commitCopyTo, jsonAt, PACKAGES } from '../../scripts/project.js'
 import { PROJECT, tempFolder } from '../../testing/folders.js'
-import { expectOutputOf, expectScriptToRun, programsIn, scriptsIn } from '../../testing/manual.js'
+import { expectProgramToRun, expectScriptToRun, programsIn, scriptsIn } from '../../testing/manual.js'
 import { run } from '../../testing/processes.js'
 import { typeErrorsIn } from '../../testing/type-check.js'
+import { NODES } from '../programs.js'
 
 describe("an install of the repository's git URL", () => {
   // npm links the packages from the repository's own manifest, before it can read theirs.
@@ -34,11 +35,12 @@ describe("an install of the repository's git URL", () => {
     await run('npm', ['ls', '--all'], { cwd, env })
     for (const page of ['README.md', 'packages/helia/README.md']) {
       const [code] = programsIn(page)
-      for (const file of ['example.ts', 'example.js']) writeFileSync(join(cwd, file), code)
+      writeFileSync(join(cwd, 'example.ts'), code)
       expect(await typeErrorsIn('example.ts', cwd)).toBe('')
-      expectOutputOf(code, (await run(process.execPath, ['example.js'], { cwd })).stdout)
+      for (const node of NODES) await expectProgramToRun(code, cwd, node)
     }
-    await expectScriptToRun(scriptsIn('packages/cli/README.md')[0], cwd, tempFolder())
+    const [script] = scriptsIn('packages/cli/README.md')
+    for (const node of NODES) await expectScriptToRun(script, cwd, tempFolder(), node)
   })
 })
 

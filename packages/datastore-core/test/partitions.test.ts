@@ -10,6 +10,7 @@ import { all, bytes, errorOf, fill, key, keysOf, systemError, text } from '../..
 import { lastingFolder, tempFolder } from '../../../testing/folders.js'
 import { startScript } from '../../../testing/processes.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
+import { shareOf } from '../../../testing/shares.js'
 import { MemoryDatastore, NamespaceDatastore, PartitionedDatastore } from '../src/index.js'
 
 const RECORD = '/.stowage/partitions'
@@ -143,40 +144,47 @@ describe('placement', () => {
 })
 
 describe('a change', () => {
-  it.each([1, 2, 3, 4, 5])('leaves every read right while writes go on, with seed %i', async (seed) => {
-    const random = seededRandom(seed)
-    const stores = memories('abcd')
-    for (const one of Object.values(stores)) intercept(one, () => random() < 0.3 && setImmediate())
-    const store = await opened({ a: stores.a, b: stores.b })
-    const steady = Object.keys(await contentsOf(await fill(store, ...paths(300))))
-    let isChanging = true
-    const model = {}
-    const writer = async (_, lane) => {
-      for (let n = 0; isChanging; n++) {
-        const path = `/lane/${lane}/${Math.floor(random() * 20)}`
-        strictEqual(await store.get(key(path)).then(text, ({ code }) => code), model[path] ?? 'ERR_NOT_FOUND')
-        if (random() < 0.3) await store.delete(key(path)).then(() => delete model[path])
-        else await store.put(key(path), bytes(`${n}`)).then(() => Object.assign(model, { [path]: `${n}` }))
+  it.each(shareOf([1, 2, 3, 4, 5]))(
+    'leaves every read right while writes go on, with seed %i',
+    async (seed) => {
+      const random = seededRandom(seed)
+      const stores = memories('abcd')
+      for (const one of Object.values(stores)) intercept(one, () => random() < 0.3 && setImmediate())
+      const store = await opened({ a: stores.a, b: stores.b })
+      const steady = Object.keys(await contentsOf(await fill(store, ...paths(300))))
+      let isChanging = true
+      const model = {}
+      const writer = async (_, lane) => {
+        for (let n = 0; isChanging; n++) {
+          const path = `/lane/${lane}/${Math.floor(random() * 20)}`
+          strictEqual(
+            await store.get(key(path)).then(text, ({ code }) => code),
+            model[path] ?? 'ERR_NOT_FOUND',
+          )
+          if (random() < 0.3) await store.delete(key(path)).then(() => delete model[path])
+          else await store.put(key(path), bytes(`${n}`)).then(() => Object.assign(model, { [path]: `${n}` }))
+        }
       }
-    }
-    const lister = async () => {
-      for (; isChanging; await setImmediate()) expect(await keysOf(store, { prefix: '/key' })).toEqual(steady)
-    }
-    const changes = async () => {
-      await store.add('c', stores.c)
-      await store.remove('a')
-      await store.add('d', stores.d)
-      await store.add('a', stores.a)
-      await store.remove('c')
-    }
-    await Promise.all([
-      ...Array.from({ length: 8 }, writer),
-      lister(),
-      changes().finally(() => (isChanging = false)),
-    ])
-    expect(await contentsOf(store)).toMatchObject(model)
-    expect(Object.values(await placesIn(stores)).join('')).toHaveLength(300 + Object.keys(model).length)
-  })
+      const lister = async () => {
+        for (; isChanging; await setImmediate())
+          expect(await keysOf(store, { prefix: '/key' })).toEqual(steady)
+      }
+      const changes = async () => {
+        await store.add('c', stores.c)
+        await store.remove('a')
+        await store.add('d', stores.d)
+        await store.add('a', stores.a)
+        await store.remove('c')
+      }
+      await Promise.all([
+        ...Array.from({ length: 8 }, writer),
+        lister(),
+        changes().finally(() => (isChanging = false)),
+      ])
+      expect(await contentsOf(store)).toMatchObject(model)
+      expect(Object.values(await placesIn(stores)).join('')).toHaveLength(300 + Object.keys(model).length)
+    },
+  )
 
   it.each(['add', 'remove'])(
     'to %s ends well after a crash at any write, and brings no deleted key back',

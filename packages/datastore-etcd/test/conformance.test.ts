@@ -1,6 +1,6 @@
 import { NamespaceDatastore, PartitionedDatastore } from '@stowage/datastore-core'
 import { HistoryDatastore } from '@stowage/datastore-history'
-import { conformance } from '../../../testing/conformance.js'
+import { conformance, variantConformance } from '../../../testing/conformance.js'
 import { key } from '../../../testing/data.js'
 import { describeWithEtcd, uniquePrefix, useEtcd } from '../../../testing/etcd.js'
 import { startRelay } from '../../../testing/ports.js'
@@ -22,7 +22,7 @@ describeWithEtcd('on etcd', () => {
   conformance('EtcdDatastore', { setup: () => fresh(), abilities })
 
   const relays = new Map()
-  conformance('EtcdDatastore with local reads', {
+  variantConformance('EtcdDatastore with local reads', {
     async setup() {
       const relay = await startRelay(etcd.members[0].port)
       const store = new EtcdDatastore(relay.url, { prefix: uniquePrefix(), localReads: true, timeout: 2000 })
@@ -37,7 +37,7 @@ describeWithEtcd('on etcd', () => {
     abilities,
   })
 
-  conformance('a fenced view, in a namespace', {
+  variantConformance('a fenced view, in a namespace', {
     async setup() {
       const store = fresh()
       return new NamespaceDatastore(
@@ -48,12 +48,12 @@ describeWithEtcd('on etcd', () => {
     abilities,
   })
 
-  conformance('partitions on etcd', {
+  variantConformance('partitions on etcd', {
     setup: () => new PartitionedDatastore({ a: fresh(), b: fresh() }),
     abilities: { ordered: true, expiry: true, compareAndSwap: true },
   })
 
-  conformance('a history on etcd', {
+  variantConformance('a history on etcd', {
     setup: () => new HistoryDatastore(fresh()),
     abilities: { ordered: true, atomicBatch: true, compareAndSwap: true, transactions: true },
   })

@@ -111,7 +111,7 @@ describe('the simulation fails once a needed flush is removed', () => {
     ['of a file in sync()', SCRIPTS.overwrite, { sync: false, skips: nth(1, isFlushFile) }, TORN],
     ['of an overwrite with sync off', SCRIPTS.overwrite, { sync: false, skips: nth(2, isFlushFile) }, TORN],
   ])('%s', async (_, script, settings, fault) => {
-    expect((await cutEverywhere(script, settings)).faults).toContain(fault)
+    expect((await cutEverywhere(script, { ...settings, sought: fault })).faults).toContain(fault)
   })
 
   it('of the shards after a kill', async () => {

@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { vi } from 'vitest'
 import { all, bytes, key, text } from '../../../testing/data.js'
 import { filesIn, flatfsSize, tempFolder } from '../../../testing/folders.js'
+import { shareOf } from '../../../testing/shares.js'
 import { FATES, fingerprint, restore, SimulatedDisk } from '../../../testing/simulated-disk.js'
 import { threadedDisk } from '../src/disk/threaded-disk.js'
 import { FlatfsDatastore } from '../src/index.js'
@@ -117,11 +118,12 @@ function* faultsOf({ contents, faults }, allowed) {
 
 /**
  * Makes a store, runs a script on it and closes it, with a crash of each kind after every step (or every
- * `stride`-th). Gives the kinds of fault that were found, and the number of different disks that were examined.
+ * `stride`-th). Gives the kinds of fault that were found, and the number of different disks that the crashes left.
+ * A search for one kind of fault, `sought`, takes no share of the disks, and ends when it has found that.
  */
 export async function cutEverywhere(
   script,
-  { Store = FlatfsDatastore, sync = true, skips, stride = 1, ...settings } = {},
+  { Store = FlatfsDatastore, sync = true, skips, sought, stride = 1, ...settings } = {},
 ) {
   const disk = new SimulatedDisk(tempFolder(), real, settings)
   const store = new Store(join(disk.root, 'store'), { sync, disk })
@@ -145,11 +147,13 @@ export async function cutEverywhere(
   await store.close()
 
   const faults = new Set()
-  for (const { image, rebooted, expectations } of crashes.values()) {
+  const disks = [...crashes.values()]
+  for (const { image, rebooted, expectations } of sought ? disks : shareOf(disks)) {
+    if (faults.has(sought)) break
     const recovered = await recover(Store, image, rebooted)
     for (const allowed of expectations) for (const fault of faultsOf(recovered, allowed)) faults.add(fault)
   }
-  return { faults: [...faults].sort(), disks: crashes.size }
+  return { faults: [...faults].sort(), disks: disks.length }
 }
 
 /** Kills a script after every step, opens the store again, syncs it, and only then cuts the power. */

@@ -2,6 +2,7 @@ import { afterEach, expect, it, vi } from 'vitest'
 import { cbor, folder, hashesOf, leaves, putAll, stored } from '../../../testing/dags.js'
 import { all } from '../../../testing/data.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
+import { seeds, shareOf } from '../../../testing/shares.js'
 import { Keeper } from '../src/gc/keeper.js'
 import { Repo } from '../src/index.js'
 import { inMemory, WatchedStore } from './repos.js'
@@ -91,21 +92,23 @@ async function faultIn(seed) {
 }
 
 async function firstFault(schedules) {
-  for (let seed = 0; seed < schedules; seed++) {
+  for (const seed of schedules) {
     const fault = await faultIn(seed)
     if (fault !== undefined) return `seed ${seed}: ${fault}`
   }
 }
 
 it('loses no live block in 3,000 schedules of put, pin, unpin, delete, GC and reopening', async () => {
-  expect(await firstFault(3000)).toBeUndefined()
+  expect(await firstFault(shareOf(seeds(3000)))).toBeUndefined()
 })
 
-it.each([
-  ['holds', 'hold', () => undefined],
-  ['the wait for a delete under way', 'deleting', (_keys, work) => work],
-  ['the wait for marks and pins', 'walksEnded', async () => {}],
-])('finds a fault without %s', async (_, method, replacement) => {
+it.each(
+  shareOf([
+    ['holds', 'hold', () => undefined],
+    ['the wait for a delete under way', 'deleting', (_keys, work) => work],
+    ['the wait for marks and pins', 'walksEnded', async () => {}],
+  ]),
+)('finds a fault without %s', async (_, method, replacement) => {
   vi.spyOn(Keeper.prototype, method).mockImplementation(replacement)
-  expect(await firstFault(3000)).toMatch(/a pinned block is lost|BrokenDagError/)
+  expect(await firstFault(seeds(3000))).toMatch(/a pinned block is lost|BrokenDagError/)
 })

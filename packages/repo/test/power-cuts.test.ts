@@ -11,9 +11,9 @@ vi.setConfig({ testTimeout: 240_000 })
 
 /**
  * Makes a repo and changes its config twice, with a crash of each kind after every step. The lock and LevelDB
- * do not pass through the seam, so each crash loses their files.
+ * do not pass through the seam, so each crash loses their files. A search for one fault, `sought`, ends at that.
  */
-async function faultsOfCrashes(skips = () => false) {
+async function faultsOfCrashes(skips = () => false, sought = undefined) {
   const disk = new SimulatedDisk(tempFolder(), threadedDisk.run.bind(threadedDisk))
   const crashes = new Map()
   // The steps that the config may show, where `null` is no repo.
@@ -49,6 +49,7 @@ async function faultsOfCrashes(skips = () => false) {
 
   const faults = new Set()
   for (const { image, expectations } of crashes.values()) {
+    if (faults.has(sought)) break
     const repo = new Repo(join(restore(image, tempFolder()), 'repo'))
     try {
       const existed = await repo.exists()
@@ -81,6 +82,6 @@ describe('the simulation fails once a needed flush is removed', () => {
     ["of the repo's folder", ({ path }) => path.endsWith('/repo'), 'a write is lost'],
     ['of its parent', ({ path }) => !path.includes('/repo'), 'a write is lost'],
   ])('%s', async (_, skips, fault) => {
-    expect(await faultsOfCrashes(skips)).toContain(fault)
+    expect(await faultsOfCrashes(skips, fault)).toContain(fault)
   })
 })
