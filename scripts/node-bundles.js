@@ -37,6 +37,7 @@ async function bundle(pack) {
   const { output } = await build.generate({
     dir,
     chunkFileNames: 'shared-[name].js',
+    comments: { jsdoc: false },
     sourcemap: true,
     sourcemapExcludeSources: true,
   })

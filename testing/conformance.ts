@@ -27,11 +27,18 @@ function testsOf(options) {
   return tests
 }
 
-/** For further settings of a slow store, which also has to pass `conformance`. The tests count as a sweep. */
-export function variantConformance(name, options) {
-  describe(`conformance of ${name}`, () => {
-    for (const { name, test, timeout } of shareOf(testsOf(options))) it(name, test, timeout)
-  })
+/**
+ * Gives a `conformance` for two or more variants of one store, which make a sweep. They take turns, so that each
+ * share has every variant, and every test on some variant.
+ */
+export function conformanceOfVariants() {
+  let variants = 0
+  return (name, options) => {
+    const tests = shareOf(testsOf(options), variants++)
+    describe(`conformance of ${name}`, () => {
+      for (const { name, test, timeout } of tests) it(name, test, timeout)
+    })
+  }
 }
 
 /** Runs the suite outside the test runner, and gives the names of the tests that failed. */

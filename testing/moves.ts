@@ -5,6 +5,9 @@ import { Repo } from '@stowage/repo'
 import { all, key } from './data.js'
 import { tempFolder } from './folders.js'
 import { runScript } from './processes.js'
+import { shareOf, upTo } from './shares.js'
+
+const MAX_STEPS = 1000
 
 /** All that a closed repo holds, in a form that does not depend on its stores. */
 export async function contentsOf(repo) {
@@ -32,10 +35,11 @@ export async function contentsOf(repo) {
 
 /**
  * Runs a call on copies of a repo, each in a process that kills itself one step later than the last, until one
- * gets through. A step ends with a write to any store, or a rename or removal of a folder. Resolves to the kills.
+ * gets through. A step ends with a write to any store, or a rename or removal of a folder. The steps make a
+ * sweep. Resolves to the number of steps.
  */
 export async function killAtEachStep(path, call, check) {
-  for (let steps = 0; ; steps++) {
+  async function isKilledAfter(steps) {
     const copy = new Repo(join(tempFolder(), 'repo'))
     cpSync(path, copy.path, { recursive: true })
     const script = `
@@ -61,6 +65,15 @@ export async function killAtEachStep(path, call, check) {
       (error) => error.signal === 'SIGKILL' || Promise.reject(error),
     )
     await check(copy)
-    if (!wasKilled) return steps
+    return wasKilled
   }
+
+  const own = shareOf(upTo(MAX_STEPS))
+  for (const steps of own) {
+    if (await isKilledAfter(steps)) continue
+    // The step before may be the other share's, which leaves open whether there is one.
+    const before = steps - 1
+    return before < 0 || own.includes(before) || (await isKilledAfter(before)) ? steps : before
+  }
+  throw new Error(`${call} takes more than ${MAX_STEPS} steps.`)
 }

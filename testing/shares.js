@@ -1,11 +1,11 @@
-/** Every other one of some cases, from the first for share `1` and from the second for `2`. Without a share, all. */
-export function dealt(cases, share) {
+/** Every other case, so that the shares `1` and `2` have each once. An odd `turn` swaps them. Without a share, all. */
+export function dealt(cases, share, turn = 0) {
   if (!share) return cases
   if (!['1', '2'].includes(share)) throw new Error(`STOWAGE_SHARE is 1 or 2, not ${JSON.stringify(share)}.`)
-  return cases.filter((_, n) => (n % 2) + 1 === Number(share))
+  return cases.filter((_, n) => ((n + turn) % 2) + 1 === Number(share))
 }
 
 /** This run's part of a long sweep. CI gives one share to each version of Node. */
-export const shareOf = (cases) => dealt(cases, process.env.STOWAGE_SHARE)
+export const shareOf = (cases, turn) => dealt(cases, process.env.STOWAGE_SHARE, turn)
 
-export const seeds = (count) => [...Array(count).keys()]
+export const upTo = (count) => [...Array(count).keys()]

@@ -7,6 +7,10 @@ it('the two shares have each case once', () => {
   expect([dealt(CASES, '1'), dealt(CASES, '2')]).toEqual([['a', 'c'], ['b']])
 })
 
+it('the next turn swaps them', () => {
+  expect([dealt(CASES, '1', 1), dealt(CASES, '2', 1)]).toEqual([['b'], ['a', 'c']])
+})
+
 it.each([undefined, ''])('without a share, as with %j, all cases run', (share) => {
   expect(dealt(CASES, share)).toEqual(CASES)
 })

@@ -19,6 +19,7 @@ import {
 } from '../../testing/manual.js'
 import { run } from '../../testing/processes.js'
 import { describeWithProgram } from '../../testing/requirements.js'
+import { shareOf } from '../../testing/shares.js'
 
 const at = (path) => join(PROJECT, path)
 const outsideVitest = Object.fromEntries(
@@ -87,7 +88,7 @@ describe('the custom store', () => {
     expect(source.split('\n').length).toBeLessThan(40)
   })
 
-  it.each(Object.keys(RUNNERS))(
+  it.each(shareOf(Object.keys(RUNNERS)))(
     'passes under %s, skips undeclared abilities, and fails there once broken',
     async (runner) => {
       const [args, countsOf] = RUNNERS[runner]

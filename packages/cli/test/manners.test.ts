@@ -6,6 +6,7 @@ import { Repo } from '@stowage/repo'
 import { expect, it, vi } from 'vitest'
 import { run, start } from '../../../testing/processes.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
+import { shareOf } from '../../../testing/shares.js'
 import { STOWAGE } from '../../../testing/stowage.js'
 import { noise } from '../../../testing/trees.js'
 import { createProgram } from '../src/program.js'
@@ -95,7 +96,7 @@ it('lets no name send a command to the terminal, or start a line', async () => {
     `cat ${root}/${name}x`,
     name,
   ]
-  for (const command of commands.flatMap((command) => [command, `--json ${command}`])) {
+  for (const command of commands.flatMap((command, n) => shareOf([command, `--json ${command}`], n))) {
     const { stdout, stderr } = await run(command)
     expect(stdout + stderr, command).toContain('[2J')
     expect(stdout + stderr, command).not.toMatch(/(?!\n)\p{C}|\nb/u)

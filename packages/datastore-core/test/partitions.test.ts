@@ -5,13 +5,15 @@ import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { Key, UnknownOutcomeError } from '@stowage/interface-datastore'
 import { describe, expect, it, vi } from 'vitest'
-import { conformance } from '../../../testing/conformance.js'
+import { conformanceOfVariants } from '../../../testing/conformance.js'
 import { all, bytes, errorOf, fill, key, keysOf, systemError, text } from '../../../testing/data.js'
 import { lastingFolder, tempFolder } from '../../../testing/folders.js'
 import { startScript } from '../../../testing/processes.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
 import { shareOf } from '../../../testing/shares.js'
 import { MemoryDatastore, NamespaceDatastore, PartitionedDatastore } from '../src/index.js'
+
+const conformance = conformanceOfVariants()
 
 const RECORD = '/.stowage/partitions'
 const paths = (count) => Array.from({ length: count }, (_, n) => `/key/${n}`)

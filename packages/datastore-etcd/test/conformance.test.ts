@@ -1,10 +1,12 @@
 import { NamespaceDatastore, PartitionedDatastore } from '@stowage/datastore-core'
 import { HistoryDatastore } from '@stowage/datastore-history'
-import { conformance, variantConformance } from '../../../testing/conformance.js'
+import { conformanceOfVariants } from '../../../testing/conformance.js'
 import { key } from '../../../testing/data.js'
 import { describeWithEtcd, uniquePrefix, useEtcd } from '../../../testing/etcd.js'
 import { startRelay } from '../../../testing/ports.js'
 import { EtcdDatastore } from '../src/index.js'
+
+const conformance = conformanceOfVariants()
 
 const abilities = {
   ordered: true,
@@ -22,7 +24,7 @@ describeWithEtcd('on etcd', () => {
   conformance('EtcdDatastore', { setup: () => fresh(), abilities })
 
   const relays = new Map()
-  variantConformance('EtcdDatastore with local reads', {
+  conformance('EtcdDatastore with local reads', {
     async setup() {
       const relay = await startRelay(etcd.members[0].port)
       const store = new EtcdDatastore(relay.url, { prefix: uniquePrefix(), localReads: true, timeout: 2000 })
@@ -37,7 +39,7 @@ describeWithEtcd('on etcd', () => {
     abilities,
   })
 
-  variantConformance('a fenced view, in a namespace', {
+  conformance('a fenced view, in a namespace', {
     async setup() {
       const store = fresh()
       return new NamespaceDatastore(
@@ -48,12 +50,12 @@ describeWithEtcd('on etcd', () => {
     abilities,
   })
 
-  variantConformance('partitions on etcd', {
+  conformance('partitions on etcd', {
     setup: () => new PartitionedDatastore({ a: fresh(), b: fresh() }),
     abilities: { ordered: true, expiry: true, compareAndSwap: true },
   })
 
-  variantConformance('a history on etcd', {
+  conformance('a history on etcd', {
     setup: () => new HistoryDatastore(fresh()),
     abilities: { ordered: true, atomicBatch: true, compareAndSwap: true, transactions: true },
   })

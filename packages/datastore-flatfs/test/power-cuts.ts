@@ -167,7 +167,7 @@ export async function killThenCut(script, { sync, skips }) {
   await store.close()
 
   const faults = new Set()
-  for (const fork of forks) {
+  for (const fork of skips ? forks : shareOf(forks)) {
     const disk = fork(tempFolder())
     disk.skips = skips ?? disk.skips
     const next = new FlatfsDatastore(join(disk.root, 'store'), { sync, disk })

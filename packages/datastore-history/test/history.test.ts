@@ -4,11 +4,13 @@ import { LevelDatastore } from '@stowage/datastore-level'
 import { byKey, byKeyDescending, Key, UnknownOutcomeError } from '@stowage/interface-datastore'
 import fc from 'fast-check'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
-import { conformance } from '../../../testing/conformance.js'
+import { conformanceOfVariants } from '../../../testing/conformance.js'
 import { all, bytes, errorOf, fill, key, keysOf, systemError, text } from '../../../testing/data.js'
 import { lastingFolder, tempFolder } from '../../../testing/folders.js'
 import { startScript } from '../../../testing/processes.js'
 import { HistoryDatastore } from '../src/index.js'
+
+const conformance = conformanceOfVariants()
 
 const abilities = {
   ordered: true,

@@ -4,6 +4,7 @@ import { Level } from 'level'
 import { describe, expect, it } from 'vitest'
 import { all, fill, key, keysOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
+import { shareOf, upTo } from '../../../testing/shares.js'
 import { LevelDatastore } from '../src/index.js'
 import { numbered, opened } from './stores.js'
 
@@ -119,7 +120,8 @@ describe('a damaged LevelDB', () => {
     await store.close()
     const manifest = readdirSync(sound).find((name) => name.startsWith('MANIFEST'))
     const outcomes = new Set()
-    for (let length = 0; length <= statSync(join(sound, manifest)).size; length++) {
+    const { size } = statSync(join(sound, manifest))
+    for (const length of [...shareOf(upTo(size)), size]) {
       const path = copyOf(sound)
       truncateSync(join(path, manifest), length)
       const copy = new LevelDatastore(path, { sync: false })

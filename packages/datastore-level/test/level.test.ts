@@ -6,7 +6,7 @@ import { byKeyDescending, Key } from '@stowage/interface-datastore'
 import { Level } from 'level'
 import { MemoryLevel } from 'memory-level'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
-import { conformance } from '../../../testing/conformance.js'
+import { conformanceOfVariants } from '../../../testing/conformance.js'
 import { all, bytes, fill, key, keysOf, systemError } from '../../../testing/data.js'
 import { apparentSize, tempFolder } from '../../../testing/folders.js'
 import { runScript } from '../../../testing/processes.js'
@@ -14,6 +14,8 @@ import { LevelDatastore } from '../src/index.js'
 import { opened } from './stores.js'
 
 vi.mock('node:fs/promises', { spy: true })
+
+const conformance = conformanceOfVariants()
 
 const ORDERED = { ordered: true, atomicBatch: true }
 

@@ -6,11 +6,13 @@ import { Key } from '@stowage/interface-datastore'
 import fc from 'fast-check'
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest'
 import { clientConfig, S3, SpyClient, uniqueName, useS3 } from '../../../testing/aws.js'
-import { conformance, variantConformance } from '../../../testing/conformance.js'
+import { conformanceOfVariants } from '../../../testing/conformance.js'
 import { all, bytes, errorOf, fill, key, keysOf } from '../../../testing/data.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
 import { S3Datastore } from '../src/index.js'
 import { ObjectNames } from '../src/object-names.js'
+
+const conformance = conformanceOfVariants()
 
 const paths = (count) => Array.from({ length: count }, (_, n) => `/${10_000 + n}`)
 
@@ -33,11 +35,8 @@ describeWithProgram('S3Datastore', S3, () => {
     }
   }
 
-  for (const [prefix, suite] of [
-    ['', conformance],
-    ['ipfs/blöcks', variantConformance],
-  ]) {
-    suite(`the prefix "${prefix}"`, {
+  for (const prefix of ['', 'ipfs/blöcks']) {
+    conformance(`the prefix "${prefix}"`, {
       abilities: { diskUsage: true },
       async setup() {
         const { store, spy, plant } = await make({ prefix })

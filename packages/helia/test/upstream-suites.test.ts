@@ -13,6 +13,7 @@ import { afterAll, afterEach, beforeAll, beforeEach, describe, it } from 'vitest
 import { clientConfig, JAVA, S3, uniqueName, useDynamoDb, useS3 } from '../../../testing/aws.js'
 import { lastingFolder } from '../../../testing/folders.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
+import { shareOf } from '../../../testing/shares.js'
 import { toBlockstore, toDatastore } from '../src/index.js'
 
 // The suites are written for mocha's globals.
@@ -28,7 +29,8 @@ Object.assign(globalThis, {
 const folder = lastingFolder()
 const newPath = () => join(folder, uniqueName())
 
-function bothSuites(makeStore) {
+/** The stores make a sweep. `turn` decides which suite goes to which share. */
+function bothSuites(turn, makeStore) {
   const owners = new Map()
   const owned = async (owner, adapted) => {
     await owner.open()
@@ -37,15 +39,15 @@ function bothSuites(makeStore) {
   }
   const teardown = (adapted) => owners.get(adapted).close()
 
-  describe('interface-datastore-tests', () => {
+  function datastoreSuite() {
     async function setup() {
       const store = await makeStore()
       return owned(store, toDatastore(store))
     }
     interfaceDatastoreTests({ setup, teardown })
-  })
+  }
 
-  describe('interface-blockstore-tests', () => {
+  function blockstoreSuite() {
     async function setup() {
       const memory = () => new MemoryDatastore()
       const storageBackends = { blocks: await makeStore(), root: memory, keys: memory, datastore: memory }
@@ -54,12 +56,18 @@ function bothSuites(makeStore) {
       return owned(repo, toBlockstore(repo.blocks))
     }
     interfaceBlockstoreTests({ setup, teardown })
-  })
+  }
+
+  const suites = [
+    ['interface-datastore-tests', datastoreSuite],
+    ['interface-blockstore-tests', blockstoreSuite],
+  ]
+  for (const [name, suite] of shareOf(suites, turn)) describe(name, suite)
 }
 
-describe('on memory', () => bothSuites(() => new MemoryDatastore()))
-describe('on flatfs', () => bothSuites(() => new FlatfsDatastore(newPath())))
-describe('on LevelDB', () => bothSuites(() => new LevelDatastore(newPath())))
+describe('on memory', () => bothSuites(0, () => new MemoryDatastore()))
+describe('on flatfs', () => bothSuites(1, () => new FlatfsDatastore(newPath())))
+describe('on LevelDB', () => bothSuites(2, () => new LevelDatastore(newPath())))
 
 function useClient(Client, server) {
   const clients = []
@@ -70,7 +78,7 @@ function useClient(Client, server) {
 
 describeWithProgram('on DynamoDB', JAVA, () => {
   const client = useClient(DynamoDBClient, useDynamoDb())
-  bothSuites(async () => {
+  bothSuites(3, async () => {
     const table = uniqueName()
     await createDynamoDbTable(client(), table)
     return new DynamoDbDatastore(client(), table)
@@ -79,7 +87,7 @@ describeWithProgram('on DynamoDB', JAVA, () => {
 
 describeWithProgram('on S3', S3, () => {
   const client = useClient(S3Client, useS3())
-  bothSuites(async () => {
+  bothSuites(4, async () => {
     const Bucket = uniqueName()
     await client().send(new CreateBucketCommand({ Bucket }))
     return new S3Datastore(client(), Bucket)

@@ -1,9 +1,11 @@
 import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { conformance, MEMORY_ABILITIES } from '../../../testing/conformance.js'
+import { conformanceOfVariants, MEMORY_ABILITIES } from '../../../testing/conformance.js'
 import { Repo } from '../src/index.js'
 import { inMemory } from './repos.js'
+
+const conformance = conformanceOfVariants()
 
 function ofRepo(name, member, abilities, options) {
   conformance(name, {

@@ -17,6 +17,7 @@ import { collected, hashesOf, leaves, pinned, putAll, tree } from '../../../test
 import { bytes, fill, key, keysOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { contentsOf, killAtEachStep } from '../../../testing/moves.js'
+import { shareOf, upTo } from '../../../testing/shares.js'
 import * as folders from '../src/moving/folders.js'
 import { fileOf, flatfs, inMemory, LEVELDS, mountSpec, opened, read, repoAt, WatchedStore } from './repos.js'
 
@@ -240,6 +241,7 @@ describe('copyTo', () => {
         expect(await contentsOf(target)).toEqual(await contentsOf(source))
       },
     )
-    expect(Math.min(kills, refusals)).toBeGreaterThan(5)
+    expect(kills).toBeGreaterThan(5)
+    expect(refusals).toBeGreaterThanOrEqual(shareOf(upTo(6)).length)
   })
 })

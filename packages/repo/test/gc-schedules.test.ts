@@ -2,7 +2,7 @@ import { afterEach, expect, it, vi } from 'vitest'
 import { cbor, folder, hashesOf, leaves, putAll, stored } from '../../../testing/dags.js'
 import { all } from '../../../testing/data.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
-import { seeds, shareOf } from '../../../testing/shares.js'
+import { shareOf, upTo } from '../../../testing/shares.js'
 import { Keeper } from '../src/gc/keeper.js'
 import { Repo } from '../src/index.js'
 import { inMemory, WatchedStore } from './repos.js'
@@ -99,16 +99,16 @@ async function firstFault(schedules) {
 }
 
 it('loses no live block in 3,000 schedules of put, pin, unpin, delete, GC and reopening', async () => {
-  expect(await firstFault(shareOf(seeds(3000)))).toBeUndefined()
+  expect(await firstFault(shareOf(upTo(3000)))).toBeUndefined()
 })
 
 it.each(
   shareOf([
-    ['holds', 'hold', () => undefined],
     ['the wait for a delete under way', 'deleting', (_keys, work) => work],
+    ['holds', 'hold', () => undefined],
     ['the wait for marks and pins', 'walksEnded', async () => {}],
   ]),
 )('finds a fault without %s', async (_, method, replacement) => {
   vi.spyOn(Keeper.prototype, method).mockImplementation(replacement)
-  expect(await firstFault(seeds(3000))).toMatch(/a pinned block is lost|BrokenDagError/)
+  expect(await firstFault(upTo(3000))).toMatch(/a pinned block is lost|BrokenDagError/)
 })

@@ -1,6 +1,7 @@
 import { join } from 'node:path'
 import { describe, expect, it, vi } from 'vitest'
 import { filesIn, tempFolder } from '../../../testing/folders.js'
+import { shareOf } from '../../../testing/shares.js'
 import { fingerprint, restore, SimulatedDisk } from '../../../testing/simulated-disk.js'
 import { threadedDisk } from '../../datastore-flatfs/dist/disk/threaded-disk.js'
 import { Repo } from '../src/index.js'
@@ -72,16 +73,22 @@ it('after a crash at any step of init or a config write, there is a whole repo o
 })
 
 describe('the simulation fails once a needed flush is removed', () => {
-  it.each([
-    ['of the config', ({ bytes }) => bytes && Buffer.from(bytes).includes('Identity'), 'ERR_INVALID_CONFIG'],
-    [
-      'of the shard marker',
-      ({ bytes }) => bytes && Buffer.from(bytes).indexOf('/repo/') === 0,
-      'ERR_OPEN_FAILED',
-    ],
-    ["of the repo's folder", ({ path }) => path.endsWith('/repo'), 'a write is lost'],
-    ['of its parent', ({ path }) => !path.includes('/repo'), 'a write is lost'],
-  ])('%s', async (_, skips, fault) => {
+  it.each(
+    shareOf([
+      [
+        'of the config',
+        ({ bytes }) => bytes && Buffer.from(bytes).includes('Identity'),
+        'ERR_INVALID_CONFIG',
+      ],
+      [
+        'of the shard marker',
+        ({ bytes }) => bytes && Buffer.from(bytes).indexOf('/repo/') === 0,
+        'ERR_OPEN_FAILED',
+      ],
+      ["of the repo's folder", ({ path }) => path.endsWith('/repo'), 'a write is lost'],
+      ['of its parent', ({ path }) => !path.includes('/repo'), 'a write is lost'],
+    ]),
+  )('%s', async (_, skips, fault) => {
     expect(await faultsOfCrashes(skips, fault)).toContain(fault)
   })
 })
