@@ -39,7 +39,7 @@ describe.each(PAIRS)('a %s lock, met by a %s lock', (firstKind, secondKind) => {
     first.child.kill('SIGSTOP')
     age(lockPath(repo), 3600)
     expect(await second.ask('open')).toMatch(
-      new RegExp(`^ERR_LOCK_EXISTS Repo ${repo.path} is locked by process ${first.child.pid} `),
+      new RegExp(`^ERR_LOCK_EXISTS Repo ${repo.path} is locked by process ${first.child.pid} \\("node"\\)`),
     )
     expect([await second.ask('locked'), await repo.exists()]).toEqual(['true', true])
 

@@ -1,6 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto'
 import { readFile, readlink } from 'node:fs/promises'
 import { hostname } from 'node:os'
+import { basename } from 'node:path'
 import { hasCode, quote } from '../errors.js'
 
 // A holder's tag is `<pid>-<start time>-<machine>-<random>`. The start time tells a process from a later one
@@ -64,6 +65,8 @@ export async function describeLockOwner(inode: bigint): Promise<string | undefin
 
 async function describeProcess(pid: number): Promise<string> {
   if (pid === process.pid) return `another Repo in this process (${pid})`
-  const name = (await readProc(`${pid}/comm`)).trim()
+  // Not `comm`, which is the main thread's name: in Node 24, "MainThread".
+  const [program = ''] = (await readProc(`${pid}/cmdline`)).split('\0')
+  const name = basename(program)
   return name === '' ? `process ${pid}` : `process ${pid} (${quote(name)})`
 }
