@@ -105,7 +105,10 @@ export function settingsOf(options: PeerOptions): Settings {
       repo !== undefined && kubo !== undefined,
       'A peer keeps its blocks in a repo or in Kubo. Give only one of them.',
     ],
-    [kubo === undefined && listen.proxy !== undefined, 'Only a peer with Kubo has a proxy.'],
+    [
+      kubo === undefined && listen.proxy !== undefined,
+      'Only a peer with Kubo has a proxy. Remove listen.proxy, or set kubo.',
+    ],
     [
       !['freespace', 'pincount'].includes(allocateBy),
       `Pins are allocated by "freespace" or "pincount", not ${quote(allocateBy)}.`,
