@@ -147,6 +147,25 @@ describeWithEtcd('named locks', () => {
     expect([lock.token > token, text(await store.get(key('/a')))]).toEqual([true, 'second'])
   })
 
+  it('gives up its renewal once it is lost, which would keep the process alive and connect again', async () => {
+    const relay = await relayTo(etcd.members[0])
+    const source = `import { once } from 'node:events'
+      import { EtcdDatastore } from '@stowage/datastore-etcd'
+      const store = new EtcdDatastore(process.argv[1], { prefix: process.argv[2], timeout: 600_000 })
+      const alive = setInterval(() => {}, 1000)
+      const lock = await store.locks.acquire('a', { ttl: 3000 })
+      console.log('held')
+      await once(lock.signal, 'abort')
+      clearInterval(alive)
+      console.log(lock.signal.reason.message)
+      process.stdin.destroy()`
+    const holder = startScript(source, relay.url, uniquePrefix())
+    expect(await holder.nextLine()).toBe('held')
+    relay.passes = () => 'cut'
+    expect(await holder.nextLine()).toMatch(/ran out/)
+    await expect.poll(() => holder.child.exitCode).toBe(0)
+  })
+
   it('guards a repo that is all in etcd, which closes itself before another can open it', async () => {
     const [relay, prefix] = [await relayTo(etcd.members[0]), uniquePrefix()]
     const [first, second] = [relay.url, etcd.endpoints].map((endpoints) => {

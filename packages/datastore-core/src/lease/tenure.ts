@@ -12,16 +12,19 @@ interface Moment {
 /** Keeps renewing a lease, and knows at any moment whether its holder may still write. */
 export class Tenure {
   readonly #ttl: number
-  readonly #renewOnce: () => Promise<boolean>
+  readonly #renewOnce: (ended?: AbortSignal) => Promise<boolean>
   readonly #lost = new AbortController()
+  readonly #end = new AbortController()
   #askedAt: Moment = { monotonic: 0, wall: 0 }
   #timers: Array<ReturnType<typeof setTimeout>> = []
   #renewing: Promise<void> | undefined
   #lastFailure: unknown
-  #ended = false
 
-  /** `renew` resolves to `false` if the lease has gone. If it rejects, it is tried again. */
-  constructor(ttl: number, renew: () => Promise<boolean>) {
+  /**
+   * `renew` resolves to `false` if the lease has gone. If it rejects, it is tried again. A renewal that no caller
+   * waits for gets a signal, which aborts when the lease is lost or given up.
+   */
+  constructor(ttl: number, renew: (ended?: AbortSignal) => Promise<boolean>) {
     this.#ttl = ttl
     this.#renewOnce = renew
   }
@@ -32,7 +35,7 @@ export class Tenure {
   }
 
   /** Makes a request that takes or renews the lease, and goes on renewing if that succeeds. */
-  async extend(request = this.#renewOnce): Promise<boolean> {
+  async extend(request: () => Promise<boolean> = this.#renewOnce): Promise<boolean> {
     // The time is taken before the request: others count from a moment when it had arrived.
     const askedAt = { monotonic: performance.now(), wall: Date.now() }
     if (!(await request())) return false
@@ -50,9 +53,13 @@ export class Tenure {
 
   /** Resolves when no renewal is under way any more. */
   async stop(): Promise<void> {
-    this.#ended = true
+    this.#end.abort()
     for (const timer of this.#timers) clearTimeout(timer)
     await this.#renewing
+  }
+
+  get #ended(): boolean {
+    return this.#end.signal.aborted
   }
 
   #timeLeft(): number {
@@ -63,7 +70,8 @@ export class Tenure {
   async #renew(): Promise<void> {
     if (!this.isHeld()) return
     try {
-      if (!(await this.extend())) this.#lose('The lease was removed or taken.')
+      const isRenewed = await this.extend(() => this.#renewOnce(this.#end.signal))
+      if (!isRenewed) this.#lose('The lease was removed or taken.')
     } catch (error) {
       this.#lastFailure = error
       this.#schedule(RETRIES_PER_TTL)

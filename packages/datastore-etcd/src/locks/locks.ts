@@ -113,7 +113,9 @@ async function queueUp(
   const giveUpAt = performance.now() + wait
   const timer = wait < Infinity ? setTimeout(() => patience.abort(), wait) : undefined
   let lease: Int64 | undefined
-  const tenure = new Tenure(ttl, () => line.renew(lease as Int64, { urgent: ttl * RENEWAL_PATIENCE }))
+  const tenure = new Tenure(ttl, (ended) =>
+    line.renew(lease as Int64, { urgent: ttl * RENEWAL_PATIENCE, signal: ended }),
+  )
   const leave = async (): Promise<void> => {
     void tenure.stop()
     if (lease !== undefined) await line.leave(lease, {})
