@@ -20,10 +20,12 @@ const LONGEST = [
   '{bench/bench,interop/{cluster,kubo-files,moving-in}}.test.ts',
 ]
 
-// What these replace would stay replaced for the next file.
+// These replace modules, clocks or shared methods. In a shared process, the timers and connections that an earlier
+// file has left to run out would meet the replacements, and so would the next file.
+const REPLACES = /vi\.(mock|doMock|useFakeTimers)\(|vi\.spyOn\((?:[A-Z]|performance|sharedBuffers)|globalThis/
 const REPLACING = PACKAGES.flatMap(({ name, folder }) =>
   filesIn(join(folder, 'test'))
-    .filter((file) => /vi\.(mock|doMock)\(|globalThis/.test(readFileSync(join(folder, 'test', file), 'utf8')))
+    .filter((file) => REPLACES.test(readFileSync(join(folder, 'test', file), 'utf8')))
     .map((file) => `packages/${name}/test/${file}`),
 )
 
@@ -46,8 +48,10 @@ export default defineConfig({
     env: { AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: 'true' },
     // Many tests wait for a disk or a timer, so it takes three workers to keep two cores busy.
     maxWorkers: Math.max(3, availableParallelism() - 1),
-    testTimeout: 60_000,
-    hookTimeout: 60_000,
+    // These only end a hang. No test passes or fails by its speed, so they leave room for a slow machine.
+    testTimeout: 240_000,
+    hookTimeout: 240_000,
+    expect: { poll: { timeout: 30_000 } },
     // Built packages are loaded by Node itself, as they are in users' programs.
     server: {
       deps: { external: [/\/packages\/[^/]+\/dist\//], inline: [/node_modules\/interface-\w+-tests\//] },

@@ -76,14 +76,14 @@ describe.each([
   ],
   ['an ES module for old syntax', 'app.mjs', withEsbuild({ format: 'esm', target: 'es2020' })],
   ["webpack's default", 'app.cjs', withWebpack],
-])('an app bundled as %s', { timeout: 240_000 }, (_, name, bundle) => {
+])('an app bundled as %s', (_, name, bundle) => {
   const [flatfsApp, repoApp] = [FLATFS_APP, REPO_APP].map((contents) => ({
     contents,
     file: join(lastingFolder(), name),
   }))
   beforeAll(async () => {
     for (const { contents, file } of [flatfsApp, repoApp]) await bundle(contents, file)
-  }, 240_000)
+  })
 
   describe.each(NODES.map((node) => [String(execFileSync(node, ['--version'])).trim(), node]))(
     'on Node %s',

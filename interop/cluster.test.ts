@@ -82,11 +82,9 @@ describeWithEtcd('three peers as processes', () => {
   }
 
   const TITLE = 'a file with two copies survives the kill of either holder, and has two again'
-  describe('with repos of their own', () => it(TITLE, { timeout: 180_000 }, () => survivesKills([])))
+  describe('with repos of their own', () => it(TITLE, () => survivesKills([])))
   describeWithKubo('with Kubo daemons', () =>
-    it(TITLE, { timeout: 240_000 }, async () =>
-      survivesKills([await runningKubo(), await runningKubo(), await runningKubo()]),
-    ),
+    it(TITLE, async () => survivesKills([await runningKubo(), await runningKubo(), await runningKubo()])),
   )
 })
 
@@ -103,7 +101,7 @@ describeWithEtcd('two peers', () => {
 describeWithKubo('a peer and Kubo', () => {
   const settled = (peer, cid, status) => eventually(() => peer.statusOf(cid)).toEqual({ one: status })
 
-  it('serves ipfs pin remote', { timeout: 120_000 }, async () => {
+  it('serves ipfs pin remote', async () => {
     const token = 'a-token-of-some-length'
     const [peer, kubo] = [await peerWith({ token }), await Kubo.init()]
     const rest = restOf(peer.urls.api, { authorization: `Bearer ${token}` })
@@ -128,7 +126,7 @@ describeWithKubo('a peer and Kubo', () => {
     expect(await remote(`ls --service=ours --cid=${HELLO}`)).toBe(`${HELLO}\tpinned\tuploaded`)
   })
 
-  it("turns ipfs add and pin into the cluster's, and passes the rest on", { timeout: 120_000 }, async () => {
+  it("turns ipfs add and pin into the cluster's, and passes the rest on", async () => {
     const kubo = await runningKubo()
     const peer = await peerWith({ kubo: kubo.url })
     const api = `--api=/ip4/127.0.0.1/tcp/${new URL(peer.urls.proxy).port}`
@@ -168,7 +166,7 @@ describeWithKubo('a peer and Kubo', () => {
     expect(text((await stowage(['block', 'ls', `--repo=${peer.data}/repo`])).stdout)).toBe('')
   })
 
-  it("leaves the owner's pins in Kubo alone, and mends its own", { timeout: 120_000 }, async () => {
+  it("leaves the owner's pins in Kubo alone, and mends its own", async () => {
     const kubo = await runningKubo()
     const peer = await peerWith({ kubo: kubo.url })
     const add = (content, ...flags) => kubo.text('add', '-Q', ...flags, fileOf(content))

@@ -51,7 +51,6 @@ describeWithKubo('files beside Kubo', () => {
 
   it.each(shareOf(['unixfs-v0-2015', 'unixfs-v1-2025']))(
     '%s gives the same CIDs at the bounds of chunks, levels and sharding',
-    { timeout: 240_000 },
     async (profile) => {
       const kubo = await Kubo.init(profile)
       const path = join(tempFolder(), 'tree')

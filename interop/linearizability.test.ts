@@ -151,7 +151,7 @@ describeWithProgram('three members of etcd', NEEDS, () => {
     const possible = appends.filter(({ end, value }) => end !== undefined || pieces.includes(value))
     expect(pieces.toSorted()).toEqual(possible.map(({ value }) => value).sort())
 
-    await expect.poll(() => watched.at(-1), { timeout: 30_000 }).toBe(log)
+    await expect.poll(() => watched.at(-1)).toBe(log)
     const lengths = watched.map((value) => value.trim().split(' ').length)
     expect(lengths).toEqual(lengths.map((_, n) => lengths[0] + n))
     await steady.close()

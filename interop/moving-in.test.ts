@@ -88,9 +88,7 @@ describeWithPeers('a repo that ipfs-repo 17 wrote', () => {
     expect(snapshot(repo.path)).toEqual(before)
   })
 
-  it('can be killed at each step of its migration, and never opens without its pins', {
-    timeout: 240_000,
-  }, async () => {
+  it('can be killed at each step of its migration, and never opens without its pins', async () => {
     const { repo } = await jsIpfsRepo(10)
     const results = []
     const kills = await killAtEachStep(repo.path, 'repo.migrate()', async (copy) => {
@@ -186,7 +184,7 @@ describeWithPeers('the folders of a Helia node', () => {
     await expect(repo.importHelia({ blocks: from.datastore })).rejects.toThrow(/no block/)
   })
 
-  it('can be imported again after a kill at each step', { timeout: 240_000 }, async () => {
+  it('can be imported again after a kill at each step', async () => {
     const { repo, from } = await helia()
     const call = `repo.open().then(() => repo.importHelia(${JSON.stringify(from)})).then(() => repo.close())`
     const kills = await killAtEachStep(repo.path, call, async (copy) => {

@@ -1,12 +1,10 @@
 import { rmSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect, it, vi } from 'vitest'
+import { expect, it } from 'vitest'
 import { all } from '../testing/data.js'
 import { filesIn, tempFolder } from '../testing/folders.js'
 import { shareOf } from '../testing/shares.js'
 import { soak } from './soak.js'
-
-vi.setConfig({ testTimeout: 240_000 })
 
 it.each(shareOf(['1', '2']))('a repo comes through six kills whole, with seed %s', async (seed) => {
   expect(await all(soak({ folder: tempFolder(), rounds: 6, seed }))).toHaveLength(6)

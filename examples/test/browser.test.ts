@@ -8,8 +8,7 @@ const PAGE = pathToFileURL(join(PROJECT, 'examples/browser/index.html')).href
 
 describeWithChromium('the example page', () => {
   const chromium = useChromium()
-  const shown = (tab, selector) =>
-    expect.poll(() => tab.locator(selector).allTextContents(), { timeout: 20_000 })
+  const shown = (tab, selector) => expect.poll(() => tab.locator(selector).allTextContents())
 
   it('shows the CID of a dropped file and the figures, also after a reload, and keeps a second tab out', async () => {
     const tab = await chromium.tab(PAGE)

@@ -8,12 +8,12 @@ it('the steps for the key-value service print what they promise', async () => {
 })
 
 describeWithEtcd('the steps that start etcd', () => {
-  it('lead to three peers, and through the loss of one', { timeout: 180_000 }, async () => {
+  it('lead to three peers, and through the loss of one', async () => {
     const steps = stepsIn('docs/cluster.md')
     expect(await runSteps(steps, /11(79|80|94|96|97)/g)).toBe(outputOf(steps))
   })
 
-  it('start three members, add one and remove one', { timeout: 180_000 }, async () => {
+  it('start three members, add one and remove one', async () => {
     const output = await runSteps(stepsIn('docs/etcd-members.md'), /1179|1180/g)
     expect([...output.matchAll(/, started, (m\d),/g)].map(([, name]) => name).sort()).toEqual([
       'm2',

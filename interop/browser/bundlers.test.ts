@@ -57,7 +57,7 @@ const BUNDLERS = {
 describeWithChromium('an app bundled for a browser, with no setting or polyfill', () => {
   const chromium = useChromium()
 
-  it.each(Object.keys(BUNDLERS))('by %s adds a file', { timeout: 240_000 }, async (name) => {
+  it.each(Object.keys(BUNDLERS))('by %s adds a file', async (name) => {
     const folder = tempFolder()
     symlinkSync(join(PROJECT, 'node_modules'), join(folder, 'node_modules'))
     writeFileSync(join(folder, 'app.js'), APP)

@@ -131,7 +131,7 @@ describeWithChromium('a repo in Chromium', () => {
       message: expect.stringContaining('another tab'),
     })
     await ENDS[end](first)
-    await expect.poll(() => tryOpen(second), { timeout: 20_000 }).toBeUndefined()
+    await expect.poll(() => tryOpen(second)).toBeUndefined()
     expect(await second.evaluate((cid) => textOf(cid), cid)).toBe('first')
   })
 
@@ -164,7 +164,7 @@ describeWithChromium('a repo in Chromium', () => {
     })
     expect(await tryOpen(tab)).toMatchObject({ code: 'ERR_LOCK_EXISTS' })
     await tab.evaluate(() => worker.terminate())
-    await expect.poll(() => tryOpen(tab), { timeout: 20_000 }).toBeUndefined()
+    await expect.poll(() => tryOpen(tab)).toBeUndefined()
     expect(await tab.evaluate((cid) => textOf(cid), cid)).toBe('from a worker')
   })
 

@@ -26,7 +26,7 @@ const scratch = lastingFolder()
 const registry = await startRegistry(scratch)
 afterAll(registry.close)
 const npm = (cwd, ...args) => run('npm', args, { cwd, env: registry.env })
-beforeAll(() => npm(PROJECT, 'pack', '--workspaces', `--pack-destination=${scratch}`), 240_000)
+beforeAll(() => npm(PROJECT, 'pack', '--workspaces', `--pack-destination=${scratch}`))
 
 const tarballOf = ({ name, manifest }) => join(scratch, `stowage-${name}-${manifest.version}.tgz`)
 const readmeOf = ({ name }) => `packages/${name}/README.md`
@@ -69,7 +69,7 @@ async function expectToWork(pack, settings = []) {
   }
 }
 
-describe('a packed package in an empty project', { timeout: 240_000 }, () => {
+describe('a packed package in an empty project', () => {
   const hasServer = (pack) => programsIn(readmeOf(pack)).some(needsServers)
   const hasEtcd = (pack) => programsIn(readmeOf(pack)).some(needsEtcd)
   const title = '$name can be required, and its example type-checks and runs'

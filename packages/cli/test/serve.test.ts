@@ -99,7 +99,7 @@ describeWithEtcd('with etcd', () => {
       json: { change: { adding: 'group' } },
     })
     await expect
-      .poll(async () => (await http('GET /v1/partitions')).json, { timeout: 20_000 })
+      .poll(async () => (await http('GET /v1/partitions')).json)
       .toEqual({ members: ['disk', 'group'] })
     expect(await http('DELETE /v1/partitions/disk?wait')).toMatchObject({
       status: 200,

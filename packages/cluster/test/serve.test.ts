@@ -132,7 +132,7 @@ describeWithEtcd('two services on etcd', () => {
     const [http, other] = await start()
     await http(`POST ${KEY}/a?ttl=1000`, 'a')
     expect((await other(`GET ${KEY}/a`)).status).toBe(200)
-    await expect.poll(async () => (await other(`GET ${KEY}/a`)).status, { timeout: 20_000 }).toBe(204)
+    await expect.poll(async () => (await other(`GET ${KEY}/a`)).status).toBe(204)
   })
 
   it('is unhealthy without etcd, and never calls a key missing then', async () => {
@@ -143,7 +143,7 @@ describeWithEtcd('two services on etcd', () => {
     relay.passes = () => 'cut'
     expect(await statuses()).toEqual([503, 503])
     relay.passes = () => true
-    await expect.poll(statuses, { timeout: 20_000 }).toEqual([200, 204])
+    await expect.poll(statuses).toEqual([200, 204])
   })
 })
 

@@ -308,6 +308,6 @@ describe('a close during putMany', () => {
       }
     }
     for await (const _ of store.putMany(source())) break
-    await vi.waitFor(() => expect(closed).toBe(true))
+    await expect.poll(() => closed).toBe(true)
   })
 })

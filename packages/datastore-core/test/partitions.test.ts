@@ -246,7 +246,7 @@ describe('a change', () => {
     const stores = Object.fromEntries([...'abc'].map((name) => [name, new LevelDatastore(join(path, name))]))
     await using store = await opened(stores)
     expect(store.status()).toMatchObject({ change: { adding: 'c', phase: 'copying' } })
-    await expect.poll(() => store.status(), { timeout: 30_000 }).toEqual({ members: [...'abc'] })
+    await expect.poll(() => store.status()).toEqual({ members: [...'abc'] })
     expect(await contentsOf(store)).toEqual(Object.fromEntries(paths(6000).map((path) => [path, path])))
     expect(Object.values(await placesIn(stores)).join('')).toHaveLength(6000)
   })

@@ -80,9 +80,7 @@ describeWithEtcd('a cluster in trouble', () => {
     const changes = await roaming.watch({})
 
     etcd.isolate(lonely)
-    await expect
-      .poll(async () => (await lonely.post('maintenance/status')).leader, { timeout: 20_000 })
-      .toBe(undefined)
+    await expect.poll(async () => (await lonely.post('maintenance/status')).leader).toBe(undefined)
     await etcd.leader(others)
     await fill(roaming, '/new')
     expect(await keysOf(local)).toEqual(['/old'])

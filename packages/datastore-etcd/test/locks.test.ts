@@ -188,7 +188,7 @@ describeWithEtcd('named locks', () => {
     expect([await errorOf(second.open()), await second.locked()]).toMatchObject([TAKEN, true])
 
     relay.passes = () => 'cut'
-    await expect.poll(() => second.locked(), { timeout: 20_000 }).toBe(false)
+    await expect.poll(() => second.locked()).toBe(false)
     expect((await errorOf(first.blocks.has(cid))).message).toMatch(/lost its lock/)
     await second.open()
     expect(await all(second.gc())).toEqual([])

@@ -1,10 +1,8 @@
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import { shareOf } from '../../../testing/shares.js'
 import { FsDatastore } from '../src/index.js'
 import { cutEverywhere, killThenCut } from './power-cuts.js'
 import { paths } from './spy-disk.js'
-
-vi.setConfig({ testTimeout: 240_000 })
 
 const LOST = 'an acknowledged write is lost'
 const TORN = 'a value is torn'

@@ -119,9 +119,7 @@ describe('convert', () => {
     expect(await contentsOf(repo)).toEqual(contents)
   })
 
-  it('can be killed at each step, never opens in part, and is finished by another call', {
-    timeout: 240_000,
-  }, async () => {
+  it('can be killed at each step, never opens in part, and is finished by another call', async () => {
     const { repo, contents } = await filled()
     const kills = await killAtEachStep(repo.path, `repo.convert({ shard: '${PREFIX_3}' })`, async (copy) => {
       const between = await contentsOf(copy).catch((error) => error.message)
@@ -218,7 +216,7 @@ describe('copyTo', () => {
     await expect(repo.copyTo(onDisk)).rejects.toMatchObject({ code: 'ERR_REPO_EXISTS' })
   })
 
-  it('leaves no repo or a whole one when it is killed, and goes on', { timeout: 240_000 }, async () => {
+  it('leaves no repo or a whole one when it is killed, and goes on', async () => {
     const { repo, contents } = await filled()
     let refusals = 0
     const kills = await killAtEachStep(

@@ -7,7 +7,6 @@ import { Keeper } from '../src/gc/keeper.js'
 import { Repo } from '../src/index.js'
 import { inMemory, WatchedStore } from './repos.js'
 
-vi.setConfig({ testTimeout: 240_000 })
 afterEach(() => vi.restoreAllMocks())
 
 /** Six DAGs that share blocks, some within others. Each block has `reach`: itself and all beneath it. */

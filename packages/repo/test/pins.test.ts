@@ -235,7 +235,7 @@ describe('pinning', () => {
       expect(counts[0]).toBeGreaterThanOrEqual(50_000)
       await reopened.close()
     }
-  }, 120_000)
+  })
 
   it('counts a record that Kubo crashed before indexing, as Kubo will', async () => {
     const { repo } = await watched()

@@ -54,7 +54,7 @@ it('holds the leaves that it writes together against a GC in its midst', async (
   const bytes = noise('held', 2_000_000)
   async function* pieces() {
     yield bytes.subarray(0, 1_000_000)
-    await expect.poll(async () => (await repo.stat()).numObjects, { timeout: 30_000 }).toBe(25)
+    await expect.poll(async () => (await repo.stat()).numObjects).toBe(25)
     expect(await all(repo.gc())).toEqual([])
     yield bytes.subarray(1_000_000)
   }
