@@ -1,7 +1,7 @@
 import { copyFileSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { Repo } from '@stowage/repo'
-import { describe, expect, it } from 'vitest'
+import { describe, expect, test } from 'vitest'
 import { describeWithPeers } from '../../interop/peers.js'
 import { NODE_24, PEERS } from '../../interop/programs.js'
 import { JAVA_AND_S3, useDynamoDb, useS3 } from '../../testing/aws.js'
@@ -19,7 +19,9 @@ import {
 } from '../../testing/manual.js'
 import { run } from '../../testing/processes.js'
 import { describeWithProgram } from '../../testing/requirements.js'
-import { shareOf } from '../../testing/shares.js'
+import { inTurns } from '../../testing/shares.js'
+
+const it = inTurns(test)
 
 const at = (path) => join(PROJECT, path)
 const outsideVitest = Object.fromEntries(
@@ -88,7 +90,7 @@ describe('the custom store', () => {
     expect(source.split('\n').length).toBeLessThan(40)
   })
 
-  it.each(shareOf(Object.keys(RUNNERS)))(
+  it.each(Object.keys(RUNNERS))(
     'passes under %s, skips undeclared abilities, and fails there once broken',
     async (runner) => {
       const [args, countsOf] = RUNNERS[runner]
@@ -116,8 +118,9 @@ describe('the examples in the manual', () => {
   const programs = pages.flatMap((page) => programsIn(page).map((code, n) => [page, n + 1, code]))
   const needsPeers = (code) => /from '(helia|libp2p)'/.test(code)
 
-  function runEach(isMeant, work) {
-    it.each(programs.filter(([, , code]) => isMeant(code)))('%s, number %i, runs', async (_page, _n, code) =>
+  // The suites below have too few examples to deal.
+  function runEach(isMeant, work, own = test) {
+    own.each(programs.filter(([, , code]) => isMeant(code)))('%s, number %i, runs', async (_page, _n, code) =>
       expectOutputOf(code, (await work(code)).stdout),
     )
   }
@@ -128,7 +131,7 @@ describe('the examples in the manual', () => {
     return node('example.js')
   }
 
-  runEach((code) => !needsServers(code) && !needsPeers(code) && !needsEtcd(code), inApp)
+  runEach((code) => !needsServers(code) && !needsPeers(code) && !needsEtcd(code), inApp, it)
 
   describeWithEtcd('with etcd', () => {
     const etcd = useEtcd()

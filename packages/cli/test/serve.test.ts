@@ -1,12 +1,14 @@
 import { appendFileSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect, it } from 'vitest'
+import { expect, test } from 'vitest'
 import { describeWithEtcd, useEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { start } from '../../../testing/processes.js'
-import { shareOf } from '../../../testing/shares.js'
+import { inTurns } from '../../../testing/shares.js'
 import { STOWAGE, stowage } from '../../../testing/stowage.js'
 import { clientOf, listed } from '../../cluster/test/http.js'
+
+const it = inTurns(test)
 
 const KEY = '/v1/storage/key'
 
@@ -56,20 +58,18 @@ it.each(['utf8', 'utf16le'])(
   },
 )
 
-it.each(
-  shareOf([
-    ['token = SECRET', /not valid TOML.* line 1, column \d+/],
-    ['tokn = "SECRET"', /"tokn" in .* is no setting/],
-    ['history = "yes"', /true or false/],
-    ['max_body = "lots"', /a size such as/],
-    ['listen = "0.0.0.0:0"', /needs a token/],
-    ['etcd = "http://127.0.0.1:1"', /begins with \[etcd\]/],
-    ['[etcd]\npassword = "SECRET"', /"etcd.endpoints" in .* is missing/],
-    ['[etcd]\nendpoints = "http://127.0.0.1:1"\ntimeout = 5', /a duration such as/],
-    ['[partitions.a]', /needs a path or endpoints/],
-    ['history = true\n[partitions.a]\npath = "a"', /cannot go with/],
-  ]),
-)('refuses the config %j', async (text, message) => {
+it.each([
+  ['token = SECRET', /not valid TOML.* line 1, column \d+/],
+  ['tokn = "SECRET"', /"tokn" in .* is no setting/],
+  ['history = "yes"', /true or false/],
+  ['max_body = "lots"', /a size such as/],
+  ['listen = "0.0.0.0:0"', /needs a token/],
+  ['etcd = "http://127.0.0.1:1"', /begins with \[etcd\]/],
+  ['[etcd]\npassword = "SECRET"', /"etcd.endpoints" in .* is missing/],
+  ['[etcd]\nendpoints = "http://127.0.0.1:1"\ntimeout = 5', /a duration such as/],
+  ['[partitions.a]', /needs a path or endpoints/],
+  ['history = true\n[partitions.a]\npath = "a"', /cannot go with/],
+])('refuses the config %j', async (text, message) => {
   const file = configWith(text)
   const { stderr, code } = await stowage(['serve', '-c', file], { mayFail: true })
   expect([stderr, code > 0]).toEqual([expect.stringMatching(message), true])

@@ -3,14 +3,16 @@ import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { CID } from 'multiformats/cid'
-import { describe, expect, it, onTestFinished, vi } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { collected, folder, hashesOf, leaves, pinned, stored, tree } from '../../../testing/dags.js'
 import { all, block, bytes, errorOf, gate } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, useEtcd } from '../../../testing/etcd.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
-import { shareOf } from '../../../testing/shares.js'
+import { inTurns } from '../../../testing/shares.js'
 import { clientOf } from './http.js'
 import { clusterOn, eventually, formOf, linesOf, peerWith, SECRET } from './peers.js'
+
+const it = inTurns(test)
 
 const LONG = Array.from({ length: 150_000 }, (_, n) => n).join()
 
@@ -142,7 +144,7 @@ describeWithEtcd('a cluster on etcd', () => {
     })
   })
 
-  it.each(shareOf([1, 2]))(
+  it.each([1, 2])(
     'settles on the last intent after pins, unpins, restarts and lost connections, with seed %i',
     async (seed) => {
       const random = seededRandom(seed)
