@@ -25,6 +25,7 @@ const LONGEST = [
 const REPLACES = /vi\.(mock|doMock|useFakeTimers)\(|vi\.spyOn\((?:[A-Z]|performance|sharedBuffers)|globalThis/
 const REPLACING = PACKAGES.flatMap(({ name, folder }) =>
   filesIn(join(folder, 'test'))
+    .filter((file) => file.endsWith('.test.ts'))
     .filter((file) => REPLACES.test(readFileSync(join(folder, 'test', file), 'utf8')))
     .map((file) => `packages/${name}/test/${file}`),
 )
