@@ -58,6 +58,26 @@ describe('LeaseLock', () => {
     expect([(await refusal).code, held.isHeld()]).toEqual(['ERR_LOCK_EXISTS', true])
   })
 
+  it('honours and writes the released record, so that two versions keep each other out', async () => {
+    const shared = new MemoryDatastore()
+    const record = {
+      id: 'any',
+      holder: 'an earlier version',
+      ttl: TTL,
+      expires: Date.now() + TTL,
+      renewals: 1,
+    }
+    await shared.put(KEY, bytes(JSON.stringify(record)))
+    await expect(holding(shared)).rejects.toThrow(/locked by an earlier version/)
+    await shared.delete(KEY)
+    await holding(shared)
+    expect(JSON.parse(text(await shared.get(KEY)))).toEqual({
+      ...record,
+      id: expect.any(String),
+      holder: 'the first',
+    })
+  })
+
   it('survives a renewal whose reply was lost', async () => {
     const { shared, link, held } = await holding()
     const { swap } = link

@@ -354,6 +354,33 @@ describeWithProgram('DynamoDbDatastore', JAVA, () => {
     }
     const k = key('/a/b')
 
+    it('reads, writes and collects values in the released layout', async () => {
+      const { store, table, overflow, items } = await withOverflow({ overflowGrace: 0 })
+      const id = '0123456789abcdef'
+      const [kept, orphan] = ['a', 'b'].map((digit) => `/${table}/${id}/1700000000000-${digit.repeat(24)}`)
+      const pointing = (name) => ({
+        DSKey: { S: '/a/b' },
+        pk: { S: 'a' },
+        sk: { S: 'b' },
+        Value: { M: { Overflow: { S: name } } },
+        Size: { N: '500000' },
+        Expiration: { N: '0' },
+      })
+      const own = { pk: { S: 'stowage/overflow' }, sk: { S: 'stowage/overflow' }, OverflowId: { S: id } }
+      for (const Item of [own, pointing(kept)])
+        await tables.real().send(new PutItemCommand({ TableName: table, Item }))
+      for (const name of [kept, orphan]) await overflow.put(key(name), large(1))
+      const folder = { under: key(`/${table}/${id}`) }
+
+      await store.collectGarbage()
+      expect([await keysOf(overflow, folder), isLarge(await store.get(k), 1)]).toEqual([[kept], true])
+
+      await store.put(k, large(2))
+      const written = (await keysOf(overflow, folder)).filter((name) => name !== kept)
+      expect(written).toEqual([expect.stringMatching(/\/\d{13}-[0-9a-f]{24}$/)])
+      expect(new Set(await items())).toEqual(new Set([own, pointing(written[0])]))
+    })
+
     it('serves large values through every call, and collects only the overwritten and deleted ones', async () => {
       const { store, stored, items, overflow } = await withOverflow()
       await store.put(k, large(1))

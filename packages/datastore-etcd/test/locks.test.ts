@@ -56,6 +56,25 @@ describeWithEtcd('named locks', () => {
     await inLine(0)
   })
 
+  it('honours and writes the released keys, so that two versions keep each other out', async () => {
+    const { locks, prefix } = fresh()
+    const line = `${prefix}#locks/a%2F%C3%A9/`
+    await etcd.ctl('put', `${line}1`, 'shared')
+    expect(await errorOf(locks.acquire('a/é'))).toMatchObject(TAKEN)
+    await (await locks.acquire('a/é', { shared: true })).release()
+    await etcd.ctl('del', `${line}1`)
+
+    await using lock = await locks.acquire('a/é')
+    const fields = await etcd.ctl('get', '--prefix', prefix, '--write-out=fields')
+    const field = (name) => new RegExp(`^"${name}" : "?(.*?)"?$`, 'm').exec(fields)[1]
+    expect(['Count', 'Key', 'Value', 'CreateRevision'].map(field)).toEqual([
+      '1',
+      line + field('Lease'),
+      'exclusive',
+      String(lock.token),
+    ])
+  })
+
   it('keeps names apart, and refuses bad terms', async () => {
     const { locks } = fresh()
     for (const name of ['a', 'a/b', 'a%2Fb', 'a0', 'é']) onTestFinished((await locks.acquire(name)).release)

@@ -8,6 +8,7 @@ import { Repo } from '../src/index.js'
 
 // The separate modules, among which the seam can be reached.
 vi.mock('@stowage/datastore-flatfs', () => import('../../datastore-flatfs/dist/index.js'))
+
 /**
  * Makes a repo and changes its config twice, with a crash of each kind after every step. The lock and LevelDB
  * do not pass through the seam, so each crash loses their files. A search for one fault, `sought`, ends at that.
