@@ -1,6 +1,13 @@
 import { Turns } from '@stowage/datastore-core/internal'
 import type { Database } from './database.js'
-import { isFromCompaction, isLackOfSpace, isSystemError, withSystemCode } from './level-errors.js'
+import {
+  CORRUPTION,
+  codeOf,
+  isFromCompaction,
+  isLackOfSpace,
+  isSystemError,
+  withSystemCode,
+} from './level-errors.js'
 import type { Origin, StandIn } from './origin.js'
 
 type Work<T> = (db: Database) => Promise<T>
@@ -81,10 +88,12 @@ export class Connection {
     const { folder, shared } = this.#origin
     const isSpoiled = shared !== undefined && spoiled.has(shared)
     if (isSpoiled && folder === undefined) {
-      throw new Error(
+      const cause = spoiled.get(shared)
+      const error = new Error(
         'a write in or beside this sublevel has failed, and only its owner can close and reopen the parent database',
-        { cause: spoiled.get(shared) },
+        { cause },
       )
+      throw codeOf(cause) === CORRUPTION ? Object.assign(error, { code: CORRUPTION }) : error
     }
     const wasWritable = this.#writable && !isSpoiled
     if (!wasWritable) await this.#reopen()

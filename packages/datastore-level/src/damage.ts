@@ -1,12 +1,9 @@
-import { readdir, readFile, stat } from 'node:fs/promises'
+import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { unlessGone } from './level-folder.js'
 import { fragmentsOf } from './log-records.js'
 import { currentManifest, isLog, isTable, numberOf, readManifest, tablesAmong } from './manifest.js'
 import { isSoundTable } from './table-blocks.js'
-
-/** A repair reads a log without its checksums, and would keep the damaged value. */
-const LOG_ADVICE = ' (drop it before any repair, by opening the folder once with the level package)'
 
 /**
  * Looks for the kinds of damage that LevelDB takes for a new or an older database. It would open without a
@@ -15,7 +12,24 @@ const LOG_ADVICE = ' (drop it before any repair, by opening the folder once with
  * Every log that is needed gets read, so this also rejects for one that cannot be, which LevelDB would drop.
  * Of the tables, the newest `tableBytes` are read, and the others only measured.
  */
-export async function findDamage(path: string, tableBytes: number): Promise<string | undefined> {
+export async function findDamage(
+  path: string,
+  tableBytes: number,
+  signal?: AbortSignal,
+): Promise<string | undefined> {
+  // The files of an open database change under the reader, so a finding counts only when it is made twice in a row.
+  for (let earlier: string | undefined; ; ) {
+    const damage = await lookForDamage(path, tableBytes, signal)
+    if (damage === undefined || damage === earlier) return damage
+    earlier = damage
+  }
+}
+
+async function lookForDamage(
+  path: string,
+  tableBytes: number,
+  signal?: AbortSignal,
+): Promise<string | undefined> {
   const names = await readdir(path)
   const [logs, tables] = [names.filter(isLog), names.filter(isTable)]
   if (!names.includes('CURRENT')) {
@@ -38,17 +52,20 @@ export async function findDamage(path: string, tableBytes: number): Promise<stri
     return `${current} is cut short, or the log that it names (number ${log}) is missing (if Kubo was killed while it had the database, run Kubo once first)`
   }
   for (const name of [current, ...logs.filter((name) => numberOf(name) >= log)]) {
-    if (await unlessGone(hasHole(join(path, name))))
-      return `${name} has a damaged record before sound ones${isLog(name) ? LOG_ADVICE : ''}`
+    if (await unlessGone(hasHole(join(path, name)))) return `${name} has a damaged record before sound ones`
   }
 
-  // LevelDB itself refuses to open without one of its tables.
+  const present = new Set(tables.map(numberOf))
+  for (const { number } of manifest.tables.values())
+    if (!present.has(number)) return `the table number ${number} is missing`
+
+  // A table that goes from here on has been merged into new ones.
   let budget = tableBytes
   for (const { name, size } of tablesAmong(names, manifest)) {
     const reads = size <= budget
     if (reads) budget -= size
-    if (await unlessGone(isDamagedTable(join(path, name), size, reads)))
-      return `the table ${name} is cut short or altered (move it out of the folder before a repair)`
+    if (await unlessGone(isDamagedTable(join(path, name), size, reads, signal)))
+      return `the table ${name} is cut short or altered`
   }
   return undefined
 }
@@ -65,8 +82,11 @@ async function hasHole(log: string): Promise<boolean> {
   return false
 }
 
-async function isDamagedTable(path: string, size: number, reads: boolean): Promise<boolean> {
-  if (!reads) return (await stat(path)).size < size
-  const table = await readFile(path)
-  return table.length < size || !isSoundTable(table.subarray(0, size))
+async function isDamagedTable(
+  path: string,
+  size: number,
+  reads: boolean,
+  signal?: AbortSignal,
+): Promise<boolean> {
+  return reads ? !(await isSoundTable(path, size, signal)) : (await stat(path)).size < size
 }

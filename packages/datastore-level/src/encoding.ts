@@ -1,9 +1,21 @@
 import crc32c from 'crc-32/crc32c.js'
 
-/** The checksum that LevelDB stores for these bytes. */
+/** The checksum that LevelDB stores, of bytes that come in parts. */
+export class Checksum {
+  #sum = 0
+
+  add(bytes: Uint8Array): this {
+    this.#sum = crc32c.buf(bytes, this.#sum)
+    return this
+  }
+
+  get value(): number {
+    return (((this.#sum >>> 15) | (this.#sum << 17)) + 0xa282ead8) >>> 0
+  }
+}
+
 export function checksumOf(bytes: Uint8Array): number {
-  const sum = crc32c.buf(bytes)
-  return (((sum >>> 15) | (sum << 17)) + 0xa282ead8) >>> 0
+  return new Checksum().add(bytes).value
 }
 
 /** Reads LevelDB's numbers and byte strings in turn. */

@@ -1,5 +1,5 @@
 import { BaseDatastore, type Entry, type Scan, type Write } from '@stowage/datastore-core'
-import { InvalidParametersError, Key } from '@stowage/interface-datastore'
+import { type AbortOptions, InvalidParametersError, Key } from '@stowage/interface-datastore'
 import { Connection } from './connection.js'
 import { Cursor } from './cursor.js'
 import {
@@ -13,7 +13,7 @@ import {
 } from './database.js'
 import { GroupCommit } from './group-commit.js'
 import type { Place } from './origin.js'
-import { diskUsageAt, placeOf } from './places.js'
+import { diskUsageAt, placeOf, salvage } from './places.js'
 
 /** Native code can read a smaller array only once it has been given a buffer of its own, which a pooled copy spares. */
 const ON_HEAP_BYTES = 64
@@ -63,6 +63,17 @@ export class LevelDatastore extends BaseDatastore {
   /** What `diskUsage` would give for the LevelDB at a path, without opening it. */
   static diskUsageAt(path: string): Promise<number> {
     return diskUsageAt(path)
+  }
+
+  /**
+   * Makes the damaged LevelDB at a path open again, with every write that passes its checksum. A lost write or delete
+   * brings back the value before it. Resolves to the folder that keeps the original files, or to `undefined` if the
+   * database is sound. Rejects if it is in use, or if there is none.
+   */
+  static async salvage(path: string): Promise<{ backup: string } | undefined> {
+    if (typeof path !== 'string' || path === '')
+      throw new InvalidParametersError('LevelDatastore.salvage takes the path of a folder.')
+    return await salvage(path)
   }
 
   get #connection(): Connection {
@@ -174,9 +185,16 @@ export class LevelDatastore extends BaseDatastore {
     return this.#place.diskUsage?.(this.#connection) as Promise<number>
   }
 
+  /** Verifies the checksums of the manifest, the logs and every table in use. */
+  protected override async _check({ signal }: AbortOptions): Promise<void> {
+    await this.#place.check?.(signal)
+  }
+
   /** Compacts the database, which drops deleted and overwritten values. */
   protected override async _collectGarbage(): Promise<void> {
     const connection = this.#connection
+    // A compaction reads without checksums, and would give a damaged value a sound one.
+    await this.#place.check?.()
     // LevelDB rewrites its deepest tables only to merge newer ones into them. So what is in memory is first
     // made a table, and then two deletes on either side of all keys make a newer one that overlaps everything.
     await connection.read(compact)

@@ -1,4 +1,4 @@
-import { OpenFailedError } from '@stowage/interface-datastore'
+import { OpenFailedError, type OperationFailedError } from '@stowage/interface-datastore'
 
 /** LevelDB tells of a system error only by its `strerror` text. These are glibc's, musl's and macOS's. */
 const SYSTEM_CODES = Object.entries({
@@ -13,14 +13,20 @@ const SYSTEM_CODES = Object.entries({
   EFBIG: /: File too large$/,
 })
 
+export const CORRUPTION = 'LEVEL_CORRUPTION'
+/** How LevelDB tells of a table that has gone, or has been cut short, since the database was opened. */
+const LOST_TABLE = /\d\.(ldb|sst): (No such file or directory|Invalid argument)$/
+
 export function codeOf(error: unknown): string {
   return String((error as { code?: unknown } | null | undefined)?.code)
 }
 
-/** Gives an error of LevelDB's the code of the system error behind it, if there is one. */
+/** Gives an error of LevelDB's the code of the system error or the damage behind it, if there is one. */
 export function withSystemCode(error: unknown): unknown {
   if (codeOf(error) !== 'LEVEL_IO_ERROR') return error
   const { message } = error as Error
+  if (LOST_TABLE.test(message))
+    return Object.assign(new Error(message, { cause: error }), { code: CORRUPTION })
   const [code] = SYSTEM_CODES.find(([, text]) => text.test(message)) ?? []
   return code === undefined ? error : Object.assign(new Error(message, { cause: error }), { code })
 }
@@ -45,10 +51,16 @@ export function inUse(path: string, cause?: unknown): OpenFailedError {
   )
 }
 
-export function damaged(path: string, damage: string, cause?: unknown): OpenFailedError {
-  return new OpenFailedError(
-    `The LevelDB at ${path} is damaged: ${damage}. Restore it from a backup, or copy the folder and run ` +
-      `Level.repair(${JSON.stringify(path)}) from the level package, which can bring back deleted and older values.`,
+/** Its cause has the code of LevelDB's own errors of this kind, whoever found the damage. */
+export function damaged(
+  path: string,
+  damage: string | Error,
+  Failure: typeof OpenFailedError | typeof OperationFailedError = OpenFailedError,
+): Error {
+  const cause = typeof damage === 'string' ? Object.assign(new Error(damage), { code: CORRUPTION }) : damage
+  return new Failure(
+    `The LevelDB at ${path} is damaged: ${cause.message}. Restore it from a backup, or run ` +
+      `LevelDatastore.salvage(${JSON.stringify(path)}), which can bring back deleted and older values.`,
     { cause },
   )
 }

@@ -1,4 +1,5 @@
-import { mkdir, open, readdir, stat } from 'node:fs/promises'
+import { mkdir, mkdtemp, open, readdir, rm, stat } from 'node:fs/promises'
+import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 
 // What LevelDB's own interface cannot do is done on its files. None of this may open the file LOCK: closing
@@ -29,17 +30,31 @@ export async function makeFolder(path: string): Promise<void> {
   }
 }
 
+export async function inTemporaryFolder<T>(work: (folder: string) => Promise<T>): Promise<T> {
+  const folder = await mkdtemp(join(tmpdir(), 'stowage-level-'))
+  try {
+    return await work(folder)
+  } finally {
+    await rm(folder, { recursive: true, force: true })
+  }
+}
+
 /**
  * Flushes every write-ahead log. A synchronous write would only flush the newest, while an older one holds
  * the only copy of its writes until it has been turned into a table, which LevelDB does flush.
  */
 export async function flushLogs(path: string): Promise<void> {
   const logs = (await readdir(path)).filter((name) => name.endsWith('.log'))
-  for (const name of logs) await unlessGone(flush(join(path, name), 'r+'))
+  for (const name of logs) await unlessGone(flushFile(join(path, name)))
   await flushFolder(path)
 }
 
-async function flushFolder(path: string): Promise<void> {
+export function flushFile(path: string): Promise<void> {
+  // Windows flushes only what is open for writing.
+  return flush(path, process.platform === 'win32' ? 'r+' : 'r')
+}
+
+export async function flushFolder(path: string): Promise<void> {
   if (process.platform === 'win32') return
   try {
     await flush(path, 'r')

@@ -20,8 +20,9 @@ export async function* fragmentsOf(path: string): AsyncGenerator<Fragment[]> {
   try {
     for (let position = 0; ; position += BLOCK_BYTES) {
       const { buffer, bytesRead } = await file.read(Buffer.alloc(BLOCK_BYTES), 0, BLOCK_BYTES, position)
-      if (bytesRead === 0) return
       yield [...fragmentsIn(buffer.subarray(0, bytesRead))]
+      // What a writer appends after this read would seem to follow a torn record.
+      if (bytesRead < BLOCK_BYTES) return
     }
   } finally {
     await file.close()
@@ -36,9 +37,15 @@ function* fragmentsIn(block: Buffer): Generator<Fragment> {
     if (data !== undefined) at += HEADER_BYTES + data.length
     // The file ends within this fragment. Its value may hold anything, another log's records too.
     else if (endAt(block, at) > block.length && endAt(block, at) <= BLOCK_BYTES) return
+    // The length is right, so the value need not be searched, in which such records would be found.
+    else if (isBoundary(block, endAt(block, at))) at = endAt(block, at)
     // The length may be what is damaged, so the next sound fragment is searched for.
     else for (at++; at + HEADER_BYTES <= block.length && dataAt(block, at) === undefined; ) at++
   }
+}
+
+function isBoundary(block: Buffer, at: number): boolean {
+  return at + HEADER_BYTES <= block.length && dataAt(block, at) !== undefined
 }
 
 function endAt(block: Buffer, at: number): number {

@@ -30,6 +30,7 @@ export interface Manifest {
 export const isLog = (name: string): boolean => /^\d+\.log$/.test(name)
 export const isTable = (name: string): boolean => /^\d+\.(ldb|sst)$/.test(name)
 export const numberOf = (name: string): number => Number.parseInt(name, 10)
+export const fileNumber = (number: number): string => String(number).padStart(6, '0')
 
 export async function currentManifest(folder: string): Promise<string> {
   return (await readFile(join(folder, 'CURRENT'), 'latin1')).trim()

@@ -29,3 +29,14 @@ export function newLevel(folder: string): Database {
   }
   return new level.Level(folder, BINARY) as unknown as Database
 }
+
+/** Opens a database for the time of some work. A failure to open rejects with LevelDB's own error. */
+export async function withLevel<T>(folder: string, work: (db: Database) => Promise<T>): Promise<T> {
+  const db = newLevel(folder)
+  await db.open().catch((error: Error) => Promise.reject(error.cause ?? error))
+  try {
+    return await work(db)
+  } finally {
+    await db.close()
+  }
+}

@@ -1,10 +1,11 @@
-import { realpath, stat } from 'node:fs/promises'
+import { readdir, readlink, realpath, stat, symlink } from 'node:fs/promises'
 import { join } from 'node:path'
 import { OpenFailedError } from '@stowage/interface-datastore'
 import { findDamage } from './damage.js'
 import { takeGoLock } from './go-lock.js'
-import { damaged, inUse } from './level-errors.js'
-import { makeFolder, unlessGone } from './level-folder.js'
+import { codeOf, damaged, inUse } from './level-errors.js'
+import { inTemporaryFolder, makeFolder, unlessGone } from './level-folder.js'
+import { withLevel } from './new-level.js'
 
 // LevelDB's lock belongs to the process. It does not see a second path to one folder, and in refusing a second
 // opening it frees the first one's lock. So a second opening is refused before LevelDB hears of it.
@@ -44,9 +45,33 @@ export async function holdFolder(path: string): Promise<HeldFolder> {
   }
 }
 
+/** Keeps every program out of a database without opening it, or rejects if one has it open. */
+export async function whileClosed<T>(path: string, work: () => Promise<T>): Promise<T> {
+  const lock = join(await realpath(path), 'LOCK')
+  if (await isOpenInThisProcess(lock)) throw inUse(path)
+  const { release } = await holdFolder(path)
+  try {
+    // Node cannot take LevelDB's `fcntl` lock, so an empty database takes it, through a link.
+    return await inTemporaryFolder(async (empty) => {
+      await symlink(lock, join(empty, 'LOCK'))
+      return await withLevel(empty, work)
+    })
+  } catch (error) {
+    throw codeOf(error) === 'LEVEL_LOCKED' ? inUse(path, error) : error
+  } finally {
+    release()
+  }
+}
+
+/** No lock shows a database that this process has opened past the store. Linux lists its open files. */
+async function isOpenInThisProcess(file: string): Promise<boolean> {
+  for (const fd of (await unlessGone(readdir('/proc/self/fd'))) ?? [])
+    if ((await unlessGone(readlink(`/proc/self/fd/${fd}`))) === file) return true
+  return false
+}
+
 /** Rejects if LevelDB could lose data in opening this folder. */
 export async function refuseUnsound(path: string, tableBytes: number): Promise<void> {
-  // Looked at twice, because the files of a database that another process has open change under the reader.
-  const damage = (await findDamage(path, tableBytes)) && (await findDamage(path, tableBytes))
+  const damage = await findDamage(path, tableBytes)
   if (damage !== undefined) throw damaged(path, damage)
 }

@@ -1,6 +1,6 @@
 import type { Abilities } from '@stowage/interface-datastore'
 import type { Database } from './database.js'
-import { damaged, inUse, withSystemCode } from './level-errors.js'
+import { CORRUPTION, damaged, inUse, withSystemCode } from './level-errors.js'
 
 /** What a store knows of its database before that is open. */
 export interface Place {
@@ -10,6 +10,8 @@ export interface Place {
   isOwnLevelDb?: boolean
   /** Set for a LevelDB on disk. */
   flushLogs?(): Promise<void>
+  /** Set for a LevelDB that the store makes itself. Rejects if any of its files is damaged. */
+  check?(signal?: AbortSignal): Promise<void>
   diskUsage?(connection: { read<T>(work: (db: Database) => Promise<T>): Promise<T> }): Promise<number>
   origin(): Origin | Promise<Origin>
 }
@@ -45,9 +47,11 @@ export async function opened(db: Database, path: string | undefined): Promise<Da
     await db.open()
     return db
   } catch (error) {
-    const cause = ((error as Error).cause ?? error) as NodeJS.ErrnoException
+    let cause = ((error as Error).cause ?? error) as NodeJS.ErrnoException
+    // A sublevel wraps its parent's failure once more.
+    while (cause.code === 'LEVEL_DATABASE_NOT_OPEN' && cause.cause) cause = cause.cause as Error
     if (path !== undefined && cause.code === 'LEVEL_LOCKED') throw inUse(path, cause)
-    if (path !== undefined && cause.code === 'LEVEL_CORRUPTION') throw damaged(path, cause.message, cause)
+    if (path !== undefined && cause.code === CORRUPTION) throw damaged(path, cause)
     throw withSystemCode(cause)
   }
 }

@@ -1,11 +1,15 @@
 import { resolve } from 'node:path'
+import { OperationFailedError } from '@stowage/interface-datastore'
+import { findDamage } from './damage.js'
 import { compact, type Database } from './database.js'
-import { isLackOfSpace } from './level-errors.js'
+import { damaged, isLackOfSpace } from './level-errors.js'
 import { flushLogs, folderSize, unlessGone } from './level-folder.js'
 import { newLevel, requireRoomToOpen } from './new-level.js'
 import { holdFolder, refuseUnsound } from './open-folder.js'
 import { givenPlace, type Origin, opened, type Place, type StandIn } from './origin.js'
 import { openStandIn, removeLeftovers } from './stand-in.js'
+
+export { salvage } from './salvage.js'
 
 /** How much of the tables is checked when a store opens. It bounds the time that opening takes. */
 const CHECKED_TABLE_BYTES = 32 * 1024 * 1024
@@ -18,12 +22,18 @@ export function placeOf(source: string | Database): Place {
   if (path === undefined) return givenPlace(source as Database)
   return {
     label: `the LevelDB at ${path}`,
-    abilities: { diskUsage: true, collectGarbage: isOwn },
+    abilities: { diskUsage: true, collectGarbage: isOwn, check: isOwn },
     isOwnLevelDb: isOwn,
     flushLogs: () => flushLogs(path),
+    check: isOwn ? (signal) => check(path, signal) : undefined,
     diskUsage: () => folderSize(path),
     origin: () => (isOwn ? originAt(path) : originOf(source, path)),
   }
+}
+
+async function check(path: string, signal?: AbortSignal): Promise<void> {
+  const damage = await findDamage(path, Infinity, signal)
+  if (damage !== undefined) throw damaged(path, damage, OperationFailedError)
 }
 
 async function originAt(path: string): Promise<Origin> {

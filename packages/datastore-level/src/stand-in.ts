@@ -1,8 +1,10 @@
 import { copyFile, mkdtemp, readdir, rm, stat, symlink } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { CORRUPTION, codeOf } from './level-errors.js'
+import { inTemporaryFolder } from './level-folder.js'
 import { currentManifest, isLog, isTable, numberOf, readManifest, tablesAmong } from './manifest.js'
-import { newLevel } from './new-level.js'
+import { newLevel, withLevel } from './new-level.js'
 import { refuseUnsound } from './open-folder.js'
 import type { StandIn } from './origin.js'
 
@@ -29,6 +31,7 @@ async function openWithin(parent: string, folder: string): Promise<StandIn | und
   try {
     // The real opening may have failed before its checks were through.
     await refuseUnsound(folder, 0)
+    await symlink(join(folder, 'LOCK'), join(copy, 'LOCK'))
     await mirror(folder, copy)
     const db = newLevel(copy)
     await db.open()
@@ -39,8 +42,17 @@ async function openWithin(parent: string, folder: string): Promise<StandIn | und
   }
 }
 
+/** Whether LevelDB finds damage in a database that has passed our checks. It opens a mirror, so nothing changes. */
+export function isRefusedByLevelDb(folder: string): Promise<boolean> {
+  return inTemporaryFolder(async (copy) => {
+    await mirror(folder, copy)
+    return await withLevel(copy, async () => false).catch(
+      (error) => codeOf(error) === CORRUPTION || Promise.reject(error),
+    )
+  })
+}
+
 async function mirror(folder: string, copy: string): Promise<void> {
-  await symlink(join(folder, 'LOCK'), join(copy, 'LOCK'))
   const names = await readdir(folder)
   // The damage check has found that this is a database still to be made.
   if (!names.includes('CURRENT')) return

@@ -1,41 +1,16 @@
-import { cpSync, readdirSync, readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs'
+import { randomBytes } from 'node:crypto'
+import { readdirSync, readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { Level } from 'level'
+import { MountDatastore, NamespaceDatastore } from '@stowage/datastore-core'
 import { describe, expect, it } from 'vitest'
 import { all, fill, key, keysOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { shareOf, upTo } from '../../../testing/shares.js'
 import { LevelDatastore } from '../src/index.js'
+import { change, closedWith, copyOf, FILES, fileLike, HARMS } from './harms.js'
 import { numbered, opened } from './stores.js'
 
-/** Of an open store, this is what killing its process would leave. */
-function copyOf(folder) {
-  const copy = tempFolder()
-  cpSync(folder, copy, { recursive: true, filter: (path) => !path.endsWith('LOCK') })
-  return copy
-}
-
-const fileLike = (folder, pattern) =>
-  join(
-    folder,
-    readdirSync(folder).find((name) => pattern.test(name)),
-  )
-const change = (file, edit) => writeFileSync(file, edit(readFileSync(file)))
-
-async function closedWith(keys) {
-  const path = tempFolder()
-  await (await fill(await opened(new LevelDatastore(path)), ...keys)).close()
-  return path
-}
-
-const FILES = { CURRENT: /^CURRENT$/, manifest: /^MANIFEST/, table: /\.ldb$/, log: /\.log$/ }
-const HARMS = {
-  missing: (file) => rmSync(file),
-  emptied: (file) => truncateSync(file, 0),
-  halved: (file) => truncateSync(file, statSync(file).size >> 1),
-  zeroed: (file) => change(file, (data) => data.fill(0)),
-  'zeroed in the middle': (file) => change(file, (data) => data.fill(0, data.length >> 2, data.length >> 1)),
-}
+const CORRUPT = { cause: { code: 'LEVEL_CORRUPTION' } }
 
 describe('a damaged LevelDB', () => {
   for (const [kind, pattern] of Object.entries(FILES)) {
@@ -53,6 +28,7 @@ describe('a damaged LevelDB', () => {
         const before = tables()
         for (const _ of ['first', 'again'])
           await expect(store.open()).rejects.toMatchObject({
+            ...CORRUPT,
             code: 'ERR_OPEN_FAILED',
             message: expect.stringContaining(`${path} is damaged`),
           })
@@ -78,9 +54,8 @@ describe('a damaged LevelDB', () => {
       writeFileSync(table, sound.with(at, sound[at] ^ 1))
       await expect(store.open()).rejects.toThrow(/the table \d+.ldb is cut short or altered/)
     }
-    rmSync(table)
-    await Level.repair(path)
-    expect(await keysOf(await opened(store))).toEqual(['/later'])
+    await LevelDatastore.salvage(path)
+    expect(await keysOf(await opened(store))).toContain('/later')
   })
 
   it('fails reads of a table that has gone since it opened, also in a query that stops early', async () => {
@@ -96,6 +71,28 @@ describe('a damaged LevelDB', () => {
       await expect(keysOf(store, query)).rejects.toMatchObject({ code: 'ERR_OPERATION_FAILED' })
   })
 
+  it.each(['missing', 'halved', 'zeroed'])(
+    'is the cause of each failure, through wrappers, once a table is %s',
+    async (harm) => {
+      const path = await closedWith(['/in/a'])
+      const level = new LevelDatastore(path)
+      const store = await opened(
+        new MountDatastore([{ prefix: key('/'), datastore: new NamespaceDatastore(level, key('/in')) }]),
+      )
+      HARMS[harm](fileLike(path, FILES.table))
+      await expect(store.get(key('/a'))).rejects.toMatchObject({ ...CORRUPT, code: 'ERR_GET_FAILED' })
+      await expect(store.has(key('/a'))).rejects.toMatchObject({ ...CORRUPT, code: 'ERR_HAS_FAILED' })
+      await expect(all(store.getMany([key('/a')]))).rejects.toMatchObject({
+        ...CORRUPT,
+        code: 'ERR_GET_FAILED',
+      })
+      for (const call of [() => keysOf(store), () => store.check(), () => store.collectGarbage()])
+        await expect(call()).rejects.toMatchObject({ ...CORRUPT, code: 'ERR_OPERATION_FAILED' })
+      await store.close()
+      await expect(store.open()).rejects.toMatchObject({ ...CORRUPT, code: 'ERR_OPEN_FAILED' })
+    },
+  )
+
   it.each([
     ['CURRENT is missing', (path) => rmSync(join(path, 'CURRENT'))],
     ['the manifest is missing', (path, manifest) => rmSync(join(path, manifest))],
@@ -108,8 +105,8 @@ describe('a damaged LevelDB', () => {
       path,
       readdirSync(path).find((name) => name.startsWith('MANIFEST')),
     )
-    await expect(store.open()).rejects.toThrow(`Level.repair(${JSON.stringify(path)})`)
-    await Level.repair(path)
+    await expect(store.open()).rejects.toThrow(`LevelDatastore.salvage(${JSON.stringify(path)})`)
+    await LevelDatastore.salvage(path)
     expect(await keysOf(await opened(store))).toEqual(['/a', '/b'])
   })
 
@@ -145,11 +142,10 @@ describe('a damaged LevelDB', () => {
     const path = copyOf(running)
     change(fileLike(path, FILES.log), (data) => data.with(3000, 66))
     const store = new LevelDatastore(path)
-    await expect(store.open()).rejects.toThrow(/opening the folder once with the level package/)
-    await (await opened(new Level(path))).close()
+    await expect(store.open()).rejects.toThrow(/LevelDatastore.salvage/)
+    await LevelDatastore.salvage(path)
     const values = (await all((await opened(store)).query({}))).map((pair) => pair.value)
-    // The rest of the log's first 32 KiB goes with it.
-    expect(values).toEqual(Array(70).fill(value))
+    expect(values).toEqual(Array(99).fill(value))
   })
 
   it('refuses a log that is missing or has a hole, and accepts one that a crash cut short', async () => {
@@ -172,5 +168,40 @@ describe('a damaged LevelDB', () => {
     await expect(store.open()).rejects.toThrow(/log that it names .* is missing/)
     writeFileSync(log, sound.subarray(0, -10))
     expect(await keysOf(await opened(store))).toEqual(['/a', '/b'])
+  })
+})
+
+describe('check', () => {
+  it('finds a changed bit that reads would not, which a compaction is then kept from hiding', async () => {
+    const path = await closedWith([])
+    const store = await opened(new LevelDatastore(path))
+    await store.put(key('/large'), randomBytes(3_000_000))
+    await store.collectGarbage()
+    await store.check()
+    change(fileLike(path, FILES.table), (data) => data.with(2_000_000, data[2_000_000] ^ 1))
+    for (const method of ['check', 'collectGarbage', 'check'])
+      await expect(store[method]()).rejects.toMatchObject(CORRUPT)
+  })
+
+  it('finds nothing beside writes and compactions', async () => {
+    const store = await opened(new LevelDatastore(tempFolder(), { sync: false }))
+    let writing = true
+    const writer = async () => {
+      for (let n = 0; n < 600; n++) await store.put(key(`/${n % 97}`), randomBytes(50_000))
+      await store.collectGarbage()
+      writing = false
+    }
+    const checker = async () => {
+      while (writing) await expect(store.check()).resolves.toBeUndefined()
+    }
+    await Promise.all([writer(), checker()])
+  })
+
+  it('stops at its signal', async () => {
+    const store = await opened(new LevelDatastore(await closedWith(['/a'])))
+    const controller = new AbortController()
+    const checking = store.check({ signal: controller.signal })
+    controller.abort()
+    await expect(checking).rejects.toMatchObject({ code: 'ERR_ABORTED' })
   })
 })
