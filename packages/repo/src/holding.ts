@@ -6,6 +6,7 @@ import { lockLost, RepoNotInitializedError } from './errors.js'
 import { fsLock } from './lock/fs-lock.js'
 import type { HeldLock, RepoLock } from './lock/repo-lock.js'
 import { unfinishedPlan } from './moving/unfinished.js'
+import { startHandingBack } from './ownership/hand-back.js'
 import { makeFolder } from './paths.js'
 import { RootFiles } from './root-files.js'
 import { checkSpec } from './spec.js'
@@ -34,6 +35,7 @@ export class Holding {
   readonly #rootOpener: Datastore
   readonly #closings: Array<() => Promise<void>> = []
   #damaged: Datastore | undefined
+  #handBack: (() => Promise<void>) | undefined
 
   private constructor(site: Site, root: Datastore, lock: HeldLock | undefined) {
     this.root = root
@@ -49,6 +51,7 @@ export class Holding {
       const root = guarded(await site.backends.root(readOnly), site, lock)
       const holding = new Holding(site, root, lock)
       await holding.#rootOpener.open()
+      if (!readOnly) holding.#handBack = await startHandingBack(holding.files)
       return holding
     } catch (error) {
       await Promise.allSettled([(async () => lock?.close())()])
@@ -133,6 +136,7 @@ export class Holding {
     return runAll([
       () => this.closeStores(),
       () => lastUseOfRoot?.(),
+      () => this.#handBack?.(),
       () => this.#rootOpener.close(),
       () => this.lock?.close(),
     ])
