@@ -186,6 +186,17 @@ describeAsRoot("root in another user's repo", () => {
     expect(rootsIn(path)).toEqual(['notes'])
   })
 
+  it('heals the folders that a killed salvage has left', async () => {
+    const { home, repo } = await nobodysRepo()
+    for (const folder of ['salvage-in-progress/new', 'before-salvage-1']) {
+      mkdirSync(join(repo.path, 'datastore', folder), { recursive: true })
+      write(repo, `datastore/${folder}/CURRENT`, '')
+    }
+    await later()
+    await repo.config.set('Datastore.StorageMax', '1GB')
+    expect(rootsIn(home)).toEqual([])
+  })
+
   it("leaves the files that are root's on purpose", async () => {
     const { repo } = await nobodysRepo()
     const own = ['config', 'datastore/notes', 'denylists', 'denylists/a.deny', 'private', 'swarm.key']

@@ -18,6 +18,7 @@ const TRANSIENT = /^(repo\.lock(\.holder)?|\.temp|\.stowage-temp)(\/|$)/
 const ROOT_FILE = /^(config|version|datastore_\w+|api|gateway|swarm\.key)$/
 const FLATFS_FILE = /^(diskUsage\.cache|[A-Z\d_+=-]+(\/[^/]+\.data)?)$/
 const LEVELDB_FILE = /^(CURRENT(\.\w+)?|LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.(log|ldb|sst|dbtmp|tmp))$/
+const SALVAGE_FOLDER = /^(salvage-in-progress|before-salvage-\d+)(\/|$)/
 
 const isTransient = (path: string): boolean => TRANSIENT.test(path)
 
@@ -35,7 +36,8 @@ export const TOP: Rule = {
 /** One rule for both kinds, since `convert` puts one in the place of the other. */
 export const FLATFS_OR_LEVELDB: Rule = {
   enters: isTransient,
-  isNeeded: (path) => isTransient(path) || FLATFS_FILE.test(path) || LEVELDB_FILE.test(path),
+  isNeeded: (path) =>
+    [TRANSIENT, FLATFS_FILE, LEVELDB_FILE, SALVAGE_FOLDER].some((names) => names.test(path)),
 }
 
 /** `keys/`, `keystore/` and `damaged/`, whose files can have any name. */
