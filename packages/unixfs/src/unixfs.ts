@@ -12,6 +12,7 @@ import { type DiskOptions, entriesAt } from './disk/read-tree.js'
 import { TreeWriter, type WriteOptions } from './disk/write-tree.js'
 import { whole } from './format.js'
 import type { Link } from './node-format.js'
+import { type CopyOptions, checkedBlocks } from './read/checked-blocks.js'
 import { fileBytes } from './read/file-bytes.js'
 import { type FileReader, fileReader } from './read/file-reader.js'
 import { type Entry, linksIn, walkFrom, withStats } from './read/listing.js'
@@ -54,12 +55,18 @@ export interface UnixFs {
   /** Stores the blocks of a CARv1 or CARv2, each checked against its CID, and pins its roots. */
   importCar(content: Content, options?: ImportOptions): Promise<Imported>
   exportCar(path: Path, options?: AbortOptions): AsyncIterable<Bytes>
+  exportCar(path: Path, options: CopyOptions): AsyncIterable<Bytes>
 }
 
 export function unixfs(repo: Repo): UnixFs {
   if (!hasOpening(repo?.blocks)) throw new InvalidParametersError(`unixfs takes a Repo, not ${kindOf(repo)}.`)
   const nodesFor = (call: string, options: AbortOptions = {}, others: OptionTypes = {}): Nodes =>
     new Nodes(repo, checkCall(call, options, others))
+  const checkedFor = (call: string, options: CopyOptions = {}, others: OptionTypes = {}) => {
+    const abort = checkCall(call, options, { ...others, onUnchecked: 'function' })
+    const read = checkedBlocks(repo, options)
+    return { read, nodes: new Nodes(repo, abort, read) }
+  }
   const RANGE = { offset: 'number', length: 'number' } as const
   const rangeOf = ({ offset = 0, length = Infinity }: RangeOptions = {}): [number, number] => [
     whole('offset', offset),
@@ -113,7 +120,7 @@ export function unixfs(repo: Repo): UnixFs {
 
     directory: (path, options) => openDirectory(repo, path, options),
     async writeTo(path, target, options = {}) {
-      const nodes = nodesFor('writeTo', options, { overwrite: 'boolean', onProgress: 'function' })
+      const { nodes } = checkedFor('writeTo', options, { overwrite: 'boolean', onProgress: 'function' })
       if (typeof target !== 'string' || target === '' || target.includes('\0'))
         throw new InvalidParametersError(`The target is a path on disk, not ${quote(target)}.`)
       await new TreeWriter(nodes, options).write(await nodes.cidAt(parsePath(path)), target)
@@ -121,7 +128,8 @@ export function unixfs(repo: Repo): UnixFs {
 
     importCar: (content, options) => importCar(repo, content, options),
     async *exportCar(path, options) {
-      yield* exportCar(repo, await nodesFor('exportCar', options).cidAt(parsePath(path)), options ?? {})
+      const { nodes, read } = checkedFor('exportCar', options)
+      yield* exportCar(repo, await nodes.cidAt(parsePath(path)), read)
     },
   }
 }

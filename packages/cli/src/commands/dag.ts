@@ -3,6 +3,7 @@ import type { Command } from 'commander'
 import { Failure } from '../failures.js'
 import { openInput } from '../input.js'
 import { define, plural, type Session } from '../session.js'
+import { tellingUnchecked } from '../unchecked.js'
 import { MAX_BIG_BLOCK_BYTES } from './block.js'
 
 export function dagCommands(program: Command, session: Session): void {
@@ -56,11 +57,13 @@ export function dagCommands(program: Command, session: Session): void {
         if (process.stdout.isTTY)
           throw new Failure('A CAR is not text. Send it to a file: stowage dag export CID > name.car')
         let done = 0
-        for await (const bytes of fs.exportCar(path, { signal })) {
-          await output.write(bytes)
-          done += bytes.length
-          output.progress(() => formatBytes(done))
-        }
+        await tellingUnchecked(output, async (onUnchecked) => {
+          for await (const bytes of fs.exportCar(path, { signal, onUnchecked })) {
+            await output.write(bytes)
+            done += bytes.length
+            output.progress(() => formatBytes(done))
+          }
+        })
       }),
   )
 }

@@ -6,6 +6,7 @@ import type { Command } from 'commander'
 import { Failure } from '../failures.js'
 import { argumentsOrLines, count } from '../input.js'
 import { define, type Session } from '../session.js'
+import { tellingUnchecked } from '../unchecked.js'
 
 interface Range {
   offset?: number
@@ -92,12 +93,16 @@ export function fileCommands(program: Command, session: Session): void {
           (type !== 'directory' && (await unlessMissing(stat(given)))?.isDirectory())
         if (goesInside && (name === undefined || name === '..')) throw new Failure('Give it a name, with -o.')
         const target = goesInside ? join(given, name as string) : given
-        await fs.writeTo(cid, target, {
-          overwrite: flags.force,
-          signal,
-          onProgress: ({ path, bytes }) =>
-            output.progress(() => `${formatBytes(bytes)} ${path}`, bytes / (size || dagSize)),
-        })
+        // By its path, so that the directories that lead to it are checked too.
+        await tellingUnchecked(output, (onUnchecked) =>
+          fs.writeTo(path, target, {
+            onUnchecked,
+            overwrite: flags.force,
+            signal,
+            onProgress: ({ path, bytes }) =>
+              output.progress(() => `${formatBytes(bytes)} ${path}`, bytes / (size || dagSize)),
+          }),
+        )
         await output.result({ cid, path: target }, `Saved ${target}`)
       }),
     )

@@ -1,9 +1,9 @@
 import { createWriter, headerLength } from '@ipld/car/buffer-writer'
-import type { AbortOptions } from '@stowage/interface-datastore'
 import { BrokenDagError, type Repo } from '@stowage/repo'
 import { ByteMap, isInline, openingOf, unlessMissing } from '@stowage/repo/internal'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
+import type { ReadBlock } from '../read/checked-blocks.js'
 import { inTurn } from '../read-ahead.js'
 
 /** How many of the next blocks are read at once, and how many may be waiting on all levels together. */
@@ -14,7 +14,7 @@ const MAX_WAITING = 48
 export async function* exportCar(
   repo: Repo,
   root: CID,
-  options: AbortOptions,
+  read: ReadBlock,
 ): AsyncGenerator<Uint8Array<ArrayBuffer>> {
   const { links } = openingOf(repo).dag
   const written = new ByteMap()
@@ -39,7 +39,7 @@ export async function* exportCar(
     for (const next of due.slice(-WINDOW).reverse()) {
       if (next.reading || written.has(next.cid.bytes) || (waiting >= MAX_WAITING && next !== due.at(-1)))
         continue
-      next.reading = inTurn(unlessMissing(repo.blocks.get(next.cid, options)))
+      next.reading = inTurn(unlessMissing(read(next.cid)))
       waiting++
     }
     const { cid, reading } = due.pop() as (typeof due)[number]

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
-import { chmod, lstat, lutimes, mkdir, open, rename, rm, symlink } from 'node:fs/promises'
+import type { BigIntStats } from 'node:fs'
+import { chmod, type FileHandle, lstat, lutimes, mkdir, open, rename, rm, symlink } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { hasCode, printable, unlessMissing } from '@stowage/repo/internal'
@@ -12,7 +13,7 @@ import { invalid, type Link, misleadingName, type Node } from '../node-format.js
 import { fileBytes } from '../read/file-bytes.js'
 import { linksIn } from '../read/listing.js'
 import { type Nodes, typeOf } from '../read/nodes.js'
-import { mapAhead } from '../read-ahead.js'
+import { inTurn, mapAhead } from '../read-ahead.js'
 import { onDisk } from './on-disk.js'
 
 const ENTRIES_AT_ONCE = 8
@@ -24,6 +25,8 @@ export interface WriteOptions extends AbortOptions {
   overwrite?: boolean
   /** `bytes` counts all files so far. */
   onProgress?(progress: { path: string; bytes: number }): void
+  /** Is called once for each block that is used unchecked, because its hash function is unknown. */
+  onUnchecked?(cid: CID): void
 }
 
 /**
@@ -85,6 +88,7 @@ export class TreeWriter {
 
   async #file(cid: CID, node: Node, at: string, path: string): Promise<void> {
     const file = await open(at, 'wx', node.mode === undefined ? 0o666 : 0o600)
+    const made = inTurn(file.stat({ bigint: true }))
     try {
       for await (const bytes of fileBytes(this.#nodes.load, { cid, node })) {
         await file.writeFile(bytes)
@@ -95,7 +99,7 @@ export class TreeWriter {
       if (node.mtime !== undefined) await file.utimes(new Date(), timeOf(node.mtime))
       await file.close()
     } catch (error) {
-      await Promise.allSettled([file.close().finally(() => rm(at))])
+      await Promise.allSettled([discard(file, made, at)])
       throw error
     }
   }
@@ -105,6 +109,15 @@ export class TreeWriter {
     await symlink(Buffer.from(data), at)
     if (mtime !== undefined) await lutimes(at, new Date(), timeOf(mtime))
   }
+}
+
+/** Removes a partial file, unless another writer has put its own at the path meanwhile. */
+async function discard(file: FileHandle, made: Promise<BigIntStats>, path: string): Promise<void> {
+  // Compared while the file is open, since its number may go to another once it is closed.
+  const [own, found] = await Promise.all([made, lstat(path, { bigint: true })]).finally(() =>
+    Promise.allSettled([file.close()]),
+  )
+  if (own.ino === found.ino) await rm(path)
 }
 
 /** Without setuid, setgid and sticky, which a stranger's DAG should not get. */

@@ -6,6 +6,7 @@ import { entriesOf } from '../directory/entries.js'
 import { WrongTypeError } from '../errors.js'
 import type { Metadata } from '../metadata.js'
 import { DAG_PB, decodeNode, fileSizeOf, invalid, type Node, RAW, sum } from '../node-format.js'
+import type { ReadBlock } from './checked-blocks.js'
 import { type ParsedPath, showPath } from './path.js'
 
 /** `undefined` for a block that is not UnixFS. */
@@ -43,13 +44,15 @@ export const typeOf = (node: Node | undefined): Stat['type'] =>
 export class Nodes {
   readonly #repo: Repo
   readonly #options: AbortOptions
+  readonly #read: ReadBlock
 
-  constructor(repo: Repo, options: AbortOptions) {
+  constructor(repo: Repo, options: AbortOptions, read: ReadBlock = (cid) => repo.blocks.get(cid, options)) {
     this.#repo = repo
     this.#options = options
+    this.#read = read
   }
 
-  readonly load: LoadNode = async (cid) => decodeNode(cid, await this.#repo.blocks.get(cid, this.#options))
+  readonly load: LoadNode = async (cid) => decodeNode(cid, await this.#read(cid))
 
   /** Reads no raw block. */
   async stat(cid: CID): Promise<Stat> {
@@ -57,7 +60,7 @@ export class Nodes {
       const size = await this.#repo.blocks.getSize(cid, this.#options)
       return { cid, type: cid.code === RAW ? 'file' : 'other', size, dagSize: size }
     }
-    const bytes = await this.#repo.blocks.get(cid, this.#options)
+    const bytes = await this.#read(cid)
     const node = decodeNode(cid, bytes)
     const { mode, mtime, data, links = [] } = node ?? {}
     const type = typeOf(node)
@@ -112,7 +115,7 @@ export class Nodes {
   /** A block as a value. Of a directory, only the one entry. */
   async #valueAt(cid: CID, name: string): Promise<unknown> {
     if (cid.code === RAW) return undefined
-    const bytes = await this.#repo.blocks.get(cid, this.#options)
+    const bytes = await this.#read(cid)
     if (cid.code !== DAG_PB) return this.#decode(cid, bytes)
     const node = decodeNode(cid, bytes)
     if (node === undefined) throw invalid(cid, 'no path leads through it')
