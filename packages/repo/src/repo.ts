@@ -22,7 +22,7 @@ import { type Keystore, repoKeystore } from './keystore.js'
 import { convert } from './moving/convert.js'
 import type { ConvertOptions } from './moving/convert-plan.js'
 import { checkMoveOptions, explained, type MoveOptions } from './moving/copy.js'
-import { copyRepo } from './moving/copy-repo.js'
+import { type CopyResult, copyRepo } from './moving/copy-repo.js'
 import { type HeliaImportOptions, importHelia } from './moving/helia.js'
 import { migrateJsIpfs } from './moving/js-ipfs.js'
 import { OpenRepo } from './open-repo.js'
@@ -186,16 +186,17 @@ export class Repo implements AsyncDisposable {
   /** Moves the blocks or the datastore to another store, or reshards. Can be repeated, and then goes on. */
   async convert(options: ConvertOptions): Promise<void> {
     checkMoveOptions('convert', options, { blocks: 'any', datastore: 'any', shard: 'any' })
-    await this.#whileClosed(() => convert(this.#site, options))
+    await this.#whileClosed(() => convert(this.#site, options, this.#settings.hashers))
   }
 
   /** Makes `target`, which is no repo yet, a copy of this one. Can be repeated, and then goes on. */
-  async copyTo(target: Repo, options: MoveOptions = {}): Promise<void> {
+  async copyTo(target: Repo, options: MoveOptions = {}): Promise<CopyResult> {
     checkMoveOptions('copyTo', options)
     if (!(target instanceof Repo) || target === this)
       throw new InvalidParametersError('copyTo takes another Repo.')
     target.#assertWritable()
-    await this.#whileClosed(() => copyRepo(this.#site, target.#site, options))
+    const hashers = [...target.#settings.hashers, ...this.#settings.hashers]
+    return await this.#whileClosed(() => copyRepo(this.#site, target.#site, options, hashers))
   }
 
   /** The figures of `ipfs repo stat`. With `human`, the two sizes are text such as `13 kB`. */
@@ -225,11 +226,11 @@ export class Repo implements AsyncDisposable {
     }
   }
 
-  #whileClosed(work: () => Promise<void>): Promise<void> {
+  #whileClosed<T>(work: () => Promise<T>): Promise<T> {
     this.#assertWritable()
     return this.#turns.take(async () => {
       if (this.#open !== undefined) throw new MoveFailedError(`Repo ${this.path} is open. Close it first.`)
-      await explained(this.path, work())
+      return await explained(this.path, work())
     })
   }
 

@@ -3,6 +3,7 @@ import {
   lstatSync,
   mkdirSync,
   readdirSync,
+  readFileSync,
   renameSync,
   rmSync,
   symlinkSync,
@@ -24,6 +25,7 @@ import { fileOf, flatfs, inMemory, LEVELDS, mountSpec, opened, read, repoAt, Wat
 const PREFIX_3 = '/repo/flatfs/shard/v1/prefix/3'
 const FAILED = { code: 'ERR_MOVE_FAILED' }
 const LOOSE = leaves(70)
+const damageTo = ({ cid }) => ({ code: 'ERR_DAMAGED_BLOCK', message: expect.stringContaining(String(cid)) })
 
 /** A closed repo with something in each part, and what it holds. */
 async function filled(config, options) {
@@ -198,6 +200,102 @@ describe('convert', () => {
     rmSync(join(onDisk.path, 'blocks.to-levelds'), { recursive: true })
     await expect(onDisk.convert({ blocks: 'levelds' })).rejects.toThrow(/Put that folder back/)
     expect(existsSync(fileOf(onDisk, LOOSE[0].cid))).toBe(true)
+  })
+
+  it('gives up no store that has a damaged block', async () => {
+    const { repo } = await filled()
+    writeFileSync(fileOf(repo, LOOSE[3].cid), 'leaf X')
+    await expect(repo.convert({ blocks: 'levelds' })).rejects.toMatchObject(damageTo(LOOSE[3]))
+    await repo.open()
+    await putAll(repo, [LOOSE[3]])
+    await repo.close()
+    const contents = await contentsOf(repo)
+    await repo.convert({ blocks: 'levelds' })
+    expect(await contentsOf(repo)).toEqual(contents)
+  })
+
+  it('keeps a file that comes into the old folder during the copy', async () => {
+    const { repo } = await filled()
+    const onProgress = () => writeFileSync(join(repo.path, 'blocks/notes'), 'mine')
+    await expect(repo.convert({ blocks: 'levelds', onProgress })).rejects.toThrow(/notes is no part/)
+    expect(read(repo, 'blocks/notes')).toBe('mine')
+  })
+
+  it("keeps a caller's value under the key of its probe", async () => {
+    const { repo } = await filled()
+    const datastore = new MemoryDatastore()
+    await datastore.put(key('/stowage/probe'), bytes('mine'))
+    await expect(repo.convert({ datastore })).rejects.toThrow(/other data/)
+    expect(await keysOf(datastore)).toEqual(['/stowage/probe'])
+  })
+
+  describe('when it goes on', () => {
+    async function stopped(target, prepare = () => {}) {
+      const { repo, contents } = await filled()
+      prepare(repo)
+      vi.spyOn(folders, 'removeDurably').mockRejectedValueOnce(new Error('stopped'))
+      await expect(repo.convert(target)).rejects.toThrow('stopped')
+      return { repo: repoAt(repo.path), contents }
+    }
+
+    it('removes nothing for a copy whose block is damaged, and finishes once the old folder is safe', async () => {
+      const { repo } = await stopped({ shard: PREFIX_3 })
+      const name = fileOf(repo, LOOSE[3].cid).split('/').at(-1)
+      writeFileSync(join(repo.path, 'blocks.to-prefix-3/CIQ', name), 'leaf X')
+      await expect(repo.convert({ shard: PREFIX_3 })).rejects.toMatchObject(damageTo(LOOSE[3]))
+      expect(readFileSync(fileOf(repo, LOOSE[3].cid), 'utf8')).toBe('leaf 3')
+      renameSync(join(repo.path, 'blocks'), join(tempFolder(), 'old'))
+      await repo.convert({ shard: PREFIX_3 })
+      expect(read(repo, 'blocks/SHARDING')).toBe(`${PREFIX_3}\n`)
+    })
+
+    it('removes nothing for a copy with the same keys and other values', async () => {
+      const datastore = new MemoryDatastore()
+      const { repo, contents } = await stopped({ datastore })
+      await datastore.open()
+      const value = await datastore.get(key('/app/x'))
+      await datastore.put(key('/app/x'), bytes('other'))
+      await expect(repo.convert({ datastore })).rejects.toThrow(/other values than were verified/)
+      expect(foldersIn(repo)).toEqual(['blocks', 'datastore'])
+      await datastore.open()
+      await datastore.put(key('/app/x'), value)
+      await repo.convert({ datastore })
+      expect(await contentsOf(repo)).toEqual(contents)
+    })
+
+    it('does not take the old store for its copy, nor remove a file that has come into it', async () => {
+      const blocks = new MemoryDatastore()
+      const { repo } = await stopped({ blocks })
+      const old = new FlatfsDatastore(join(repo.path, 'blocks'))
+      await expect(repo.convert({ blocks: old })).rejects.toThrow(/the same store as before/)
+      writeFileSync(join(repo.path, 'blocks/notes'), 'mine')
+      await expect(repo.convert({ blocks })).rejects.toThrow(/notes is no part/)
+      expect(existsSync(fileOf(repo, LOOSE[0].cid))).toBe(true)
+    })
+
+    it('keeps the old datastore if the plan has no record of the values', async () => {
+      const datastore = new MemoryDatastore()
+      const { repo, contents } = await stopped({ datastore })
+      const plan = read(repo, 'datastore_spec')
+      writeFileSync(
+        join(repo.path, 'datastore_spec'),
+        JSON.stringify(JSON.parse(plan), (name, value) => (name === 'digest' ? undefined : value)),
+      )
+      await repo.convert({ datastore })
+      expect(await contentsOf(repo)).toEqual(contents)
+      expect(foldersIn(repo)).toEqual(['blocks', 'datastore.before-convert'])
+    })
+
+    it('finds the copy of a linked store whose old folder is gone', async () => {
+      const elsewhere = join(tempFolder(), 'blocks')
+      const { repo, contents } = await stopped({ shard: PREFIX_3 }, ({ path }) => {
+        renameSync(join(path, 'blocks'), elsewhere)
+        symlinkSync(elsewhere, join(path, 'blocks'))
+      })
+      rmSync(elsewhere, { recursive: true })
+      await repo.convert({ shard: PREFIX_3 })
+      expect(await contentsOf(repo)).toEqual(contents)
+    })
   })
 
   it('refuses an open repo', async () => {

@@ -1,7 +1,9 @@
 import { type MoveOptions, Repo } from '@stowage/repo'
+import { hasCode, printable } from '@stowage/repo/internal'
 import { type Command, Option } from 'commander'
-import { Failure } from '../failures.js'
+import { EXIT, Failure } from '../failures.js'
 import { define, type Session } from '../session.js'
+import { tellingUnchecked } from '../unchecked.js'
 
 export function moveCommands(program: Command, session: Session): void {
   const { output, signal } = session
@@ -10,6 +12,8 @@ export function moveCommands(program: Command, session: Session): void {
     onProgress: ({ part, phase, count }) =>
       output.progress(() => `${phase}ing ${part}: ${count.toLocaleString('en-US')}`),
   }
+  const moving = <T>(move: (options: MoveOptions) => Promise<T>): Promise<T> =>
+    tellingUnchecked(output, (onUnchecked) => move({ ...options, onUnchecked }))
 
   define(
     program,
@@ -24,7 +28,9 @@ export function moveCommands(program: Command, session: Session): void {
       async ({ heliaBlocks: blocks, heliaDatastore: datastore }: Record<string, string | undefined>) => {
         const repo = session.repo()
         if (blocks !== undefined)
-          await session.changing((repo) => repo.importHelia({ ...options, blocks, datastore }))
+          await session.changing((repo) =>
+            moving((options) => repo.importHelia({ ...options, blocks, datastore })).catch(asDamage),
+          )
         else if (datastore !== undefined) throw new Failure('--helia-datastore needs --helia-blocks.')
         else await repo.migrate(options)
         await output.result({ path: repo.path }, `${repo.path} is ready.`)
@@ -63,14 +69,21 @@ export function moveCommands(program: Command, session: Session): void {
           throw new Failure('Say what to do: --shard, --blocks or --copy-to.')
         const repo = session.repo()
         const target = copyTo === undefined ? repo : new Repo(copyTo)
-        if (target !== repo) await repo.copyTo(target, options)
-        else
-          await repo.convert({
-            ...options,
-            blocks,
-            shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/'),
-          })
+        if (target !== repo) {
+          const { leftOut } = await moving((options) => repo.copyTo(target, options))
+          for (const { path, reason } of leftOut)
+            output.error({ leftOut: path, reason }, printable(`Left out of the copy (${path}): ${reason}`))
+        } else {
+          const wanted = { blocks, shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/') }
+          await moving((options) => repo.convert({ ...options, ...wanted }))
+        }
         await output.result({ path: target.path }, `${target.path} is ready.`)
       },
     )
+}
+
+/** An import lists all its failures in one error, whose cause tells whether damage is among them. */
+function asDamage(error: Error): never {
+  const isDamage = hasCode(error.cause, 'ERR_DAMAGED_BLOCK', 'ERR_BROKEN_DAG')
+  throw isDamage ? new Failure(error.message, EXIT.damaged) : error
 }

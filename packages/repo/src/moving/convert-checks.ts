@@ -1,9 +1,14 @@
 // What keeps a conversion from removing anything but a store that has been copied.
+import { createHash } from 'node:crypto'
+import type { Dirent } from 'node:fs'
 import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
-import { type Datastore, Key } from '@stowage/interface-datastore'
-import { MoveFailedError, printable } from '../errors.js'
+import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
+import { cidOf } from '../block-keys.js'
+import type { Hashes } from '../dag/hashes.js'
+import { MoveFailedError, printable, unlessMissing } from '../errors.js'
 import type { Leaf } from '../stores/store-spec.js'
+import { occupied } from './copy.js'
 
 const PROBE = new Key('/stowage/probe')
 const LEVEL_FILE = /^(CURRENT(\.\w+)?|LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.(log|ldb|sst|dbtmp|tmp)|\.DS_Store)$/
@@ -19,8 +24,36 @@ export async function witnessOf(store: Datastore): Promise<string> {
   return `${count} ${sum}`
 }
 
+export const NO_VALUES = '0'
+
+/** A digest of the values that no block's hash vouches for, with their keys, whatever their order. */
+export async function digestOf(
+  store: Datastore,
+  part: string,
+  hashes: Hashes,
+  options: AbortOptions,
+): Promise<string> {
+  let sum = 0n
+  const add = (key: Key, value: Uint8Array): void => {
+    const hash = createHash('sha256')
+      .update(`${key.uint8Array().length} `)
+      .update(key.uint8Array())
+      .update(value)
+    sum = BigInt.asUintN(256, sum + BigInt(`0x${hash.digest('hex')}`))
+  }
+  if (part !== 'blocks') for await (const { key, value } of store.query({}, options)) add(key, value)
+  else
+    for await (const key of store.queryKeys({}, options)) {
+      const cid = cidOf(key)
+      if (cid === undefined || !hashes.hasherOf(cid.multihash.code)) add(key, await store.get(key, options))
+    }
+  return sum.toString(16)
+}
+
 /** A copy into the source itself would pass every check, and then be removed with it. */
 export async function refuseSameStore(from: Datastore, to: Datastore, part: string): Promise<void> {
+  // An empty one is the probe of an attempt that was killed.
+  if (await unlessMissing(to.getSize(PROBE))) throw occupied(part, PROBE)
   await to.put(PROBE, new Uint8Array(0))
   const withProbe = await witnessOf(from)
   await to.delete(PROBE)
@@ -30,17 +63,21 @@ export async function refuseSameStore(from: Datastore, to: Datastore, part: stri
     )
 }
 
-/** What lies within a shard is flatfs's own check. */
-export async function refuseOthersFiles(folder: string, leaf: Leaf): Promise<void> {
+/** The paths in a store's folder that are not the store's. What lies within a shard is flatfs's own check. */
+export async function othersFiles(folder: string, leaf: Leaf): Promise<string[]> {
   const shard = leaf.type === 'flatfs' && new RegExp(`^[0-9A-Z+\\-_=~]{${leaf.shardFunc.split('/').at(-1)}}$`)
-  for (const entry of await readdir(folder, { withFileTypes: true })) {
-    const { name } = entry
-    if (shard ? FLATFS_FILE.test(name) || (shard.test(name) && !entry.isFile()) : LEVEL_FILE.test(name))
-      continue
-    throw new MoveFailedError(
-      printable(
-        `${join(folder, name)} is no part of the store there, and would be removed with it. Move it out first.`,
-      ),
-    )
-  }
+  const isOwn = (entry: Dirent): boolean =>
+    shard
+      ? FLATFS_FILE.test(entry.name) || (shard.test(entry.name) && !entry.isFile())
+      : LEVEL_FILE.test(entry.name)
+  const entries = await readdir(folder, { withFileTypes: true })
+  return entries.filter((entry) => !isOwn(entry)).map(({ name }) => join(folder, name))
+}
+
+export async function refuseOthersFiles(folder: string, leaf: Leaf): Promise<void> {
+  const [path] = await othersFiles(folder, leaf)
+  if (path === undefined) return
+  throw new MoveFailedError(
+    printable(`${path} is no part of the store there, and would be removed with it. Move it out first.`),
+  )
 }

@@ -2,13 +2,15 @@ import { realpath, stat } from 'node:fs/promises'
 import { dirname, relative, resolve, sep } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
+import { FlatfsDatastore } from '@stowage/datastore-flatfs'
+import { LevelDatastore } from '@stowage/datastore-level'
 import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
-import { mountOf } from '../config/initial-config.js'
+import { mountOf, withSpec } from '../config/initial-config.js'
 import { type Config, fieldOf } from '../config/json.js'
 import { MoveFailedError, quote, unlessMissing } from '../errors.js'
 import type { Site } from '../holding.js'
 import { exists } from '../paths.js'
-import type { Leaf } from '../stores/store-spec.js'
+import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'
 import type { MoveOptions } from './copy.js'
 
 /** One of Kubo's stores, in the repo's folder, or a store of your own. */
@@ -26,8 +28,8 @@ export type Part = 'blocks' | 'datastore'
 
 /** All that is left to do once the copies are verified. It is stored, so it holds only JSON. */
 export interface Switch {
-  /** Each part that has moved, with a digest of its keys by which its copy is known. */
-  parts: Array<{ part: Part; witness: string }>
+  /** Each part that has moved, with checksums of its keys and of its values, by which its copy is known. */
+  parts: Array<{ part: Part; witness: string; digest?: string }>
   /** `Datastore.Spec` from then on. */
   spec: Config
   /** Each is removed, and replaced by its copy if it has one. Relative to the repo, which may be moved. */
@@ -146,6 +148,16 @@ function configuredMount(config: Config, part: Part): unknown {
   const fits = (mount: unknown): boolean =>
     fieldOf(mount, 'mountpoint') === MOUNTPOINTS[part] && fieldOf(mount, 'type') !== 'mount'
   return Array.isArray(mounts) ? mounts.find(fits) : undefined
+}
+
+export function storeAt(folder: string, leaf: Leaf): Datastore {
+  return leaf.type === 'flatfs'
+    ? new FlatfsDatastore(folder, { shard: leaf.shardFunc })
+    : new LevelDatastore(folder)
+}
+
+export function leavesIn(spec: Config): Map<string, Leaf> {
+  return leavesOf(specOf(withSpec({}, spec), 'the new spec'), 'the new spec')
 }
 
 /** Through links, so that a store on another disk stays there. */

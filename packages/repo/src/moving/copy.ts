@@ -1,11 +1,15 @@
 import { checkCall, readMany } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore, Key, Pair } from '@stowage/interface-datastore'
 import { equals } from 'multiformats/bytes'
+import type { CID } from 'multiformats/cid'
 import { MoveFailedError, printable, quote } from '../errors.js'
+import { GENERATION_FILE, GENERATION_KEY } from '../gc/generation-keys.js'
 import { pagesOf } from '../map-items.js'
 import type { DataStores } from '../stores/backends.js'
 
 const VALUES_AT_ONCE = 64
+/** The value of each changes at every opening, so an earlier attempt has left another. */
+const GENERATIONS: Record<string, Key> = { datastore: GENERATION_KEY, root: GENERATION_FILE }
 
 export interface MoveProgress {
   /** What is being moved, such as `'blocks'` or `'pins'`. */
@@ -17,6 +21,8 @@ export interface MoveProgress {
 
 export interface MoveOptions extends AbortOptions {
   onProgress?(progress: MoveProgress): void
+  /** Is called for each block that is copied unchecked, because its hash function is unknown. */
+  onUnchecked?(cid: CID): void
 }
 
 /** `others` are the options that a call has beside those of every move. */
@@ -25,13 +31,13 @@ export function checkMoveOptions(
   options: MoveOptions,
   others: Record<string, 'any'> = {},
 ): void {
-  checkCall(call, options, { ...others, onProgress: 'function' })
+  checkCall(call, options, { ...others, onProgress: 'function', onUnchecked: 'function' })
 }
 
 /** Gives the system's errors, which no store has explained, a type and a way out. */
-export async function explained(path: string, move: Promise<void>): Promise<void> {
+export async function explained<T>(path: string, move: Promise<T>): Promise<T> {
   try {
-    await move
+    return await move
   } catch (cause) {
     if (!(cause instanceof Error && 'syscall' in cause)) throw cause
     throw new MoveFailedError(
@@ -47,6 +53,8 @@ interface Copy extends MoveOptions {
   replaces: boolean
   /** Keys that are no part of it, in either store. */
   skips?(key: Key): boolean
+  /** Sees each pair of the source once, before it is written, and may reject. */
+  check?: ((pair: Pair) => Promise<void>) | undefined
 }
 
 /** Makes one store hold just what another does. It goes on from whatever an earlier attempt has left. */
@@ -57,7 +65,7 @@ export async function copyStore(from: Datastore, to: Datastore, copy: Copy): Pro
     await Promise.all(
       keys.map(async (key) => {
         if (skips(key) || (await from.has(key, { signal }))) return
-        if (!copy.replaces) throw occupied(key, copy)
+        if (!copy.replaces) throw occupied(copy.part, key)
         await to.delete(key, { signal })
       }),
     )
@@ -67,20 +75,25 @@ export async function copyStore(from: Datastore, to: Datastore, copy: Copy): Pro
 
 /** Writes the pairs that a store lacks, flushes it, and then reads every one back. */
 export async function copyPairs(pairs: () => AsyncIterable<Pair>, to: Datastore, copy: Copy): Promise<void> {
-  const { part, signal, onProgress } = copy
+  const { part, signal, onProgress, check } = copy
   async function* differing(phase: MoveProgress['phase']): AsyncGenerator<Pair> {
     let count = 0
+    let generation: Pair | undefined
     for await (const page of pagesOf(pairs(), VALUES_AT_ONCE)) {
+      if (check !== undefined && phase === 'copy') await Promise.all(page.map(check))
       const keys = page.map(({ key }) => key)
       for (const [at, stored] of (await readMany(to, keys, { signal })).entries()) {
         const pair = page[at] as Pair
         if (stored !== undefined && equals(stored, pair.value)) continue
-        if (stored?.length && !copy.replaces && phase === 'copy') throw occupied(pair.key, copy)
-        yield pair
+        if (GENERATIONS[part]?.equals(pair.key)) generation = pair
+        else if (stored?.length && !copy.replaces && phase === 'copy') throw occupied(part, pair.key)
+        else yield pair
       }
       count += page.length
       onProgress?.({ part, phase, count })
     }
+    // Last, so that a store which turns out to be another repo's keeps its own.
+    if (generation !== undefined) yield generation
   }
 
   for await (const _ of to.putMany(differing('copy'), { signal }));
@@ -95,7 +108,7 @@ export function notKept(part: string, entry: unknown): MoveFailedError {
   )
 }
 
-function occupied(key: Key, { part }: Copy): MoveFailedError {
+export function occupied(part: string, key: Key): MoveFailedError {
   return new MoveFailedError(
     `The target for the ${part} holds other data, such as ${quote(key)}. Choose an empty store, or a namespace of it.`,
   )

@@ -1,19 +1,29 @@
-import { open, rename, rm } from 'node:fs/promises'
-import { dirname } from 'node:path'
-import { hasCode } from '../errors.js'
+import { open, realpath, rename, rm } from 'node:fs/promises'
+import { dirname, sep } from 'node:path'
+import { hasCode, unlessMissing } from '../errors.js'
+
+export const isWithin = (path: string, folder: string): boolean =>
+  path === folder || path.startsWith(folder + sep)
+
+/** Whether a store says that it is in a folder, whose real path is given. A wrapper does not say. */
+export async function liesIn(store: unknown, folder: string): Promise<boolean> {
+  const { path } = Object(store)
+  const real = typeof path === 'string' ? await unlessMissing(realpath(path)) : undefined
+  return real !== undefined && isWithin(real, folder)
+}
 
 export async function renameDurably(from: string, to: string): Promise<void> {
   await rename(from, to)
-  await flushFolder(dirname(to))
+  await flush(dirname(to))
 }
 
 export async function removeDurably(folder: string): Promise<void> {
   await rm(folder, { recursive: true, force: true })
-  await flushFolder(dirname(folder))
+  await flush(dirname(folder))
 }
 
-/** Windows and some file systems cannot. */
-async function flushFolder(path: string): Promise<void> {
+/** Flushes a folder, or a file's mode. Windows and some file systems cannot. */
+export async function flush(path: string): Promise<void> {
   if (process.platform === 'win32') return
   const folder = await open(path)
   try {

@@ -6,7 +6,7 @@ import { type Datastore, InvalidParametersError, Key, type Pair } from '@stowage
 import { CID } from 'multiformats/cid'
 import { cidOf } from '../block-keys.js'
 import { rootAt } from '../dag/dag.js'
-import { hasCode, MoveFailedError, printable, quote, unlessMissing } from '../errors.js'
+import { DamagedBlockError, hasCode, MoveFailedError, printable, quote, unlessMissing } from '../errors.js'
 import { BlockHold } from '../gc/hold.js'
 import { MFS_ROOTS } from '../gc/roots.js'
 import { pagesOf } from '../map-items.js'
@@ -31,8 +31,11 @@ export interface HeliaImportOptions extends MoveOptions {
 class Failures {
   readonly named: string[] = []
   count = 0
+  /** The first damaged block, or pin that lacks one. */
+  damage: unknown
 
-  add(failure: string): void {
+  add(failure: string, damage?: unknown): void {
+    this.damage ??= damage
     if (this.count++ < MAX_NAMED) this.named.push(printable(failure))
   }
 }
@@ -59,9 +62,15 @@ export async function importHelia(repo: OpenRepo, pins: Pins, options: HeliaImpo
     // First, since its lock tells that Helia is still running.
     if (isLevel) await source?.open()
     if (source !== undefined) await refuseOthers(source)
+    let passes = 0
     const pairs = (): AsyncIterable<Pair> => {
       failures = new Failures()
-      return soundBlocks(repo, hold, failures, options)
+      return soundBlocks(
+        repo,
+        hold,
+        failures,
+        passes++ === 0 ? options : { ...options, onUnchecked: undefined },
+      )
     }
     await copyPairs(pairs, repo.blockStore, { ...options, part: 'blocks', replaces: true })
     if (source !== undefined) await copyPins(repo, pins, source, failures, options)
@@ -77,6 +86,7 @@ export async function importHelia(repo: OpenRepo, pins: Pins, options: HeliaImpo
       ...failures.named,
       ...more,
     ].join('\n  '),
+    failures.damage === undefined ? {} : { cause: failures.damage },
   )
 }
 
@@ -91,7 +101,7 @@ async function* soundBlocks(
   repo: OpenRepo,
   hold: BlockHold,
   failures: Failures,
-  { blocks, signal }: HeliaImportOptions,
+  { blocks, signal, onUnchecked }: HeliaImportOptions,
 ): AsyncGenerator<Pair> {
   const read = async (path: string): Promise<Pair | undefined> => {
     // The name has the letter B that stands for base32, which Kubo leaves out.
@@ -100,8 +110,12 @@ async function* soundBlocks(
     const cid = name.startsWith('B') ? cidOf(key) : undefined
     if (cid === undefined) return void failures.add(`${path} is not named as blockstore-fs names a block`)
     const value = await readFile(path)
-    if ((await repo.dag.hashes.match(cid.multihash, value)) === false)
-      return void failures.add(`${path} is damaged`)
+    const isSound = await repo.dag.hashes.match(cid.multihash, value)
+    if (isSound === false) {
+      const failure = `${path} is damaged: its bytes are not those of block ${cid}`
+      return void failures.add(failure, new DamagedBlockError(printable(`${failure}.`)))
+    }
+    if (isSound === undefined) onUnchecked?.(cid)
     await hold.take(cid)
     return { key, value }
   }
@@ -145,7 +159,10 @@ async function copyPins(
       await work
     } catch (error) {
       if (!hasCode(error, 'ERR_BROKEN_DAG', 'ERR_INVALID_PARAMETERS', 'ERR_INVALID_VALUE')) throw error
-      failures.add(`the pin ${cid}: ${(error as Error).message}`)
+      failures.add(
+        `the pin ${cid}: ${(error as Error).message}`,
+        hasCode(error, 'ERR_BROKEN_DAG') ? error : undefined,
+      )
     }
   }
   const copy = async ({ cid, depth, metadata }: HeliaPin): Promise<void> => {

@@ -1,0 +1,118 @@
+// What a conversion checks when it goes on after an interruption. Anything may have happened in between.
+import { readlink } from 'node:fs/promises'
+import { basename, dirname, join, resolve } from 'node:path'
+import type { Datastore } from '@stowage/interface-datastore'
+import { readConfig } from '../config/config-file.js'
+import type { Hashes } from '../dag/hashes.js'
+import { MoveFailedError, printable } from '../errors.js'
+import type { Holding, Site } from '../holding.js'
+import { exists } from '../paths.js'
+import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'
+import { digestOf, NO_VALUES, refuseOthersFiles, witnessOf } from './convert-checks.js'
+import {
+  type ConvertOptions,
+  folderAt,
+  leavesIn,
+  MOUNTPOINTS,
+  type Part,
+  type Switch,
+  storeAt,
+} from './convert-plan.js'
+import { liesIn } from './folders.js'
+import { blockCheck } from './sound-blocks.js'
+
+/** The folders of the old stores that are still there, and whether they have to be kept. */
+export interface OldFolders {
+  folders: string[]
+  areKept: boolean
+}
+
+/** Rejects unless the copies are still those that were verified, value for value. */
+export async function checkCopies(
+  site: Site,
+  holding: Holding,
+  plan: Switch,
+  options: ConvertOptions & { hashes: Hashes },
+): Promise<OldFolders> {
+  const { hashes, signal } = options
+  const folders = await oldFolders(site, holding, plan)
+  let areKept = false
+  for (const { part, witness, digest } of plan.parts) {
+    const copy = await requireCopy(site, holding, { plan, part, witness, folders }, options)
+    // With no old store left to give up, a refusal would only keep the repo from opening.
+    if (folders.length === 0 && !site.backends.hasGiven(part)) continue
+    const advice =
+      'Nothing more has been removed. Mend the copy, and convert again. To go on with the copy as it is, first ' +
+      (folders.length > 0
+        ? `move ${printable(folders.join(' and '))} elsewhere.`
+        : 'take the old store out of storageBackends.')
+    if (part === 'blocks') {
+      const check = blockCheck(hashes, `the new store of repo ${site.path}`, options, advice)
+      for await (const pair of copy.query({}, { signal })) await check(pair)
+    }
+    const found = await digestOf(copy, part, hashes, { signal })
+    // Version 0.1.0 recorded no digest, so only hashes can prove its copy.
+    if (digest === undefined) areKept ||= found !== NO_VALUES
+    else if (found !== digest)
+      throw new MoveFailedError(
+        `Repo ${site.path} was left in the middle of convert(), and the copy of its ${part} has other values than were verified. ${advice}`,
+      )
+  }
+  await holding.closeStores()
+  return { folders, areKept }
+}
+
+/** The config names the old stores until all of them are gone. Whatever else has come to their paths is another's. */
+async function oldFolders(site: Site, { files }: Holding, plan: Switch): Promise<string[]> {
+  const repo = await folderAt(site, '.')
+  const config = files.pathOf('config')
+  const found: string[] = []
+  for (const leaf of leavesOf(specOf((await readConfig(files)).config, config), config).values()) {
+    if (!('path' in leaf)) continue
+    const folder = await folderAt(site, leaf.path)
+    const step = plan.folders.find(({ path }) => resolve(repo, path) === folder)
+    if (step === undefined || !(await exists(folder))) continue
+    // Once the copy has gone, it is the copy that has the path.
+    if (step.copy !== undefined && !(await exists(resolve(repo, step.copy)))) continue
+    await refuseOthersFiles(folder, leaf)
+    found.push(folder)
+  }
+  return found
+}
+
+/** The call that goes on may have been given other stores, or a copy may have been removed meanwhile. */
+async function requireCopy(
+  site: Site,
+  holding: Holding,
+  { plan, part, witness, folders }: { plan: Switch; part: Part; witness: string; folders: string[] },
+  options: ConvertOptions,
+): Promise<Datastore> {
+  const leaf = leavesIn(plan.spec).get(MOUNTPOINTS[part]) as Leaf
+  let copy = 'path' in leaf ? await copyOnDisk(site, plan, leaf) : options[part]
+  for (const folder of folders) if (await liesIn(copy, folder)) copy = undefined
+  if (typeof copy === 'object' && (await witnessOf(await holding.open(copy))) === witness) return copy
+  throw new MoveFailedError(
+    `Repo ${site.path} was left in the middle of convert(), and the verified copy of its ${part} is not ` +
+      ('path' in leaf
+        ? 'where it was. Put that folder back, and convert again.'
+        : 'the store given. Pass the same store as before.'),
+  )
+}
+
+async function copyOnDisk(
+  site: Site,
+  plan: Switch,
+  leaf: Extract<Leaf, { path: string }>,
+): Promise<Datastore | undefined> {
+  const repo = await folderAt(site, '.')
+  let folder = await folderAt(site, leaf.path)
+  // A link to the store leads nowhere between the removal of the old folder and the renaming of the copy.
+  if ((await exists(folder)) && !(await exists(`${folder}/.`))) {
+    const place = resolve(dirname(folder), await readlink(folder))
+    folder = join(await folderAt(site, dirname(place)), basename(place))
+  }
+  const staged = plan.folders.find(({ path }) => resolve(repo, path) === folder)?.copy
+  const path = staged !== undefined && (await exists(resolve(repo, staged))) ? resolve(repo, staged) : folder
+  const isStore = await exists(join(path, leaf.type === 'flatfs' ? 'SHARDING' : 'CURRENT'))
+  return isStore ? storeAt(path, leaf) : undefined
+}

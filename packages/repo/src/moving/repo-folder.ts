@@ -1,0 +1,140 @@
+// What copyTo does about all in a repo's folder that no store holds.
+import { readdir } from 'node:fs/promises'
+import { dirname, join, relative } from 'node:path'
+import { FlatfsDatastore } from '@stowage/datastore-flatfs'
+import { type AbortOptions, type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
+import type { OpenStores, Site } from '../holding.js'
+import { LOCK_NAMES } from '../lock/fs-lock.js'
+import { exists, missingFolders } from '../paths.js'
+import { ROOT_FILES } from '../root-files.js'
+import type { Leaf } from '../stores/store-spec.js'
+import { othersFiles } from './convert-checks.js'
+import { folderAt } from './convert-plan.js'
+import { copyFiles } from './copy-files.js'
+import type { LeftOut } from './copy-repo.js'
+import { isWithin, liesIn } from './folders.js'
+
+const FILE_STORES = ['keys', 'keystore', 'damaged'] as const
+/** Where the stores' writes wait until they are whole. */
+const STAGING = '.stowage-temp'
+const NOT_IN_STORE = 'It lies in the folder of a store, but no key leads to it.'
+
+export interface OpenSource {
+  site: Site
+  leaves: Map<string, Leaf>
+  stores: OpenStores & { root: Datastore; damaged: Datastore | undefined }
+}
+
+/** A store would take the files of a repo in its folder for its own. */
+export async function refuseTargetInStore(from: Site, leaves: Map<string, Leaf>, to: Site): Promise<void> {
+  const outermost = (await missingFolders(to.path)).at(-1)
+  const existing = outermost === undefined ? to.path : dirname(outermost)
+  const target = join(await folderAt(to, existing), relative(existing, to.path))
+  for (const folder of [...from.backends.foldersOf(leaves), 'damaged']) {
+    const store = await folderAt(from, folder)
+    if (!isWithin(target, store)) continue
+    throw new InvalidParametersError(
+      `${to.path} lies in ${store}, which is a store of the repo to copy. Choose another folder.`,
+    )
+  }
+}
+
+/** Copies what Kubo and others keep beside the stores, and gives all that the copy lacks. */
+export async function copyRest(source: OpenSource, to: Site, { signal }: AbortOptions): Promise<LeftOut[]> {
+  const { site, stores } = source
+  const leftOut: LeftOut[] = []
+  const leaveOut = (path: string, reason: string): void => void leftOut.push({ path, reason })
+  const from = await folderAt(site, '.')
+  const copied = await storeFolders(source, from)
+  for await (const path of straysIn(source, copied)) leaveOut(path, NOT_IN_STORE)
+  const strays = await straysInShards(stores.blocks, { signal })
+  if (strays !== undefined) leftOut.push(strays)
+  if (!site.backends.rootIsFolder) return leftOut
+
+  const names: string[] = []
+  const inRoot = await namesOfKeys(stores.root)
+  for (const name of (await readdir(from)).sort()) {
+    const path = join(from, name)
+    if ([...ROOT_FILES, ...LOCK_NAMES, STAGING].includes(name) || copied.has(path)) continue
+    if (
+      /^(blocks|datastore|keys)$|\.(to-(levelds|(next-to-last|prefix|suffix)-\d+)|before-convert)$/.test(name)
+    )
+      leaveOut(path, 'It is not a store that the repo is known to use.')
+    else if (name === 'lost+found') leaveOut(path, 'It belongs to the file system.')
+    else if (to.backends.rootIsFolder) names.push(name)
+    else if (!inRoot.has(unescaped(name)))
+      leaveOut(path, "The target's root is no folder, and takes only the entries of repo.root.")
+  }
+  if (to.backends.rootIsFolder) {
+    const skips = (path: string): boolean => copied.has(path)
+    await copyFiles(names, { from, to: await folderAt(to, '.'), skips, leaveOut, signal })
+  }
+  return leftOut
+}
+
+/** The folders of the stores that have been copied entry by entry, both as they are named and through links. */
+async function storeFolders({ site, leaves, stores }: OpenSource, repo: string): Promise<Set<string>> {
+  const named = [
+    ...ownLeaves(site, leaves).map(({ path }) => path),
+    ...FILE_STORES.filter((name) => name !== 'keys' || !site.backends.hasGiven(name)),
+  ]
+  for (const role of ['blocks', 'datastore', 'keys'] as const)
+    if (await liesIn(stores[role], await folderAt(site, role))) named.push(role)
+  const real = await Promise.all(named.map((path) => folderAt(site, path)))
+  return new Set([...named.map((path) => join(repo, path)), ...real])
+}
+
+function ownLeaves({ backends }: Site, leaves: Map<string, Leaf>): Array<Extract<Leaf, { path: string }>> {
+  return [...leaves].flatMap(([mountpoint, leaf]) =>
+    'path' in leaf && !backends.hasGiven(mountpoint === '/blocks' ? 'blocks' : 'datastore') ? [leaf] : [],
+  )
+}
+
+async function* straysIn({ site, leaves, stores }: OpenSource, copied: Set<string>): AsyncGenerator<string> {
+  for (const leaf of ownLeaves(site, leaves))
+    yield* (await othersFiles(await folderAt(site, leaf.path), leaf)).filter((path) => !copied.has(path))
+  for (const name of FILE_STORES) {
+    const [store, folder] = [stores[name], await folderAt(site, name)]
+    const isOwn = name === 'keys' ? !site.backends.hasGiven(name) : site.backends.rootIsFolder
+    if (store === undefined || !isOwn || !(await exists(folder))) continue
+    const keys = await namesOfKeys(store)
+    for await (const file of filesIn(folder)) {
+      const key = unescaped(name === 'keys' ? file.replace(/\.data$/, '') : file)
+      if (!file.startsWith('.stowage') && !keys.has(key)) yield join(folder, file)
+    }
+  }
+}
+
+/** flatfs's own check counts them, and names the first few. */
+async function straysInShards(blocks: Datastore, options: AbortOptions): Promise<LeftOut | undefined> {
+  if (!(blocks instanceof FlatfsDatastore)) return undefined
+  try {
+    await blocks.check(options)
+    return undefined
+  } catch (error) {
+    // A failure to read has a system's code, and a finding has none.
+    const { cause } = error as Error
+    if (options.signal?.aborted || !(cause instanceof Error) || 'code' in cause) throw error
+    return { path: blocks.path, reason: `${cause.message}.` }
+  }
+}
+
+async function* filesIn(folder: string, prefix = ''): AsyncGenerator<string> {
+  for (const entry of await readdir(join(folder, prefix), { withFileTypes: true })) {
+    if (entry.isDirectory()) yield* filesIn(folder, `${prefix}${entry.name}/`)
+    else yield prefix + entry.name
+  }
+}
+
+async function namesOfKeys(store: Datastore): Promise<Set<string>> {
+  const names = new Set<string>()
+  for await (const key of store.queryKeys({})) names.add(key.toString('latin1').slice(1))
+  return names
+}
+
+/** The bytes of the key that a file store would keep under a name, in which `%XX` is one byte. */
+function unescaped(name: string): string {
+  return Buffer.from(name)
+    .toString('latin1')
+    .replace(/%([0-9A-F]{2})/g, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)))
+}
