@@ -1,9 +1,20 @@
 import { randomBytes } from 'node:crypto'
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { describe, expect, it } from 'vitest'
+import { base32upper } from 'multiformats/bases/base32'
+import { CID } from 'multiformats/cid'
+import { describe, expect, it, vi } from 'vitest'
 import { clientOf } from '../packages/cluster/test/http.js'
-import { clusterOn, eventually, HELLO, peerWith, restOf, SECRET } from '../packages/cluster/test/peers.js'
+import {
+  clusterOn,
+  eventually,
+  formOf,
+  HELLO,
+  peerWith,
+  relayedBy,
+  restOf,
+  SECRET,
+} from '../packages/cluster/test/peers.js'
 import { text } from '../testing/data.js'
 import { describeWithEtcd, uniquePrefix, useEtcd } from '../testing/etcd.js'
 import { tempFolder } from '../testing/folders.js'
@@ -24,6 +35,13 @@ function fileOf(content) {
   const path = join(tempFolder(), 'file')
   writeFileSync(path, content)
   return path
+}
+
+/** The file in which Kubo keeps the first leaf of a root. */
+async function leafFileOf(kubo, root) {
+  const [leaf] = await kubo.lines('refs', root)
+  const name = base32upper.baseEncode(CID.parse(leaf).multihash.bytes)
+  return join(kubo.path, 'blocks', name.slice(-3, -1), `${name}.data`)
 }
 
 describeWithEtcd('three peers as processes', () => {
@@ -96,6 +114,47 @@ describeWithEtcd('two peers', () => {
       await expect(peers.join('b')).rejects.toThrow(/already uses this Kubo/)
     }),
   )
+
+  describeWithKubo('with a Kubo each', () =>
+    it('give up a copy only once the other is whole, as the command drives them', async () => {
+      const [peers, kubos] = [await clusterOn(etcd, ''), [await runningKubo(), await runningKubo()]]
+      const a = await peers.join('a', { kubo: kubos[0].url })
+      const b = await peers.join('b', { kubo: kubos[1].url })
+      const cluster = async (...args) =>
+        text((await stowage(['cluster', ...args, `--api=${a.urls.api}`])).stdout).trim()
+      const content = randomBytes(600_000)
+      const cid = await cluster('add', '-Q', '--wait', '--cid-version=1', '--replication=2', fileOf(content))
+
+      rmSync(await leafFileOf(kubos[0], cid))
+      await cluster('pin', 'add', '--replication=1', '--allocations=a', cid)
+      await eventually(() => kubos[1].text('pin', 'ls')).not.toContain(cid)
+      await cluster('gc')
+      expect(content.equals(await kubos[0].bytes('cat', cid))).toBe(true)
+
+      // Kubo does not write over a block that it has, so the other copy stays until that file is deleted.
+      await cluster('pin', 'add', '--wait', '--replication=2', cid)
+      const file = await leafFileOf(kubos[1], cid)
+      writeFileSync(file, 'damage')
+      await cluster('pin', 'add', '--replication=1', '--allocations=b', cid)
+      await eventually(() => b.errorsOf(cid)).toMatch(/is damaged.*Delete its file/)
+      await cluster('gc')
+      expect(content.equals(await kubos[0].bytes('cat', cid))).toBe(true)
+      rmSync(file)
+      await cluster('recover', cid)
+      await eventually(() => kubos[0].text('pin', 'ls')).not.toContain(cid)
+      expect(content.equals(await kubos[1].bytes('cat', cid))).toBe(true)
+    }),
+  )
+})
+
+it('cluster gc fails with the reason of a repo that refuses to collect', async () => {
+  const peer = await peerWith()
+  vi.spyOn(peer.repo, 'gc').mockImplementation(() => {
+    throw Object.assign(new Error('The pins are unknown.'), { code: 'ERR_UNKNOWN_ROOTS' })
+  })
+  await expect(
+    run(process.execPath, [STOWAGE, 'cluster', 'gc', `--api=${peer.urls.api}`]),
+  ).rejects.toMatchObject({ code: 1, stdout: expect.stringContaining('The pins are unknown.') })
 })
 
 describeWithKubo('a peer and Kubo', () => {
@@ -193,5 +252,86 @@ describeWithKubo('a peer and Kubo', () => {
 
     await peer.http(`POST /pins/${HELLO}`)
     await eventually(() => peer.errorsOf(HELLO)).toMatch(/No peer has given.*Kubo refused/)
+  })
+})
+
+describeWithKubo('a pin that stands in Kubo', () => {
+  const content = randomBytes(600_000)
+  const rests = (peer) =>
+    eventually(async () => (await peer.http('GET /metrics')).text).toContain('unsettled 0')
+  const namesIn = async (kubo) =>
+    (await kubo.lines('pin', 'ls', '--names')).filter((line) => !/indirect/.test(line))
+
+  it('outlasts an upload of the same file whose client leaves while Kubo would walk it', async () => {
+    const [kubo, client] = [await runningKubo(), new AbortController()]
+    let leaf: string | undefined
+    const url = await relayedBy(kubo.url, async (path, pass) => {
+      if (leaf === undefined || !path.includes('pin/add')) return await pass()
+      // Without a leaf the walk is sure to end early, as it does when the connection closes in time.
+      client.abort()
+      renameSync(leaf, `${leaf}.away`)
+      await pass(() => renameSync(`${leaf}.away`, leaf as string))
+    })
+    const peer = await peerWith({ kubo: url })
+    const cid = await peer.add(content)
+    await rests(peer)
+    const before = await namesIn(kubo)
+    leaf = await leafFileOf(kubo, cid)
+    const [body, headers] = await formOf(['file', content])
+    const options = { method: 'POST', body, headers, signal: client.signal }
+    await Promise.allSettled([fetch(`${peer.urls.api}/add`, options).then((answer) => answer.text())])
+    await peer.http(`POST /pins/${cid}/recover`)
+    await rests(peer)
+    await peer.http('POST /ipfs/gc')
+    expect([await namesIn(kubo), content.equals(await kubo.bytes('cat', cid))]).toEqual([before, true])
+  })
+
+  it('is not taken for an upload of its file if a leaf is damaged', async () => {
+    const kubo = await runningKubo()
+    const peer = await peerWith({ kubo: kubo.url })
+    const cid = await kubo.text('add', '-Q', '--cid-version=1', fileOf(content))
+    writeFileSync(await leafFileOf(kubo, cid), 'damage')
+    const answer = await peer.http('POST /add?cid-version=1', ...(await formOf(['file', content])))
+    expect([answer.text, await peer.pins()]).toEqual([expect.stringMatching(/is damaged/), []])
+  })
+
+  it('keeps its blocks at every step of a change of name or mode', async () => {
+    const kubo = await runningKubo()
+    const call = (command) => clientOf(kubo.url)(`POST /api/v0/${command}`)
+    const remade = []
+    const url = await relayedBy(kubo.url, async (path, pass) => {
+      const cid = new URL(path, kubo.url).searchParams.get('arg')
+      if (path.includes('pin/add') && (await call(`pin/ls?type=recursive&arg=${cid}`)).status === 200)
+        remade.push(cid)
+      await pass(() => path.includes('pin/rm') && call('repo/gc'))
+    })
+    // One after the other, because Kubo's GC would take the block of a pin that is about to be made.
+    async function pinAll(peer, cids, query = '') {
+      for (const cid of cids) {
+        await peer.http(`POST /pins/${cid}?${query}`)
+        await eventually(() => peer.holdersOf(cid)).toEqual(['one'])
+        await rests(peer)
+      }
+    }
+    const owned = await kubo.text('add', '-Q', '--pin-name=mine', fileOf('owned'))
+    const earlier = await peerWith({ kubo: url })
+    const cid = await earlier.add(content)
+    await pinAll(earlier, [owned])
+    const before = await namesIn(kubo)
+    await earlier.close()
+
+    const peer = await peerWith({ kubo: url })
+    await pinAll(peer, [cid, owned])
+    const after = await namesIn(kubo)
+    const idIn = (names) => /stowage-cluster:(\w+)/.exec(names.join())[1]
+    expect(idIn(after)).not.toBe(idIn(before))
+    expect([after, remade]).toEqual([before.map((line) => line.replace(idIn(before), idIn(after))), []])
+    expect(content.equals(await kubo.bytes('cat', cid))).toBe(true)
+
+    // As a peer finds it that was stopped while the pin was removed and made again as direct.
+    const direct = await kubo.text('add', '-Q', `--pin-name=stowage-cluster:${idIn(after)}`, fileOf('direct'))
+    await pinAll(peer, [direct], 'mode=direct')
+    expect(await namesIn(kubo)).toContain(`${direct} direct stowage-cluster:${idIn(after)}`)
+    expect(await kubo.text('cat', direct)).toBe('direct')
   })
 })

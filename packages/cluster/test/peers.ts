@@ -1,4 +1,7 @@
+import { once } from 'node:events'
+import { createServer, request } from 'node:http'
 import { join } from 'node:path'
+import { buffer } from 'node:stream/consumers'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { Repo } from '@stowage/repo'
 import { expect, onTestFinished } from 'vitest'
@@ -84,4 +87,25 @@ export async function clusterOn(etcd, names, options = {}) {
   for (const peer of Object.values(peers))
     await eventually(async () => (await peer.http('GET /id')).json.cluster_peers.length).toBe(names.length)
   return Object.defineProperties(peers, { join: { value: join }, prefix: { value: prefix } })
+}
+
+/**
+ * Resolves to the URL of a relay to a server. `handle` gets each request's path, and calls `pass` to send it on.
+ * The function that it gives to `pass` runs once the server has finished, before the client hears of that.
+ */
+export async function relayedBy(url, handle) {
+  const relay = createServer((incoming, response) => {
+    const { method, headers, url: path } = incoming
+    async function pass(afterwards) {
+      const [answer] = await once(incoming.pipe(request(url, { method, path, headers })), 'response')
+      const body = await buffer(answer)
+      await afterwards?.()
+      response.writeHead(answer.statusCode, answer.headers).addTrailers(answer.trailers)
+      response.end(body)
+    }
+    Promise.resolve(handle(path, pass, response)).catch(() => response.destroy())
+  })
+  await once(relay.listen(0, '127.0.0.1'), 'listening')
+  onTestFinished(() => relay.close().closeAllConnections())
+  return `http://127.0.0.1:${relay.address().port}`
 }

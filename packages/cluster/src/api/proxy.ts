@@ -91,9 +91,7 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
         given.flag('recursive') === false || given.text('type') === 'direct',
         given.text('name'),
       ]
-      return change(request, reply, async (cid) =>
-        pinning.pin(cid, await pinning.termsKeeping(cid, { direct, name })),
-      )
+      return change(request, reply, (cid) => pinning.pinKeeping(cid, { direct, name }))
     },
     'pin/rm': (request, reply, given) =>
       change(request, reply, async (cid) => {

@@ -88,9 +88,13 @@ function pinRoutes(listener: Listener, { parts, pinning }: Operations): void {
     const given = new Parameters(request)
     const [terms, former] = [pinning.termsOf(termsIn(given)), given.text('pin-update')]
     if (!former) return await pinning.pin(cid, terms)
-    const { min, max, direct, metadata, preferred, allocations, ...old } = await pinning.get(cidOf(former))
-    const changed = { name: terms.name || old.name, expiresAt: terms.expiresAt ?? old.expiresAt }
-    return await pinning.pin(cid, { min, max, direct, metadata, preferred, ...changed }, allocations)
+    const { min, max, direct, metadata, allocations, ...old } = await pinning.get(cidOf(former))
+    const changed = {
+      name: terms.name || old.name,
+      expiresAt: terms.expiresAt ?? old.expiresAt,
+      preferred: terms.preferred.length > 0 ? terms.preferred : old.preferred,
+    }
+    return await pinning.pin(cid, { min, max, direct, metadata, ...changed }, allocations)
   }
 
   const routes = {

@@ -48,8 +48,11 @@ export class Pinning {
   }
 
   /** For uploads and Kubo's clients, who may not know of an earlier pin. It keeps what is not given, and ends no sooner. */
-  async termsKeeping(cid: string, given: Partial<PinTerms>): Promise<PinTerms> {
-    const known = await this.#parts.pinSet.get(cid)
+  pinKeeping(cid: string, given: Partial<PinTerms>): Promise<Pin> {
+    return this.#pin(cid, (known) => this.#termsKeeping(known, given), [])
+  }
+
+  #termsKeeping(known: Pin | undefined, given: Partial<PinTerms>): PinTerms {
     if (known === undefined) return this.termsOf(given)
     const end = Math.max(
       given.expiresAt ?? Infinity,
@@ -78,8 +81,13 @@ export class Pinning {
   }
 
   /** A known pin gets the new terms, and keeps its peers as far as they allow. `peers` are for a new one. */
-  async pin(cid: string, terms: PinTerms, peers: string[] = []): Promise<Pin> {
+  pin(cid: string, terms: PinTerms, peers: string[] = []): Promise<Pin> {
+    return this.#pin(cid, () => terms, peers)
+  }
+
+  async #pin(cid: string, termsFor: (known: Pin | undefined) => PinTerms, peers: string[]): Promise<Pin> {
     return (await this.#parts.pinSet.update(cid, (known) => {
+      const terms = termsFor(known)
       if (terms.direct && known?.direct === false)
         throw new ConflictError(`${cid} is pinned recursively. Unpin it before you pin it directly.`)
       return this.allocated({

@@ -55,7 +55,7 @@ export class Uploads {
     }
     const announce = async (cid: string): Promise<Pin> => {
       assertStaying()
-      return await this.#pinning.pin(cid, await this.#pinning.termsKeeping(cid, options.terms))
+      return await this.#pinning.pinKeeping(cid, options.terms)
     }
     assertStaying()
     roster.allocateNew({ ...terms, allocations: [] })
@@ -75,8 +75,13 @@ export class Uploads {
     } finally {
       leave()
       hold.release()
-      if (settings.kubo !== undefined) for await (const _ of repo.gc());
+      // The upload's own outcome is what its client has to hear.
+      if (settings.kubo !== undefined) await this.#emptyRepo().catch(settings.onError)
     }
+  }
+
+  async #emptyRepo(): Promise<void> {
+    for await (const _ of this.#parts.repo.gc());
   }
 
   async *#store(

@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http'
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
 import { CID } from 'multiformats/cid'
@@ -9,11 +10,13 @@ import { Parameters, pathText } from '../http/parameters.js'
 import { asLines } from '../http/streams.js'
 import { checkTexts, cidOf } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
+import type { Copy } from '../storage/copies.js'
 import { answerProof, PROOF_HEADER, requestProof } from './proofs.js'
 import type { Report } from './tracker.js'
 
 export const MAX_REPORTS = 250
 const REPORT_PATIENCE = 15_000
+const KEEP_ALIVE_PAUSE = REPORT_PATIENCE / 3
 
 /** What one peer asks of another, or of itself. */
 export interface Colleague {
@@ -21,6 +24,8 @@ export interface Colleague {
   block(cid: CID, options: AbortOptions): Promise<Uint8Array | undefined>
   /** With `verify`, each pin is looked up in the storage. */
   reports(cids: string[], options: AbortOptions & { verify?: boolean }): Promise<Report[]>
+  /** Whether a copy is whole, by the hash of every block, each read after this call. One that is not is then mended. */
+  check(copy: Copy, options: AbortOptions): Promise<boolean>
   /** Checks one pin or all, and yields those that it takes up again. */
   recover(cid: string | undefined, options: AbortOptions): AsyncIterable<string>
   gc(options: AbortOptions): AsyncIterable<string>
@@ -41,7 +46,10 @@ export function colleagueAt({ id, url }: Member, { caller, secret, stallTimeout 
       method,
       headers: { [PROOF_HEADER]: proof },
     })
-    if ((answer.statusCode as number) >= 400) throw new Error(await complaintIn(answer))
+    if ((answer.statusCode as number) >= 400) {
+      const complaint = await complaintIn(answer)
+      throw new Error(answer.statusCode === 404 ? `${complaint} Upgrade that peer's Stowage.` : complaint)
+    }
     if (isSame(String(answer.headers[PROOF_HEADER]), answerProof(secret, proof))) return answer
     answer.destroy()
     throw new Error("its answer does not prove the cluster's secret")
@@ -56,6 +64,14 @@ export function colleagueAt({ id, url }: Member, { caller, secret, stallTimeout 
     async reports(cids, { signal, verify = false }) {
       const call = { body: JSON.stringify(cids), signal, patience: REPORT_PATIENCE }
       return await jsonIn(await ask('POST', `/peer/reports?verify=${verify}`, call))
+    },
+    // It has a route of its own, since an older peer would pass over a parameter that it does not know.
+    async check({ cid, direct }, { signal }) {
+      const call = { signal, patience: REPORT_PATIENCE }
+      let verdict: unknown
+      for await (const item of itemsIn(await ask('POST', `/peer/check/${cid}?direct=${direct}`, call)))
+        verdict = item
+      return verdict === true
     },
     async *recover(cid, { signal }) {
       yield* itemsIn<string>(
@@ -90,6 +106,13 @@ export function colleagueRoutes(listener: Listener, own: Colleague, secret: stri
       signal: listener.signalOf(reply),
     })
   })
+  app.post('/peer/check/:cid', (request, reply) => {
+    const copy = {
+      cid: cidOf(pathText(request, 'cid')),
+      direct: new Parameters(request).flag('direct') === true,
+    }
+    return listener.stream(reply, asLines(keptAlive(own.check(copy, { signal: listener.signalOf(reply) }))))
+  })
   app.post('/peer/recover', (request, reply) =>
     listener.stream(
       reply,
@@ -99,4 +122,12 @@ export function colleagueRoutes(listener: Listener, own: Colleague, secret: stri
   app.post('/peer/gc', (_, reply) =>
     listener.stream(reply, asLines(own.gc({ signal: listener.signalOf(reply) }))),
   )
+}
+
+/** Yields `null` from time to time and then the result, so that the caller can tell long work from a lost peer. */
+async function* keptAlive<T>(work: Promise<T>): AsyncGenerator<T | null> {
+  for (let item: T | null = null; item === null; ) {
+    item = await Promise.race([work, sleep(KEEP_ALIVE_PAUSE, null, { ref: false })])
+    yield item
+  }
 }

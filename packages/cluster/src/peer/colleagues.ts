@@ -1,4 +1,4 @@
-import { throwIfAborted } from '@stowage/datastore-core/internal'
+import { throwIfAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Pin } from '../state/pin.js'
@@ -12,19 +12,24 @@ export class Colleagues {
   readonly #own: Colleague
   readonly #roster: Roster
   readonly #line: Line
+  readonly #onError: (error: Error) => void
 
-  constructor(ownId: string, own: Colleague, roster: Roster, line: Line) {
+  constructor(ownId: string, own: Colleague, roster: Roster, line: Line, onError: (error: Error) => void) {
     this.#ownId = ownId
     this.#own = own
     this.#roster = roster
     this.#line = line
+    this.#onError = onError
   }
 
   at(member: Member): Colleague {
     return member.id === this.#ownId ? this.#own : colleagueAt(member, this.#line)
   }
 
-  /** Whether enough of a pin's peers, `except` aside, have just found it in their storage. */
+  /**
+   * Whether enough of a pin's peers, `except` aside, have it pinned, and have read and hashed all of it during this
+   * call. It rejects if they are too few because one could not do so.
+   */
   async confirm(pin: Pin, except: string | undefined, options: AbortOptions): Promise<boolean> {
     const roster = this.#roster
     // Two peers on one Kubo would confirm the very pin that one is about to remove.
@@ -32,13 +37,46 @@ export class Colleagues {
     const holders = roster.live.filter(
       ({ id, ipfs }) => id !== except && ipfs.id !== ownStorage && roster.isFor(pin, id),
     )
+    const pinning = await this.#pinning(holders, pin, options)
+    if (pinning.length < roster.quorumOf(pin)) return false
+    // A peer can begin to give up its own copy while the others are still hashing.
+    const whole = await this.#pinning(await this.#whole(pinning, pin, options), pin, options)
+    return whole.length >= roster.quorumOf(pin)
+  }
+
+  /** Those of some peers that find the pin in their storage, and mean to keep it. */
+  async #pinning(members: Member[], pin: Pin, { signal }: AbortOptions): Promise<Member[]> {
     const answers = await Promise.allSettled(
-      holders.map((member) => this.at(member).reports([pin.cid], { ...options, verify: true })),
+      members.map((member) => this.at(member).reports([pin.cid], { signal, verify: true })),
     )
-    const isWhole = ({ status, direct }: { status: string; direct?: boolean }): boolean =>
-      status === 'pinned' && direct === pin.direct
-    const copies = answers.filter((answer) => answer.status === 'fulfilled' && answer.value.some(isWhole))
-    return copies.length >= roster.quorumOf(pin)
+    return members.filter((_, at) => {
+      const answer = answers[at]
+      const report = answer?.status === 'fulfilled' ? answer.value[0] : undefined
+      return report?.status === 'pinned' && report.direct === pin.direct
+    })
+  }
+
+  /** Those of some peers whose copies are whole. The rest stop hashing once too few are left. */
+  async #whole(members: Member[], pin: Pin, { signal }: AbortOptions): Promise<Member[]> {
+    const [left, faults, tooFew] = [new Set(members), [] as string[], new AbortController()]
+    const check = async (member: Member, either: AbortSignal | undefined): Promise<void> => {
+      const [answer] = await Promise.allSettled([this.at(member).check(pin, { signal: either })])
+      if (answer.status === 'fulfilled' && answer.value) return
+      if (answer.status === 'rejected' && !either?.aborted)
+        faults.push(`${member.name}: ${answer.reason.message}`)
+      left.delete(member)
+      if (left.size < this.#roster.quorumOf(pin)) tooFew.abort()
+    }
+    await withLinkedSignal([signal, tooFew.signal], (either) =>
+      Promise.all(members.map((member) => check(member, either))),
+    )
+    throwIfAborted(signal)
+    if (!tooFew.signal.aborted || faults.length === 0) return [...left]
+    const error = new Error(
+      `Too few peers could check their copies of ${pin.cid}, so no copy is given up for them. ${faults.join(' ')}`,
+    )
+    this.#onError(error)
+    throw error
   }
 
   /** Gets the blocks of one pin. A peer that lacks one, or fails, is asked last from then on. */

@@ -2,14 +2,14 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { BaseDatastore } from '@stowage/datastore-core'
 import { mapConcurrently } from '@stowage/datastore-core/internal'
 import type { News } from '../state/news.js'
-import { keptByRequests, type Pin, withoutRequests } from '../state/pin.js'
+import { keptByRequests, type Pin, type PinRequest, withoutRequests } from '../state/pin.js'
 import type { PinSet } from '../state/pin-set.js'
 import { keyIn, PEERS, update } from '../state/records.js'
 import type { Member, Roster } from '../state/roster.js'
 import type { Colleagues } from './colleagues.js'
+import { Tasks } from './tasks.js'
 
 const TICK = 200
-const REPLACEMENT_PAUSE = 2000
 
 interface Parts {
   /** These two write only while the peer leads. */
@@ -28,6 +28,8 @@ export class Leader {
   readonly #parts: Parts
   /** When to look at each pin that needs it, in milliseconds since 1970. */
   readonly #due = new Map<string, number>()
+  /** Each waits for peers to hash a DAG, which must not hold up the rest. */
+  readonly #replacements = new Tasks((cid, _task, signal) => this.#endReplaced(cid, signal))
   #next = Infinity
   #listedFor: string | undefined
 
@@ -55,16 +57,17 @@ export class Leader {
       }
     } finally {
       news.off('pin', onPin).off('gap', relist).off('member', relist).off('arrival', relist)
+      await this.#replacements.close()
     }
   }
 
   #note(cid: string, pin: Pin | undefined): void {
     if (pin === undefined) return void this.#due.delete(cid)
+    if (pin.requests.some(({ replacedBy }) => replacedBy)) this.#replacements.add(cid, 'background')
     const time = Math.min(
       this.#due.get(cid) ?? Infinity,
       pin.expiresAt ?? Infinity,
       String(this.#parts.roster.allocate(pin)) === String(pin.allocations) ? Infinity : 0,
-      pin.requests.some(({ replacedBy }) => replacedBy) ? Date.now() + REPLACEMENT_PAUSE : Infinity,
     )
     if (time < Infinity) this.#due.set(cid, time)
     this.#next = Math.min(this.#next, time)
@@ -80,20 +83,31 @@ export class Leader {
     return taken
   }
 
-  async #tend(cid: string, signal: AbortSignal): Promise<void> {
-    const { pinSet, roster, colleagues } = this.#parts
-    const finished = new Set<string>()
-    for (const { id, replacedBy } of (await pinSet.get(cid, { signal }))?.requests ?? []) {
-      if (replacedBy === undefined) continue
-      const successor = await pinSet.get(replacedBy, { signal })
-      if (successor === undefined || (await colleagues.confirm(successor, undefined, { signal })))
-        finished.add(id)
+  /** Resolves to whether the pin has no replaced request left. */
+  async #endReplaced(cid: string, signal: AbortSignal): Promise<boolean> {
+    const { pinSet, colleagues } = this.#parts
+    const requests = (await pinSet.get(cid, { signal }))?.requests ?? []
+    let isDone = true
+    for (const next of new Set(requests.flatMap(({ replacedBy }) => replacedBy ?? []))) {
+      const successor = await pinSet.get(next, { signal })
+      if (successor !== undefined && !(await colleagues.confirm(successor, undefined, { signal }))) {
+        isDone = false
+        continue
+      }
+      // One that has been replaced since the check began needs a check of its own.
+      const ends = ({ id, replacedBy }: PinRequest): boolean =>
+        replacedBy === next && requests.some((seen) => seen.id === id && seen.replacedBy === next)
+      await pinSet.update(cid, (pin) => (pin?.requests.some(ends) ? withoutRequests(pin, ends) : pin), {
+        signal,
+      })
     }
+    return isDone
+  }
 
+  async #tend(cid: string, signal: AbortSignal): Promise<void> {
+    const { pinSet, roster } = this.#parts
     const tended = (found: Pin | undefined): Pin | undefined => {
       let pin = found
-      if (pin?.requests.some(({ id }) => finished.has(id)))
-        pin = withoutRequests(pin, ({ id }) => finished.has(id))
       if (pin !== undefined && (pin.expiresAt ?? Infinity) <= Date.now()) pin = keptByRequests(pin)
       if (pin === undefined) return undefined
       const allocations = roster.allocate(pin)

@@ -60,10 +60,11 @@ export async function assemble(settings: Settings, teardown: Teardown): Promise<
   const own: Colleague = {
     block: (cid, options) => storage.get(cid, options),
     reports: (cids, options) => tracker.reports(cids, options),
+    check: (copy, options) => tracker.check(copy, options),
     recover: (cid, options) => tracker.recover(cid, options),
     gc: (options) => storage.gc(options),
   }
-  const colleagues = new Colleagues(id, own, roster, { caller, secret, stallTimeout })
+  const colleagues = new Colleagues(id, own, roster, { caller, secret, stallTimeout }, settings.onError)
   const copies = new Copies(storage, clusterId)
   const tracker: Tracker = new Tracker({
     id,

@@ -19,8 +19,8 @@ export interface Task {
   since: number
   error: string
   attempts: number
-  /** Its blocks are to be checked even if it is pinned. */
-  check?: 'presence' | 'hashes' | undefined
+  /** Its blocks are to be hashed and mended even if it is pinned. It counts the times that this was asked for. */
+  checks: number
   /** An attempt that failed may have made the pin after all. */
   mayBePinned?: boolean | undefined
   running?: { stop: AbortController; isOutdated: boolean } | undefined
@@ -45,11 +45,11 @@ export class Tasks {
   add(
     cid: string,
     queue: 'urgent' | 'background',
-    change: Pick<Task, 'status' | 'check' | 'mayBePinned'> = {},
+    change: Pick<Task, 'status' | 'mayBePinned'> & { check?: boolean } = {},
   ): void {
-    const task = this.all.get(cid) ?? { since: Date.now(), error: '', attempts: 0 }
+    const task = this.all.get(cid) ?? { since: Date.now(), error: '', attempts: 0, checks: 0 }
     this.all.set(cid, task)
-    if (task.check !== 'hashes') task.check = change.check ?? task.check
+    if (change.check) task.checks++
     task.mayBePinned ||= change.mayBePinned
     if (task.running !== undefined) return void Object.assign(task.running, { isOutdated: true })
     if (change.status !== undefined)

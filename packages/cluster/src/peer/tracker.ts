@@ -1,11 +1,11 @@
 import { mapConcurrently, Turns, throwIfAborted, WriteOrder } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
-import type { CID } from 'multiformats/cid'
 import type { Pin } from '../state/pin.js'
 import type { PinSet } from '../state/pin-set.js'
 import type { Roster } from '../state/roster.js'
-import { complete, type Formats } from '../storage/complete.js'
+import { type Formats, isWhole } from '../storage/complete.js'
 import type { Copies, Copy } from '../storage/copies.js'
+import { type Fetch, keep } from '../storage/keep.js'
 import type { Storage } from '../storage/storage.js'
 import type { Colleagues } from './colleagues.js'
 import { type Task, type TaskStatus, Tasks } from './tasks.js'
@@ -38,7 +38,7 @@ export class Tracker {
   readonly #parts: Parts
   /** The cluster's pins in the storage, each with whether it is direct. */
   readonly #held = new Map<string, boolean>()
-  /** Those of an earlier cluster. They are left alone unless they turn up in the pin set. */
+  /** Those of an earlier cluster. They are left alone unless a pin of the pin set takes them over. */
   readonly #inherited = new Map<string, boolean>()
   readonly #tasks = new Tasks((cid, task, signal) => this.#inTurn(cid, () => this.#settle(cid, task, signal)))
   readonly #order = new WriteOrder()
@@ -61,8 +61,8 @@ export class Tracker {
     const wanted = pin !== undefined && this.#parts.roster.isFor(pin, this.#parts.id) ? pin.direct : undefined
     const task = this.#tasks.all.get(cid)
     const isAsWanted = this.#held.get(cid) === wanted
-    if (isAsWanted && task === undefined && !(pin && this.#inherited.has(cid))) return
-    if (wanted === undefined && task?.status === 'pinning') this.#tasks.interrupt(cid)
+    if (isAsWanted && task === undefined && !this.#takesOver(pin)) return
+    if (task?.status === (wanted === undefined ? 'pinning' : 'unpinning')) this.#tasks.interrupt(cid)
     this.#tasks.add(
       cid,
       queue,
@@ -94,8 +94,11 @@ export class Tracker {
 
   /** Reads the storage's pins, once, before anything else. */
   async load(options: AbortOptions): Promise<void> {
-    for await (const { cid, direct, isInherited } of this.#parts.copies.list(options))
-      (isInherited ? this.#inherited : this.#held).set(cid, direct)
+    for await (const { cid, direct, isInherited } of this.#parts.copies.list(options)) {
+      const known = isInherited ? this.#inherited : this.#held
+      // A change of mode that was cut short leaves a pin of each.
+      known.set(cid, direct && known.get(cid) !== false)
+    }
   }
 
   /** Goes through the whole pin set. */
@@ -125,6 +128,13 @@ export class Tracker {
     })
   }
 
+  /** Reads and hashes every block of a copy. One that is not whole is then mended. */
+  async check(copy: Copy, { signal }: AbortOptions): Promise<boolean> {
+    if (await isWhole(copy, { ...this.#parts, signal, checks: 'all-hashes' })) return true
+    this.#tasks.add(copy.cid, 'urgent', { status: 'pin_queued', check: true })
+    return false
+  }
+
   async *recover(only: string | undefined, options: AbortOptions): AsyncGenerator<string> {
     if (only !== undefined) {
       const pin = await this.#parts.pinSet.get(only, options)
@@ -132,21 +142,20 @@ export class Tracker {
       this.#tasks.add(
         only,
         'urgent',
-        isWanted ? { status: 'pin_queued', check: 'hashes' } : { mayBePinned: true },
+        isWanted ? { status: 'pin_queued', check: true } : { mayBePinned: true },
       )
       return yield only
     }
     yield* new Set([...this.retry(), ...(await this.audit(options))])
     await this.resync(options)
-    const fetch = (): Promise<never> => Promise.reject(new Error('A block is missing.'))
     for (const [cid, direct] of this.#held) {
       if (this.#tasks.all.has(cid)) continue
-      const [{ status }] = await Promise.allSettled([
-        complete({ cid, direct }, { ...this.#parts, ...options, fetch }),
+      const [outcome] = await Promise.allSettled([
+        isWhole({ cid, direct }, { ...this.#parts, ...options, checks: 'presence' }),
       ])
       throwIfAborted(options.signal)
-      if (status === 'fulfilled') continue
-      this.#tasks.add(cid, 'background', { status: 'pin_queued', check: 'presence' })
+      if (outcome.status === 'fulfilled' && outcome.value) continue
+      this.#tasks.add(cid, 'background', { status: 'pin_queued', check: true })
       yield cid
     }
   }
@@ -154,14 +163,16 @@ export class Tracker {
   /** Pins what has just been uploaded, and then has `announce` enter it in the pin set. No step comes between the two. */
   async adopt<T>(
     cid: string,
-    fetch: (cid: CID) => Promise<Uint8Array>,
+    fetch: Fetch,
     announce: () => Promise<T>,
     { signal }: AbortOptions,
   ): Promise<T> {
     this.#tasks.interrupt(cid)
     try {
       return await this.#inTurn(cid, async () => {
-        await this.#keep({ cid, direct: false }, fetch, { signal })
+        // The cluster's own pin is removed again if the announcement fails, so it must not replace an earlier one.
+        await keep({ cid, direct: false }, { ...this.#parts, fetch, signal, takesOver: false })
+        this.#held.set(cid, false)
         return await announce()
       })
     } finally {
@@ -189,60 +200,45 @@ export class Tracker {
     return true
   }
 
+  /** A direct pin does not take the place of a recursive one, whose other blocks it would let go. */
+  #takesOver(pin: Pin | undefined): boolean {
+    if (pin === undefined || !this.#inherited.has(pin.cid)) return false
+    return !pin.direct || this.#inherited.get(pin.cid) === true
+  }
+
   async #settle(cid: string, task: Task, signal: AbortSignal): Promise<boolean> {
     const { id, pinSet, roster, colleagues, copies, formats } = this.#parts
     const pin = await pinSet.get(cid, { signal })
-    if (pin !== undefined && !roster.isFor(pin, id) && this.#inherited.has(cid)) {
-      const copy = { cid, direct: this.#inherited.get(cid) === true }
-      await this.#keep(copy, colleagues.fetcher(pin, formats, { signal }), { signal })
-    }
+    const takesOver = this.#takesOver(pin)
     if (pin !== undefined && roster.isFor(pin, id)) {
-      const { check } = task
-      if (this.#held.get(cid) !== pin.direct || check !== undefined) {
+      const { checks } = task
+      if (this.#held.get(cid) !== pin.direct || checks > 0 || takesOver) {
         Object.assign(task, { status: 'pinning', since: Date.now(), mayBePinned: true })
-        await this.#keep(pin, colleagues.fetcher(pin, formats, { signal }), {
-          signal,
-          isThorough: check === 'hashes',
-        })
+        const fetch = colleagues.fetcher(pin, formats, { signal })
+        await keep(pin, { ...this.#parts, fetch, signal, takesOver })
+        this.#held.set(cid, pin.direct)
       }
-      if (task.check === check) task.check = undefined
-    } else if (this.#held.has(cid) || task.mayBePinned) {
+      task.checks -= checks
+    } else if (this.#held.has(cid) || task.mayBePinned || takesOver) {
       // Said before asking, so that two peers never each let go because the other has it.
       task.status = 'unpinning'
-      const isNeeded = pin !== undefined && (this.#held.has(cid) || (await copies.has(pin, { signal })))
-      if (isNeeded && !(await colleagues.confirm(pin, id, { signal }))) return false
-      await copies.drop(cid)
+      const isNeeded =
+        pin !== undefined && (this.#held.has(cid) || takesOver || (await copies.has({ cid }, { signal })))
+      if (isNeeded && !(await this.#isKeptElsewhere(pin, signal))) return false
+      await copies.drop(cid, { takesOver })
       this.#held.delete(cid)
       task.mayBePinned = false
     }
+    if (takesOver) this.#inherited.delete(cid)
     task.status = undefined
     return true
   }
 
-  async #keep(
-    copy: Copy,
-    fetch: (cid: CID) => Promise<Uint8Array>,
-    options: AbortOptions & { isThorough?: boolean },
-  ): Promise<void> {
-    const { storage, copies, formats } = this.#parts
-    const { signal } = options
-    const hold = storage.hold()
-    try {
-      const [outcome] = await Promise.allSettled([
-        complete(copy, { storage, formats, fetch, hold, ...options }),
-      ])
-      if (outcome.status === 'fulfilled') await copies.keep(copy, { signal })
-      // Kubo takes a pin that it has for whole, so it is not asked to mend one.
-      else if (!storage.isNetworked || this.#held.has(copy.cid)) throw outcome.reason
-      else {
-        await copies.keep(copy, { signal, fetches: true }).catch((cause) => {
-          throw new Error(`${outcome.reason.message} ${cause.message}`, { cause })
-        })
-      }
-      this.#held.set(copy.cid, copy.direct)
-      this.#inherited.delete(copy.cid)
-    } finally {
-      hold?.release()
-    }
+  async #isKeptElsewhere(pin: Pin, signal: AbortSignal): Promise<boolean> {
+    const { id, pinSet, colleagues } = this.#parts
+    if (!(await colleagues.confirm(pin, id, { signal }))) return false
+    // Hashing takes long, and what it has shown holds only for the terms with which it began.
+    const now = await pinSet.get(pin.cid, { signal })
+    return now?.direct === pin.direct && now.min === pin.min && `${now.allocations}` === `${pin.allocations}`
   }
 }

@@ -79,15 +79,19 @@ export class Roster {
     return pin.min === EVERYWHERE ? Math.max(1, this.live.length) : pin.min
   }
 
-  /** Keeps the peers that serve, and fills up to the maximum if one is lost or there are too few. */
+  /**
+   * Keeps the peers that serve, and fills up to the maximum if one is lost or there are too few. With `fills`, it
+   * always does, and a preferred peer takes the place of one that serves.
+   */
   allocate({ min, max, preferred, allocations }: Wish, fills = false): string[] {
     if (min === EVERYWHERE) return []
     const members = allocations.filter((id) => this.isStaying(id))
     const serving = members.filter((id) => !this.isSilent(id))
     const isSound = serving.length >= min && serving.length === allocations.length
     const others = isSound && !fills ? [] : this.#ranked(preferred).filter((id) => !serving.includes(id))
+    const first = preferred.filter((id) => serving.includes(id) || (fills && others.includes(id)))
     // One that is lost stays on the list until another can take its place, so the shortfall shows.
-    return [...new Set([...serving, ...others, ...members])].slice(0, max).sort()
+    return [...new Set([...first, ...serving, ...others, ...members])].slice(0, max).sort()
   }
 
   /** For a new or changed pin, which is refused unless its minimum can be met. */

@@ -1,6 +1,6 @@
 import { code as DAG_CBOR, encode } from '@ipld/dag-cbor'
-import type { AbortOptions } from '@stowage/interface-datastore'
-import { CLUSTER_NAME, isClusterName } from '@stowage/repo/internal'
+import { type AbortOptions, ConflictError } from '@stowage/interface-datastore'
+import { CLUSTER_NAME, hasCode, isClusterName } from '@stowage/repo/internal'
 import { CID } from 'multiformats/cid'
 import { code as RAW } from 'multiformats/codecs/raw'
 import { sha256 } from 'multiformats/hashes/sha2'
@@ -11,10 +11,21 @@ export interface Copy {
   direct: boolean
 }
 
+/** A pin that can keep a copy. A stand-in comes with its block. */
+type Candidate = LocalPin & { bytes?: Uint8Array }
+
+interface Scope {
+  /** Whether the pins that an earlier cluster has made for this CID may be replaced or removed. */
+  takesOver: boolean
+}
+
+type PinOptions = AbortOptions & { fetches?: boolean }
+
 /**
  * The cluster's pins in a peer's storage, told from the owner's by their names.
  *
  * A CID has one pin there. If that is the owner's, the cluster pins a stand-in: a small block that links to it.
+ * A second stand-in, which no other cluster shares, keeps the blocks while either of those pins is replaced.
  */
 export class Copies {
   readonly #storage: Storage
@@ -29,50 +40,91 @@ export class Copies {
   async *list(options: AbortOptions): AsyncGenerator<Copy & { isInherited: boolean }> {
     for await (const { cid, name = '', direct } of this.#storage.pins(options)) {
       if (!isClusterName(name)) continue
-      const [clusterId, mode, target = String(cid)] = name.slice(CLUSTER_NAME.length).split(':')
-      yield {
-        cid: target,
-        direct: direct || mode === 'direct',
-        isInherited: CLUSTER_NAME + clusterId !== this.#name,
+      const [, mode, target = String(cid)] = name.slice(CLUSTER_NAME.length).split(':')
+      yield { cid: target, direct: direct || mode === 'direct', isInherited: !this.#isOwn(name) }
+    }
+  }
+
+  /** Without `direct`, in either mode. */
+  async has({ cid, direct }: Pick<Copy, 'cid'> & Partial<Copy>, options: AbortOptions): Promise<boolean> {
+    for (const mode of direct === undefined ? [false, true] : [direct])
+      for (const candidate of await this.#candidates({ cid, direct: mode }))
+        if (isSame(await this.#storage.pinOf(candidate.cid, options), candidate)) return true
+    return false
+  }
+
+  /** Wherever this fails or is stopped, a pin still keeps the blocks of the copy that had one before. */
+  async keep(copy: Copy, options: PinOptions & Scope): Promise<void> {
+    const storage = this.#storage
+    const candidates = await this.#candidates(copy)
+    const [, , interim] = candidates
+    for (const wanted of candidates) {
+      const found = await storage.pinOf(wanted.cid, options)
+      if (found !== undefined && !this.#mayRemove(found, options)) continue
+      const isNarrowed = wanted.direct && found?.direct === false
+      if (found !== undefined && !isSame(found, wanted) && (isNarrowed || !storage.repinsSafely)) {
+        if (!(await this.#pin(interim, options))) break
+        await storage.unpin(found)
       }
+      if (await this.#pin(wanted, options)) return await this.drop(copy.cid, options, wanted)
+    }
+    throw new ConflictError(
+      `Cannot keep ${copy.cid}: a pin that is not the cluster's is on block ${interim.cid}. Remove that pin.`,
+    )
+  }
+
+  async drop(cid: string, scope: Scope, except?: LocalPin): Promise<void> {
+    const [, ...standIns] = await this.#candidates({ cid, direct: true })
+    for (const candidate of [...standIns, ...(await this.#candidates({ cid, direct: false }))]) {
+      if (except?.cid.equals(candidate.cid)) continue
+      const found = await this.#storage.pinOf(candidate.cid, {})
+      if (found !== undefined && this.#mayRemove(found, scope)) await this.#storage.unpin(found)
     }
   }
 
-  async has({ cid, direct }: Copy, options: AbortOptions): Promise<boolean> {
-    const own = await this.#storage.pinOf(CID.parse(cid), options)
-    if (own?.name === this.#name && own.direct === direct) return true
-    const { pin } = await this.#standIn({ cid, direct })
-    return (await this.#storage.pinOf(pin.cid, options))?.name === pin.name
-  }
-
-  /** It takes over a pin of an earlier cluster's. */
-  async keep(copy: Copy, options: AbortOptions & { fetches?: boolean }): Promise<void> {
-    const [storage, cid, { signal }] = [this.#storage, CID.parse(copy.cid), options]
-    const found = await storage.pinOf(cid, { signal })
-    if (found === undefined || isClusterName(found.name)) {
-      if (found !== undefined && copy.direct && !found.direct) await storage.unpin(found)
-      await storage.pin({ cid, name: this.#name, direct: copy.direct }, options)
-      // Or else the owner has pinned it meanwhile.
-      if (await this.has(copy, { signal })) return
+  /** Resolves to `false` if the owner has pinned the same CID first. */
+  async #pin(wanted: Candidate, options: PinOptions): Promise<boolean> {
+    const storage = this.#storage
+    const before = await storage.pinOf(wanted.cid, options)
+    if (isOwners(before)) return false
+    // Where it is safe, a pin that stands is made again, because that flushes the blocks that have been mended.
+    if (isSame(before, wanted) && !storage.repinsSafely) return true
+    if (wanted.bytes !== undefined) await storage.put(wanted.cid, wanted.bytes, { signal: options.signal })
+    try {
+      await storage.pin(wanted, options)
+    } catch (error) {
+      if (!hasCode(error, 'ERR_INVALID_PARAMETERS') || !isOwners(await storage.pinOf(wanted.cid, options)))
+        throw error
     }
-    const { pin, bytes } = await this.#standIn(copy)
-    await storage.put(pin.cid, bytes, { signal })
-    await storage.pin(pin, options)
-    await storage.unpin((await this.#standIn({ ...copy, direct: !copy.direct })).pin)
+    return isSame(await storage.pinOf(wanted.cid, options), wanted)
   }
 
-  async drop(cid: string): Promise<void> {
-    for (const direct of [false, true]) await this.#storage.unpin((await this.#standIn({ cid, direct })).pin)
-    await this.#storage.unpin({ cid: CID.parse(cid), name: this.#name, direct: false })
+  #isOwn(name: string | undefined): boolean {
+    return `${name}:`.startsWith(`${this.#name}:`)
   }
 
-  async #standIn({ cid, direct }: Copy): Promise<{ pin: LocalPin; bytes: Uint8Array }> {
+  #mayRemove({ name }: LocalPin, { takesOver }: Scope): boolean {
+    return takesOver ? isClusterName(name) : this.#isOwn(name)
+  }
+
+  /** In the order in which they are tried. */
+  async #candidates({ cid, direct }: Copy): Promise<[Candidate, Candidate, Candidate]> {
     const [mode, target] = [direct ? 'direct' : 'recursive', CID.parse(cid)]
-    // As raw, the same block has no links.
-    const bytes = encode({
-      [`${CLUSTER_NAME}${mode}`]: direct ? CID.createV1(RAW, target.multihash) : target,
-    })
-    const standIn = CID.createV1(DAG_CBOR, await sha256.digest(bytes))
-    return { pin: { cid: standIn, name: `${this.#name}:${mode}:${cid}`, direct: false }, bytes }
+    const standIn = async (field: string): Promise<Candidate> => {
+      // As raw, the same block has no links.
+      const bytes = encode({ [field]: direct ? CID.createV1(RAW, target.multihash) : target })
+      const name = `${this.#name}:${mode}:${cid}`
+      return { cid: CID.createV1(DAG_CBOR, await sha256.digest(bytes)), name, direct: false, bytes }
+    }
+    return [
+      { cid: target, name: this.#name, direct },
+      await standIn(`${CLUSTER_NAME}${mode}`),
+      await standIn(`${this.#name}:${mode}`),
+    ]
   }
 }
+
+const isOwners = (pin: LocalPin | undefined): boolean => pin !== undefined && !isClusterName(pin.name)
+
+const isSame = (found: LocalPin | undefined, wanted: LocalPin): boolean =>
+  found !== undefined && found.name === wanted.name && found.direct === wanted.direct

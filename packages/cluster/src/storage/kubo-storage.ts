@@ -31,6 +31,8 @@ type Listed = { Cid: string; Name?: string; Type: string }
 /** A Kubo daemon, through its RPC API. */
 export class KuboStorage implements Storage {
   readonly isNetworked = true
+  /** Kubo removes the pin first, and leaves none if its walk of the DAG then fails or is stopped. */
+  readonly repinsSafely = false
   readonly #url: URL
   readonly #caller: Caller
   readonly #stallTimeout: number

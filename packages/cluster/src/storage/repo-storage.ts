@@ -7,6 +7,7 @@ import type { LocalPin, Storage } from './storage.js'
 
 export class RepoStorage implements Storage {
   readonly isNetworked = false
+  readonly repinsSafely = true
   readonly #repo: Repo
 
   constructor(repo: Repo) {

@@ -12,6 +12,8 @@ export interface LocalPin {
 export interface Storage {
   /** Whether `pin` can get blocks from the IPFS network. */
   readonly isNetworked: boolean
+  /** Whether a CID keeps its pin until `pin` has made the new one. */
+  readonly repinsSafely: boolean
   identity(): Promise<{ id: string; addresses: string[] }>
   freeSpace(options: AbortOptions): Promise<number>
 

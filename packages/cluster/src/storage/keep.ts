@@ -1,0 +1,37 @@
+import type { AbortOptions } from '@stowage/interface-datastore'
+import { type Completion, complete, type Formats, UnmendedError } from './complete.js'
+import type { Copies, Copy } from './copies.js'
+import type { Storage } from './storage.js'
+
+export type Fetch = Completion['fetch']
+
+interface KeepOptions extends AbortOptions {
+  storage: Storage
+  copies: Copies
+  formats: Formats
+  fetch: Fetch
+  /** Whether it replaces the pins that an earlier cluster has made for this CID. */
+  takesOver: boolean
+}
+
+/** Makes a copy whole, and pins it. Blocks that the storage already has are hashed like those that it fetches. */
+export async function keep(
+  copy: Copy,
+  { storage, copies, formats, fetch, takesOver, signal }: KeepOptions,
+): Promise<void> {
+  const hold = storage.hold()
+  try {
+    const [outcome] = await Promise.allSettled([
+      complete(copy, { storage, formats, fetch, hold, signal, checks: 'known-hashes' }),
+    ])
+    if (outcome.status === 'fulfilled') return await copies.keep(copy, { signal, takesOver })
+    // Kubo can get what is missing from its network. But it takes a block or a pin that it has for whole.
+    const isMissing = storage.isNetworked && !(outcome.reason instanceof UnmendedError)
+    if (!isMissing || (await copies.has(copy, { signal }))) throw outcome.reason
+    await copies.keep(copy, { signal, takesOver, fetches: true }).catch((cause) => {
+      throw new Error(`${outcome.reason.message} ${cause.message}`, { cause })
+    })
+  } finally {
+    hold?.release()
+  }
+}
