@@ -87,6 +87,7 @@ export class FlatfsDatastore extends FileDatastore {
       staging,
       writer,
       unflushed,
+      lost: this.lost,
       layout: this.layout,
       timeLimit: this.#timeLimit,
     })
@@ -99,6 +100,7 @@ export class FlatfsDatastore extends FileDatastore {
       if (!hasCode(error, 'ENOSPC', 'EDQUOT')) throw error
     }
     if (!marked) await writeMarker(writer, shard)
+    await this.lost.load()
     await ledger.load(closedCleanly)
     this.#writing = { staging, writer, ledger }
     await this.#save()
@@ -109,6 +111,7 @@ export class FlatfsDatastore extends FileDatastore {
     // The staging area stays unless all went well, and the next open then checks the cache.
     if (await this.#save()) await this.#writing?.staging.remove()
     this.#writing = undefined
+    await this.release()
   }
 
   protected override async _sync(): Promise<void> {

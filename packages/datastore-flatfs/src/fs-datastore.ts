@@ -59,6 +59,7 @@ export class FsDatastore extends FileDatastore {
       this.#staging = new Staging(this.folder, STAGING)
       this.#writer = new AtomicWriter(this.folder, this.#staging)
       await this.#staging.clear()
+      await this.lost.load()
     }
     const { files, folders } = await this.folder.list()
     if (this.#naming.flat) return
@@ -69,6 +70,7 @@ export class FsDatastore extends FileDatastore {
 
   protected override async _close(): Promise<void> {
     if (!this.#options.readOnly) await this.#staging.remove()
+    await this.release()
   }
 
   /** The bytes of all values. This looks at every file. */

@@ -40,55 +40,62 @@ it.each(['stat', 'flushFolder'])('begins a write before the calls of %s that cam
   expect(send.mock.calls.map(([job]) => job.calls[0].op)).toEqual(calls.map((call) => call.op))
 })
 
-describe.runIf(process.platform === 'linux').each([
-  ['that calls the system', undefined],
-  ['that starts sync', ''],
-])('the flusher %s', (_name, call) => {
-  const shellFor = (path) => {
-    const shell = new SyncShell(path, call)
-    onTestFinished(() => shell.end())
-    return shell
-  }
+function shellFor(path, call) {
+  const fd = fs.openSync(path)
+  const shell = new SyncShell(path, fd, call)
+  fs.closeSync(fd)
+  onTestFinished(() => shell.end())
+  return shell
+}
 
-  it("takes a folder's name as text, and fails once the folder has gone", async () => {
+describe.runIf(process.platform === 'linux').each([
+  ['that calls the system', undefined, fs.existsSync('/usr/bin/perl') ? 'flushed' : 'unverified'],
+  ['that starts sync', '', 'unverified'],
+])('the flusher %s', (_name, call, success) => {
+  it("takes a folder's name as text", async () => {
     // In memory, since a flush of the disk would wait for whatever else the machine has written.
     const path = join(tempFolder('/dev/shm'), '$(exit 1) "a b"\nexit 0\n')
     fs.mkdirSync(path)
-    const shell = shellFor(path)
-    expect([await shell.sync(), await shell.sync()]).toEqual([true, true])
-    fs.rmdirSync(path)
-    expect([await shell.sync(), await shell.sync()]).toEqual([false, false])
+    const shell = shellFor(path, call)
+    expect([await shell.sync(), await shell.sync()]).toEqual([success, success])
   })
 
   it('fails rather than hang when its shell has ended', async () => {
-    const shell = shellFor(tempFolder())
+    const shell = shellFor(tempFolder(), call)
     shell.end()
-    expect([await shell.sync(), await shell.sync()]).toEqual([false, false])
+    expect([await shell.sync(), await shell.sync()]).toEqual(['broken', 'broken'])
   })
+})
+
+it.runIf(process.platform === 'linux')('takes a sync program that fails for a failed flush', async () => {
+  const path = tempFolder('/dev/shm')
+  const shell = shellFor(path, '')
+  fs.rmdirSync(path)
+  expect(await shell.sync()).toBe('broken')
 })
 
 it.runIf(process.platform === 'linux' && fs.existsSync('/usr/bin/perl'))(
   'takes a system call that fails for a failed flush',
   async () => {
-    const shell = new SyncShell(tempFolder('/dev/shm'), '100000')
-    onTestFinished(() => shell.end())
-    expect(await shell.sync()).toBe(false)
+    expect(await shellFor(tempFolder('/dev/shm'), '100000').sync()).toBe('broken')
   },
 )
 
 describe.runIf(process.platform === 'linux')('a flush of the file system', () => {
   let machine = null
-  let syncfs = null
+  let Syncfs = null
 
   beforeEach(async () => {
-    machine = { release: '6.1.0', type: 0xef53, dirty: 0, sync: async () => true, events: [] }
+    machine = { release: '6.1.0', type: 0xef53, dirty: 0, sync: async () => 'flushed', events: [] }
     const change = (name, changes) => vi.doMock(name, async (real) => ({ ...(await real()), ...changes }))
     change('node:os', { release: () => machine.release })
-    change('node:fs', { readFileSync: () => `Dirty:  ${machine.dirty} kB\nWriteback:  0 kB\n` })
-    change('node:fs/promises', {
-      statfs: async () => machine,
-      open: async () => ({ sync: async () => machine.events.push('fsync'), close() {} }),
+    change('node:fs', {
+      readFileSync: () => `Dirty:  ${machine.dirty} kB\nWriteback:  0 kB\n`,
+      openSync: () => 3,
+      closeSync() {},
+      fsync: (_fd, done) => done(null, machine.events.push('fsync')),
     })
+    change('node:fs/promises', { statfs: async () => machine })
     vi.doMock('../src/disk/sync-shell.js', () => ({
       SyncShell: class {
         sync = () => machine.events.push('syncfs') && machine.sync()
@@ -96,16 +103,17 @@ describe.runIf(process.platform === 'linux')('a flush of the file system', () =>
       },
     }))
     vi.resetModules()
-    syncfs = (await import('../src/disk/syncfs.js')).syncfs
+    Syncfs = (await import('../src/disk/syncfs.js')).Syncfs
   })
 
   it('never answers a caller with a flush that began before it asked', async () => {
+    const syncfs = new Syncfs('/a')
     let late = null
     machine.sync = async () => {
-      late ??= Promise.all([syncfs('/a', 64), syncfs('/a', 64)])
-      return true
+      late ??= Promise.all([syncfs.flush(64), syncfs.flush(64)])
+      return 'flushed'
     }
-    expect(await Promise.all([syncfs('/a', 64), syncfs('/a', 64)])).toEqual([true, true])
+    expect(await Promise.all([syncfs.flush(64), syncfs.flush(64)])).toEqual([true, true])
     expect(await late).toEqual([true, true])
     expect(machine.events).toEqual(['syncfs', 'fsync', 'syncfs', 'fsync'])
   })
@@ -117,17 +125,28 @@ describe.runIf(process.platform === 'linux')('a flush of the file system', () =>
     ['if the amount to write is unknown', { dirty: 'some' }],
   ])('is declined %s', async (_, facts) => {
     Object.assign(machine, facts)
-    expect([await syncfs('/a', 64), machine.events]).toEqual([false, []])
+    expect([await new Syncfs('/a').flush(64), machine.events]).toEqual([false, []])
   })
 
-  it('is declined for every store after one failure, which may have been theirs', async () => {
-    machine.sync = async () => false
-    expect(await syncfs('/a', 64)).toBe(false)
-    machine.sync = async () => true
-    expect([await syncfs('/a', 64), await syncfs('/b', 64), machine.events]).toEqual([
-      false,
-      false,
-      ['syncfs'],
-    ])
+  it('promises nothing where another process may have been told of a failure', async () => {
+    machine.sync = async () => 'unverified'
+    expect(await new Syncfs('/a').flush(64)).toBe(false)
   })
+
+  it.each([
+    ['broken', undefined],
+    [new Error('EIO'), new Error('EIO')],
+  ])(
+    'is declined for every store after the outcome %s, and for its own for good',
+    async (outcome, failure) => {
+      const syncfs = new Syncfs('/a')
+      machine.sync = async () => outcome
+      expect([await syncfs.flush(64), syncfs.failure]).toEqual([false, failure])
+      machine.sync = async () => 'flushed'
+      expect(await new Syncfs('/b').flush(64)).toBe(false)
+      const clock = vi.spyOn(performance, 'now').mockReturnValue(Infinity)
+      onTestFinished(() => clock.mockRestore())
+      expect([await syncfs.flush(64), machine.events]).toEqual([false, ['syncfs']])
+    },
+  )
 })

@@ -56,9 +56,6 @@ describe('durability', () => {
     await store.delete(key('/GONE'))
     expect(changes(disk, path).filter((call) => /flush/.test(call))).toEqual([])
 
-    const lift = disk.fail('EIO', ({ op }) => op === 'flushFile')
-    await expect(store.sync()).rejects.toMatchObject({ code: 'ERR_OPERATION_FAILED' })
-    lift()
     disk.trips = []
     await store.sync()
     await store.sync()

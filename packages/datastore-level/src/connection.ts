@@ -24,6 +24,10 @@ export interface Borrower {
 const spoiled = new WeakMap<Database, unknown>()
 /** The stores on a shared database write in turn. */
 const writeTurns = new WeakMap<Database, Turns>()
+/** And they flush in turn, because the system tells only one of two flushes of a failure. */
+const flushTurns = new WeakMap<object, Turns>()
+/** The folders and shared databases whose logs have failed to be flushed, and have not been rewritten by an opening. */
+const failedFlushes = new Map<unknown, unknown>()
 
 function rethrow(error: unknown): never {
   throw withSystemCode(error)
@@ -101,14 +105,45 @@ export class Connection {
       await work(this.#db as Database)
       this.version++
     } catch (error) {
-      this.distrust(withSystemCode(error))
+      this.#distrust(withSystemCode(error))
       if (wasWritable && !this.#writable && isFromCompaction(error)) return await this.#write(work)
       throw this.lastFailure
     }
   }
 
+  /**
+   * The system tells of a failed flush once, and then counts the data as written. So after one, `write` is called first.
+   * Any write reopens the database, which puts the log's contents into a table.
+   */
+  flush(flushLogs: () => Promise<void>, write: () => Promise<void>): Promise<void> {
+    const { shared } = this.#origin
+    const turns = flushTurns.get(shared ?? this) ?? new Turns()
+    flushTurns.set(shared ?? this, turns)
+    return turns.take(async () => {
+      if (failedFlushes.has(this.#identity)) await write()
+      try {
+        await flushLogs()
+      } catch (error) {
+        failedFlushes.set(this.#identity, error)
+        shared?.once('open', () => failedFlushes.delete(shared))
+        this.#distrust(error)
+        throw error
+      }
+    })
+  }
+
+  get #identity(): unknown {
+    return this.#origin.shared ?? this.#origin.folder
+  }
+
+  async #rescue(): Promise<void> {
+    const failure = failedFlushes.get(this.#identity)
+    if (failure !== undefined && this.#standIn === undefined && this.#db?.status === 'open')
+      await this.#origin.rescue?.(this.#db, failure)
+  }
+
   /** Keeps further writes from the log that is open now. */
-  distrust(failure: unknown): void {
+  #distrust(failure: unknown): void {
     const { folder, shared } = this.#origin
     this.lastFailure = failure
     if (folder !== undefined) this.#writable = false
@@ -119,6 +154,7 @@ export class Connection {
 
   async close(): Promise<void> {
     try {
+      await this.#rescue()
       if (this.#writable && this.version > 0) await this.#origin.settle?.(this.#db as Database)
     } finally {
       await this.#disconnect().finally(this.#origin.release)
@@ -126,7 +162,8 @@ export class Connection {
   }
 
   #reopen(): Promise<void> {
-    this.#reopening ??= this.#disconnect()
+    this.#reopening ??= this.#rescue()
+      .then(() => this.#disconnect())
       .then(() => this.#connect(isSystemError))
       .finally(() => {
         this.#reopening = undefined
@@ -139,6 +176,7 @@ export class Connection {
     try {
       this.#db = await this.#origin.open()
       this.#writable = true
+      if (this.#origin.shared === undefined) failedFlushes.delete(this.#identity)
     } catch (error) {
       if (!wantsStandIn(error)) throw error
       this.#standIn = await this.#origin.standIn?.(error)

@@ -70,6 +70,19 @@ async function lookForDamage(
   return undefined
 }
 
+/** Whether every record of every log can be read, the last one too. */
+export async function hasWholeLogs(path: string): Promise<boolean> {
+  for (const name of (await readdir(path)).filter(isLog))
+    if (await unlessGone(isTorn(join(path, name)))) return false
+  return true
+}
+
+async function isTorn(log: string): Promise<boolean> {
+  for await (const fragments of fragmentsOf(log))
+    if (fragments.some(({ data }) => data === undefined)) return true
+  return false
+}
+
 /** A crash can tear only the last record, so one that begins after a torn one shows damage. */
 async function hasHole(log: string): Promise<boolean> {
   let torn = false

@@ -9,15 +9,23 @@ const HELD_BY_ANOTHER = 1
  *
  * Go locks the file LOCK with `flock` and C++ with `fcntl`, and on Linux the two do not see each other. Node
  * has no `flock`, but such a lock belongs to the open file, so the program of that name can take it on a
- * descriptor of ours and exit. Where that program is missing or cannot lock, there is only LevelDB's own lock.
+ * descriptor of ours and exit. Where that program is missing, there is only LevelDB's own lock.
  * Free it only after the database has closed: closing the descriptor also releases the `fcntl` lock.
  */
 export async function takeGoLock(folder: string): Promise<(() => void) | undefined> {
   if (process.platform !== 'linux') return () => {}
   const fd = openSync(join(folder, 'LOCK'), 'a', 0o644)
-  const status = await new Promise<number | null>((resolve, reject) => {
+  const status = await new Promise<number>((resolve, reject) => {
     spawn('flock', ['-n', '3'], { stdio: ['ignore', 'ignore', 'ignore', fd] })
-      .on('exit', resolve)
+      .on('exit', (code, signal) => {
+        if (code === 0 || code === HELD_BY_ANOTHER) resolve(code)
+        else
+          reject(
+            new Error(
+              `the program flock, which locks it against Kubo, ended with ${signal ?? `code ${code}`}`,
+            ),
+          )
+      })
       .on('error', reject)
   }).catch((error: NodeJS.ErrnoException) => {
     if (error.code === 'ENOENT' || error.code === 'ERR_ACCESS_DENIED') return null

@@ -45,7 +45,6 @@ export class LevelDatastore extends BaseDatastore {
     this.#connection.write((db) => this.#batch(db, operations)),
   )
   #opened: Connection | undefined
-  #flushFailed = false
 
   /** Takes the path of a LevelDB or a name in IndexedDB, made if need be, or a database that it then opens and closes. */
   constructor(database: string | LevelDatabase, options: LevelOptions = {}) {
@@ -162,23 +161,11 @@ export class LevelDatastore extends BaseDatastore {
 
   protected override async _sync(): Promise<void> {
     if (this.#writeOptions.sync) return
-    if (this.#isOnDisk) return await this.#flush()
+    const { flushLogs } = this.#place
+    if (flushLogs !== undefined)
+      return await this.#connection.flush(flushLogs, () => this.#commits.add(deletes(BEFORE_KEYS)))
     // Another database can only be asked to flush along with a write.
     await this.#connection.write((db) => db.del(bytesOf(BEFORE_KEYS), { ...BINARY, ...{ sync: true } }))
-  }
-
-  async #flush(): Promise<void> {
-    // The system tells of a failed flush once, and then counts the data as written. A write reopens the
-    // database, which copies the log into a table.
-    if (this.#flushFailed) await this.#commits.add(deletes(BEFORE_KEYS))
-    this.#flushFailed = false
-    try {
-      await this.#place.flushLogs?.()
-    } catch (error) {
-      this.#flushFailed = true
-      this.#connection.distrust(error)
-      throw error
-    }
   }
 
   protected override _diskUsage(): Promise<number> {

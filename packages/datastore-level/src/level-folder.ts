@@ -1,4 +1,4 @@
-import { mkdir, mkdtemp, open, readdir, rm, stat } from 'node:fs/promises'
+import { mkdir, mkdtemp, open, readdir, rm, rmdir, stat } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 
@@ -25,8 +25,15 @@ export async function folderSize(path: string): Promise<number> {
 /** Makes the folder and its parents where they are missing, durably. */
 export async function makeFolder(path: string): Promise<void> {
   const outermost = await mkdir(path, { recursive: true })
-  for (let made = path; outermost !== undefined && made.length >= outermost.length; made = dirname(made)) {
-    await flushFolder(dirname(made))
+  const made: string[] = []
+  for (let at = path; outermost !== undefined && at.length >= outermost.length; at = dirname(at))
+    made.push(at)
+  try {
+    for (const folder of made) await flushFolder(dirname(folder))
+  } catch (error) {
+    // The next call would take these folders for durable.
+    for (const folder of made) await Promise.allSettled([rmdir(folder)])
+    throw error
   }
 }
 

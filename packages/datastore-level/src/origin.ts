@@ -27,6 +27,8 @@ export interface Origin {
   standIn?(error: unknown): Promise<StandIn | undefined>
   /** Prepares a sound database that has been written to for closing. */
   settle?(db: Database): Promise<void>
+  /** Comes before closing a database whose log could not be flushed. Rejects if closing it would lose writes. */
+  rescue?(db: Database, failure: unknown): Promise<void>
   release?(): void
 }
 

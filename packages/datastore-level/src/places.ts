@@ -1,8 +1,8 @@
 import { resolve } from 'node:path'
 import { OperationFailedError } from '@stowage/interface-datastore'
-import { findDamage } from './damage.js'
+import { findDamage, hasWholeLogs } from './damage.js'
 import { compact, type Database } from './database.js'
-import { damaged, isLackOfSpace } from './level-errors.js'
+import { codeOf, damaged, isLackOfSpace } from './level-errors.js'
 import { flushLogs, folderSize, unlessGone } from './level-folder.js'
 import { newLevel, requireRoomToOpen } from './new-level.js'
 import { holdFolder, refuseUnsound } from './open-folder.js'
@@ -51,6 +51,7 @@ async function originAt(path: string): Promise<Origin> {
     // A log that has been cut short or zeroed looks like a crash, while the loss of a table shows. The next
     // opening would make the same table, and if this fails the log stays.
     settle: compact,
+    rescue: (db, failure) => rescue(folder, db, failure),
   }
 }
 
@@ -69,7 +70,20 @@ function originOf(db: Database, path: string): Origin {
       return opened(db, path)
     },
     standIn: (error) => standInFor(path, error),
+    rescue: (db, failure) => rescue(path, db, failure),
   }
+}
+
+/**
+ * The system may have dropped the part of the log that it failed to write, which would then look like a crash. So the
+ * writes go from memory into a table, which removes the log. If that fails too, the log has to be whole still.
+ */
+async function rescue(folder: string, db: Database, cause: unknown): Promise<void> {
+  await compact(db)
+  if (await hasWholeLogs(folder)) return
+  const message =
+    'a flush has failed, and the writes since the last sync() are lost on the disk. Close the store, open it, and write them again'
+  throw Object.assign(new Error(message, { cause }), { code: codeOf(cause) })
 }
 
 async function standInFor(folder: string, error: unknown): Promise<StandIn | undefined> {

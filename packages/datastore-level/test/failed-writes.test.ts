@@ -1,7 +1,9 @@
+import { readdirSync, truncateSync, writeFileSync } from 'node:fs'
 import * as files from 'node:fs/promises'
+import { join } from 'node:path'
 import { byKey, byKeyDescending } from '@stowage/interface-datastore'
 import { Level } from 'level'
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { all, bytes, errorOf, fill, key, keysOf, systemError } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { LevelDatastore } from '../src/index.js'
@@ -118,6 +120,36 @@ describe('a failed write to LevelDB', () => {
     expect(events).toContain('open')
   })
 
+  it('includes a failed flush, which a sync() beside it or of another store does not pass over', async () => {
+    const { db, store, events, put } = await rigged({ sync: false })
+    const other = await opened(new LevelDatastore(db, { sync: false }))
+    await put('/a')
+    vi.mocked(files.open).mockRejectedValueOnce(systemError('EIO'))
+    const [failure, seen] = await Promise.all([errorOf(store.sync()), other.sync().then(() => [...events])])
+    expect(failure.cause.code).toBe('EIO')
+    expect(seen).toContain('open')
+  })
+
+  it('includes a failed flush whose writes can be saved neither from memory nor from the log', async () => {
+    const { db, store, put } = await rigged({ sync: false })
+    await put('/a')
+    vi.mocked(files.open).mockRejectedValueOnce(systemError('EIO'))
+    await errorOf(store.sync())
+    // A compaction that fails leaves the log, and says nothing.
+    db.compactRange = async () => {}
+    truncateSync(
+      join(
+        db.location,
+        readdirSync(db.location).find((name) => name.endsWith('.log')),
+      ),
+      10,
+    )
+    for (const call of [() => store.sync(), () => store.sync(), () => put('/b'), () => store.close()])
+      await expect(call()).rejects.toThrow(/writes since the last sync\(\) are lost/)
+    await store.open()
+    await (await fill(store, '/a')).sync()
+  })
+
   it('stops the writes of a sublevel until its owner has reopened the parent', async () => {
     const { db, failNext } = await rigged()
     const store = await opened(new LevelDatastore(db.sublevel('part')))
@@ -130,4 +162,30 @@ describe('a failed write to LevelDB', () => {
     await store.open()
     expect(await keysOf(await fill(store, '/a'))).toEqual(['/a'])
   })
+})
+
+it("leaves no new folder to pass for durable when its parent's flush fails", async () => {
+  const parent = tempFolder()
+  vi.mocked(files.open).mockRejectedValueOnce(systemError('EIO'))
+  await expect(new LevelDatastore(join(parent, 'a/b')).open()).rejects.toMatchObject({
+    cause: { code: 'EIO' },
+  })
+  expect(readdirSync(parent)).toEqual([])
+})
+
+it.runIf(process.platform === 'linux').each([
+  ['kill -TERM $$', 'SIGTERM'],
+  ['exit 71', 'code 71'],
+])('does not open when flock ends with %s', async (script, end) => {
+  const programs = tempFolder()
+  writeFileSync(join(programs, 'flock'), `#!/bin/sh\n${script}\n`, { mode: 0o755 })
+  vi.stubEnv('PATH', programs)
+  onTestFinished(() => vi.unstubAllEnvs())
+  const store = new LevelDatastore(tempFolder())
+  await expect(store.open()).rejects.toMatchObject({
+    code: 'ERR_OPEN_FAILED',
+    message: expect.stringContaining(end),
+  })
+  vi.unstubAllEnvs()
+  await opened(store)
 })

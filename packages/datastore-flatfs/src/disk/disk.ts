@@ -1,3 +1,5 @@
+import type { Syncfs } from './syncfs.js'
+
 /** One step on the disk. Each holds at most one file open, and only while it runs. */
 export type Call =
   | { op: 'read' | 'size' | 'stat' | 'list'; path: string }
@@ -7,7 +9,7 @@ export type Call =
   | { op: 'write'; path: string; bytes: Uint8Array; mode: number; flush: boolean; to?: string | undefined }
   | { op: 'rename'; path: string; to: string; replace: boolean }
   /** Offers to flush the folder's whole file system in the place of so many files. It travels alone. */
-  | { op: 'flushAll'; path: string; files: number }
+  | { op: 'flushAll'; path: string; files: number; syncfs: Syncfs }
 
 export interface Stat {
   size: number

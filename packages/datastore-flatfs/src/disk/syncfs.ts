@@ -1,8 +1,9 @@
-import { readFileSync } from 'node:fs'
-import { open, statfs } from 'node:fs/promises'
+import { closeSync, fsync, openSync, readFileSync } from 'node:fs'
+import { statfs } from 'node:fs/promises'
 import { release } from 'node:os'
+import { promisify } from 'node:util'
 import { Turns } from '@stowage/datastore-core/internal'
-import { SyncShell } from './sync-shell.js'
+import { type SyncOutcome, SyncShell } from './sync-shell.js'
 
 /** ext4, XFS and Btrfs. Others, such as FUSE and overlayfs, may return early or hide a failure. */
 const TRUSTED_FILE_SYSTEMS = [0xef53, 0x58465342, 0x9123683e]
@@ -13,20 +14,8 @@ const OWN_DIRTY_BYTES = 64 * 1024 * 1024
 const IDLE_LIFETIME = 2000
 const DISTRUST_TIME = 60_000
 
-/** A failure is told to one caller only, though it may concern files of any store that is writing. */
+/** A program that is missing, or a disk that fails, is not tried again for each group. */
 let distrustedUntil = 0
-const flushers = new Map<string, Flusher>()
-
-/**
- * Flushes the whole file system that a folder is on, if that is safe and cheaper than flushing `files` files.
- * `false` means that nothing is promised, and each file has to be flushed. That also finds which ones failed.
- */
-export async function syncfs(path: string, files: number): Promise<boolean> {
-  if (!reportsFailures() || performance.now() < distrustedUntil) return false
-  const flusher = flushers.get(path) ?? new Flusher(path)
-  flushers.set(path, flusher)
-  return (await flusher.flush(files)) && performance.now() >= distrustedUntil
-}
 
 /** Before Linux 5.8, syncfs succeeded whatever became of the data. */
 function reportsFailures(): boolean {
@@ -42,59 +31,95 @@ function dirtyBytes(): number {
   return 1024 * (kibibytes('Dirty') + kibibytes('Writeback'))
 }
 
-/** One flush runs at a time. Callers that arrive meanwhile share the next, which begins after their writes. */
-class Flusher {
+/**
+ * Flushes the whole file system that a folder is on, on behalf of the writes that begin after this object was made.
+ *
+ * Linux tells of a write error once to each descriptor that was open at the time, and to a later one only if nobody has
+ * been told yet. So the folder is opened first, and after one failure this object promises nothing more.
+ *
+ * One flush runs at a time. Callers that arrive meanwhile share the next, which begins after their writes.
+ */
+export class Syncfs {
+  /** Set once the file system has reported a write error, which may concern any file on it. */
+  failure: Error | undefined
   readonly #path: string
   readonly #turns = new Turns()
-  readonly #retirement: NodeJS.Timeout
+  #fd: number | undefined
   #next: { files: number; flushed: Promise<boolean> } | undefined
-  #callers = 0
   #trusted: boolean | undefined
   #shell: SyncShell | undefined
+  #retirement: NodeJS.Timeout | undefined
+  #ended = false
 
   constructor(path: string) {
     this.#path = path
-    this.#retirement = setTimeout(() => {
-      if (this.#callers > 0) return
-      flushers.delete(path)
-      this.#shell?.end()
-    }, IDLE_LIFETIME).unref()
+    try {
+      if (reportsFailures()) this.#fd = openSync(path, 'r')
+    } catch {
+      // Each file is flushed by itself, which also reports whatever is wrong with the folder.
+      this.end()
+    }
   }
 
-  async flush(files: number): Promise<boolean> {
+  get ended(): boolean {
+    return this.#ended
+  }
+
+  /**
+   * Flushes, if that is safe and cheaper than flushing `files` files. `false` means that nothing is promised, and each
+   * file has to be flushed. That also finds which ones failed.
+   */
+  flush(files: number): Promise<boolean> {
     this.#next ??= { files: 0, flushed: this.#turns.take(() => this.#flushNext()) }
     this.#next.files += files
-    this.#callers++
-    const flushed = await this.#next.flushed
-    this.#callers--
-    this.#retirement.refresh()
-    return flushed
+    return this.#next.flushed
+  }
+
+  /** Must not overlap with a flush. */
+  end(): void {
+    this.#retire()
+    if (this.#fd !== undefined) closeSync(this.#fd)
+    this.#fd = undefined
+    this.#ended = true
   }
 
   async #flushNext(): Promise<boolean> {
     const isWorthIt = await this.#isWorthIt().catch(() => false)
     this.#next = undefined
-    if (!isWorthIt) return false
-    const flushed = await this.#run().catch(() => false)
-    if (!flushed) distrustedUntil = performance.now() + DISTRUST_TIME
-    return flushed
+    if (!isWorthIt || this.#fd === undefined) return false
+    clearTimeout(this.#retirement)
+    const outcome = await this.#run(this.#fd).catch(() => 'broken')
+    if (outcome === 'flushed' || outcome === 'unverified') {
+      this.#retirement = setTimeout(() => this.#retire(), IDLE_LIFETIME).unref()
+      return outcome === 'flushed'
+    }
+    if (outcome instanceof Error) this.failure = outcome
+    distrustedUntil = performance.now() + DISTRUST_TIME
+    // A program that was killed may have been told of an error first.
+    this.end()
+    return false
   }
 
   async #isWorthIt(): Promise<boolean> {
+    if (this.#fd === undefined || performance.now() < distrustedUntil) return false
     this.#trusted ??= TRUSTED_FILE_SYSTEMS.includes((await statfs(this.#path)).type)
     return this.#trusted && dirtyBytes() <= OWN_DIRTY_BYTES + (this.#next?.files ?? 0) * DIRTY_BYTES_PER_FILE
   }
 
-  async #run(): Promise<boolean> {
-    this.#shell ??= new SyncShell(this.#path)
-    const folder = await open(this.#path)
-    try {
-      if (!(await this.#shell.sync())) return false
-      // Without a journal, ext4 writes its metadata after it has emptied the drive's cache.
-      await folder.sync()
-      return true
-    } finally {
-      await folder.close()
-    }
+  async #run(fd: number): Promise<SyncOutcome> {
+    this.#shell ??= new SyncShell(this.#path, fd)
+    const outcome = await this.#shell.sync()
+    if (outcome !== 'flushed') return outcome
+    // Without a journal, ext4 writes its metadata after it has emptied the drive's cache.
+    return await promisify(fsync)(fd).then(
+      () => outcome,
+      (error: Error) => error,
+    )
+  }
+
+  #retire(): void {
+    clearTimeout(this.#retirement)
+    this.#shell?.end()
+    this.#shell = undefined
   }
 }

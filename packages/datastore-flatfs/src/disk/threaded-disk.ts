@@ -3,7 +3,6 @@ import { availableParallelism } from 'node:os'
 import { slices } from '@stowage/datastore-core/internal'
 import type { Call, Disk, Outcome } from './disk.js'
 import { DiskThread, type Job } from './disk-thread.js'
-import { syncfs } from './syncfs.js'
 import { type Failure, systemCalls } from './system-calls.js'
 
 const CORES = availableParallelism()
@@ -41,7 +40,7 @@ class ThreadedDisk implements Disk {
 
   #outcomesOf(calls: readonly Call[]): Promise<unknown[]> {
     const [first] = calls
-    if (first?.op === 'flushAll' && calls.length === 1) return Promise.all([syncfs(first.path, first.files)])
+    if (first?.op === 'flushAll' && calls.length === 1) return Promise.all([first.syncfs.flush(first.files)])
     if (!calls.some(waits)) return this.#enqueue(calls, first !== undefined && !READS.includes(first.op))
     // Side by side their waits overlap, and flushes share the file system's journal commits.
     const shares = [...slices(calls, Math.ceil(calls.length / MAX_WRITING_THREADS))]

@@ -1,4 +1,5 @@
 import { type Outcome, vanished } from '../disk/disk.js'
+import type { Syncfs } from '../disk/syncfs.js'
 import { type Folder, parentOf } from './folder.js'
 import type { Staging } from './staging.js'
 import type { Unflushed } from './unflushed.js'
@@ -47,6 +48,9 @@ export class AtomicWriter {
   /** Records each write's fate in it. Flushes, unless given an `Unflushed` to note what is due. */
   async apply(writes: Attempt[], deferred?: Unflushed): Promise<void> {
     const flush = deferred === undefined
+    // A lone durable write has too little to flush.
+    const syncfs = flush && writes.length === 1 ? undefined : this.#folder.watchWrites()
+    deferred?.begin(syncfs)
     const puts = writes.filter(({ bytes }) => bytes !== null)
     await this.#delete(writes.filter(({ bytes }) => bytes === null))
 
@@ -59,7 +63,7 @@ export class AtomicWriter {
         break
       }
       await this.#makeFolders(due)
-      await this.#put(due.filter(isPending), flush)
+      await this.#put(due.filter(isPending), flush, syncfs)
       due = due.filter(isPending)
       if (due.length > 0) this.#known.clear()
     }
@@ -68,6 +72,7 @@ export class AtomicWriter {
     await this.#settleFolders(
       writes.filter(({ applied }) => applied),
       deferred,
+      syncfs,
     )
   }
 
@@ -107,7 +112,7 @@ export class AtomicWriter {
   }
 
   /** Leaves a write pending if its staged file or its folder disappeared under it. */
-  async #put(writes: Attempt[], flush: boolean): Promise<void> {
+  async #put(writes: Attempt[], flush: boolean, syncfs: Syncfs | undefined): Promise<void> {
     const folder = this.#folder
     const paths = await this.#staging.names(writes.length)
     // Flushes are several times cheaper once all files of the group exist. That may mean opening each file
@@ -132,7 +137,7 @@ export class AtomicWriter {
       noteRename(write, outcomes[at])
       return outcomes[at] === false
     })
-    if (unflushed.length > 0) await this.#flushAndRename(unflushed)
+    if (unflushed.length > 0) await this.#flushAndRename(unflushed, syncfs)
     // A staged file that cannot be removed now goes at the next open.
     await folder.disk.run(
       files
@@ -141,11 +146,15 @@ export class AtomicWriter {
     )
   }
 
-  async #flushAndRename(files: Array<{ write: Attempt; path: string }>): Promise<void> {
+  async #flushAndRename(
+    files: Array<{ write: Attempt; path: string }>,
+    syncfs: Syncfs | undefined,
+  ): Promise<void> {
     const folder = this.#folder
     const flushes = await folder.flush(
       'flushFile',
       files.map(({ path }) => path),
+      syncfs,
     )
     const flushed = files.filter(({ write }, at) => succeeded(write, flushes[at]))
     const renames = await folder.disk.run(
@@ -160,7 +169,11 @@ export class AtomicWriter {
   }
 
   /** A new folder is itself an entry in its parent, which therefore has to be flushed as well. */
-  async #settleFolders(writes: Attempt[], deferred: Unflushed | undefined): Promise<void> {
+  async #settleFolders(
+    writes: Attempt[],
+    deferred: Unflushed | undefined,
+    syncfs: Syncfs | undefined,
+  ): Promise<void> {
     const puts = writes.filter(({ bytes }) => bytes !== null)
     const fresh = this.#unknownFolders(puts)
     const folders = [...new Set(writes.map(({ path }) => parentOf(path)).concat(fresh.map(parentOf)))]
@@ -172,7 +185,7 @@ export class AtomicWriter {
         folders,
       )
     else {
-      for (const [at, outcome] of (await this.#folder.flush('flushFolder', folders)).entries()) {
+      for (const [at, outcome] of (await this.#folder.flush('flushFolder', folders, syncfs)).entries()) {
         if (!(outcome instanceof Error)) continue
         failBeneath(folders[at] as string, writes, outcome)
         flushed = false

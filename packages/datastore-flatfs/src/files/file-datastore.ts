@@ -6,6 +6,7 @@ import { CommitQueue, GROUPS_AT_ONCE } from './commit-queue.js'
 import { FileReader } from './file-reader.js'
 import type { Folder } from './folder.js'
 import type { Layout } from './layout.js'
+import { LostWrites } from './lost-writes.js'
 import { Unflushed } from './unflushed.js'
 import { walk } from './walk.js'
 
@@ -37,7 +38,12 @@ export abstract class FileDatastore extends BaseDatastore {
   /** @internal */
   protected readonly folder: Folder
   /** @internal */
-  protected readonly queue = new CommitQueue((writes) => this.commit(writes))
+  protected readonly queue = new CommitQueue(async (writes) => {
+    await this.commit(writes)
+    await this.lost.record(writes)
+  })
+  /** @internal */
+  protected readonly lost: LostWrites
   /** @internal Only set with `sync: false`. */
   protected readonly unflushed: Unflushed | undefined
   /** @internal */
@@ -48,7 +54,8 @@ export abstract class FileDatastore extends BaseDatastore {
     super({ ...traits, readOnly, groupsAtOnce: GROUPS_AT_ONCE })
     this.path = folder.path
     this.folder = folder
-    this.unflushed = sync ? undefined : new Unflushed(folder)
+    this.lost = new LostWrites(folder)
+    this.unflushed = sync ? undefined : new Unflushed(folder, this.lost)
     this.reader = new FileReader(folder)
   }
 
@@ -118,6 +125,13 @@ export abstract class FileDatastore extends BaseDatastore {
   protected override async _sync(): Promise<void> {
     const { unflushed } = this
     if (unflushed !== undefined) await this.queue.alone(() => unflushed.flush())
+    else if (this.lost.mayExist) await this.queue.alone(() => this.lost.assertNone())
+  }
+
+  /** @internal Comes last in closing. */
+  protected async release(): Promise<void> {
+    this.folder.release()
+    await this.lost.save()
   }
 
   #found<T>(outcome: T | null | NodeJS.ErrnoException): T | undefined {

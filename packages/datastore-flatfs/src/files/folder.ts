@@ -2,6 +2,7 @@ import { dirname, resolve } from 'node:path'
 import { slices } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import { type Call, type Disk, type Listing, type Outcome, runOne, vanished } from '../disk/disk.js'
+import { Syncfs } from '../disk/syncfs.js'
 import { threadedDisk } from '../disk/threaded-disk.js'
 import { tolerant } from '../disk/tolerant-disk.js'
 
@@ -21,7 +22,8 @@ export class Folder {
   readonly disk: Disk
   /** The mode of new folders, before the umask. */
   readonly mode: number
-  readonly #syncfs: boolean
+  readonly #usesSyncfs: boolean
+  #syncfs: Syncfs | undefined
 
   constructor(path: string, { disk = threadedDisk, mode = 0o777, syncfs = true }: FolderOptions) {
     if (typeof path !== 'string' || path === '' || path.includes('\0')) {
@@ -30,7 +32,7 @@ export class Folder {
     this.path = resolve(path)
     this.disk = tolerant(disk)
     this.mode = mode
-    this.#syncfs = syncfs
+    this.#usesSyncfs = syncfs
   }
 
   at(relative: string): string {
@@ -50,15 +52,29 @@ export class Folder {
     return (isGone ? calls.map(() => vanished(this.path)) : outcomes) as Array<Outcome<C['op']>>
   }
 
-  /** Tries to flush everything at once, in the place of so many files. `false` if each needs its own flush. */
-  async flushAll(files: number): Promise<boolean> {
-    if (!this.#syncfs || files < MIN_FILES_FOR_SYNCFS) return false
-    return (await this.disk.run([{ op: 'flushAll', path: this.path, files }]))[0] === true
+  /** Comes before writes that are to share a flush. It keeps a descriptor until `release`. */
+  watchWrites(): Syncfs | undefined {
+    if (this.#usesSyncfs && (this.#syncfs?.ended ?? true)) this.#syncfs = new Syncfs(this.path)
+    return this.#syncfs
   }
 
-  /** Flushes files or folders in the cheapest way, and tells how each fared. */
-  async flush(op: 'flushFile' | 'flushFolder', paths: string[]): Promise<Array<Outcome<typeof op>>> {
-    if (await this.flushAll(paths.length)) return paths.map(() => true)
+  release(): void {
+    this.#syncfs?.end()
+  }
+
+  /** Tries to flush everything at once, in the place of so many files. `false` if each needs its own flush. */
+  async flushAll(files: number, syncfs: Syncfs | undefined): Promise<boolean> {
+    if (syncfs === undefined || files < MIN_FILES_FOR_SYNCFS) return false
+    return (await this.disk.run([{ op: 'flushAll', path: this.path, files, syncfs }]))[0] === true
+  }
+
+  /** Flushes files or folders in the cheapest way, and tells how each fared. `syncfs` has watched their writes. */
+  async flush(
+    op: 'flushFile' | 'flushFolder',
+    paths: string[],
+    syncfs?: Syncfs,
+  ): Promise<Array<Outcome<typeof op>>> {
+    if (await this.flushAll(paths.length, syncfs)) return paths.map(() => true)
     const outcomes: Array<Outcome<typeof op>> = []
     for (const slice of slices(paths, FLUSHES_AT_ONCE))
       outcomes.push(...(await this.disk.run(slice.map((path) => ({ op, path: this.at(path) })))))
@@ -78,7 +94,11 @@ export class Folder {
       made = await runOne(this.disk, { op: 'mkdir', path, mode })
     }
     if (made === null) throw vanished(parent)
-    if (made) await runOne(this.disk, { op: 'flushFolder', path: parent })
+    const [outcome] = made ? await this.disk.run([{ op: 'flushFolder', path: parent }]) : []
+    if (!(outcome instanceof Error)) return
+    // The next call would take the folder for durable.
+    await this.disk.run([{ op: 'rmdir', path }])
+    throw outcome
   }
 }
 

@@ -3,14 +3,12 @@ import { runOne } from '../disk/disk.js'
 import type { AtomicWriter, Attempt } from '../files/atomic-write.js'
 import { type Folder, parentOf } from '../files/folder.js'
 import type { Layout } from '../files/layout.js'
+import type { LostWrites } from '../files/lost-writes.js'
 import type { Staging } from '../files/staging.js'
-import { Unflushed } from '../files/unflushed.js'
+import { FILE_TIME_SLACK, Unflushed } from '../files/unflushed.js'
 import { trustedCache, usageFrom } from './load-usage.js'
 import { shardsIn, sizeOf } from './recount.js'
 import { bootTime, CACHE_FILE, formatCache, type Usage } from './usage-cache.js'
-
-/** Seconds by which a file's time can lag the clock, on the coarsest file systems. */
-const FILE_TIME_SLACK = 2
 
 export interface LedgerParts {
   folder: Folder
@@ -18,6 +16,7 @@ export interface LedgerParts {
   staging: Staging
   writer: AtomicWriter
   unflushed: Unflushed | undefined
+  lost: LostWrites
   timeLimit: number
 }
 
@@ -123,12 +122,9 @@ export class UsageLedger {
 
   /** Flushes what this opening and earlier ones have left unflushed, so that a restart needs no recount. */
   async flush(): Promise<void> {
-    const { folder, unflushed = new Unflushed(folder) } = this.#parts
-    if (this.#inheritedUnflushed) {
-      const shards = await this.#shards()
-      if (!(await folder.flushAll(shards.length)))
-        await unflushed.addChanged(shards, (this.#unflushedSince ?? 0) * 1000)
-    }
+    const { folder, lost, unflushed = new Unflushed(folder, lost) } = this.#parts
+    if (this.#inheritedUnflushed)
+      await unflushed.addChanged(await this.#shards(), (this.#unflushedSince ?? 0) * 1000)
     await unflushed.flush()
     if (this.#unflushedSince !== undefined) this.#saved = false
     this.#unflushedSince = undefined
@@ -139,7 +135,12 @@ export class UsageLedger {
   async #adoptUnflushed(): Promise<void> {
     const { folder, unflushed } = this.#parts
     if (unflushed !== undefined) this.#unflushedSince = bootTime() - FILE_TIME_SLACK
-    else await folder.flushOrThrow('flushFolder', ['', ...(await this.#shards())])
+    else {
+      const folders = ['', ...(await this.#shards())]
+      // This only makes the single flushes quick, since nothing has watched those writes.
+      await folder.flushAll(folders.length, folder.watchWrites()).finally(() => folder.release())
+      await folder.flushOrThrow('flushFolder', folders)
+    }
   }
 
   async #shards(): Promise<string[]> {
