@@ -1,3 +1,4 @@
+import { CarWriter } from '@ipld/car'
 import * as dagCbor from '@ipld/dag-cbor'
 import * as dagJson from '@ipld/dag-json'
 import * as dagPb from '@ipld/dag-pb'
@@ -28,6 +29,14 @@ export function tree(label, count = 3) {
   const inner = folder(...files)
   const root = folder(inner)
   return { cid: root.cid, root, inner, files, blocks: [root, inner, ...files] }
+}
+
+export async function carOf(roots, blocks) {
+  const { writer, out } = CarWriter.create(roots.map(({ cid }) => cid))
+  const parts = all(out)
+  for (const block of blocks) await writer.put(block)
+  await writer.close()
+  return Buffer.concat(await parts)
 }
 
 export const putAll = (repo, blocks, options) => all(repo.blocks.putMany(blocks, options))

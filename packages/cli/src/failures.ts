@@ -2,11 +2,20 @@ import { hasCode, printable } from '@stowage/repo/internal'
 import { CommanderError } from 'commander'
 import { type Output, PipeClosed } from './output.js'
 
-export const EXIT = { failed: 1, usage: 2, notFound: 3, locked: 4, damaged: 5, full: 6 } as const
+export const EXIT = {
+  failed: 1,
+  usage: 2,
+  notFound: 3,
+  locked: 4,
+  damaged: 5,
+  full: 6,
+  unchecked: 7,
+} as const
 
 export const EXIT_HELP = `Exit codes:
-  0 done       2 wrong usage   4 the repo is locked     6 no space
-  1 failed     3 not found     5 damaged or incomplete  130 interrupted`
+  0 done          3 not found               6 no space
+  1 failed        4 the repo is locked      7 verify could not check everything
+  2 wrong usage   5 damaged or incomplete   130 interrupted`
 
 /** A failure that the command line itself finds. */
 export class Failure extends Error {
@@ -22,7 +31,11 @@ const CODES: Array<[exitCode: number, codes: string[]]> = [
   [EXIT.usage, ['ERR_INVALID_PARAMETERS', 'ERR_INVALID_CID', 'ERR_INVALID_KEY', 'ERR_INVALID_VALUE']],
   [EXIT.notFound, ['ERR_NOT_FOUND', 'ERR_REPO_NOT_INITIALIZED', 'ENOENT']],
   [EXIT.locked, ['ERR_LOCK_EXISTS']],
-  [EXIT.damaged, ['ERR_BROKEN_DAG', 'ERR_DAMAGED_BLOCK', 'ERR_INVALID_CAR', 'ERR_INVALID_UNIXFS']],
+  [
+    EXIT.damaged,
+    ['ERR_BROKEN_DAG', 'ERR_DAMAGED_BLOCK', 'ERR_INVALID_CAR', 'ERR_INVALID_UNIXFS', 'ERR_UNKNOWN_ROOTS'],
+  ],
+  [EXIT.unchecked, ['ERR_UNCHECKED']],
   [EXIT.full, ['ERR_QUOTA_EXCEEDED', 'ENOSPC', 'EDQUOT']],
 ]
 
@@ -34,6 +47,7 @@ const WORDS: Array<[RegExp, string]> = [
   [/\bcopyTo\(\)/g, 'stowage convert --copy-to'],
   [/Call open\(\) to use it, or choose/, 'Use it as it is, or choose'],
   [/, or open (?:the repo|it) with readOnly/, ''],
+  [/call pins\.confirm\(\)/, 'run stowage pin confirm'],
   [/pins\.ls\(\{ cid \}\)/, 'stowage pin ls CID'],
   [/\{ force: true \}|(?<=A delete with )force/, '--even-if-pinned'],
   [/(?<=Write elsewhere, or pass )\{ overwrite: true \}/, '--force'],

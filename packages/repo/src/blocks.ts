@@ -187,7 +187,7 @@ function toPut(repo: OpenRepo, block: Block<CidLike>, options: PutOptions | unde
   const key = keyOf(block?.cid)
   checkWrite(repo, block)
   // The put follows any delete that is under way, so there is nothing to wait for.
-  if (options?.hold !== undefined) void BlockHold.of(options.hold, repo.keeper).take(block.cid)
+  if (options?.hold !== undefined) void BlockHold.of(options.hold, repo).take(block.cid)
   return { key, value: block.bytes }
 }
 

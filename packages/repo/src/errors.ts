@@ -97,6 +97,44 @@ export class BrokenDagError extends DatastoreError {
   }
 }
 
+/** Why a repo's datastore may lack some of its pins and its MFS root. */
+export type Doubt = 'missing' | 'replaced' | 'outdated' | 'salvaged' | 'divided' | 'unreadable'
+
+/** The cause of each doubt, and the way back to the lost pins. */
+export const DOUBTS: Record<Doubt, [cause: string, remedy: string]> = {
+  missing: [
+    'its datastore was missing, and an empty one has taken its place',
+    'Put the datastore back, or open the repo with the store that has its pins',
+  ],
+  replaced: [
+    'its datastore has been emptied, or is not the one that it had',
+    'Put the datastore back, or open the repo with the store that has its pins',
+  ],
+  outdated: ['its datastore is an older copy, as after a restore', 'Put the latest datastore back'],
+  salvaged: [
+    'its datastore has been salvaged, which can lose entries',
+    'Restore the datastore from a backup',
+  ],
+  divided: ['it has had pins in two datastores', 'Open the repo with the datastore that it is to keep'],
+  unreadable: ['the record of which datastore it has is damaged', 'Check that this is the right datastore'],
+}
+
+/** The datastore may have lost pins or the MFS root, so no block can be taken for garbage. */
+export class UnknownRootsError extends DatastoreError {
+  override readonly name = 'UnknownRootsError'
+  readonly code = 'ERR_UNKNOWN_ROOTS'
+  readonly reason: Doubt
+
+  constructor(path: string, reason: Doubt) {
+    const [cause, remedy] = DOUBTS[reason]
+    super(
+      `Cannot tell which blocks repo ${path} has to keep: ${cause}. ${remedy}. ` +
+        'To go on with this datastore, pin again whatever is to stay, and then call pins.confirm().',
+    )
+    this.reason = reason
+  }
+}
+
 /** A migration, import, conversion or copy cannot be made, or has not been finished. */
 export class MoveFailedError extends DatastoreError {
   override readonly name = 'MoveFailedError'

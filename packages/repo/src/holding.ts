@@ -1,5 +1,10 @@
 import { openerOf } from '@stowage/datastore-core/internal'
-import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
+import {
+  type AbortOptions,
+  type Datastore,
+  InvalidParametersError,
+  type Key,
+} from '@stowage/interface-datastore'
 import { readConfig } from './config/config-file.js'
 import type { Config } from './config/json.js'
 import { lockLost, RepoNotInitializedError } from './errors.js'
@@ -12,6 +17,7 @@ import { RootFiles } from './root-files.js'
 import { checkSpec } from './spec.js'
 import type { Backends, DataStores } from './stores/backends.js'
 import { leaseGuard } from './stores/lease-guard.js'
+import { openDatastore } from './stores/open-datastore.js'
 import { type Leaf, leavesOf, specOf } from './stores/store-spec.js'
 import { WriteGate } from './stores/write-gate.js'
 import { checkVersion } from './version.js'
@@ -36,6 +42,7 @@ export class Holding {
   readonly #closings: Array<() => Promise<void>> = []
   #damaged: Datastore | undefined
   #handBack: (() => Promise<void>) | undefined
+  #damagedReader: Promise<Datastore> | undefined
 
   private constructor(site: Site, root: Datastore, lock: HeldLock | undefined) {
     this.root = root
@@ -88,8 +95,10 @@ export class Holding {
     return { config, leaves: leavesOf(spec, files.pathOf('config')) }
   }
 
-  async openStores(leaves: Map<string, Leaf>): Promise<OpenStores> {
-    const made = await this.#site.backends.data(leaves, this.root)
+  /** With `isNew`, the repo is being made, so a missing datastore is no loss. */
+  async openStores(leaves: Map<string, Leaf>, isNew = false): Promise<OpenStores> {
+    const { backends } = this.#site
+    const made = await backends.data(leaves, this.root)
     const stores = {
       ...made,
       guardedBlocks: this.guard(made.blocks),
@@ -98,8 +107,11 @@ export class Holding {
       keystore: this.guard(made.keystore),
     }
     // LevelDB can only be checked by opening it, so it goes first, while nothing else has been touched.
-    for (const store of [stores.datastore, stores.guardedBlocks, stores.keys, stores.keystore])
-      await this.open(store)
+    const open = (): Promise<Datastore> => this.open(stores.datastore)
+    await (isNew || this.lock === undefined
+      ? open()
+      : openDatastore({ backends, root: this.root, leaves }, open))
+    for (const store of [stores.guardedBlocks, stores.keys, stores.keystore]) await this.open(store)
     return stores
   }
 
@@ -108,6 +120,12 @@ export class Holding {
     const made = await this.#site.backends.damaged(this.root)
     this.#damaged ??= this.guard(made)
     return await this.open(this.#damaged)
+  }
+
+  /** Whether a block has been set aside. This makes no folder. */
+  async isSetAside(key: Key, options: AbortOptions): Promise<boolean> {
+    this.#damagedReader ??= this.#site.backends.damaged(this.root, true).then((store) => this.open(store))
+    return await (await this.#damagedReader).has(key, options)
   }
 
   /** Opens a store until `closeStores`. */

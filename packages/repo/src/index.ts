@@ -19,10 +19,11 @@ export {
   RepoExistsError,
   RepoNotInitializedError,
   SpecMismatchError,
+  UnknownRootsError,
   UnsupportedDatastoreError,
 } from './errors.js'
 export type { GcOptions, GcProgress } from './gc/collect.js'
-export type { Hold } from './gc/hold.js'
+export type { Hold, HoldOptions } from './gc/hold.js'
 export type { Keystore } from './keystore.js'
 export type { HeldLock, RepoLock } from './lock/repo-lock.js'
 export type { ConvertOptions } from './moving/convert-plan.js'

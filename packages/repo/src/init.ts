@@ -5,6 +5,7 @@ import { initialConfig } from './config/initial-config.js'
 import type { Config } from './config/json.js'
 import { hashOnReadOf, watermarkOf } from './config/storage-policy.js'
 import { hasCode, quote, RepoExistsError } from './errors.js'
+import { doubtEarlierBlocks } from './gc/generation.js'
 import { Holding, type OpenStores, type Site } from './holding.js'
 import { noteUnfinished, unfinishedPlan } from './moving/unfinished.js'
 import { exists, missingFolders, removeFolders } from './paths.js'
@@ -83,8 +84,8 @@ async function populate(
     // Half a copy has blocks without their pins, and `init` must not make a repo of it.
     if (fill !== undefined && newFiles.includes('datastore_spec'))
       await noteUnfinished(files, 'copyTo', { ownsFolders })
-    const stores = await holding.openStores(leaves)
-    await fill?.(stores, holding.root, ownsFolders)
+    const stores = await holding.openStores(leaves, true)
+    await (fill === undefined ? doubtEarlierBlocks(stores) : fill(stores, holding.root, ownsFolders))
     await holding.closeStores()
     await writeSpec(files, spec)
     await writeVersion(files, version)

@@ -7,8 +7,9 @@ import { readOnlyRepo } from './errors.js'
 import { AutoGc } from './gc/auto-gc.js'
 import { collect } from './gc/collect.js'
 import { unlessKept } from './gc/delete-guard.js'
+import { Generation } from './gc/generation.js'
 import { Keeper } from './gc/keeper.js'
-import type { Holding, OpenStores } from './holding.js'
+import { type Holding, type OpenStores, runAll } from './holding.js'
 import type { Settings } from './options.js'
 import { Coverage } from './pins/coverage.js'
 import { Expiry } from './pins/expiry.js'
@@ -39,6 +40,7 @@ export class OpenRepo {
   /** What callers' block calls go through, above `blocks`. */
   readonly blockStore: BlockStore
   readonly keeper = new Keeper()
+  readonly generation: Generation
   readonly dag: Dag
   readonly book: PinBook
   readonly reaches: Reaches
@@ -76,12 +78,13 @@ export class OpenRepo {
     this.datastore = limited(stores.datastore, stores.datastore)
     this.blockStore = new BlockStore(this.blocks, this.keeper, (...call) => unlessKept(this, ...call))
 
+    this.generation = new Generation(path, { ...stores, root: holding.root }, readOnly)
     this.dag = new Dag(stores, policy.hashes, new Links(codecs))
-    this.book = new PinBook(this.datastore, stores.datastore)
+    this.book = new PinBook(this.datastore, { unlimited: stores.datastore, readOnly })
     this.reaches = new Reaches(this.datastore, this.dag)
-    this.coverage = new Coverage(this.book, this.reaches)
+    this.coverage = new Coverage(this.book, this.reaches, readOnly)
     this.pinWriter = new PinWriter(this)
-    this.expiry = new Expiry(this.datastore, this.pinWriter)
+    this.expiry = new Expiry(this.datastore, this.pinWriter, readOnly)
   }
 
   /** Its end is the first step of releasing the holding. */
@@ -94,6 +97,7 @@ export class OpenRepo {
       watermark: settings.autoGc && watermarkOf(config, configPath),
     }
     const repo = new OpenRepo(holding, await holding.openStores(leaves), settings, policy)
+    await repo.generation.open()
     holding.closeWithStores(() => repo.#close())
     repo.#autoGc?.noteWrite(0)
     return repo
@@ -124,11 +128,11 @@ export class OpenRepo {
     await this.#autoGc?.stop()
     await Promise.allSettled(this.#calls)
     this.#isClosed = true
-    try {
-      await this.blockStore.close()
-    } finally {
+    await runAll([
+      () => this.blockStore.close(),
       // Writes that wait for room need both stores to measure it.
-      if (this.datastore !== this.stores.datastore) await this.datastore.close()
-    }
+      () => this.datastore !== this.stores.datastore && this.datastore.close(),
+      () => this.generation.close(),
+    ])
   }
 }

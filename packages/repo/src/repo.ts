@@ -86,7 +86,11 @@ export class Repo implements AsyncDisposable {
     this.pins = repoPins(opened)
     this.keystore = repoKeystore(this.path, () => this.#opened().stores.keystore, this.#turns)
     const notOpen = (): Error => this.#notOpen()
-    this.datastore = new StoreHandle(() => this.#open?.datastore, notOpen)
+    this.datastore = new StoreHandle(
+      () => this.#open?.datastore,
+      notOpen,
+      () => this.#open?.generation.noteChange(),
+    )
     this.keys = new StoreHandle(() => this.#open?.stores.keys, notOpen)
     this.root = new StoreHandle(() => this.#open?.holding.root, notOpen)
   }
@@ -156,7 +160,7 @@ export class Repo implements AsyncDisposable {
 
   /** Keeps blocks between writing and pinning them. Pass it to `blocks.put`, or add CIDs to it. */
   hold(): Hold {
-    return new BlockHold(this.#opened().keeper)
+    return new BlockHold(this.#opened())
   }
 
   /**
@@ -167,7 +171,10 @@ export class Repo implements AsyncDisposable {
     yield* collect(this.#opened(), options)
   }
 
-  /** Yields each block that is damaged, or that a pin lacks, with the pins that need it. Reads every block. */
+  /**
+   * Yields each block that is damaged, or that a pin or MFS lacks, with what needs it. Reads every block. It ends
+   * with `UnknownRootsError` if the datastore may have lost pins.
+   */
   async *verify(options?: VerifyOptions): AsyncIterable<Damage> {
     yield* verify(this.#opened(), options)
   }

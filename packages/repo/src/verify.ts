@@ -1,15 +1,15 @@
 import { checkCall } from '@stowage/datastore-core/internal'
-import { type AbortOptions, Key } from '@stowage/interface-datastore'
+import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { cidOf, keyOf } from './block-keys.js'
+import { cidOf, keyOf, setAsideKeyOf } from './block-keys.js'
 import { ByteMap } from './dag/byte-map.js'
-import type { Step } from './dag/dag.js'
 import { Visits } from './dag/visits.js'
 import { type BlockProblem, hasCode, unlessMissing } from './errors.js'
-import { heliaRoots, kuboRoots } from './gc/roots.js'
+import { heliaBlockRoots, heliaRoots, kuboRoots, mfsRoots } from './gc/roots.js'
 import { sweep } from './gc/sweep.js'
 import { pagesOf } from './map-items.js'
 import type { OpenRepo } from './open-repo.js'
+import { rootFinder } from './root-finder.js'
 
 const READS_AT_ONCE = 32
 /** Finding the pins of any number of blocks takes one pass over all pins. */
@@ -20,16 +20,18 @@ const MAX_DELAY = 5000
 export interface VerifyOptions extends AbortOptions {
   /** Moves damaged blocks out of the block store, into the repo's folder `damaged`. */
   setAside?: boolean
-  /** `checked` counts the stored blocks, and then those that the pins lead to. */
+  /** `checked` counts the stored blocks, and then those that the pins and MFS lead to. */
   onProgress?(progress: { phase: 'blocks' | 'pins'; checked: number }): void
 }
 
 export interface Damage {
   cid: CID
-  /** `'unchecked'` is a block whose hash function is unknown. It may be sound. */
+  /** An `'unchecked'` block may be sound: its hash function is unknown, or Kubo reads it from a file elsewhere. */
   problem: BlockProblem | 'unchecked'
   /** The pins that need the block. */
   pins: CID[]
+  /** Present if the MFS root leads to the block. */
+  mfs?: true
   setAside: boolean
   /** The error behind `'unreadable'` and `'undecodable'`. */
   cause?: unknown
@@ -43,28 +45,27 @@ const damage = (cid: CID, problem: Damage['problem'], cause?: unknown): Damage =
   ...(cause !== undefined && { cause }),
 })
 
-/** Checks every stored block against its hash, and then that every pin has all of its blocks. */
+/** Checks every stored block against its hash, then that every root has all of its blocks, and that none is lost. */
 export async function* verify(repo: OpenRepo, given: VerifyOptions = {}): AsyncGenerator<Damage> {
   const options = checkCall('verify', given, { setAside: 'boolean', onProgress: 'function' })
   if (given.setAside) repo.assertWritable()
   await repo.expiry.catchUp()
+  const addRoots = rootFinder(repo, options)
 
   const told = new ByteMap()
   for await (const found of checkBlocks(repo, { ...given, ...options })) {
     for (const { cid, problem } of found) if (problem !== 'unchecked') told.set(cid.multihash.bytes)
-    await addPins(repo, found, options)
+    await addRoots(found)
     if (given.setAside) await setAside(repo, found, options)
     yield* found
   }
 
-  const broken = await repo.keeper.walking('mark', checkPins(repo, told, { ...given, ...options }))
-  for await (const steps of pagesOf(broken, FINDINGS_AT_ONCE)) {
-    const found = steps.map(({ cid, fault }) => damage(cid, fault?.problem ?? 'missing', fault?.cause))
-    await addPins(repo, found, options)
-    // Helia's pins have no reach.
-    for (const [at, { pins }] of found.entries()) if (pins.length === 0) pins.push((steps[at] as Step).root)
+  const broken = await repo.keeper.walking('mark', checkRoots(repo, told, { ...given, ...options }))
+  for await (const found of pagesOf(broken, FINDINGS_AT_ONCE)) {
+    await addRoots(found)
     yield* found
   }
+  await repo.generation.assertCurrent(options)
 }
 
 async function* checkBlocks(repo: OpenRepo, { signal, onProgress }: VerifyOptions): AsyncGenerator<Damage[]> {
@@ -73,7 +74,7 @@ async function* checkBlocks(repo: OpenRepo, { signal, onProgress }: VerifyOption
   let findings: Damage[] = []
   for await (const keys of pagesOf(repo.stores.blocks.queryKeys({}, { signal }), READS_AT_ONCE)) {
     const results = await Promise.all(keys.map((key) => checkBlock(repo, key, { signal })))
-    checked += keys.length
+    checked += results.filter(({ bytes, found }) => bytes ?? found).length
     onProgress?.({ phase: 'blocks', checked })
     findings.push(...results.flatMap(({ found }) => found ?? []))
     if (findings.length > 0) due = Math.min(due, checked + MAX_DELAY)
@@ -95,7 +96,7 @@ async function checkBlock(
   try {
     const bytes = await unlessMissing(repo.stores.blocks.get(key, options))
     const matches = bytes === undefined || (await repo.dag.hashes.match(cid.multihash, bytes))
-    return matches ? {} : { found: damage(cid, matches === false ? 'damaged' : 'unchecked'), bytes }
+    return matches ? { bytes } : { found: damage(cid, matches === false ? 'damaged' : 'unchecked'), bytes }
   } catch (error) {
     if (!hasCode(error, 'ERR_GET_FAILED')) throw error
     return { found: damage(cid, 'unreadable', error) }
@@ -103,29 +104,24 @@ async function checkBlock(
 }
 
 /** Runs to its end before anything is yielded, because sweeps wait for it. */
-async function checkPins(
+async function checkRoots(
   repo: OpenRepo,
   told: ByteMap,
   { signal, onProgress }: VerifyOptions,
-): Promise<Step[]> {
+): Promise<Damage[]> {
   const visits = new Visits()
-  const broken: Step[] = []
-  for (const roots of [kuboRoots, heliaRoots]) {
+  const found: Damage[] = []
+  for (const roots of [kuboRoots, heliaRoots, mfsRoots, heliaBlockRoots]) {
     for await (const steps of repo.dag.walk(roots(repo, { signal }), { signal, visits })) {
       repo.assertOpen()
-      broken.push(...steps.filter(({ cid, fault }) => fault && !told.has(cid.multihash.bytes)))
+      for (const { cid, fault, isInFilestore } of steps) {
+        if (isInFilestore) found.push(damage(cid, 'unchecked'))
+        else if (fault && !told.has(cid.multihash.bytes)) found.push(damage(cid, fault.problem, fault.cause))
+      }
       onProgress?.({ phase: 'pins', checked: visits.blocks.size })
     }
   }
-  return broken
-}
-
-async function addPins({ coverage }: OpenRepo, all: Damage[], options: AbortOptions): Promise<void> {
-  const found = all.filter(({ problem }) => problem !== 'unchecked')
-  if (found.length === 0) return
-  const cids = found.map(({ cid }) => cid)
-  for await (const { cid, reached } of coverage.pinsOf(cids, options))
-    for (const at of reached) found[at]?.pins.push(cid)
+  return found
 }
 
 /** Each block is checked again, and stays if it is put meanwhile, so a repair is never undone. */
@@ -139,7 +135,7 @@ async function setAside(repo: OpenRepo, all: Damage[], options: AbortOptions): P
       const key = keyOf(one.cid)
       const { found, bytes } = await checkBlock(repo, key, options)
       if (found?.problem !== 'damaged') continue
-      await aside.put(new Key(String(one.cid)), bytes as Uint8Array, options)
+      await aside.put(setAsideKeyOf(one.cid), bytes as Uint8Array, options)
       await aside.sync(options)
       one.setAside = (await sweep(repo, [key], (multihash) => spared.has(multihash), options)).length > 0
     }

@@ -1,4 +1,5 @@
 import { rmSync, truncateSync, utimesSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { encode } from 'cborg'
 import { base36 } from 'multiformats/bases/base36'
@@ -97,6 +98,33 @@ describe('gc keeps', () => {
   })
 })
 
+describe('a recursive hold', () => {
+  it('keeps a DAG as far as it is there, and the blocks that it lacks once they come', async () => {
+    const { repo } = await watched()
+    const dag = tree('a')
+    await putAll(repo, [...dag.blocks.slice(0, -1), block('loose')])
+    const hold = repo.hold()
+    await hold.add(dag.cid, { recursive: true })
+    await putAll(repo, dag.blocks.slice(-1))
+    expect(await collected(repo)).toEqual(hashesOf([block('loose')]))
+    hold.release()
+    expect(await collected(repo)).toEqual(hashesOf(dag.blocks))
+  })
+
+  it('rejects where damage hides links, and for an option that it does not know', async () => {
+    const repo = await opened()
+    const dag = tree('a')
+    await putAll(repo, dag.blocks)
+    writeFileSync(fileOf(repo, dag.inner.cid), folder().bytes)
+    const hold = repo.hold()
+    await expect(hold.add(dag.cid, { recursive: true })).rejects.toMatchObject({
+      problem: 'damaged',
+      cid: dag.inner.cid,
+    })
+    await expect(hold.add(dag.cid, { recursve: true })).rejects.toThrow('no "recursve"')
+  })
+})
+
 describe('gc stops before any deletion, and names the pin and the block, at one that is', () => {
   const notCbor = block('\xff')
   it.each([
@@ -127,6 +155,40 @@ describe('gc stops before any deletion, and names the pin and the block, at one 
     await repo.datastore.put(key('/local/filesroot'), cid.bytes)
     await expect(collected(repo)).rejects.toMatchObject({ problem: 'undecodable', cid })
     expect(await stored(repo)).toHaveLength(2)
+  })
+
+  it('set aside under MFS, until it is put again or given up', async () => {
+    const repo = await opened()
+    const mfs = tree('mfs')
+    await putAll(repo, mfs.blocks)
+    await repo.datastore.put(key('/local/filesroot'), mfs.cid.bytes)
+    const setAside = async () => {
+      truncateSync(fileOf(repo, mfs.inner.cid), 20)
+      const [{ cid }] = await all(repo.verify({ setAside: true }))
+      await repo.close()
+      await repo.open()
+      const error = await errorOf(collected(repo))
+      expect(error).toMatchObject({ code: 'ERR_BROKEN_DAG', problem: 'missing', cid: mfs.inner.cid })
+      expect(error.message).toContain(`delete damaged/${cid}`)
+      return join(repo.path, 'damaged', String(cid))
+    }
+    await setAside()
+    expect(await all(repo.verify())).toMatchObject([{ cid: mfs.inner.cid, problem: 'missing', mfs: true }])
+    const { cid } = await repo.pins.add(mfs.files[0].cid)
+    await expect(repo.pins.rm(cid, { free: true })).rejects.toMatchObject({ code: 'ERR_BROKEN_DAG' })
+    await putAll(repo, [mfs.inner])
+    expect(await collected(repo)).toEqual([])
+
+    rmSync(await setAside())
+    expect(await collected(repo)).toEqual(hashesOf(mfs.files))
+  })
+
+  it('missing, and the MFS root itself', async () => {
+    const { repo } = await watched()
+    const mfs = tree('mfs')
+    await putAll(repo, mfs.blocks.slice(1))
+    await repo.datastore.put(key('/local/filesroot'), mfs.cid.bytes)
+    await expect(collected(repo)).rejects.toMatchObject({ problem: 'missing', cid: mfs.cid })
   })
 
   it('unreadable', async () => {
@@ -222,6 +284,20 @@ describe('while gc runs', () => {
     gate.open()
     await Promise.all([first, second])
     expect(await stored(repo)).toEqual(hashesOf([fresh, ...shared.blocks]))
+  })
+
+  it('a DAG that moves from a pin to MFS keeps the blocks that it shares with a pin that is freed', async () => {
+    const { repo, store } = await watched()
+    const [shared, mfs] = [await pinned(repo, tree('shared')), tree('mfs')]
+    const outer = await pinned(repo, { ...folder(shared), blocks: [folder(shared), ...mfs.blocks] })
+    await repo.datastore.put(key('/local/filesroot'), mfs.cid.bytes)
+    store.before = async (call, [name]) => {
+      if (call !== 'get' || !name.equals(keyOf(mfs.cid))) return
+      await repo.datastore.put(key('/local/filesroot'), shared.cid.bytes)
+      await repo.pins.rm(shared.cid)
+    }
+    expect(await repo.pins.rm(outer.cid, { free: true })).toEqual({ freed: 1 })
+    expect(await pinsOf(repo)).toEqual([])
   })
 
   it('a pin can be moved to a new version of its DAG, 200 times over', async () => {
@@ -325,7 +401,7 @@ describe('a run', () => {
     await pinned(repo, tree('a'))
     await all(repo.datastore.deleteMany(await all(repo.datastore.queryKeys({ prefix: '/pins/' }))))
     await collected(repo)
-    expect(await keysOf(repo.datastore)).toEqual([])
+    expect(await keysOf(repo.datastore)).toEqual(['/stowage/generation'])
   })
 
   it.each([{ dryrun: true }, { dryRun: 1 }, { targetSize: -1 }, { targetSize: '1GB' }])(

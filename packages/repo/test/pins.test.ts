@@ -116,7 +116,7 @@ describe('pinning', () => {
     await Promise.all([repo.pins.add(dag.cid), repo.pins.add(dag.cid)])
     expect(await pinsOf(repo)).toEqual([`${dag.cid} recursive`])
     await repo.pins.rm(dag.cid)
-    expect(await keysOf(repo.datastore)).toEqual([])
+    expect(await keysOf(repo.datastore)).toEqual(['/stowage/generation'])
     expect(await collected(repo)).toEqual(hashesOf(dag.blocks))
   })
 
@@ -135,7 +135,7 @@ describe('pinning', () => {
       name: renamed.name,
     })
     expect(await all(repo.pins.ls())).toEqual([{ cid, type: 'recursive', name: 'new' }])
-    expect(await keysOf(repo.datastore)).toHaveLength(4)
+    expect(await keysOf(repo.datastore)).toHaveLength(5)
   })
 
   it('again never makes a pin lapse sooner', async () => {
@@ -144,6 +144,27 @@ describe('pinning', () => {
     const { cid } = await pinned(repo, tree('a'), { expiresAt: soon })
     for (const [expiresAt, kept] of [[late, late], [soon, late], [undefined], [soon]])
       expect((await repo.pins.add(cid, { expiresAt })).expiresAt).toEqual(kept)
+  })
+
+  it('directly gives a recursive pin its name and its later end, and leaves it all of its blocks', async () => {
+    const { repo } = await watched()
+    const dag = await pinned(repo, tree('a'), { name: 'stowage-cluster:x', expiresAt: inAnHour() })
+    const pin = await repo.pins.add(dag.cid, { recursive: false, name: 'mine' })
+    expect([pin, ...(await all(repo.pins.ls()))]).toEqual(
+      Array(2).fill({ cid: dag.cid, type: 'recursive', name: 'mine' }),
+    )
+    await repo.pins.add(dag.inner.cid)
+    expect(await repo.pins.rm(dag.inner.cid, { free: true })).toEqual({ freed: 0 })
+  })
+
+  it("refuses a cluster's name for someone else's pin", async () => {
+    const { repo } = await watched()
+    const { cid } = await pinned(repo, tree('a'), { name: 'mine' })
+    await expect(repo.pins.add(cid, { name: 'stowage-cluster:x' })).rejects.toMatchObject({
+      code: 'ERR_INVALID_PARAMETERS',
+      message: expect.stringContaining('is pinned already'),
+    })
+    expect(await all(repo.pins.ls())).toEqual([{ cid, type: 'recursive', name: 'mine' }])
   })
 
   it('refuses a codec for plain cbor, and a hold or a check that would be passed over', async () => {
@@ -179,7 +200,7 @@ describe('pinning', () => {
     datastore._sync = () => void events.push('flushed')
     datastore.before = (call, [key]) => call === 'write' && events.push(key.list()[1])
     await repo.pins.add(block('a').cid)
-    expect(events).toEqual(['blocks flushed', 'pin', 'flushed', 'index', 'flushed'])
+    expect(events).toEqual(['blocks flushed', 'pin', 'flushed', 'index', 'flushed', 'generation', 'flushed'])
   })
 
   it('leaves a pin whole, old or new, wherever a store without atomic batches fails', async () => {
@@ -276,6 +297,27 @@ describe('pinning', () => {
   })
 })
 
+describe('a read-only repo', () => {
+  it("follows another holder's pins", async () => {
+    const [writer, datastore] = [await initialised(), new WatchedStore()]
+    const view = Object.assign(new WatchedStore(), { values: datastore.values })
+    const repo = repoAt(writer.path, { storageBackends: { datastore } })
+    const reader = repoAt(writer.path, { storageBackends: { datastore: view }, readOnly: true })
+    await Promise.all([repo.open(), reader.open()])
+    const [a, b] = [tree('a'), tree('b')]
+    const answers = () => Promise.all([a, b].map(({ inner }) => reader.pins.isPinned(inner.cid)))
+    expect(await answers()).toEqual([false, false])
+    await pinned(repo, a)
+    expect(await answers()).toEqual([true, false])
+    await pinned(repo, b)
+    await repo.pins.rm(a.cid)
+    expect(await answers()).toEqual([false, true])
+    expect(await pinsOf(reader, { cid: b.inner.cid })).toEqual([`${b.inner.cid} indirect`])
+    await repo.pins.rm(b.cid)
+    expect(await answers()).toEqual([false, false])
+  })
+})
+
 describe('listing', () => {
   it('gives each kind of pin, and no block twice', async () => {
     const { repo } = await watched()
@@ -325,7 +367,7 @@ describe('unpinning', () => {
     await expect(pinsOf(repo)).rejects.toThrow(String(record))
     expect(await collected(repo)).toEqual([])
     await repo.pins.rm(dag.cid)
-    expect(await keysOf(repo.datastore)).toEqual([])
+    expect(await keysOf(repo.datastore)).toEqual(['/stowage/generation'])
   })
 
   it('with free removes just what no other pin, MFS or hold keeps, and reads no other pin', async () => {
@@ -416,7 +458,7 @@ describe('deleting a block', () => {
       await expect(repo.blocks.delete(files[7].cid)).rejects.toMatchObject({ code: 'ERR_BLOCK_PINNED' })
     expect(store.calls).toMatchObject({ get: 0, size: 0 })
     await repo.pins.rm(root.cid)
-    expect(await keysOf(repo.datastore)).toEqual([])
+    expect(await keysOf(repo.datastore)).toEqual(['/stowage/generation'])
   })
 
   it("walks a pin of Kubo's only once", async () => {

@@ -1,6 +1,8 @@
 import { createHash } from 'node:crypto'
 import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { encode } from 'cborg'
+import { base36 } from 'multiformats/bases/base36'
 import { CID } from 'multiformats/cid'
 import { create } from 'multiformats/hashes/digest'
 import { describe, expect, it } from 'vitest'
@@ -113,6 +115,43 @@ describe('verify', () => {
       { cid: dag.files[0].cid, problem: 'damaged', pins: [dag.cid] },
       { cid: dag.inner.cid, problem: 'missing', pins: [dag.cid] },
     ])
+  })
+
+  it.each(['/local/filesroot', '/locals/filesroot'])('covers the MFS root at %s', async (name) => {
+    const repo = await opened()
+    const mfs = tree('mfs')
+    await putAll(repo, mfs.blocks)
+    await repo.datastore.put(key(name), mfs.cid.bytes)
+    rmSync(fileOf(repo, mfs.files[0].cid))
+    writeFileSync(fileOf(repo, mfs.files[1].cid), 'xyz')
+    expect(await all(repo.verify())).toEqual([
+      { cid: mfs.files[1].cid, problem: 'damaged', pins: [], mfs: true, setAside: false },
+      { cid: mfs.files[0].cid, problem: 'missing', pins: [], mfs: true, setAside: false },
+    ])
+  })
+
+  it("covers Helia's pins, and the single blocks that it has noted", async () => {
+    const repo = await opened()
+    const [dag, noted] = [tree('helia'), block('noted')]
+    await putAll(repo, dag.blocks)
+    await repo.datastore.put(key(`/pin/${dag.cid.toString(base36)}`), encode({ depth: Infinity }))
+    await repo.datastore.put(key(`/pinned-block/${base36.encode(noted.cid.multihash.bytes)}`), encode({}))
+    writeFileSync(fileOf(repo, dag.files[0].cid), 'xyz')
+    rmSync(fileOf(repo, dag.files[1].cid))
+    expect(await all(repo.verify())).toMatchObject([
+      { cid: dag.files[0].cid, problem: 'damaged', pins: [dag.cid] },
+      { cid: dag.files[1].cid, problem: 'missing', pins: [dag.cid] },
+      { cid: noted.cid, problem: 'missing', pins: [] },
+    ])
+  })
+
+  it("does not take a block in Kubo's filestore for checked", async () => {
+    const { repo } = await watched()
+    const dag = tree('nocopy')
+    const { cid } = dag.blocks.pop()
+    await repo.datastore.put(key(`/filestore${keyOf(cid)}`), Uint8Array.of(1))
+    await pinned(repo, dag)
+    expect(await all(repo.verify())).toMatchObject([{ cid, problem: 'unchecked' }])
   })
 
   it('reports a block that cannot be read, leaves it, and goes on', async () => {

@@ -1,6 +1,6 @@
-import { kindOf, nextTurn, Pace, slices, throwIfAborted } from '@stowage/datastore-core/internal'
+import { kindOf, nextTurn, Pace, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
-import type { Block, Hold, PinOptions, Pins, Repo } from '@stowage/repo'
+import type { Block, Hold, PinOptions, Repo } from '@stowage/repo'
 import {
   ByteMap,
   KNOWN_LEAVES,
@@ -15,19 +15,12 @@ import { LeafBuffers } from './leaf-buffers.js'
 /** Enough to fill the groups that flatfs writes at once, and the next ones. */
 const MAX_BYTES_IN_FLIGHT = 64 * 1024 * 1024
 const MAX_BLOCKS_IN_FLIGHT = 1024
-const PINS_AT_ONCE = 256
 
 export interface StoreOptions extends AbortOptions {
   /** Whether to pin the roots, or the name, metadata and expiry to pin them with. The default is `true`. */
   pin?: boolean | Pick<PinOptions, 'name' | 'metadata' | 'expiresAt'>
-  /** A hold of the caller's for the blocks, to keep them past the call without a pin. */
+  /** A hold of the caller's for the whole DAG, to keep it past the call without a pin. */
   hold?: Hold
-}
-
-async function hasOwnPin(pins: Pins, cid: CID): Promise<boolean> {
-  for (const type of ['recursive', 'direct'] as const)
-    for await (const _ of pins.ls({ cid, type })) return true
-  return false
 }
 
 /** Writes the blocks of one call, many at a time, and keeps them from GC until it ends. */
@@ -91,27 +84,18 @@ export class BlockSink {
     if (this.#pace.isDue) await this.#pace.breathe()
   }
 
+  /** Resolves once all blocks so far are stored. */
+  async drain(): Promise<void> {
+    await Promise.all(this.#inFlight.map(({ ended }) => ended))
+    this.#check()
+  }
+
   /** Stores all blocks, and then pins the roots if that is wanted: all of them, or none. An abort no longer stops that. */
   async finish(roots: CID[]): Promise<void> {
     const { pin = true } = this.#options
-    await Promise.all(this.#inFlight.map(({ ended }) => ended))
-    this.#check()
-    const pins = this.#repo?.pins
-    if (pin === false || pins === undefined) return
-
-    const options = { ...(pin !== true && pin), [KNOWN_LEAVES]: this.#leaves }
-    const made = new Map<string, CID>()
-    const add = async (cid: CID): Promise<void> => {
-      const isNew = roots.length > 1 && !(await hasOwnPin(pins, cid))
-      await pins.add(cid, options)
-      if (isNew) made.set(String(cid), cid)
-    }
-    for (const some of slices(roots, PINS_AT_ONCE)) {
-      const failure = (await Promise.allSettled(some.map(add))).find((result) => result.status === 'rejected')
-      if (failure === undefined) continue
-      await Promise.allSettled([...made.values()].map((cid) => pins.rm(cid)))
-      throw failure.reason
-    }
+    await this.drain()
+    const options = { ...(typeof pin === 'object' && pin), [KNOWN_LEAVES]: this.#leaves }
+    if (pin !== false) await this.#repo?.pins.addAll(roots, options)
   }
 
   async end(): Promise<void> {

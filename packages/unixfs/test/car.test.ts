@@ -1,8 +1,9 @@
-import { CarReader, CarWriter } from '@ipld/car'
+import { CarReader } from '@ipld/car'
 import { CID } from 'multiformats/cid'
 import { create } from 'multiformats/hashes/digest'
 import { describe, expect, it } from 'vitest'
 import {
+  carOf,
   cbor,
   collected,
   encoded,
@@ -17,14 +18,6 @@ import {
 } from '../../../testing/dags.js'
 import { all, block, bytes } from '../../../testing/data.js'
 import { joined, opened } from './repos.js'
-
-async function carOf(roots, blocks) {
-  const { writer, out } = CarWriter.create(roots.map(({ cid }) => cid))
-  const car = joined(out)
-  for (const block of blocks) await writer.put(block)
-  await writer.close()
-  return car
-}
 
 function asV2(car) {
   const header = Buffer.alloc(40)
@@ -44,6 +37,38 @@ async function expectRefusal(car, error, options) {
 const dag = tree('a')
 
 describe('importCar', () => {
+  it('that fails leaves alone a pin that another caller makes of one of its roots', async () => {
+    const { repo, fs } = await opened()
+    await putAll(repo, dag.blocks)
+    const car = await carOf([dag, tree('missing')], dag.blocks)
+    const pinning = []
+    const onProgress = ({ blocks }) =>
+      blocks === dag.blocks.length &&
+      pinning.push(new Promise(setImmediate).then(() => repo.pins.add(dag.cid)))
+    await expect(fs.importCar(car, { onProgress })).rejects.toMatchObject({ code: 'ERR_BROKEN_DAG' })
+    await Promise.all(pinning)
+    expect(await pinsOf(repo)).toEqual([`${dag.cid} recursive`])
+  })
+
+  it('that fails leaves the pins that its roots had as they were', async () => {
+    const { repo, fs } = await opened()
+    await putAll(repo, dag.blocks)
+    const before = await repo.pins.add(dag.cid, { recursive: false, name: 'mine' })
+    const car = await carOf([dag, tree('missing')], dag.blocks)
+    await expect(fs.importCar(car, { pin: { name: 'imported' } })).rejects.toMatchObject({
+      code: 'ERR_BROKEN_DAG',
+    })
+    expect(await all(repo.pins.ls())).toEqual([before])
+  })
+
+  it('holds the blocks that its roots lead to, also those that the repo had, and those of an unknown codec', async () => {
+    const { repo, fs } = await opened()
+    const unknown = encoded({ code: 0x300001, encode: bytes }, 'unknown')
+    await putAll(repo, dag.blocks.slice(1))
+    await fs.importCar(await carOf([unknown, dag], [unknown, dag.root]), { pin: false, hold: repo.hold() })
+    expect(await collected(repo)).toEqual([])
+  })
+
   it('stores the blocks and pins every root, beside a GC, from a buffer that is used again', async () => {
     const { repo, fs } = await opened()
     const other = tree('b')

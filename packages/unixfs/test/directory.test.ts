@@ -1,7 +1,7 @@
 import { murmur364 } from '@multiformats/murmur3'
 import fc from 'fast-check'
 import { expect, it } from 'vitest'
-import { pinsOf } from '../../../testing/dags.js'
+import { collected, pinsOf, stored } from '../../../testing/dags.js'
 import { all, block, bytes } from '../../../testing/data.js'
 import { filesNamed, namesOf, numbered, opened, rootOf } from './repos.js'
 
@@ -89,4 +89,38 @@ it('refuses a taken name unless told, a bad one, an absent one and a missing blo
   await directory.add('x', b.cid, { overwrite: true })
   expect(await all(directory.list())).toEqual([{ name: 'x', cid: b.cid, dagSize: b.dagSize }])
   await expect(fs.directory(a.cid)).rejects.toMatchObject({ code: 'ERR_WRONG_TYPE' })
+})
+
+it.each([1, 1e5])(
+  'holds its whole DAG when it is saved with a hold (threshold %i)',
+  async (shardThreshold) => {
+    const { repo, fs } = await opened()
+    const directory = await fs.directory(await imported(fs, numbered(400), { shardThreshold }), {
+      shardThreshold,
+    })
+    const child = await fs.add('a child of many blocks', { chunker: 'size-4', pin: false })
+    await directory.add('child', child.cid)
+    const hold = repo.hold()
+    const cid = await directory.save({ pin: false, hold })
+    await collected(repo)
+    await repo.pins.add(cid)
+    await repo.pins.rm(cid)
+    hold.release()
+    await collected(repo)
+    expect(await stored(repo)).toEqual([])
+  },
+)
+
+it('is not saved with a hold once an entry that was added has been collected', async () => {
+  const { repo, fs } = await opened()
+  const directory = await fs.directory()
+  const { cid } = await fs.add('child', { pin: false })
+  await directory.add('child', cid)
+  await collected(repo)
+  await expect(directory.save({ pin: false, hold: repo.hold() })).rejects.toMatchObject({
+    code: 'ERR_BROKEN_DAG',
+    cid,
+  })
+  await directory.remove('child')
+  await directory.save({ pin: false, hold: repo.hold() })
 })

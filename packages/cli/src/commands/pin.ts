@@ -110,6 +110,23 @@ export function pinCommands(program: Command, session: Session): void {
         }
       }),
     )
+
+  define(
+    pin,
+    'confirm',
+    'Declare that the present pins are all there should be. After a lost or restored datastore, gc waits for this, ' +
+      'and then removes the blocks of every pin that is gone.',
+    'stowage pin ls -t recursive --names',
+    'stowage pin confirm',
+  ).action(() =>
+    session.changing(async (repo) => {
+      await repo.pins.confirm()
+      await output.result(
+        { path: repo.path },
+        'Confirmed. The next gc keeps only what is pinned or in MFS now; gc --dry-run lists the rest.',
+      )
+    }),
+  )
 }
 
 const until = ({ expiresAt }: Pin): string => (expiresAt ? ` until ${expiresAt.toJSON()}` : '')

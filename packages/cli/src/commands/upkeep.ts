@@ -48,7 +48,7 @@ export function upkeepCommands(program: Command, session: Session): void {
   define(
     program,
     'verify',
-    'Check every block against its CID, and that every pin is complete.',
+    'Check every block against its CID, and that every pin and MFS are complete.',
     'stowage verify',
     'stowage verify --set-aside',
   )
@@ -56,26 +56,32 @@ export function upkeepCommands(program: Command, session: Session): void {
     .action(({ setAside }: { setAside?: boolean }) =>
       session.changing(async (repo) => {
         const { numObjects } = await repo.stat()
-        const counts = { faults: 0, unchecked: 0 }
-        const onProgress = ({ phase, checked }: { phase: string; checked: number }): void =>
+        const counts = { stored: 0, faults: 0, unchecked: 0 }
+        const onProgress = ({ phase, checked }: { phase: string; checked: number }): void => {
+          if (phase === 'blocks') counts.stored = checked
           output.progress(() => `checking ${phase}`, checked / numObjects)
+        }
         for await (const { cause: _, ...found } of repo.verify({ setAside, signal, onProgress })) {
           counts[found.problem === 'unchecked' ? 'unchecked' : 'faults']++
-          const pins = found.pins.map((pin) => `  needed by the pin ${pin}`)
           await output.result(
             found,
             `${found.problem} ${found.cid}${found.setAside ? ', set aside' : ''}`,
-            ...pins,
+            ...found.pins.map((pin) => `  needed by the pin ${pin}`),
+            ...(found.mfs ? ['  needed by MFS'] : []),
           )
         }
         if (counts.faults > 0)
           throw new Failure(
-            `${plural(counts.faults, 'block')} cannot be used. Add the data again, or remove the pins that need it.`,
+            `${plural(counts.faults, 'block')} cannot be used. Add the data again, or remove the pins or MFS entries that need it.`,
             EXIT.damaged,
           )
-        const unchecked =
-          counts.unchecked > 0 ? `, but ${counts.unchecked} with unknown hashes were not checked` : ''
-        output.note(`No fault in ${plural(numObjects, 'block')} or in any pin${unchecked}.`)
+        if (counts.unchecked > 0)
+          throw new Failure(
+            `${plural(counts.unchecked, 'block')} could not be checked, for an unknown hash function or for lying in Kubo's filestore. ` +
+              'The rest is sound. Check those with ipfs repo verify and ipfs filestore verify.',
+            EXIT.unchecked,
+          )
+        output.note(`No fault in ${plural(counts.stored, 'block')} or in any pin.`)
       }),
     )
 }

@@ -29,6 +29,8 @@ export interface Fault {
 /** A block that has been visited. With a fault, its links are unknown. */
 export interface Step extends Place {
   fault?: Fault | undefined
+  /** A leaf that Kubo reads from a file outside the repo. */
+  isInFilestore?: boolean
 }
 
 export interface WalkOptions extends AbortOptions {
@@ -129,8 +131,8 @@ export class Dag {
         else if (this.hashes.isHollow(leaf.cid.multihash, size)) leaf.fault = { problem: 'damaged' }
       }
       await onEach(absent, async (leaf) => {
-        const isElsewhere = await this.#datastore.has(FILESTORE.child(keyOf(leaf.cid)), options)
-        if (!isElsewhere) leaf.fault = { problem: 'missing' }
+        leaf.isInFilestore = await this.#datastore.has(FILESTORE.child(keyOf(leaf.cid)), options)
+        if (!leaf.isInFilestore) leaf.fault = { problem: 'missing' }
       })
     } catch (error) {
       // Only a call for each can tell whose failure it was.

@@ -104,18 +104,20 @@ function unkept(
 export async function free(repo: OpenRepo, root: CID, depth: number, options: AbortOptions): Promise<number> {
   const { spared, end } = repo.keeper.watch()
   try {
-    const found = new ByteMap()
+    const blocks = new ByteMap()
     for await (const steps of repo.dag.walk([[rootAt(root, depth)]], options))
       for (const { cid, fault } of steps)
-        if (!isInline(cid) && fault?.problem !== 'missing') found.set(cid.multihash.bytes)
+        if (!isInline(cid) && fault?.problem !== 'missing') blocks.set(cid.multihash.bytes)
 
     await repo.expiry.catchUp()
+    // The pins are asked before MFS, as in a GC, or a DAG that moves from a pin to MFS could be missed in both.
+    const isPinned = await repo.coverage.test()
+    for (const multihash of blocks.keys()) if (isPinned(multihash)) spared.set(multihash)
     const marks = await mark(repo, { ...options, kubo: false })
     await readyToSweep(repo, options)
-    const isPinned = await repo.coverage.test()
-    const keeps: Keeps = (multihash) => isPinned(multihash) || marks.has(multihash) || spared.has(multihash)
+    const keeps: Keeps = (multihash) => marks.has(multihash) || spared.has(multihash)
     let freed = 0
-    for await (const keys of pagesOf(mapSource(found.keys(), Key.fromBinary)))
+    for await (const keys of pagesOf(mapSource(blocks.keys(), Key.fromBinary)))
       freed += (await sweep(repo, keys, keeps, options)).length
     return freed
   } finally {

@@ -41,6 +41,7 @@ async function checkAndBegin(
   if (byHelia !== undefined) throw refusal(byHelia, 'Helia has pinned it. Remove that pin')
 
   await repo.expiry.catchUp()
+  await repo.generation.assertCurrent(options)
   let isPinned = await coverage.test()
   for (let marks = keeper.outdatedMarks(); marks.length > 0; marks = keeper.outdatedMarks()) {
     await Promise.all(marks)

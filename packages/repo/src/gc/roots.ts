@@ -1,6 +1,7 @@
 import { readMany } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
+import { cidOf, setAsideKeyOf } from '../block-keys.js'
 import type { ByteMap } from '../dag/byte-map.js'
 import { type Place, rootAt } from '../dag/dag.js'
 import { Visits } from '../dag/visits.js'
@@ -9,10 +10,7 @@ import { pagesOf } from '../map-items.js'
 import type { OpenRepo } from '../open-repo.js'
 import { heliaBlocks, heliaPins } from '../pins/helia-format.js'
 import { parsed, ROOT_TYPES } from '../pins/pin-format.js'
-
-export const MFS_ROOT = new Key('/local/filesroot')
-/** Some versions of Helia's MFS have the second key. */
-export const MFS_ROOTS = [MFS_ROOT, new Key('/locals/filesroot')]
+import { MFS_ROOTS } from './root-keys.js'
 
 export async function* kuboRoots({ book }: OpenRepo, options: AbortOptions): AsyncGenerator<Place[]> {
   for (const type of ROOT_TYPES)
@@ -25,6 +23,15 @@ export async function* heliaRoots({ datastore }: OpenRepo, options: AbortOptions
     yield page.map(({ cid, depth }) => rootAt(cid, depth))
 }
 
+/** The single blocks that Helia has noted as pinned. It writes these as it goes, and the pin itself last. */
+export async function* heliaBlockRoots(
+  { datastore }: OpenRepo,
+  options: AbortOptions,
+): AsyncGenerator<Place[]> {
+  for await (const page of pagesOf(heliaBlocks(datastore, options)))
+    yield page.flatMap((multihash) => cidOf(Key.fromBinary(multihash)) ?? []).map((cid) => rootAt(cid, 0))
+}
+
 export async function mfsRootCids({ datastore }: OpenRepo, options: AbortOptions): Promise<CID[]> {
   const values = await readMany(datastore, MFS_ROOTS, options)
   return MFS_ROOTS.flatMap((key, at) => {
@@ -33,7 +40,7 @@ export async function mfsRootCids({ datastore }: OpenRepo, options: AbortOptions
   })
 }
 
-async function* mfsRoots(repo: OpenRepo, options: AbortOptions): AsyncGenerator<Place[]> {
+export async function* mfsRoots(repo: OpenRepo, options: AbortOptions): AsyncGenerator<Place[]> {
   yield (await mfsRootCids(repo, options)).map((cid) => rootAt(cid))
 }
 
@@ -52,7 +59,7 @@ export function mark(repo: OpenRepo, options: MarkOptions): Promise<ByteMap> {
 
 /** The multihashes of all that the MFS root leads to. Rejects as `mark` does. */
 export function mfsBlocks(repo: OpenRepo, { signal }: AbortOptions): Promise<ByteMap> {
-  return markAll(repo, { kubo: false, helia: false, signal })
+  return mark(repo, { kubo: false, helia: false, signal })
 }
 
 async function markAll(
@@ -65,23 +72,31 @@ async function markAll(
     const isPin = what !== 'the MFS root'
     for await (const steps of repo.dag.walk(roots, { signal, visits, checksLeaves: isPin })) {
       repo.assertOpen()
-      // MFS may refer to data that was never fetched.
-      const broken = steps.find(({ fault }) => fault && (isPin || fault.problem !== 'missing'))
-      if (broken !== undefined) {
+      for (const step of steps) {
+        if (step.fault === undefined) continue
+        let advice = `Put that block again, or remove ${removal}.`
+        if (!isPin && step.fault.problem === 'missing') {
+          const key = setAsideKeyOf(step.cid)
+          if (step.cid === step.root) advice = 'Put that block again, or set another MFS root.'
+          else if (await repo.holding.isSetAside(key, options))
+            advice = `It was set aside, and may have had links. ${advice} To give up what it led to, delete damaged${key}.`
+          // MFS may refer to data that was never fetched.
+          else continue
+        }
         throw new BrokenDagError(
-          `No block was removed from repo ${repo.path}, because of ${what} ${broken.root}`,
-          broken,
-          `Put that block again, or remove ${removal}. verify() lists all damage.`,
+          `No block was removed from repo ${repo.path}, because of ${what} ${step.root}`,
+          step,
+          `${advice} verify() lists all damage.`,
         )
       }
       onMarked?.(visits.blocks.size)
     }
   }
+  await repo.generation.assertCurrent(options)
   if (kubo) await follow(kuboRoots(repo, options), 'the pin', 'the pin')
   if (helia) await follow(heliaRoots(repo, options), "Helia's pin", 'the pin with Helia')
   // After the pins, which would otherwise pass over a block that MFS may lack and they may not.
   await follow(mfsRoots(repo, options), 'the MFS root', 'it from MFS')
-  // Helia writes these as it goes, and the pin itself last.
   if (helia) for await (const multihash of heliaBlocks(repo.datastore, options)) visits.blocks.set(multihash)
   return visits.blocks
 }

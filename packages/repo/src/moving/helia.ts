@@ -8,7 +8,7 @@ import { cidOf } from '../block-keys.js'
 import { rootAt } from '../dag/dag.js'
 import { DamagedBlockError, hasCode, MoveFailedError, printable, quote, unlessMissing } from '../errors.js'
 import { BlockHold } from '../gc/hold.js'
-import { MFS_ROOTS } from '../gc/roots.js'
+import { MFS_ROOTS } from '../gc/root-keys.js'
 import { pagesOf } from '../map-items.js'
 import type { OpenRepo } from '../open-repo.js'
 import { exists } from '../paths.js'
@@ -56,7 +56,7 @@ export async function importHelia(repo: OpenRepo, pins: Pins, options: HeliaImpo
     )
 
   const source = typeof datastore === 'string' ? new LevelDatastore(datastore) : datastore
-  const hold = new BlockHold(repo.keeper)
+  const hold = new BlockHold(repo)
   let failures = new Failures()
   try {
     // First, since its lock tells that Helia is still running.

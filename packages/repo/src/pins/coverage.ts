@@ -36,15 +36,19 @@ class Tally {
 export class Coverage {
   readonly #book: PinBook
   readonly #reaches: Reaches
+  readonly #readOnly: boolean
   #current: { tally: Tally; loaded: Promise<void> } | undefined
 
-  constructor(book: PinBook, reaches: Reaches) {
+  /** With `readOnly`, another process may change the pins, so each test looks through their indexes. */
+  constructor(book: PinBook, reaches: Reaches, readOnly: boolean) {
+    this.#readOnly = readOnly
     this.#book = book
     this.#reaches = reaches
   }
 
   /** A test for multihashes. Rejects while some pin's blocks are unknown, since any block might be among them. */
   async test(): Promise<(multihash: Uint8Array) => boolean> {
+    if (this.#readOnly && !(await this.#isCurrent())) this.forget()
     for (;;) {
       this.#current ??= this.#start()
       const { tally, loaded } = this.#current
@@ -87,6 +91,18 @@ export class Coverage {
   /** For when it is not known what has changed. */
   forget(): void {
     this.#current = undefined
+  }
+
+  /** Whether the pins that have been counted are just those that are stored. */
+  async #isCurrent(): Promise<boolean> {
+    if (this.#current === undefined) return true
+    const { tally, loaded } = this.#current
+    await loaded
+    const stored = new ByteMap()
+    for (const type of ROOT_TYPES)
+      for await (const page of this.#book.entries(type)) for (const pin of page) stored.set(idOf(pin))
+    for (const id of stored.keys()) if (!tally.pins.has(id)) return false
+    return stored.size === tally.pins.size && tally.broken.length === 0
   }
 
   #start(): { tally: Tally; loaded: Promise<void> } {

@@ -11,18 +11,19 @@ export class Expiry {
   readonly #writer: PinWriter
   readonly #turns = new Turns()
   /** No pin lapses before this time. */
-  #next = 0
+  #next: number
 
-  constructor(store: Datastore, writer: PinWriter) {
+  constructor(store: Datastore, writer: PinWriter, readOnly: boolean) {
     this.#store = store
     this.#writer = writer
+    this.#next = readOnly ? Infinity : 0
   }
 
   note(expiresAt: Date | undefined): void {
     this.#next = Math.min(this.#next, expiresAt?.getTime() ?? Infinity)
   }
 
-  /** On a disk too full to remove them they stay, and keep their blocks. */
+  /** In a read-only repo, or on a disk too full to remove them, they stay, and keep their blocks. */
   catchUp(): Promise<void> {
     return this.#turns.take(async () => {
       if (Date.now() < this.#next) return

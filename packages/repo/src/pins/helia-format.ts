@@ -5,7 +5,7 @@ import { base36 } from 'multiformats/bases/base36'
 import { CID } from 'multiformats/cid'
 import { parsed } from './pin-format.js'
 
-const PINS = new Key('/pin')
+export const HELIA_PINS = new Key('/pin')
 const PINNED_BLOCKS = new Key('/pinned-block')
 
 export interface HeliaPin {
@@ -16,7 +16,7 @@ export interface HeliaPin {
 }
 
 export async function* heliaPins(store: Datastore, options: AbortOptions): AsyncGenerator<HeliaPin> {
-  for await (const { key, value } of store.query({ under: PINS }, options)) {
+  for await (const { key, value } of store.query({ under: HELIA_PINS }, options)) {
     yield parsed(key, () => {
       const { depth, metadata = {} } = decode(value)
       if (!(depth >= 0)) throw new Error('it has no depth')

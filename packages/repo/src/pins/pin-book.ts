@@ -1,6 +1,6 @@
 import type { Write } from '@stowage/datastore-core'
-import { readMany } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Datastore, type Key, supports } from '@stowage/interface-datastore'
+import { readMany, slices } from '@stowage/datastore-core/internal'
+import type { AbortOptions, Datastore, Key, Pair, Query } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ByteMap } from '../dag/byte-map.js'
 import { ifThereIsRoom, unlessMissing } from '../errors.js'
@@ -12,23 +12,27 @@ import {
   detailKeys,
   INDEXES,
   type IndexEntry,
+  idAt,
   idIn,
-  idMaker,
   indexKey,
   indexOf,
   nameIndexOf,
+  newIdPrefix,
   RECORDS,
   ROOT_TYPES,
   type RootPin,
   type RootType,
   recordEncoder,
   recordKey,
+  UNINDEXED,
 } from './pin-format.js'
+import { deleteDurably, putDurably, type Steps, writeSteps } from './write-steps.js'
 
 /** From this many CIDs on, one pass over the indexes is likely to cost less than two queries for each. */
 const MIN_BULK = 32
 /** After this many, what is remembered of removed pins may be dropped. */
 const MIN_REMOVALS = 100_000
+const FINDS_AT_ONCE = 256
 const NOTHING = new Uint8Array(0)
 
 /** A pin as it was found. Its record may be missing or damaged, which does not keep it from being removed. */
@@ -47,15 +51,17 @@ export interface Revision {
 export class PinBook {
   readonly #store: Datastore
   readonly #unlimited: Datastore
+  readonly #readOnly: boolean
   #mended: Promise<void> | undefined
   /** Every CID that is pinned, and some that were. */
   #everPinned: ByteMap | undefined
   #removals = 0
 
   /** `unlimited` is the same store without its quota. */
-  constructor(store: Datastore, unlimited = store) {
+  constructor(store: Datastore, { unlimited = store, readOnly = false } = {}) {
     this.#store = store
     this.#unlimited = unlimited
+    this.#readOnly = readOnly
   }
 
   /** The pins of one type, in pages. Reads only keys. */
@@ -91,7 +97,8 @@ export class PinBook {
     }
     const found = cids.map((): StoredPin[] => [])
     const unsure = [...cids.keys()].filter((at) => this.#everPinned?.has((cids[at] as CID).bytes) !== false)
-    await Promise.all(unsure.map(async (at) => found[at]?.push(...(await this.find(cids[at] as CID)))))
+    for (const some of slices(unsure, FINDS_AT_ONCE))
+      await Promise.all(some.map(async (at) => found[at]?.push(...(await this.find(cids[at] as CID)))))
     return found
   }
 
@@ -104,49 +111,41 @@ export class PinBook {
     }
   }
 
-  /**
-   * Applies a revision durably. Where a batch is not atomic, a CID's index entry is written after the rest of
-   * its pin and deleted before it, and new pins come before old ones go. So a crash leaves no half of a pin.
-   */
+  /** Applies a revision durably. A failure or a crash leaves all of its new pins or none, and no half of a pin. */
   async write({ added, removed, others }: Revision): Promise<void> {
-    const put = (key: Key): Write => ({ key, value: NOTHING })
-    const drop = (key: Key): Write => ({ key, value: null })
-    const before = others.filter(({ value }) => value !== null)
-    const after = others.filter(({ value }) => value === null)
-    const entries: Write[] = []
-    const [newId, encodeRecord] = [idMaker(), recordEncoder()]
-    for (const pin of added) {
-      const id = newId()
-      before.push({ key: recordKey(id), value: encodeRecord(pin) }, ...detailKeys(pin, id).map(put))
-      entries.push(put(indexKey(pin, id)))
+    await this.#mend()
+    const put = (key: Key): Pair => ({ key, value: NOTHING })
+    const [prefix, encodeRecord] = [newIdPrefix(), recordEncoder()]
+    const steps: Steps = {
+      records: [],
+      others: others.filter((write): write is Pair => write.value !== null),
+      entries: [],
+      oldEntries: removed.map(({ key }) => key),
+      leftovers: others.flatMap(({ key, value }) => (value === null ? key : [])),
+    }
+    for (const [at, pin] of added.entries()) {
+      const id = idAt(prefix, at)
+      steps.records.push({ key: recordKey(id), value: encodeRecord(pin) }, ...detailKeys(pin, id).map(put))
+      steps.entries.push(put(indexKey(pin, id)))
       this.#everPinned?.set(pin.cid.bytes)
     }
-    for (const pin of removed)
-      after.push(...[recordKey(pin.id), ...detailKeys(salvage(pin), pin.id)].map(drop))
+    for (const pin of removed) steps.leftovers.push(recordKey(pin.id), ...detailKeys(salvage(pin), pin.id))
 
     this.#removals += removed.length
     if (this.#removals > Math.max(MIN_REMOVALS, (this.#everPinned?.size ?? 0) / 2)) {
       this.#everPinned = undefined
       this.#removals = 0
     }
-    const stages = [before, entries, removed.map(({ key }) => drop(key)), after]
-    for (const writes of supports(this.#store, 'atomicBatch') ? [stages.flat()] : stages)
-      await this.#apply(writes)
-  }
-
-  async #apply(writes: Write[], store = this.#store): Promise<void> {
-    if (writes.length === 0) return
-    const batch = store.batch()
-    for (const { key, value } of writes) {
-      if (value === null) batch.delete(key)
-      else batch.put(key, value)
+    try {
+      await writeSteps(this.#store, this.#unlimited, steps, prefix)
+    } catch (error) {
+      this.#mended = undefined
+      throw error
     }
-    await batch.commit()
-    await store.sync()
   }
 
   #mend(): Promise<void> {
-    this.#mended ??= this.#indexRecords().catch((error) => {
+    this.#mended ??= this.#finishChanges().catch((error) => {
       this.#mended = undefined
       throw error
     })
@@ -154,19 +153,30 @@ export class PinBook {
   }
 
   /** After a crash within a change of its own, Kubo makes a pin of every record. Their blocks have to stay. */
-  async #indexRecords(): Promise<void> {
-    if ((await unlessMissing(this.#store.get(DIRTY)))?.[0] !== 1) return
-    for await (const records of pagesOf(this.#store.query({ under: RECORDS }))) {
+  async #finishChanges(): Promise<void> {
+    const store = this.#unlimited
+    const [dirty, prefix] = await readMany(store, [DIRTY, UNINDEXED], {})
+    if (dirty?.[0] === 1) {
+      await this.#indexRecords({ under: RECORDS })
+      await ifThereIsRoom(putDurably(store, [{ key: DIRTY, value: Uint8Array.of(0) }]))
+    }
+    // What a reader sees here is most likely a write that is still under way.
+    if (prefix === undefined || this.#readOnly) return
+    await this.#indexRecords({ prefix: String(recordKey(new TextDecoder().decode(prefix))) })
+    await deleteDurably(store, [UNINDEXED])
+  }
+
+  async #indexRecords(query: Query): Promise<void> {
+    for await (const records of pagesOf(this.#store.query(query))) {
       const keys = records.map(({ key, value }) =>
         indexKey(decodeRecord(key.baseNamespace(), value), key.baseNamespace()),
       )
       const found = await readMany(this.#store, keys, {})
-      await this.#apply(
-        keys.filter((_, at) => found[at] === undefined).map((key) => ({ key, value: NOTHING })),
+      await putDurably(
         this.#unlimited,
+        keys.filter((_, at) => found[at] === undefined).map((key) => ({ key, value: NOTHING })),
       )
     }
-    await ifThereIsRoom(this.#apply([{ key: DIRTY, value: Uint8Array.of(0) }], this.#unlimited))
   }
 }
 

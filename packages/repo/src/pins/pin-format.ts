@@ -37,6 +37,8 @@ export const INDEXES = {
   direct: new Key('/pins/index/cidDindex'),
 }
 export const EXPIRIES = new Key('/stowage/expiry')
+/** The id prefix of some records whose index entries are being written. */
+export const UNINDEXED = new Key('/stowage/unindexed')
 export const REACHES = new Key('/stowage/reach')
 /** Kubo refuses a record with a field of ours, but takes any metadata. */
 export const EXPIRY_FIELD = 'stowage:expiresAt'
@@ -44,12 +46,10 @@ export const EXPIRY_FIELD = 'stowage:expiresAt'
 const decoder = new TextDecoder()
 const segmentOf = (cid: CID): string => toSegment(cid.bytes)
 
-/** Gives a function that makes ids: 32 hexadecimal digits, as in Kubo. Ids in a row are quicker to make and to store. */
-export function idMaker(): () => string {
-  const start = Key.random().name().slice(0, 26)
-  let count = 0
-  return () => start + (count++).toString(16).padStart(6, '0')
-}
+/** The start of the ids of pins that are added together. Ids in a row are quicker to make and to store. */
+export const newIdPrefix = (): string => Key.random().name().slice(0, 26)
+/** 32 hexadecimal digits, as in Kubo. */
+export const idAt = (prefix: string, at: number): string => prefix + at.toString(16).padStart(6, '0')
 
 export const recordKey = (id: string): Key => new Key(`${RECORDS.toString('latin1')}/${id}`)
 export const indexOf = (type: RootType, cid: CID): Key => new Key(`${INDEXES[type]}/${segmentOf(cid)}`)

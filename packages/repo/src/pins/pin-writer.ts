@@ -3,6 +3,7 @@ import { type Datastore, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ByteMap } from '../dag/byte-map.js'
 import { hasCode } from '../errors.js'
+import type { Generation } from '../gc/generation.js'
 import type { Keeper } from '../gc/keeper.js'
 import type { Coverage } from './coverage.js'
 import { type PinBook, type Revision, type StoredPin, salvage } from './pin-book.js'
@@ -15,19 +16,31 @@ const endOf = ({ expiresAt }: RootPin): number => expiresAt?.getTime() ?? Infini
 
 /** Two owners of the same bytes share one pin, and neither may cut the other's short. */
 function strongerOf(found: RootPin, wanted: RootPin): RootPin {
-  // The cluster removes the pins that have its name. So it never names another's, and loses one that is pinned again.
-  if (isClusterName(wanted.name) && !isClusterName(found.name)) return found
+  // The cluster removes the pins that have its name, so it loses one that anyone else pins again.
   const { name, ...unnamed } = found
   const old = isClusterName(name) && !isClusterName(wanted.name) ? unnamed : found
-  if (old.type === 'recursive' && wanted.type === 'direct') return old
-  const { expiresAt: _, ...details } = { ...old, ...wanted }
+  const { expiresAt: _, ...details } = {
+    ...old,
+    ...wanted,
+    ...(old.type === 'recursive' && { type: old.type }),
+  }
   const end = Math.max(endOf(wanted), endOf(old))
   return end === Infinity ? details : { ...details, expiresAt: new Date(end) }
 }
 
-interface Addition {
+export interface Addition {
   pin: RootPin
-  reach: Uint8Array
+  /** Absent for a pin that keeps the reach that it has. */
+  reach: Uint8Array | undefined
+}
+
+interface Parts {
+  blocks: Datastore
+  book: PinBook
+  reaches: Reaches
+  coverage: Coverage
+  keeper: Keeper
+  generation: Generation
 }
 
 /** What is to become of one CID's pins. */
@@ -48,19 +61,13 @@ interface Group {
 
 /** Changes pins in groups, each with one flush of the blocks and one write to the datastore. */
 export class PinWriter {
-  readonly #parts: { blocks: Datastore; book: PinBook; reaches: Reaches; coverage: Coverage; keeper: Keeper }
+  readonly #parts: Parts
   readonly #order = new WriteOrder()
   readonly #turns = new Turns()
   /** Apart, so that a removal is never refused for the room that an addition needs. */
   readonly #gathering: { add?: Group | undefined; remove?: Group | undefined } = {}
 
-  constructor(parts: {
-    blocks: Datastore
-    book: PinBook
-    reaches: Reaches
-    coverage: Coverage
-    keeper: Keeper
-  }) {
+  constructor(parts: Parts) {
     this.#parts = parts
   }
 
@@ -72,7 +79,7 @@ export class PinWriter {
     )
   }
 
-  /** Resolves to the pins that the CIDs then have. Additions of one CID have to be alike. */
+  /** Makes all of the pins or none, and resolves to those that the CIDs then have. Additions of one CID have to be alike. */
   async add(additions: Addition[]): Promise<RootPin[]> {
     const pins = additions.map(({ pin }) => pin)
     const seen = new ByteMap(pins.length)
@@ -84,7 +91,8 @@ export class PinWriter {
         const old = existing.map(salvage).find((old) => !hasExpired(old))
         const pin = old === undefined ? wanted : strongerOf(old, wanted)
         pins[at] = pin
-        return pin === old ? { remove: [] } : { add: { pin, reach }, remove: existing }
+        // The reach of a direct pin is not that of the recursive one that stays.
+        return { add: { pin, reach: pin.type === wanted.type ? reach : undefined }, remove: existing }
       }
       requests.push({ cid: wanted.cid, decide })
     }
@@ -113,7 +121,8 @@ export class PinWriter {
         await this.#write(group.requests)
       }),
     }
-    this.#gathering[kind] = group.requests.push(...requests) < MAX_GROUP_PINS ? group : undefined
+    for (const request of requests) group.requests.push(request)
+    this.#gathering[kind] = group.requests.length < MAX_GROUP_PINS ? group : undefined
     try {
       await group.written
     } catch (error) {
@@ -124,7 +133,7 @@ export class PinWriter {
   }
 
   async #write(requests: Request[]): Promise<void> {
-    const { blocks, book, reaches, coverage, keeper } = this.#parts
+    const { blocks, book, reaches, coverage, keeper, generation } = this.#parts
     const existing = await book.findMany(requests.map(({ cid }) => cid))
     const changes = requests.map(({ decide }, at) => decide(existing[at] as StoredPin[]))
     const adds = changes.flatMap(({ add }) => add ?? [])
@@ -139,7 +148,7 @@ export class PinWriter {
       added: adds.map(({ pin }) => pin),
       removed: changes.flatMap(({ remove }) => remove),
       others: [
-        ...adds.flatMap(({ pin, reach }) => reaches.writesOf(pin, reach)),
+        ...adds.flatMap(({ pin, reach }) => (reach ? reaches.writesOf(pin, reach) : [])),
         ...ended.flatMap((pin, at) =>
           endedReaches[at] ? reaches.writesOf(pin, endedReaches[at], true) : [],
         ),
@@ -150,11 +159,13 @@ export class PinWriter {
       await book.write(revision)
     } catch (error) {
       coverage.forget()
+      generation.noteChange()
       throw error
     } finally {
       if (ended.length > 0) keeper.noteUnpin()
     }
     for (const [at, pin] of ended.entries()) coverage.removed(pin, endedReaches[at])
-    for (const { pin, reach } of adds) coverage.added(pin, reach)
+    for (const { pin, reach } of adds) if (reach !== undefined) coverage.added(pin, reach)
+    if (adds.length > 0) await generation.notePin()
   }
 }

@@ -1,12 +1,17 @@
-import { abortable, checkCall, throwIfAborted, toOptions } from '@stowage/datastore-core/internal'
-import { type AbortOptions, NotFoundError, type Source } from '@stowage/interface-datastore'
+import { abortable, checkCall, kindOf, throwIfAborted, toOptions } from '@stowage/datastore-core/internal'
+import {
+  type AbortOptions,
+  InvalidParametersError,
+  NotFoundError,
+  type Source,
+} from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { type CidLike, toCid } from '../block-keys.js'
 import type { ByteMap } from '../dag/byte-map.js'
 import type { WalkOptions } from '../dag/dag.js'
 import { free } from '../gc/collect.js'
 import type { OpenRepo } from '../open-repo.js'
-import { addGroup, addMany } from './add-pins.js'
+import { addAll, addMany } from './add-pins.js'
 import { heliaBlockKey } from './helia-format.js'
 import { listPins, type Pin, type PinQuery } from './list-pins.js'
 import { salvage } from './pin-book.js'
@@ -30,11 +35,18 @@ export interface Pins {
    * If it rejects, the pins that it has yielded stand, and some later ones may.
    */
   addMany(cids: Source<CidLike>, options?: PinOptions): AsyncIterable<Pin>
+  /** Pins each CID as `add` does, in one step: after a failure or a crash, either all are pinned or nothing has changed. */
+  addAll(cids: readonly CidLike[], options?: PinOptions): Promise<Pin[]>
   /** Rejects with `NotFoundError` if this very CID has no pin. `freed` is a number of blocks. */
   rm(cid: CidLike, options?: UnpinOptions): Promise<{ freed: number }>
   ls(query?: PinQuery): AsyncIterable<Pin>
   /** Whether a pin of any kind keeps the block, Helia's included. */
   isPinned(cid: CidLike, options?: AbortOptions): Promise<boolean>
+  /**
+   * Declares that the pins and the MFS root in the datastore are all that the repo is to keep. That ends an
+   * `UnknownRootsError`, and the next GC removes the blocks of any pins that were lost.
+   */
+  confirm(): Promise<void>
 }
 
 /** `opened` throws if the repo is not open. */
@@ -42,9 +54,13 @@ export function repoPins(opened: () => OpenRepo): Pins {
   return {
     async add(cid, options = {}) {
       const [repo, wanted, walk] = adding(opened(), options)
-      const { pins, broken } = await abortable(addGroup(repo, [toCid(cid)], wanted, walk), walk.signal)
-      if (broken !== undefined) throw broken
-      return pins[0] as Pin
+      return (await abortable(addAll(repo, [toCid(cid)], wanted, walk), walk.signal))[0] as Pin
+    },
+    async addAll(cids, options = {}) {
+      const [repo, wanted, walk] = adding(opened(), options)
+      if (!Array.isArray(cids))
+        throw new InvalidParametersError(`pins.addAll takes a list of CIDs, not ${kindOf(cids)}.`)
+      return await abortable(addAll(repo, cids.map(toCid), wanted, walk), walk.signal)
     },
     async *addMany(cids, options = {}) {
       const [repo, wanted, walk] = adding(opened(), options)
@@ -64,6 +80,11 @@ export function repoPins(opened: () => OpenRepo): Pins {
       const options = toOptions(given)
       return await abortable(repo.track(isPinned(repo, toCid(cid), options)), options.signal)
     },
+    async confirm() {
+      const repo = opened()
+      repo.assertWritable()
+      await repo.track(repo.generation.confirm())
+    },
   }
 }
 
@@ -81,6 +102,7 @@ async function remove(
 ): Promise<{ freed: number }> {
   const [removed] = await repo.pinWriter.inOrder([cid], async () => {
     throwIfAborted(signal)
+    if (options.free) await repo.generation.assertCurrent({ signal })
     return await repo.pinWriter.remove(cid)
   })
   if (removed === undefined) {
@@ -97,5 +119,7 @@ export async function isPinned(repo: OpenRepo, cid: CID, options: AbortOptions):
   if ((await repo.book.find(cid, options)).some((pin) => !hasExpired(salvage(pin)))) return true
   if (await repo.datastore.has(heliaBlockKey(bytes), options)) return true
   await repo.expiry.catchUp()
-  return (await repo.coverage.test())(bytes)
+  if ((await repo.coverage.test())(bytes)) return true
+  await repo.generation.assertCurrent(options)
+  return false
 }

@@ -4,7 +4,7 @@ import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-
 import { InvalidRepoVersionError, quote, UnsupportedDatastoreError } from '../errors.js'
 import { exists, pathFrom, pathIn } from '../paths.js'
 import { HAS_FOLDERS, hasOwnRoot, ownFiles, ownLeaf, ownRoot } from './own-stores.js'
-import type { Leaf } from './store-spec.js'
+import type { FolderLeaf, Leaf } from './store-spec.js'
 
 const ROLES = ['root', 'blocks', 'keys', 'datastore'] as const
 type Role = (typeof ROLES)[number]
@@ -106,9 +106,17 @@ export class Backends {
     }
   }
 
-  async damaged(root: Datastore): Promise<Datastore> {
+  /** The folders that the spec gives the datastore, with whole paths. */
+  datastoreFolders(leaves: Map<string, Leaf>): FolderLeaf[] {
+    return [...leaves].flatMap(([mountpoint, leaf]) =>
+      mountpoint !== '/blocks' && 'path' in leaf ? { ...leaf, path: pathFrom(this.#path, leaf.path) } : [],
+    )
+  }
+
+  /** With `readOnly`, no folder is made. */
+  async damaged(root: Datastore, readOnly = false): Promise<Datastore> {
     return this.rootIsFolder
-      ? await ownFiles(this.#path, 'damaged', false)
+      ? await ownFiles(this.#path, 'damaged', readOnly)
       : new NamespaceDatastore(root, new Key('/damaged'))
   }
 

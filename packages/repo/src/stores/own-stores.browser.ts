@@ -39,6 +39,11 @@ export const ownRoot: typeof inNode.ownRoot = storeAt
 
 export const ownLeaf: typeof inNode.ownLeaf = async ({ path }, { readOnly }) => storeAt(path, readOnly)
 
+export const lossIn: typeof inNode.lossIn = async ({ path }) =>
+  (await listDatabases(path)).some(({ name }) => name === `level-js-${path}`) ? undefined : 'missing'
+
+export const forgetRepair: typeof inNode.forgetRepair = async () => {}
+
 export const ownFiles: typeof inNode.ownFiles = async (repo, name, readOnly) =>
   storeAt(pathIn(repo, name), readOnly)
 

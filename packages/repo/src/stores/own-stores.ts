@@ -1,14 +1,15 @@
 // The stores of a repo that is given none: those on disk that Kubo has.
+import { readFile, rename } from 'node:fs/promises'
 import { join } from 'node:path'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { type SharedBuffers, sharedBuffers } from '@stowage/datastore-flatfs/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import type { Datastore } from '@stowage/interface-datastore'
-import { hasCode } from '../errors.js'
+import { hasCode, unlessMissing } from '../errors.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
 import { exists, hasRepoFolder } from '../paths.js'
 import type { StoreSettings } from './backends.js'
-import type { Leaf } from './store-spec.js'
+import type { FolderLeaf } from './store-spec.js'
 import { UnopenedLevel } from './unopened-level.js'
 import { WhenPresent } from './when-present.js'
 
@@ -40,14 +41,27 @@ export function ownRoot(path: string, readOnly: boolean): Datastore {
   })
 }
 
-export async function ownLeaf(
-  leaf: Extract<Leaf, { path: string }>,
-  { readOnly, sync }: StoreSettings,
-): Promise<Datastore> {
+export async function ownLeaf(leaf: FolderLeaf, { readOnly, sync }: StoreSettings): Promise<Datastore> {
   const { path } = leaf
   if (leaf.type !== 'flatfs') return readOnly ? new UnopenedLevel(path) : new LevelDatastore(path, { sync })
   if (!readOnly) await tryFlatfs(path, leaf.shardFunc)
   return new FlatfsDatastore(path, { shard: leaf.shardFunc, readOnly, sync })
+}
+
+/** What a store's folder shows of lost entries. It has to be asked before the store is opened. */
+export async function lossIn({ type, path }: FolderLeaf): Promise<'missing' | 'salvaged' | undefined> {
+  if (!(await exists(join(path, type === 'flatfs' ? 'SHARDING' : 'CURRENT')))) return 'missing'
+  if (type === 'flatfs') return undefined
+  // LevelDB's repair leaves this folder. Kubo repairs by itself, and tells of it only in the log.
+  if (await exists(join(path, 'lost'))) return 'salvaged'
+  return (await unlessMissing(readFile(join(path, 'LOG'))))?.includes('table@recovery')
+    ? 'salvaged'
+    : undefined
+}
+
+/** Keeps a repair that has been noted from being found again. Opening the store has begun a new log. */
+export async function forgetRepair({ path }: FolderLeaf): Promise<void> {
+  await unlessMissing(rename(join(path, 'lost'), join(path, `lost-${Date.now()}`)))
 }
 
 export async function ownFiles(

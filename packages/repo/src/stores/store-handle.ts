@@ -27,12 +27,15 @@ import { NotOpenError, NotSupportedError, supports } from '@stowage/interface-da
 export class StoreHandle implements Datastore {
   readonly #current: () => Datastore | undefined
   readonly #notOpen: () => Error
+  readonly #onPut: () => void
   readonly #inFlight = new Set<Promise<unknown>>()
   #watches = new AbortController()
 
-  constructor(current: () => Datastore | undefined, notOpen: () => Error) {
+  /** `onPut` is called after each call that may have stored a value. */
+  constructor(current: () => Datastore | undefined, notOpen: () => Error, onPut = (): void => {}) {
     this.#current = current
     this.#notOpen = notOpen
+    this.#onPut = onPut
   }
 
   get abilities(): Readonly<Abilities> {
@@ -58,7 +61,7 @@ export class StoreHandle implements Datastore {
   }
 
   async put(key: KeyLike, value: Uint8Array, options?: AbortOptions): Promise<Key> {
-    return await this.#track(this.#store().put(key, value, options))
+    return await this.#trackPut(this.#store().put(key, value, options))
   }
 
   async get(key: KeyLike, options?: AbortOptions): Promise<Uint8Array> {
@@ -81,7 +84,11 @@ export class StoreHandle implements Datastore {
     pairs: Source<{ key: KeyLike; value: Uint8Array }>,
     options?: AbortOptions,
   ): AsyncGenerator<Key> {
-    yield* this.#store().putMany(pairs, options)
+    try {
+      yield* this.#store().putMany(pairs, options)
+    } finally {
+      this.#onPut()
+    }
   }
 
   async *getMany(keys: Source<KeyLike>, options?: AbortOptions): AsyncGenerator<Pair> {
@@ -97,7 +104,7 @@ export class StoreHandle implements Datastore {
     return {
       put: (key, value) => batch.put(key, value),
       delete: (key) => batch.delete(key),
-      commit: (options) => this.#track(batch.commit(options)),
+      commit: (options) => this.#trackPut(batch.commit(options)),
     }
   }
 
@@ -130,7 +137,7 @@ export class StoreHandle implements Datastore {
   }
 
   async putWithTtl(key: KeyLike, value: Uint8Array, ttl: number, options?: AbortOptions): Promise<Key> {
-    return await this.#track(this.#able('expiry').putWithTtl(key, value, ttl, options))
+    return await this.#trackPut(this.#able('expiry').putWithTtl(key, value, ttl, options))
   }
 
   async setTtl(key: KeyLike, ttl: number, options?: AbortOptions): Promise<void> {
@@ -147,11 +154,19 @@ export class StoreHandle implements Datastore {
     next: Uint8Array | null,
     options?: AbortOptions,
   ): Promise<boolean> {
-    return await this.#track(this.#able('compareAndSwap').compareAndSwap(key, expected, next, options))
+    return await this.#trackPut(this.#able('compareAndSwap').compareAndSwap(key, expected, next, options))
   }
 
   transaction(): Transaction {
-    return this.#able('transactions').transaction()
+    const transaction = this.#able('transactions').transaction()
+    return {
+      get: (key, options) => transaction.get(key, options),
+      has: (key, options) => transaction.has(key, options),
+      put: (key, value) => transaction.put(key, value),
+      delete: (key) => transaction.delete(key),
+      commit: (options) => this.#trackPut(transaction.commit(options)),
+      discard: () => transaction.discard(),
+    }
   }
 
   async watch(selector: KeySelector, options?: AbortOptions): Promise<AsyncIterable<Change>> {
@@ -166,6 +181,11 @@ export class StoreHandle implements Datastore {
     } finally {
       this.#inFlight.delete(work)
     }
+  }
+
+  #trackPut<T>(work: Promise<T>): Promise<T> {
+    work.then(this.#onPut, this.#onPut)
+    return this.#track(work)
   }
 
   #store(): Datastore {

@@ -13,6 +13,8 @@ export type Leaf =
   /** In memory. */
   | { type?: undefined }
 
+export type FolderLeaf = Extract<Leaf, { path: string }>
+
 export function specOf(config: Config, configPath: string): StoreSpec {
   const invalid = (where: string, problem: string, cause?: unknown): InvalidConfigError =>
     new InvalidConfigError(`${where} in ${configPath} ${problem}`, { cause })

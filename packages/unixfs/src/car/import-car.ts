@@ -1,6 +1,6 @@
 import { checkCall } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { DamagedBlockError, type Repo } from '@stowage/repo'
+import { type BrokenDagError, DamagedBlockError, type Repo } from '@stowage/repo'
 import { openingOf } from '@stowage/repo/internal'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
@@ -56,11 +56,20 @@ export async function importCar(
       onProgress?.({ ...progress })
     }
 
+    await sink.drain()
+    // A root may link to blocks that the repo had already.
+    for (const root of roots)
+      await options.hold?.add(root, { recursive: true, signal: options.signal }).catch(unlessUndecodable)
     await sink.finish(roots)
     return { roots, ...progress }
   } finally {
     await Promise.all([sink.end(), car.close()])
   }
+}
+
+/** A CAR that is not pinned may have blocks of any codec. Those are held, though their links are unknown. */
+function unlessUndecodable(error: unknown): void {
+  if ((error as BrokenDagError).problem !== 'undecodable') throw error
 }
 
 /** Whether a dag-pb block is a Data field and nothing else. */

@@ -1,6 +1,6 @@
 import { checkCall, Turns } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
-import type { CidLike, Repo } from '@stowage/repo'
+import { BrokenDagError, type CidLike, type Repo } from '@stowage/repo'
 import { openingOf, quote, toCid } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 import { BlockSink, type StoreOptions } from '../block-sink.js'
@@ -41,6 +41,7 @@ export async function openDirectory(
   const metadata = metadataOf({ mode, mtime })
   const entries = found === undefined ? plainEntries() : entriesOf(found.cid, found.node, nodes.load)
   const turns = new Turns()
+  const added = new Map<string, CID>()
 
   return {
     add: (name, given, { overwrite = false } = {}) =>
@@ -51,6 +52,7 @@ export async function openDirectory(
           )
         const cid = toCid(given)
         await entries.set({ name, cid, dagSize: (await nodes.stat(cid)).dagSize })
+        added.set(name, cid)
       }),
     find: (name) => turns.take(async () => entries.find(checkName(name))),
     remove: (name) =>
@@ -58,6 +60,7 @@ export async function openDirectory(
         if ((await entries.find(checkName(name))) === undefined)
           throw new NotFoundError(`The directory has no ${quote(name)}.`)
         await entries.delete(name)
+        added.delete(name)
       }),
     async *list() {
       yield* await turns.take(async () => entries.entries())
@@ -68,6 +71,12 @@ export async function openDirectory(
         const sink = new BlockSink(repo, given)
         try {
           const { cid } = await writeDirectory(entries, metadata, new NodeWriter(sink, format))
+          if (given.hold !== undefined) {
+            await sink.drain()
+            // The entries, and the shards that have not changed, were stored by other calls.
+            await given.hold.add(cid, { recursive: true, signal: given.signal })
+            for (const entry of added.values()) await refuseGone(repo, cid, entry)
+          }
           await sink.finish([cid])
           return cid
         } finally {
@@ -75,6 +84,16 @@ export async function openDirectory(
         }
       }),
   }
+}
+
+/** A hold takes a DAG as far as it is there, but an entry was there when it was added. */
+async function refuseGone(repo: Repo, root: CID, cid: CID): Promise<void> {
+  if (await repo.blocks.has(cid)) return
+  throw new BrokenDagError(
+    `Cannot save ${root}`,
+    { root, cid },
+    'It has been removed since it was added. Store it again, with a hold.',
+  )
 }
 
 /** A directory keeps its CID's version and hash, unless it is told others. */
