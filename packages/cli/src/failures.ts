@@ -48,6 +48,7 @@ const WORDS: Array<[RegExp, string]> = [
   [/Call open\(\) to use it, or choose/, 'Use it as it is, or choose'],
   [/, or open (?:the repo|it) with readOnly/, ''],
   [/call pins\.confirm\(\)/, 'run stowage pin confirm'],
+  [/LevelDatastore\.salvage\(".*"\)/, 'stowage salvage'],
   [/pins\.ls\(\{ cid \}\)/, 'stowage pin ls CID'],
   [/\{ force: true \}|(?<=A delete with )force/, '--even-if-pinned'],
   [/(?<=Write elsewhere, or pass )\{ overwrite: true \}/, '--force'],
@@ -87,6 +88,8 @@ export function reportFailure(error: unknown, output: Output): number {
 function exitCodeOf(error: unknown): number {
   if (error instanceof Failure) return error.exitCode
   if (error instanceof CommanderError) return EXIT.usage
+  for (let cause = error; cause instanceof Error; cause = cause.cause)
+    if (hasCode(cause, 'LEVEL_CORRUPTION')) return EXIT.damaged
   const found = (error: unknown): number | undefined =>
     CODES.find(([, codes]) => hasCode(error, ...codes))?.[0]
   const cause =

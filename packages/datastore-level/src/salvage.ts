@@ -67,6 +67,8 @@ async function replaceDatabase(path: string): Promise<void> {
     await rm(join(path, WORK), { recursive: true, force: true })
     throw error
   }
+  // LevelDB's own repair leaves this folder too. By it, a repo can tell that entries may be gone.
+  await mkdir(join(path, 'lost'), { recursive: true })
   await moveIn(built, path, `MANIFEST-${fileNumber(number)}`)
   for (const name of names) if (name !== 'CURRENT') await rm(join(path, name))
 }

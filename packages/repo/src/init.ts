@@ -8,7 +8,7 @@ import { hasCode, quote, RepoExistsError } from './errors.js'
 import { doubtEarlierBlocks } from './gc/generation.js'
 import { Holding, type OpenStores, type Site } from './holding.js'
 import { noteUnfinished, unfinishedPlan } from './moving/unfinished.js'
-import { exists, missingFolders, removeFolders } from './paths.js'
+import { exists, missingFolders, pathIn, removeFolders } from './paths.js'
 import type { RootFileName, RootFiles } from './root-files.js'
 import { checkSpec, writeSpec } from './spec.js'
 import { HAS_FOLDERS } from './stores/own-stores.js'
@@ -62,7 +62,7 @@ export async function makeRepo(site: Site, seed: Seed): Promise<void> {
 }
 
 async function populate(
-  { backends }: Site,
+  { backends, path }: Site,
   holding: Holding,
   { config, configText, version, fill, spec, leaves }: Seed & { spec: StoreSpec; leaves: Map<string, Leaf> },
 ): Promise<void> {
@@ -92,11 +92,12 @@ async function populate(
     await writeConfig(files, config, configText)
   } catch (error) {
     await Promise.allSettled([holding.closeStores()])
-    // Without folders to remove, what was copied stays, and so must the note that says so.
+    // What was copied to a store without a folder stays, and so must the note that says so.
+    const keepsNote = fill !== undefined && (!HAS_FOLDERS || backends.hasGiven())
     for (const name of newFiles)
-      if (HAS_FOLDERS || fill === undefined || name !== 'datastore_spec')
-        await Promise.allSettled([files.delete(name)])
-    for (const folders of newFolders) await removeFolders(folders, true)
+      if (!keepsNote || name !== 'datastore_spec') await Promise.allSettled([files.delete(name)])
+    // The lock covers only the repo's folder. A store elsewhere may have been made by another process meanwhile.
+    for (const folders of newFolders) await removeFolders(folders, folders[0]?.startsWith(pathIn(path, '/')))
     throw error
   }
 }

@@ -1,4 +1,4 @@
-import { type AbortOptions, type Datastore, NotOpenError } from '@stowage/interface-datastore'
+import { type AbortOptions, type Datastore, NotOpenError, supports } from '@stowage/interface-datastore'
 import { hashOnReadOf, watermarkOf } from './config/storage-policy.js'
 import { Dag } from './dag/dag.js'
 import { Hashes } from './dag/hashes.js'
@@ -52,6 +52,7 @@ export class OpenRepo {
   readonly #autoGc: AutoGc | undefined
   readonly #calls = new Set<Promise<unknown>>()
   #isClosed = false
+  #isChecked = false
 
   private constructor(holding: Holding, stores: OpenStores, settings: Settings, policy: Policy) {
     const { quota, autoGc, readOnly, codecs } = settings
@@ -105,6 +106,19 @@ export class OpenRepo {
 
   size(options: AbortOptions = {}): Promise<number> {
     return repoSizeOf(this.stores, options)
+  }
+
+  /**
+   * Verifies the checksums of the repo's own LevelDB, which reads damaged tables without complaint and so could list
+   * too few pins. Unless `again` is set, once is enough for an opening.
+   */
+  async checkDatastore(options: AbortOptions, again = false): Promise<void> {
+    const { datastore, isOwnDatastore } = this.stores
+    if (isOwnDatastore && supports(datastore, 'check') && (again || !this.#isChecked)) {
+      this.#isChecked = false
+      await datastore.check(options)
+      this.#isChecked = true
+    }
   }
 
   /** Has closing wait for a call. */

@@ -22,9 +22,10 @@ import { type Keystore, repoKeystore } from './keystore.js'
 import { convert } from './moving/convert.js'
 import type { ConvertOptions } from './moving/convert-plan.js'
 import { checkMoveOptions, explained, type MoveOptions } from './moving/copy.js'
-import { type CopyResult, copyRepo } from './moving/copy-repo.js'
+import { copyRepo } from './moving/copy-repo.js'
 import { type HeliaImportOptions, importHelia } from './moving/helia.js'
 import { migrateJsIpfs } from './moving/js-ipfs.js'
+import { salvage } from './moving/salvage.js'
 import { OpenRepo } from './open-repo.js'
 import { lendOpening } from './opening.js'
 import { type RepoOptions, type Settings, settingsOf, siteOf } from './options.js'
@@ -197,13 +198,21 @@ export class Repo implements AsyncDisposable {
   }
 
   /** Makes `target`, which is no repo yet, a copy of this one. Can be repeated, and then goes on. */
-  async copyTo(target: Repo, options: MoveOptions = {}): Promise<CopyResult> {
+  async copyTo(target: Repo, options: MoveOptions = {}): Promise<void> {
     checkMoveOptions('copyTo', options)
     if (!(target instanceof Repo) || target === this)
       throw new InvalidParametersError('copyTo takes another Repo.')
     target.#assertWritable()
     const hashers = [...target.#settings.hashers, ...this.#settings.hashers]
-    return await this.#whileClosed(() => copyRepo(this.#site, target.#site, options, hashers))
+    await this.#whileClosed(() => copyRepo(this.#site, target.#site, options, hashers))
+  }
+
+  /**
+   * Makes each damaged LevelDB of this closed repo open again, with all that can be read of it. Resolves to the
+   * folders that keep the original files: none, if nothing was damaged. GC then waits for `pins.confirm()`.
+   */
+  async salvage(): Promise<{ backups: string[] }> {
+    return await this.#whileClosed(() => salvage(this.#site))
   }
 
   /** The figures of `ipfs repo stat`. With `human`, the two sizes are text such as `13 kB`. */

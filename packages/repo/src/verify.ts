@@ -49,6 +49,7 @@ const damage = (cid: CID, problem: Damage['problem'], cause?: unknown): Damage =
 export async function* verify(repo: OpenRepo, given: VerifyOptions = {}): AsyncGenerator<Damage> {
   const options = checkCall('verify', given, { setAside: 'boolean', onProgress: 'function' })
   if (given.setAside) repo.assertWritable()
+  await repo.checkDatastore(options, true)
   await repo.expiry.catchUp()
   const addRoots = rootFinder(repo, options)
 

@@ -26,7 +26,12 @@ const [LEAF] = DAG.files
 const UNKNOWN = CID.createV1(0x55, create(0x300001, new Uint8Array(32)))
 
 const newTarget = () => repoAt(join(tempFolder(), 'deep/copy'))
-const pathsOf = (repo, { leftOut }) => leftOut.map(({ path }) => relative(repo.path, path)).sort()
+async function leftOutOf(repo, target) {
+  const leftOut = []
+  await repo.copyTo(target, { onLeftOut: (one) => leftOut.push(one) })
+  return leftOut
+}
+const pathsOf = (repo, leftOut) => leftOut.map(({ path }) => relative(repo.path, path)).sort()
 
 function put(repo, name, content = name) {
   mkdirSync(dirname(join(repo.path, name)), { recursive: true })
@@ -56,7 +61,7 @@ describe('the blocks of a copy', () => {
     await all(repo.verify({ setAside: true }))
     await repo.close()
     const inStores = repoAt('in stores', inMemory())
-    expect((await repo.copyTo(inStores)).leftOut).toEqual([])
+    expect(await leftOutOf(repo, inStores)).toEqual([])
     await inStores.copyTo(target)
     expect(read(target, `damaged/${LEAF.cid}`)).toBe('a X')
   })
@@ -89,7 +94,7 @@ describe('the files of a copy', () => {
     const [repo, target] = [await source(...Object.keys(modes), 'api'), newTarget()]
     const all = Object.entries({ ...modes, denylists: 0o750, 'p2p-forge-certs': 0o700 })
     for (const [name, mode] of all) chmodSync(join(repo.path, name), mode)
-    expect((await repo.copyTo(target)).leftOut).toEqual([])
+    expect(await leftOutOf(repo, target)).toEqual([])
     for (const name of Object.keys(modes)) expect(read(target, name)).toBe(name)
     expect(all.map(([name]) => [name, statSync(join(target.path, name)).mode & 0o777])).toEqual(all)
     for (const name of ['api', 'damaged']) expect(existsSync(join(target.path, name))).toBe(false)
@@ -139,7 +144,7 @@ describe('the files of a copy', () => {
 
   it('names what a root that is no folder cannot take', async () => {
     const repo = await source('denylists/a.deny', 'README', 'swarm.key', '%41')
-    expect(pathsOf(repo, await repo.copyTo(repoAt('in stores', inMemory())))).toEqual(['README', 'denylists'])
+    expect(pathsOf(repo, await leftOutOf(repo, repoAt('in stores', inMemory())))).toEqual(['README', 'denylists'])
   })
 
   it('names what no key leads to, and what is no file', async () => {
@@ -151,9 +156,9 @@ describe('the files of a copy', () => {
     await repo.close()
     writeFileSync(`${fileOf(repo, LEAF.cid)}.bak`, 'mine')
     execFileSync('mkfifo', [join(repo.path, 'run/pipe')])
-    const result = await repo.copyTo(newTarget())
+    const result = await leftOutOf(repo, newTarget())
     expect(pathsOf(repo, result)).toEqual([...strays, '..', 'blocks', 'blocks.to-levelds', 'run/pipe'].sort())
-    expect(result.leftOut.map(({ reason }) => reason).join()).toContain('.data.bak')
+    expect(result.map(({ reason }) => reason).join()).toContain('.data.bak')
     expect(readFileSync(`${fileOf(repo, LEAF.cid)}.bak`, 'utf8')).toBe('mine')
   })
 })

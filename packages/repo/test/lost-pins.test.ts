@@ -1,4 +1,4 @@
-import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync, symlinkSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { LevelDatastore } from '@stowage/datastore-level'
@@ -8,7 +8,7 @@ import { collected, hashesOf, pinned, pinsOf, putAll, stored, tree } from '../..
 import { all, block, errorOf, key, keysOf, text } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { startScript } from '../../../testing/processes.js'
-import { initialised, opened, read, repoAt, write } from './repos.js'
+import { fileOf, initialised, opened, read, repoAt, write } from './repos.js'
 
 const [A, B] = [tree('a'), tree('b')]
 const datastoreOf = (repo) => join(repo.path, 'datastore')
@@ -150,6 +150,42 @@ it('names the cause and the way on, and then keeps what was pinned again', async
   expect(await garbageOf(repo)).toEqual(hashesOf(B.blocks))
 })
 
+describe('a damaged LevelDB', () => {
+  function damageOldestTable(repo) {
+    const [name] = readdirSync(datastoreOf(repo)).filter((name) => name.endsWith('.ldb')).sort()
+    const table = readFileSync(join(datastoreOf(repo), name))
+    table[20] ^= 0xff
+    writeFileSync(join(datastoreOf(repo), name), table)
+  }
+
+  it.each([
+    ['the repo', (repo) => repo.salvage()],
+    ['the store', (repo) => LevelDatastore.salvage(datastoreOf(repo)).then(({ backup }) => ({ backups: [backup] }))],
+  ])('opens after a salvage by %s, and is in doubt even without its backup', async (_, salvage) => {
+    const repo = await withPin()
+    await during(repo, () => pinned(repo, B))
+    expect(await repo.salvage()).toEqual({ backups: [] })
+    damageOldestTable(repo)
+    await expect(repo.open()).rejects.toMatchObject({ cause: { code: 'LEVEL_CORRUPTION' } })
+    const { backups } = await salvage(repo)
+    rmSync(backups[0], { recursive: true })
+    await expectDoubt(repo, 'salvaged')
+    expect(await during(repo, pinsOf)).toEqual([`${B.cid} recursive`])
+    await during(repo, () => repo.pins.confirm())
+    expect(await garbageOf(repo)).toEqual(hashesOf(A.blocks))
+  })
+
+  it('stops GC, free and verify when the damage comes after opening', async () => {
+    const repo = await withPin()
+    await repo.open()
+    await pinned(repo, B)
+    damageOldestTable(repo)
+    for (const call of [() => collected(repo), () => repo.pins.rm(B.cid, { free: true }), () => all(repo.verify())])
+      await expect(call()).rejects.toMatchObject({ cause: { code: 'LEVEL_CORRUPTION' } })
+    expect(await stored(repo)).toHaveLength(10)
+  })
+})
+
 it("refuses another repo's datastore", async () => {
   const [repo, other] = [await withPin(), await withPin()]
   const own = copyOf(datastoreOf(repo))
@@ -264,6 +300,17 @@ it.each([
   const repo = await withPin()
   rmSync(datastoreOf(repo), { recursive: true })
   await expectDoubt(await move(repo), 'missing')
+})
+
+it('refuses in a copy as in its source, while a block that was set aside may hide a part of MFS', async () => {
+  const [repo, copy] = [await opened(), repoAt(join(tempFolder(), 'copy'))]
+  await putAll(repo, A.blocks)
+  await repo.datastore.put(key('/local/filesroot'), A.cid.bytes)
+  writeFileSync(fileOf(repo, A.inner.cid), 'xyz')
+  await all(repo.verify({ setAside: true }))
+  await repo.close()
+  await repo.copyTo(copy)
+  await expect(garbageOf(copy)).rejects.toMatchObject({ code: 'ERR_BROKEN_DAG', cid: A.inner.cid })
 })
 
 it('keeps the same record in the root and in the datastore, from its first pin on', async () => {

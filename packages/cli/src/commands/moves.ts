@@ -1,4 +1,4 @@
-import { type MoveOptions, Repo } from '@stowage/repo'
+import { type LeftOut, type MoveOptions, Repo } from '@stowage/repo'
 import { hasCode, printable } from '@stowage/repo/internal'
 import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
@@ -70,9 +70,9 @@ export function moveCommands(program: Command, session: Session): void {
         const repo = session.repo()
         const target = copyTo === undefined ? repo : new Repo(copyTo)
         if (target !== repo) {
-          const { leftOut } = await moving((options) => repo.copyTo(target, options))
-          for (const { path, reason } of leftOut)
+          const onLeftOut = ({ path, reason }: LeftOut): void =>
             output.error({ leftOut: path, reason }, printable(`Left out of the copy (${path}): ${reason}`))
+          await moving((options) => repo.copyTo(target, { ...options, onLeftOut }))
         } else {
           const wanted = { blocks, shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/') }
           await moving((options) => repo.convert({ ...options, ...wanted }))

@@ -84,6 +84,23 @@ export function upkeepCommands(program: Command, session: Session): void {
         output.note(`No fault in ${plural(counts.stored, 'block')} or in any pin.`)
       }),
     )
+
+  define(
+    program,
+    'salvage',
+    'Make a damaged LevelDB open again, with all that can be read of it. Pins may be lost, so prefer a backup.',
+    'stowage salvage',
+  ).action(async () => {
+    output.outlastsPipe = true
+    const { backups } = await session.repo().salvage()
+    await output.result(
+      { backups },
+      ...backups.map((backup) => `Salvaged. The original files are in ${backup}`),
+      ...(backups.length === 0 ? ['No LevelDB is damaged. Nothing was changed.'] : []),
+    )
+    if (backups.length > 0)
+      output.note('Pins may be lost. Look through stowage pin ls, and pin again what is missing. gc waits for stowage pin confirm.')
+  })
 }
 
 /** Runs a GC with a progress bar, and resolves to what it has removed or would remove. */

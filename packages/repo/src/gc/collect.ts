@@ -51,6 +51,7 @@ export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGene
   }
   const { spared, end } = repo.keeper.watch()
   try {
+    await repo.checkDatastore(options, true)
     await repo.expiry.catchUp()
     const marks = await mark(repo, { ...options, kubo: true, onMarked: (marked) => report({ marked }) })
     const keeps: Keeps = (multihash) => marks.has(multihash) || spared.has(multihash)

@@ -7,6 +7,7 @@ export type Keeps = (multihash: Uint8Array) => boolean
 /** Comes between a mark and its first delete. */
 export async function readyToSweep(repo: OpenRepo, options: AbortOptions): Promise<void> {
   await abortable(repo.keeper.walksEnded(), options.signal)
+  await repo.checkDatastore(options)
   await repo.generation.assertCurrent(options)
   // A power cut must not bring back a root whose blocks have gone.
   await repo.datastore.sync(options)

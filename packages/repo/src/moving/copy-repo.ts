@@ -1,27 +1,19 @@
 import { openerOf } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
+import { type Datastore, Key } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
 import { mountSpec, withSpec } from '../config/initial-config.js'
 import { type Hasher, Hashes } from '../dag/hashes.js'
+import { printable } from '../errors.js'
+import { hasKeys } from '../gc/root-keys.js'
 import { Holding, type Site } from '../holding.js'
 import { makeRepo } from '../init.js'
 import { exists, pathIn } from '../paths.js'
 import { ROOT_FILES } from '../root-files.js'
 import type { Leaf } from '../stores/store-spec.js'
 import { readVersion } from '../version.js'
-import { copyStore, type MoveOptions, skipsIn } from './copy.js'
+import { copyStore, type LeftOut, type MoveOptions, skipsIn } from './copy.js'
 import { copyRest, refuseTargetInStore } from './repo-folder.js'
 import { blockCheck } from './sound-blocks.js'
-
-/** Something of the source that the copy lacks. */
-export interface LeftOut {
-  path: string
-  reason: string
-}
-
-/** It is also a `void`, so that the call fits wherever a `Promise<void>` is wanted. */
-// biome-ignore lint/suspicious/noConfusingVoidType: as the comment above says
-export type CopyResult = { leftOut: LeftOut[] } & void
 
 /** What a root that is no folder holds for other parts. */
 const NESTED = [new Key('/keystore'), new Key('/damaged')]
@@ -30,7 +22,7 @@ const isOwnFile = (key: Key): boolean =>
   ROOT_FILES.some((name) => String(key) === `/${name}`) || NESTED.some((nested) => nested.isAncestorOf(key))
 
 /** Makes a new repo with all that another holds. It gets its config last, and is no repo before that. */
-export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Hasher[]): Promise<CopyResult> {
+export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Hasher[]): Promise<void> {
   return Holding.during(from, false, async (source) => {
     const { leaves } = await source.inspect()
     const { config, text } = await readConfig(source.files)
@@ -40,7 +32,7 @@ export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Ha
     const hasDamaged = !from.backends.rootIsFolder || (await exists(pathIn(from.path, 'damaged')))
     const damaged = hasDamaged ? await source.openDamaged() : undefined
     const check = blockCheck(await Hashes.including(hashers), `repo ${from.path}`, options)
-    const leftOut = await filestoreOf(from, stores.datastore, { signal: options.signal })
+    const leftOut = await filestoreOf(from, stores.datastore)
 
     const blocks = leaves.get('/blocks')
     const external: Leaf = { type: 'external' }
@@ -64,15 +56,19 @@ export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Ha
             check: part === 'blocks' ? check : undefined,
           })
         }
-        if (damaged !== undefined && (await hasAny(damaged, { signal: options.signal })))
+        if (damaged !== undefined && (await hasKeys(damaged)))
           await copyDamaged(damaged, await to.backends.damaged(root), options)
         await copyStore(source.root, root, { ...options, part: 'root', replaces: false, skips: isOwnFile })
         const all = { site: from, leaves, stores: { ...stores, root: source.root, damaged } }
         for (const one of await copyRest(all, to, options)) leftOut.push(one)
       },
     })
-    return { leftOut } as CopyResult
+    for (const one of leftOut) (options.onLeftOut ?? warnOf)(one)
   })
+}
+
+function warnOf({ path, reason }: LeftOut): void {
+  console.warn(printable(`Left out of the copy (${path}): ${reason}`))
 }
 
 /** A block that was set aside may hide links, which GC in the copy has to know as well. */
@@ -86,14 +82,9 @@ async function copyDamaged(from: Datastore, to: Datastore, options: MoveOptions)
   }
 }
 
-async function filestoreOf({ path }: Site, datastore: Datastore, options: AbortOptions): Promise<LeftOut[]> {
-  if (!(await hasAny(datastore, options, '/filestore'))) return []
+async function filestoreOf({ path }: Site, datastore: Datastore): Promise<LeftOut[]> {
+  if (!(await hasKeys(datastore, { prefix: '/filestore' }))) return []
   const reason =
     "The files that were added with ipfs add --nocopy lie outside the repo. Kubo looks for them from the folder above the copy's."
   return [{ path: pathIn(path, '..'), reason }]
-}
-
-async function hasAny(store: Datastore, options: AbortOptions, prefix = '/'): Promise<boolean> {
-  for await (const _ of store.queryKeys({ prefix, limit: 1 }, options)) return true
-  return false
 }

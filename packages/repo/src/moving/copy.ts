@@ -19,10 +19,18 @@ export interface MoveProgress {
   count: number
 }
 
+/** Something of the source that a copy lacks. */
+export interface LeftOut {
+  path: string
+  reason: string
+}
+
 export interface MoveOptions extends AbortOptions {
   onProgress?(progress: MoveProgress): void
   /** Is called for each block that is copied unchecked, because its hash function is unknown. */
   onUnchecked?(cid: CID): void
+  /** `copyTo` calls it for each thing that it has not copied. The default prints a warning. */
+  onLeftOut?(leftOut: LeftOut): void
 }
 
 /** `others` are the options that a call has beside those of every move. */
@@ -31,7 +39,7 @@ export function checkMoveOptions(
   options: MoveOptions,
   others: Record<string, 'any'> = {},
 ): void {
-  checkCall(call, options, { ...others, onProgress: 'function', onUnchecked: 'function' })
+  checkCall(call, options, { ...others, onProgress: 'function', onUnchecked: 'function', onLeftOut: 'function' })
 }
 
 /** Gives the system's errors, which no store has explained, a type and a way out. */

@@ -8,3 +8,4 @@ const needsDisk = (call: string) => async (): Promise<never> => {
 export const convert = needsDisk('convert')
 export const importHelia = needsDisk('importHelia')
 export const migrateJsIpfs = needsDisk('migrate')
+export const salvage = needsDisk('salvage')

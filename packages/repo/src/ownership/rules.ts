@@ -18,7 +18,7 @@ const TRANSIENT = /^(repo\.lock(\.holder)?|\.temp|\.stowage-temp)(\/|$)/
 const ROOT_FILE = /^(config|version|datastore_\w+|api|gateway|swarm\.key)$/
 const FLATFS_FILE = /^(diskUsage\.cache|[A-Z\d_+=-]+(\/[^/]+\.data)?)$/
 const LEVELDB_FILE = /^(CURRENT(\.\w+)?|LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.(log|ldb|sst|dbtmp|tmp))$/
-const SALVAGE_FOLDER = /^(salvage-in-progress|before-salvage-\d+)(\/|$)/
+const SALVAGE_FOLDER = /^(salvage-in-progress|lost|before-salvage-\d+)(\/|$)/
 
 const isTransient = (path: string): boolean => TRANSIENT.test(path)
 

@@ -25,6 +25,8 @@ export interface DataStores {
   /** Whether the blocks are a part of `datastore`. */
   blocksInDatastore: boolean
   datastore: Datastore
+  /** Whether `datastore` was made from the spec, and not given. */
+  isOwnDatastore: boolean
   keys: Datastore
   keystore: Datastore
 }
@@ -99,6 +101,7 @@ export class Backends {
       blocks: ownBlocks ?? new NamespaceDatastore(datastore, new Key('/blocks')),
       blocksInDatastore: ownBlocks === undefined,
       datastore,
+      isOwnDatastore: !this.hasGiven('datastore'),
       keys: (await this.#callers('keys')) ?? (await ownFiles(this.#path, 'keys', readOnly)),
       keystore: this.rootIsFolder
         ? await ownFiles(this.#path, 'keystore', readOnly)
@@ -106,11 +109,12 @@ export class Backends {
     }
   }
 
-  /** The folders that the spec gives the datastore, with whole paths. */
-  datastoreFolders(leaves: Map<string, Leaf>): FolderLeaf[] {
-    return [...leaves].flatMap(([mountpoint, leaf]) =>
-      mountpoint !== '/blocks' && 'path' in leaf ? { ...leaf, path: pathFrom(this.#path, leaf.path) } : [],
-    )
+  /** The stores that the spec puts in folders, with whole paths. */
+  storeFolders(leaves: Map<string, Leaf>): Array<FolderLeaf & { role: 'blocks' | 'datastore' }> {
+    return [...leaves].flatMap(([mountpoint, leaf]) => {
+      if (!('path' in leaf)) return []
+      return { ...leaf, path: pathFrom(this.#path, leaf.path), role: mountpoint === '/blocks' ? 'blocks' : 'datastore' }
+    })
   }
 
   /** With `readOnly`, no folder is made. */
@@ -122,8 +126,8 @@ export class Backends {
 
   /** The folders that `data` may make. */
   foldersOf(leaves: Map<string, Leaf>): string[] {
-    const paths = [...leaves.values()].flatMap((leaf) => ('path' in leaf ? leaf.path : []))
-    return [...paths, 'keys', 'keystore'].map((path) => pathFrom(this.#path, path))
+    const own = ['keys', 'keystore'].map((name) => pathFrom(this.#path, name))
+    return [...this.storeFolders(leaves).map(({ path }) => path), ...own]
   }
 
   /** js-ipfs numbers its versions apart from Kubo, so only the layout tells its repos from Kubo's. */

@@ -1,5 +1,5 @@
 // The stores of a repo that is given none: those on disk that Kubo has.
-import { readFile, rename } from 'node:fs/promises'
+import { readdir, readFile, rename, rmdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { type SharedBuffers, sharedBuffers } from '@stowage/datastore-flatfs/internal'
@@ -52,7 +52,7 @@ export async function ownLeaf(leaf: FolderLeaf, { readOnly, sync }: StoreSetting
 export async function lossIn({ type, path }: FolderLeaf): Promise<'missing' | 'salvaged' | undefined> {
   if (!(await exists(join(path, type === 'flatfs' ? 'SHARDING' : 'CURRENT')))) return 'missing'
   if (type === 'flatfs') return undefined
-  // LevelDB's repair leaves this folder. Kubo repairs by itself, and tells of it only in the log.
+  // A salvage and LevelDB's own repair leave this folder. Kubo repairs by itself, and tells of it only in the log.
   if (await exists(join(path, 'lost'))) return 'salvaged'
   return (await unlessMissing(readFile(join(path, 'LOG'))))?.includes('table@recovery')
     ? 'salvaged'
@@ -61,7 +61,9 @@ export async function lossIn({ type, path }: FolderLeaf): Promise<'missing' | 's
 
 /** Keeps a repair that has been noted from being found again. Opening the store has begun a new log. */
 export async function forgetRepair({ path }: FolderLeaf): Promise<void> {
-  await unlessMissing(rename(join(path, 'lost'), join(path, `lost-${Date.now()}`)))
+  const lost = join(path, 'lost')
+  const names = await unlessMissing(readdir(lost))
+  if (names !== undefined) await (names.length === 0 ? rmdir(lost) : rename(lost, `${lost}-${Date.now()}`))
 }
 
 export async function ownFiles(
