@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { mkdirSync, writeFileSync } from 'node:fs'
+import { mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { Repo } from '@stowage/repo'
@@ -116,6 +116,33 @@ describeWithKubo('pins beside Kubo', () => {
     ])
     expect(await kubo.text('repo', 'gc')).toBe('')
     await expectSound(kubo)
+  })
+
+  it('collects once Kubo has removed every pin', async () => {
+    const kubo = await Kubo.init()
+    const dag = await inStowage(kubo, (repo) => pinned(repo, tree('a')))
+    await kubo.text('pin', 'rm', ...(await kubo.lines('pin', 'ls', '-q', '-t', 'recursive')))
+    expect(await inStowage(kubo, collected)).toEqual(hashesOf(dag.blocks))
+  })
+
+  it.each([
+    ['made its datastore anew', 'replaced', (folder) => rmSync(folder, { recursive: true })],
+    ['repaired its datastore by itself', 'salvaged', (folder, table) => rmSync(join(folder, table))],
+  ])('refuses to collect after Kubo has %s', async (_, reason, harm) => {
+    const kubo = await Kubo.init()
+    const folder = join(kubo.path, 'datastore')
+    await inStowage(kubo, (repo) => pinned(repo, tree('a')))
+    const table = readdirSync(folder)
+      .filter((name) => name.endsWith('.ldb'))
+      .sort()
+      .at(-1)
+    await inStowage(kubo, (repo) => pinned(repo, tree('b')))
+    harm(folder, table)
+    expect(await kubo.text('pin', 'ls')).not.toContain(String(tree('a').cid))
+    for (let opening = 0; opening < 2; opening++)
+      await expect(inStowage(kubo, collected)).rejects.toMatchObject({ code: 'ERR_UNKNOWN_ROOTS', reason })
+    await inStowage(kubo, (repo) => repo.pins.confirm())
+    expect(await inStowage(kubo, collected)).toEqual(expect.arrayContaining(hashesOf(tree('a').blocks)))
   })
 
   it('Kubo opens a repo that was converted, and refuses one whose pins it would not find', async () => {

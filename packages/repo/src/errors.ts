@@ -111,10 +111,7 @@ export const DOUBTS: Record<Doubt, [cause: string, remedy: string]> = {
     'Put the datastore back, or open the repo with the store that has its pins',
   ],
   outdated: ['its datastore is an older copy, as after a restore', 'Put the latest datastore back'],
-  salvaged: [
-    'its LevelDB has been salvaged, which can lose entries',
-    'Restore the repo from a backup',
-  ],
+  salvaged: ['its LevelDB has been salvaged, which can lose entries', 'Restore the repo from a backup'],
   divided: ['it has had pins in two datastores', 'Open the repo with the datastore that it is to keep'],
   unreadable: ['the record of which datastore it has is damaged', 'Check that this is the right datastore'],
 }

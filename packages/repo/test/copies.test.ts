@@ -144,7 +144,10 @@ describe('the files of a copy', () => {
 
   it('names what a root that is no folder cannot take', async () => {
     const repo = await source('denylists/a.deny', 'README', 'swarm.key', '%41')
-    expect(pathsOf(repo, await leftOutOf(repo, repoAt('in stores', inMemory())))).toEqual(['README', 'denylists'])
+    expect(pathsOf(repo, await leftOutOf(repo, repoAt('in stores', inMemory())))).toEqual([
+      'README',
+      'denylists',
+    ])
   })
 
   it('names what no key leads to, and what is no file', async () => {

@@ -1,10 +1,12 @@
 import { createPrivateKey, createPublicKey } from 'node:crypto'
 import { existsSync, mkdirSync, readdirSync, rmSync, statSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { MemoryDatastore } from '@stowage/datastore-core'
 import { FsDatastore } from '@stowage/datastore-flatfs'
+import { LevelDatastore } from '@stowage/datastore-level'
 import { base58btc } from 'multiformats/bases/base58'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
-import { block, systemError } from '../../../testing/data.js'
+import { block, bytes, key, systemError } from '../../../testing/data.js'
 import { snapshot, tempFolder } from '../../../testing/folders.js'
 import { flatfs, initialised, inMemory, LEVELDS, mountSpec, opened, read, repoAt, write } from './repos.js'
 
@@ -96,6 +98,25 @@ describe('init', () => {
     expect([readdirSync(parent), await repo.exists()]).toEqual([[], false])
     await repo.init()
     await repo.open()
+  })
+
+  it("leaves a store outside its folder when it fails, since that may be another repo's", async () => {
+    const shared = join(tempFolder(), 'shared')
+    const config = { Datastore: { Spec: mountSpec(undefined, { type: 'levelds', path: shared }) } }
+    const other = new LevelDatastore(shared)
+    // The other process makes the store just after this one has found it missing.
+    const blocks = async () => {
+      await other.open()
+      await other.put(key('/theirs'), bytes('kept'))
+      return new MemoryDatastore()
+    }
+    await expect(repoAt(tempFolder(), { storageBackends: { blocks } }).init(config)).rejects.toThrow(
+      /is open in another/,
+    )
+    await other.close()
+    await other.open()
+    expect(await other.has(key('/theirs'))).toBe(true)
+    await other.close()
   })
 
   it.each(['/datastore_spec', '/version', '/config'])(

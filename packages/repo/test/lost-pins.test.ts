@@ -1,4 +1,14 @@
-import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs'
 import { join } from 'node:path'
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { LevelDatastore } from '@stowage/datastore-level'
@@ -152,7 +162,9 @@ it('names the cause and the way on, and then keeps what was pinned again', async
 
 describe('a damaged LevelDB', () => {
   function damageOldestTable(repo) {
-    const [name] = readdirSync(datastoreOf(repo)).filter((name) => name.endsWith('.ldb')).sort()
+    const [name] = readdirSync(datastoreOf(repo))
+      .filter((name) => name.endsWith('.ldb'))
+      .sort()
     const table = readFileSync(join(datastoreOf(repo), name))
     table[20] ^= 0xff
     writeFileSync(join(datastoreOf(repo), name), table)
@@ -160,7 +172,10 @@ describe('a damaged LevelDB', () => {
 
   it.each([
     ['the repo', (repo) => repo.salvage()],
-    ['the store', (repo) => LevelDatastore.salvage(datastoreOf(repo)).then(({ backup }) => ({ backups: [backup] }))],
+    [
+      'the store',
+      (repo) => LevelDatastore.salvage(datastoreOf(repo)).then(({ backup }) => ({ backups: [backup] })),
+    ],
   ])('opens after a salvage by %s, and is in doubt even without its backup', async (_, salvage) => {
     const repo = await withPin()
     await during(repo, () => pinned(repo, B))
@@ -180,7 +195,11 @@ describe('a damaged LevelDB', () => {
     await repo.open()
     await pinned(repo, B)
     damageOldestTable(repo)
-    for (const call of [() => collected(repo), () => repo.pins.rm(B.cid, { free: true }), () => all(repo.verify())])
+    for (const call of [
+      () => collected(repo),
+      () => repo.pins.rm(B.cid, { free: true }),
+      () => all(repo.verify()),
+    ])
       await expect(call()).rejects.toMatchObject({ cause: { code: 'LEVEL_CORRUPTION' } })
     expect(await stored(repo)).toHaveLength(10)
   })

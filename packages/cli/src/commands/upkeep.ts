@@ -99,7 +99,9 @@ export function upkeepCommands(program: Command, session: Session): void {
       ...(backups.length === 0 ? ['No LevelDB is damaged. Nothing was changed.'] : []),
     )
     if (backups.length > 0)
-      output.note('Pins may be lost. Look through stowage pin ls, and pin again what is missing. gc waits for stowage pin confirm.')
+      output.note(
+        'Pins may be lost. Look through stowage pin ls, and pin again what is missing. gc waits for stowage pin confirm.',
+      )
   })
 }
 

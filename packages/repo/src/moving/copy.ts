@@ -39,7 +39,12 @@ export function checkMoveOptions(
   options: MoveOptions,
   others: Record<string, 'any'> = {},
 ): void {
-  checkCall(call, options, { ...others, onProgress: 'function', onUnchecked: 'function', onLeftOut: 'function' })
+  checkCall(call, options, {
+    ...others,
+    onProgress: 'function',
+    onUnchecked: 'function',
+    onLeftOut: 'function',
+  })
 }
 
 /** Gives the system's errors, which no store has explained, a type and a way out. */

@@ -10,8 +10,8 @@ import { ROOT_FILES } from '../root-files.js'
 import type { Leaf } from '../stores/store-spec.js'
 import { othersFiles } from './convert-checks.js'
 import { folderAt } from './convert-plan.js'
-import { copyFiles } from './copy-files.js'
 import type { LeftOut } from './copy.js'
+import { copyFiles } from './copy-files.js'
 import { isWithin, liesIn } from './folders.js'
 
 const FILE_STORES = ['keys', 'keystore', 'damaged'] as const

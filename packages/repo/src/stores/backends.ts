@@ -113,7 +113,11 @@ export class Backends {
   storeFolders(leaves: Map<string, Leaf>): Array<FolderLeaf & { role: 'blocks' | 'datastore' }> {
     return [...leaves].flatMap(([mountpoint, leaf]) => {
       if (!('path' in leaf)) return []
-      return { ...leaf, path: pathFrom(this.#path, leaf.path), role: mountpoint === '/blocks' ? 'blocks' : 'datastore' }
+      return {
+        ...leaf,
+        path: pathFrom(this.#path, leaf.path),
+        role: mountpoint === '/blocks' ? 'blocks' : 'datastore',
+      }
     })
   }
 
