@@ -122,7 +122,8 @@ describeWithKubo('pins beside Kubo', () => {
     const kubo = await Kubo.init()
     const dag = await inStowage(kubo, (repo) => pinned(repo, tree('a')))
     await kubo.text('pin', 'rm', ...(await kubo.lines('pin', 'ls', '-q', '-t', 'recursive')))
-    expect(await inStowage(kubo, collected)).toEqual(hashesOf(dag.blocks))
+    // Kubo's init has pinned the empty directory.
+    expect(await inStowage(kubo, collected)).toEqual(hashesOf([...dag.blocks, folder()]))
   })
 
   it.each([

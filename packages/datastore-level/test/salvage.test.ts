@@ -62,6 +62,7 @@ describe('salvage', () => {
       expect(filesIn(backup)).toEqual(before)
       expect(readdirSync(path).filter((name) => !/^(\d|LO|CURRENT|MANIFEST)/.test(name))).toEqual([
         'before-salvage-1',
+        'lost',
       ])
     },
   )

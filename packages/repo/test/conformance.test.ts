@@ -26,7 +26,7 @@ function ofRepo(name, member, abilities, options) {
 ofRepo(
   'repo.datastore',
   'datastore',
-  { ordered: true, atomicBatch: true, diskUsage: true, collectGarbage: true },
+  { ordered: true, atomicBatch: true, diskUsage: true, collectGarbage: true, check: true },
   () => ({}),
 )
 ofRepo('repo.keys in memory', 'keys', MEMORY_ABILITIES, inMemory)
