@@ -44,6 +44,14 @@ describe("an install of the repository's git URL", () => {
   })
 })
 
+it('the packages have one version, and depend on exactly that version of each other', () => {
+  const versions = PACKAGES.flatMap(({ manifest }) => [
+    manifest.version,
+    ...PACKAGES.flatMap((other) => manifest.dependencies?.[other.manifest.name] ?? []),
+  ])
+  expect([...new Set(versions)]).toEqual([jsonAt(PROJECT, 'lerna.json').version])
+})
+
 it('a dry run has lerna publish the next version of every package, and changes nothing', {
   timeout: 600_000,
 }, async () => {
