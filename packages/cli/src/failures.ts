@@ -1,4 +1,4 @@
-import { hasCode, printable } from '@stowage/repo/internal'
+import { hasCode, printable } from '@stowage/datastore-core/internal'
 import { CommanderError } from 'commander'
 import { type Output, PipeClosed } from './output.js'
 

@@ -1,5 +1,4 @@
-import { abortable } from '@stowage/datastore-core/internal'
-import { hasCode, printable } from '@stowage/repo/internal'
+import { abortable, hasCode, printable } from '@stowage/datastore-core/internal'
 import { CID } from 'multiformats/cid'
 
 const REDRAW_AFTER = 100

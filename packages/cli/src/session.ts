@@ -1,7 +1,7 @@
 import { homedir } from 'node:os'
 import { join } from 'node:path'
+import { hasCode } from '@stowage/datastore-core/internal'
 import { Repo } from '@stowage/repo'
-import { hasCode } from '@stowage/repo/internal'
 import { type UnixFs, unixfs } from '@stowage/unixfs'
 import type { Command } from 'commander'
 import { CID } from 'multiformats/cid'

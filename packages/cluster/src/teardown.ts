@@ -1,4 +1,4 @@
-import { runAll } from '@stowage/repo/internal'
+import { runAll } from '@stowage/datastore-core/internal'
 
 type Closable = AsyncDisposable & { close(): Promise<void> }
 

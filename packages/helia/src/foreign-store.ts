@@ -1,7 +1,6 @@
 import { BaseDatastore, type StoreTraits } from '@stowage/datastore-core'
-import { kindOf } from '@stowage/datastore-core/internal'
+import { hasCode, kindOf } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { hasCode } from '@stowage/repo/internal'
 
 /** Their interfaces leave these out, but stores that hold a resource have them. */
 interface Openable {

@@ -1,4 +1,4 @@
-import { mapResults } from '@stowage/repo/internal'
+import { mapResults } from '@stowage/datastore-core/internal'
 
 /** `async function*` over a call's results, without the promises that it would add for each. */
 export function generate<In, Out>(

@@ -1,5 +1,5 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, NotFoundError } from '@stowage/interface-datastore'
-import { quote } from './errors.js'
 import type { RootAccess } from './root-files.js'
 
 /** Kubo refuses a longer `api` file. */

@@ -1,10 +1,10 @@
-import { kindOf } from '@stowage/datastore-core/internal'
+import { kindOf, quote } from '@stowage/datastore-core/internal'
 import { Key } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import { code as RAW } from 'multiformats/codecs/raw'
 import { Digest, decode } from 'multiformats/hashes/digest'
 import { identity } from 'multiformats/hashes/identity'
-import { InvalidCidError, quote } from './errors.js'
+import { InvalidCidError } from './errors.js'
 
 /** A CID from any version of `multiformats`. */
 export interface CidLike {

@@ -1,4 +1,12 @@
-import { batchFor, checkCall, type OptionTypes } from '@stowage/datastore-core/internal'
+import {
+  batchFor,
+  checkCall,
+  hasCode,
+  mapResults,
+  mapSource,
+  type OptionTypes,
+  unlessMissing,
+} from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
@@ -11,9 +19,7 @@ import {
 import type { CID } from 'multiformats/cid'
 import { checkHash, checkRead, checkSize, checkWrite } from './block-checks.js'
 import { type CidLike, cidOf, keyOf, toCid } from './block-keys.js'
-import { hasCode, unlessMissing } from './errors.js'
 import { BlockHold, type Hold } from './gc/hold.js'
-import { mapResults, mapSource } from './map-items.js'
 import type { OpenRepo } from './open-repo.js'
 
 export interface Block<Cid extends CidLike = CID> {

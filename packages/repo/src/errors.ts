@@ -1,3 +1,4 @@
+import { hasCode, printable } from '@stowage/datastore-core/internal'
 import { DatastoreError, NotOpenError, ReadOnlyError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 
@@ -149,20 +150,6 @@ export function lockLost(path: string, cause: unknown): NotOpenError {
   )
 }
 
-export function hasCode(error: unknown, ...codes: string[]): boolean {
-  return codes.includes(String((error as { code?: unknown } | null | undefined)?.code))
-}
-
-/** The result, or `undefined` if the key or file that the work is about does not exist. */
-export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
-  try {
-    return await work
-  } catch (error) {
-    if (hasCode(error, 'ERR_NOT_FOUND', 'ENOENT')) return undefined
-    throw error
-  }
-}
-
 /** For housekeeping, which must not stand in the way of freeing space. Resolves to whether it was done. */
 export async function ifThereIsRoom(work: Promise<unknown>): Promise<boolean> {
   try {
@@ -173,14 +160,4 @@ export async function ifThereIsRoom(work: Promise<unknown>): Promise<boolean> {
     if (hasCode((error as Error).cause, 'ENOSPC', 'EDQUOT')) return false
     throw error
   }
-}
-
-/** Text from a file or a caller, for a message: quoted, short, and safe to print on a terminal. */
-export function quote(text: unknown, maxLength = 100): string {
-  const whole = String(text)
-  return printable(JSON.stringify(whole.length > maxLength ? `${whole.slice(0, maxLength)}…` : whole))
-}
-
-export function printable(text: string): string {
-  return text.replace(/\p{C}/gu, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`)
 }

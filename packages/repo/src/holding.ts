@@ -1,4 +1,4 @@
-import { openerOf } from '@stowage/datastore-core/internal'
+import { openerOf, runAll } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
@@ -176,17 +176,4 @@ async function takeLock({ path, backends, lock }: Site): Promise<HeldLock> {
   const held = await lock.lock(path)
   if (typeof held?.close === 'function') return held
   throw new InvalidParametersError("A custom lock's lock() must resolve to { close }, the way to free it.")
-}
-
-/** Runs every step, and then rejects with the first failure. */
-export async function runAll(steps: Array<() => unknown>): Promise<void> {
-  const failures: unknown[] = []
-  for (const step of steps) {
-    try {
-      await step()
-    } catch (error) {
-      failures.push(error)
-    }
-  }
-  if (failures.length > 0) throw failures[0]
 }

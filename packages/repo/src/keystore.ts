@@ -1,4 +1,5 @@
 import type { Turns } from '@stowage/datastore-core/internal'
+import { quote, unlessMissing } from '@stowage/datastore-core/internal'
 import {
   type Datastore,
   InvalidKeyError,
@@ -7,7 +8,7 @@ import {
   NotFoundError,
 } from '@stowage/interface-datastore'
 import { varint } from 'multiformats'
-import { KeyExistsError, quote, unlessMissing } from './errors.js'
+import { KeyExistsError } from './errors.js'
 
 const FILE_PREFIX = '/key_'
 /** What fits a file name of 255 bytes once it is encoded. */

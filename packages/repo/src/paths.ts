@@ -1,7 +1,7 @@
 import { lstat, mkdir, rm, rmdir, stat, statfs } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
+import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { OpenFailedError } from '@stowage/interface-datastore'
-import { hasCode, unlessMissing } from './errors.js'
 
 export const locate = (path: string): string => resolve(path)
 /** The path of a name in a folder. */

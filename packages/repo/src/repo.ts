@@ -1,4 +1,4 @@
-import { Turns } from '@stowage/datastore-core/internal'
+import { formatBytes, Turns } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
@@ -10,9 +10,9 @@ import {
 import type { CID } from 'multiformats/cid'
 import { type RepoApiAddr, repoApiAddr } from './api-addr.js'
 import { type Blocks, repoBlocks } from './blocks.js'
-import { formatBytes, storageMaxOf } from './config/byte-size.js'
 import { readConfig } from './config/config-file.js'
 import { configCopy, type RepoConfig, repoConfig } from './config/repo-config.js'
+import { storageMaxOf } from './config/storage-policy.js'
 import { lockLost, MoveFailedError, RepoNotInitializedError, readOnlyRepo } from './errors.js'
 import { collect, type GcOptions } from './gc/collect.js'
 import { BlockHold, type Hold } from './gc/hold.js'

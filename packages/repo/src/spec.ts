@@ -1,6 +1,7 @@
+import { printable, quote } from '@stowage/datastore-core/internal'
 import { InvalidValueError } from '@stowage/interface-datastore'
 import { isRecord, jsonCopy } from './config/json.js'
-import { printable, quote, RepoNotInitializedError, SpecMismatchError } from './errors.js'
+import { RepoNotInitializedError, SpecMismatchError } from './errors.js'
 import type { RootAccess, RootFiles } from './root-files.js'
 import type { StoreSpec } from './stores/store-spec.js'
 

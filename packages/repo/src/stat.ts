@@ -1,6 +1,6 @@
+import { unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, supports } from '@stowage/interface-datastore'
 import { cidOf } from './block-keys.js'
-import { unlessMissing } from './errors.js'
 import type { DataStores } from './stores/backends.js'
 import { isFlatfs } from './stores/own-stores.js'
 

@@ -1,5 +1,6 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { InvalidRepoVersionError, quote, RepoNotInitializedError } from './errors.js'
+import { InvalidRepoVersionError, RepoNotInitializedError } from './errors.js'
 import type { RootAccess, RootFiles } from './root-files.js'
 
 /** Kubo's versions 12 to 18 differ only in config fields that do not concern storage. */

@@ -1,6 +1,6 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hasher } from '@stowage/repo'
-import { quote } from '@stowage/repo/internal'
 import { sha256, sha512 } from 'multiformats/hashes/sha2'
 
 const PROFILES = {

@@ -1,5 +1,5 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { quote } from '@stowage/repo/internal'
 
 /** Since 1970. `nsecs` counts forwards, also from a negative `secs`. */
 export interface Mtime {

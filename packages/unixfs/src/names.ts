@@ -1,5 +1,5 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { quote } from '@stowage/repo/internal'
 
 /** Whether a name stands for one entry within its directory, in a path and on disk. */
 export function isPlainName(name: string): boolean {

@@ -1,5 +1,5 @@
 // UnixFS nodes, read with the protobuf codec of ipfs-unixfs.
-import { printable, quote } from '@stowage/repo/internal'
+import { printable, quote } from '@stowage/datastore-core/internal'
 import { LegacyNode } from 'ipfs-unixfs'
 import { CID } from 'multiformats/cid'
 import { InvalidUnixFsError } from './errors.js'

@@ -1,6 +1,6 @@
 import { lstat, readdir } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
-import { formatBytes, quote, unlessMissing } from '@stowage/repo/internal'
+import { formatBytes, quote, unlessMissing } from '@stowage/datastore-core/internal'
 import { type Added, type AddOptions, type UnixFs, unixfs } from '@stowage/unixfs'
 import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'

@@ -1,5 +1,5 @@
+import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import type { Repo } from '@stowage/repo'
-import { hasCode, unlessMissing } from '@stowage/repo/internal'
 import { type Command, Option } from 'commander'
 import { CID } from 'multiformats/cid'
 import { sha256, sha512 } from 'multiformats/hashes/sha2'

@@ -1,6 +1,5 @@
-import { kindOf } from '@stowage/datastore-core/internal'
+import { kindOf, parseBytes, printable, quote, unlessMissing } from '@stowage/datastore-core/internal'
 import type { Repo } from '@stowage/repo'
-import { parseBytes, printable, quote, unlessMissing } from '@stowage/repo/internal'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'
 import { toJson } from '../output.js'

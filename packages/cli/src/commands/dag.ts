@@ -1,4 +1,4 @@
-import { formatBytes, hasCode } from '@stowage/repo/internal'
+import { formatBytes, hasCode } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'
 import { openInput } from '../input.js'

@@ -1,6 +1,6 @@
 import { stat } from 'node:fs/promises'
 import { join } from 'node:path'
-import { formatBytes, unlessMissing } from '@stowage/repo/internal'
+import { formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
 import type { Entry } from '@stowage/unixfs'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'

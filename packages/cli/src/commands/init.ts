@@ -1,4 +1,4 @@
-import { parseConfig, quote } from '@stowage/repo/internal'
+import { parseJsonFile, quote } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'
 import { readInput } from '../input.js'
@@ -29,5 +29,5 @@ export function initCommand(program: Command, session: Session): void {
 
 function parse(file: string, bytes: Uint8Array): object {
   const source = file === '-' ? 'Standard input' : quote(file, 300)
-  return parseConfig(bytes, (problem) => new Failure(`${source} ${problem}.`)).config
+  return parseJsonFile(bytes, (problem) => new Failure(`${source} ${problem}.`)).value
 }

@@ -1,5 +1,5 @@
+import { hasCode, printable } from '@stowage/datastore-core/internal'
 import { type LeftOut, type MoveOptions, Repo } from '@stowage/repo'
-import { hasCode, printable } from '@stowage/repo/internal'
 import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
 import { define, type Session } from '../session.js'

@@ -1,6 +1,6 @@
 import { statfs } from 'node:fs/promises'
+import { formatBytes } from '@stowage/datastore-core/internal'
 import type { Repo } from '@stowage/repo'
-import { formatBytes } from '@stowage/repo/internal'
 import type { Command } from 'commander'
 import { bar } from '../output.js'
 import { define, plural, type Session } from '../session.js'

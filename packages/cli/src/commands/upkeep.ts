@@ -1,5 +1,5 @@
+import { formatBytes } from '@stowage/datastore-core/internal'
 import type { GcOptions, GcProgress, Repo } from '@stowage/repo'
-import { formatBytes } from '@stowage/repo/internal'
 import type { Command } from 'commander'
 import type { CID } from 'multiformats/cid'
 import { EXIT, Failure } from '../failures.js'

@@ -1,5 +1,5 @@
 import { STATUS_CODES } from 'node:http'
-import { quote } from '@stowage/repo/internal'
+import { quote } from '@stowage/datastore-core/internal'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { badRequest, type Failure } from '../http/failures.js'
 import { Listener } from '../http/listener.js'

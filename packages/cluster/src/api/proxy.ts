@@ -1,6 +1,6 @@
 import { pipeline } from 'node:stream/promises'
+import { hasCode, quote } from '@stowage/datastore-core/internal'
 import { OperationFailedError } from '@stowage/interface-datastore'
-import { hasCode, quote } from '@stowage/repo/internal'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { linesIn } from '../http/caller.js'
 import { badRequest } from '../http/failures.js'

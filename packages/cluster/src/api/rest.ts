@@ -1,7 +1,6 @@
 import { createRequire } from 'node:module'
-import { inGroups, mapConcurrently } from '@stowage/datastore-core/internal'
+import { inGroups, mapConcurrently, quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { quote } from '@stowage/repo/internal'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { linesIn } from '../http/caller.js'
 import { badRequest } from '../http/failures.js'

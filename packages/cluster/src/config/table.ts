@@ -1,9 +1,8 @@
 import { readFileSync, statSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { dirname, join, resolve } from 'node:path'
-import { kindOf } from '@stowage/datastore-core/internal'
+import { encodingOf, kindOf, parseBytes, quote } from '@stowage/datastore-core/internal'
 import { InvalidConfigError } from '@stowage/repo'
-import { encodingOf, parseBytes, quote } from '@stowage/repo/internal'
 import { parse, type TomlError } from 'smol-toml'
 
 const MAX_FILE_BYTES = 2 ** 20

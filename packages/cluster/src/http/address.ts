@@ -1,6 +1,6 @@
 import { BlockList, isIP } from 'node:net'
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { quote } from '@stowage/repo/internal'
 
 const LOOPBACK = new BlockList()
 LOOPBACK.addSubnet('127.0.0.0', 8)

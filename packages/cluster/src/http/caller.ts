@@ -1,14 +1,9 @@
 import { Agent, type IncomingMessage, type OutgoingHttpHeaders, request } from 'node:http'
 import { Agent as SecureAgent, request as secureRequest } from 'node:https'
 import { pipeline } from 'node:stream/promises'
-import { throwIfAborted } from '@stowage/datastore-core/internal'
-import {
-  type AbortOptions,
-  InvalidParametersError,
-  LimitExceededError,
-  type Source,
-} from '@stowage/interface-datastore'
-import { formatBytes } from '@stowage/repo/internal'
+import { formatBytes, throwIfAborted } from '@stowage/datastore-core/internal'
+import { type AbortOptions, InvalidParametersError, type Source } from '@stowage/interface-datastore'
+import { LimitExceededError } from '@stowage/unixfs'
 
 const MAX_LINE_BYTES = 2 ** 20
 const MAX_JSON_BYTES = 16 * 2 ** 20

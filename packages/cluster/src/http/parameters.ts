@@ -1,4 +1,4 @@
-import { quote } from '@stowage/repo/internal'
+import { quote } from '@stowage/datastore-core/internal'
 import type { FastifyRequest } from 'fastify'
 import { badRequest } from './failures.js'
 

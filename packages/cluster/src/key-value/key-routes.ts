@@ -1,4 +1,4 @@
-import { WriteOrder } from '@stowage/datastore-core/internal'
+import { unlessMissing, WriteOrder } from '@stowage/datastore-core/internal'
 import {
   byKey,
   type Datastore,
@@ -7,7 +7,6 @@ import {
   type Pair,
   supports,
 } from '@stowage/interface-datastore'
-import { unlessMissing } from '@stowage/repo/internal'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { badRequest } from '../http/failures.js'
 import type { Listener } from '../http/listener.js'

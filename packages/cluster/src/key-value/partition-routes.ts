@@ -1,6 +1,6 @@
 import { PartitionedDatastore } from '@stowage/datastore-core'
+import { quote } from '@stowage/datastore-core/internal'
 import { type Datastore, NotFoundError, NotSupportedError } from '@stowage/interface-datastore'
-import { quote } from '@stowage/repo/internal'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Listener } from '../http/listener.js'
 import { Parameters, pathText } from '../http/parameters.js'

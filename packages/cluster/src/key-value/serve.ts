@@ -1,5 +1,5 @@
 import { MemoryDatastore, PartitionedDatastore } from '@stowage/datastore-core'
-import { checkOptions, checkStore, mapConcurrently } from '@stowage/datastore-core/internal'
+import { checkOptions, checkStore, mapConcurrently, unlessMissing } from '@stowage/datastore-core/internal'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import {
   type Datastore,
@@ -8,7 +8,6 @@ import {
   OpenFailedError,
   supports,
 } from '@stowage/interface-datastore'
-import { unlessMissing } from '@stowage/repo/internal'
 import type { Registry } from 'prom-client'
 import { accessBy } from '../http/access.js'
 import { addressOf } from '../http/address.js'

@@ -1,10 +1,10 @@
+import { quote } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   ConflictError,
   InvalidParametersError,
   NotFoundError,
 } from '@stowage/interface-datastore'
-import { quote } from '@stowage/repo/internal'
 import type { Parts } from '../peer/parts.js'
 import {
   checkMetadata,

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
+import { quote } from '@stowage/datastore-core/internal'
 import { NotFoundError } from '@stowage/interface-datastore'
-import { quote } from '@stowage/repo/internal'
 import type { Parts } from '../peer/parts.js'
 import { keptByRequests, type Pin, type PinRequest, timestamp, withoutRequests } from '../state/pin.js'
 import { blank, type Pinning } from './pinning.js'

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { BaseDatastore } from '@stowage/datastore-core'
+import { quote } from '@stowage/datastore-core/internal'
 import { ConflictError, NotFoundError, supports } from '@stowage/interface-datastore'
-import { quote } from '@stowage/repo/internal'
 import type { PinSet } from '../state/pin-set.js'
 import { decode, encode, keyIn, PEERS, PULSES, update } from '../state/records.js'
 import type { Member, Pulse, Roster } from '../state/roster.js'

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto'
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import { InvalidCidError } from '@stowage/repo'
-import { quote } from '@stowage/repo/internal'
 import { CID } from 'multiformats/cid'
 
 export const EVERYWHERE = -1

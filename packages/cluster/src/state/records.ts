@@ -1,8 +1,8 @@
 // What a cluster keeps in its shared store. Each value is JSON.
 import { createHmac, randomBytes } from 'node:crypto'
 import type { BaseDatastore } from '@stowage/datastore-core'
+import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key, OpenFailedError } from '@stowage/interface-datastore'
-import { hasCode, unlessMissing } from '@stowage/repo/internal'
 
 const FORMAT = 1
 const MAX_UNKNOWN_OUTCOMES = 2

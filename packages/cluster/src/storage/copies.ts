@@ -1,6 +1,7 @@
 import { code as DAG_CBOR, encode } from '@ipld/dag-cbor'
+import { hasCode } from '@stowage/datastore-core/internal'
 import { type AbortOptions, ConflictError } from '@stowage/interface-datastore'
-import { CLUSTER_NAME, hasCode, isClusterName } from '@stowage/repo/internal'
+import { CLUSTER_NAME, isClusterName } from '@stowage/repo/internal'
 import { CID } from 'multiformats/cid'
 import { code as RAW } from 'multiformats/codecs/raw'
 import { sha256 } from 'multiformats/hashes/sha2'

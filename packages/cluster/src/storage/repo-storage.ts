@@ -1,6 +1,7 @@
+import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotSupportedError } from '@stowage/interface-datastore'
 import type { Hold, Repo } from '@stowage/repo'
-import { freeBytesAt, hasCode, openingOf, unlessMissing } from '@stowage/repo/internal'
+import { freeBytesAt, openingOf } from '@stowage/repo/internal'
 import { unixfs } from '@stowage/unixfs'
 import type { CID } from 'multiformats/cid'
 import type { LocalPin, Storage } from './storage.js'

@@ -22,6 +22,20 @@ export function codeOf(error: unknown): string {
   return String((error as { code?: unknown } | null | undefined)?.code)
 }
 
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return codes.includes(codeOf(error))
+}
+
+/** The result, or `undefined` if the key or file that the work is about does not exist. */
+export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
+  try {
+    return await work
+  } catch (error) {
+    if (hasCode(error, 'ERR_NOT_FOUND', 'ENOENT')) return undefined
+    throw error
+  }
+}
+
 /** Turns whatever a primitive threw into an error of the contract. `attempt` reads "put "/a" in X". */
 export function explain(error: unknown, Failure: FailureClass, attempt: string): unknown {
   const code = codeOf(error)

@@ -1,6 +1,7 @@
-import { InvalidConfigError, printable, RepoNotInitializedError } from '../errors.js'
-import { encodingOf, type RootFiles } from '../root-files.js'
-import { type Config, isRecord } from './json.js'
+import { parseJsonFile } from '@stowage/datastore-core/internal'
+import { InvalidConfigError, RepoNotInitializedError } from '../errors.js'
+import type { RootFiles } from '../root-files.js'
+import type { Config } from './json.js'
 
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g
 
@@ -13,59 +14,14 @@ export interface ConfigFile {
 export async function readConfig(files: RootFiles): Promise<ConfigFile> {
   const bytes = await files.bytes('config')
   if (bytes === undefined) throw new RepoNotInitializedError(files.repoPath)
-  return parseConfig(
+  const { value: config, text } = parseJsonFile(
     bytes,
     (problem) =>
       new InvalidConfigError(
         `${files.pathOf('config')} ${problem}. It was left as it is: mend it, or restore it from a backup.`,
       ),
   )
-}
-
-export function parseConfig(bytes: Uint8Array, damaged: (problem: string) => Error): ConfigFile {
-  let text: string
-  try {
-    text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes)
-  } catch {
-    throw damaged('is not UTF-8 or UTF-16 text (was it saved in a legacy code page?)')
-  }
-  if (text.trim() === '') throw damaged('is empty')
-
-  let config: unknown
-  try {
-    config = JSON.parse(text)
-  } catch (error) {
-    // Not passed on as `cause`: the parser quotes the text around the fault, which may be the private key.
-    throw damaged(`is not valid JSON: ${describeFault((error as Error).message, text)}`)
-  }
-  if (!isRecord(config)) throw damaged('does not hold a JSON object')
   return { config, text }
-}
-
-function describeFault(message: string, text: string): string {
-  const problem = printable(message.replace(/( in JSON)? at position .*|, (\.\.\.)?".*/s, ''))
-  const before = text.slice(0, faultPosition(text)).split('\n')
-  return `${problem} at line ${before.length}, column ${(before.at(-1)?.length ?? 0) + 1}`
-}
-
-/** The length of the longest start of the text that could still go on as JSON. Not every message gives it. */
-function faultPosition(text: string): number {
-  const couldGoOn = (length: number): boolean => {
-    try {
-      JSON.parse(text.slice(0, length))
-      return true
-    } catch (error) {
-      const { message } = error as Error
-      return message.startsWith('Unexpected end') || Number(/ at position (\d+)/.exec(message)?.[1]) >= length
-    }
-  }
-  let low = 0
-  for (let high = text.length; low < high; ) {
-    const middle = Math.ceil((low + high) / 2)
-    if (couldGoOn(middle)) low = middle
-    else high = middle - 1
-  }
-  return low
 }
 
 /** Writes as Kubo does: UTF-8, two spaces, no final newline. */

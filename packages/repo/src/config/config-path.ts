@@ -1,5 +1,5 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { quote } from '../errors.js'
 import { type Config, fieldOf, isRecord, setField } from './json.js'
 
 /** `'a.b.c'`, or `['a', 'b.example', 'c']` for names with dots. A number picks an item of a list. */

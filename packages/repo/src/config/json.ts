@@ -1,5 +1,5 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidValueError } from '@stowage/interface-datastore'
-import { quote } from '../errors.js'
 
 /** A repo's whole config, with Kubo's field names. */
 export type Config = Record<string, unknown>

@@ -1,5 +1,5 @@
-import { InvalidConfigError, quote } from '../errors.js'
-import { storageMaxOf } from './byte-size.js'
+import { parseBytes, quote } from '@stowage/datastore-core/internal'
+import { InvalidConfigError } from '../errors.js'
 import { type Config, fieldOf } from './json.js'
 
 /** What Kubo's automatic GC takes when the config is silent. */
@@ -22,5 +22,17 @@ export function watermarkOf(config: Config, configPath: string): number {
     return ((max === Infinity ? DEFAULT_MAX : max) * percent) / 100
   throw new InvalidConfigError(
     `Datastore.StorageGCWatermark in ${configPath} is ${quote(percent)}. Set it to a whole percentage, such as 90.`,
+  )
+}
+
+/** `Datastore.StorageMax` in bytes. */
+export function storageMaxOf(config: Config, configPath: string): number {
+  const setting = fieldOf(config.Datastore, 'StorageMax') ?? ''
+  if (setting === '') return Infinity
+  const bytes = typeof setting === 'string' ? parseBytes(setting) : undefined
+  if (bytes !== undefined) return bytes
+  throw new InvalidConfigError(
+    `Datastore.StorageMax in ${configPath} is ${typeof setting === 'string' ? quote(setting) : `a ${typeof setting}`}. ` +
+      'Set it to a size as text, such as "10GB" or "512MiB".',
   )
 }

@@ -1,8 +1,15 @@
-import { onEach, Pace, sizeMany, throwIfAborted } from '@stowage/datastore-core/internal'
+import {
+  hasCode,
+  onEach,
+  Pace,
+  sizeMany,
+  throwIfAborted,
+  unlessMissing,
+} from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key, type Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { isInline, keyOf } from '../block-keys.js'
-import { type BlockProblem, hasCode, unlessMissing } from '../errors.js'
+import type { BlockProblem } from '../errors.js'
 import type { ByteMap } from './byte-map.js'
 import type { Hashes } from './hashes.js'
 import type { Links } from './links.js'

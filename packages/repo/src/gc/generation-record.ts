@@ -1,6 +1,7 @@
+import { unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore, Key } from '@stowage/interface-datastore'
 import { isRecord } from '../config/json.js'
-import { DOUBTS, type Doubt, unlessMissing } from '../errors.js'
+import { DOUBTS, type Doubt } from '../errors.js'
 import { GENERATION_FILE, GENERATION_KEY } from './generation-keys.js'
 
 /** What the datastore and the repo's root each keep, as JSON. A repo that has never had a pin has neither. */

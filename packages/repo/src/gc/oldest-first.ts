@@ -1,6 +1,6 @@
+import { unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
 import { ByteMap } from '../dag/byte-map.js'
-import { unlessMissing } from '../errors.js'
 import { isFlatfs } from '../stores/own-stores.js'
 
 const PAGE_BLOCKS = 250

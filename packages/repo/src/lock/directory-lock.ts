@@ -1,7 +1,7 @@
 import { rmdirSync, statSync, unlinkSync } from 'node:fs'
 import { mkdir, readdir, rmdir, stat, unlink, utimes, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { hasCode, quote, unlessMissing } from '../errors.js'
+import { hasCode, quote, unlessMissing } from '@stowage/datastore-core/internal'
 import { describeTag, isTag, livenessOf, newTag } from './holder.js'
 import type { HeldLock } from './repo-lock.js'
 import { keepVigil } from './vigil.js'

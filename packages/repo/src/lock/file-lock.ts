@@ -1,6 +1,6 @@
 import { constants } from 'node:fs'
 import { type FileHandle, lstat, open, readFile, rm, unlink, writeFile } from 'node:fs/promises'
-import { hasCode, unlessMissing } from '../errors.js'
+import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { describeLockOwner, describeTag, newTag } from './holder.js'
 import type { HeldLock } from './repo-lock.js'
 import { keepVigil } from './vigil.js'

@@ -2,7 +2,7 @@ import { createHash, randomBytes } from 'node:crypto'
 import { readFile, readlink } from 'node:fs/promises'
 import { hostname } from 'node:os'
 import { basename } from 'node:path'
-import { hasCode, quote } from '../errors.js'
+import { hasCode, quote } from '@stowage/datastore-core/internal'
 
 // A holder's tag is `<pid>-<start time>-<machine>-<random>`. The start time tells a process from a later one
 // with its id, and the machine says whether the id means anything here. /proc is read where there is one.

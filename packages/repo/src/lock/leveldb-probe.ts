@@ -2,9 +2,8 @@ import { constants } from 'node:fs'
 import { mkdtemp, open, rm, symlink } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { Turns } from '@stowage/datastore-core/internal'
+import { hasCode, Turns, unlessMissing } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
-import { hasCode, unlessMissing } from '../errors.js'
 import { isAt } from './file-lock.js'
 
 /** An `fcntl` lock belongs to the whole process, so one probe would undo another. */

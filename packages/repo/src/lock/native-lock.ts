@@ -1,5 +1,5 @@
+import { hasCode } from '@stowage/datastore-core/internal'
 import { loadAddon } from '@stowage/datastore-level/internal'
-import { hasCode } from '../errors.js'
 import type { NativeLock } from './file-lock.js'
 
 let loaded: { native?: NativeLock } | undefined

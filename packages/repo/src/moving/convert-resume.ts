@@ -1,10 +1,11 @@
 // What a conversion checks when it goes on after an interruption. Anything may have happened in between.
 import { readlink } from 'node:fs/promises'
 import { basename, dirname, join, resolve } from 'node:path'
+import { printable } from '@stowage/datastore-core/internal'
 import type { Datastore } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
 import type { Hashes } from '../dag/hashes.js'
-import { MoveFailedError, printable } from '../errors.js'
+import { MoveFailedError } from '../errors.js'
 import type { Holding, Site } from '../holding.js'
 import { exists } from '../paths.js'
 import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'

@@ -14,9 +14,9 @@ import {
   symlink,
 } from 'node:fs/promises'
 import { dirname, join, relative, resolve } from 'node:path'
-import { throwIfAborted } from '@stowage/datastore-core/internal'
+import { printable, throwIfAborted, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
-import { MoveFailedError, printable, unlessMissing } from '../errors.js'
+import { MoveFailedError } from '../errors.js'
 import { notKept } from './copy.js'
 import { flush, isWithin } from './folders.js'
 

@@ -1,10 +1,9 @@
-import { checkCall, readMany } from '@stowage/datastore-core/internal'
+import { checkCall, pagesOf, printable, quote, readMany } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore, Key, Pair } from '@stowage/interface-datastore'
 import { equals } from 'multiformats/bytes'
 import type { CID } from 'multiformats/cid'
-import { MoveFailedError, printable, quote } from '../errors.js'
+import { MoveFailedError } from '../errors.js'
 import { GENERATION_FILE, GENERATION_KEY } from '../gc/generation-keys.js'
-import { pagesOf } from '../map-items.js'
 import type { DataStores } from '../stores/backends.js'
 
 const VALUES_AT_ONCE = 64

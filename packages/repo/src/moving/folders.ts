@@ -1,6 +1,6 @@
 import { open, realpath, rename, rm } from 'node:fs/promises'
 import { dirname, sep } from 'node:path'
-import { hasCode, unlessMissing } from '../errors.js'
+import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 
 export const isWithin = (path: string, folder: string): boolean =>
   path === folder || path.startsWith(folder + sep)

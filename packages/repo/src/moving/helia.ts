@@ -1,15 +1,22 @@
 import { readdir, readFile } from 'node:fs/promises'
 import { basename, join } from 'node:path'
-import { slices, throwIfAborted } from '@stowage/datastore-core/internal'
+import {
+  hasCode,
+  pagesOf,
+  printable,
+  quote,
+  slices,
+  throwIfAborted,
+  unlessMissing,
+} from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { type Datastore, InvalidParametersError, Key, type Pair } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import { cidOf } from '../block-keys.js'
 import { rootAt } from '../dag/dag.js'
-import { DamagedBlockError, hasCode, MoveFailedError, printable, quote, unlessMissing } from '../errors.js'
+import { DamagedBlockError, MoveFailedError } from '../errors.js'
 import { BlockHold } from '../gc/hold.js'
 import { MFS_ROOTS } from '../gc/root-keys.js'
-import { pagesOf } from '../map-items.js'
 import type { OpenRepo } from '../open-repo.js'
 import { exists } from '../paths.js'
 import { type HeliaPin, heliaPins } from '../pins/helia-format.js'

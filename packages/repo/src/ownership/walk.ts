@@ -1,6 +1,6 @@
 import { lstatSync, readdirSync, realpathSync, type Stats, statSync } from 'node:fs'
 import { basename, dirname, join } from 'node:path'
-import { hasCode } from '../errors.js'
+import { hasCode } from '@stowage/datastore-core/internal'
 import { type Entry, openEntry } from './entries.js'
 import { FILE_STORE, FLATFS_OR_LEVELDB, LINKED_FILE_STORE, type Owner, type Rule, TOP } from './rules.js'
 

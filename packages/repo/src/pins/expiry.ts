@@ -1,7 +1,6 @@
-import { Turns } from '@stowage/datastore-core/internal'
+import { pagesOf, Turns } from '@stowage/datastore-core/internal'
 import { byKey, type Datastore, type Key } from '@stowage/interface-datastore'
 import { ifThereIsRoom } from '../errors.js'
-import { pagesOf } from '../map-items.js'
 import { cidIn, EXPIRIES, hasExpired, timeIn } from './pin-format.js'
 import type { PinWriter } from './pin-writer.js'
 

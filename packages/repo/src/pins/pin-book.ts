@@ -1,10 +1,9 @@
 import type { Write } from '@stowage/datastore-core'
-import { readMany, slices } from '@stowage/datastore-core/internal'
+import { pagesOf, readMany, slices, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore, Key, Pair, Query } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ByteMap } from '../dag/byte-map.js'
-import { ifThereIsRoom, unlessMissing } from '../errors.js'
-import { pagesOf } from '../map-items.js'
+import { ifThereIsRoom } from '../errors.js'
 import {
   cidIn,
   DIRTY,

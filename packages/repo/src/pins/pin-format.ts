@@ -1,9 +1,10 @@
 // Pins as Kubo's dspinner stores them, and the keys that Stowage keeps beside them.
+
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidValueError, Key } from '@stowage/interface-datastore'
 import { decode, encode } from 'cborg'
 import { base64url } from 'multiformats/bases/base64'
 import { CID } from 'multiformats/cid'
-import { quote } from '../errors.js'
 import { toSegment } from './segment.js'
 
 export type RootType = 'recursive' | 'direct'

@@ -1,7 +1,6 @@
-import { checkOptions, kindOf } from '@stowage/datastore-core/internal'
+import { checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import { isRecord, jsonCopy } from '../config/json.js'
-import { quote } from '../errors.js'
 import { EXPIRY_FIELD, hasExpired, type PinDetails, type RootPin } from './pin-format.js'
 
 /** Kubo's limit. */

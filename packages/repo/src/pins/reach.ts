@@ -1,12 +1,11 @@
 import type { Write } from '@stowage/datastore-core'
-import { readMany } from '@stowage/datastore-core/internal'
+import { pagesOf, readMany, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { ByteMap } from '../dag/byte-map.js'
 import { type Dag, rootAt, type Step } from '../dag/dag.js'
 import { Visits } from '../dag/visits.js'
-import { ifThereIsRoom, unlessMissing } from '../errors.js'
-import { pagesOf } from '../map-items.js'
+import { ifThereIsRoom } from '../errors.js'
 import { cidIn, REACHES, type RootPin, reachKey } from './pin-format.js'
 
 const PRINT_BYTES = 8

@@ -1,5 +1,5 @@
+import { hasCode } from '@stowage/datastore-core/internal'
 import { type Datastore, type Key, type Pair, supports } from '@stowage/interface-datastore'
-import { hasCode } from '../errors.js'
 import { UNINDEXED } from './pin-format.js'
 
 /** The writes of a change to some pins. It is an index entry that makes a pin. */

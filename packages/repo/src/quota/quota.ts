@@ -1,7 +1,6 @@
 import type { Write } from '@stowage/datastore-core'
+import { formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
 import { type Datastore, QuotaExceededError } from '@stowage/interface-datastore'
-import { formatBytes } from '../config/byte-size.js'
-import { unlessMissing } from '../errors.js'
 import { freeBytesAt } from '../paths.js'
 import { isFlatfs } from '../stores/own-stores.js'
 import type { Gate } from '../stores/write-gate.js'

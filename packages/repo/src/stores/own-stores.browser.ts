@@ -1,8 +1,9 @@
 // The stores of a repo that is given none: a database in IndexedDB for each path that it would have on disk.
 import { NamespaceDatastore } from '@stowage/datastore-core'
+import { quote } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { type Datastore, InvalidParametersError, Key, OpenFailedError } from '@stowage/interface-datastore'
-import { InvalidRepoVersionError, quote } from '../errors.js'
+import { InvalidRepoVersionError } from '../errors.js'
 import { pathIn } from '../paths.js'
 import type * as inNode from './own-stores.js'
 

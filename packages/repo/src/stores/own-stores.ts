@@ -1,11 +1,11 @@
 // The stores of a repo that is given none: those on disk that Kubo has.
 import { readdir, readFile, rename, rmdir } from 'node:fs/promises'
 import { join } from 'node:path'
+import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { type SharedBuffers, sharedBuffers } from '@stowage/datastore-flatfs/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import type { Datastore } from '@stowage/interface-datastore'
-import { hasCode, unlessMissing } from '../errors.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
 import { exists, hasRepoFolder } from '../paths.js'
 import type { StoreSettings } from './backends.js'

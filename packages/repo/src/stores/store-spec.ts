@@ -1,6 +1,7 @@
 import { parseShardFun } from '@stowage/datastore-core'
+import { quote } from '@stowage/datastore-core/internal'
 import { type Config, fieldOf, isRecord } from '../config/json.js'
-import { InvalidConfigError, quote, UnsupportedDatastoreError } from '../errors.js'
+import { InvalidConfigError, UnsupportedDatastoreError } from '../errors.js'
 
 /** `Datastore.Spec`, reduced to what decides where data lies. This is also the form of `datastore_spec`. */
 export type StoreSpec = Leaf | { type: 'mount'; mounts: Array<StoreSpec & { mountpoint: string }> }

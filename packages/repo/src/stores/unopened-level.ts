@@ -1,7 +1,7 @@
 import { BaseDatastore } from '@stowage/datastore-core'
+import { unlessMissing } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { ReadOnlyError } from '@stowage/interface-datastore'
-import { unlessMissing } from '../errors.js'
 
 /**
  * A LevelDB in a read-only repo. LevelDB rewrites its folder whenever it is opened, and serves one

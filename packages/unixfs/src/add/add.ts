@@ -1,7 +1,6 @@
-import { checkCall, checkOptions, kindOf } from '@stowage/datastore-core/internal'
+import { checkCall, checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
-import { quote } from '@stowage/repo/internal'
 import { BlockSink, type StoreOptions } from '../block-sink.js'
 import { type Content, piecesOf, untilAborted } from '../byte-source.js'
 import { FORMAT_OPTIONS, type FormatOptions, formatOf } from '../format.js'

@@ -1,5 +1,5 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { quote } from '@stowage/repo/internal'
 import { MAX_CHUNK_BYTES } from '../limits.js'
 import { NOTHING } from '../node-format.js'
 import { rabin, WINDOW } from './rabin.js'

@@ -1,4 +1,4 @@
-import { quote } from '@stowage/repo/internal'
+import { quote } from '@stowage/datastore-core/internal'
 import { plainEntries, writeDirectory } from '../directory/entries.js'
 import { PathConflictError } from '../errors.js'
 import type { Metadata } from '../metadata.js'

@@ -1,6 +1,6 @@
 import { chunkReader, createDecoder } from '@ipld/car/decoder'
+import { printable } from '@stowage/datastore-core/internal'
 import { LimitExceededError } from '@stowage/interface-datastore'
-import { printable } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 import { type Content, piecesOf } from '../byte-source.js'
 import { InvalidCarError } from '../errors.js'

@@ -1,6 +1,7 @@
 import { createWriter, headerLength } from '@ipld/car/buffer-writer'
+import { unlessMissing } from '@stowage/datastore-core/internal'
 import { BrokenDagError, type Repo } from '@stowage/repo'
-import { ByteMap, isInline, openingOf, unlessMissing } from '@stowage/repo/internal'
+import { ByteMap, isInline, openingOf } from '@stowage/repo/internal'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
 import type { ReadBlock } from '../read/checked-blocks.js'

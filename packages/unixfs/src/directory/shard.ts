@@ -1,5 +1,5 @@
 import { murmur364 } from '@multiformats/murmur3'
-import { quote } from '@stowage/repo/internal'
+import { quote } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
 import { PathConflictError } from '../errors.js'
 import type { Metadata } from '../metadata.js'

@@ -1,4 +1,4 @@
-import { printable } from '@stowage/repo/internal'
+import { printable } from '@stowage/datastore-core/internal'
 import { FileSystemError } from '../errors.js'
 
 /** Gives a system's error a type, and leaves any other as it is. */

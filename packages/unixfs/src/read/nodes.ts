@@ -1,6 +1,7 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
-import { linkOf, openingOf, quote } from '@stowage/repo/internal'
+import { linkOf, openingOf } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 import { entriesOf } from '../directory/entries.js'
 import { WrongTypeError } from '../errors.js'

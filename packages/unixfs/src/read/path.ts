@@ -1,5 +1,6 @@
+import { quote } from '@stowage/datastore-core/internal'
 import { type CidLike, InvalidCidError } from '@stowage/repo'
-import { quote, toCid } from '@stowage/repo/internal'
+import { toCid } from '@stowage/repo/internal'
 import { CID } from 'multiformats/cid'
 import { namesIn } from '../names.js'
 

@@ -1,5 +1,5 @@
 import type { IdJson, PinJson } from '@stowage/cluster/internal'
-import { encodingOf, formatBytes } from '@stowage/repo/internal'
+import { encodingOf, formatBytes } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
 import { EXIT, Failure } from '../../failures.js'
 import { openInput } from '../../input.js'

@@ -1,5 +1,5 @@
 import type { ClusterClient } from '@stowage/cluster/internal'
-import { printable } from '@stowage/repo/internal'
+import { printable } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
 import type { Session } from '../../session.js'
 

@@ -1,6 +1,3 @@
-import { InvalidConfigError, quote } from '../errors.js'
-import { type Config, fieldOf } from './json.js'
-
 const UNITS = 'kmgtpe'
 
 /** Reads a size as Kubo does: `10GB` is 10^10, `10GiB` is 10 × 2^30. Anything else gives `undefined`. */
@@ -10,18 +7,6 @@ export function parseBytes(text: string): number | undefined {
   if (Number.isNaN(amount) || digits.split('.').length > 2) return undefined
   const power = unit === undefined ? 0 : UNITS.indexOf(unit.toLowerCase()) + 1
   return Math.floor(amount * (binary ? 1024 : 1000) ** power)
-}
-
-/** `Datastore.StorageMax` in bytes. */
-export function storageMaxOf(config: Config, configPath: string): number {
-  const setting = fieldOf(config.Datastore, 'StorageMax') ?? ''
-  if (setting === '') return Infinity
-  const bytes = typeof setting === 'string' ? parseBytes(setting) : undefined
-  if (bytes !== undefined) return bytes
-  throw new InvalidConfigError(
-    `Datastore.StorageMax in ${configPath} is ${typeof setting === 'string' ? quote(setting) : `a ${typeof setting}`}. ` +
-      'Set it to a size as text, such as "10GB" or "512MiB".',
-  )
 }
 
 /** `13452` gives `13 kB`, and `1500` gives `1.5 kB`. */
