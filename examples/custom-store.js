@@ -1,4 +1,4 @@
-// A store from four primitives, and the conformance suite on it.
+// A store from four primitives, and the conformance suite on it. For a real database, copy sqlite/ instead.
 // Run it with `node --test examples/custom-store.js`, with mocha, or with `vitest --globals`.
 import { BaseDatastore } from '@stowage/datastore-core'
 import { Key } from '@stowage/interface-datastore'

@@ -13,8 +13,14 @@ export const MEMORY_ABILITIES = {
   watch: true,
 }
 
+// The suite runs on dozens of variants, so most store only a little more than a thousand entries and two MiB.
+const MODEST = { bulk: { entries: 1050, bytes: 2 ** 21 } }
+
+/** For the variants that get the suite's own amounts. */
+export const IN_FULL = { bulk: {} }
+
 export function conformance(name, options) {
-  describe(`conformance of ${name}`, () => interfaceDatastoreTests({ describe, it, ...options }))
+  describe(`conformance of ${name}`, () => interfaceDatastoreTests({ describe, it, ...MODEST, ...options }))
 }
 
 function testsOf(options) {
@@ -34,14 +40,14 @@ function testsOf(options) {
 export function conformanceOfVariants() {
   let variants = 0
   return (name, options) => {
-    const tests = shareOf(testsOf(options), variants++)
+    const tests = shareOf(testsOf({ ...MODEST, ...options }), variants++)
     describe(`conformance of ${name}`, () => {
       for (const { name, test, timeout } of tests) it(name, test, timeout)
     })
   }
 }
 
-/** Runs the suite outside the test runner, and gives the names of the tests that failed. */
+/** Runs the suite outside the test runner, with its own amounts, and gives the names of the tests that failed. */
 export async function failuresOf(options, { only = /./ } = {}) {
   const failed = []
   for (const { name, test } of testsOf(options).filter(({ name }) => only.test(name)))

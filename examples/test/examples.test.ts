@@ -1,5 +1,6 @@
 import { copyFileSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { stripVTControlCharacters } from 'node:util'
 import { Repo } from '@stowage/repo'
 import { describe, expect, test } from 'vitest'
 import { describeWithPeers } from '../../interop/peers.js'
@@ -80,8 +81,9 @@ describe('the custom store', () => {
       (out) => [JSON.parse(out).stats.passes, JSON.parse(out).stats.pending],
     ],
     vitest: [
-      [at('node_modules/vitest/vitest.mjs'), 'run', '--globals', '--reporter=json'],
-      (out) => [JSON.parse(out).numPassedTests, JSON.parse(out).numPendingTests],
+      [at('node_modules/vitest/vitest.mjs'), 'run', '--globals', '--reporter=verbose'],
+      (out) =>
+        /Tests +(\d+) passed \| (\d+) skipped/.exec(stripVTControlCharacters(out)).slice(1).map(Number),
     ],
   }
   const source = readFileSync(at('examples/custom-store.js'), 'utf8')
@@ -91,16 +93,20 @@ describe('the custom store', () => {
   })
 
   it.each(Object.keys(RUNNERS))(
-    'passes under %s, skips undeclared abilities, and fails there once broken',
+    'passes under %s, names what each skipped test needs, and fails there once broken',
     async (runner) => {
       const [args, countsOf] = RUNNERS[runner]
       const { folder, node } = app()
       copyFileSync(at('examples/custom-store.js'), join(folder, FILE))
-      const [passed, skipped] = countsOf((await node(...args)).stdout)
+      const { stdout } = await node(...args)
+      const [passed, skipped] = countsOf(stdout)
+      expect(stdout).toContain('needs the hook createSecondHandle')
+      expect(stdout).toContain('needs the ability compareAndSwap')
       expect(passed).toBeGreaterThan(60)
       expect(skipped).toBeGreaterThan(10)
       writeFileSync(join(folder, FILE), source.replace('?.slice()', ''))
-      expect((await errorOf(node(...args))).stdout).toContain('Wrong value')
+      const failed = await errorOf(node(...args))
+      expect(failed.stdout + failed.stderr).toContain('Wrong value')
     },
   )
 })

@@ -4,6 +4,7 @@ import { bundleForBrowser } from '../../scripts/browser-bundle.js'
 import { describeWithChromium, serve, setQuota, tabOn, useChromium } from '../../testing/chromium.js'
 
 const abilities = { ordered: true, atomicBatch: true, diskUsage: true }
+const bulk = { entries: 2100, bytes: 5 * 2 ** 20 }
 
 const SUITE = `
   import { LevelDatastore } from '@stowage/datastore-level'
@@ -23,7 +24,21 @@ const SUITE = `
     describe: (_, body) => body(),
     it: (_, test) => tests.push(test),
     abilities: ${JSON.stringify(abilities)},
-    setup: () => new LevelDatastore(crypto.randomUUID()),
+    bulk: ${JSON.stringify(bulk)},
+    setup() {
+      const database = crypto.randomUUID()
+      return Object.assign(new LevelDatastore(database), { another: () => new LevelDatastore(database) })
+    },
+    createSecondHandle: ({ another }) => another(),
+    breakWritesTo(_, key) {
+      const sound = { put: IDBObjectStore.prototype.put, delete: IDBObjectStore.prototype.delete }
+      for (const [name, write] of Object.entries(sound))
+        IDBObjectStore.prototype[name] = function (...args) {
+          if (indexedDB.cmp(args.at(-1), key.uint8Array()) === 0) throw new DOMException('Broken', 'UnknownError')
+          return write.apply(this, args)
+        }
+      return () => Object.assign(IDBObjectStore.prototype, sound)
+    },
     teardown: () => Object.assign(IDBDatabase.prototype, { transaction }),
     countValueReads: () => reads,
     breakStore() {
@@ -63,16 +78,21 @@ describeWithChromium('LevelDatastore in Chromium', () => {
     })
     afterAll(() => suite.site.close())
 
-    // The same options list the same tests here, and each runs its twin in the page.
+    // The same abilities list the same tests here, and each runs its twin in the page.
     let count = 0
     function inPage(name) {
       const at = count++
-      it(name, async () =>
-        expect(await suite.tab.evaluate((n) => tests[n]().then(() => tests.length), at)).toBe(count),
-      )
+      it(name, async ({ skip }) => {
+        const [length, reason] = await suite.tab.evaluate(async (n) => {
+          const reasons = []
+          await tests[n]({ skip: (reason) => reasons.push(reason) })
+          return [tests.length, ...reasons]
+        }, at)
+        expect(length).toBe(count)
+        if (reason) skip(reason)
+      })
     }
-    const hooks = { setup() {}, breakStore() {}, countValueReads() {} }
-    interfaceDatastoreTests({ describe, it: inPage, abilities, ...hooks })
+    interfaceDatastoreTests({ describe, it: inPage, abilities, setup() {} })
   })
 
   it('goes on with a query whose loop awaits timers and writes, in both directions', async () => {

@@ -1,5 +1,5 @@
 import { Key } from '@stowage/interface-datastore'
-import { conformance, MEMORY_ABILITIES } from '../../../testing/conformance.js'
+import { conformance, IN_FULL, MEMORY_ABILITIES } from '../../../testing/conformance.js'
 import { fill, key } from '../../../testing/data.js'
 import {
   CachedDatastore,
@@ -35,10 +35,14 @@ function overMaps(name, wrap) {
       const make = () => inner[inner.push(new OpenableStore()) - 1]
       return Object.assign(await wrap(make), { inner })
     },
+    createSecondHandle({ inner }) {
+      const rest = [...inner]
+      return wrap(() => Object.assign(new OpenableStore(), { entries: rest.shift().entries }))
+    },
   })
 }
 
-conformance('MemoryDatastore', { setup: memory, abilities: MEMORY_ABILITIES })
+conformance('MemoryDatastore', { setup: memory, abilities: MEMORY_ABILITIES, ...IN_FULL })
 conformance('four primitives', { setup: () => new MapStore(), abilities: {}, ...hooks })
 conformance('a store with a narrow key shape', {
   setup: () => new OpenableStore({ keyShape: { minSegments: 3, maxBytes: 64, textOnly: true } }),
@@ -66,6 +70,14 @@ conformance('a namespace with neighbours', {
 })
 conformance('a namespace that is not UTF-8', {
   setup: () => new NamespaceDatastore(memory(), new Key(Uint8Array.of(0xff, 0x2f, 0xfe))),
+  abilities: MEMORY_ABILITIES,
+})
+conformance('a namespace that two objects share', {
+  setup() {
+    const shared = memory()
+    return Object.assign(new NamespaceDatastore(shared, key('/app')), { shared })
+  },
+  createSecondHandle: ({ shared }) => new NamespaceDatastore(shared, key('/app')),
   abilities: MEMORY_ABILITIES,
 })
 conformance('a namespace over a narrow store', {

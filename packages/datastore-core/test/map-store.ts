@@ -8,6 +8,8 @@ export class MapStore extends BaseDatastore {
   valueReads = 0
   cursors = 0
   broken = false
+  brokenKey = undefined
+  lastRead = undefined
 
   async step(name, ticks = 1) {
     this.calls.push(name)
@@ -15,19 +17,25 @@ export class MapStore extends BaseDatastore {
     if (this.broken) throw new Error('the storage is broken')
   }
 
+  async writeStep(name, key, ticks) {
+    await this.step(name, ticks)
+    if (this.brokenKey?.equals(key)) throw new Error('the key is broken')
+  }
+
   async _get(key) {
+    this.lastRead = key
     await this.step('get')
     this.valueReads++
     return this.entries.get(key.toString('hex'))?.slice()
   }
 
   async _put(key, value) {
-    await this.step('put', Math.min(100, value.length))
+    await this.writeStep('put', key, Math.min(100, value.length))
     this.entries.set(key.toString('hex'), value.slice())
   }
 
   async _delete(key) {
-    await this.step('delete')
+    await this.writeStep('delete', key)
     this.entries.delete(key.toString('hex'))
   }
 
@@ -57,6 +65,16 @@ export class OpenableStore extends MapStore {
 export const hooks = {
   breakStore: (store) => {
     for (const inner of store.inner ?? [store]) inner.broken = true
+  },
+  // A read shows where a wrapper keeps the key.
+  async breakWritesTo(store, key) {
+    const inners = store.inner ?? [store]
+    for (const inner of inners) inner.lastRead = undefined
+    await store.has(key)
+    for (const inner of inners) inner.brokenKey = inner.lastRead
+    return () => {
+      for (const inner of inners) inner.brokenKey = undefined
+    }
   },
   countValueReads: (store) => (store.inner ?? [store]).reduce((sum, inner) => sum + inner.valueReads, 0),
   countOpenCursors: (store) => (store.inner ?? [store]).reduce((sum, inner) => sum + inner.cursors, 0),

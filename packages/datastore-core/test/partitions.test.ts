@@ -57,7 +57,14 @@ function intercept(store, before) {
 }
 
 const abilities = { ordered: true, expiry: true, compareAndSwap: true, diskUsage: true, collectGarbage: true }
-conformance('partitions in memory', { setup: () => new PartitionedDatastore(memories('abc')), abilities })
+conformance('partitions in memory', {
+  setup() {
+    const shared = memories('abc')
+    return Object.assign(new PartitionedDatastore(shared), { shared })
+  },
+  createSecondHandle: ({ shared }) => new PartitionedDatastore(shared),
+  abilities,
+})
 
 const folder = lastingFolder()
 conformance('partitions on flatfs and LevelDB', {

@@ -3,6 +3,7 @@ import { JAVA } from '../../../testing/aws.js'
 import { conformanceOfVariants } from '../../../testing/conformance.js'
 import { key } from '../../../testing/data.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
+import { DynamoDbDatastore } from '../src/index.js'
 import { SORTED, useTables } from './tables.js'
 
 const conformance = conformanceOfVariants()
@@ -16,8 +17,18 @@ describeWithProgram('DynamoDbDatastore', JAVA, () => {
     conformance(name, {
       abilities,
       async setup() {
-        const { store, spy } = await tables.make(options())
-        return Object.assign(wrap(store), { spy })
+        const settings = options()
+        const { store, spy, table } = await tables.make(settings)
+        return Object.assign(wrap(store), { spy, another: () => new DynamoDbDatastore(spy, table, settings) })
+      },
+      createSecondHandle: ({ another }) => wrap(another()),
+      // A read shows which attributes name the key's item.
+      async breakWritesTo(store, key) {
+        await store.has(key)
+        const attributes = JSON.stringify(store.spy.named('GetItem').at(-1).input.Key).slice(1, -1)
+        return store.spy.intercept(/Put|Delete|Update|Write/, (input, send) =>
+          JSON.stringify(input).includes(attributes) ? Promise.reject(new Error('injected')) : send(),
+        )
       },
       breakStore: ({ spy }) => spy.fail(/./, 'InternalServerError'),
       countValueReads: ({ spy }) =>

@@ -1,6 +1,6 @@
 import { NamespaceDatastore, PartitionedDatastore } from '@stowage/datastore-core'
 import { HistoryDatastore } from '@stowage/datastore-history'
-import { conformanceOfVariants } from '../../../testing/conformance.js'
+import { conformanceOfVariants, IN_FULL } from '../../../testing/conformance.js'
 import { key } from '../../../testing/data.js'
 import { describeWithEtcd, uniquePrefix, useEtcd } from '../../../testing/etcd.js'
 import { startRelay } from '../../../testing/ports.js'
@@ -21,7 +21,15 @@ describeWithEtcd('on etcd', () => {
   const etcd = useEtcd()
   const fresh = (options) => new EtcdDatastore(etcd.endpoints, { prefix: uniquePrefix(), ...options })
 
-  conformance('EtcdDatastore', { setup: () => fresh(), abilities })
+  conformance('EtcdDatastore', {
+    setup() {
+      const options = { prefix: uniquePrefix() }
+      return Object.assign(fresh(options), { another: () => fresh(options) })
+    },
+    createSecondHandle: ({ another }) => another(),
+    abilities,
+    ...IN_FULL,
+  })
 
   const relays = new Map()
   conformance('EtcdDatastore with local reads', {

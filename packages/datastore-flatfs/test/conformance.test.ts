@@ -18,6 +18,13 @@ function onDisk(name, abilities, make) {
     },
     teardown: ({ testFolder }) => rmSync(testFolder, { recursive: true }),
     breakStore: ({ spy }) => spy.fail('EIO', () => true),
+    createSecondHandle: ({ testFolder }) => make(testFolder, new SpyDisk()),
+    // A read shows which file holds the key.
+    async breakWritesTo(store, key) {
+      await store.has(key)
+      const file = store.spy.calls.findLast(({ op }) => op === 'size' || op === 'stat').path
+      return store.spy.fail('EIO', ({ op, path, to }) => to === file || (op === 'unlink' && path === file))
+    },
     countValueReads: ({ spy }) => spy.calls.filter(({ op }) => op === 'read').length,
   })
 }

@@ -6,7 +6,7 @@ import { byKeyDescending, Key } from '@stowage/interface-datastore'
 import { Level } from 'level'
 import { MemoryLevel } from 'memory-level'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
-import { conformanceOfVariants } from '../../../testing/conformance.js'
+import { conformanceOfVariants, IN_FULL } from '../../../testing/conformance.js'
 import { all, bytes, fill, key, keysOf, systemError } from '../../../testing/data.js'
 import { apparentSize, tempFolder } from '../../../testing/folders.js'
 import { runScript } from '../../../testing/processes.js'
@@ -55,6 +55,7 @@ onDisk(
   'LevelDB at a path',
   { ...ORDERED, diskUsage: true, collectGarbage: true, check: true },
   (folder) => new LevelDatastore(folder),
+  IN_FULL,
 )
 onDisk(
   'a Level with text encodings, unsynced',

@@ -28,6 +28,7 @@ describeWithProgram('S3Datastore', S3, () => {
     return {
       spy,
       store: new S3Datastore(spy, Bucket, options),
+      another: () => new S3Datastore(spy, Bucket, options),
       plant: (...names) =>
         Promise.all(names.map((name) => client.send(new PutObjectCommand({ Bucket, Key: name, Body: 'x' })))),
       objects: async () =>
@@ -39,9 +40,20 @@ describeWithProgram('S3Datastore', S3, () => {
     conformance(`the prefix "${prefix}"`, {
       abilities: { diskUsage: true },
       async setup() {
-        const { store, spy, plant } = await make({ prefix })
+        const { store, spy, plant, another } = await make({ prefix })
         if (prefix !== '') await plant('ipfs/blöcks2/a', 'ipfs/a')
-        return Object.assign(store, { spy })
+        return Object.assign(store, { spy, another })
+      },
+      createSecondHandle: ({ another }) => another(),
+      // A read shows which object holds the key.
+      async breakWritesTo(store, key) {
+        await store.has(key)
+        const name = store.spy.named('HeadObject').at(-1).input.Key
+        return store.spy.intercept(/Put|Delete/, (input, send) =>
+          (input.Delete?.Objects ?? [input]).some(({ Key }) => Key === name)
+            ? Promise.reject(new Error('injected'))
+            : send(),
+        )
       },
       breakStore: ({ spy }) => spy.fail(/./, 'InternalError'),
       countValueReads: ({ spy }) => spy.named('GetObject').length,

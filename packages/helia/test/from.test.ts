@@ -20,7 +20,23 @@ function breakable(theirs) {
         throw systemError('EIO')
       }
   }
-  return Object.assign(fromDatastore(theirs), { breakAll })
+  const breakWritesTo = (broken) => {
+    const { put, delete: remove, batch } = theirs
+    const guarded =
+      (target, write) =>
+      (key, ...rest) => {
+        if (String(key) === String(broken)) throw systemError('EIO')
+        return write.call(target, key, ...rest)
+      }
+    theirs.put = guarded(theirs, put)
+    theirs.delete = guarded(theirs, remove)
+    theirs.batch = () => {
+      const own = batch.call(theirs)
+      return { put: guarded(own, own.put), delete: guarded(own, own.delete), commit: () => own.commit() }
+    }
+    return () => Object.assign(theirs, { put, delete: remove, batch })
+  }
+  return Object.assign(fromDatastore(theirs), { breakAll, breakWritesTo })
 }
 
 for (const [name, make] of Object.entries({
@@ -31,6 +47,7 @@ for (const [name, make] of Object.entries({
     abilities: {},
     setup: () => breakable(make()),
     breakStore: (store) => store.breakAll(),
+    breakWritesTo: (store, key) => store.breakWritesTo(key),
   })
 }
 

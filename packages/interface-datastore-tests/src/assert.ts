@@ -1,6 +1,7 @@
 // The suite brings its own assertions so that it needs no assertion library and runs in browsers.
 
 const MAX_SHOWN_LENGTH = 300
+const SHOWN_BYTES = 64
 
 class ConformanceError extends Error {
   override readonly name = 'ConformanceError'
@@ -12,6 +13,28 @@ export function check(condition: unknown, expectation: string): asserts conditio
 
 /** Compares plain data, keys and bytes by content. */
 export function same(actual: unknown, expected: unknown, what: string): void {
+  if (actual instanceof Uint8Array && expected instanceof Uint8Array) sameBytes(actual, expected, what)
+  else samePrint(actual, expected, what)
+}
+
+/** Prints only the place of the difference, since a value may have many megabytes. */
+function sameBytes(actual: Uint8Array, expected: Uint8Array, what: string): void {
+  let at = 0
+  while (at < expected.length && actual[at] === expected[at]) at++
+  if (at === expected.length && at === actual.length) return
+  const where =
+    actual.length === expected.length
+      ? `byte ${at} is ${actual[at]}, not ${expected[at]}`
+      : `it has ${actual.length} bytes, not ${expected.length}`
+  const from = Math.max(0, at - SHOWN_BYTES / 2)
+  const excerpt = (bytes: Uint8Array): string =>
+    `${from > 0 ? '…' : ''}${print(bytes.subarray(from, from + SHOWN_BYTES))}${bytes.length > from + SHOWN_BYTES ? '…' : ''}`
+  throw new ConformanceError(
+    `Wrong ${what}: ${where}.\nexpected: ${excerpt(expected)}\nreceived: ${excerpt(actual)}`,
+  )
+}
+
+function samePrint(actual: unknown, expected: unknown, what: string): void {
   const got = print(actual)
   const wanted = print(expected)
   if (got === wanted) return
@@ -20,18 +43,7 @@ export function same(actual: unknown, expected: unknown, what: string): void {
   const from = Math.max(0, differsAt - MAX_SHOWN_LENGTH / 2)
   const excerpt = (text: string): string =>
     `${from > 0 ? '…' : ''}${text.slice(from, from + MAX_SHOWN_LENGTH)}${text.length > from + MAX_SHOWN_LENGTH ? '…' : ''}`
-  const where =
-    actual instanceof Uint8Array && expected instanceof Uint8Array ? whereBytesDiffer(actual, expected) : ''
-  throw new ConformanceError(
-    `Wrong ${what}${where}.\nexpected: ${excerpt(wanted)}\nreceived: ${excerpt(got)}`,
-  )
-}
-
-function whereBytesDiffer(actual: Uint8Array, expected: Uint8Array): string {
-  const at = expected.findIndex((byte, at) => byte !== actual[at])
-  return actual.length === expected.length
-    ? `: byte ${at} is ${actual[at]}, not ${expected[at]}`
-    : `: it has ${actual.length} bytes, not ${expected.length}`
+  throw new ConformanceError(`Wrong ${what}.\nexpected: ${excerpt(wanted)}\nreceived: ${excerpt(got)}`)
 }
 
 export function print(data: unknown): string {
@@ -74,6 +86,20 @@ export async function failure(call: () => unknown, what: string, code?: string):
     })
   }
   throw new ConformanceError(`Expected ${what} to fail${code ? ` with ${code}` : ''}, but it succeeded.`)
+}
+
+// A store that leaves its limits to the storage beneath reports them as a failed put or delete.
+const REFUSAL = /^ERR_((LIMIT|QUOTA)_EXCEEDED|INVALID_(KEY|VALUE|PARAMETERS)|(PUT|DELETE)_FAILED)$/
+
+/** Whether a write that may be past a limit of the store was accepted. Any error but a refusal is passed on. */
+export async function isAccepted(write: () => unknown): Promise<boolean> {
+  try {
+    await write()
+    return true
+  } catch (error) {
+    if (REFUSAL.test(String((error as CodedError)?.code))) return false
+    throw error
+  }
 }
 
 /** Fails instead of hanging. */

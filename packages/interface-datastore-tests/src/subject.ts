@@ -6,15 +6,18 @@ import {
   type KeyQuery,
   type Pair,
 } from '@stowage/interface-datastore'
-import { print, same } from './assert.js'
-import type { SuiteOptions } from './options.js'
+import { check, print, same } from './assert.js'
+import { BULK, type SuiteOptions } from './options.js'
 
-export type Hook = 'breakStore' | 'countValueReads' | 'countOpenCursors'
+export type Hook =
+  'breakStore' | 'countValueReads' | 'countOpenCursors' | 'breakWritesTo' | 'createSecondHandle'
 
 export interface Case {
   name: string
   ability?: keyof Abilities
   hook?: Hook
+  /** Stores so much that it gets a longer time limit. */
+  isLarge?: boolean
   run(subject: Subject): Promise<void>
 }
 
@@ -27,9 +30,31 @@ export const bytes = (text: string): Uint8Array => new TextEncoder().encode(text
 export const text = (value: Uint8Array): string => new TextDecoder().decode(value)
 export const sleep = (ms: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, ms))
 
-export async function all<T>(items: AsyncIterable<T> | Iterable<T>): Promise<T[]> {
+/** Bytes without a period, so that a piece that is lost, repeated or moved shows. */
+export function noise(length: number): Uint8Array {
+  const data = new Uint8Array(length)
+  // This is the most that one call fills.
+  for (let at = 0; at < length; at += 65_536) crypto.getRandomValues(data.subarray(at, at + 65_536))
+  return data
+}
+
+export const keyOf = (result: Key | { key: Key }): Key => ('key' in result ? result.key : result)
+
+// No test asks for one key this often in one loop, or for this many results.
+const MAX_REPEATS = 10
+const MAX_RESULTS = 2 * BULK.entries.most
+
+/** The results of a loop. An endless one fails, since it may never let a timer fire. */
+export async function all<T extends Key | { key: Key }>(items: AsyncIterable<T> | Iterable<T>): Promise<T[]> {
   const list: T[] = []
-  for await (const item of items) list.push(item)
+  const repeats = new Map<string, number>()
+  for await (const item of items) {
+    const key = print(keyOf(item))
+    const count = (repeats.get(key) ?? 0) + 1
+    repeats.set(key, count)
+    check(count <= MAX_REPEATS, `the loop ends, but it gives ${key} again and again`)
+    check(list.push(item) <= MAX_RESULTS, 'the loop ends')
+  }
   return list
 }
 
@@ -45,11 +70,14 @@ export class Subject {
   readonly options: SuiteOptions
   /** Goes before every key, for a store that needs several segments. */
   readonly padding: string
+  readonly bulk: { entries: number; bytes: number }
 
   constructor(store: Datastore, options: SuiteOptions) {
     this.store = store
     this.options = options
     this.padding = '/suite'.repeat(Math.max(0, (store.keyShape?.minSegments ?? 0) - 1))
+    const { entries = BULK.entries.usual, bytes = BULK.bytes.usual } = options.bulk ?? {}
+    this.bulk = { entries, bytes }
   }
 
   /** The store with the methods of the ability that the case asks for. */
@@ -71,16 +99,19 @@ export class Subject {
     return segments >= minSegments && key.uint8Array().length <= maxBytes && (isText || !textOnly)
   }
 
-  /** Pairs with the keys `/n/00000`, `/n/00001` and so on. */
+  /** Pairs with the keys `/n/00000`, `/n/00001` and so on, in key order. */
   numbered(count: number): Pair[] {
+    const digits = Math.max(5, String(count).length)
     return Array.from({ length: count }, (_, n) => ({
-      key: this.key(`/n/${String(n).padStart(5, '0')}`),
+      key: this.key(`/n/${String(n).padStart(digits, '0')}`),
       value: bytes(`value ${n}`),
     }))
   }
 
   async load(pairs: Pair[]): Promise<Pair[]> {
     await all(this.store.putMany(pairs))
+    // An endless listing has to fail here: a query that sorts it would fill the memory before its first result.
+    await all(this.store.queryKeys({}))
     return pairs
   }
 
@@ -95,6 +126,14 @@ export class Subject {
 
   async expectContents(pairs: Pair[], when: string): Promise<void> {
     sameSet(await all(this.store.query({})), pairs, `contents ${when}`)
+  }
+
+  /** Checks that a query gives exactly these pairs, without printing their values, which may be large. */
+  async expectLargeContents(pairs: Pair[], when: string): Promise<void> {
+    const found = await all(this.store.query({}))
+    sameSet(found.map(keyOf), pairs.map(keyOf), `keys ${when}`)
+    const values = new Map(pairs.map(({ key, value }) => [print(key), value]))
+    for (const { key, value } of found) same(value, values.get(print(key)), `value of ${key} ${when}`)
   }
 
   /** Checks that `query` and `queryKeys` both give the paths: in this order, if the query has one. */

@@ -7,12 +7,14 @@ import {
   Key,
   NotFoundError,
   OperationFailedError,
+  PutFailedError,
 } from '@stowage/interface-datastore'
 
 /** The contract on a Map, with no code from datastore-core. Its small methods are there to be broken. */
 export class PlainStore {
   entries = new Map()
   broken = false
+  brokenKey = undefined
   valueReads = 0
   cursors = 0
 
@@ -26,6 +28,7 @@ export class PlainStore {
     this.admit(options)
     const checked = this.key(key)
     if (!(value instanceof Uint8Array)) throw new InvalidValueError('Not bytes.')
+    this.admitWrite(checked)
     await this.store(checked, value)
     return checked
   }
@@ -47,6 +50,7 @@ export class PlainStore {
 
   async delete(key, options) {
     this.admit(options)
+    this.admitWrite(this.key(key))
     this.entries.delete(this.id(this.key(key)))
   }
 
@@ -72,7 +76,8 @@ export class PlainStore {
       delete: (key) => writes.push({ key }),
       commit: async (options) => {
         this.admit(options)
-        await this.apply(writes.splice(0))
+        await this.apply([...writes])
+        writes.length = 0
       },
     }
   }
@@ -94,6 +99,10 @@ export class PlainStore {
   admit(options) {
     if (options?.signal?.aborted) throw new AbortError('Aborted.')
     if (this.broken) throw new OperationFailedError('Broken.', { cause: new Error('on purpose') })
+  }
+
+  admitWrite(key) {
+    if (this.brokenKey?.equals(key)) throw new PutFailedError('Broken.', { cause: new Error('on purpose') })
   }
 
   key(key) {
@@ -187,4 +196,11 @@ export const hooks = {
   },
   countValueReads: (store) => store.valueReads,
   countOpenCursors: (store) => store.cursors,
+  breakWritesTo(store, key) {
+    store.brokenKey = key
+    return () => {
+      store.brokenKey = undefined
+    }
+  },
+  createSecondHandle: ({ entries }) => Object.assign(new PlainStore(), { entries }),
 }

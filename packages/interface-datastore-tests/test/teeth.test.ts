@@ -187,7 +187,7 @@ const BROKEN = [
   ],
   [
     'lists only one page',
-    /more than a thousand/,
+    /every entry once, in each order/,
     { arrange: (items, query) => sound.arrange(items.slice(0, 1000), query) },
   ],
   [

@@ -1,6 +1,6 @@
 import { byKey, byKeyDescending, type Change, type Key } from '@stowage/interface-datastore'
 import { check, failure, promptly, same } from '../assert.js'
-import { all, bytes, type Case, sleep, type Topic, text } from '../subject.js'
+import { all, bytes, type Case, noise, sleep, type Topic, text } from '../subject.js'
 
 const HOUR = 3_600_000
 
@@ -65,13 +65,15 @@ const diskUsage: Case[] = [
       const store = t.with('diskUsage')
       const before = await store.diskUsage()
       check(Number.isInteger(before) && before >= 0, `${before} is a whole number of bytes`)
-      const pairs = t
-        .numbered(4)
-        .map(({ key }) => ({ key, value: crypto.getRandomValues(new Uint8Array(50_000)) }))
-      await t.load(pairs)
+      await t.load(t.numbered(20).map(({ key }) => ({ key, value: noise(50_000) })))
       await store.sync()
-      const growth = (await store.diskUsage()) - before
-      check(growth >= 200_000, `200,000 random bytes add at least as much, not ${growth}`)
+      const after = await store.diskUsage()
+      check(
+        Number.isInteger(after) && after >= 1_000_000,
+        `1,000,000 random bytes take as many, not ${after}`,
+      )
+      // A store that grows by whole pages puts some of the data into pages that it has counted already.
+      check(after - before >= 900_000, `1,000,000 random bytes add nearly as many, not ${after - before}`)
     },
   },
 ]

@@ -130,6 +130,9 @@ export const model: Topic = {
     name: `${STEPS} seeded operations give what a plain map gives (round ${round + 1})`,
     async run(t) {
       const seed = t.options.seed ?? 1
+      // Filling the store shows that its listings end, before any query sorts one.
+      await t.fill('/a')
+      await t.store.delete(t.key('/a'))
       const run = new Run(t, seed * 7919 + round * 104_729)
       for (let step = 1; step <= STEPS; step++) {
         try {

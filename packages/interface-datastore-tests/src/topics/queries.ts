@@ -150,13 +150,6 @@ export const queries: Topic = {
       },
     },
     {
-      name: 'a listing of more than a thousand entries is complete',
-      async run(t) {
-        await t.expectContents(await t.load(t.numbered(1001)), 'of a large store')
-        await t.expectPaths({ orders: [byKey], offset: 999, limit: 5 }, ['/n/00999', '/n/01000'])
-      },
-    },
-    {
       name: 'the loop may wait, read and write between results',
       async run(t) {
         const pairs = await t.fill('/a/1', '/a/2', '/a/3')

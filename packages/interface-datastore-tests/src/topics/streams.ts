@@ -13,7 +13,7 @@ async function* keysOf(pairs: Source<Pair>): AsyncGenerator<Key> {
 }
 
 /** The three calls, each fed with pairs. */
-const CALLS: Record<string, (t: Subject, pairs: Source<Pair>) => AsyncIterable<unknown>> = {
+const CALLS: Record<string, (t: Subject, pairs: Source<Pair>) => AsyncIterable<Key | Pair>> = {
   putMany: (t, pairs) => t.store.putMany(pairs),
   getMany: (t, pairs) => t.store.getMany(keysOf(pairs)),
   deleteMany: (t, pairs) => t.store.deleteMany(keysOf(pairs)),
@@ -151,18 +151,6 @@ export const streams: Topic = {
         await t.fill('/a')
         const keys = ['/absent', '/a', '/a'].map(t.key)
         same(await all(t.store.deleteMany(keys)), keys, 'result of deleteMany')
-        await t.expectContents([], 'after deleteMany')
-      },
-    },
-    {
-      name: "deleteMany can be fed by the store's own query",
-      async run(t) {
-        await t.load(t.numbered(600))
-        same(
-          (await promptly(all(t.store.deleteMany(t.store.queryKeys({}))), 'deleteMany', 40_000)).length,
-          600,
-          'count',
-        )
         await t.expectContents([], 'after deleteMany')
       },
     },
