@@ -22,7 +22,7 @@ function onDisk(name, abilities, make) {
     // A read shows which file holds the key.
     async breakWritesTo(store, key) {
       await store.has(key)
-      const file = store.spy.calls.findLast(({ op }) => op === 'size' || op === 'stat').path
+      const file = store.spy.calls.findLast(({ op }) => op === 'size').path
       return store.spy.fail('EIO', ({ op, path, to }) => to === file || (op === 'unlink' && path === file))
     },
     countValueReads: ({ spy }) => spy.calls.filter(({ op }) => op === 'read').length,

@@ -75,8 +75,20 @@ onDisk(
 )
 conformance('a sublevel of memory-level', {
   abilities: ORDERED,
-  setup: () =>
-    new LevelDatastore(new MemoryLevel({ storeEncoding: 'view' }).sublevel('part'), { sync: false }),
+  setup() {
+    const db = new MemoryLevel({ storeEncoding: 'view' })
+    const another = () => new LevelDatastore(db.sublevel('part'), { sync: false })
+    return Object.assign(another(), { db, another })
+  },
+  createSecondHandle: ({ another }) => another(),
+  breakWritesTo({ db }, key) {
+    const broken = Buffer.concat([Buffer.from('!part!'), key.uint8Array()])
+    const refuse = (operation) => {
+      if (broken.equals(operation.key)) throw systemError('LEVEL_IO_ERROR')
+    }
+    db.hooks.prewrite.add(refuse)
+    return () => db.hooks.prewrite.delete(refuse)
+  },
 })
 
 describe('LevelDatastore', () => {

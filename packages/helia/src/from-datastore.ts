@@ -16,6 +16,12 @@ export function fromDatastore(store: TheirDatastore): Datastore {
 
 /** Values are copied both ways, since their stores may keep them. No signal is passed, since they give up on a write without ending it. */
 class ForeignDatastore extends ForeignStore<TheirDatastore> {
+  /**
+   * The running listings, each with the keys that were added since it began. A listing leaves those out, since their
+   * memory store comes back to a key that was deleted and put again.
+   */
+  readonly #listings = new Map<Set<string>, Scan>()
+
   protected _get(key: Key): Promise<Uint8Array | undefined> {
     return unlessNotFound(async () => new Uint8Array(await this.store.get(theirKey(key))))
   }
@@ -25,6 +31,7 @@ class ForeignDatastore extends ForeignStore<TheirDatastore> {
   }
 
   protected async _put(key: Key, value: Uint8Array): Promise<void> {
+    await this.#noteIfAdded(key)
     await this.store.put(theirKey(key), new Uint8Array(value))
   }
 
@@ -33,6 +40,7 @@ class ForeignDatastore extends ForeignStore<TheirDatastore> {
   }
 
   protected override async _write(writes: Write[]): Promise<void> {
+    for (const { key, value } of writes) if (value !== null) await this.#noteIfAdded(key)
     const batch = this.store.batch()
     for (const { key, value } of writes) {
       if (value === null) batch.delete(theirKey(key))
@@ -41,7 +49,24 @@ class ForeignDatastore extends ForeignStore<TheirDatastore> {
     await batch.commit()
   }
 
-  protected async *_iterate({ selection, keysOnly }: Scan): AsyncGenerator<Entry> {
+  protected async *_iterate(scan: Scan): AsyncGenerator<Entry> {
+    const added = new Set<string>()
+    this.#listings.set(added, scan)
+    try {
+      for await (const entry of this.#list(scan)) if (!added.has(entry.key.toString('latin1'))) yield entry
+    } finally {
+      this.#listings.delete(added)
+    }
+  }
+
+  async #noteIfAdded(key: Key): Promise<void> {
+    const id = key.toString('latin1')
+    const listings = [...this.#listings].filter(([, { start, end }]) => start <= id && id < end)
+    if (listings.length === 0 || (await this._has(key))) return
+    for (const [added] of listings) added.add(id)
+  }
+
+  async *#list({ selection, keysOnly }: Scan): AsyncGenerator<Entry> {
     const [prefix] =
       PLAIN_FOLDER.exec(selection.under ? `${selection.under}/` : (selection.prefix ?? '')) ?? []
     const query = prefix === undefined ? {} : { prefix }

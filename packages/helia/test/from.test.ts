@@ -52,6 +52,19 @@ for (const [name, make] of Object.entries({
 }
 
 describe('fromDatastore', () => {
+  it('lists a key that is overwritten during the listing, and not again one that is put back', async () => {
+    await using store = fromDatastore(new TheirMemory())
+    await store.open()
+    await fill(store, '/a', '/b')
+    const seen = []
+    for await (const found of store.queryKeys({})) {
+      if (seen.push(String(found)) > 1) continue
+      await store.delete(found)
+      await fill(store, '/a', '/b')
+    }
+    expect(seen).toEqual(['/a', '/b'])
+  })
+
   it('finds by prefix in a store that takes one for a folder or a glob', async () => {
     await using store = fromDatastore(new TheirFs(tempFolder()))
     await store.open()

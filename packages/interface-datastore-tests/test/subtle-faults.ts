@@ -118,7 +118,7 @@ const FAULTS = [
   ],
   [
     'checks only 1,000 of the keys that a transaction read',
-    /last of a thousand keys/,
+    /last of many keys/,
     { _writeIf: (sound, conditions, writes) => sound(conditions.slice(0, 1000), writes) },
   ],
   ...[1_000_000, MIB, 16 * MIB].map((size) => [

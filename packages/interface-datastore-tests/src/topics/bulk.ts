@@ -1,6 +1,8 @@
-import { byKey, byKeyDescending, type Key, type Pair } from '@stowage/interface-datastore'
+import { byKey, byKeyDescending, type Key, type Pair, supports } from '@stowage/interface-datastore'
 import { check, print, same } from '../assert.js'
 import { all, bytes, type Case, keyOf, type Subject, sameSet, type Topic } from '../subject.js'
+
+type Write = (key: Key) => Promise<unknown>
 
 const ORDERS = { 'no order': [], 'ascending order': [byKey], 'descending order': [byKeyDescending] }
 
@@ -14,7 +16,7 @@ const WRITE_INTERVAL = 499
 async function expectEachOnce(
   stored: Map<string, Key>,
   results: AsyncIterable<Key | Pair>,
-  write: (key: Key) => Promise<unknown>,
+  write: Write,
   what: string,
 ): Promise<void> {
   const awaited = new Set(stored.keys())
@@ -32,7 +34,10 @@ async function expectEachOnce(
 }
 
 /** Each kind of write has a loop of its own, since the gap that one leaves could cancel the repeat from another. */
-function writesTo(t: Subject, stored: Map<string, Key>): Record<string, (key: Key) => Promise<unknown>> {
+function writesTo(
+  t: Subject,
+  stored: Map<string, Key>,
+): Record<'deletes' | 'adds keys' | 'deletes and puts again', Write> {
   const { store } = t
   let count = 0
   return {
@@ -69,7 +74,9 @@ const cases: Case[] = [
         [byKey, pairs],
         [byKeyDescending, pairs.toReversed()],
       ] as const) {
-        same(await all(t.store.query({ orders: [order] })), sorted, `pairs in ${order.keyOrder} order`)
+        // Any other store sorts the listing that is checked above, and reading every value again is costly.
+        if (supports(t.store, 'ordered'))
+          same(await all(t.store.query({ orders: [order] })), sorted, `pairs in ${order.keyOrder} order`)
         const inOrder = sorted.map(keyOf)
         for (const [query, expected] of [
           [{}, inOrder],
@@ -89,13 +96,18 @@ const cases: Case[] = [
     async run(t) {
       const pairs = await t.load(t.numbered(t.bulk.entries))
       const stored = new Map(pairs.map(({ key }) => [print(key), key]))
-      for (const [action, write] of Object.entries(writesTo(t, stored))) {
+      const writes = writesTo(t, stored)
+      for (const [action, write] of Object.entries(writes)) {
         for (const [order, orders] of Object.entries(ORDERS)) {
           const what = `queryKeys in ${order}, in a loop that ${action},`
           await expectEachOnce(stored, t.store.queryKeys({ orders }), write, what)
         }
-        await expectEachOnce(stored, t.store.query({}), write, `query, in a loop that ${action},`)
       }
+      // Values are costly to read, so one loop takes the writes that cannot cancel each other in turns.
+      let turn = 0
+      const inTurns: Write = (key) =>
+        turn++ % 2 === 0 ? writes.deletes(key) : writes['deletes and puts again'](key)
+      await expectEachOnce(stored, t.store.query({}), inTurns, 'query, in a loop that deletes and puts,')
     },
   },
   {

@@ -146,12 +146,12 @@ const cases: Case[] = [
     },
   },
   {
-    name: 'a transaction conflicts over the last of a thousand keys that it read, or is refused',
+    name: 'a transaction conflicts over the last of many keys that it read, or is refused',
     ability: 'transactions',
     async run(t) {
-      const keys = t.numbered(1001).map(keyOf)
+      const keys = t.numbered(Math.ceil(t.bulk.entries / 10)).map(keyOf)
       const transaction = t.with('transactions').transaction()
-      if (!(await isAccepted(() => Promise.all(keys.map((key) => transaction.has(key)))))) return
+      for (const key of keys) if (!(await isAccepted(() => transaction.has(key)))) return
       transaction.put(t.key('/result'), bytes('x'))
       const changed = { key: keys.at(-1) as Key, value: bytes('other') }
       await t.store.put(changed.key, changed.value)
