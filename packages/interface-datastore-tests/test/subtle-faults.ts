@@ -163,15 +163,17 @@ const FAULTS = [
     WRITING_LOOP,
     {
       _put(sound, key, value) {
-        this.written?.push({ key })
+        if (this.given?.has(latin1(key))) this.written.push({ key })
         sound(key, value)
       },
       *_iterate(sound, scan) {
-        const before = page(sound, scan, Infinity)
-        const known = new Set(before.map(({ key }) => latin1(key)))
+        this.given = new Set()
         this.written = []
-        yield before
-        yield this.written.filter(({ key }) => known.has(latin1(key)))
+        for (const entries of sound(scan)) {
+          for (const { key } of entries) this.given.add(latin1(key))
+          yield entries
+        }
+        yield this.written
       },
     },
   ],
