@@ -25,7 +25,7 @@ export class KeptBlocks {
   async sweep(cids: CID[], options: AbortOptions): Promise<CID[]> {
     const repo = openingOf(this.#blocks)
     repo.assertWritable()
-    const { spared, end } = repo.keeper.watch()
+    const { spared, end } = repo.barrier.watch()
     try {
       const unkept = new Map<Key, CID>()
       for (const cid of cids) {

@@ -40,7 +40,7 @@ export function toBlockstore(blocks: Blocks): Blockstore {
     get: read,
     // Helia asks this in the place of putting a block again, so it has to count as a put for a GC that is running.
     async has(cid, options) {
-      const deleting = openingOf(blocks).keeper.touch(toCid(cid).multihash.bytes)
+      const deleting = openingOf(blocks).barrier.touch(toCid(cid).multihash.bytes)
       if (deleting !== undefined) await deleting
       return await blocks.has(cid, signalOf(options))
     },

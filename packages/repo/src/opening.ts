@@ -1,4 +1,4 @@
-import type { OpenRepo } from './open-repo.js'
+import type { OpenRepo } from './lifecycle/open-repo.js'
 
 /** Under this a `Repo` and its `blocks` have the way to their present opening, out of the sight of their types. */
 const OPENED = Symbol.for('stowage.opened')

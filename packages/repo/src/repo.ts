@@ -8,17 +8,18 @@ import {
   NotOpenError,
 } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { type RepoApiAddr, repoApiAddr } from './api-addr.js'
-import { type Blocks, repoBlocks } from './blocks.js'
+import { type Blocks, repoBlocks } from './blocks/blocks.js'
 import { readConfig } from './config/config-file.js'
 import { configCopy, type RepoConfig, repoConfig } from './config/repo-config.js'
 import { storageMaxOf } from './config/storage-policy.js'
 import { lockLost, MoveFailedError, RepoNotInitializedError, readOnlyRepo } from './errors.js'
+import { type RepoApiAddr, repoApiAddr } from './files/api-addr.js'
+import type { RootAccess, RootFiles } from './files/root-files.js'
+import { type RepoVersion, readVersion, repoVersion } from './files/version.js'
 import { collect, type GcOptions } from './gc/collect.js'
-import { BlockHold, type Hold } from './gc/hold.js'
-import { Holding, type Site } from './holding.js'
-import { existingRepo, initRepo } from './init.js'
-import { type Keystore, repoKeystore } from './keystore.js'
+import { existingRepo, initRepo } from './lifecycle/init.js'
+import { OpenRepo } from './lifecycle/open-repo.js'
+import { type RepoOptions, type Settings, settingsOf, siteOf } from './lifecycle/options.js'
 import { convert } from './moving/convert.js'
 import type { ConvertOptions } from './moving/convert-plan.js'
 import { checkMoveOptions, explained, type MoveOptions } from './moving/copy.js'
@@ -26,16 +27,15 @@ import { copyRepo } from './moving/copy-repo.js'
 import { type HeliaImportOptions, importHelia } from './moving/helia.js'
 import { migrateJsIpfs } from './moving/js-ipfs.js'
 import { salvage } from './moving/salvage.js'
-import { OpenRepo } from './open-repo.js'
 import { lendOpening } from './opening.js'
-import { type RepoOptions, type Settings, settingsOf, siteOf } from './options.js'
-import { type Pins, repoPins } from './pins/pins.js'
-import type { RootAccess, RootFiles } from './root-files.js'
-import { type RepoSpec, repoSpec } from './spec.js'
-import { measure, type RepoStat } from './stat.js'
+import { type Pins, repoPins } from './pinning/pins.js'
+import { RepoResources, type Site } from './resources/repo-resources.js'
+import { BlockHold, type Hold } from './retention/hold.js'
+import { type Keystore, repoKeystore } from './stores/keystore.js'
+import { type RepoSpec, repoSpec } from './stores/spec-file.js'
+import { measure, type RepoStat } from './stores/stat.js'
 import { StoreHandle } from './stores/store-handle.js'
-import { type Damage, type VerifyOptions, verify } from './verify.js'
-import { type RepoVersion, readVersion, repoVersion } from './version.js'
+import { type Damage, type VerifyOptions, verify } from './verify/verify.js'
 
 /**
  * An IPFS repo in Kubo's format.
@@ -93,7 +93,7 @@ export class Repo implements AsyncDisposable {
       () => this.#open?.generation.noteChange(),
     )
     this.keys = new StoreHandle(() => this.#open?.stores.keys, notOpen)
-    this.root = new StoreHandle(() => this.#open?.holding.root, notOpen)
+    this.root = new StoreHandle(() => this.#open?.resources.root, notOpen)
   }
 
   /** Makes a new repo with `config` merged over the defaults, all or nothing. It does not open it. */
@@ -110,27 +110,27 @@ export class Repo implements AsyncDisposable {
   open(): Promise<void> {
     return this.#turns.take(async () => {
       if (this.#open !== undefined) return
-      const holding = await Holding.take(this.#site, this.#settings.readOnly)
-      this.#open = await holding.releasingOnFailure(async () => {
-        const opened = await OpenRepo.on(holding, this.#settings)
-        if (holding.lock?.signal?.aborted) throw lockLost(this.path, holding.lock.signal.reason)
+      const resources = await RepoResources.take(this.#site, this.#settings.readOnly)
+      this.#open = await resources.releasingOnFailure(async () => {
+        const opened = await OpenRepo.on(resources, this.#settings)
+        if (resources.lock?.signal?.aborted) throw lockLost(this.path, resources.lock.signal.reason)
         return opened
       })
       this.#lockLoss = undefined
-      holding.lock?.signal?.addEventListener('abort', () => this.#loseLock(holding))
+      resources.lock?.signal?.addEventListener('abort', () => this.#loseLock(resources))
     })
   }
 
   /** Waits for work in flight, and frees the lock. Can be repeated. */
   close(): Promise<void> {
     return this.#turns.take(async () => {
-      const holding = this.#open?.holding
+      const resources = this.#open?.resources
       this.#open = undefined
-      await holding?.release(async () => {
+      await resources?.release(async () => {
         if (this.#settings.readOnly) return
         // These announce a running node, and Kubo's command line would try to reach it.
         for (const name of ['api', 'gateway'] as const)
-          if (await holding.files.has(name)) await holding.files.delete(name)
+          if (await resources.files.has(name)) await resources.files.delete(name)
       })
     })
   }
@@ -253,8 +253,8 @@ export class Repo implements AsyncDisposable {
   async #useRoot<T>(onlyReads: boolean, work: (files: RootFiles) => Promise<T>): Promise<T> {
     if (!onlyReads) this.#assertWritable()
     return await this.#turns.take(() => {
-      if (this.#open !== undefined) return work(this.#open.holding.files)
-      return Holding.during(this.#site, onlyReads, async ({ files }) => {
+      if (this.#open !== undefined) return work(this.#open.resources.files)
+      return RepoResources.during(this.#site, onlyReads, async ({ files }) => {
         if (!onlyReads && !(await files.has('config'))) throw new RepoNotInitializedError(this.path)
         return work(files)
       })
@@ -262,11 +262,11 @@ export class Repo implements AsyncDisposable {
   }
 
   /** New calls are refused from this moment. The `api` file stays: it may be the new holder's. */
-  #loseLock(holding: Holding): void {
-    if (this.#open?.holding !== holding) return
+  #loseLock(resources: RepoResources): void {
+    if (this.#open?.resources !== resources) return
     this.#open = undefined
-    this.#lockLoss = { cause: holding.lock?.signal?.reason }
-    void Promise.allSettled([this.#turns.take(() => holding.release())])
+    this.#lockLoss = { cause: resources.lock?.signal?.reason }
+    void Promise.allSettled([this.#turns.take(() => resources.release())])
   }
 
   #opened(): OpenRepo {

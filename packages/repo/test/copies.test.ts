@@ -18,7 +18,7 @@ import { describe, expect, it } from 'vitest'
 import { pinned, tree } from '../../../testing/dags.js'
 import { all, bytes, key } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
-import { GENERATION_FILE, GENERATION_KEY } from '../src/gc/generation-keys.js'
+import { GENERATION_FILE, GENERATION_KEY } from '../src/generation/generation-keys.js'
 import { fileOf, inMemory, opened, read, repoAt } from './repos.js'
 
 const DAG = tree('a')

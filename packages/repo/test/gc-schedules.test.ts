@@ -8,9 +8,9 @@ import { seededRandom } from '../../../testing/seeded-random.js'
 import { shareOf, upTo } from '../../../testing/shares.js'
 import { BlockSink } from '../../unixfs/src/block-sink.js'
 import { unixfs } from '../../unixfs/src/index.js'
-import { BlockHold } from '../src/gc/hold.js'
-import { Keeper } from '../src/gc/keeper.js'
 import { Repo } from '../src/index.js'
+import { GcBarrier } from '../src/retention/gc-barrier.js'
+import { BlockHold } from '../src/retention/hold.js'
 import { inMemory, WatchedStore } from './repos.js'
 
 afterEach(() => vi.restoreAllMocks())
@@ -215,7 +215,7 @@ it.each(
     ['the wait for marks and pins', 'walksEnded', async () => {}],
   ]),
 )('finds a fault without %s', async (_, method, replacement) => {
-  vi.spyOn(Keeper.prototype, method).mockImplementation(replacement)
+  vi.spyOn(GcBarrier.prototype, method).mockImplementation(replacement)
   expect(await firstFault(upTo(3000))).toMatch(/a (kept|held) block is lost|BrokenDagError/)
 })
 

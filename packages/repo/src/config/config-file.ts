@@ -1,6 +1,6 @@
 import { parseJsonFile } from '@stowage/datastore-core/internal'
 import { InvalidConfigError, RepoNotInitializedError } from '../errors.js'
-import type { RootFiles } from '../root-files.js'
+import type { RootFiles } from '../files/root-files.js'
 import type { Config } from './json.js'
 
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g

@@ -1,5 +1,5 @@
 import { InvalidValueError, NotFoundError } from '@stowage/interface-datastore'
-import type { RootAccess } from '../root-files.js'
+import type { RootAccess } from '../files/root-files.js'
 import { readConfig, writeConfig } from './config-file.js'
 import { type ConfigPath, deleteAt, parsePath, setAt, showPath, valueAt } from './config-path.js'
 import { type Config, isRecord, jsonCopy } from './json.js'

@@ -2,14 +2,14 @@ import { checkCall, mapSource, overlap, pagesOf } from '@stowage/datastore-core/
 import { type AbortOptions, Key, supports } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { cidOf, isInline } from '../block-keys.js'
+import { rootAt } from '../blocks/stored-dag.js'
 import { ByteMap } from '../dag/byte-map.js'
-import { rootAt } from '../dag/dag.js'
 import { ifThereIsRoom } from '../errors.js'
-import type { OpenRepo } from '../open-repo.js'
-import { checkBytes } from '../options.js'
+import type { OpenRepo } from '../lifecycle/open-repo.js'
+import { checkBytes } from '../lifecycle/options.js'
+import { mark } from '../retention/root-sources.js'
+import { type Keeps, readyToSweep, sweep } from '../retention/sweep.js'
 import { oldestFirst } from './oldest-first.js'
-import { mark } from './roots.js'
-import { type Keeps, readyToSweep, sweep } from './sweep.js'
 
 /** One is deleted while the other is flushed. A write waits for both, so there are no more. */
 const GROUPS_AT_ONCE = 2
@@ -48,7 +48,7 @@ export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGene
     Object.assign(progress, change)
     onProgress?.({ ...progress })
   }
-  const { spared, end } = repo.keeper.watch()
+  const { spared, end } = repo.barrier.watch()
   try {
     await repo.checkDatastore(options, true)
     await repo.expiry.catchUp()
@@ -102,7 +102,7 @@ function unkept(
 
 /** Removes the blocks of a DAG that nothing keeps, and resolves to their number. It reads no other pin's DAG. */
 export async function free(repo: OpenRepo, root: CID, depth: number, options: AbortOptions): Promise<number> {
-  const { spared, end } = repo.keeper.watch()
+  const { spared, end } = repo.barrier.watch()
   try {
     const blocks = new ByteMap()
     for await (const steps of repo.dag.walk([[rootAt(root, depth)]], options))
@@ -111,7 +111,7 @@ export async function free(repo: OpenRepo, root: CID, depth: number, options: Ab
 
     await repo.expiry.catchUp()
     // The pins are asked before MFS, as in a GC, or a DAG that moves from a pin to MFS could be missed in both.
-    const isPinned = await repo.coverage.test()
+    const isPinned = await repo.pinnedBlocks.test()
     for (const multihash of blocks.keys()) if (isPinned(multihash)) spared.set(multihash)
     const marks = await mark(repo, { ...options, kubo: false })
     await readyToSweep(repo, options)

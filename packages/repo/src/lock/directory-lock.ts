@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { hasCode, quote, unlessMissing } from '@stowage/datastore-core/internal'
 import { describeTag, isTag, livenessOf, newTag } from './holder.js'
 import type { HeldLock } from './repo-lock.js'
-import { keepVigil } from './vigil.js'
+import { startWatchdog } from './watchdog.js'
 
 // js-ipfs locks a repo with an empty directory, and counts it stale when its time has not been refreshed for
 // 20 seconds. That alone would take the lock from a paused process, and let two takers remove each other's
@@ -73,7 +73,7 @@ export async function tryDirectoryLock(path: string): Promise<HeldLock | undefin
 }
 
 function hold(path: string, tag: string): HeldLock {
-  const vigil = keepVigil(path, async () => {
+  const watchdog = startWatchdog(path, async () => {
     if ((await unlessMissing(stat(join(path, tag)))) === undefined) return false
     await utimes(path, new Date(), new Date())
     return true
@@ -89,14 +89,14 @@ function hold(path: string, tag: string): HeldLock {
   }
   process.once('exit', removeOnExit)
   return {
-    signal: vigil.signal,
+    signal: watchdog.signal,
     // Another machine takes the lock from a paused holder, whose next write can come before its next refresh.
     isHeld() {
-      if (statSync(join(path, tag), { throwIfNoEntry: false }) === undefined) vigil.lose()
-      return !vigil.signal.aborted
+      if (statSync(join(path, tag), { throwIfNoEntry: false }) === undefined) watchdog.lose()
+      return !watchdog.signal.aborted
     },
     async close() {
-      vigil.stop()
+      watchdog.stop()
       process.off('exit', removeOnExit)
       await removeDirectory(path, [tag])
     },

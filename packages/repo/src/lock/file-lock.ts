@@ -3,7 +3,7 @@ import { type FileHandle, lstat, open, readFile, rm, unlink, writeFile } from 'n
 import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { describeLockOwner, describeTag, newTag } from './holder.js'
 import type { HeldLock } from './repo-lock.js'
-import { keepVigil } from './vigil.js'
+import { startWatchdog } from './watchdog.js'
 
 /** The part of `fs-native-extensions` that is used. Its lock and Kubo's exclude each other. */
 export interface NativeLock {
@@ -68,12 +68,12 @@ export async function tryFileLock(native: NativeLock, path: string): Promise<Hel
   heldFiles.add(file)
   // Neither is needed to hold the lock, and a full disk must not keep the repo shut.
   await Promise.allSettled([file.truncate(0), nameHolder(path + HOLDER_SUFFIX)])
-  const vigil = keepVigil(path, () => isAt(file, path))
+  const watchdog = startWatchdog(path, () => isAt(file, path))
   return {
-    signal: vigil.signal,
+    signal: watchdog.signal,
     async close() {
       if (!heldFiles.delete(file)) return
-      vigil.stop()
+      watchdog.stop()
       try {
         if (await isAt(file, path)) {
           await rm(path + HOLDER_SUFFIX, { force: true })

@@ -9,8 +9,8 @@ import { type Datastore, InvalidParametersError } from '@stowage/interface-datas
 import { mountOf, withSpec } from '../config/initial-config.js'
 import { type Config, fieldOf } from '../config/json.js'
 import { MoveFailedError } from '../errors.js'
-import type { Site } from '../holding.js'
-import { exists } from '../paths.js'
+import { exists } from '../files/paths.js'
+import type { Site } from '../resources/repo-resources.js'
 import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'
 import type { MoveOptions } from './copy.js'
 

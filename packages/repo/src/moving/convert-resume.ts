@@ -6,8 +6,8 @@ import type { Datastore } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
 import type { Hashes } from '../dag/hashes.js'
 import { MoveFailedError } from '../errors.js'
-import type { Holding, Site } from '../holding.js'
-import { exists } from '../paths.js'
+import { exists } from '../files/paths.js'
+import type { RepoResources, Site } from '../resources/repo-resources.js'
 import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'
 import { digestOf, NO_VALUES, refuseOthersFiles, witnessOf } from './convert-checks.js'
 import {
@@ -31,15 +31,15 @@ export interface OldFolders {
 /** Rejects unless the copies are still those that were verified, value for value. */
 export async function checkCopies(
   site: Site,
-  holding: Holding,
+  resources: RepoResources,
   plan: Switch,
   options: ConvertOptions & { hashes: Hashes },
 ): Promise<OldFolders> {
   const { hashes, signal } = options
-  const folders = await oldFolders(site, holding, plan)
+  const folders = await oldFolders(site, resources, plan)
   let areKept = false
   for (const { part, witness, digest } of plan.parts) {
-    const copy = await requireCopy(site, holding, { plan, part, witness, folders }, options)
+    const copy = await requireCopy(site, resources, { plan, part, witness, folders }, options)
     // With no old store left to give up, a refusal would only keep the repo from opening.
     if (folders.length === 0 && !site.backends.hasGiven(part)) continue
     const advice =
@@ -59,12 +59,12 @@ export async function checkCopies(
         `Repo ${site.path} was left in the middle of convert(), and the copy of its ${part} has other values than were verified. ${advice}`,
       )
   }
-  await holding.closeStores()
+  await resources.closeStores()
   return { folders, areKept }
 }
 
 /** The config names the old stores until all of them are gone. Whatever else has come to their paths is another's. */
-async function oldFolders(site: Site, { files }: Holding, plan: Switch): Promise<string[]> {
+async function oldFolders(site: Site, { files }: RepoResources, plan: Switch): Promise<string[]> {
   const repo = await folderAt(site, '.')
   const config = files.pathOf('config')
   const found: string[] = []
@@ -84,14 +84,14 @@ async function oldFolders(site: Site, { files }: Holding, plan: Switch): Promise
 /** The call that goes on may have been given other stores, or a copy may have been removed meanwhile. */
 async function requireCopy(
   site: Site,
-  holding: Holding,
+  resources: RepoResources,
   { plan, part, witness, folders }: { plan: Switch; part: Part; witness: string; folders: string[] },
   options: ConvertOptions,
 ): Promise<Datastore> {
   const leaf = leavesIn(plan.spec).get(MOUNTPOINTS[part]) as Leaf
   let copy = 'path' in leaf ? await copyOnDisk(site, plan, leaf) : options[part]
   for (const folder of folders) if (await liesIn(copy, folder)) copy = undefined
-  if (typeof copy === 'object' && (await witnessOf(await holding.open(copy))) === witness) return copy
+  if (typeof copy === 'object' && (await witnessOf(await resources.open(copy))) === witness) return copy
   throw new MoveFailedError(
     `Repo ${site.path} was left in the middle of convert(), and the verified copy of its ${part} is not ` +
       ('path' in leaf

@@ -4,10 +4,11 @@ import { type Datastore, InvalidParametersError } from '@stowage/interface-datas
 import { readConfig, writeConfig } from '../config/config-file.js'
 import { withSpec } from '../config/initial-config.js'
 import { type Hasher, Hashes } from '../dag/hashes.js'
-import { Holding, type OpenStores, type Site } from '../holding.js'
-import { exists } from '../paths.js'
-import { writeSpec } from '../spec.js'
+import { exists } from '../files/paths.js'
+import { type OpenStores, RepoResources, type Site } from '../resources/repo-resources.js'
+import { writeSpec } from '../stores/spec-file.js'
 import { specOf } from '../stores/store-spec.js'
+import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
 import { digestOf, refuseOthersFiles, refuseSameStore, witnessOf } from './convert-checks.js'
 import {
   type ConvertOptions,
@@ -23,7 +24,6 @@ import { checkCopies, type OldFolders } from './convert-resume.js'
 import { copyStore, type MoveOptions, skipsIn } from './copy.js'
 import { removeDurably, renameDurably } from './folders.js'
 import { blockCheck, type PairCheck } from './sound-blocks.js'
-import { noteUnfinished, unfinishedPlan } from './unfinished.js'
 
 /**
  * Moves a repo's blocks or datastore to another store. The repo stays as it was until the copies are verified.
@@ -34,23 +34,23 @@ export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]):
     throw new InvalidParametersError(
       'The blocks and the datastore cannot share a store. Give each a NamespaceDatastore of it.',
     )
-  return Holding.during(site, false, async (holding) => {
-    const { files } = holding
+  return RepoResources.during(site, false, async (resources) => {
+    const { files } = resources
     const hashes = await Hashes.including(hashers)
     const unfinished = await unfinishedPlan<Switch>(files, 'convert')
     if (unfinished !== undefined) {
-      const old = await checkCopies(site, holding, unfinished, { ...options, hashes })
-      await switchOver(site, holding, unfinished, old, options)
+      const old = await checkCopies(site, resources, unfinished, { ...options, hashes })
+      await switchOver(site, resources, unfinished, old, options)
     }
 
-    const found = await holding.inspect()
+    const found = await resources.inspect()
     const { moves, finish, old } = await planConversion(site, found, options)
     if (moves.length === 0) return
     leavesIn(finish.spec)
-    const stores = await holding.openStores(found.leaves)
+    const stores = await resources.openStores(found.leaves)
     const targets: Datastore[] = []
     for (const { to, leaf } of moves)
-      targets.push(await holding.open(holding.guard(typeof to === 'string' ? storeAt(to, leaf) : to)))
+      targets.push(await resources.open(resources.guard(typeof to === 'string' ? storeAt(to, leaf) : to)))
     // Only now, when a target that lies in one of these folders has shown itself.
     for (const { folder, leaf } of old) await refuseOthersFiles(folder, leaf)
     const plan: Switch = { ...finish, parts: [] }
@@ -61,13 +61,13 @@ export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]):
       const digest = await digestOf(target, part, hashes, { signal: options.signal })
       plan.parts.push({ part, witness: await witnessOf(target), digest })
     }
-    await holding.closeStores()
+    await resources.closeStores()
     // Again, since a copy can take hours.
     for (const { folder, leaf } of old) await refuseOthersFiles(folder, leaf)
     await noteUnfinished(files, 'convert', plan)
     await switchOver(
       site,
-      holding,
+      resources,
       plan,
       { folders: old.map(({ folder }) => folder), areKept: false },
       options,
@@ -95,7 +95,7 @@ async function copyPart(
 
 async function switchOver(
   site: Site,
-  { files }: Holding,
+  { files }: RepoResources,
   finish: Switch,
   old: OldFolders,
   options: ConvertOptions,

@@ -3,13 +3,13 @@ import { type Datastore, Key } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
 import { mountSpec, withSpec } from '../config/initial-config.js'
 import { type Hasher, Hashes } from '../dag/hashes.js'
-import { hasKeys } from '../gc/root-keys.js'
-import { Holding, type Site } from '../holding.js'
-import { makeRepo } from '../init.js'
-import { exists, pathIn } from '../paths.js'
-import { ROOT_FILES } from '../root-files.js'
+import { exists, pathIn } from '../files/paths.js'
+import { ROOT_FILES } from '../files/root-files.js'
+import { readVersion } from '../files/version.js'
+import { makeRepo } from '../lifecycle/init.js'
+import { hasKeys } from '../pins/root-keys.js'
+import { RepoResources, type Site } from '../resources/repo-resources.js'
 import type { Leaf } from '../stores/store-spec.js'
-import { readVersion } from '../version.js'
 import { copyStore, type LeftOut, type MoveOptions, skipsIn } from './copy.js'
 import { copyRest, refuseTargetInStore } from './repo-folder.js'
 import { blockCheck } from './sound-blocks.js'
@@ -22,7 +22,7 @@ const isOwnFile = (key: Key): boolean =>
 
 /** Makes a new repo with all that another holds. It gets its config last, and is no repo before that. */
 export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Hasher[]): Promise<void> {
-  return Holding.during(from, false, async (source) => {
+  return RepoResources.during(from, false, async (source) => {
     const { leaves } = await source.inspect()
     const { config, text } = await readConfig(source.files)
     await refuseTargetInStore(from, leaves, to)

@@ -3,7 +3,7 @@ import type { AbortOptions, Datastore, Key, Pair } from '@stowage/interface-data
 import { equals } from 'multiformats/bytes'
 import type { CID } from 'multiformats/cid'
 import { MoveFailedError } from '../errors.js'
-import { GENERATION_FILE, GENERATION_KEY } from '../gc/generation-keys.js'
+import { GENERATION_FILE, GENERATION_KEY } from '../generation/generation-keys.js'
 import type { DataStores } from '../stores/backends.js'
 
 const VALUES_AT_ONCE = 64

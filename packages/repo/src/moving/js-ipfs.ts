@@ -11,17 +11,17 @@ import { readConfig, writeConfig } from '../config/config-file.js'
 import { initialConfig, mountSpec, withSpec } from '../config/initial-config.js'
 import { isRecord } from '../config/json.js'
 import { InvalidRepoVersionError, MoveFailedError } from '../errors.js'
-import { MFS_ROOT } from '../gc/root-keys.js'
-import { Holding, type Site } from '../holding.js'
-import { exists } from '../paths.js'
-import { PinBook, pinOf } from '../pins/pin-book.js'
+import { exists } from '../files/paths.js'
+import { CURRENT_VERSION, readVersion, writeVersion } from '../files/version.js'
 import type { RootPin } from '../pins/pin-format.js'
-import { writeSpec } from '../spec.js'
+import { PinBook, pinOf } from '../pins/pin-reader.js'
+import { MFS_ROOT } from '../pins/root-keys.js'
+import { RepoResources, type Site } from '../resources/repo-resources.js'
+import { writeSpec } from '../stores/spec-file.js'
 import { leavesOf, specOf } from '../stores/store-spec.js'
-import { CURRENT_VERSION, readVersion, writeVersion } from '../version.js'
+import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
 import { copyPairs, type MoveOptions, notKept } from './copy.js'
 import { renameDurably } from './folders.js'
-import { noteUnfinished, unfinishedPlan } from './unfinished.js'
 
 const VERSIONS = [10, 11, 12]
 const DAG_PB = 0x70
@@ -32,11 +32,11 @@ const OLD_PINS = 'pins.js-ipfs'
 export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
   if (site.backends.hasGiven())
     throw new InvalidParametersError('migrate() works on the stores on disk. Leave out storageBackends.')
-  return Holding.during(site, false, async (holding) => {
-    const { files, root } = holding
+  return RepoResources.during(site, false, async (resources) => {
+    const { files, root } = resources
     const { config: old, text } = await readConfig(files)
     const plan = await unfinishedPlan<{ version: number }>(files, 'migrate')
-    if (plan === undefined && !(await site.backends.isJsIpfs())) return void (await holding.inspect())
+    if (plan === undefined && !(await site.backends.isJsIpfs())) return void (await resources.inspect())
     const version = plan?.version ?? (await readVersion(files))
     await refuseOthers(site.path, version)
     // js-ipfs never reads its own spec, so that says nothing of where the data is.
@@ -47,12 +47,13 @@ export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
       await root.put(OLD_CONFIG, new TextEncoder().encode(text))
       await noteUnfinished(files, 'migrate', { version })
     }
-    const { datastore } = await holding.openStores(leavesOf(spec, files.pathOf('config')))
+    const { datastore } = await resources.openStores(leavesOf(spec, files.pathOf('config')))
     const pins = join(site.path, 'pins')
     const hasPins = await exists(pins)
-    if (hasPins) await copyPins(await holding.open(new LevelDatastore(pins)), new PinBook(datastore), options)
+    if (hasPins)
+      await copyPins(await resources.open(new LevelDatastore(pins)), new PinBook(datastore), options)
     await copyMfsRoot(site.path, version, datastore, options)
-    await holding.closeStores()
+    await resources.closeStores()
 
     await chmod(join(site.path, 'keys'), 0o700)
     await writeConfig(files, config, text)

@@ -4,7 +4,7 @@ import { realpath, stat } from 'node:fs/promises'
 import { resolve } from 'node:path'
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises'
 import { readConfig } from '../config/config-file.js'
-import type { RootFiles } from '../root-files.js'
+import type { RootFiles } from '../files/root-files.js'
 import { leavesOf, specOf } from '../stores/store-spec.js'
 import { OwnerWalk, type Steps } from './walk.js'
 

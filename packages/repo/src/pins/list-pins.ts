@@ -2,12 +2,12 @@ import { checkCall, quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { type CidLike, toCid } from '../block-keys.js'
+import { rootAt, type WalkItem } from '../blocks/stored-dag.js'
 import { ByteMap } from '../dag/byte-map.js'
-import { type Place, rootAt } from '../dag/dag.js'
 import { BrokenDagError } from '../errors.js'
-import type { OpenRepo } from '../open-repo.js'
-import { pinOf, type StoredPin } from './pin-book.js'
+import type { OpenRepo } from '../lifecycle/open-repo.js'
 import { hasExpired, type PinDetails, ROOT_TYPES, type RootPin, type RootType } from './pin-format.js'
+import { pinOf, type StoredPin } from './pin-reader.js'
 
 export interface Pin extends PinDetails {
   cid: CID
@@ -70,7 +70,7 @@ async function* indirectPins(
     for await (const page of repo.book.entries(type, options))
       for (const { cid } of page) listed.set(cid.toV1().bytes)
 
-  async function* roots(): AsyncGenerator<Place[]> {
+  async function* roots(): AsyncGenerator<WalkItem[]> {
     for await (const page of repo.book.entries('recursive', options)) yield page.map(({ cid }) => rootAt(cid))
   }
   for await (const steps of repo.dag.walk(roots(), { ...options, checksLeaves: false })) {
@@ -87,8 +87,12 @@ async function* indirectPins(
   }
 }
 
-async function* indirectPinsOf({ coverage }: OpenRepo, cid: CID, options: AbortOptions): AsyncGenerator<Pin> {
-  if (!(await coverage.test())(cid.multihash.bytes)) return
-  for await (const pin of coverage.pinsOf([cid], options))
+async function* indirectPinsOf(
+  { pinnedBlocks }: OpenRepo,
+  cid: CID,
+  options: AbortOptions,
+): AsyncGenerator<Pin> {
+  if (!(await pinnedBlocks.test())(cid.multihash.bytes)) return
+  for await (const pin of pinnedBlocks.pinsOf([cid], options))
     if (!pin.cid.equals(cid)) yield { cid, type: 'indirect', root: pin.cid }
 }

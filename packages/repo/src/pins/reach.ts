@@ -2,31 +2,33 @@ import type { Write } from '@stowage/datastore-core'
 import { pagesOf, readMany, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import { type Dag, rootAt, type Step } from '../blocks/stored-dag.js'
 import type { ByteMap } from '../dag/byte-map.js'
-import { type Dag, rootAt, type Step } from '../dag/dag.js'
 import { Visits } from '../dag/visits.js'
 import { ifThereIsRoom } from '../errors.js'
 import { cidIn, REACHES, type RootPin, reachKey } from './pin-format.js'
 
-const PRINT_BYTES = 8
+const FINGERPRINT_BYTES = 8
 /** Fits an item of DynamoDB. The last part is the one that is shorter. */
 const PART_BYTES = 256 * 1024
 
 /** The end of a multihash. Two blocks with one print would both count as pinned, which loses nothing. */
-export function printOf(multihash: Uint8Array): Uint8Array {
-  const print = new Uint8Array(PRINT_BYTES)
-  for (let at = 0; at < PRINT_BYTES; at++) print[at] = multihash[multihash.length - PRINT_BYTES + at] ?? 0
+export function fingerprintOf(multihash: Uint8Array): Uint8Array {
+  const print = new Uint8Array(FINGERPRINT_BYTES)
+  for (let at = 0; at < FINGERPRINT_BYTES; at++)
+    print[at] = multihash[multihash.length - FINGERPRINT_BYTES + at] ?? 0
   return print
 }
 
-export function* printsIn(reach: Uint8Array): Generator<Uint8Array> {
-  for (let at = 0; at < reach.length; at += PRINT_BYTES) yield reach.subarray(at, at + PRINT_BYTES)
+export function* fingerprintsIn(reach: Uint8Array): Generator<Uint8Array> {
+  for (let at = 0; at < reach.length; at += FINGERPRINT_BYTES)
+    yield reach.subarray(at, at + FINGERPRINT_BYTES)
 }
 
 /** Sorted, so that a DAG always gives the same bytes. */
 export function reachOf(blocks: ByteMap): Uint8Array {
-  const reach = new Uint8Array(blocks.size * PRINT_BYTES)
-  for (let at = 0; at < blocks.size; at++) reach.set(printOf(blocks.keyAt(at)), at * PRINT_BYTES)
+  const reach = new Uint8Array(blocks.size * FINGERPRINT_BYTES)
+  for (let at = 0; at < blocks.size; at++) reach.set(fingerprintOf(blocks.keyAt(at)), at * FINGERPRINT_BYTES)
   new BigUint64Array(reach.buffer).sort()
   return reach
 }
@@ -62,7 +64,7 @@ export class Reaches {
     const firstParts = (await readMany(this.#store, keys, options)).values()
     const reaches: Array<Uint8Array | undefined> = []
     for (const root of roots) {
-      if (this.#isOneBlock(root)) reaches.push(printOf(root.cid.multihash.bytes))
+      if (this.#isOneBlock(root)) reaches.push(fingerprintOf(root.cid.multihash.bytes))
       else reaches.push(await this.#whole(root.cid, firstParts.next().value, options))
     }
     return reaches

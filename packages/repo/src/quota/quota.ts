@@ -1,7 +1,7 @@
 import type { Write } from '@stowage/datastore-core'
 import { formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
 import { type Datastore, QuotaExceededError } from '@stowage/interface-datastore'
-import { freeBytesAt } from '../paths.js'
+import { freeBytesAt } from '../files/paths.js'
 import { isFlatfs } from '../stores/own-stores.js'
 import type { Gate } from '../stores/write-gate.js'
 import { Budget } from './budget.js'

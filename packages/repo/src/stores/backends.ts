@@ -2,7 +2,7 @@ import { MemoryDatastore, MountDatastore, NamespaceDatastore } from '@stowage/da
 import { checkStore, quote } from '@stowage/datastore-core/internal'
 import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-datastore'
 import { InvalidRepoVersionError, UnsupportedDatastoreError } from '../errors.js'
-import { exists, pathFrom, pathIn } from '../paths.js'
+import { exists, pathFrom, pathIn } from '../files/paths.js'
 import { HAS_FOLDERS, hasOwnRoot, ownFiles, ownLeaf, ownRoot } from './own-stores.js'
 import type { FolderLeaf, Leaf } from './store-spec.js'
 

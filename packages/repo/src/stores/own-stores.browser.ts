@@ -4,7 +4,7 @@ import { quote } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { type Datastore, InvalidParametersError, Key, OpenFailedError } from '@stowage/interface-datastore'
 import { InvalidRepoVersionError } from '../errors.js'
-import { pathIn } from '../paths.js'
+import { pathIn } from '../files/paths.js'
 import type * as inNode from './own-stores.js'
 
 export const HAS_FOLDERS: typeof inNode.HAS_FOLDERS = false

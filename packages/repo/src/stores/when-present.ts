@@ -2,7 +2,7 @@ import { BaseDatastore, type Entry, type Scan } from '@stowage/datastore-core'
 import { unlessMissing } from '@stowage/datastore-core/internal'
 import type { FsDatastore } from '@stowage/datastore-flatfs'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
-import { exists } from '../paths.js'
+import { exists } from '../files/paths.js'
 
 /** A read-only store whose folder has not been made yet. It is empty until the repo's holder makes that. */
 export class WhenPresent extends BaseDatastore {

@@ -1,0 +1,142 @@
+import { hasCode, quote } from '@stowage/datastore-core/internal'
+import type { Datastore } from '@stowage/interface-datastore'
+import { writeConfig } from '../config/config-file.js'
+import { initialConfig } from '../config/initial-config.js'
+import type { Config } from '../config/json.js'
+import { hashOnReadOf, storageMaxOf, watermarkOf } from '../config/storage-policy.js'
+import { RepoExistsError } from '../errors.js'
+import { exists, missingFolders, pathIn, removeFolders } from '../files/paths.js'
+import type { RootFileName, RootFiles } from '../files/root-files.js'
+import { CURRENT_VERSION, writeVersion } from '../files/version.js'
+import { doubtEarlierBlocks } from '../generation/generation.js'
+import { type OpenStores, RepoResources, type Site } from '../resources/repo-resources.js'
+import { HAS_FOLDERS } from '../stores/own-stores.js'
+import { checkSpec, writeSpec } from '../stores/spec-file.js'
+import { type Leaf, leavesOf, type StoreSpec, specOf } from '../stores/store-spec.js'
+import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
+
+const GIVEN = 'the config given to init'
+
+/** What a new repo starts with. */
+interface Seed {
+  config: Config
+  /** The text that the config was read from. */
+  configText?: string
+  version: number
+  /** For a copy. `ownsFolders` tells that the stores' folders hold only what an earlier attempt has put there. */
+  fill?(stores: OpenStores, root: Datastore, ownsFolders: boolean): Promise<void>
+}
+
+export async function initRepo(site: Site, given: Config): Promise<void> {
+  const config = await initialConfig(given)
+  storageMaxOf(config, GIVEN)
+  hashOnReadOf(config, GIVEN)
+  watermarkOf(config, GIVEN)
+  await makeRepo(site, { config, version: CURRENT_VERSION })
+}
+
+/**
+ * Makes a repo, all or nothing. A repo exists once its config does, for Kubo too, so the config is written
+ * last. A failure before that removes what was made; after a crash, it can simply run again.
+ */
+export async function makeRepo(site: Site, seed: Seed): Promise<void> {
+  const spec = specOf(seed.config, GIVEN)
+  const leaves = leavesOf(spec, GIVEN)
+  // Asked before locking too, so that a repo in use is reported as existing rather than as locked.
+  await RepoResources.during(site, true, ({ files }) => refuseExisting(files))
+
+  const newFolders = await missingFolders(site.path)
+  try {
+    // Opening the root makes its folder, durably, and the lock needs that folder.
+    if (await site.backends.lacksRoot()) {
+      const root = await site.backends.root(false)
+      await root.open()
+      await root.close()
+    }
+    await RepoResources.during(site, false, (resources) =>
+      populate(site, resources, { ...seed, spec, leaves }),
+    )
+  } catch (error) {
+    // Only empty ones go: another process may have made its repo here meanwhile.
+    await removeFolders(newFolders)
+    throw error
+  }
+}
+
+async function populate(
+  { backends, path }: Site,
+  resources: RepoResources,
+  { config, configText, version, fill, spec, leaves }: Seed & { spec: StoreSpec; leaves: Map<string, Leaf> },
+): Promise<void> {
+  const { files } = resources
+  await refuseExisting(files)
+  await backends.refuseJsIpfs()
+  const begun = await unfinishedPlan<{ ownsFolders: boolean }>(files, fill && 'copyTo')
+  if (begun === undefined) await refuseOtherRemains(files, spec, version)
+  if (backends.rootIsFolder) await refuseClashes(files)
+
+  const newFiles: RootFileName[] = []
+  for (const name of ['config', 'version', 'datastore_spec'] as const)
+    if (!(await files.has(name))) newFiles.push(name)
+  const newFolders = await Promise.all(backends.foldersOf(leaves).map(missingFolders))
+
+  const ownsFolders = begun?.ownsFolders ?? newFolders.every((missing) => missing.length > 0)
+
+  try {
+    // Half a copy has blocks without their pins, and `init` must not make a repo of it.
+    if (fill !== undefined && newFiles.includes('datastore_spec'))
+      await noteUnfinished(files, 'copyTo', { ownsFolders })
+    const stores = await resources.openStores(leaves, true)
+    await (fill === undefined ? doubtEarlierBlocks(stores) : fill(stores, resources.root, ownsFolders))
+    await resources.closeStores()
+    await writeSpec(files, spec)
+    await writeVersion(files, version)
+    await writeConfig(files, config, configText)
+  } catch (error) {
+    await Promise.allSettled([resources.closeStores()])
+    // What was copied to a store without a folder stays, and so must the note that says so.
+    const keepsNote = fill !== undefined && (!HAS_FOLDERS || backends.hasGiven())
+    for (const name of newFiles)
+      if (!keepsNote || name !== 'datastore_spec') await Promise.allSettled([files.delete(name)])
+    // The lock covers only the repo's folder. A store elsewhere may have been made by another process meanwhile.
+    for (const folders of newFolders) await removeFolders(folders, folders[0]?.startsWith(pathIn(path, '/')))
+    throw error
+  }
+}
+
+async function refuseExisting(files: RootFiles): Promise<void> {
+  if (await files.has('config')) throw existingRepo(files.repoPath)
+}
+
+export function existingRepo(path: string): RepoExistsError {
+  return new RepoExistsError(
+    `There is already a repo at ${path}. Call open() to use it, or choose another path.`,
+  )
+}
+
+/** A repo that has lost its config keeps its data through `init`, but only if it is of the kind being made. */
+async function refuseOtherRemains(files: RootFiles, spec: StoreSpec, wanted: number): Promise<void> {
+  const refusal = (what: string, cause?: unknown): RepoExistsError =>
+    new RepoExistsError(
+      `${files.repoPath} has no config, but holds the rest of a repo with ${what}. Restore its config, or choose another path.`,
+      { cause },
+    )
+  const version = await files.text('version')
+  if (version !== undefined && version !== String(wanted)) throw refusal(`version ${quote(version)}`)
+  try {
+    if (await files.has('datastore_spec')) await checkSpec(files, spec)
+  } catch (error) {
+    throw hasCode(error, 'ERR_SPEC_MISMATCH') ? refusal('other stores', error) : error
+  }
+}
+
+/** In a folder that is no repo, these names belong to someone else, and a repo would replace or delete them. */
+async function refuseClashes(files: RootFiles): Promise<void> {
+  const wasRepo = await files.has('version')
+  for (const name of wasRepo ? (['config'] as const) : (['config', 'api', 'gateway'] as const)) {
+    if (!(await exists(files.pathOf(name)))) continue
+    throw new RepoExistsError(
+      `${files.pathOf(name)} is in the way: a repo needs that name. Choose an empty folder.`,
+    )
+  }
+}

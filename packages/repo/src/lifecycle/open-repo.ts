@@ -1,0 +1,153 @@
+import { runAll } from '@stowage/datastore-core/internal'
+import { type AbortOptions, type Datastore, NotOpenError, supports } from '@stowage/interface-datastore'
+import { BlockStore } from '../blocks/block-store.js'
+import { Dag } from '../blocks/stored-dag.js'
+import { hashOnReadOf, watermarkOf } from '../config/storage-policy.js'
+import { Hashes } from '../dag/hashes.js'
+import { Links } from '../dag/links.js'
+import { readOnlyRepo } from '../errors.js'
+import { AutoGc } from '../gc/auto-gc.js'
+import { collect } from '../gc/collect.js'
+import { Generation } from '../generation/generation.js'
+import { Expiry } from '../pinning/expiry.js'
+import { PinWriter } from '../pinning/pin-writer.js'
+import { PinBook } from '../pins/pin-reader.js'
+import { PinnedBlocks } from '../pins/pinned-blocks.js'
+import { Reaches } from '../pins/reach.js'
+import { quotaGates } from '../quota/quota.js'
+import type { OpenStores, RepoResources } from '../resources/repo-resources.js'
+import { unlessKept } from '../retention/delete-guard.js'
+import { GcBarrier } from '../retention/gc-barrier.js'
+import { repoSizeOf } from '../stores/stat.js'
+import { WriteGate } from '../stores/write-gate.js'
+import type { Settings } from './options.js'
+
+interface Policy {
+  hashes: Hashes
+  hashOnRead: boolean
+  /** Only with automatic GC. */
+  watermark: number | undefined
+}
+
+/** One opening of a repo: its stores, and all that pins, GC and quotas keep in memory about them. */
+export class OpenRepo {
+  readonly path: string
+  readonly resources: RepoResources
+  readonly stores: OpenStores
+  readonly hashOnRead: boolean
+  /** The two stores behind the quota. Every write goes through these. */
+  readonly blocks: Datastore
+  readonly datastore: Datastore
+  /** What callers' block calls go through, above `blocks`. */
+  readonly blockStore: BlockStore
+  readonly barrier = new GcBarrier()
+  readonly generation: Generation
+  readonly dag: Dag
+  readonly book: PinBook
+  readonly reaches: Reaches
+  readonly pinnedBlocks: PinnedBlocks
+  readonly pinWriter: PinWriter
+  readonly expiry: Expiry
+
+  readonly #readOnly: boolean
+  readonly #autoGc: AutoGc | undefined
+  readonly #calls = new Set<Promise<unknown>>()
+  #isClosed = false
+  #isChecked = false
+
+  private constructor(resources: RepoResources, stores: OpenStores, settings: Settings, policy: Policy) {
+    const { quota, autoGc, readOnly, codecs } = settings
+    const path = resources.files.repoPath
+    const size = (): Promise<number> => this.size()
+    this.path = path
+    this.resources = resources
+    this.stores = stores
+    this.hashOnRead = policy.hashOnRead
+    this.#readOnly = readOnly
+    if (policy.watermark !== undefined)
+      this.#autoGc = new AutoGc(
+        { size, gc: (options) => collect(this, options) },
+        policy.watermark,
+        autoGc ?? {},
+      )
+
+    const gateOf = quotaGates({ path, blocks: stores.blocks, size }, quota ?? {}, (bytes) =>
+      this.#autoGc?.noteWrite(bytes),
+    )
+    const limited = (store: Datastore, beneath: Datastore): Datastore =>
+      (quota ?? autoGc) ? new WriteGate(store, gateOf(beneath)) : store
+    this.blocks = limited(stores.guardedBlocks, stores.blocks)
+    this.datastore = limited(stores.datastore, stores.datastore)
+    this.blockStore = new BlockStore(this.blocks, this.barrier, (...call) => unlessKept(this, ...call))
+
+    this.generation = new Generation(path, { ...stores, root: resources.root }, readOnly)
+    this.dag = new Dag(stores, policy.hashes, new Links(codecs))
+    this.book = new PinBook(this.datastore, { unlimited: stores.datastore, readOnly })
+    this.reaches = new Reaches(this.datastore, this.dag)
+    this.pinnedBlocks = new PinnedBlocks(this.book, this.reaches, readOnly)
+    this.pinWriter = new PinWriter(this)
+    this.expiry = new Expiry(this.datastore, this.pinWriter, readOnly)
+  }
+
+  /** Its end is the first step of releasing the resources. */
+  static async on(resources: RepoResources, settings: Settings): Promise<OpenRepo> {
+    const { config, leaves } = await resources.inspect()
+    const configPath = resources.files.pathOf('config')
+    const policy = {
+      hashes: await Hashes.including(settings.hashers),
+      hashOnRead: hashOnReadOf(config, configPath),
+      watermark: settings.autoGc && watermarkOf(config, configPath),
+    }
+    const repo = new OpenRepo(resources, await resources.openStores(leaves), settings, policy)
+    await repo.generation.open()
+    resources.closeWithStores(() => repo.#close())
+    repo.#autoGc?.noteWrite(0)
+    return repo
+  }
+
+  size(options: AbortOptions = {}): Promise<number> {
+    return repoSizeOf(this.stores, options)
+  }
+
+  /**
+   * Verifies the checksums of the repo's own LevelDB, which reads damaged tables without complaint and so could list
+   * too few pins. Unless `again` is set, once is enough for an opening.
+   */
+  async checkDatastore(options: AbortOptions, again = false): Promise<void> {
+    const { datastore, isOwnDatastore } = this.stores
+    if (isOwnDatastore && supports(datastore, 'check') && (again || !this.#isChecked)) {
+      this.#isChecked = false
+      await datastore.check(options)
+      this.#isChecked = true
+    }
+  }
+
+  /** Has closing wait for a call. */
+  track<T>(call: Promise<T>): Promise<T> {
+    const end = (): void => void this.#calls.delete(call)
+    this.#calls.add(call)
+    call.then(end, end)
+    return call
+  }
+
+  /** For loops, which closing does not wait for. A caller's store may be open again, with other pins in it. */
+  assertOpen(): void {
+    if (this.#isClosed) throw new NotOpenError(`The loop cannot go on: repo ${this.path} was closed.`)
+  }
+
+  assertWritable(): void {
+    if (this.#readOnly) throw readOnlyRepo(this.path)
+  }
+
+  async #close(): Promise<void> {
+    await this.#autoGc?.stop()
+    await Promise.allSettled(this.#calls)
+    this.#isClosed = true
+    await runAll([
+      () => this.blockStore.close(),
+      // Writes that wait for room need both stores to measure it.
+      () => this.datastore !== this.stores.datastore && this.datastore.close(),
+      () => this.generation.close(),
+    ])
+  }
+}

@@ -1,0 +1,115 @@
+import { checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
+import { InvalidParametersError } from '@stowage/interface-datastore'
+import type { Hasher } from '../dag/hashes.js'
+import { type Codec, PLAIN_CBOR } from '../dag/links.js'
+import { locate } from '../files/paths.js'
+import type { AutoGcOptions } from '../gc/auto-gc.js'
+import { fsLock } from '../lock/fs-lock.js'
+import { memoryLock } from '../lock/memory-lock.js'
+import type { RepoLock } from '../lock/repo-lock.js'
+import type { Quota } from '../quota/quota.js'
+import type { Site } from '../resources/repo-resources.js'
+import { Backends, type StorageBackends } from '../stores/backends.js'
+
+export interface RepoOptions {
+  /** `'fs'`, the default, keeps out other processes and Kubo, or in a browser other tabs. `'memory'` only knows this thread. */
+  lock?: 'fs' | 'memory' | RepoLock
+  /** Stores to use in the place of the default ones. The repo opens and closes them. */
+  storageBackends?: StorageBackends
+  /** Takes no lock and writes nothing, so it works while another process holds the repo. */
+  readOnly?: boolean
+  /** With `false`, blocks and the datastore are flushed only by their `sync()`. The default is `true`. */
+  sync?: boolean
+  /** Limits past which writes to the blocks and the datastore are refused. */
+  quota?: Quota
+  /** Collects garbage whenever the repo passes `StorageGCWatermark` percent of `StorageMax`. */
+  autoGc?: boolean | AutoGcOptions
+  /** Block formats beside dag-pb, dag-cbor, dag-json and raw, so that their links can be followed. */
+  codecs?: readonly Codec[]
+  /** Hash functions beside SHA-1, SHA-256 and SHA-512, so that their blocks can be checked. */
+  hashers?: readonly Hasher[]
+}
+
+/** The options that concern an open repo, checked and copied. */
+export interface Settings {
+  readOnly: boolean
+  quota: Quota | undefined
+  autoGc: AutoGcOptions | undefined
+  codecs: Codec[]
+  hashers: Hasher[]
+}
+
+const OPTIONS = ['lock', 'storageBackends', 'readOnly', 'sync', 'quota', 'autoGc', 'codecs', 'hashers']
+
+export function settingsOf({
+  readOnly = false,
+  quota,
+  autoGc = false,
+  codecs,
+  hashers,
+}: RepoOptions): Settings {
+  if (quota !== undefined) checkOptions('quota', quota, { maxBytes: 'number', minFreeBytes: 'number' })
+  checkBytes('quota.maxBytes', quota?.maxBytes)
+  checkBytes('quota.minFreeBytes', quota?.minFreeBytes)
+  if (typeof autoGc !== 'boolean') checkOptions('autoGc', autoGc, { onError: 'function' })
+  return {
+    readOnly,
+    quota: quota && { ...quota },
+    autoGc: autoGc === false || readOnly ? undefined : autoGc === true ? {} : { ...autoGc },
+    codecs: plugIns('codecs', codecs, 'decode').map(refuseCbor),
+    hashers: plugIns('hashers', hashers, 'digest'),
+  }
+}
+
+/** Kubo sees no links there, nor would an opening without the codec, and both would remove the blocks. */
+function refuseCbor(codec: Codec): Codec {
+  if (codec.code !== PLAIN_CBOR) return codec
+  throw new InvalidParametersError('Plain cbor (0x51) has no links, so it takes no codec. Use dag-cbor.')
+}
+
+export function checkBytes(name: string, bytes: number | undefined): void {
+  if (bytes !== undefined && !(bytes >= 0))
+    throw new InvalidParametersError(`${name} is a number of bytes, not ${bytes}.`)
+}
+
+function plugIns<T extends { code: number }>(
+  name: string,
+  given: readonly T[] | undefined,
+  method: keyof T,
+): T[] {
+  const fits = (one: T): boolean => typeof one?.code === 'number' && typeof one[method] === 'function'
+  if (given === undefined || (Array.isArray(given) && given.every(fits))) return [...(given ?? [])]
+  throw new InvalidParametersError(`The option ${name} is a list of { code, ${String(method)} }.`)
+}
+
+export function siteOf(path: string, options: RepoOptions): Site {
+  if (typeof path !== 'string' || path === '' || path.includes('\0')) {
+    throw new InvalidParametersError(
+      `A repo needs the path of its folder, as text, not ${typeof path === 'string' ? quote(path) : kindOf(path)}.`,
+    )
+  }
+  // A mistyped `readOnly` would otherwise open the repo for writing.
+  const unknown = Object.keys(options).find((name) => !OPTIONS.includes(name))
+  if (unknown !== undefined) {
+    throw new InvalidParametersError(`Repo has no option ${quote(unknown)}. It takes ${OPTIONS.join(', ')}.`)
+  }
+  const { lock = 'fs', storageBackends = {}, readOnly = false, sync = true } = options
+  if (typeof readOnly !== 'boolean' || typeof sync !== 'boolean') {
+    throw new InvalidParametersError('The options readOnly and sync are true or false.')
+  }
+  const absolute = locate(path)
+  return {
+    path: absolute,
+    lock: lockOf(lock),
+    backends: new Backends(absolute, storageBackends, { readOnly, sync }),
+  }
+}
+
+function lockOf(lock: NonNullable<RepoOptions['lock']>): RepoLock {
+  if (lock === 'fs') return fsLock
+  if (lock === 'memory') return memoryLock
+  if (typeof lock?.lock === 'function' && typeof lock.locked === 'function') return lock
+  throw new InvalidParametersError(
+    `The option lock is 'fs', 'memory' or { lock, locked }, not ${quote(lock)}.`,
+  )
+}

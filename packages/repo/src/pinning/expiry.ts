@@ -1,0 +1,53 @@
+import { pagesOf, Turns } from '@stowage/datastore-core/internal'
+import { byKey, type Datastore, type Key } from '@stowage/interface-datastore'
+import { ifThereIsRoom } from '../errors.js'
+import { cidIn, EXPIRIES, hasExpired, timeIn } from '../pins/pin-format.js'
+import type { PinWriter } from './pin-writer.js'
+
+/** Removes pins that have lapsed. No timer runs: whatever depends on them calls `catchUp` first. */
+export class Expiry {
+  readonly #store: Datastore
+  readonly #writer: PinWriter
+  readonly #turns = new Turns()
+  /** No pin lapses before this time. */
+  #next: number
+
+  constructor(store: Datastore, writer: PinWriter, readOnly: boolean) {
+    this.#store = store
+    this.#writer = writer
+    this.#next = readOnly ? Infinity : 0
+  }
+
+  note(expiresAt: Date | undefined): void {
+    this.#next = Math.min(this.#next, expiresAt?.getTime() ?? Infinity)
+  }
+
+  /** In a read-only repo, or on a disk too full to remove them, they stay, and keep their blocks. */
+  catchUp(): Promise<void> {
+    return this.#turns.take(async () => {
+      if (Date.now() < this.#next) return
+      this.#next = Infinity
+      let isDone = false
+      try {
+        isDone = await ifThereIsRoom(this.#removeLapsed(Date.now()))
+      } finally {
+        if (!isDone) this.#next = 0
+      }
+    })
+  }
+
+  async #removeLapsed(now: number): Promise<void> {
+    for await (const keys of pagesOf(this.#store.queryKeys({ under: EXPIRIES, orders: [byKey] }))) {
+      await Promise.all(keys.filter((key) => timeIn(key) <= now).map((key) => this.#remove(key)))
+      const next = keys.find((key) => timeIn(key) > now)
+      if (next !== undefined) return this.note(new Date(timeIn(next)))
+    }
+  }
+
+  async #remove(key: Key): Promise<void> {
+    const cid = cidIn(key)
+    const removed = await this.#writer.inOrder([cid], () => this.#writer.remove(cid, hasExpired))
+    // Kubo has replaced or removed the pin.
+    if (removed.length === 0) await this.#store.delete(key)
+  }
+}

@@ -1,0 +1,125 @@
+import { abortable, checkCall, kindOf, throwIfAborted, toOptions } from '@stowage/datastore-core/internal'
+import {
+  type AbortOptions,
+  InvalidParametersError,
+  NotFoundError,
+  type Source,
+} from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
+import { type CidLike, toCid } from '../block-keys.js'
+import type { WalkOptions } from '../blocks/stored-dag.js'
+import type { ByteMap } from '../dag/byte-map.js'
+import { free } from '../gc/collect.js'
+import type { OpenRepo } from '../lifecycle/open-repo.js'
+import { heliaBlockKey } from '../pins/helia-format.js'
+import { listPins, type Pin, type PinQuery } from '../pins/list-pins.js'
+import { hasExpired } from '../pins/pin-format.js'
+import { salvage } from '../pins/pin-reader.js'
+import { addAll, addMany } from './add-pins.js'
+import { KNOWN_LEAVES, type PinOptions, type Wanted, wantedPin } from './pin-options.js'
+
+export interface UnpinOptions extends AbortOptions {
+  /** Also removes the pin's blocks, as far as nothing else keeps them. */
+  free?: boolean
+}
+
+/** Kubo's pins. Each change is atomic and durable, and those to one CID take effect in call order. */
+export interface Pins {
+  /**
+   * Rejects with `BrokenDagError` unless all blocks are there. Pinning again keeps a name or metadata that is not
+   * given, and never weakens the pin: it does not become direct, or lapse sooner.
+   */
+  add(cid: CidLike, options?: PinOptions): Promise<Pin>
+  /**
+   * Pins each CID as `add` does, several times faster, and yields the pins in source order. Runs as it is iterated.
+   * If it rejects, the pins that it has yielded stand, and some later ones may.
+   */
+  addMany(cids: Source<CidLike>, options?: PinOptions): AsyncIterable<Pin>
+  /** Pins each CID as `add` does, in one step: after a failure or a crash, either all are pinned or nothing has changed. */
+  addAll(cids: readonly CidLike[], options?: PinOptions): Promise<Pin[]>
+  /** Rejects with `NotFoundError` if this very CID has no pin. `freed` is a number of blocks. */
+  rm(cid: CidLike, options?: UnpinOptions): Promise<{ freed: number }>
+  ls(query?: PinQuery): AsyncIterable<Pin>
+  /** Whether a pin of any kind keeps the block, Helia's included. */
+  isPinned(cid: CidLike, options?: AbortOptions): Promise<boolean>
+  /**
+   * Declares that the pins and the MFS root in the datastore are all that the repo is to keep. That ends an
+   * `UnknownRootsError`, and the next GC removes the blocks of any pins that were lost.
+   */
+  confirm(): Promise<void>
+}
+
+/** `opened` throws if the repo is not open. */
+export function repoPins(opened: () => OpenRepo): Pins {
+  return {
+    async add(cid, options = {}) {
+      const [repo, wanted, walk] = adding(opened(), options)
+      return (await abortable(addAll(repo, [toCid(cid)], wanted, walk), walk.signal))[0] as Pin
+    },
+    async addAll(cids, options = {}) {
+      const [repo, wanted, walk] = adding(opened(), options)
+      if (!Array.isArray(cids))
+        throw new InvalidParametersError(`pins.addAll takes a list of CIDs, not ${kindOf(cids)}.`)
+      return await abortable(addAll(repo, cids.map(toCid), wanted, walk), walk.signal)
+    },
+    async *addMany(cids, options = {}) {
+      const [repo, wanted, walk] = adding(opened(), options)
+      yield* addMany(repo, cids, wanted, walk)
+    },
+    async rm(cid, options = {}) {
+      const repo = opened()
+      const { signal } = checkCall('pins.rm', options, { free: 'boolean' })
+      repo.assertWritable()
+      return await abortable(repo.track(remove(repo, toCid(cid), { free: options.free, signal })), signal)
+    },
+    async *ls(query) {
+      yield* listPins(opened(), query)
+    },
+    async isPinned(cid, given) {
+      const repo = opened()
+      const options = toOptions(given)
+      return await abortable(repo.track(isPinned(repo, toCid(cid), options)), options.signal)
+    },
+    async confirm() {
+      const repo = opened()
+      repo.assertWritable()
+      await repo.track(repo.generation.confirm())
+    },
+  }
+}
+
+function adding(repo: OpenRepo, options: PinOptions): [OpenRepo, Wanted, WalkOptions] {
+  const { signal } = toOptions(options)
+  const wanted = wantedPin(options)
+  repo.assertWritable()
+  return [repo, wanted, { signal, knownLeaves: (options as { [KNOWN_LEAVES]?: ByteMap })[KNOWN_LEAVES] }]
+}
+
+async function remove(
+  repo: OpenRepo,
+  cid: CID,
+  { signal, ...options }: UnpinOptions,
+): Promise<{ freed: number }> {
+  const [removed] = await repo.pinWriter.inOrder([cid], async () => {
+    throwIfAborted(signal)
+    if (options.free) await repo.generation.assertCurrent({ signal })
+    return await repo.pinWriter.remove(cid)
+  })
+  if (removed === undefined) {
+    throw new NotFoundError(
+      `Repo ${repo.path} has no pin of ${cid}. pins.ls({ cid }) gives the pins that keep that block, if any.`,
+    )
+  }
+  const depth = removed.type === 'direct' ? 0 : Infinity
+  return { freed: options.free ? await free(repo, cid, depth, { signal }) : 0 }
+}
+
+export async function isPinned(repo: OpenRepo, cid: CID, options: AbortOptions): Promise<boolean> {
+  const { bytes } = cid.multihash
+  if ((await repo.book.find(cid, options)).some((pin) => !hasExpired(salvage(pin)))) return true
+  if (await repo.datastore.has(heliaBlockKey(bytes), options)) return true
+  await repo.expiry.catchUp()
+  if ((await repo.pinnedBlocks.test())(bytes)) return true
+  await repo.generation.assertCurrent(options)
+  return false
+}

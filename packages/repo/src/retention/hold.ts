@@ -1,0 +1,75 @@
+import { abortable, checkCall } from '@stowage/datastore-core/internal'
+import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import { type CidLike, toCid } from '../block-keys.js'
+import { rootAt, type Step } from '../blocks/stored-dag.js'
+import { ByteMap } from '../dag/byte-map.js'
+import { BrokenDagError } from '../errors.js'
+import type { OpenRepo } from '../lifecycle/open-repo.js'
+
+export interface HoldOptions extends AbortOptions {
+  /** Also holds all that the block links to, as far as that is in the repo. The default is `false`. */
+  recursive?: boolean
+}
+
+/** Keeps blocks from garbage collection and deletion until it is released or the repo closes. */
+export interface Hold extends Disposable {
+  /**
+   * Holds a block, stored or not. Once this resolves, a block that is there stays. With `recursive`, it rejects
+   * with `BrokenDagError` if the links of a stored block cannot be read, and still holds all that it has found.
+   */
+  add(cid: CidLike, options?: HoldOptions): Promise<void>
+  /** Can be repeated. */
+  release(): void
+}
+
+export class BlockHold implements Hold {
+  readonly #repo: OpenRepo
+  #blocks: ByteMap | undefined = new ByteMap()
+
+  constructor(repo: OpenRepo) {
+    this.#repo = repo
+  }
+
+  /** A hold that a caller has passed in. */
+  static of(hold: Hold, repo: OpenRepo): BlockHold {
+    if (hold instanceof BlockHold && hold.#repo === repo) return hold
+    throw new InvalidParametersError(
+      "The option hold takes what this repo's hold() gave since it was last opened.",
+    )
+  }
+
+  async add(cid: CidLike, options?: HoldOptions): Promise<void> {
+    // `cids.map(hold.add, hold)` passes an index.
+    if (typeof options !== 'object') return await this.take(cid)
+    const { signal } = checkCall('hold.add', options, { recursive: 'boolean' })
+    if (!options.recursive) return await this.take(cid)
+    const repo = this.#repo
+    repo.assertOpen()
+    await abortable(repo.track(repo.barrier.walking('pin', this.#takeDag(cid, { signal }))), signal)
+  }
+
+  async #takeDag(root: CidLike, { signal }: AbortOptions): Promise<void> {
+    let broken: Step | undefined
+    const options = { signal, checksLeaves: false, before: ({ cid }: Step) => this.take(cid) }
+    for await (const steps of this.#repo.dag.walk([[rootAt(toCid(root))]], options))
+      broken ??= steps.find(({ fault }) => fault !== undefined && fault.problem !== 'missing')
+    if (broken !== undefined)
+      throw new BrokenDagError(`Cannot hold all of ${root}`, broken, 'What that block links to is not held.')
+  }
+
+  /** Gives the delete to wait for, if one is under way. */
+  take(cid: CidLike): Promise<void> | undefined {
+    if (this.#blocks === undefined)
+      throw new InvalidParametersError('The hold has been released. Take a new one.')
+    return this.#repo.barrier.hold(this.#blocks, toCid(cid).multihash.bytes)
+  }
+
+  release(): void {
+    if (this.#blocks !== undefined) this.#repo.barrier.release(this.#blocks)
+    this.#blocks = undefined
+  }
+
+  [Symbol.dispose](): void {
+    this.release()
+  }
+}

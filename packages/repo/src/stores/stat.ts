@@ -1,0 +1,56 @@
+import { unlessMissing } from '@stowage/datastore-core/internal'
+import { type AbortOptions, type Datastore, supports } from '@stowage/interface-datastore'
+import { cidOf } from '../block-keys.js'
+import type { DataStores } from './backends.js'
+import { isFlatfs } from './own-stores.js'
+
+export interface RepoStat<Size = number> {
+  numObjects: number
+  repoPath: string
+  /** The blocks and the datastore, as Kubo counts it. */
+  repoSize: Size
+  version: number
+  /** `Infinity` if the config sets no limit. */
+  storageMax: Size
+  /** Present when `numObjects` and `repoSize` may be off, because a recount had to extrapolate. */
+  estimated?: true
+}
+
+type Figures = Pick<RepoStat, 'numObjects' | 'repoSize' | 'estimated'>
+
+/** flatfs and LevelDB answer at once. Other stores are walked for what they do not know. */
+export async function measure(stores: DataStores, options: AbortOptions): Promise<Figures> {
+  const [figures, datastoreSize] = await Promise.all([
+    measureBlocks(stores, options),
+    sizeOf(stores.datastore, options),
+  ])
+  return { ...figures, repoSize: figures.repoSize + datastoreSize }
+}
+
+/** The `repoSize` of `measure`, without the count. */
+export async function repoSizeOf(stores: DataStores, options: AbortOptions): Promise<number> {
+  const blocksSize = stores.blocksInDatastore ? 0 : await sizeOf(stores.blocks, options)
+  return blocksSize + (await sizeOf(stores.datastore, options))
+}
+
+async function measureBlocks(
+  { blocks, blocksInDatastore }: DataStores,
+  options: AbortOptions,
+): Promise<Figures> {
+  if (isFlatfs(blocks)) {
+    const { bytes, objects, accuracy } = await blocks.usage(options)
+    const estimated = accuracy === 'initial-timed-out' || accuracy === 'initial-approximate'
+    return { numObjects: objects, repoSize: bytes, ...(estimated && { estimated }) }
+  }
+  let numObjects = 0
+  for await (const key of blocks.queryKeys({}, options)) if (cidOf(key) !== undefined) numObjects++
+  return { numObjects, repoSize: blocksInDatastore ? 0 : await sizeOf(blocks, options) }
+}
+
+async function sizeOf(store: Datastore, options: AbortOptions): Promise<number> {
+  if (supports(store, 'diskUsage')) return store.diskUsage(options)
+  let total = 0
+  for await (const key of store.queryKeys({}, options))
+    total += (await unlessMissing(store.getSize(key, options))) ?? 0
+  return total
+}

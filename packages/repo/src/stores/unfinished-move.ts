@@ -1,0 +1,24 @@
+// While a repo is between two forms, `datastore_spec` holds the rest of the work in the place of a spec.
+// No config matches that, so Kubo does not open the repo either.
+import { fieldOf } from '../config/json.js'
+import { MoveFailedError } from '../errors.js'
+import type { RootFiles } from '../files/root-files.js'
+import { recordedSpec, writeSpec } from './spec-file.js'
+
+const CALLS = ['migrate', 'convert', 'copyTo'] as const
+type Call = (typeof CALLS)[number]
+
+export function noteUnfinished(files: RootFiles, call: Call, plan: object): Promise<void> {
+  return writeSpec(files, { unfinished: call, plan })
+}
+
+/** The plan that a call has left. Rejects if another call has left one, or any has and none is named. */
+export async function unfinishedPlan<Plan>(files: RootFiles, call?: Call): Promise<Plan | undefined> {
+  const record = await recordedSpec(files)
+  const unfinished = fieldOf(record, 'unfinished')
+  if (!CALLS.includes(unfinished as Call)) return undefined
+  if (unfinished === call) return fieldOf(record, 'plan') as Plan
+  throw new MoveFailedError(
+    `Repo ${files.repoPath} was left in the middle of ${unfinished}(). Nothing is lost: call that again to finish.`,
+  )
+}

@@ -1,0 +1,145 @@
+import { checkCall, hasCode, pagesOf, unlessMissing } from '@stowage/datastore-core/internal'
+import type { AbortOptions, Key } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
+import { cidOf, keyOf, setAsideKeyOf } from '../block-keys.js'
+import { ByteMap } from '../dag/byte-map.js'
+import { Visits } from '../dag/visits.js'
+import type { BlockProblem } from '../errors.js'
+import type { OpenRepo } from '../lifecycle/open-repo.js'
+import { heliaBlockRoots, heliaRoots, kuboRoots, mfsRoots } from '../retention/root-sources.js'
+import { sweep } from '../retention/sweep.js'
+import { rootFinder } from './root-finder.js'
+
+const READS_AT_ONCE = 32
+/** Finding the pins of any number of blocks takes one pass over all pins. */
+const FINDINGS_AT_ONCE = 1000
+/** How many more blocks are checked before a finding is told anyway. */
+const MAX_DELAY = 5000
+
+export interface VerifyOptions extends AbortOptions {
+  /** Moves damaged blocks out of the block store, into the repo's folder `damaged`. */
+  setAside?: boolean
+  /** `checked` counts the stored blocks, and then those that the pins and MFS lead to. */
+  onProgress?(progress: { phase: 'blocks' | 'pins'; checked: number }): void
+}
+
+export interface Damage {
+  cid: CID
+  /** An `'unchecked'` block may be sound: its hash function is unknown, or Kubo reads it from a file elsewhere. */
+  problem: BlockProblem | 'unchecked'
+  /** The pins that need the block. */
+  pins: CID[]
+  /** Present if the MFS root leads to the block. */
+  mfs?: true
+  setAside: boolean
+  /** The error behind `'unreadable'` and `'undecodable'`. */
+  cause?: unknown
+}
+
+const damage = (cid: CID, problem: Damage['problem'], cause?: unknown): Damage => ({
+  cid,
+  problem,
+  pins: [],
+  setAside: false,
+  ...(cause !== undefined && { cause }),
+})
+
+/** Checks every stored block against its hash, then that every root has all of its blocks, and that none is lost. */
+export async function* verify(repo: OpenRepo, given: VerifyOptions = {}): AsyncGenerator<Damage> {
+  const options = checkCall('verify', given, { setAside: 'boolean', onProgress: 'function' })
+  if (given.setAside) repo.assertWritable()
+  await repo.checkDatastore(options, true)
+  await repo.expiry.catchUp()
+  const addRoots = rootFinder(repo, options)
+
+  const told = new ByteMap()
+  for await (const found of checkBlocks(repo, { ...given, ...options })) {
+    for (const { cid, problem } of found) if (problem !== 'unchecked') told.set(cid.multihash.bytes)
+    await addRoots(found)
+    if (given.setAside) await setAside(repo, found, options)
+    yield* found
+  }
+
+  const broken = await repo.barrier.walking('mark', checkRoots(repo, told, { ...given, ...options }))
+  for await (const found of pagesOf(broken, FINDINGS_AT_ONCE)) {
+    await addRoots(found)
+    yield* found
+  }
+  await repo.generation.assertCurrent(options)
+}
+
+async function* checkBlocks(repo: OpenRepo, { signal, onProgress }: VerifyOptions): AsyncGenerator<Damage[]> {
+  let checked = 0
+  let due = Infinity
+  let findings: Damage[] = []
+  for await (const keys of pagesOf(repo.stores.blocks.queryKeys({}, { signal }), READS_AT_ONCE)) {
+    const results = await Promise.all(keys.map((key) => checkBlock(repo, key, { signal })))
+    checked += results.filter(({ bytes, found }) => bytes ?? found).length
+    onProgress?.({ phase: 'blocks', checked })
+    findings.push(...results.flatMap(({ found }) => found ?? []))
+    if (findings.length > 0) due = Math.min(due, checked + MAX_DELAY)
+    if (findings.length < FINDINGS_AT_ONCE && checked < due) continue
+    yield findings
+    findings = []
+    due = Infinity
+  }
+  yield findings
+}
+
+async function checkBlock(
+  repo: OpenRepo,
+  key: Key,
+  options: AbortOptions,
+): Promise<{ found?: Damage; bytes?: Uint8Array }> {
+  const cid = cidOf(key)
+  if (cid === undefined) return {}
+  try {
+    const bytes = await unlessMissing(repo.stores.blocks.get(key, options))
+    const matches = bytes === undefined || (await repo.dag.hashes.match(cid.multihash, bytes))
+    return matches ? { bytes } : { found: damage(cid, matches === false ? 'damaged' : 'unchecked'), bytes }
+  } catch (error) {
+    if (!hasCode(error, 'ERR_GET_FAILED')) throw error
+    return { found: damage(cid, 'unreadable', error) }
+  }
+}
+
+/** Runs to its end before anything is yielded, because sweeps wait for it. */
+async function checkRoots(
+  repo: OpenRepo,
+  told: ByteMap,
+  { signal, onProgress }: VerifyOptions,
+): Promise<Damage[]> {
+  const visits = new Visits()
+  const found: Damage[] = []
+  for (const roots of [kuboRoots, heliaRoots, mfsRoots, heliaBlockRoots]) {
+    for await (const steps of repo.dag.walk(roots(repo, { signal }), { signal, visits })) {
+      repo.assertOpen()
+      for (const { cid, fault, isInFilestore } of steps) {
+        if (isInFilestore) found.push(damage(cid, 'unchecked'))
+        else if (fault && !told.has(cid.multihash.bytes)) found.push(damage(cid, fault.problem, fault.cause))
+      }
+      onProgress?.({ phase: 'pins', checked: visits.blocks.size })
+    }
+  }
+  return found
+}
+
+/** Each block is checked again, and stays if it is put meanwhile, so a repair is never undone. */
+async function setAside(repo: OpenRepo, all: Damage[], options: AbortOptions): Promise<void> {
+  const damaged = all.filter(({ problem }) => problem === 'damaged')
+  if (damaged.length === 0) return
+  const aside = await repo.resources.openDamaged()
+  const { spared, end } = repo.barrier.watch()
+  try {
+    for (const one of damaged) {
+      const key = keyOf(one.cid)
+      const { found, bytes } = await checkBlock(repo, key, options)
+      if (found?.problem !== 'damaged') continue
+      await aside.put(setAsideKeyOf(one.cid), bytes as Uint8Array, options)
+      await aside.sync(options)
+      one.setAside = (await sweep(repo, [key], (multihash) => spared.has(multihash), options)).length > 0
+    }
+  } finally {
+    end()
+  }
+}
