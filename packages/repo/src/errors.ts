@@ -99,7 +99,7 @@ export class BrokenDagError extends DatastoreError {
 }
 
 /** Why a repo's datastore may lack some of its pins and its MFS root. */
-export type Doubt = 'missing' | 'replaced' | 'outdated' | 'salvaged' | 'divided' | 'unreadable'
+export type Doubt = 'missing' | 'inherited' | 'replaced' | 'outdated' | 'salvaged' | 'divided' | 'unreadable'
 
 /** The cause of each doubt, and the way back to the lost pins. */
 export const DOUBTS: Record<Doubt, [cause: string, remedy: string]> = {
@@ -107,11 +107,18 @@ export const DOUBTS: Record<Doubt, [cause: string, remedy: string]> = {
     'its datastore was missing, and an empty one has taken its place',
     'Put the datastore back, or open the repo with the store that has its pins',
   ],
+  inherited: [
+    'it was made over a store that had blocks already, and no pins came with them',
+    'If another datastore has their pins, open the repo with that',
+  ],
   replaced: [
     'its datastore has been emptied, or is not the one that it had',
     'Put the datastore back, or open the repo with the store that has its pins',
   ],
-  outdated: ['its datastore is an older copy, as after a restore', 'Put the latest datastore back'],
+  outdated: [
+    'its datastore is an older copy, as after a restore, or that of a copy of the repo',
+    'Put the latest datastore back',
+  ],
   salvaged: ['its LevelDB has been salvaged, which can lose entries', 'Restore the repo from a backup'],
   divided: ['it has had pins in two datastores', 'Open the repo with the datastore that it is to keep'],
   unreadable: ['the record of which datastore it has is damaged', 'Check that this is the right datastore'],

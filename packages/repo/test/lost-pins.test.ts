@@ -190,7 +190,7 @@ describe('a damaged LevelDB', () => {
     expect(await garbageOf(repo)).toEqual(hashesOf(A.blocks))
   })
 
-  it('stops GC, free and verify when the damage comes after opening', async () => {
+  it('stops GC, deletes and verify when the damage comes after opening', async () => {
     const repo = await withPin()
     await repo.open()
     await pinned(repo, B)
@@ -198,6 +198,8 @@ describe('a damaged LevelDB', () => {
     for (const call of [
       () => collected(repo),
       () => repo.pins.rm(B.cid, { free: true }),
+      () => repo.pins.isPinned(block('loose').cid),
+      () => repo.blocks.delete(block('loose').cid),
       () => all(repo.verify()),
     ])
       await expect(call()).rejects.toMatchObject({ cause: { code: 'LEVEL_CORRUPTION' } })
@@ -212,6 +214,34 @@ it("refuses another repo's datastore", async () => {
   await expectDoubt(repo, 'replaced')
   replaceDatastore(repo, own)
   expect(await garbageOf(repo)).toEqual([])
+})
+
+it.each([1, 3])('refuses the datastore of a backup that has been opened %i times since', async (openings) => {
+  const repo = await withPin()
+  const backup = repoAt(copyOf(repo.path))
+  for (let opening = 0; opening < openings; opening++) await during(backup)
+  await during(repo, () => pinned(repo, B))
+  replaceDatastore(repo, datastoreOf(backup))
+  await expectDoubt(repo, 'outdated')
+})
+
+it('collects on each of the machines that take turns on shared stores, with a root each', async () => {
+  const storageBackends = { blocks: new MemoryDatastore(), datastore: new MemoryDatastore() }
+  const [first, second] = [await withPin({ storageBackends }), await initialised({}, { storageBackends })]
+  for (const repo of [second, second, second, first, first, first, second])
+    expect(await garbageOf(repo)).toEqual([])
+  await during(second, async ({ datastore }) => {
+    expect(JSON.parse(text(await datastore.get(key('/stowage/generation')))).generations).toHaveLength(4)
+  })
+})
+
+it('collects after a crash between the two writes of a generation', async () => {
+  const repo = await withPin()
+  const before = read(repo, 'datastore_generation')
+  for (let crash = 0; crash < 3; crash++) {
+    expect(await garbageOf(repo)).toEqual([])
+    write(repo, 'datastore_generation', before)
+  }
 })
 
 it('refuses a datastore that is emptied while the repo is open', async () => {
@@ -297,7 +327,7 @@ it('leaves no doubt behind when a link to the datastore leads nowhere for a whil
 it('refuses blocks that were there before init, unless their pins were too', async () => {
   const [blocks, datastore] = [new MemoryDatastore(), new MemoryDatastore()]
   await withPin({ storageBackends: { blocks, datastore } })
-  await expectDoubt(await initialised({}, { storageBackends: { blocks } }), 'missing')
+  await expectDoubt(await initialised({}, { storageBackends: { blocks } }), 'inherited')
   expect(await garbageOf(await initialised({}, { storageBackends: { blocks, datastore } }))).toEqual([])
 })
 
@@ -342,6 +372,8 @@ it('keeps the same record in the root and in the datastore, from its first pin o
     false,
   ])
   await repo.pins.add(A.cid)
-  expect(read(repo, 'datastore_generation')).toMatch(/^\{"id":"[0-9a-f]{32}","generation":1\}$/)
+  expect(read(repo, 'datastore_generation')).toMatch(
+    /^\{"id":"[0-9a-f]{32}","generations":\["[0-9a-f]{32}"\]\}$/,
+  )
   expect(text(await repo.datastore.get(key('/stowage/generation')))).toBe(read(repo, 'datastore_generation'))
 })

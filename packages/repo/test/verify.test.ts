@@ -154,6 +154,13 @@ describe('verify', () => {
     expect(await all(repo.verify())).toMatchObject([{ cid, problem: 'unchecked' }])
   })
 
+  it('rejects while the store knows of a failed flush', async () => {
+    const { repo, store } = await watched()
+    await putAll(repo, [abc])
+    store._sync = () => Promise.reject(systemError('EIO'))
+    await expect(all(repo.verify())).rejects.toMatchObject({ cause: { code: 'EIO' } })
+  })
+
   it('reports a block that cannot be read, leaves it, and goes on', async () => {
     const { repo, store } = await watched()
     await putAll(repo, [abc, ...leaves(100)])

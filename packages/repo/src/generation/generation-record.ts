@@ -1,14 +1,21 @@
 import { unlessMissing } from '@stowage/datastore-core/internal'
-import type { AbortOptions, Datastore, Key } from '@stowage/interface-datastore'
+import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
 import { isRecord } from '../config/json.js'
 import { DOUBTS, type Doubt } from '../errors.js'
 import { GENERATION_FILE, GENERATION_KEY } from './generation-keys.js'
+
+/** Roots that are made anew for each run would otherwise add to the datastore's list without end. */
+const MAX_GENERATIONS = 64
 
 /** What the datastore and the repo's root each keep, as JSON. A repo that has never had a pin has neither. */
 export interface GenerationRecord {
   /** Random. It tells this repo's datastore from any other. */
   id?: string
-  generation?: number
+  /**
+   * Random tokens, oldest first. The root has its last two. The datastore has the last two of each root that it is
+   * used with, which is more than one where several machines take turns on a shared store.
+   */
+  generations?: string[]
   /** In the datastore, a doubt about that store. In the root, a doubt about whichever store is there. */
   doubt?: Doubt
 }
@@ -30,11 +37,12 @@ function parse(bytes: Uint8Array): GenerationRecord | undefined {
     return undefined
   }
   if (!isRecord(record)) return undefined
-  const { id, generation, doubt } = record
+  const { id, generations, doubt } = record
+  const hasGeneration = typeof id === 'string' && Array.isArray(generations) && generations.length > 0
   const isWhole =
     doubt === undefined
-      ? typeof id === 'string' && Number.isSafeInteger(generation)
-      : Object.hasOwn(DOUBTS, String(doubt))
+      ? hasGeneration
+      : Object.hasOwn(DOUBTS, String(doubt)) && (id === undefined || hasGeneration)
   return isWhole ? record : undefined
 }
 
@@ -56,8 +64,24 @@ export function doubtAbout(
   if (found?.doubt !== undefined) return found.doubt
   if (expected?.id === undefined) return expected?.doubt
   if (found?.id !== expected.id) return 'replaced'
-  // The datastore is written first, so a crash leaves it ahead of the root and never behind.
-  return (found.generation as number) < (expected.generation as number) ? 'outdated' : expected.doubt
+  return found.generations?.includes(expected.generations?.at(-1) as string) ? expected.doubt : 'outdated'
+}
+
+/**
+ * The records of the next generation. The datastore's is written first, and keeps the present generation, so a crash
+ * between the two writes leaves them matching.
+ */
+export function nextRecords(
+  found: GenerationRecord | undefined,
+  expected: GenerationRecord | undefined,
+): { datastore: GenerationRecord; root: GenerationRecord } {
+  const [id, next] = [found?.id ?? Key.random().name(), Key.random().name()]
+  const [present, ended] = expected?.generations?.toReversed() ?? []
+  const others = found?.generations?.filter((generation) => generation !== ended) ?? []
+  return {
+    datastore: { id, generations: [...others, next].slice(-MAX_GENERATIONS) },
+    root: { id, generations: present === undefined ? [next] : [present, next] },
+  }
 }
 
 export async function markDoubtful(datastore: Datastore, doubt: Doubt): Promise<void> {

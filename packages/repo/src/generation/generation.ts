@@ -1,5 +1,5 @@
 import { Turns } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
+import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
 import { ifThereIsRoom, UnknownRootsError } from '../errors.js'
 import { hasKeys, hasRoots } from '../pins/root-keys.js'
 import { GENERATION_FILE, GENERATION_KEY } from './generation-keys.js'
@@ -7,6 +7,7 @@ import {
   doubtAbout,
   type GenerationRecord,
   markDoubtful,
+  nextRecords,
   readRecord,
   writeRecord,
 } from './generation-record.js'
@@ -23,7 +24,7 @@ interface Stores {
 /**
  * Tells a datastore whose pins were removed from one that has lost them.
  *
- * The datastore and the repo's root both keep an id and a counter, the generation, which advances after changes.
+ * The datastore and the repo's root both keep an id and a generation, a random token that is renewed after changes.
  * Kubo leaves both alone when it unpins. A store that is emptied, swapped or restored no longer matches the root.
  */
 export class Generation {
@@ -59,7 +60,7 @@ export class Generation {
   /** Rejects with `UnknownRootsError` if the datastore may lack roots. */
   async assertCurrent(options: AbortOptions): Promise<void> {
     const { root, datastore } = this.#stores
-    // The root first: the datastore can only have advanced by the time that it is read.
+    // The root first, since a writer renews it last.
     const expected = this.#readOnly ? await readRecord(root, GENERATION_FILE, options) : this.#expected
     const doubt = doubtAbout(await readRecord(datastore, GENERATION_KEY, options), expected)
     if (doubt !== undefined) throw new UnknownRootsError(this.#path, doubt)
@@ -126,13 +127,10 @@ export class Generation {
   }
 
   async #writeAfter(found: GenerationRecord | undefined): Promise<void> {
-    const next = {
-      id: found?.id ?? Key.random().name(),
-      generation: Math.max(found?.generation ?? 0, this.#expected?.generation ?? 0) + 1,
-    }
-    await writeRecord(this.#stores.datastore, GENERATION_KEY, next)
-    await writeRecord(this.#stores.root, GENERATION_FILE, next)
-    this.#expected = next
+    const next = nextRecords(found, this.#expected)
+    await writeRecord(this.#stores.datastore, GENERATION_KEY, next.datastore)
+    await writeRecord(this.#stores.root, GENERATION_FILE, next.root)
+    this.#expected = next.root
     this.#hasAdvanced = true
   }
 }
@@ -140,5 +138,5 @@ export class Generation {
 /** For `init`. Blocks that are there before their repo may be pinned in a datastore that it was not given. */
 export async function doubtEarlierBlocks({ datastore, blocks }: Omit<Stores, 'root'>): Promise<void> {
   if (!(await hasKeys(blocks)) || (await datastore.has(GENERATION_KEY)) || (await hasRoots(datastore))) return
-  await markDoubtful(datastore, 'missing')
+  await markDoubtful(datastore, 'inherited')
 }

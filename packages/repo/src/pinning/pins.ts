@@ -120,6 +120,7 @@ export async function isPinned(repo: OpenRepo, cid: CID, options: AbortOptions):
   if (await repo.datastore.has(heliaBlockKey(bytes), options)) return true
   await repo.expiry.catchUp()
   if ((await repo.pinnedBlocks.test())(bytes)) return true
+  await repo.checkDatastore(options)
   await repo.generation.assertCurrent(options)
   return false
 }

@@ -41,6 +41,7 @@ async function checkAndBegin(
   if (byHelia !== undefined) throw refusal(byHelia, 'Helia has pinned it. Remove that pin')
 
   await repo.expiry.catchUp()
+  await repo.checkDatastore(options)
   await repo.generation.assertCurrent(options)
   let isPinned = await pinnedBlocks.test()
   for (let marks = barrier.outdatedMarks(); marks.length > 0; marks = barrier.outdatedMarks()) {

@@ -13,11 +13,13 @@ export interface HoldOptions extends AbortOptions {
 
 /** Keeps blocks from garbage collection and deletion until it is released or the repo closes. */
 export interface Hold extends Disposable {
+  /** Holds one block, stored or not, without its links. Once this resolves, a block that is there stays. */
+  add(cid: CidLike): Promise<void>
   /**
-   * Holds a block, stored or not. Once this resolves, a block that is there stays. With `recursive`, it rejects
-   * with `BrokenDagError` if the links of a stored block cannot be read, and still holds all that it has found.
+   * With `recursive`, it rejects with `BrokenDagError` if the links of a stored block cannot be read, and still
+   * holds all that it has found.
    */
-  add(cid: CidLike, options?: HoldOptions): Promise<void>
+  add(cid: CidLike, options: HoldOptions | undefined): Promise<void>
   /** Can be repeated. */
   release(): void
 }

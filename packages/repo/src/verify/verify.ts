@@ -65,6 +65,8 @@ export async function* verify(repo: OpenRepo, given: VerifyOptions = {}): AsyncG
     await addRoots(found)
     yield* found
   }
+  // After a failed flush, a block that reads well may be only in the system's memory.
+  await repo.stores.blocks.sync(options)
   await repo.generation.assertCurrent(options)
 }
 
