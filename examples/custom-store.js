@@ -24,7 +24,7 @@ class MapDatastore extends BaseDatastore {
 
   // The base selects, filters and sorts, and reads the values that a query needs.
   *_iterate() {
-    for (const hex of [...this.#entries.keys()]) yield { key: new Key(Buffer.from(hex, 'hex')) }
+    yield Array.from(this.#entries.keys(), (hex) => ({ key: new Key(Buffer.from(hex, 'hex')) }))
   }
 }
 

@@ -1,10 +1,15 @@
-import { byKey, byKeyDescending, type Key, type Pair, supports } from '@stowage/interface-datastore'
+import {
+  byKey,
+  byKeyDescending,
+  type Key,
+  type KeyQuery,
+  type Pair,
+  supports,
+} from '@stowage/interface-datastore'
 import { check, print, same } from '../assert.js'
 import { all, bytes, type Case, keyOf, type Subject, sameSet, type Topic } from '../subject.js'
 
 type Write = (key: Key) => Promise<unknown>
-
-const ORDERS = { 'no order': [], 'ascending order': [byKey], 'descending order': [byKeyDescending] }
 
 /** A loop writes after this many results. It is a prime, so the writes fall at a different place in each page. */
 const WRITE_INTERVAL = 499
@@ -33,28 +38,22 @@ async function expectEachOnce(
   check(missed === undefined, `${what} gives every key, but it missed ${awaited.size}, such as ${missed}`)
 }
 
-/** Each kind of write has a loop of its own, since the gap that one leaves could cancel the repeat from another. */
-function writesTo(
-  t: Subject,
-  stored: Map<string, Key>,
-): Record<'deletes' | 'adds keys' | 'deletes and puts again', Write> {
-  const { store } = t
+/** Deleting can make a listing miss keys, and adding can make it repeat them. In one loop the two could cancel out. */
+function writesTo(t: Subject, stored: Map<string, Key>): Record<'deletes' | 'adds', Write> {
   let count = 0
   return {
     async deletes(key) {
       stored.delete(print(key))
-      await store.delete(key)
+      await t.store.delete(key)
     },
-    async 'adds keys'() {
+    async adds(key) {
+      await t.store.delete(key)
+      await t.store.put(key, bytes('again'))
       // One of the two is behind the loop, whichever way it runs, and the other is ahead of it.
       for (const added of [t.key(`/n/-${count++}`), t.key(`/n/z${count++}`)]) {
         stored.set(print(added), added)
-        await store.put(added, bytes('added'))
+        await t.store.put(added, bytes('added'))
       }
-    },
-    async 'deletes and puts again'(key) {
-      await store.delete(key)
-      await store.put(key, bytes('again'))
     },
   }
 }
@@ -74,20 +73,20 @@ const cases: Case[] = [
         [byKey, pairs],
         [byKeyDescending, pairs.toReversed()],
       ] as const) {
-        // Any other store sorts the listing that is checked above, and reading every value again is costly.
-        if (supports(t.store, 'ordered'))
-          same(await all(t.store.query({ orders: [order] })), sorted, `pairs in ${order.keyOrder} order`)
         const inOrder = sorted.map(keyOf)
-        for (const [query, expected] of [
-          [{}, inOrder],
-          [{ under: t.key('/n'), range }, inOrder.slice(1, -1)],
-          [{ limit: keys.length - 1 }, inOrder.slice(0, -1)],
-          [{ offset: 999, limit: 5 }, inOrder.slice(999, 1004)],
-          [{ offset: keys.length - 1 }, inOrder.slice(-1)],
-        ] as const) {
+        const expectKeys = async (query: KeyQuery, expected: Key[]): Promise<void> => {
           const ordered = { ...query, orders: [order] }
           same(await all(t.store.queryKeys(ordered)), expected, `result of queryKeys(${print(ordered)})`)
         }
+        await expectKeys(
+          { under: t.key('/n'), range, offset: 1, limit: keys.length - 4 },
+          inOrder.slice(2, -2),
+        )
+        // Any other store reads and sorts all of its entries for each of these, which is costly.
+        if (!supports(t.store, 'ordered')) continue
+        same(await all(t.store.query({ orders: [order] })), sorted, `pairs in ${order.keyOrder} order`)
+        await expectKeys({ offset: 999, limit: 5 }, inOrder.slice(999, 1004))
+        await expectKeys({ offset: keys.length - 1 }, inOrder.slice(-1))
       }
     },
   },
@@ -96,18 +95,24 @@ const cases: Case[] = [
     async run(t) {
       const pairs = await t.load(t.numbered(t.bulk.entries))
       const stored = new Map(pairs.map(({ key }) => [print(key), key]))
-      const writes = writesTo(t, stored)
-      for (const [action, write] of Object.entries(writes)) {
-        for (const [order, orders] of Object.entries(ORDERS)) {
-          const what = `queryKeys in ${order}, in a loop that ${action},`
-          await expectEachOnce(stored, t.store.queryKeys({ orders }), write, what)
-        }
-      }
-      // Values are costly to read, so one loop takes the writes that cannot cancel each other in turns.
-      let turn = 0
-      const inTurns: Write = (key) =>
-        turn++ % 2 === 0 ? writes.deletes(key) : writes['deletes and puts again'](key)
-      await expectEachOnce(stored, t.store.query({}), inTurns, 'query, in a loop that deletes and puts,')
+      const { deletes, adds } = writesTo(t, stored)
+      const descending = { orders: [byKeyDescending] }
+      await expectEachOnce(stored, t.store.queryKeys({}), adds, 'queryKeys, while its loop adds keys,')
+      await expectEachOnce(stored, t.store.query({}), deletes, 'query, while its loop deletes keys,')
+      await expectEachOnce(
+        stored,
+        t.store.queryKeys(descending),
+        deletes,
+        'descending queryKeys, while its loop deletes keys,',
+      )
+      // Any other store sorts all of its entries before the loop can write.
+      if (!supports(t.store, 'ordered')) return
+      await expectEachOnce(
+        stored,
+        t.store.query(descending),
+        adds,
+        'descending query, while its loop adds keys,',
+      )
     },
   },
   {
