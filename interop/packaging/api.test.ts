@@ -1,7 +1,7 @@
 import { cpSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { describe, expect, it } from 'vitest'
-import { API_FOLDER, pageOf } from '../../scripts/api/pages.js'
+import { API_FOLDER, PUBLIC_PACKAGES, pageOf } from '../../scripts/api/pages.js'
 import { PACKAGES } from '../../scripts/project.js'
 import { filesIn, PROJECT, tempFolder } from '../../testing/folders.js'
 import { typeErrorsIn } from '../../testing/type-check.js'
@@ -9,19 +9,19 @@ import { typeErrorsIn } from '../../testing/type-check.js'
 const committed = (name) => readFileSync(join(PROJECT, API_FOLDER, `${name}.md`), 'utf8')
 
 describe('the report of the public API', () => {
-  it('has a page for each package, and no other', () => {
+  it('has a page for each package with a public entry or a command, and no other', () => {
     expect(readdirSync(join(PROJECT, API_FOLDER)).sort()).toEqual(
-      PACKAGES.map(({ name }) => `${name}.md`).sort(),
+      PUBLIC_PACKAGES.map(({ name }) => `${name}.md`).sort(),
     )
   })
 
-  it.each(PACKAGES)('is that of $name as it is built', (pack) => {
+  it.each(PUBLIC_PACKAGES)('is that of $name as it is built', (pack) => {
     expect(pageOf(pack), 'If the change is meant, and breaks no program, run npm run api').toBe(
       committed(pack.name),
     )
   })
 
-  it.each(PACKAGES.filter(({ manifest }) => manifest.exports))(
+  it.each(PUBLIC_PACKAGES.filter(({ manifest }) => manifest.exports))(
     'has all that $name exports, and no any',
     async (pack) => {
       const page = committed(pack.name)

@@ -61,7 +61,7 @@ async function expectToWork(pack, settings = []) {
   }
 
   if (pack.manifest.exports === undefined) return
-  const { name } = pack.manifest
+  const name = '.' in pack.manifest.exports ? pack.manifest.name : `${pack.manifest.name}/internal`
   const requiring = ['--input-type=commonjs', '--print', `Object.keys(require('${name}')).join()`]
   for (const node of NODES) {
     const { stdout } = await run(node, requiring, { cwd, env: registry.env })

@@ -4,17 +4,22 @@ import { join } from 'node:path'
 import { Extractor, ExtractorConfig } from '@microsoft/api-extractor'
 import { jsonAt, PROJECT } from '../project.js'
 
+/** Other packages export names that are declared in these, and their pages show those declarations in full. */
+const INLINED = ['@stowage/dag', '@stowage/kv-service']
+
 /** The text of one file with a built package's public declarations, and all those that they refer to. */
 export function rolledUp(projectFolder) {
   const scratch = mkdtempSync(join(tmpdir(), 'stowage-api-'))
   try {
     const { target, lib, module, types } = jsonAt(PROJECT, 'tsconfig.base.json').compilerOptions
+    const { dependencies = {} } = jsonAt(projectFolder, 'package.json')
     const untrimmedFilePath = join(scratch, 'index.d.ts')
     const config = ExtractorConfig.prepare({
       packageJsonFullPath: join(projectFolder, 'package.json'),
       configObject: {
         projectFolder,
         mainEntryPointFilePath: join(projectFolder, 'dist/index.d.ts'),
+        bundledPackages: INLINED.filter((name) => name in dependencies),
         compiler: {
           overrideTsconfig: { compilerOptions: { target, lib, module, types, skipLibCheck: true } },
         },

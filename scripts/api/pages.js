@@ -1,14 +1,21 @@
 import { createProgram } from '../../packages/cli/dist/program.js'
+import { PACKAGES } from '../project.js'
 import { declarationsIn, rolledUp } from './declarations.js'
 
 export const API_FOLDER = 'docs/api'
+
+const publicEntriesOf = ({ exports = {} }) => Object.keys(exports).filter((entry) => entry !== './internal')
+
+/** A package with only an `/internal` entry promises nothing, and so has no page. */
+export const PUBLIC_PACKAGES = PACKAGES.filter(
+  ({ manifest }) => manifest.bin !== undefined || publicEntriesOf(manifest).length > 0,
+)
 
 const fenced = (language, code) => `\`\`\`${language}\n${code}\n\`\`\``
 
 /** A package's page of the reference, which is also the report of what it promises. */
 export function pageOf({ folder, manifest }) {
-  const entries = Object.keys(manifest.exports ?? {}).filter((entry) => entry !== './internal')
-  if (entries.some((entry) => entry !== '.'))
+  if (publicEntriesOf(manifest).some((entry) => entry !== '.'))
     throw new Error(`Only the main entry of ${manifest.name} is reported.`)
   return `${[
     `# ${manifest.name}`,
