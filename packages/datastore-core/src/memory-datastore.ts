@@ -1,8 +1,8 @@
 import type { Key } from '@stowage/interface-datastore'
 import btree from 'sorted-btree'
-import { sameValue } from './base/arguments.js'
 import { BaseDatastore } from './base/base-datastore.js'
 import type { ChangeListener, Entry, Scan, Write } from './base/store-types.js'
+import { sameValue } from './checks/arguments.js'
 import { within } from './query/bounds.js'
 
 // The package is CommonJS: Node's default import is its exports object, and some bundlers' is the class.

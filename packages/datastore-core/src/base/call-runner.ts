@@ -1,10 +1,10 @@
 import { type AbortOptions, type Key, ReadOnlyError } from '@stowage/interface-datastore'
-import { abortable, throwIfAborted } from './abort.js'
-import { toOptions } from './arguments.js'
-import { describeKey, explain, type FailureClass } from './failure.js'
+import { abortable, throwIfAborted } from '../async/abort.js'
+import { toOptions } from '../checks/arguments.js'
+import { describeKey, explain, type FailureClass } from '../checks/failure.js'
+import { WriteOrder } from '../writes/write-order.js'
 import type { Lifecycle } from './lifecycle.js'
 import type { Awaitable } from './store-types.js'
-import { WriteOrder } from './write-order.js'
 
 /** How to tell of a call's failure: "Cannot <verb> <keys> in <store>". */
 export interface Action {

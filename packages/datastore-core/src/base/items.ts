@@ -1,4 +1,4 @@
-import { Turns } from './turns.js'
+import { Turns } from '../async/turns.js'
 
 /**
  * The items of pages, one by one. It behaves as a generator would, at a third of the promises per item.

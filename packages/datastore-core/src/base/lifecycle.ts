@@ -1,9 +1,9 @@
 import { AbortError, type AbortOptions, NotOpenError } from '@stowage/interface-datastore'
-import { abortable, onAbort, throwIfAborted } from './abort.js'
-import { toOptions } from './arguments.js'
+import { abortable, onAbort, throwIfAborted } from '../async/abort.js'
+import { Pace } from '../async/pace.js'
+import { Turns } from '../async/turns.js'
+import { toOptions } from '../checks/arguments.js'
 import { Items } from './items.js'
-import { Pace } from './pace.js'
-import { Turns } from './turns.js'
 
 interface Hooks {
   label: string

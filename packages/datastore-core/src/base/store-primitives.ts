@@ -1,7 +1,7 @@
 import { type AbortOptions, type Key, NotSupportedError, type Source } from '@stowage/interface-datastore'
-import { mapConcurrently } from './concurrency.js'
-import { unlessAbsent } from './failure.js'
-import { checkedValue } from './results.js'
+import { mapConcurrently } from '../async/concurrency.js'
+import { unlessAbsent } from '../checks/failure.js'
+import { checkedValue } from '../checks/results.js'
 import type { Awaitable, ChangeListener, Entry, Scan, Write } from './store-types.js'
 
 /**

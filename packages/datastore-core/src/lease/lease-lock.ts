@@ -7,9 +7,9 @@ import {
   NotSupportedError,
   supports,
 } from '@stowage/interface-datastore'
-import { checkStore, toKey } from '../base/arguments.js'
-import { describeKey } from '../base/failure.js'
-import { checkOptions } from '../base/options.js'
+import { checkStore, toKey } from '../checks/arguments.js'
+import { describeKey } from '../checks/failure.js'
+import { checkOptions } from '../checks/options.js'
 import { Lease } from './lease.js'
 import { decodeLease, type LeaseRecord } from './lease-record.js'
 import { LeaseRecordStore } from './lease-record-store.js'

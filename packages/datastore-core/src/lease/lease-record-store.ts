@@ -1,5 +1,5 @@
 import type { Datastore, Key } from '@stowage/interface-datastore'
-import { codeOf, unlessAbsent } from '../base/failure.js'
+import { codeOf, unlessAbsent } from '../checks/failure.js'
 import { ROOT } from '../wrappers/key-prefix.js'
 import { NamespaceDatastore } from '../wrappers/namespace-datastore.js'
 

@@ -6,10 +6,10 @@ import {
   NotFoundError,
   NotOpenError,
 } from '@stowage/interface-datastore'
-import { abortable, throwIfAborted } from '../base/abort.js'
-import { onEach } from '../base/concurrency.js'
-import { Turns } from '../base/turns.js'
-import { WriteOrder } from '../base/write-order.js'
+import { abortable, throwIfAborted } from '../async/abort.js'
+import { onEach } from '../async/concurrency.js'
+import { Turns } from '../async/turns.js'
+import { WriteOrder } from '../writes/write-order.js'
 import { findSet } from './find-set.js'
 import { Layout } from './layout.js'
 import { deleteStrays, Move } from './move.js'

@@ -1,8 +1,8 @@
 import { type Datastore, Key, OpenFailedError, supports } from '@stowage/interface-datastore'
-import { unlessAbsent } from '../base/failure.js'
 import { groupingOf } from '../base/internals.js'
 import type { Write } from '../base/store-types.js'
-import { cut } from '../base/write-many.js'
+import { cut } from '../bulk/write-many.js'
+import { unlessAbsent } from '../checks/failure.js'
 import { addWrite } from '../wrappers/wrapper-datastore.js'
 
 const FORMAT = 1

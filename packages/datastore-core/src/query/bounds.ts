@@ -1,7 +1,7 @@
 import { InvalidParametersError, Key, type KeySelector } from '@stowage/interface-datastore'
-import { kindOf, toKey } from '../base/arguments.js'
-import { checkFields } from '../base/options.js'
 import type { Scan, Selection } from '../base/store-types.js'
+import { kindOf, toKey } from '../checks/arguments.js'
+import { checkFields } from '../checks/options.js'
 
 export type Bounds = Pick<Scan, 'start' | 'end' | 'selection'>
 

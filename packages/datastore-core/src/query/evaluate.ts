@@ -1,6 +1,6 @@
 import { byKey } from '@stowage/interface-datastore'
 import type { Entry, Scan } from '../base/store-types.js'
-import { type ReadValues, withValues } from '../base/with-values.js'
+import { type ReadValues, withValues } from '../bulk/with-values.js'
 import { within } from './bounds.js'
 import type { Plan } from './plan.js'
 

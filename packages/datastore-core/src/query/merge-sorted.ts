@@ -1,5 +1,5 @@
 import { byKey, byKeyDescending, type KeyOrder } from '@stowage/interface-datastore'
-import { mapConcurrently } from '../base/concurrency.js'
+import { mapConcurrently } from '../async/concurrency.js'
 import type { Entry, Scan } from '../base/store-types.js'
 
 export function comparatorOf(order: NonNullable<Scan['order']>): KeyOrder {

@@ -6,8 +6,8 @@ import {
   type Query,
   type QueryOf,
 } from '@stowage/interface-datastore'
-import { checkFields } from '../base/options.js'
 import type { Entry, Scan } from '../base/store-types.js'
+import { checkFields } from '../checks/options.js'
 import { type Bounds, boundsOf, SELECTOR_FIELDS } from './bounds.js'
 
 const QUERY_FIELDS = [...SELECTOR_FIELDS, 'filters', 'orders', 'offset', 'limit', 'keysOnly']

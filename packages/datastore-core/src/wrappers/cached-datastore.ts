@@ -4,10 +4,10 @@ import {
   InvalidParametersError,
   type Key,
 } from '@stowage/interface-datastore'
-import { onAbort } from '../base/abort.js'
-import { checkStore } from '../base/arguments.js'
+import { onAbort } from '../async/abort.js'
 import { idOf } from '../base/key-id.js'
 import type { Write } from '../base/store-types.js'
+import { checkStore } from '../checks/arguments.js'
 import { KeyCache, type Knowledge } from './key-cache.js'
 import { ROOT } from './key-prefix.js'
 import { NamespaceDatastore } from './namespace-datastore.js'

@@ -5,7 +5,7 @@ import {
   type KeyLike,
   type KeyShape,
 } from '@stowage/interface-datastore'
-import { checkStore, toKey } from '../base/arguments.js'
+import { checkStore, toKey } from '../checks/arguments.js'
 import { type Router, RoutingDatastore } from './routing-datastore.js'
 
 export interface KeyTransform {

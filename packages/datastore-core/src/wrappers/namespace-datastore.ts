@@ -1,6 +1,6 @@
 import type { Datastore, Key, KeyLike } from '@stowage/interface-datastore'
-import { checkStore, segmentCount, toKey } from '../base/arguments.js'
 import type { Scan, Selection } from '../base/store-types.js'
+import { checkStore, segmentCount, toKey } from '../checks/arguments.js'
 import { latin1Of, RANGE_FIELDS, within } from '../query/bounds.js'
 import { prefixLength, ROOT, withoutPrefix } from './key-prefix.js'
 import { type Region, type Router, RoutingDatastore } from './routing-datastore.js'

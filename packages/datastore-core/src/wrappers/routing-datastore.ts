@@ -9,11 +9,11 @@ import {
   PutFailedError,
   supports,
 } from '@stowage/interface-datastore'
-import { sameValue } from '../base/arguments.js'
-import { onEach } from '../base/concurrency.js'
-import { codeOf, describeKey, unlessAbsent } from '../base/failure.js'
-import { readMany } from '../base/read-many.js'
+import { onEach } from '../async/concurrency.js'
 import type { ChangeListener, Entry, Scan, Selection, Write } from '../base/store-types.js'
+import { readMany } from '../bulk/read-many.js'
+import { sameValue } from '../checks/arguments.js'
+import { codeOf, describeKey, unlessAbsent } from '../checks/failure.js'
 import { comparatorOf, mergeSorted } from '../query/merge-sorted.js'
 import { addWrite, batchFor, methodsOf, relayChanges, WrapperDatastore } from './wrapper-datastore.js'
 

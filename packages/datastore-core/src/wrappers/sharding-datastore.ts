@@ -1,6 +1,6 @@
 import { type Datastore, Key, OpenFailedError } from '@stowage/interface-datastore'
-import { checkStore } from '../base/arguments.js'
-import { unlessAbsent } from '../base/failure.js'
+import { checkStore } from '../checks/arguments.js'
+import { unlessAbsent } from '../checks/failure.js'
 import { parseShardFun, type Shard } from '../shard.js'
 import { ROOT } from './key-prefix.js'
 import { type KeyTransform, transformRouter } from './key-transform-datastore.js'

@@ -1,8 +1,8 @@
 import type { AbortOptions, Datastore, Key } from '@stowage/interface-datastore'
-import { mapConcurrently } from '../base/concurrency.js'
+import { mapConcurrently } from '../async/concurrency.js'
 import { idOf } from '../base/key-id.js'
 import type { Scan, Write } from '../base/store-types.js'
-import { WriteOrder } from '../base/write-order.js'
+import { WriteOrder } from '../writes/write-order.js'
 
 const SLOWEST = 0
 

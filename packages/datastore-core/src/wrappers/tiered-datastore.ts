@@ -6,9 +6,9 @@ import {
   type Key,
   supports,
 } from '@stowage/interface-datastore'
-import { checkStore } from '../base/arguments.js'
-import { unlessAbsent } from '../base/failure.js'
 import type { ChangeListener, Entry, Scan, Write } from '../base/store-types.js'
+import { checkStore } from '../checks/arguments.js'
+import { unlessAbsent } from '../checks/failure.js'
 import { comparatorOf, mergeSorted } from '../query/merge-sorted.js'
 import { TierListings } from './tier-listings.js'
 import { addWrite, methodsOf, narrowestShape, relayChanges, WrapperDatastore } from './wrapper-datastore.js'

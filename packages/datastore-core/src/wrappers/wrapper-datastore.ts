@@ -8,8 +8,8 @@ import {
   type KeyShape,
   supports,
 } from '@stowage/interface-datastore'
+import { onEach } from '../async/concurrency.js'
 import { BaseDatastore } from '../base/base-datastore.js'
-import { onEach } from '../base/concurrency.js'
 import { groupingOf, type Internals, internalsOf } from '../base/internals.js'
 import type { ChangeListener, StoreTraits, Write } from '../base/store-types.js'
 

@@ -6,9 +6,9 @@ import {
   NotOpenError,
   type Transaction,
 } from '@stowage/interface-datastore'
-import { throwIfAborted } from './abort.js'
-import { notFound } from './failure.js'
-import type { Write } from './store-types.js'
+import { throwIfAborted } from '../async/abort.js'
+import type { Write } from '../base/store-types.js'
+import { notFound } from '../checks/failure.js'
 import { ownedPut } from './write-batch.js'
 
 interface Host {

@@ -1,6 +1,6 @@
 import { type Abilities, type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import type { StoreTraits } from '../base/store-types.js'
 import { kindOf, toOptions } from './arguments.js'
-import type { StoreTraits } from './store-types.js'
 
 /** Each option's `typeof`, or `any` for one that its owner checks. */
 export type OptionTypes = Record<string, 'boolean' | 'number' | 'string' | 'function' | 'any'>

@@ -1,6 +1,6 @@
 import { Key } from '@stowage/interface-datastore'
+import type { Entry } from '../base/store-types.js'
 import { isBytes, kindOf } from './arguments.js'
-import type { Entry } from './store-types.js'
 
 // What a primitive returns is checked too, so that a slip in a custom store is named where it happens.
 

@@ -1,8 +1,8 @@
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
-import { abortable, onAbort, throwIfAborted } from './abort.js'
-import { kindOf } from './arguments.js'
-import { Bell } from './bell.js'
-import { Pace } from './pace.js'
+import { abortable, onAbort, throwIfAborted } from '../async/abort.js'
+import { Bell } from '../async/bell.js'
+import { Pace } from '../async/pace.js'
+import { kindOf } from '../checks/arguments.js'
 
 /** A multiple of DynamoDB's 25 writes per request. */
 const MAX_ITEMS = 250

@@ -1,6 +1,6 @@
 import type { AbortOptions, Batch, Key, KeyLike } from '@stowage/interface-datastore'
-import { toValue } from './arguments.js'
-import type { Write } from './store-types.js'
+import type { Write } from '../base/store-types.js'
+import { toValue } from '../checks/arguments.js'
 
 /** A put that holds its own copy of the value, for writes that wait while the caller goes on. */
 export function ownedPut(key: Key, value: unknown): Write {

@@ -1,10 +1,10 @@
 import type { Key, Source } from '@stowage/interface-datastore'
-import { onEach } from './concurrency.js'
+import { onEach } from '../async/concurrency.js'
+import { overlap } from '../async/overlap.js'
+import type { Grouping } from '../base/internals.js'
+import type { Write } from '../base/store-types.js'
 import { inGroups } from './groups.js'
-import type { Grouping } from './internals.js'
-import { overlap } from './overlap.js'
 import { SpareBuffers } from './spare-buffers.js'
-import type { Write } from './store-types.js'
 
 export interface GroupWriter extends Grouping {
   write(writes: Write[]): Promise<void>

@@ -1,5 +1,5 @@
 import type { Key } from '@stowage/interface-datastore'
-import { idOf } from './key-id.js'
+import { idOf } from '../base/key-id.js'
 
 interface Running {
   keys: readonly Key[]

@@ -1,7 +1,7 @@
 import type { AbortOptions, Datastore, Key } from '@stowage/interface-datastore'
-import { onEach } from './concurrency.js'
-import { unlessAbsent } from './failure.js'
-import { internalsOf } from './internals.js'
+import { onEach } from '../async/concurrency.js'
+import { internalsOf } from '../base/internals.js'
+import { unlessAbsent } from '../checks/failure.js'
 
 /** The values of some keys in any store, with `undefined` for those that are absent. */
 export async function readMany(

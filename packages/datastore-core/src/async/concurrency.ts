@@ -1,4 +1,4 @@
-import type { Awaitable } from './store-types.js'
+import type { Awaitable } from '../base/store-types.js'
 
 const MAX_IN_FLIGHT = 16
 

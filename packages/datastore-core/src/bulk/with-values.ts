@@ -1,5 +1,5 @@
 import type { Key, Pair } from '@stowage/interface-datastore'
-import type { Entry } from './store-types.js'
+import type { Entry } from '../base/store-types.js'
 
 const FIRST_KEYS = 16
 const MAX_KEYS = 128
