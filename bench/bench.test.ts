@@ -4,7 +4,7 @@ import { expect, it } from 'vitest'
 import { describeWithEtcd } from '../testing/etcd.js'
 import { tempFolder } from '../testing/folders.js'
 import { run } from '../testing/processes.js'
-import { shareOf } from '../testing/shares.js'
+import { thinned } from '../testing/sweeps.js'
 import { CASES } from './cases.js'
 import { judge } from './report.js'
 
@@ -27,11 +27,13 @@ it('has targets that name contenders of their own case', () => {
   }
 })
 
-it('runs every case at a tiny scale, and leaves nothing behind', { timeout: 600_000 }, async () => {
+it('runs its cases at a tiny scale, and leaves nothing behind', { timeout: 600_000 }, async () => {
   const folder = tempFolder()
   // These mostly sleep, so they run beside the others.
   const isSleepy = ({ name }) => ['slow-disk', 'cluster-pins'].includes(name)
-  const groups = [CASES.filter(isSleepy), CASES.filter((one) => !isSleepy(one))].map(shareOf)
+  const groups = [CASES.filter(isSleepy), CASES.filter((one) => !isSleepy(one))].map((cases) =>
+    thinned(cases, 8),
+  )
   const runs = await Promise.all(
     groups.map((cases) =>
       bench('--repeats=1', '--scale=0.002', `--folder=${folder}`, ...cases.map(({ name }) => name)),

@@ -19,8 +19,8 @@ import { text } from '../testing/data.js'
 import { describeWithEtcd, uniquePrefix, useEtcd } from '../testing/etcd.js'
 import { tempFolder } from '../testing/folders.js'
 import { run, start } from '../testing/processes.js'
-import { shareOf } from '../testing/shares.js'
 import { STOWAGE, stowage } from '../testing/stowage.js'
+import { thinned } from '../testing/sweeps.js'
 import { describeWithKubo, Kubo } from './kubo.js'
 import { KUBO } from './programs.js'
 
@@ -84,7 +84,7 @@ describeWithEtcd('three peers as processes', () => {
     const cid = await peers[2].add(content, 'replication=2&user-allocations=a,b')
     await eventually(() => peers[2].holdersOf(cid)).toEqual([...'ab'])
 
-    for (const victim of shareOf(peers.slice(0, 2).reverse(), kubos.length)) {
+    for (const victim of thinned(peers.slice(0, 2).reverse(), 2, kubos.length)) {
       const others = peers.filter((peer) => peer !== victim)
       await victim.kill()
       expect((await others[0].statusOf(cid))[victim.name]).toBe('cluster_error')

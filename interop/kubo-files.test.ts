@@ -3,8 +3,8 @@ import { join } from 'node:path'
 import { expect, it } from 'vitest'
 import { tempFolder } from '../testing/folders.js'
 import { seededRandom } from '../testing/seeded-random.js'
-import { shareOf, upTo } from '../testing/shares.js'
 import { stowage } from '../testing/stowage.js'
+import { thinned, upTo } from '../testing/sweeps.js'
 import { noise, randomTree, treeAt } from '../testing/trees.js'
 import { describeWithKubo, Kubo } from './kubo.js'
 
@@ -41,7 +41,7 @@ function randomFlags(random) {
 describeWithKubo('files beside Kubo', () => {
   it('seeded trees and flags give the same CIDs', { timeout: 300_000 }, async () => {
     const kubo = await Kubo.init()
-    for (const seed of shareOf(upTo(40))) {
+    for (const seed of thinned(upTo(40), 10)) {
       const random = seededRandom(seed)
       const args = ['add', '-r', '-q', ...randomFlags(random), randomTree(join(tempFolder(), 'tree'), random)]
       const [ours, theirs] = await Promise.all([textOf(kubo, ...args, '-n'), kubo.text(...args)])
@@ -49,7 +49,7 @@ describeWithKubo('files beside Kubo', () => {
     }
   })
 
-  it.each(shareOf(['unixfs-v0-2015', 'unixfs-v1-2025']))(
+  it.each(thinned(['unixfs-v0-2015', 'unixfs-v1-2025'], 2))(
     '%s gives the same CIDs at the bounds of chunks, levels and sharding',
     async (profile) => {
       const kubo = await Kubo.init(profile)

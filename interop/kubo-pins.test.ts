@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
-import { expect, test } from 'vitest'
+import { expect, it } from 'vitest'
 import {
   cbor,
   collected,
@@ -21,10 +21,7 @@ import {
 } from '../testing/dags.js'
 import { all, block, key } from '../testing/data.js'
 import { tempFolder } from '../testing/folders.js'
-import { inTurns } from '../testing/shares.js'
 import { describeWithKubo, Kubo } from './kubo.js'
-
-const it = inTurns(test)
 
 async function inStowage({ path }, work) {
   await using repo = new Repo(path)

@@ -4,15 +4,12 @@ import { join } from 'node:path'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, it, onTestFinished } from 'vitest'
 import { all, block, bytes, fill, key, keysOf, text } from '../testing/data.js'
 import { apparentSize, filesIn, flatfsSize, snapshot, tempFolder } from '../testing/folders.js'
 import { startHolder } from '../testing/lock-holder.js'
 import { run, startScript } from '../testing/processes.js'
-import { inTurns } from '../testing/shares.js'
 import { describeWithKubo, Kubo } from './kubo.js'
-
-const it = inTurns(test)
 
 const hello = block('hello')
 const blocksOf = (count, name) =>

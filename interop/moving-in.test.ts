@@ -7,7 +7,7 @@ import { cbor, collected, hashesOf, leaves, pinsOf, stored, tree } from '../test
 import { all, block, errorOf, key, text } from '../testing/data.js'
 import { snapshot, tempFolder } from '../testing/folders.js'
 import { contentsOf, killAtEachStep } from '../testing/moves.js'
-import { shareOf } from '../testing/shares.js'
+import { thinned } from '../testing/sweeps.js'
 import { describeWithKubo, Kubo } from './kubo.js'
 import { describeWithPeers, madeBy } from './peers.js'
 
@@ -51,7 +51,7 @@ async function jsIpfsRepo(version) {
 }
 
 describeWithPeers('a repo that ipfs-repo 17 wrote', () => {
-  it.each(shareOf([10, 11, 12]))(
+  it.each(thinned([10, 11, 12], 3))(
     'at version %i is refused, and migrated with its pins, MFS root and keys',
     async (version) => {
       const { repo, config } = await jsIpfsRepo(version)

@@ -3,19 +3,22 @@ import { join } from 'node:path'
 import { expect, it } from 'vitest'
 import { all } from '../testing/data.js'
 import { filesIn, tempFolder } from '../testing/folders.js'
-import { shareOf } from '../testing/shares.js'
+import { thinned } from '../testing/sweeps.js'
 import { soak } from './soak.js'
 
-it.each(shareOf(['1', '2']))('a repo comes through six kills whole, with seed %s', async (seed) => {
+it.each(thinned(['1', '2'], 2))('a repo comes through six kills whole, with seed %s', async (seed) => {
   expect(await all(soak({ folder: tempFolder(), rounds: 6, seed }))).toHaveLength(6)
 })
 
 it.each(
-  shareOf([
-    ['lost', rmSync, /block \d+ is false, not true/],
-    ['emptied', truncateSync, /is damaged: it is empty/],
-    ['cut short', (path) => truncateSync(path, 1), /block \d+ is torn/],
-  ]),
+  thinned(
+    [
+      ['lost', rmSync, /block \d+ is false, not true/],
+      ['emptied', truncateSync, /is damaged: it is empty/],
+      ['cut short', (path) => truncateSync(path, 1), /block \d+ is torn/],
+    ],
+    3,
+  ),
 )('notices blocks that were %s', async (_, harm, message) => {
   const afterKill = (path) => {
     for (const file of filesIn(join(path, '..'))) if (file.endsWith('.data')) harm(join(path, '..', file))

@@ -1,6 +1,6 @@
 import { interfaceDatastoreTests } from '@stowage/interface-datastore-tests'
 import { describe, it } from 'vitest'
-import { shareOf } from './shares.js'
+import { thinned } from './sweeps.js'
 
 export const MEMORY_ABILITIES = {
   ordered: true,
@@ -34,13 +34,13 @@ function testsOf(options) {
 }
 
 /**
- * Gives a `conformance` for two or more variants of one store, which make a sweep. They take turns, so that each
- * share has every variant, and every test on some variant.
+ * Gives a `conformance` for `count` variants of one store. CI runs every test on every variant. Other runs divide the
+ * tests among the variants, so that each test runs once.
  */
-export function conformanceOfVariants() {
-  let variants = 0
+export function conformanceOfVariants(count) {
+  let variant = 0
   return (name, options) => {
-    const tests = shareOf(testsOf({ ...MODEST, ...options }), variants++)
+    const tests = thinned(testsOf({ ...MODEST, ...options }), count, variant++)
     describe(`conformance of ${name}`, () => {
       for (const { name, test, timeout } of tests) it(name, test, timeout)
     })

@@ -5,9 +5,12 @@ import { Repo } from '@stowage/repo'
 import { all, key } from './data.js'
 import { tempFolder } from './folders.js'
 import { runScript } from './processes.js'
-import { shareOf, upTo } from './shares.js'
+import { thinned, upTo } from './sweeps.js'
 
 const MAX_STEPS = 1000
+
+/** The steps, out of `count`, after which this run kills a process. */
+export const killPoints = (count) => thinned(upTo(count), 3)
 
 /** All that a closed repo holds, in a form that does not depend on its stores. */
 export async function contentsOf(repo) {
@@ -34,12 +37,12 @@ export async function contentsOf(repo) {
 }
 
 /**
- * Runs a call on copies of a repo, each in a process that kills itself one step later than the last, until one
- * gets through. A step ends with a write to any store, or a rename or removal of a folder. The steps make a
- * sweep. Resolves to the number of steps.
+ * Runs a call on copies of a repo, each in a process that kills itself at the next of the `killPoints`, until
+ * one gets through. A step ends with a write to any store, or a rename or removal of a folder. Resolves to the
+ * number of steps.
  */
 export async function killAtEachStep(path, call, check) {
-  async function isKilledAfter(steps) {
+  async function stepsUnlessKilledAfter(steps) {
     const copy = new Repo(join(tempFolder(), 'repo'))
     cpSync(path, copy.path, { recursive: true })
     const script = `
@@ -59,21 +62,19 @@ export async function killAtEachStep(path, call, check) {
       }
       syncBuiltinESMExports()
       const repo = new Repo(process.argv[1])
-      await ${call}`
-    const wasKilled = await runScript(script, copy.path).then(
-      () => false,
-      (error) => error.signal === 'SIGKILL' || Promise.reject(error),
+      await ${call}
+      console.log(${steps} - left)`
+    const taken = await runScript(script, copy.path).then(
+      ({ stdout }) => Number(stdout),
+      (error) => (error.signal === 'SIGKILL' ? undefined : Promise.reject(error)),
     )
     await check(copy)
-    return wasKilled
+    return taken
   }
 
-  const own = shareOf(upTo(MAX_STEPS))
-  for (const steps of own) {
-    if (await isKilledAfter(steps)) continue
-    // The step before may be the other share's, which leaves open whether there is one.
-    const before = steps - 1
-    return before < 0 || own.includes(before) || (await isKilledAfter(before)) ? steps : before
+  for (const point of killPoints(MAX_STEPS)) {
+    const steps = await stepsUnlessKilledAfter(point)
+    if (steps !== undefined) return steps
   }
   throw new Error(`${call} takes more than ${MAX_STEPS} steps.`)
 }

@@ -6,16 +6,13 @@ import { NamespaceDatastore } from '@stowage/datastore-core'
 import { createDynamoDbTable, DynamoDbDatastore } from '@stowage/datastore-dynamodb'
 import { S3Datastore } from '@stowage/datastore-s3'
 import { Repo } from '@stowage/repo'
-import { expect, test, vi } from 'vitest'
+import { expect, it, vi } from 'vitest'
 import { clientConfig, JAVA_AND_S3, uniqueName, useDynamoDb, useS3 } from '../../testing/aws.js'
 import { collected, hashesOf, pinned, pinsOf, stored, tree } from '../../testing/dags.js'
 import { block, key } from '../../testing/data.js'
 import { PROJECT, tempFolder } from '../../testing/folders.js'
 import { start } from '../../testing/processes.js'
 import { describeWithProgram } from '../../testing/requirements.js'
-import { inTurns } from '../../testing/shares.js'
-
-const it = inTurns(test)
 
 describeWithProgram('a repo in S3 and DynamoDB', JAVA_AND_S3, () => {
   const [dynamo, s3] = [useDynamoDb(), useS3()]

@@ -2,7 +2,7 @@ import { copyFileSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeF
 import { join } from 'node:path'
 import { stripVTControlCharacters } from 'node:util'
 import { Repo } from '@stowage/repo'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import { describeWithPeers } from '../../interop/peers.js'
 import { NODE_24, PEERS } from '../../interop/programs.js'
 import { JAVA_AND_S3, useDynamoDb, useS3 } from '../../testing/aws.js'
@@ -20,9 +20,6 @@ import {
 } from '../../testing/manual.js'
 import { run } from '../../testing/processes.js'
 import { describeWithProgram } from '../../testing/requirements.js'
-import { inTurns } from '../../testing/shares.js'
-
-const it = inTurns(test)
 
 const at = (path) => join(PROJECT, path)
 const outsideVitest = Object.fromEntries(

@@ -1,9 +1,6 @@
-import { expect, test } from 'vitest'
+import { expect, it } from 'vitest'
 import { describeWithEtcd } from '../../testing/etcd.js'
 import { outputOf, runSteps, stepsIn } from '../../testing/manual.js'
-import { inTurns } from '../../testing/shares.js'
-
-const it = inTurns(test)
 
 it('the steps for the key-value service print what they promise', async () => {
   const steps = stepsIn('docs/serve.md')

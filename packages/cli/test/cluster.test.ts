@@ -1,13 +1,10 @@
 import { mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect, test } from 'vitest'
+import { expect, it } from 'vitest'
 import { freePort } from '../../../testing/ports.js'
 import { start } from '../../../testing/processes.js'
-import { inTurns } from '../../../testing/shares.js'
 import { STOWAGE } from '../../../testing/stowage.js'
 import { HELLO, HELLO_RAW, shell } from './shell.js'
-
-const it = inTurns(test)
 
 async function withPeer(config = '') {
   const { cwd, ...commands } = await shell()

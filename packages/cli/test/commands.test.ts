@@ -3,16 +3,13 @@ import { join } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
 import { Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import { tempFolder } from '../../../testing/folders.js'
 import { run } from '../../../testing/processes.js'
-import { inTurns } from '../../../testing/shares.js'
 import { STOWAGE, stowage } from '../../../testing/stowage.js'
 import { treeAt } from '../../../testing/trees.js'
 import { fileOf } from '../../repo/test/repos.js'
 import { HELLO, HELLO_RAW, shell } from './shell.js'
-
-const it = inTurns(test)
 
 describe('the repo', () => {
   it('is --repo, or else IPFS_PATH, or else ~/.ipfs', async () => {

@@ -3,16 +3,13 @@ import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { text as textOf } from 'node:stream/consumers'
 import { Repo } from '@stowage/repo'
-import { expect, test, vi } from 'vitest'
+import { expect, it, vi } from 'vitest'
 import { run, start } from '../../../testing/processes.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
-import { inTurns } from '../../../testing/shares.js'
 import { STOWAGE } from '../../../testing/stowage.js'
 import { noise } from '../../../testing/trees.js'
 import { createProgram } from '../src/program.js'
 import { HELLO, shell } from './shell.js'
-
-const it = inTurns(test)
 
 const started = (path, ...args) =>
   start(process.execPath, [STOWAGE, '--repo', path, ...args], { stdio: 'pipe' })
@@ -149,7 +146,7 @@ it('stops at Ctrl-C while a named pipe has no writer, and at an error while its 
 const SCRIPT = { found: spawnSync('script', ['--version']).status === 0, install: 'apt-get install bsdutils' }
 
 describeWithProgram('on a terminal', SCRIPT, () => {
-  test('shows progress, which a pipe does not get, and refuses to wait for input or to print a CAR', async () => {
+  it('shows progress, which a pipe does not get, and refuses to wait for input or to print a CAR', async () => {
     const { path, run: piped } = await shell()
     const env = { ...process.env, IPFS_PATH: path, NODE: process.execPath, STOWAGE }
     const inTerminal = async (line) => (await run('script', ['-qc', line, '/dev/null'], { env })).stdout

@@ -1,14 +1,11 @@
 import { appendFileSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect, test } from 'vitest'
+import { expect, it } from 'vitest'
 import { describeWithEtcd, useEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { start } from '../../../testing/processes.js'
-import { inTurns } from '../../../testing/shares.js'
 import { STOWAGE, stowage } from '../../../testing/stowage.js'
 import { clientOf, listed } from '../../cluster/test/http.js'
-
-const it = inTurns(test)
 
 const KEY = '/v1/storage/key'
 

@@ -3,16 +3,13 @@ import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { CID } from 'multiformats/cid'
-import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { collected, folder, hashesOf, leaves, pinned, stored, tree } from '../../../testing/dags.js'
 import { all, block, bytes, errorOf, gate } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, useEtcd } from '../../../testing/etcd.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
-import { inTurns } from '../../../testing/shares.js'
 import { clientOf } from './http.js'
 import { clusterOn, eventually, formOf, linesOf, peerWith, SECRET } from './peers.js'
-
-const it = inTurns(test)
 
 const LONG = Array.from({ length: 150_000 }, (_, n) => n).join()
 

@@ -1,14 +1,11 @@
 import { CID } from 'multiformats/cid'
-import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { collected, folder, hashesOf, pinned, putAll, stored, tree } from '../../../testing/dags.js'
 import { all, block, bytes } from '../../../testing/data.js'
 import { describeWithEtcd, useEtcd } from '../../../testing/etcd.js'
 import { freePort } from '../../../testing/ports.js'
-import { inTurns } from '../../../testing/shares.js'
 import { PinSet } from '../src/state/pin-set.js'
 import { clusterOn, eventually, formOf, HELLO, peerWith, relayedBy } from './peers.js'
-
-const it = inTurns(test)
 
 const lose = ({ repo }, { cid }) => repo.blocks.delete(cid, { force: true })
 const alter = ({ repo }, { cid }) => repo.blocks.put(cid, bytes('damage'))

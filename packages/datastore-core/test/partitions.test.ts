@@ -10,10 +10,10 @@ import { all, bytes, errorOf, fill, key, keysOf, systemError, text } from '../..
 import { lastingFolder, tempFolder } from '../../../testing/folders.js'
 import { startScript } from '../../../testing/processes.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
-import { shareOf } from '../../../testing/shares.js'
+import { thinned } from '../../../testing/sweeps.js'
 import { MemoryDatastore, NamespaceDatastore, PartitionedDatastore } from '../src/index.js'
 
-const conformance = conformanceOfVariants()
+const conformance = conformanceOfVariants(3)
 
 const RECORD = '/.stowage/partitions'
 const paths = (count) => Array.from({ length: count }, (_, n) => `/key/${n}`)
@@ -153,7 +153,7 @@ describe('placement', () => {
 })
 
 describe('a change', () => {
-  it.each(shareOf([1, 2, 3, 4, 5]))(
+  it.each(thinned([1, 2, 3, 4, 5], 5))(
     'leaves every read right while writes go on, with seed %i',
     async (seed) => {
       const random = seededRandom(seed)

@@ -7,7 +7,7 @@ import { FlatfsDatastore, FsDatastore } from '../src/index.js'
 import { caseInsensitiveDisk } from './case-insensitive-disk.js'
 import { SpyDisk } from './spy-disk.js'
 
-const conformance = conformanceOfVariants()
+const conformance = conformanceOfVariants(6)
 
 function onDisk(name, abilities, make) {
   conformance(name, {

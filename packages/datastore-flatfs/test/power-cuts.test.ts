@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest'
-import { shareOf } from '../../../testing/shares.js'
+import { thinned } from '../../../testing/sweeps.js'
 import { FsDatastore } from '../src/index.js'
 import { cutEverywhere, killThenCut } from './power-cuts.js'
 import { paths } from './spy-disk.js'
@@ -84,33 +84,41 @@ describe('the simulation fails once a needed flush is removed', () => {
   const isFlushFile = ({ op }) => op === 'flushFile'
 
   it.each(
-    shareOf([
-      ['of a lone file', SCRIPTS.put, { skips: nth(1, ({ op }) => op === 'write') }, TORN],
-      ['of one file in a group', SCRIPTS.batch, { skips: nth(2, isFlushFile) }, TORN],
-      ['of the shard after a put', SCRIPTS.put, { skips: nth(2, isFolder('/CD')) }, LOST],
-      ['of the shard after a delete', SCRIPTS.delete, { skips: nth(2, isFolder('/CD')) }, LOST],
+    thinned(
       [
-        'of the store after its cache is removed',
-        SCRIPTS.delete,
-        { skips: nth(4, isFolder('/store')) },
-        MISCOUNTED,
+        ['of a lone file', SCRIPTS.put, { skips: nth(1, ({ op }) => op === 'write') }, TORN],
+        ['of one file in a group', SCRIPTS.batch, { skips: nth(2, isFlushFile) }, TORN],
+        ['of the shard after a put', SCRIPTS.put, { skips: nth(2, isFolder('/CD')) }, LOST],
+        ['of the shard after a delete', SCRIPTS.delete, { skips: nth(2, isFolder('/CD')) }, LOST],
+        [
+          'of the store after its cache is removed',
+          SCRIPTS.delete,
+          { skips: nth(4, isFolder('/store')) },
+          MISCOUNTED,
+        ],
+        ['of the store after a new shard', SCRIPTS.put, { skips: nth(2, isFolder('/store')) }, LOST],
+        [
+          'of the file system before the renames',
+          large,
+          { syncfs: true, stride: 7, skips: nth(1, isFlushAll) },
+          TORN,
+        ],
+        [
+          'of the file system after the renames',
+          large,
+          { syncfs: true, stride: 7, skips: nth(2, isFlushAll) },
+          LOST,
+        ],
+        ['of a file in sync()', SCRIPTS.overwrite, { sync: false, skips: nth(1, isFlushFile) }, TORN],
+        [
+          'of an overwrite with sync off',
+          SCRIPTS.overwrite,
+          { sync: false, skips: nth(2, isFlushFile) },
+          TORN,
+        ],
       ],
-      ['of the store after a new shard', SCRIPTS.put, { skips: nth(2, isFolder('/store')) }, LOST],
-      [
-        'of the file system before the renames',
-        large,
-        { syncfs: true, stride: 7, skips: nth(1, isFlushAll) },
-        TORN,
-      ],
-      [
-        'of the file system after the renames',
-        large,
-        { syncfs: true, stride: 7, skips: nth(2, isFlushAll) },
-        LOST,
-      ],
-      ['of a file in sync()', SCRIPTS.overwrite, { sync: false, skips: nth(1, isFlushFile) }, TORN],
-      ['of an overwrite with sync off', SCRIPTS.overwrite, { sync: false, skips: nth(2, isFlushFile) }, TORN],
-    ]),
+      5,
+    ),
   )('%s', async (_, script, settings, fault) => {
     expect((await cutEverywhere(script, { ...settings, sought: fault })).faults).toContain(fault)
   })

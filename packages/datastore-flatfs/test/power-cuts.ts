@@ -3,8 +3,8 @@ import { join } from 'node:path'
 import { vi } from 'vitest'
 import { all, bytes, key, text } from '../../../testing/data.js'
 import { filesIn, flatfsSize, tempFolder } from '../../../testing/folders.js'
-import { shareOf } from '../../../testing/shares.js'
 import { FATES, fingerprint, restore, SimulatedDisk } from '../../../testing/simulated-disk.js'
+import { thinned } from '../../../testing/sweeps.js'
 import { threadedDisk } from '../src/disk/threaded-disk.js'
 import { FlatfsDatastore } from '../src/index.js'
 
@@ -119,7 +119,7 @@ function* faultsOf({ contents, faults }, allowed) {
 /**
  * Makes a store, runs a script on it and closes it, with a crash of each kind after every step (or every
  * `stride`-th). Gives the kinds of fault that were found, and the number of different disks that the crashes left.
- * A search for one kind of fault, `sought`, takes no share of the disks, and ends when it has found that.
+ * A search for one kind of fault, `sought`, tries all the disks in any run, and ends when it has found that.
  */
 export async function cutEverywhere(
   script,
@@ -148,7 +148,7 @@ export async function cutEverywhere(
 
   const faults = new Set()
   const disks = [...crashes.values()]
-  for (const { image, rebooted, expectations } of sought ? disks : shareOf(disks)) {
+  for (const { image, rebooted, expectations } of sought ? disks : thinned(disks, 8)) {
     if (faults.has(sought)) break
     const recovered = await recover(Store, image, rebooted)
     for (const allowed of expectations) for (const fault of faultsOf(recovered, allowed)) faults.add(fault)
@@ -167,7 +167,7 @@ export async function killThenCut(script, { sync, skips }) {
   await store.close()
 
   const faults = new Set()
-  for (const fork of skips ? forks : shareOf(forks)) {
+  for (const fork of skips ? forks : thinned(forks, 8)) {
     const disk = fork(tempFolder())
     disk.skips = skips ?? disk.skips
     const next = new FlatfsDatastore(join(disk.root, 'store'), { sync, disk })

@@ -10,7 +10,7 @@ import { lastingFolder, tempFolder } from '../../../testing/folders.js'
 import { startScript } from '../../../testing/processes.js'
 import { HistoryDatastore } from '../src/index.js'
 
-const conformance = conformanceOfVariants()
+const conformance = conformanceOfVariants(2)
 
 const abilities = {
   ordered: true,

@@ -5,7 +5,7 @@ import { MountDatastore, NamespaceDatastore } from '@stowage/datastore-core'
 import { describe, expect, it } from 'vitest'
 import { all, fill, key, keysOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
-import { shareOf, upTo } from '../../../testing/shares.js'
+import { thinned, upTo } from '../../../testing/sweeps.js'
 import { LevelDatastore } from '../src/index.js'
 import { change, closedWith, copyOf, FILES, fileLike, HARMS } from './harms.js'
 import { numbered, opened } from './stores.js'
@@ -118,7 +118,7 @@ describe('a damaged LevelDB', () => {
     const manifest = readdirSync(sound).find((name) => name.startsWith('MANIFEST'))
     const outcomes = new Set()
     const { size } = statSync(join(sound, manifest))
-    for (const length of [...shareOf(upTo(size)), size]) {
+    for (const length of [...thinned(upTo(size), 10), size]) {
       const path = copyOf(sound)
       truncateSync(join(path, manifest), length)
       const copy = new LevelDatastore(path, { sync: false })

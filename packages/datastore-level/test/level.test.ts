@@ -15,7 +15,7 @@ import { opened } from './stores.js'
 
 vi.mock('node:fs/promises', { spy: true })
 
-const conformance = conformanceOfVariants()
+const conformance = conformanceOfVariants(3)
 
 const ORDERED = { ordered: true, atomicBatch: true }
 

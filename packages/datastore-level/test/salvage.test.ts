@@ -6,7 +6,7 @@ import { describe, expect, it } from 'vitest'
 import { all, bytes, key, keysOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { runScript, start, startScript } from '../../../testing/processes.js'
-import { shareOf, upTo } from '../../../testing/shares.js'
+import { thinned, upTo } from '../../../testing/sweeps.js'
 import { LevelDatastore } from '../src/index.js'
 import { change, closedWith, copyOf, FILES, fileLike, HARMS } from './harms.js'
 import { numbered, opened } from './stores.js'
@@ -167,7 +167,7 @@ describe('salvage', () => {
         path,
         String(step),
       )
-    for (const step of shareOf(upTo(Number((await run(copyOf(original), 'none')).stdout)))) {
+    for (const step of thinned(upTo(Number((await run(copyOf(original), 'none')).stdout)), 8)) {
       const path = copyOf(original)
       await expect(run(path, step)).rejects.toMatchObject({ signal: 'SIGKILL' })
       expect([model, 'LEVEL_CORRUPTION']).toContainEqual(

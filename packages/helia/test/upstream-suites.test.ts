@@ -13,7 +13,7 @@ import { afterAll, afterEach, beforeAll, beforeEach, describe, it } from 'vitest
 import { clientConfig, JAVA, S3, uniqueName, useDynamoDb, useS3 } from '../../../testing/aws.js'
 import { lastingFolder } from '../../../testing/folders.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
-import { shareOf } from '../../../testing/shares.js'
+import { thinned } from '../../../testing/sweeps.js'
 import { toBlockstore, toDatastore } from '../src/index.js'
 
 // The suites are written for mocha's globals.
@@ -29,7 +29,7 @@ Object.assign(globalThis, {
 const folder = lastingFolder()
 const newPath = () => join(folder, uniqueName())
 
-/** The stores make a sweep. `turn` decides which suite goes to which share. */
+/** Outside CI a store gets only one of the suites, which `turn` picks. */
 function bothSuites(turn, makeStore) {
   const owners = new Map()
   const owned = async (owner, adapted) => {
@@ -62,7 +62,7 @@ function bothSuites(turn, makeStore) {
     ['interface-datastore-tests', datastoreSuite],
     ['interface-blockstore-tests', blockstoreSuite],
   ]
-  for (const [name, suite] of shareOf(suites, turn)) describe(name, suite)
+  for (const [name, suite] of thinned(suites, 2, turn)) describe(name, suite)
 }
 
 describe('on memory', () => bothSuites(0, () => new MemoryDatastore()))

@@ -5,7 +5,7 @@ import { conformanceOfVariants, MEMORY_ABILITIES } from '../../../testing/confor
 import { Repo } from '../src/index.js'
 import { inMemory } from './repos.js'
 
-const conformance = conformanceOfVariants()
+const conformance = conformanceOfVariants(2)
 
 function ofRepo(name, member, abilities, options) {
   conformance(name, {

@@ -17,8 +17,7 @@ import { describe, expect, it, vi } from 'vitest'
 import { collected, hashesOf, leaves, pinned, putAll, tree } from '../../../testing/dags.js'
 import { bytes, fill, key, keysOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
-import { contentsOf, killAtEachStep } from '../../../testing/moves.js'
-import { shareOf, upTo } from '../../../testing/shares.js'
+import { contentsOf, killAtEachStep, killPoints } from '../../../testing/moves.js'
 import * as folders from '../src/moving/folders.js'
 import { fileOf, flatfs, inMemory, LEVELDS, mountSpec, opened, read, repoAt, WatchedStore } from './repos.js'
 
@@ -338,6 +337,6 @@ describe('copyTo', () => {
       },
     )
     expect(kills).toBeGreaterThan(5)
-    expect(refusals).toBeGreaterThanOrEqual(shareOf(upTo(6)).length)
+    expect(refusals).toBeGreaterThanOrEqual(killPoints(6).length)
   })
 })

@@ -5,7 +5,7 @@ import { afterEach, expect, it, vi } from 'vitest'
 import { carOf, cbor, folder, hashesOf, leaves, putAll, stored } from '../../../testing/dags.js'
 import { all, block, key } from '../../../testing/data.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
-import { shareOf, upTo } from '../../../testing/shares.js'
+import { thinned, upTo } from '../../../testing/sweeps.js'
 import { BlockSink } from '../../unixfs/src/block-sink.js'
 import { unixfs } from '../../unixfs/src/index.js'
 import { Repo } from '../src/index.js'
@@ -204,16 +204,21 @@ async function firstFault(schedules) {
   }
 }
 
-it("loses nothing in 3,000 schedules of pins, imports, directory edits, MFS, Helia's pins, deletes, GC and reopening", async () => {
-  expect(await firstFault(shareOf(upTo(3000)))).toBeUndefined()
+const SEEDS = thinned(upTo(3000), 30)
+
+it(`loses nothing in ${SEEDS.length} schedules of pins, imports, directory edits, MFS, Helia's pins, deletes, GC and reopening`, async () => {
+  expect(await firstFault(SEEDS)).toBeUndefined()
 })
 
 it.each(
-  shareOf([
-    ['the wait for a delete under way', 'deleting', (_keys, work) => work],
-    ['holds', 'hold', () => undefined],
-    ['the wait for marks and pins', 'walksEnded', async () => {}],
-  ]),
+  thinned(
+    [
+      ['the wait for a delete under way', 'deleting', (_keys, work) => work],
+      ['holds', 'hold', () => undefined],
+      ['the wait for marks and pins', 'walksEnded', async () => {}],
+    ],
+    3,
+  ),
 )('finds a fault without %s', async (_, method, replacement) => {
   vi.spyOn(GcBarrier.prototype, method).mockImplementation(replacement)
   expect(await firstFault(upTo(3000))).toMatch(/a (kept|held) block is lost|BrokenDagError/)

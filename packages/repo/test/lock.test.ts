@@ -17,7 +17,7 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { block, errorOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { startHolder } from '../../../testing/lock-holder.js'
-import { shareOf, upTo } from '../../../testing/shares.js'
+import { thinned, upTo } from '../../../testing/sweeps.js'
 import { createFsLock, fsLock } from '../src/lock/fs-lock.js'
 import { initialised, opened, read, repoAt, write } from './repos.js'
 
@@ -58,7 +58,7 @@ it.each([
   const { path } = await initialised()
   const racers = kinds.map((kind) => startHolder(path, kind))
   await Promise.all(racers.map((racer) => racer.ask('locked')))
-  for (const _round of shareOf(upTo(6))) {
+  for (const _round of thinned(upTo(6), 3)) {
     const answers = await Promise.all(racers.map((racer) => racer.ask('open')))
     expect(answers.map((answer) => answer.split(' ')[0]).sort()).toEqual([
       ...Array(3).fill('ERR_LOCK_EXISTS'),

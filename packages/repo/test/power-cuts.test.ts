@@ -1,8 +1,8 @@
 import { join } from 'node:path'
 import { describe, expect, it, vi } from 'vitest'
 import { filesIn, tempFolder } from '../../../testing/folders.js'
-import { shareOf } from '../../../testing/shares.js'
 import { fingerprint, restore, SimulatedDisk } from '../../../testing/simulated-disk.js'
+import { thinned } from '../../../testing/sweeps.js'
 import { threadedDisk } from '../../datastore-flatfs/dist/disk/threaded-disk.js'
 import { Repo } from '../src/index.js'
 
@@ -73,20 +73,23 @@ it('after a crash at any step of init or a config write, there is a whole repo o
 
 describe('the simulation fails once a needed flush is removed', () => {
   it.each(
-    shareOf([
+    thinned(
       [
-        'of the config',
-        ({ bytes }) => bytes && Buffer.from(bytes).includes('Identity'),
-        'ERR_INVALID_CONFIG',
+        [
+          'of the config',
+          ({ bytes }) => bytes && Buffer.from(bytes).includes('Identity'),
+          'ERR_INVALID_CONFIG',
+        ],
+        [
+          'of the shard marker',
+          ({ bytes }) => bytes && Buffer.from(bytes).indexOf('/repo/') === 0,
+          'ERR_OPEN_FAILED',
+        ],
+        ["of the repo's folder", ({ path }) => path.endsWith('/repo'), 'a write is lost'],
+        ['of its parent', ({ path }) => !path.includes('/repo'), 'a write is lost'],
       ],
-      [
-        'of the shard marker',
-        ({ bytes }) => bytes && Buffer.from(bytes).indexOf('/repo/') === 0,
-        'ERR_OPEN_FAILED',
-      ],
-      ["of the repo's folder", ({ path }) => path.endsWith('/repo'), 'a write is lost'],
-      ['of its parent', ({ path }) => !path.includes('/repo'), 'a write is lost'],
-    ]),
+      4,
+    ),
   )('%s', async (_, skips, fault) => {
     expect(await faultsOfCrashes(skips, fault)).toContain(fault)
   })

@@ -1,7 +1,7 @@
 // The CIDs are those of IPIP-499, the UnixFS specification and Kubo's tests.
 import { Repo } from '@stowage/repo'
 import { expect, it } from 'vitest'
-import { shareOf } from '../../../testing/shares.js'
+import { thinned } from '../../../testing/sweeps.js'
 import { noisePieces } from '../../../testing/trees.js'
 import { unixfs } from '../src/index.js'
 import { rootOf } from './repos.js'
@@ -14,17 +14,22 @@ const cidOf = async (entry, options) =>
     ),
   )
 
-it.each(
-  shareOf([
-    [{}, 'chunk-v0-seed', 262_144, 'QmWmRj3dFDZdb6ABvbmKhEL6TmPbAfBZ1t5BxsEyJrcZhE'],
-    [{}, 'chunk-v0-seed', 262_145, 'QmYyLxtzZyW22zpoVAtKANLRHpDjZtNeDjQdJrcQNWoRkJ'],
-    [{}, 'v0-seed', 45_613_056, 'QmUbBALi174SnogsUzLpYbD4xPiBSFANF4iztWCsHbMKh2'],
-    [V1, 'chunk-v1-seed', 1_048_576, 'bafkreiacndfy443ter6qr2tmbbdhadvxxheowwf75s6zehscklu6ezxmta'],
-    [V1, 'chunk-v1-seed', 1_048_577, 'bafybeigmix7t42i6jacydtquhet7srwvgpizfg7gjbq7627d35mjomtu64'],
-    [V1, 'v1-2025-seed', 1_073_741_824, 'bafybeihmf37wcuvtx4hpu7he5zl5qaf2ineo2lqlfrapokkm5zzw7zyhvm'],
-    [V1, 'v1-2025-seed', 1_073_741_825, 'bafybeibdsi225ugbkmpbdohnxioyab6jsqrmkts3twhpvfnzp77xtzpyhe'],
-  ]),
-)('%j gives its CID to the stream %s of %i bytes', async (options, seed, length, cid) => {
+it.each([
+  [{}, 'chunk-v0-seed', 262_144, 'QmWmRj3dFDZdb6ABvbmKhEL6TmPbAfBZ1t5BxsEyJrcZhE'],
+  [{}, 'chunk-v0-seed', 262_145, 'QmYyLxtzZyW22zpoVAtKANLRHpDjZtNeDjQdJrcQNWoRkJ'],
+  [{}, 'v0-seed', 45_613_056, 'QmUbBALi174SnogsUzLpYbD4xPiBSFANF4iztWCsHbMKh2'],
+  [V1, 'chunk-v1-seed', 1_048_576, 'bafkreiacndfy443ter6qr2tmbbdhadvxxheowwf75s6zehscklu6ezxmta'],
+  [V1, 'chunk-v1-seed', 1_048_577, 'bafybeigmix7t42i6jacydtquhet7srwvgpizfg7gjbq7627d35mjomtu64'],
+  // Each of these hashes a gibibyte.
+  ...thinned(
+    [
+      [V1, 'v1-2025-seed', 1_073_741_824, 'bafybeihmf37wcuvtx4hpu7he5zl5qaf2ineo2lqlfrapokkm5zzw7zyhvm'],
+      [V1, 'v1-2025-seed', 1_073_741_825, 'bafybeibdsi225ugbkmpbdohnxioyab6jsqrmkts3twhpvfnzp77xtzpyhe'],
+    ],
+    2,
+    1,
+  ),
+])('%j gives its CID to the stream %s of %i bytes', async (options, seed, length, cid) => {
   expect(await cidOf({ content: noisePieces(seed, length) }, options)).toBe(cid)
 })
 
