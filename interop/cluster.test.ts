@@ -4,7 +4,6 @@ import { join } from 'node:path'
 import { base32upper } from 'multiformats/bases/base32'
 import { CID } from 'multiformats/cid'
 import { describe, expect, it, vi } from 'vitest'
-import { clientOf } from '../packages/cluster/test/http.js'
 import {
   clusterOn,
   eventually,
@@ -15,6 +14,7 @@ import {
   restOf,
   SECRET,
 } from '../packages/cluster/test/peers.js'
+import { clientOf } from '../packages/http/test/client.js'
 import { text } from '../testing/data.js'
 import { describeWithEtcd, uniquePrefix, useEtcd } from '../testing/etcd.js'
 import { tempFolder } from '../testing/folders.js'

@@ -27,7 +27,7 @@ const asCommand = ({ folder }) => ({
   input: join(folder, 'dist/main.js'),
   platform: 'node',
   resolve: { conditionNames: ['module', 'node', 'import'] },
-  external: (id) => id === '@stowage/cluster',
+  external: ['@stowage/cluster', '@stowage/kv-service'],
 })
 
 async function bundle(pack) {

@@ -45,8 +45,8 @@ async function expectToWork(pack, settings = []) {
   await npm(cwd, 'ls', '--all')
   const installed = readdirSync(join(cwd, 'node_modules'))
   expect(installed.includes('@aws-sdk')).toBe(/dynamodb|s3/.test(pack.name))
-  expect(installed.includes('@grpc')).toBe(/etcd|cluster|cli/.test(pack.name))
-  expect(installed.includes('fastify')).toBe(/cluster|cli/.test(pack.name))
+  expect(installed.includes('@grpc')).toBe(/etcd|kv-service|cluster|cli/.test(pack.name))
+  expect(installed.includes('fastify')).toBe(/http|kv-service|cluster|cli/.test(pack.name))
 
   const [programs, scripts] = [programsIn(readmeOf(pack)), scriptsIn(readmeOf(pack))]
   expect([...programs, ...scripts]).not.toEqual([])

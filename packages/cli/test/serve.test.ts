@@ -5,7 +5,8 @@ import { describeWithEtcd, useEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { start } from '../../../testing/processes.js'
 import { STOWAGE, stowage } from '../../../testing/stowage.js'
-import { clientOf, listed } from '../../cluster/test/http.js'
+import { clientOf } from '../../http/test/client.js'
+import { listed } from '../../kv-service/test/service.js'
 
 const KEY = '/v1/storage/key'
 

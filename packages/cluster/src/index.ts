@@ -1,5 +1,4 @@
-export { readServeConfig } from './key-value/config.js'
-export { type ServeOptions, type Service, serve } from './key-value/serve.js'
-export { readPeerConfig } from './peer/config.js'
+export { type ServeOptions, type Service, serve } from '@stowage/kv-service'
 export type { PeerOptions } from './peer/options.js'
 export { type Peer, startPeer } from './peer/start-peer.js'
+export { readPeerConfig, readServeConfig } from './read-config.js'

@@ -8,7 +8,7 @@ import { collected, folder, hashesOf, leaves, pinned, stored, tree } from '../..
 import { all, block, bytes, errorOf, gate } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, useEtcd } from '../../../testing/etcd.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
-import { clientOf } from './http.js'
+import { clientOf } from '../../http/test/client.js'
 import { clusterOn, eventually, formOf, linesOf, peerWith, SECRET } from './peers.js'
 
 const LONG = Array.from({ length: 150_000 }, (_, n) => n).join()

@@ -8,8 +8,8 @@ import { expect, onTestFinished } from 'vitest'
 import { all } from '../../../testing/data.js'
 import { uniquePrefix } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
+import { clientOf } from '../../http/test/client.js'
 import { startPeer } from '../src/index.js'
-import { clientOf } from './http.js'
 
 export const SECRET = 'a-secret-that-all-peers-share'
 /** `hello world` and a newline. */

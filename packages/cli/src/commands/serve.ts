@@ -16,7 +16,7 @@ export function serveCommand(program: Command, session: Session): void {
     .option('--data <folder>', 'where the LevelDB is kept (default: stowage-data)')
     .action(async ({ config, listen, data }: { config?: string; listen?: string; data?: string }) => {
       // Loaded only here, since it takes longer than most commands do.
-      const { readServeConfig, serve } = await import('@stowage/cluster')
+      const { readServeConfig, serve } = await import('@stowage/kv-service')
       const options = readServeConfig(config, { data })
       const service = await serve({
         ...options,

@@ -1,17 +1,18 @@
 import type { IncomingMessage } from 'node:http'
-import { OperationFailedError, type Source } from '@stowage/interface-datastore'
 import {
   bytesIn,
   type Call,
-  Caller,
   complaintIn,
+  HttpClient,
   itemsIn,
+  multipartOf,
   type Query,
+  Refusal,
   serverUrl,
+  type Upload,
   withQuery,
-} from '../http/caller.js'
-import { Refusal } from '../http/failures.js'
-import { multipartOf, type Upload } from '../http/multipart.js'
+} from '@stowage/http/internal'
+import { OperationFailedError, type Source } from '@stowage/interface-datastore'
 
 const CODES = new Map([
   [400, 'ERR_INVALID_PARAMETERS'],
@@ -24,7 +25,7 @@ export class ClusterClient {
   readonly #url: URL
   readonly #token: string | undefined
   readonly #signal: AbortSignal
-  readonly #caller = new Caller()
+  readonly #caller = new HttpClient()
 
   constructor(address: string, token: string | undefined, signal: AbortSignal) {
     const url = address

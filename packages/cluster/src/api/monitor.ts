@@ -1,6 +1,4 @@
-import { HEALTH_TIMEOUT, type Listener } from '../http/listener.js'
-import { addGauge, addMetrics } from '../http/metrics.js'
-import { pathText } from '../http/parameters.js'
+import { addGauge, addMetrics, HEALTH_TIMEOUT, type Listener, pathText } from '@stowage/http/internal'
 import type { Operations } from '../operations/operations.js'
 import type { Member, Pulse } from '../state/roster.js'
 

@@ -1,13 +1,18 @@
 import { createRequire } from 'node:module'
 import { inGroups, mapConcurrently, quote } from '@stowage/datastore-core/internal'
+import type { FastifyReply, FastifyRequest } from '@stowage/http/internal'
+import {
+  asLines,
+  badRequest,
+  Listener,
+  linesIn,
+  Parameters,
+  pathText,
+  UPLOAD_PATIENCE,
+  uploadIn,
+  uploadsIn,
+} from '@stowage/http/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import type { FastifyReply, FastifyRequest } from 'fastify'
-import { linesIn } from '../http/caller.js'
-import { badRequest } from '../http/failures.js'
-import { Listener } from '../http/listener.js'
-import { uploadsIn } from '../http/multipart.js'
-import { Parameters, pathText } from '../http/parameters.js'
-import { asLines, UPLOAD_PATIENCE, uploadIn } from '../http/streams.js'
 import type { Operations } from '../operations/operations.js'
 import type { Status, StatusOptions } from '../operations/statuses.js'
 import { cidOf, keptByRequests, type Pin } from '../state/pin.js'

@@ -1,13 +1,21 @@
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { Listener } from '@stowage/http/internal'
+import {
+  asLines,
+  bytesIn,
+  type Call,
+  complaintIn,
+  type HttpClient,
+  isSame,
+  itemsIn,
+  jsonIn,
+  Parameters,
+  pathText,
+} from '@stowage/http/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
 import { CID } from 'multiformats/cid'
-import { isSame } from '../http/access.js'
-import { bytesIn, type Call, type Caller, complaintIn, itemsIn, jsonIn } from '../http/caller.js'
-import type { Listener } from '../http/listener.js'
-import { Parameters, pathText } from '../http/parameters.js'
-import { asLines } from '../http/streams.js'
 import { checkTexts, cidOf } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
 import type { Copy } from '../storage/copies.js'
@@ -32,7 +40,7 @@ export interface Colleague {
 }
 
 export interface Line {
-  caller: Caller
+  caller: HttpClient
   secret: string
   stallTimeout: number
 }

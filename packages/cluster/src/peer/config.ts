@@ -1,15 +1,14 @@
 import { checkOptions } from '@stowage/datastore-core/internal'
+import { TomlTable } from '@stowage/http/internal'
+import { etcdIn } from '@stowage/kv-service/internal'
 import { Repo } from '@stowage/repo'
-import { etcdIn } from '../config/etcd.js'
-import { Table } from '../config/table.js'
 import type { PeerOptions } from './options.js'
 
 const DOORS = ['api', 'pinning', 'proxy', 'peers']
 
-/** The options that a TOML file stands for. `data` takes the place of the file's setting. Nothing is opened. */
-export function readPeerConfig(file?: string, overrides: { data?: string } = {}): PeerOptions {
+export function peerOptionsIn(file: string | undefined, overrides: { data?: string }): PeerOptions {
   checkOptions('the overrides', overrides, { data: 'string' })
-  const config = Table.read(file).only(
+  const config = TomlTable.read(file).only(
     ...['name', 'data', 'repo', 'kubo', 'secret', 'token', 'advertise', 'listen', 'etcd', 'max_upload'],
     ...[
       'replication_min',

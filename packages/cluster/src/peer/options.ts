@@ -3,12 +3,17 @@ import { resolve } from 'node:path'
 import { checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { readingLocally } from '@stowage/datastore-etcd/internal'
+import {
+  type Access,
+  type Address,
+  accessBy,
+  addressOf,
+  checkSecret,
+  serverUrl,
+} from '@stowage/http/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
 import { hasOpening } from '@stowage/repo/internal'
-import { type Access, accessBy, checkSecret } from '../http/access.js'
-import { type Address, addressOf } from '../http/address.js'
-import { serverUrl } from '../http/caller.js'
 import { EVERYWHERE, type Replication, replicationOf } from '../state/pin.js'
 import type { AllocateBy } from '../state/roster.js'
 

@@ -1,7 +1,8 @@
 import { join } from 'node:path'
 import type { BaseDatastore } from '@stowage/datastore-core'
+import type { CleanupStack } from '@stowage/http/internal'
+import { HttpClient } from '@stowage/http/internal'
 import { Repo } from '@stowage/repo'
-import { Caller } from '../http/caller.js'
 import { EmbeddedStore } from '../state/embedded-store.js'
 import { News } from '../state/news.js'
 import { PinSet } from '../state/pin-set.js'
@@ -12,7 +13,6 @@ import { Copies } from '../storage/copies.js'
 import { KuboStorage } from '../storage/kubo-storage.js'
 import { RepoStorage } from '../storage/repo-storage.js'
 import type { Storage } from '../storage/storage.js'
-import type { Teardown } from '../teardown.js'
 import type { Colleague } from './colleague.js'
 import { Colleagues } from './colleagues.js'
 import { Membership } from './membership.js'
@@ -24,7 +24,7 @@ export interface Parts {
   id: string
   clusterId: string
   settings: Settings
-  caller: Caller
+  caller: HttpClient
   repo: Repo
   storage: Storage
   store: BaseDatastore
@@ -38,17 +38,17 @@ export interface Parts {
 }
 
 /** Opens the peer's stores. Nothing runs yet. */
-export async function assemble(settings: Settings, teardown: Teardown): Promise<Parts> {
+export async function assemble(settings: Settings, cleanup: CleanupStack): Promise<Parts> {
   const { data, etcd, kubo, secret, stallTimeout, peerTimeout } = settings
-  const caller = new Caller()
-  teardown.add(() => caller.close())
+  const caller = new HttpClient()
+  cleanup.add(() => caller.close())
   const repo = settings.repo ?? new Repo(join(data, 'repo'))
   if (!(await repo.exists())) await repo.init()
   await repo.open()
-  teardown.add(() => repo.close())
+  cleanup.add(() => repo.close())
   const store = etcd ?? new EmbeddedStore(join(data, 'pinset'))
   await store.open()
-  teardown.add(() => store.close())
+  cleanup.add(() => store.close())
   // Nothing lapses there, and the repo may be another than last time.
   for (const under of etcd ? [] : [PEERS, PULSES])
     for await (const _ of store.deleteMany(store.queryKeys({ under })));
@@ -75,7 +75,7 @@ export async function assemble(settings: Settings, teardown: Teardown): Promise<
     copies,
     formats: formatsOf(repo),
   })
-  teardown.add(() => tracker.close())
+  cleanup.add(() => tracker.close())
   const countPins = (): number => tracker.counts.held + tracker.counts.unsettled
   const membership = new Membership({ id, store, pinSet, roster, storage, peerTimeout, countPins })
   const news = new News(store, roster)

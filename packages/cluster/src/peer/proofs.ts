@@ -1,7 +1,6 @@
 // How peers prove the secret to each other without sending it. A proof is good for one request to one peer, for a few minutes.
 import { createHmac, randomUUID } from 'node:crypto'
-import { type Access, isSame } from '../http/access.js'
-import { Refusal } from '../http/failures.js'
+import { type Access, isSame, Refusal } from '@stowage/http/internal'
 
 const MAX_SKEW = 5 * 60_000
 

@@ -1,12 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { withLinkedSignal } from '@stowage/datastore-core/internal'
+import { CleanupStack, Listener } from '@stowage/http/internal'
 import { servePinningService } from '../api/pinning-service.js'
 import { serveProxy } from '../api/proxy.js'
 import { serveRest } from '../api/rest.js'
-import { Listener } from '../http/listener.js'
 import { Operations } from '../operations/operations.js'
 import { PinSet } from '../state/pin-set.js'
-import { Teardown } from '../teardown.js'
 import { colleagueRoutes } from './colleague.js'
 import { Duties } from './duties.js'
 import { Leader } from './leader.js'
@@ -30,8 +29,8 @@ export interface Peer extends AsyncDisposable {
 /** Runs a peer of a pinning cluster. Resolves once it has joined and is listening. */
 export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
   const settings = settingsOf(options)
-  return await Teardown.starting(async (teardown) => {
-    const parts = await assemble(settings, teardown)
+  return await CleanupStack.starting(async (cleanup) => {
+    const parts = await assemble(settings, cleanup)
     const { id, tracker, news, membership } = parts
     const duties = new Duties(settings.onError)
     const { signal } = duties
@@ -43,8 +42,8 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
       markReady = resolve
     })
     const listeners: Listener[] = []
-    teardown.add(() => duties.stop().then(() => membership.pause()))
-    teardown.add(() => Promise.all([markReady(), ...listeners.map((listener) => listener.close())]))
+    cleanup.add(() => duties.stop().then(() => membership.pause()))
+    cleanup.add(() => Promise.all([markReady(), ...listeners.map((listener) => listener.close())]))
     const listen = (listener: Listener): Promise<string> => {
       listeners.push(listener)
       listener.app.addHook('onRequest', () => ready)

@@ -1,7 +1,11 @@
 import type { BaseDatastore } from '@stowage/datastore-core'
 import { readMany } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Key, OperationFailedError } from '@stowage/interface-datastore'
-import { LimitExceededError } from '@stowage/unixfs'
+import {
+  type AbortOptions,
+  type Key,
+  LimitExceededError,
+  OperationFailedError,
+} from '@stowage/interface-datastore'
 import type { Pin } from './pin.js'
 import { CLUSTER, decode, encode, keyIn, PINS, update } from './records.js'
 

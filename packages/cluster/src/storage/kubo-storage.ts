@@ -1,19 +1,19 @@
 import type { IncomingMessage } from 'node:http'
 import { throwIfAborted } from '@stowage/datastore-core/internal'
-import { type AbortOptions, OperationFailedError } from '@stowage/interface-datastore'
-import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
-import { CID } from 'multiformats/cid'
 import {
   bytesIn,
   type Call,
-  type Caller,
   complaintIn,
+  type HttpClient,
   itemsIn,
   jsonIn,
+  multipartOf,
   type Query,
   withQuery,
-} from '../http/caller.js'
-import { multipartOf } from '../http/multipart.js'
+} from '@stowage/http/internal'
+import { type AbortOptions, OperationFailedError } from '@stowage/interface-datastore'
+import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
+import { CID } from 'multiformats/cid'
 import type { LocalPin, Storage } from './storage.js'
 
 /** For calls that only reach Kubo's own disk, which a GC can hold up. */
@@ -34,10 +34,10 @@ export class KuboStorage implements Storage {
   /** Kubo removes the pin first, and leaves none if its walk of the DAG then fails or is stopped. */
   readonly repinsSafely = false
   readonly #url: URL
-  readonly #caller: Caller
+  readonly #caller: HttpClient
   readonly #stallTimeout: number
 
-  constructor(url: URL, caller: Caller, stallTimeout: number) {
+  constructor(url: URL, caller: HttpClient, stallTimeout: number) {
     this.#url = url
     this.#caller = caller
     this.#stallTimeout = stallTimeout

@@ -1,6 +1,16 @@
 import { MemoryDatastore, PartitionedDatastore } from '@stowage/datastore-core'
 import { checkOptions, checkStore, mapConcurrently, unlessMissing } from '@stowage/datastore-core/internal'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
+import type { Registry } from '@stowage/http/internal'
+import {
+  accessBy,
+  addGauge,
+  addMetrics,
+  addressOf,
+  CleanupStack,
+  HEALTH_TIMEOUT,
+  Listener,
+} from '@stowage/http/internal'
 import {
   type Datastore,
   InvalidParametersError,
@@ -8,12 +18,6 @@ import {
   OpenFailedError,
   supports,
 } from '@stowage/interface-datastore'
-import type { Registry } from 'prom-client'
-import { accessBy } from '../http/access.js'
-import { addressOf } from '../http/address.js'
-import { HEALTH_TIMEOUT, Listener } from '../http/listener.js'
-import { addGauge, addMetrics } from '../http/metrics.js'
-import { Teardown } from '../teardown.js'
 import { historyRoutes } from './history-routes.js'
 import { keyRoutes } from './key-routes.js'
 import { LocalLocks } from './local-locks.js'
@@ -71,22 +75,22 @@ export async function serve(options: ServeOptions): Promise<Service> {
   const address = addressOf(listen)
   const access = accessBy(token, address)
 
-  return await Teardown.starting(async (teardown) => {
+  return await CleanupStack.starting(async (cleanup) => {
     await store.open()
-    teardown.add(() => store.close())
+    cleanup.add(() => store.close())
     if (store instanceof EtcdDatastore) await refuseHistory(store)
     const locks =
       store instanceof EtcdDatastore
         ? locksIn(store)
         : await LocalLocks.in(checkStore(lockStore, 'lockStore'), onError)
-    teardown.add(() => locks.close())
+    cleanup.add(() => locks.close())
 
     const describe = ({ message, code }: { message: string; code: string }): object => ({
       error: message,
       code,
     })
     const listener = new Listener({ address, access, maxBodyBytes, describe, onError })
-    teardown.add(() => listener.close())
+    cleanup.add(() => listener.close())
     addGauges(addMetrics(listener.app), store)
     addHealth(listener, store)
     keyRoutes(listener, store, locks)

@@ -1,8 +1,7 @@
 import { abortable, throwIfAborted, unlessMissing, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { Claim, LockOptions } from '@stowage/datastore-etcd'
 import { blockerOf, checkClaim, lockTaken, staleToken, termsOf } from '@stowage/datastore-etcd/internal'
-import { type Datastore, Key } from '@stowage/interface-datastore'
-import { LimitExceededError } from '@stowage/unixfs'
+import { type Datastore, Key, LimitExceededError } from '@stowage/interface-datastore'
 import type { Locks } from './locks.js'
 
 const LAST_TOKEN = new Key('/token')

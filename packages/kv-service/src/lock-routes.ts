@@ -1,7 +1,6 @@
 import type { Claim } from '@stowage/datastore-etcd'
-import type { FastifyRequest } from 'fastify'
-import type { Listener } from '../http/listener.js'
-import { integerOf, Parameters, pathPart, pathText } from '../http/parameters.js'
+import type { FastifyRequest, Listener } from '@stowage/http/internal'
+import { integerOf, Parameters, pathPart, pathText } from '@stowage/http/internal'
 import type { Locks } from './locks.js'
 
 /** A waiter takes up a connection. */

@@ -6,7 +6,7 @@ import { OpenFailedError } from '@stowage/interface-datastore'
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify'
 import type { Access } from './access.js'
 import { type Address, urlOf } from './address.js'
-import { tooLarge } from './caller.js'
+import { tooLarge } from './bodies.js'
 import { type Failure, failureOf, Refusal } from './failures.js'
 
 const MAX_CONNECTIONS = 1024

@@ -1,4 +1,6 @@
 import { unlessMissing, WriteOrder } from '@stowage/datastore-core/internal'
+import type { FastifyReply, FastifyRequest, Listener } from '@stowage/http/internal'
+import { badRequest, Parameters } from '@stowage/http/internal'
 import {
   byKey,
   type Datastore,
@@ -7,10 +9,6 @@ import {
   type Pair,
   supports,
 } from '@stowage/interface-datastore'
-import type { FastifyReply, FastifyRequest } from 'fastify'
-import { badRequest } from '../http/failures.js'
-import type { Listener } from '../http/listener.js'
-import { Parameters } from '../http/parameters.js'
 import { type Condition, conditionIn, tagOf } from './conditions.js'
 import { viewIn } from './history-routes.js'
 import { encodeKey, KEY_ROUTE, keyIn } from './key-urls.js'

@@ -1,7 +1,5 @@
 import { request } from 'node:http'
 import { text } from 'node:stream/consumers'
-import { onTestFinished } from 'vitest'
-import { serve } from '../src/index.js'
 
 /** Sends `METHOD /path` exactly as it is written. A JSON answer is parsed. */
 export function clientOf(url, defaults = {}) {
@@ -24,21 +22,4 @@ export function clientOf(url, defaults = {}) {
       })
       sent.on('error', reject).end(body)
     })
-}
-
-export async function served(options) {
-  const service = await serve({ listen: '0', ...options })
-  onTestFinished(service.close)
-  return Object.assign(clientOf(service.url), service)
-}
-
-/** The items of all pages. */
-export async function listed(http, path) {
-  const items = []
-  for (let next = path; next !== undefined; ) {
-    const { json } = await http(`GET ${next}`)
-    items.push(...json.items)
-    next = json.next
-  }
-  return items
 }

@@ -3,9 +3,8 @@ import { randomUUID } from 'node:crypto'
 import { finished } from 'node:stream/promises'
 import { Busboy } from '@fastify/busboy'
 import type { Source } from '@stowage/interface-datastore'
-import type { AddEntry } from '@stowage/unixfs'
-import { LimitExceededError } from '@stowage/unixfs'
-import { bytesIn } from './caller.js'
+import { LimitExceededError } from '@stowage/interface-datastore'
+import { bytesIn } from './bodies.js'
 import { badRequest } from './failures.js'
 import { bytesOf, textOf } from './parameters.js'
 
@@ -18,7 +17,12 @@ const [FILE, DIRECTORY, SYMLINK] = [
 const MAX_PARTS = 1_000_000
 const MAX_TARGET_BYTES = 4096
 
-export type Upload = Pick<AddEntry, 'path' | 'target'> & { content?: Source<Uint8Array> }
+/** A file has `content`, a symbolic link has a `target`, and a directory has neither. */
+export interface Upload {
+  path?: string
+  content?: Source<Uint8Array>
+  target?: string
+}
 
 type Event = { name: string; type: string } | Uint8Array | 'end'
 

@@ -1,11 +1,11 @@
 import { Agent, type IncomingMessage, type OutgoingHttpHeaders, request } from 'node:http'
 import { Agent as SecureAgent, request as secureRequest } from 'node:https'
 import { pipeline } from 'node:stream/promises'
-import { formatBytes, throwIfAborted } from '@stowage/datastore-core/internal'
-import { type AbortOptions, InvalidParametersError, type Source } from '@stowage/interface-datastore'
-import { LimitExceededError } from '@stowage/unixfs'
+import { throwIfAborted } from '@stowage/datastore-core/internal'
+import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import { bytesIn, linesIn } from './bodies.js'
 
-const MAX_LINE_BYTES = 2 ** 20
+const MAX_ERROR_BYTES = 2 ** 20
 const MAX_JSON_BYTES = 16 * 2 ** 20
 
 export interface Call extends AbortOptions {
@@ -25,7 +25,7 @@ export function serverUrl(what: string, text: string, usualPort: number): URL {
 }
 
 /** Makes requests over connections that it keeps. It follows no redirect, and uses no proxy. */
-export class Caller {
+export class HttpClient {
   readonly #plain = new Agent({ keepAlive: true })
   readonly #secure = new SecureAgent({ keepAlive: true })
 
@@ -82,49 +82,15 @@ async function* failingWith<T>(
   }
 }
 
-export async function* bounded(
-  source: AsyncIterable<Uint8Array>,
-  maxBytes: number,
-): AsyncGenerator<Uint8Array> {
-  let bytes = 0
-  for await (const piece of source) {
-    bytes += piece.length
-    if (bytes > maxBytes) throw tooLarge(maxBytes)
-    yield piece
-  }
-}
-
-export const tooLarge = (maxBytes: number): LimitExceededError =>
-  new LimitExceededError(`The body is larger than the limit of ${formatBytes(maxBytes)}.`)
-
-export async function bytesIn(source: AsyncIterable<Uint8Array>, maxBytes: number): Promise<Buffer> {
-  const pieces: Uint8Array[] = []
-  for await (const piece of bounded(source, maxBytes)) pieces.push(piece)
-  return Buffer.concat(pieces)
-}
-
 export async function jsonIn<T>(response: IncomingMessage): Promise<T> {
   return JSON.parse(String(await bytesIn(response, MAX_JSON_BYTES)))
 }
 
 /** What a failed answer says, in any of the forms that are met here. */
 export async function complaintIn(response: IncomingMessage): Promise<string> {
-  const text = String(await bytesIn(response, MAX_LINE_BYTES))
+  const text = String(await bytesIn(response, MAX_ERROR_BYTES))
   const said = response.headers['content-type']?.includes('json') ? JSON.parse(text) : {}
   return said.message ?? said.Message ?? `it answered ${response.statusCode} ${response.statusMessage}`
-}
-
-export async function* linesIn(source: Source<Uint8Array>): AsyncGenerator<string> {
-  const decoder = new TextDecoder('utf-8', { fatal: true })
-  let rest = ''
-  for await (const piece of source) {
-    const lines = (rest + decoder.decode(piece, { stream: true })).split('\n')
-    rest = lines.pop() as string
-    if (rest.length > MAX_LINE_BYTES)
-      throw new LimitExceededError(`A line is longer than ${formatBytes(MAX_LINE_BYTES)}.`)
-    yield* lines
-  }
-  yield rest + decoder.decode()
 }
 
 /** One value to a line. A failure after the first is in a trailer, as Kubo and IPFS Cluster have it. */

@@ -10,7 +10,7 @@ import { errorOf, gate, keysOf, systemError } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, uniquePrefix, useEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { serve } from '../src/index.js'
-import { listed, served } from './http.js'
+import { listed, served } from './service.js'
 
 const KEY = '/v1/storage/key'
 const TOKEN = 'a-token-of-some-length'

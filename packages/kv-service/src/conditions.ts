@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto'
 import type { IncomingHttpHeaders } from 'node:http'
-import { badRequest, Refusal } from '../http/failures.js'
+import { badRequest, Refusal } from '@stowage/http/internal'
 
 /** It follows from the value alone, so every server gives the same. */
 export const tagOf = (value: Uint8Array): string =>

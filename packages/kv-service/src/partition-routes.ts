@@ -1,9 +1,8 @@
 import { PartitionedDatastore } from '@stowage/datastore-core'
 import { quote } from '@stowage/datastore-core/internal'
+import type { FastifyReply, FastifyRequest, Listener } from '@stowage/http/internal'
+import { Parameters, pathText } from '@stowage/http/internal'
 import { type Datastore, NotFoundError, NotSupportedError } from '@stowage/interface-datastore'
-import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { Listener } from '../http/listener.js'
-import { Parameters, pathText } from '../http/parameters.js'
 
 export type FindPartition = (name: string) => Datastore | undefined
 

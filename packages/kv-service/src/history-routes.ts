@@ -1,7 +1,7 @@
 import { type HistoryBranch, HistoryDatastore } from '@stowage/datastore-history'
+import type { Listener } from '@stowage/http/internal'
+import { Parameters, timeOf } from '@stowage/http/internal'
 import { type Datastore, NotSupportedError } from '@stowage/interface-datastore'
-import type { Listener } from '../http/listener.js'
-import { Parameters, timeOf } from '../http/parameters.js'
 import { keyIn } from './key-urls.js'
 import { base64, limitIn, pageOf } from './page.js'
 

@@ -4,10 +4,9 @@ import { PartitionedDatastore } from '@stowage/datastore-core'
 import { checkOptions } from '@stowage/datastore-core/internal'
 import { HistoryDatastore } from '@stowage/datastore-history'
 import { LevelDatastore } from '@stowage/datastore-level'
+import { InvalidConfigError, TomlTable } from '@stowage/http/internal'
 import type { Datastore } from '@stowage/interface-datastore'
-import { InvalidConfigError } from '@stowage/repo'
-import { etcdIn } from '../config/etcd.js'
-import { Table } from '../config/table.js'
+import { etcdIn } from './etcd-config.js'
 import type { ServeOptions } from './serve.js'
 
 /**
@@ -16,7 +15,15 @@ import type { ServeOptions } from './serve.js'
  */
 export function readServeConfig(file?: string, overrides: { data?: string } = {}): ServeOptions {
   checkOptions('the overrides', overrides, { data: 'string' })
-  const config = Table.read(file).only('listen', 'token', 'max_body', 'data', 'history', 'etcd', 'partitions')
+  const config = TomlTable.read(file).only(
+    'listen',
+    'token',
+    'max_body',
+    'data',
+    'history',
+    'etcd',
+    'partitions',
+  )
   const data = resolve(overrides.data ?? (config.path('data', 'stowage-data') as string))
   const [etcd, partitions, history] = [
     config.table('etcd'),
@@ -40,7 +47,7 @@ export function readServeConfig(file?: string, overrides: { data?: string } = {}
       store: new PartitionedDatastore(Object.fromEntries(stores)),
       // Read afresh, so that one can be added without a restart.
       findPartition(name) {
-        const listed = Table.read(file).table('partitions')
+        const listed = TomlTable.read(file).table('partitions')
         return listed?.names.includes(name) ? partitionIn(listed, name) : undefined
       },
     }
@@ -50,8 +57,8 @@ export function readServeConfig(file?: string, overrides: { data?: string } = {}
   return { ...common, store: history ? new HistoryDatastore(store) : store }
 }
 
-function partitionIn(partitions: Table, name: string): Datastore {
-  const table = partitions.table(name) as Table
+function partitionIn(partitions: TomlTable, name: string): Datastore {
+  const table = partitions.table(name) as TomlTable
   if (table.names.includes('endpoints')) return etcdIn(table)
   const path = table.only('path', 'endpoints').path('path')
   if (path === undefined) throw partitions.fault(name, 'needs a path or endpoints')

@@ -1,9 +1,9 @@
 import { EtcdDatastore } from '@stowage/datastore-etcd'
-import type { Table } from './table.js'
+import type { TomlTable } from '@stowage/http/internal'
 
 const FIELDS = ['endpoints', 'prefix', 'timeout', 'username', 'password', 'ca', 'cert', 'key']
 
-export function etcdIn(table: Table, ...moreFields: string[]): EtcdDatastore {
+export function etcdIn(table: TomlTable, ...moreFields: string[]): EtcdDatastore {
   const endpoints = table.only(...FIELDS, ...moreFields).texts('endpoints')
   if (endpoints === undefined) throw table.fault('endpoints', 'is missing. It lists the URLs of the members')
   const tls = { ca: table.contents('ca'), cert: table.contents('cert'), key: table.contents('key') }

@@ -1,7 +1,6 @@
+import type { FastifyRequest } from '@stowage/http/internal'
+import { badRequest, bytesOf, pathPart } from '@stowage/http/internal'
 import { Key } from '@stowage/interface-datastore'
-import type { FastifyRequest } from 'fastify'
-import { badRequest } from '../http/failures.js'
-import { bytesOf, pathPart } from '../http/parameters.js'
 
 export const KEY_ROUTE = '/v1/storage/key/'
 

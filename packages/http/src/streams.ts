@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify'
-import { bounded, tooLarge } from './caller.js'
+import { bounded, tooLarge } from './bodies.js'
 
 export const UPLOAD_PATIENCE = 60_000
 

@@ -2,16 +2,22 @@ import { readFileSync, statSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { dirname, join, resolve } from 'node:path'
 import { encodingOf, kindOf, parseBytes, quote } from '@stowage/datastore-core/internal'
-import { InvalidConfigError } from '@stowage/repo'
+import { DatastoreError } from '@stowage/interface-datastore'
 import { parse, type TomlError } from 'smol-toml'
 
 const MAX_FILE_BYTES = 2 ** 20
 const MILLISECONDS = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 }
 
+/** A config file cannot be read, or has a wrong setting. */
+export class InvalidConfigError extends DatastoreError {
+  override readonly name = 'InvalidConfigError'
+  readonly code = 'ERR_INVALID_CONFIG'
+}
+
 type Fields = Record<string, unknown>
 
 /** One table of a TOML file. No message shows a value, since that may be a secret in the wrong place. */
-export class Table {
+export class TomlTable {
   readonly #fields: Fields
   readonly #file: string
   readonly #name: string
@@ -23,11 +29,11 @@ export class Table {
   }
 
   /** Without a file, every setting is absent. */
-  static read(file: string | undefined): Table {
-    if (file === undefined) return new Table({}, resolve('config'), '')
+  static read(file: string | undefined): TomlTable {
+    if (file === undefined) return new TomlTable({}, resolve('config'), '')
     const text = textIn(file)
     try {
-      return new Table(parse(text), resolve(file), '')
+      return new TomlTable(parse(text), resolve(file), '')
     } catch (error) {
       const { message, line, column } = error as TomlError
       const problem = message.split('\n')[0]?.replace(/^Invalid TOML document: /, '')
@@ -105,10 +111,10 @@ export class Table {
     return path && textIn(path)
   }
 
-  table(name: string): Table | undefined {
+  table(name: string): TomlTable | undefined {
     return this.#get(name, `a table, which begins with [${this.#name}${name}]`, (value) =>
       kindOf(value) === 'an Object'
-        ? new Table(value as Fields, this.#file, `${this.#name}${name}.`)
+        ? new TomlTable(value as Fields, this.#file, `${this.#name}${name}.`)
         : undefined,
     )
   }

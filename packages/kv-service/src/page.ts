@@ -1,5 +1,4 @@
-import type { FastifyRequest } from 'fastify'
-import type { Parameters } from '../http/parameters.js'
+import type { FastifyRequest, Parameters } from '@stowage/http/internal'
 
 const [DEFAULT_ITEMS, MAX_ITEMS] = [1000, 10_000]
 const MAX_BYTES = 4 * 2 ** 20

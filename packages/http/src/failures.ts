@@ -33,8 +33,7 @@ export interface Failure {
 
 export function failureOf(error: unknown): Failure {
   const { statusCode = 500 } = error as { statusCode?: number }
-  // That way out is the library's.
-  const message = String((error as Error).message).replace(', or pass { overwrite: true }', '')
+  const message = String((error as Error).message)
   const code = codeOf(error)
   if (error instanceof Refusal) return { status: error.status, code, message }
   const status = STATUSES.find(([, codes]) => codes.test(code))?.[0] ?? statusCode

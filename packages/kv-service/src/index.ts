@@ -1,0 +1,2 @@
+export { readServeConfig } from './config.js'
+export { type ServeOptions, type Service, serve } from './serve.js'
