@@ -3,6 +3,7 @@ import { stat } from 'node:fs/promises'
 import { createInterface } from 'node:readline'
 import { addAbortSignal, type Readable } from 'node:stream'
 import { formatBytes, hasCode, parseBytes, quote } from '@stowage/datastore-core/internal'
+import { beginsWithRealDay, parseDuration } from '@stowage/http/internal'
 import { InvalidArgumentError } from 'commander'
 import { CID } from 'multiformats/cid'
 import { EXIT, Failure } from './failures.js'
@@ -88,8 +89,6 @@ function argument<T>(expected: string, parse: (text: string) => T | undefined): 
   }
 }
 
-const SECONDS = { s: 1, m: 60, h: 3600, d: 86_400 }
-
 export const count = argument('a whole number', (text) =>
   /^\d{1,15}$/.test(text) ? Number(text) : undefined,
 )
@@ -103,11 +102,9 @@ export const size = argument('a size such as 500MB', parseBytes)
 export const time = argument(
   'a duration such as 90m, 12h or 30d, or a date such as 2030-01-31T12:00Z',
   (text) => {
-    const [, amount, unit] = /^(\d+)([smhd])$/.exec(text) ?? []
-    const at = unit ? new Date(Date.now() + 1000 * Number(amount) * SECONDS[unit as 's']) : new Date(text)
-    // Date would take 30 February for a day in March.
-    const day = text.slice(0, 10)
-    const isReal = unit !== undefined || new Date(day).toJSON()?.startsWith(`${day}T`)
+    const duration = parseDuration(text, 'flag')
+    const at = new Date(duration === undefined ? text : Date.now() + duration)
+    const isReal = duration !== undefined || beginsWithRealDay(text)
     return isReal && !Number.isNaN(at.getTime()) ? at : undefined
   },
 )

@@ -1,6 +1,6 @@
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { EtcdClient } from './wire/client.js'
-import { says } from './wire/faults.js'
+import { failedWith } from './wire/faults.js'
 import { GRANT, type Int64, TIME_LEFT } from './wire/messages.js'
 
 const MAX_SECONDS = 9_000_000_000
@@ -25,7 +25,7 @@ export class Expiries {
       return await write(await this.#leaseFor(seconds))
     } catch (error) {
       this.#recent.delete(seconds)
-      if (!says(error, /lease not found/)) throw error
+      if (!failedWith(error, 'leaseNotFound')) throw error
       return await write(await this.#leaseFor(seconds))
     }
   }

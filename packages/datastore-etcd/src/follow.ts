@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { abortable, onAbort, throwIfAborted } from '@stowage/datastore-core/internal'
 import { CompactedError, OperationFailedError } from '@stowage/interface-datastore'
 import type { EtcdClient } from './wire/client.js'
-import { isOverlong, verdictOn } from './wire/faults.js'
+import { failedWith, verdictOn } from './wire/faults.js'
 import { RANGE, WATCH, type Watched } from './wire/messages.js'
 
 const PAUSE = 200
@@ -69,7 +69,7 @@ async function* answers(
     stream.write({ create: { ...target, revision, progress: true } })
     yield* stream
   } catch (error) {
-    if (isOverlong(error))
+    if (failedWith(error, 'answerTooLarge'))
       throw new OperationFailedError('The watch fell too far behind. Watch again, then query to catch up.', {
         cause: error,
       })

@@ -1,6 +1,6 @@
 import type { Span } from './keyspace.js'
 import type { CallOptions, EtcdClient } from './wire/client.js'
-import { isOverlong } from './wire/faults.js'
+import { failedWith } from './wire/faults.js'
 import { type Entry, RANGE } from './wire/messages.js'
 
 const FIRST_ENTRIES = 64
@@ -32,7 +32,7 @@ export class Pages {
         local: this.#options.local,
       }
       const page = await this.#client.ask(RANGE, request, this.#options).catch((error) => {
-        if (limit === 1 || !isOverlong(error)) throw error
+        if (limit === 1 || !failedWith(error, 'answerTooLarge')) throw error
       })
       if (page === undefined) {
         limit = Math.ceil(limit / 16)

@@ -86,11 +86,18 @@ export async function jsonIn<T>(response: IncomingMessage): Promise<T> {
   return JSON.parse(String(await bytesIn(response, MAX_JSON_BYTES)))
 }
 
-/** What a failed answer says, in any of the forms that are met here. */
-export async function complaintIn(response: IncomingMessage): Promise<string> {
+/**
+ * The message of a failed answer: `message` or Kubo's `Message` in a JSON body. If the body has neither,
+ * `isFromBody` is false, and the message gives the status.
+ */
+export async function errorIn(response: IncomingMessage): Promise<{ message: string; isFromBody: boolean }> {
   const text = String(await bytesIn(response, MAX_ERROR_BYTES))
-  const said = response.headers['content-type']?.includes('json') ? JSON.parse(text) : {}
-  return said.message ?? said.Message ?? `it answered ${response.statusCode} ${response.statusMessage}`
+  const body = response.headers['content-type']?.includes('json') ? JSON.parse(text) : {}
+  const given = body.message ?? body.Message ?? undefined
+  return {
+    message: given ?? `it answered ${response.statusCode} ${response.statusMessage}`,
+    isFromBody: given !== undefined,
+  }
 }
 
 /** One value to a line. A failure after the first is in a trailer, as Kubo and IPFS Cluster have it. */

@@ -7,7 +7,7 @@ export { bytesIn, linesIn } from './bodies.js'
 export { CleanupStack } from './cleanup-stack.js'
 export {
   type Call,
-  complaintIn,
+  errorIn,
   HttpClient,
   itemsIn,
   jsonIn,
@@ -21,4 +21,5 @@ export { addGauge, addMetrics } from './metrics.js'
 export { multipartOf, type Upload, uploadsIn } from './multipart.js'
 export { bytesOf, integerOf, Parameters, pathPart, pathText, timeOf } from './parameters.js'
 export { asLines, UPLOAD_PATIENCE, uploadIn } from './streams.js'
+export { beginsWithRealDay, parseDuration } from './times.js'
 export { InvalidConfigError, TomlTable } from './toml-table.js'

@@ -1,6 +1,7 @@
 import { quote } from '@stowage/datastore-core/internal'
 import type { FastifyRequest } from 'fastify'
 import { badRequest } from './failures.js'
+import { beginsWithRealDay } from './times.js'
 
 /** Percent-encoded text as bytes, which need not be UTF-8. */
 export function bytesOf(encoded: string): Buffer {
@@ -89,7 +90,7 @@ export function integerOf(name: string, text: string, min = 0, max = Number.MAX_
 export function timeOf(name: string, text: string): Date {
   // A plus that was not escaped has become a space.
   const date = new Date(text.replace(/ (?=\d\d:\d\d$)/, '+'))
-  const isRealDay = new Date(text.slice(0, 10)).toJSON()?.startsWith(text.slice(0, 10))
-  if (/^\d{4}-\d\d-\d\dT[\d:.]+(Z|[ +-]\d\d:\d\d)$/i.test(text) && isRealDay && date.toJSON()) return date
+  if (/^\d{4}-\d\d-\d\dT[\d:.]+(Z|[ +-]\d\d:\d\d)$/i.test(text) && beginsWithRealDay(text) && date.toJSON())
+    return date
   throw badRequest(`${name} is a time such as 2030-01-31T12:00:00Z, not ${quote(text)}.`)
 }

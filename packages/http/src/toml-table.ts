@@ -4,9 +4,9 @@ import { dirname, join, resolve } from 'node:path'
 import { encodingOf, kindOf, parseBytes, quote } from '@stowage/datastore-core/internal'
 import { DatastoreError } from '@stowage/interface-datastore'
 import { parse, type TomlError } from 'smol-toml'
+import { parseDuration } from './times.js'
 
 const MAX_FILE_BYTES = 2 ** 20
-const MILLISECONDS = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 }
 
 /** A config file cannot be read, or has a wrong setting. */
 export class InvalidConfigError extends DatastoreError {
@@ -90,10 +90,11 @@ export class TomlTable {
   }
 
   milliseconds(name: string): number | undefined {
-    return this.#get(name, 'a duration such as "500ms", "10s" or "2m"', (value) => {
-      const [, amount, unit] = /^(\d+(?:\.\d+)?) ?(ms|s|m|h)$/.exec(String(value)) ?? []
-      return Number(amount) * MILLISECONDS[unit as 's'] || undefined
-    })
+    return this.#get(
+      name,
+      'a duration such as "500ms", "10s" or "2m"',
+      (value) => parseDuration(String(value), 'config') || undefined,
+    )
   }
 
   /** From the config's own folder. */

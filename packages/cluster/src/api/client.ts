@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http'
 import {
   bytesIn,
   type Call,
-  complaintIn,
+  errorIn,
   HttpClient,
   itemsIn,
   multipartOf,
@@ -69,17 +69,15 @@ export class ClusterClient {
       })
     const status = answer.statusCode as number
     if (status < 300) return answer
-    const complaint = await complaintIn(answer)
+    const { message, isFromBody } = await errorIn(answer)
     if (status === 401)
       throw new OperationFailedError(
         this.#token
           ? 'The peer has another token than STOWAGE_TOKEN.'
           : 'The peer wants its token. Set STOWAGE_TOKEN.',
       )
-    if (complaint.startsWith('it answered'))
-      throw new OperationFailedError(
-        `${this.#url.origin} is not a peer's REST API: ${complaint}. Check --api.`,
-      )
-    throw new Refusal(status, CODES.get(status) ?? 'ERR_OPERATION_FAILED', complaint)
+    if (!isFromBody)
+      throw new OperationFailedError(`${this.#url.origin} is not a peer's REST API: ${message}. Check --api.`)
+    throw new Refusal(status, CODES.get(status) ?? 'ERR_OPERATION_FAILED', message)
   }
 }

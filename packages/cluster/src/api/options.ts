@@ -1,11 +1,9 @@
 // The options of pins and uploads in a query. The clients also send those that they leave empty or 0.
 import { quote } from '@stowage/datastore-core/internal'
-import { badRequest, integerOf, type Parameters, timeOf } from '@stowage/http/internal'
+import { badRequest, integerOf, type Parameters, parseDuration, timeOf } from '@stowage/http/internal'
 import type { UploadOptions } from '../operations/uploads.js'
 import type { PinTerms } from '../state/pin.js'
 
-const MILLISECONDS = { ns: 1e-6, us: 1e-3, µs: 1e-3, ms: 1, s: 1000, m: 60_000, h: 3_600_000 }
-const DURATION = /(\d+(?:\.\d+)?)(ns|us|µs|ms|s|m|h)/g
 /** They would change the CID or where the data goes, so they cannot be passed over. */
 const UNSUPPORTED = [
   ...['shard', 'nocopy', 'no-pin', 'inline', 'to-files', 'max-directory-links', 'max-hamt-fanout'],
@@ -46,12 +44,8 @@ function expiryIn(given: Parameters): number | undefined {
   const [at, after] = [given.text('expire-at'), given.text('expire-in')]
   if (at && !at.startsWith('0001-')) return timeOf('expire-at', at).getTime()
   if (!after) return undefined
-  const parts = Array.from(
-    after.matchAll(DURATION),
-    ([, amount, unit]) => Number(amount) * MILLISECONDS[unit as 's'],
-  )
-  const length = parts.reduce((sum, part) => sum + part, 0)
-  if (after.replace(DURATION, '') === '' && length >= 1000) return Date.now() + Math.ceil(length)
+  const length = parseDuration(after, 'go') ?? 0
+  if (length >= 1000) return Date.now() + Math.ceil(length)
   throw badRequest(`expire-in is a duration of 1s or more, such as 90m or 1h30m, not ${quote(after)}.`)
 }
 

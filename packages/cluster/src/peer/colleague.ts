@@ -5,7 +5,7 @@ import {
   asLines,
   bytesIn,
   type Call,
-  complaintIn,
+  errorIn,
   type HttpClient,
   isSame,
   itemsIn,
@@ -55,8 +55,8 @@ export function colleagueAt({ id, url }: Member, { caller, secret, stallTimeout 
       headers: { [PROOF_HEADER]: proof },
     })
     if ((answer.statusCode as number) >= 400) {
-      const complaint = await complaintIn(answer)
-      throw new Error(answer.statusCode === 404 ? `${complaint} Upgrade that peer's Stowage.` : complaint)
+      const { message } = await errorIn(answer)
+      throw new Error(answer.statusCode === 404 ? `${message} Upgrade that peer's Stowage.` : message)
     }
     if (isSame(String(answer.headers[PROOF_HEADER]), answerProof(secret, proof))) return answer
     answer.destroy()

@@ -3,7 +3,7 @@ import { throwIfAborted } from '@stowage/datastore-core/internal'
 import {
   bytesIn,
   type Call,
-  complaintIn,
+  errorIn,
   type HttpClient,
   itemsIn,
   jsonIn,
@@ -14,6 +14,7 @@ import {
 import { type AbortOptions, OperationFailedError } from '@stowage/interface-datastore'
 import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
 import { CID } from 'multiformats/cid'
+import { KuboError, unlessLacking } from './kubo-errors.js'
 import type { LocalPin, Storage } from './storage.js'
 
 /** For calls that only reach Kubo's own disk, which a GC can hold up. */
@@ -23,8 +24,6 @@ const HASH_NAMES = new Map([
   [0x12, 'sha2-256'],
   [0x13, 'sha2-512'],
 ])
-const NO_BLOCK = /not found locally|could not find/
-const NO_PIN = /not pinned/
 
 type Listed = { Cid: string; Name?: string; Type: string }
 
@@ -59,12 +58,15 @@ export class KuboStorage implements Storage {
   hold(): undefined {}
 
   async has(cid: CID, options: AbortOptions): Promise<boolean> {
-    const answer = await unless(NO_BLOCK, this.#call('block/stat', { arg: cid, offline: true }, options))
+    const answer = await unlessLacking(
+      'block',
+      this.#call('block/stat', { arg: cid, offline: true }, options),
+    )
     return answer !== undefined && 'Size' in (await jsonIn<object>(answer))
   }
 
   async get(cid: CID, options: AbortOptions): Promise<Uint8Array | undefined> {
-    const answer = await unless(NO_BLOCK, this.#call('block/get', { arg: cid, offline: true }, options))
+    const answer = await unlessLacking('block', this.#call('block/get', { arg: cid, offline: true }, options))
     return answer && (await bytesIn(answer, MAX_BLOCK_BYTES))
   }
 
@@ -81,7 +83,7 @@ export class KuboStorage implements Storage {
   async *pins({ signal }: AbortOptions, arg?: CID): AsyncGenerator<LocalPin> {
     for (const type of ['recursive', 'direct']) {
       const query = { arg, type, names: true, stream: true, offline: true }
-      const answer = await unless(NO_PIN, this.#call('pin/ls', query, { signal }))
+      const answer = await unlessLacking('pin', this.#call('pin/ls', query, { signal }))
       for await (const { Cid, Name } of answer === undefined ? [] : itemsIn<Listed>(answer))
         yield { cid: CID.parse(Cid), name: Name, direct: type === 'direct' }
     }
@@ -112,7 +114,7 @@ export class KuboStorage implements Storage {
 
   async unpin({ cid, name }: LocalPin): Promise<void> {
     if ((await this.pinOf(cid, {}))?.name !== name) return
-    const answer = await unless(NO_PIN, this.#call('pin/rm', { arg: cid, offline: true }, {}))
+    const answer = await unlessLacking('pin', this.#call('pin/rm', { arg: cid, offline: true }, {}))
     if (answer !== undefined) await jsonIn(answer)
   }
 
@@ -139,16 +141,6 @@ export class KuboStorage implements Storage {
         )
       })
     if (answer.statusCode === 200) return answer
-    throw new OperationFailedError(`Kubo refused ${command}: ${await complaintIn(answer)}`)
-  }
-}
-
-/** Kubo tells its failures apart only by their words. */
-async function unless<T>(expected: RegExp, call: Promise<T>): Promise<T | undefined> {
-  try {
-    return await call
-  } catch (error) {
-    if (expected.test((error as Error).message)) return undefined
-    throw error
+    throw new KuboError(command, (await errorIn(answer)).message)
   }
 }

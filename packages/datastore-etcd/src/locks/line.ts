@@ -1,9 +1,9 @@
-import { withLinkedSignal } from '@stowage/datastore-core/internal'
+import { hasCode, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { follow } from '../follow.js'
 import type { Span } from '../keyspace.js'
 import type { EtcdClient } from '../wire/client.js'
-import { says } from '../wire/faults.js'
+import { failedWith } from '../wire/faults.js'
 import { createdAt, type Int64, RANGE, RENEW, REVOKE, TXN } from '../wire/messages.js'
 import { blockerOf } from './terms.js'
 
@@ -64,7 +64,7 @@ export class Line {
       try {
         for await (const _ of follow(this.#client, { key }, revision, signal as AbortSignal)) return
       } catch (error) {
-        if (!signal?.aborted && (error as { code?: string }).code !== 'ERR_COMPACTED') throw error
+        if (!signal?.aborted && !hasCode(error, 'ERR_COMPACTED')) throw error
       }
     })
   }
@@ -78,7 +78,7 @@ export class Line {
     try {
       await this.#client.ask(REVOKE, { id }, options)
     } catch (error) {
-      if (!says(error, /lease not found/)) throw error
+      if (!failedWith(error, 'leaseNotFound')) throw error
     }
   }
 }

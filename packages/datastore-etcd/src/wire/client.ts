@@ -4,7 +4,7 @@ import { throwIfAborted } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import pLimit from 'p-limit'
 import type { Settings } from '../options.js'
-import { explained, isOverlong, reasonOf, says, Unreachable, unknownOutcome, verdictOn } from './faults.js'
+import { explained, failedWith, reasonOf, Unreachable, unknownOutcome, verdictOn } from './faults.js'
 import { Member } from './member.js'
 import { LOGIN, type Method } from './messages.js'
 
@@ -110,13 +110,13 @@ export class EtcdClient {
       } catch (error) {
         throwIfAborted(signal)
         const verdict = verdictOn(error)
-        if (verdict === 'refused' || (verdict === 'login' && !login) || isOverlong(error))
+        if (verdict === 'refused' || (verdict === 'login' && !login) || failedWith(error, 'answerTooLarge'))
           throw explained(error, this.label)
         if (verdict !== 'login') this.#leave(member)
         else if (this.#token === token) this.#token = undefined
         if (verdict === 'unknown' && !isRepeatable) throw unknownOutcome(error, this.label)
         // A member without a leader says more than one that is down, and so does any try more than the last, cut short.
-        if (tries === 0 || (timeLeft() > 0 && !says(failure, /no leader$/))) failure = error
+        if (tries === 0 || (timeLeft() > 0 && !failedWith(failure, 'noLeader'))) failure = error
       }
       if (round > 0) await sleep(Math.max(0, Math.min(MAX_PAUSE, 10 * 2 ** round, timeLeft())))
     }
@@ -142,7 +142,7 @@ export class EtcdClient {
       .then(
         ({ token }) => token,
         (cause) => {
-          if (says(cause, /authentication is not enabled/)) return undefined
+          if (failedWith(cause, 'authDisabled')) return undefined
           this.#token = undefined
           throw verdictOn(cause) === 'refused' ? cause : new Unreachable(reasonOf(cause), { cause })
         },

@@ -12,10 +12,24 @@ export type Verdict = 'unsent' | 'login' | 'refused' | 'unknown'
 /** No connection could be made, so the request was not sent. */
 export class Unreachable extends Error {}
 
-const TURNED_AWAY =
-  /no leader$|too many requests|not capable|for learner|proposal dropped|is a future revision/
-const NEEDS_LOGIN = /invalid auth token|revision (of auth store|in header) is old|user name is empty/
-const TOO_LARGE = /request is too large|too many operations|^grpc: received message larger/
+/**
+ * The failures that only their message identifies. etcd gives one gRPC status to many of them: `UNAVAILABLE`, for
+ * example, both to a request that it never began and to one that timed out and may still be applied.
+ */
+const MESSAGES = {
+  noLeader: /no leader$/,
+  turnedAway: /too many requests|not capable|for learner|proposal dropped|is a future revision/,
+  noUser: /user name is empty/,
+  staleLogin: /invalid auth token|revision (of auth store|in header) is old/,
+  authDisabled: /authentication is not enabled/,
+  requestTooLarge: /request is too large|too many operations|^grpc: received message larger/,
+  // This one comes from grpc-js, in this process.
+  answerTooLarge: /^Received message larger/,
+  leaseNotFound: /lease not found/,
+  compacted: /has been compacted/,
+  noSpace: /space exceeded/,
+}
+
 const REFUSALS = [
   status.INVALID_ARGUMENT,
   status.NOT_FOUND,
@@ -32,28 +46,28 @@ export const reasonOf = (error: unknown): string =>
     '',
   )
 
-export const says = (error: unknown, pattern: RegExp): boolean => pattern.test(reasonOf(error))
-
-/** The answer was larger than this client takes. */
-export const isOverlong = (error: unknown): boolean => says(error, /^Received message larger/)
+export const failedWith = (error: unknown, ...names: Array<keyof typeof MESSAGES>): boolean =>
+  names.some((name) => MESSAGES[name].test(reasonOf(error)))
 
 /** Only what is listed counts as not done. etcd applies the very write that finds its space used up, for one. */
 export function verdictOn(error: unknown): Verdict {
-  if (error instanceof Unreachable || says(error, TURNED_AWAY)) return 'unsent'
-  if (says(error, NEEDS_LOGIN)) return 'login'
-  return REFUSALS.includes((error as { code: status }).code) || says(error, TOO_LARGE) ? 'refused' : 'unknown'
+  if (error instanceof Unreachable || failedWith(error, 'noLeader', 'turnedAway')) return 'unsent'
+  if (failedWith(error, 'noUser', 'staleLogin')) return 'login'
+  return REFUSALS.includes((error as { code: status }).code) || failedWith(error, 'requestTooLarge')
+    ? 'refused'
+    : 'unknown'
 }
 
 /** A refusal as an error of the contract, where it has one. */
 export function explained(cause: unknown, label: string): unknown {
-  if (says(cause, TOO_LARGE)) {
+  if (failedWith(cause, 'requestTooLarge')) {
     return new LimitExceededError(
       `The write is too large for ${label} (${reasonOf(cause)}), and nothing was written. Write less at once, ` +
         "or raise etcd's --max-request-bytes from 1.5 MiB or its --max-txn-ops from 128.",
       { cause },
     )
   }
-  if (says(cause, /has been compacted/)) {
+  if (failedWith(cause, 'compacted')) {
     return new CompactedError(
       `The query cannot go on: ${label} has compacted the revision that it reads. Query again.`,
       {
@@ -61,12 +75,12 @@ export function explained(cause: unknown, label: string): unknown {
       },
     )
   }
-  const advice = says(cause, /user name is empty/) ? '; it needs the options username and password' : ''
+  const advice = failedWith(cause, 'noUser') ? '; it needs the options username and password' : ''
   return new Error(reasonOf(cause) + advice, { cause })
 }
 
 export function unknownOutcome(cause: unknown, label: string): UnknownOutcomeError {
-  const advice = says(cause, /space exceeded/)
+  const advice = failedWith(cause, 'noSpace')
     ? 'Compact and defragment etcd, and disarm its alarm'
     : 'Read it back before you repeat a write that must happen only once'
   return new UnknownOutcomeError(
