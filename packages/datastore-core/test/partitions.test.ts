@@ -278,6 +278,24 @@ describe('a change', () => {
     }
   })
 
+  it('keeps the originals when the new partition does not give back what it was given', async () => {
+    const [a, b] = [new LevelDatastore(tempFolder()), new LevelDatastore(tempFolder())]
+    const store = await fill(await opened({ a }), ...paths(30))
+    const contents = Object.fromEntries(paths(30).map((path) => [path, path]))
+    const write = b._write.bind(b)
+    const cutShort = ({ key, value }) => ({
+      key,
+      value: String(key) === RECORD ? value : value?.slice(0, -1),
+    })
+    b._write = (writes) => write(writes.map(cutShort))
+    expect((await errorOf(store.add('b', b))).message).toMatch(/"\/key\/\d+" moves to does not give back/)
+    expect(await contentsOf(store)).toEqual(contents)
+    b._write = write
+    await store.settled()
+    expect([store.status(), await contentsOf(store)]).toEqual([{ members: ['a', 'b'] }, contents])
+    await store.close()
+  })
+
   it('is not undone by a copy that arrives long after it seemed to fail', async () => {
     const { a, b } = memories('ab')
     const store = await fill(await opened({ a }), ...paths(30))

@@ -1,12 +1,13 @@
-import { type Datastore, type Key, supports } from '@stowage/interface-datastore'
+import { type Datastore, type Key, PutFailedError, supports } from '@stowage/interface-datastore'
 import { throwIfAborted } from '../async/abort.js'
 import { mapConcurrently } from '../async/concurrency.js'
 import { overlap } from '../async/overlap.js'
+import type { Write } from '../base/store-types.js'
 import { inGroups } from '../bulk/groups.js'
 import { readMany } from '../bulk/read-many.js'
 import { slices } from '../bulk/slices.js'
 import { sameValue } from '../checks/arguments.js'
-import { unlessAbsent } from '../checks/failure.js'
+import { describeKey, unlessAbsent } from '../checks/failure.js'
 import type { WriteOrder } from '../writes/write-order.js'
 import type { Layout } from './layout.js'
 import { RECORD_KEY, writeUnderRecord } from './set-record.js'
@@ -81,6 +82,7 @@ export class Move {
         store,
         writes.filter(({ key }) => this.#to.storeOf(key) === store),
       )
+    await this.#readBack(writes)
 
     const puts = writes.filter(({ value }) => value !== null)
     await mapConcurrently(canExpire ? puts : [], async ({ key }) => {
@@ -88,6 +90,21 @@ export class Move {
       if (ttl < Infinity) await this.#to.setTtl(key, Math.max(1, ttl))
     })
     this.copied += puts.length
+  }
+
+  /**
+   * The originals are deleted on the strength of this. It runs in the keys' turn, and before the copies get their
+   * expiries, so none of them can have changed or expired since it was written.
+   */
+  async #readBack(writes: Write[]): Promise<void> {
+    const keys = writes.map(({ key }) => key)
+    const copies = await readMany(this.#to, keys, {})
+    const wrong = writes.find(({ value }, at) => !sameValue(value, copies[at] ?? null))
+    if (wrong === undefined) return
+    throw new PutFailedError(
+      `The partition that ${describeKey(wrong.key)} moves to does not give back what was written to it. ` +
+        'The keys stay where they are. Check that store, then call settled() to go on.',
+    )
   }
 
   async #ttlOf(key: Key): Promise<number> {
