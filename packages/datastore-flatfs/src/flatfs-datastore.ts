@@ -1,6 +1,13 @@
 import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
 import { notFound, toKey } from '@stowage/datastore-core/internal'
-import { type AbortOptions, InvalidParametersError, type KeyLike } from '@stowage/interface-datastore'
+import {
+  type AbortOptions,
+  InvalidParametersError,
+  type Key,
+  type KeyLike,
+  type StorageFolder,
+  type WriteProfile,
+} from '@stowage/interface-datastore'
 import { hasCode } from './disk/disk.js'
 import { AtomicWriter, type Attempt } from './files/atomic-write.js'
 import { FILE_STORE_OPTIONS, FileDatastore, type FileStoreOptions } from './files/file-datastore.js'
@@ -15,6 +22,7 @@ import { UsageLedger } from './usage/usage-ledger.js'
 
 const SAVE_DELAY = 2000
 const DEFAULT_RECOUNT_TIMEOUT = 60_000
+const DISK_BLOCK_BYTES = 4096
 
 export interface FlatfsOptions extends FileStoreOptions {
   /** Must agree with an existing store. The default is the store's own, or next-to-last/2 for a new one. */
@@ -49,7 +57,15 @@ export class FlatfsDatastore extends FileDatastore {
     const folder = new Folder(path, { disk, syncfs })
     super(folder, options, {
       label: `the flatfs store at ${folder.path}`,
-      abilities: { diskUsage: true, check: true, scrub: !readOnly },
+      abilities: {
+        diskUsage: true,
+        check: true,
+        scrub: !readOnly,
+        quickCount: true,
+        statEntry: true,
+        writeProfile: true,
+        storageFolders: true,
+      },
       keyShape: { maxBytes: MAX_ESCAPED_KEY_BYTES },
     })
     this.#shard = shard === undefined ? undefined : parseShardFun(String(shard))
@@ -66,10 +82,9 @@ export class FlatfsDatastore extends FileDatastore {
   stat(keyLike: KeyLike, options?: AbortOptions): Promise<{ size: number; modified: Date }> {
     return this._run('look for a key in', options, async () => {
       const key = toKey(keyLike)
-      const stat = await this.reader.run('stat', this.layout.pathOf(key))
-      if (stat instanceof Error) throw stat
-      if (stat === null) throw notFound(key, this.path)
-      return { size: stat.size, modified: new Date(stat.modified) }
+      const stat = await this._statEntry(key)
+      if (stat === undefined) throw notFound(key, this.path)
+      return stat
     })
   }
 
@@ -120,6 +135,35 @@ export class FlatfsDatastore extends FileDatastore {
 
   protected override async _diskUsage(): Promise<number> {
     return (await this.#usage()).bytes
+  }
+
+  protected override async _quickCount(): Promise<{ entries: number; bytes: number; estimated: boolean }> {
+    const { objects, bytes, accuracy } = await this.#usage()
+    return {
+      entries: objects,
+      bytes,
+      estimated: accuracy === 'initial-timed-out' || accuracy === 'initial-approximate',
+    }
+  }
+
+  protected override async _statEntry(key: Key): Promise<{ size: number; modified: Date } | undefined> {
+    const stat = await this.reader.run('stat', this.layout.pathOf(key))
+    if (stat instanceof Error) throw stat
+    return stat === null ? undefined : { size: stat.size, modified: new Date(stat.modified) }
+  }
+
+  /** A file can make a new shard, or a shard larger, by one block of the disk. There, its own size is rounded up too. */
+  protected override _writeProfile(): WriteProfile {
+    return {
+      usageOverhead: DISK_BLOCK_BYTES,
+      diskOverhead: 2 * DISK_BLOCK_BYTES,
+      reusesSpace: true,
+      sharedMemory: true,
+    }
+  }
+
+  protected override _storageFolders(): StorageFolder[] {
+    return [{ path: this.path, format: 'flatfs' }]
   }
 
   /** Rejects if a shard holds files that no key can reach. It reads no values. */

@@ -29,7 +29,15 @@ function onDisk(name, abilities, make) {
   })
 }
 
-const FLATFS = { diskUsage: true, check: true, scrub: true }
+const FLATFS = {
+  diskUsage: true,
+  check: true,
+  scrub: true,
+  quickCount: true,
+  statEntry: true,
+  writeProfile: true,
+  storageFolders: true,
+}
 const FS = { diskUsage: true }
 
 onDisk('flatfs', FLATFS, (path, disk) => new FlatfsDatastore(path, { disk }))

@@ -1,5 +1,10 @@
 import { BaseDatastore, type Entry, type Scan, type Write } from '@stowage/datastore-core'
-import { type AbortOptions, InvalidParametersError, Key } from '@stowage/interface-datastore'
+import {
+  type AbortOptions,
+  InvalidParametersError,
+  Key,
+  type StorageFolder,
+} from '@stowage/interface-datastore'
 import { Connection } from './connection.js'
 import { Cursor } from './cursor.js'
 import {
@@ -170,6 +175,10 @@ export class LevelDatastore extends BaseDatastore {
 
   protected override _diskUsage(): Promise<number> {
     return this.#place.diskUsage?.(this.#connection) as Promise<number>
+  }
+
+  protected override _storageFolders(): StorageFolder[] {
+    return [{ path: this.#place.path as string, format: 'levelds' }]
   }
 
   /** Verifies the checksums of the manifest, the logs and every table in use. */

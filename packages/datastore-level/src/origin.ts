@@ -6,6 +6,8 @@ import { CORRUPTION, damaged, inUse, withSystemCode } from './level-errors.js'
 export interface Place {
   label: string
   abilities?: Abilities
+  /** The folder of a LevelDB on disk. */
+  path?: string
   /** Whether it is a LevelDB that the store makes itself. */
   isOwnLevelDb?: boolean
   /** Set for a LevelDB on disk. */

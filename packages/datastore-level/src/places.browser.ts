@@ -8,6 +8,10 @@ export const diskUsageAt: typeof inNode.diskUsageAt = async () => {
   throw new NotSupportedError('diskUsageAt needs a disk. In a browser, open the store and call diskUsage().')
 }
 
+export const checkFolder: typeof inNode.checkFolder = async () => {
+  throw new NotSupportedError('Only a LevelDB on disk has checksums to verify.')
+}
+
 export const salvage: typeof inNode.salvage = async () => {
   throw new NotSupportedError('salvage is for a LevelDB on disk. A browser looks after IndexedDB itself.')
 }

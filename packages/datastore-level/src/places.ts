@@ -22,16 +22,18 @@ export function placeOf(source: string | Database): Place {
   if (path === undefined) return givenPlace(source as Database)
   return {
     label: `the LevelDB at ${path}`,
-    abilities: { diskUsage: true, collectGarbage: isOwn, check: isOwn },
+    abilities: { diskUsage: true, collectGarbage: isOwn, check: isOwn, storageFolders: true },
+    path,
     isOwnLevelDb: isOwn,
     flushLogs: () => flushLogs(path),
-    check: isOwn ? (signal) => check(path, signal) : undefined,
+    check: isOwn ? (signal) => checkFolder(path, signal) : undefined,
     diskUsage: () => folderSize(path),
     origin: () => (isOwn ? originAt(path) : originOf(source, path)),
   }
 }
 
-async function check(path: string, signal?: AbortSignal): Promise<void> {
+/** Verifies every checksum of the LevelDB in a folder, which may be open. */
+export async function checkFolder(path: string, signal?: AbortSignal): Promise<void> {
   const damage = await findDamage(path, Infinity, signal)
   if (damage !== undefined) throw damaged(path, damage, OperationFailedError)
 }

@@ -53,7 +53,7 @@ function watched(db) {
 
 onDisk(
   'LevelDB at a path',
-  { ...ORDERED, diskUsage: true, collectGarbage: true, check: true },
+  { ...ORDERED, diskUsage: true, collectGarbage: true, check: true, storageFolders: true },
   (folder) => new LevelDatastore(folder),
   IN_FULL,
 )

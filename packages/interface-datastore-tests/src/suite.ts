@@ -71,10 +71,14 @@ async function runCase(test: Case, options: SuiteOptions, limit: number): Promis
   }
 }
 
+/** A store gets these from the one that it wraps or extends, so a list from before they existed has to go on passing. */
+const COMPARED_IF_NAMED = ['quickCount', 'statEntry', 'writeProfile', 'storageFolders']
+
 function declaration(expected: Abilities): Topic {
   const names = (declared: Abilities = {}): string[] =>
     Object.entries(declared)
       .flatMap(([name, able]) => (able ? [name] : []))
+      .filter((name) => name in expected || !COMPARED_IF_NAMED.includes(name))
       .sort()
   return {
     name: 'declaration',

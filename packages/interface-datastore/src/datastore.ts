@@ -30,6 +30,10 @@ export interface Abilities {
   compareAndSwap?: boolean
   transactions?: boolean
   watch?: boolean
+  quickCount?: boolean
+  statEntry?: boolean
+  writeProfile?: boolean
+  storageFolders?: boolean
 }
 
 /** Declared by a store that cannot take every key. It refuses what it cannot take with `InvalidKeyError`. */

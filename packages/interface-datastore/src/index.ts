@@ -1,4 +1,11 @@
-export { type AbilityMethods, type Change, supports, type Transaction } from './abilities.js'
+export {
+  type AbilityMethods,
+  type Change,
+  type StorageFolder,
+  supports,
+  type Transaction,
+  type WriteProfile,
+} from './abilities.js'
 export type { Abilities, AbortOptions, Batch, Datastore, KeyShape, Source } from './datastore.js'
 export * from './errors.js'
 export { Key, type KeyEncoding, type KeyLike } from './key.js'

@@ -21,7 +21,9 @@ import {
   PutFailedError,
   type Query,
   type Source,
+  type StorageFolder,
   type Transaction,
+  type WriteProfile,
 } from '@stowage/interface-datastore'
 import { abortError, onAbort } from '../async/abort.js'
 import { onEach } from '../async/concurrency.js'
@@ -70,7 +72,15 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
     super()
     checkTraits(traits)
     const { abilities = {}, keyShape, label, needsOpen, readOnly = false } = traits
-    this.abilities = Object.freeze(Object.fromEntries(Object.entries(abilities).filter(([, able]) => able)))
+    // A store that copies the abilities of another may not know these, and so cannot serve them.
+    const served: Abilities = {
+      ...abilities,
+      quickCount: this._quickCount && abilities.quickCount,
+      statEntry: this._statEntry && abilities.statEntry,
+      writeProfile: this._writeProfile && abilities.writeProfile,
+      storageFolders: this._storageFolders && abilities.storageFolders,
+    }
+    this.abilities = Object.freeze(Object.fromEntries(Object.entries(served).filter(([, able]) => able)))
     this.keyShape = Object.freeze({ ...keyShape })
     this.#label = label ?? (new.target.name || 'the store')
     this.#lifecycle = new Lifecycle({
@@ -186,6 +196,28 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
   async diskUsage(options?: AbortOptions): Promise<number> {
     this.#require('diskUsage')
     return await this._run('measure', options, (options) => this._diskUsage(options))
+  }
+
+  async quickCount(options?: AbortOptions): Promise<{ entries: number; bytes: number; estimated: boolean }> {
+    const count = this.#primitive('quickCount', this._quickCount)
+    return await this._run('measure', options, (options) => count.call(this, options))
+  }
+
+  async statEntry(keyLike: KeyLike, options?: AbortOptions): Promise<{ size: number; modified: Date }> {
+    const stat = this.#primitive('statEntry', this._statEntry)
+    const key = this.#key(keyLike)
+    return this.#found(
+      key,
+      await this.#run.read(GET, [key], options, (options) => stat.call(this, key, options)),
+    )
+  }
+
+  writeProfile(): WriteProfile {
+    return this.#primitive('writeProfile', this._writeProfile).call(this)
+  }
+
+  storageFolders(): StorageFolder[] {
+    return this.#primitive('storageFolders', this._storageFolders).call(this)
   }
 
   async check(options?: AbortOptions): Promise<void> {
@@ -325,6 +357,11 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
     throw new NotSupportedError(
       `There is no ability ${ability} in ${this.#label}. Ask supports(store, '${ability}') first.`,
     )
+  }
+
+  #primitive<Method>(ability: keyof Abilities, method: Method | undefined): Method {
+    this.#require(ability)
+    return method as Method
   }
 
   #batch(makePut: typeof ownedPut): Batch {

@@ -1,4 +1,11 @@
-import { type AbortOptions, type Key, NotSupportedError, type Source } from '@stowage/interface-datastore'
+import {
+  type AbortOptions,
+  type Key,
+  NotSupportedError,
+  type Source,
+  type StorageFolder,
+  type WriteProfile,
+} from '@stowage/interface-datastore'
 import { mapConcurrently } from '../async/concurrency.js'
 import { unlessAbsent } from '../checks/failure.js'
 import { checkedValue } from '../checks/results.js'
@@ -30,6 +37,18 @@ export abstract class StorePrimitives {
   protected _refuseKey?(key: Key): string | undefined
   /** Whether `_iterate` can keep key order for this scan. The default is the `ordered` ability. */
   protected _canOrder?(scan: Scan): boolean
+
+  // Each of these four serves the ability of its name, which a store has only if it also defines the method.
+  protected _quickCount?(
+    options: AbortOptions,
+  ): Awaitable<{ entries: number; bytes: number; estimated: boolean }>
+  /** `undefined` when the key is absent. */
+  protected _statEntry?(
+    key: Key,
+    options: AbortOptions,
+  ): Awaitable<{ size: number; modified: Date } | undefined>
+  protected _writeProfile?(): WriteProfile
+  protected _storageFolders?(): StorageFolder[]
 
   protected _has(key: Key, options: AbortOptions): Awaitable<boolean> {
     return Promise.resolve(this._getSize(key, options)).then((size) => size !== undefined)

@@ -16,6 +16,10 @@ const ABILITIES: Record<keyof Abilities, 'boolean'> = {
   compareAndSwap: 'boolean',
   transactions: 'boolean',
   watch: 'boolean',
+  quickCount: 'boolean',
+  statEntry: 'boolean',
+  writeProfile: 'boolean',
+  storageFolders: 'boolean',
 }
 
 /** With the group that is filling, this keeps within the 2,048 items that a store may read ahead. */

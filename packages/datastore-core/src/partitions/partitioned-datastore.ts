@@ -5,6 +5,7 @@ import {
   InvalidParametersError,
   type Key,
   NotOpenError,
+  type StorageFolder,
   supports,
 } from '@stowage/interface-datastore'
 import { abortable } from '../async/abort.js'
@@ -18,7 +19,7 @@ import { unlessAbsent } from '../checks/failure.js'
 import { checkCall } from '../checks/options.js'
 import { comparatorOf } from '../query/merge-sorted.js'
 import { openerOf } from '../wrappers/namespace-datastore.js'
-import { addWrite, batchFor, narrowestShape } from '../wrappers/wrapper-datastore.js'
+import { addWrite, batchFor, foldersOf, narrowestShape } from '../wrappers/wrapper-datastore.js'
 import { Layout } from './layout.js'
 import { PartitionSet, type PartitionStatus } from './partition-set.js'
 import { RECORD_KEY } from './set-record.js'
@@ -104,6 +105,10 @@ export class PartitionedDatastore extends BaseDatastore {
     this.#opened = undefined
     await set?.close()
     await onEach(this.#stores.values(), (store) => store.close())
+  }
+
+  protected override _storageFolders(): StorageFolder[] {
+    return foldersOf(this.#stores.values())
   }
 
   // The stores refuse what else they cannot take.

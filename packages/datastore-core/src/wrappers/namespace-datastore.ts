@@ -41,6 +41,7 @@ function namespaceRouter(store: Datastore, namespace: Key): Router {
   return {
     stores: [store],
     keepsOrder: true,
+    showsAll: namespace.equals(ROOT),
     keyShape,
     route: (key) => ({ store, key: namespace.child(key) }),
     regions(scan) {

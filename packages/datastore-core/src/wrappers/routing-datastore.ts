@@ -8,6 +8,7 @@ import {
   type KeyShape,
   PutFailedError,
   supports,
+  type WriteProfile,
 } from '@stowage/interface-datastore'
 import { onEach } from '../async/concurrency.js'
 import type { ChangeListener, Entry, Scan, Selection, Write } from '../base/store-types.js'
@@ -38,6 +39,8 @@ export interface Router {
   stores: readonly Datastore[]
   /** Whether, within one region, keys keep their order. */
   keepsOrder: boolean
+  /** Whether there is one store, all of whose keys are shown. */
+  showsAll?: boolean
   keyShape: KeyShape
   route(key: Key): Route | undefined
   regions(scan: Scan): Region[]
@@ -48,7 +51,7 @@ export abstract class RoutingDatastore extends WrapperDatastore {
   readonly #router: Router
 
   constructor(router: Router, { readOnly }: { readOnly?: boolean } = {}) {
-    const { stores, keepsOrder, keyShape } = router
+    const { stores, keepsOrder, keyShape, showsAll } = router
     const all = (ability: keyof Abilities): boolean =>
       stores.length > 0 && stores.every((store) => supports(store, ability))
     super(stores, {
@@ -59,6 +62,9 @@ export abstract class RoutingDatastore extends WrapperDatastore {
         expiry: all('expiry'),
         compareAndSwap: all('compareAndSwap'),
         watch: all('watch'),
+        quickCount: showsAll && all('quickCount'),
+        statEntry: all('statEntry'),
+        writeProfile: stores.length === 1 && all('writeProfile'),
         // Nothing makes a write to two stores atomic.
         atomicBatch: stores.length === 1 && all('atomicBatch'),
         transactions: stores.length === 1 && all('transactions'),
@@ -78,6 +84,28 @@ export abstract class RoutingDatastore extends WrapperDatastore {
 
   protected override _getSize(key: Key, options: AbortOptions): Promise<number | undefined> {
     return this.#read(key, (route) => route.store.getSize(route.key, options))
+  }
+
+  protected override _statEntry(
+    key: Key,
+    options: AbortOptions,
+  ): Promise<{ size: number; modified: Date } | undefined> {
+    return this.#read(key, (route) => methodsOf(route.store, 'statEntry').statEntry(route.key, options))
+  }
+
+  protected override _quickCount(
+    options: AbortOptions,
+  ): Promise<{ entries: number; bytes: number; estimated: boolean }> {
+    return methodsOf(this.#onlyStore, 'quickCount').quickCount(options)
+  }
+
+  protected override _writeProfile(): WriteProfile {
+    const profile = methodsOf(this.#onlyStore, 'writeProfile').writeProfile()
+    // A subclass that handles values itself may keep them, or hand them to code that refuses shared memory.
+    const passesValuesOn = (['put', 'putMany', 'batch', '_put', '_write'] as const).every(
+      (method) => this[method] === RoutingDatastore.prototype[method],
+    )
+    return { ...profile, sharedMemory: profile.sharedMemory && passesValuesOn }
   }
 
   protected override async _getMany(
@@ -194,7 +222,7 @@ export abstract class RoutingDatastore extends WrapperDatastore {
     writes: Write[],
     options: AbortOptions,
   ): Promise<boolean> {
-    const transaction = methodsOf(this.#router.stores[0] as Datastore, 'transactions').transaction()
+    const transaction = methodsOf(this.#onlyStore, 'transactions').transaction()
     try {
       for (const { key, value } of conditions) {
         const current = await this.#read(key, (route) => transaction.get(route.key, options))
@@ -220,6 +248,10 @@ export abstract class RoutingDatastore extends WrapperDatastore {
         return revealed<Change>(await methodsOf(store, 'watch').watch(selection, { signal }), reveal)
       }),
     )
+  }
+
+  get #onlyStore(): Datastore {
+    return this.#router.stores[0] as Datastore
   }
 
   async #read<T>(key: Key, read: (route: Route) => Promise<T>): Promise<T | undefined> {

@@ -6,6 +6,7 @@ import {
   type Change,
   type Datastore,
   type KeyShape,
+  type StorageFolder,
   supports,
 } from '@stowage/interface-datastore'
 import { onEach } from '../async/concurrency.js'
@@ -34,6 +35,7 @@ export abstract class WrapperDatastore extends BaseDatastore {
         check: any('check'),
         scrub: any('scrub'),
         collectGarbage: any('collectGarbage'),
+        storageFolders: any('storageFolders'),
         ...traits.abilities,
       },
     })
@@ -90,6 +92,10 @@ export abstract class WrapperDatastore extends BaseDatastore {
     await onEach(this.#able('collectGarbage'), (store) => store.collectGarbage(options))
   }
 
+  protected override _storageFolders(): StorageFolder[] {
+    return foldersOf(this.#stores)
+  }
+
   async #leave(store: Datastore): Promise<void> {
     users.get(store)?.delete(this)
     // A write that was aborted has left this wrapper, but may still be running in the store.
@@ -99,6 +105,14 @@ export abstract class WrapperDatastore extends BaseDatastore {
   #able<Ability extends keyof Abilities>(ability: Ability): Array<AbilityMethods[Ability]> {
     return this.#stores.filter((store) => supports(store, ability))
   }
+}
+
+/** The folders of those stores that tell theirs, each once. */
+export function foldersOf(stores: Iterable<Datastore>): StorageFolder[] {
+  const all = [...stores].flatMap((store) =>
+    supports(store, 'storageFolders') ? store.storageFolders() : [],
+  )
+  return [...new Map(all.map((folder) => [folder.path, folder])).values()]
 }
 
 /** A batch for passing on the writes that `_write` was given, whose values are copies already. */

@@ -1,6 +1,7 @@
 import { byKey, byKeyDescending, type Change, type Key } from '@stowage/interface-datastore'
 import { check, failure, promptly, same } from '../assert.js'
 import { all, bytes, type Case, noise, sleep, type Topic, text } from '../subject.js'
+import { quickCount, statEntry, storageFolders, writeProfile } from './storage-facts.js'
 
 const HOUR = 3_600_000
 
@@ -277,6 +278,10 @@ const BY_ABILITY: Record<NonNullable<Case['ability']>, Case[]> = {
   compareAndSwap,
   transactions,
   watch,
+  quickCount,
+  statEntry,
+  writeProfile,
+  storageFolders,
 }
 
 export const abilities: Topic[] = Object.entries(BY_ABILITY).map(([ability, cases]) => ({

@@ -1,7 +1,6 @@
 import { unlessMissing } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
+import { type AbortOptions, type Datastore, Key, supports } from '@stowage/interface-datastore'
 import { ByteMap } from '../dag/byte-map.js'
-import { isFlatfs } from '../stores/own-stores.js'
 
 const PAGE_BLOCKS = 250
 
@@ -47,6 +46,6 @@ async function statOf(
   key: Key,
   options: AbortOptions,
 ): Promise<{ size: number; modified: Date }> {
-  if (isFlatfs(store)) return await store.stat(key, options)
+  if (supports(store, 'statEntry')) return await store.statEntry(key, options)
   return { size: await store.getSize(key, options), modified: new Date(0) }
 }

@@ -1,5 +1,5 @@
 import { runAll } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Datastore, NotOpenError, supports } from '@stowage/interface-datastore'
+import { type AbortOptions, type Datastore, NotOpenError } from '@stowage/interface-datastore'
 import { BlockStore } from '../blocks/block-store.js'
 import { Dag } from '../blocks/stored-dag.js'
 import { hashOnReadOf, watermarkOf } from '../config/storage-policy.js'
@@ -18,6 +18,7 @@ import { quotaGates } from '../quota/quota.js'
 import type { OpenStores, RepoResources } from '../resources/repo-resources.js'
 import { unlessKept } from '../retention/delete-guard.js'
 import { GcBarrier } from '../retention/gc-barrier.js'
+import { verifyDatastore } from '../stores/checksums.js'
 import { repoSizeOf } from '../stores/stat.js'
 import { WriteGate } from '../stores/write-gate.js'
 import type { Settings } from './options.js'
@@ -109,17 +110,12 @@ export class OpenRepo {
     return repoSizeOf(this.stores, options)
   }
 
-  /**
-   * Verifies the checksums of the repo's own LevelDB, which reads damaged tables without complaint and so could list
-   * too few pins. Unless `again` is set, once is enough for an opening.
-   */
+  /** Rejects if damage to the datastore could hide a pin. Unless `again` is set, once is enough for an opening. */
   async checkDatastore(options: AbortOptions, again = false): Promise<void> {
-    const { datastore, isOwnDatastore } = this.stores
-    if (isOwnDatastore && supports(datastore, 'check') && (again || !this.#isChecked)) {
-      this.#isChecked = false
-      await datastore.check(options)
-      this.#isChecked = true
-    }
+    if (this.#isChecked && !again) return
+    this.#isChecked = false
+    await verifyDatastore(this.stores, options)
+    this.#isChecked = true
   }
 
   /** Has closing wait for a call. */

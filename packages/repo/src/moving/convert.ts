@@ -6,6 +6,7 @@ import { withSpec } from '../config/initial-config.js'
 import { type Hasher, Hashes } from '../dag/hashes.js'
 import { exists } from '../files/paths.js'
 import { type OpenStores, RepoResources, type Site } from '../resources/repo-resources.js'
+import { verifyChecksums } from '../stores/checksums.js'
 import { writeSpec } from '../stores/spec-file.js'
 import { specOf } from '../stores/store-spec.js'
 import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
@@ -48,6 +49,10 @@ export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]):
     if (moves.length === 0) return
     leavesIn(finish.spec)
     const stores = await resources.openStores(found.leaves)
+    await verifyChecksums(
+      moves.map(({ part }) => stores[part]),
+      options,
+    )
     const targets: Datastore[] = []
     for (const { to, leaf } of moves)
       targets.push(await resources.open(resources.guard(typeof to === 'string' ? storeAt(to, leaf) : to)))

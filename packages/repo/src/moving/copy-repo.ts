@@ -9,6 +9,7 @@ import { readVersion } from '../files/version.js'
 import { makeRepo } from '../lifecycle/init.js'
 import { hasKeys } from '../pins/root-keys.js'
 import { RepoResources, type Site } from '../resources/repo-resources.js'
+import { verifyChecksums } from '../stores/checksums.js'
 import type { Leaf } from '../stores/store-spec.js'
 import { copyStore, type LeftOut, type MoveOptions, skipsIn } from './copy.js'
 import { copyRest, refuseTargetInStore } from './repo-folder.js'
@@ -27,6 +28,7 @@ export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Ha
     const { config, text } = await readConfig(source.files)
     await refuseTargetInStore(from, leaves, to)
     const stores = await source.openStores(leaves)
+    await verifyChecksums([stores.blocks, stores.datastore, stores.keys, source.root], options)
     // Opening it would make its folder.
     const hasDamaged = !from.backends.rootIsFolder || (await exists(pathIn(from.path, 'damaged')))
     const damaged = hasDamaged ? await source.openDamaged() : undefined

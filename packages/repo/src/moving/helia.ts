@@ -22,6 +22,7 @@ import { type HeliaPin, heliaPins } from '../pins/helia-format.js'
 import { parsed } from '../pins/pin-format.js'
 import { MFS_ROOTS } from '../pins/root-keys.js'
 import { BlockHold } from '../retention/hold.js'
+import { verifyChecksums } from '../stores/checksums.js'
 import { checkMoveOptions, copyPairs, type MoveOptions } from './copy.js'
 
 const FILES_AT_ONCE = 32
@@ -68,7 +69,10 @@ export async function importHelia(repo: OpenRepo, pins: Pins, options: HeliaImpo
   try {
     // First, since its lock tells that Helia is still running.
     if (isLevel) await source?.open()
-    if (source !== undefined) await refuseOthers(source)
+    if (source !== undefined) {
+      await verifyChecksums([source], options)
+      await refuseOthers(source)
+    }
     let passes = 0
     const pairs = (): AsyncIterable<Pair> => {
       failures = new Failures()

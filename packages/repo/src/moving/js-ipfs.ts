@@ -17,6 +17,7 @@ import type { RootPin } from '../pins/pin-format.js'
 import { PinBook, pinOf } from '../pins/pin-reader.js'
 import { MFS_ROOT } from '../pins/root-keys.js'
 import { RepoResources, type Site } from '../resources/repo-resources.js'
+import { verifyChecksums } from '../stores/checksums.js'
 import { writeSpec } from '../stores/spec-file.js'
 import { leavesOf, specOf } from '../stores/store-spec.js'
 import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
@@ -50,8 +51,11 @@ export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
     const { datastore } = await resources.openStores(leavesOf(spec, files.pathOf('config')))
     const pins = join(site.path, 'pins')
     const hasPins = await exists(pins)
-    if (hasPins)
-      await copyPins(await resources.open(new LevelDatastore(pins)), new PinBook(datastore), options)
+    if (hasPins) {
+      const source = await resources.open(new LevelDatastore(pins))
+      await verifyChecksums([source], options)
+      await copyPins(source, new PinBook(datastore), options)
+    }
     await copyMfsRoot(site.path, version, datastore, options)
     await resources.closeStores()
 

@@ -2,15 +2,21 @@ import { LevelDatastore } from '@stowage/datastore-level'
 import { exists } from '../files/paths.js'
 import { RepoResources, type Site } from '../resources/repo-resources.js'
 
-/** Salvages the LevelDBs in the folders of the spec. The next opening finds that, and marks the datastore as doubtful. */
+/** Salvages the LevelDBs of the spec and of the given stores. The next opening finds that, and marks the datastore as doubtful. */
 export function salvage(site: Site): Promise<{ backups: string[] }> {
   return RepoResources.during(site, false, async (resources) => {
     const backups: string[] = []
-    for (const { type, path, role } of site.backends.storeFolders((await resources.inspect()).leaves)) {
-      if (type !== 'levelds' || (site.backends.hasGiven(role) && !(await exists(path)))) continue
+    const done = new Set<string>()
+    const salvageAt = async (path: string, type: string, mayLack: boolean): Promise<void> => {
+      if (type !== 'levelds' || done.has(path) || (mayLack && !(await exists(path)))) return
+      done.add(path)
       const salvaged = await LevelDatastore.salvage(path)
       if (salvaged !== undefined) backups.push(salvaged.backup)
     }
+    // These come first, since a function that gives a store may open one of them.
+    for (const { type, path, role } of site.backends.storeFolders((await resources.inspect()).leaves))
+      await salvageAt(path, type, site.backends.hasGiven(role))
+    for (const { path, format } of await site.backends.givenFolders()) await salvageAt(path, format, true)
     return { backups }
   })
 }

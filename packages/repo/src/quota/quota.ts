@@ -1,13 +1,11 @@
 import type { Write } from '@stowage/datastore-core'
-import { formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
-import { type Datastore, QuotaExceededError } from '@stowage/interface-datastore'
+import { foldersOf, formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
+import { type Datastore, QuotaExceededError, supports } from '@stowage/interface-datastore'
 import { freeBytesAt } from '../files/paths.js'
-import { isFlatfs } from '../stores/own-stores.js'
 import type { Gate } from '../stores/write-gate.js'
 import { Budget } from './budget.js'
 
-/** A file can make a new shard, or a shard larger, by one block of the disk. */
-const FILE_OVERHEAD = 4096
+/** What an entry is taken to need beside its key and value, in a store that does not tell. */
 const ENTRY_OVERHEAD = 32
 /** Other programs fill the disk too. */
 const FREE_SPACE_MAX_AGE = 1000
@@ -18,6 +16,8 @@ export interface Quota {
   /** Refuses a write that could leave fewer bytes than this free on the repo's disk. */
   minFreeBytes?: number
 }
+
+type Overhead = 'usageOverhead' | 'diskOverhead'
 
 interface Measured {
   path: string
@@ -35,27 +35,29 @@ export function quotaGates(
   const floor = quota.minFreeBytes === undefined ? undefined : freeSpaceFloor(repo, quota.minFreeBytes)
 
   return (store) => {
-    const isFiles = isFlatfs(store)
-    const costOf = (writes: Write[], overhead: number): number =>
+    const profile = supports(store, 'writeProfile') ? store.writeProfile() : undefined
+    const costOf = (writes: Write[], overhead: Overhead): number =>
       writes.reduce((sum, { key, value }) => {
         return value === null
           ? sum
-          : sum + value.length + (isFiles ? overhead : String(key).length + ENTRY_OVERHEAD)
+          : sum + value.length + (profile?.[overhead] ?? String(key).length + ENTRY_OVERHEAD)
       }, 0)
-    // A file that is there already takes no more room.
     const newOf = async (writes: Write[]): Promise<Write[]> => {
-      if (!isFiles) return writes
+      if (!profile?.reusesSpace) return writes
       const sizes = await Promise.all(writes.map(({ key }) => unlessMissing(store.getSize(key))))
       return writes.filter(({ value }, at) => sizes[at] !== value?.length)
     }
 
     return (writes, options, begin) => {
-      const within = <T>(budget: Budget | undefined, overhead: number, write: () => Promise<T>): Promise<T> =>
+      const within = <T>(
+        budget: Budget | undefined,
+        overhead: Overhead,
+        write: () => Promise<T>,
+      ): Promise<T> =>
         budget?.spend(costOf(writes, overhead), async () => costOf(await newOf(writes), overhead), write) ??
         write()
-      // On the disk, a file's own size is rounded up as well.
-      const write = within(limit, FILE_OVERHEAD, () => within(floor, 2 * FILE_OVERHEAD, () => begin(options)))
-      return write.finally(() => onWrite(costOf(writes, FILE_OVERHEAD)))
+      const write = within(limit, 'usageOverhead', () => within(floor, 'diskOverhead', () => begin(options)))
+      return write.finally(() => onWrite(costOf(writes, 'usageOverhead')))
     }
   }
 }
@@ -72,7 +74,7 @@ function sizeLimit({ path, size }: Measured, maxBytes: number): Budget {
 }
 
 function freeSpaceFloor({ path, blocks }: Measured, minFreeBytes: number): Budget {
-  const folders = isFlatfs(blocks) ? [path, blocks.path] : [path]
+  const folders = [path, ...foldersOf([blocks]).map((folder) => folder.path)]
   return new Budget({
     maxAge: FREE_SPACE_MAX_AGE,
     room: async () =>

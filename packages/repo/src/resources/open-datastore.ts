@@ -13,7 +13,11 @@ export async function openDatastore(
   { backends, root, leaves }: { backends: Backends; root: Datastore; leaves: Map<string, Leaf> },
   open: () => Promise<Datastore>,
 ): Promise<void> {
-  const folders = backends.storeFolders(leaves)
+  const given = (await backends.givenFolders()).filter(({ format }) => format === 'levelds')
+  const folders = [
+    ...backends.storeFolders(leaves),
+    ...given.map(({ path }) => ({ type: 'levelds', path, role: undefined }) as const),
+  ]
   const findLoss = async (): Promise<Doubt | undefined> => {
     for (const folder of folders) {
       const loss = await lossIn(folder)
@@ -32,6 +36,6 @@ export async function openDatastore(
     throw error
   })
   await markDoubtful(datastore, loss)
-  await Promise.all(folders.map(forgetRepair))
+  for (const folder of folders) await forgetRepair(folder)
   await endDoubt()
 }

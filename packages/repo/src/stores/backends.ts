@@ -1,6 +1,6 @@
 import { MemoryDatastore, MountDatastore, NamespaceDatastore } from '@stowage/datastore-core'
-import { checkStore, quote } from '@stowage/datastore-core/internal'
-import { type Datastore, InvalidParametersError, Key } from '@stowage/interface-datastore'
+import { checkStore, foldersOf, quote } from '@stowage/datastore-core/internal'
+import { type Datastore, InvalidParametersError, Key, type StorageFolder } from '@stowage/interface-datastore'
 import { InvalidRepoVersionError, UnsupportedDatastoreError } from '../errors.js'
 import { exists, pathFrom, pathIn } from '../files/paths.js'
 import { HAS_FOLDERS, hasOwnRoot, ownFiles, ownLeaf, ownRoot } from './own-stores.js'
@@ -119,6 +119,12 @@ export class Backends {
         role: mountpoint === '/blocks' ? 'blocks' : 'datastore',
       }
     })
+  }
+
+  /** The folders of the stores that are given for the blocks and the datastore. */
+  async givenFolders(): Promise<StorageFolder[]> {
+    const stores = [await this.#callers('blocks'), await this.#callers('datastore')]
+    return foldersOf(stores.filter((store) => store !== undefined))
   }
 
   /** With `readOnly`, no folder is made. */

@@ -9,8 +9,6 @@ import type * as inNode from './own-stores.js'
 
 export const HAS_FOLDERS: typeof inNode.HAS_FOLDERS = false
 
-export const isFlatfs: typeof inNode.isFlatfs = (_store): _store is never => false
-
 export const sharedBuffersFor: typeof inNode.sharedBuffersFor = () => undefined
 
 /** Those of browser-level have lower ones. */
@@ -44,6 +42,8 @@ export const lossIn: typeof inNode.lossIn = async ({ path }) =>
   (await listDatabases(path)).some(({ name }) => name === `level-js-${path}`) ? undefined : 'missing'
 
 export const forgetRepair: typeof inNode.forgetRepair = async () => {}
+
+export const checkLevelDb: typeof inNode.checkLevelDb = async () => {}
 
 export const ownFiles: typeof inNode.ownFiles = async (repo, name, readOnly) =>
   storeAt(pathIn(repo, name), readOnly)

@@ -1,11 +1,17 @@
 // The stores of a repo that is given none: those on disk that Kubo has.
 import { readdir, readFile, rename, rmdir } from 'node:fs/promises'
 import { join } from 'node:path'
-import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
+import { abortable, explain, hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { type SharedBuffers, sharedBuffers } from '@stowage/datastore-flatfs/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
-import type { Datastore } from '@stowage/interface-datastore'
+import { checkFolder } from '@stowage/datastore-level/internal'
+import {
+  type AbortOptions,
+  type Datastore,
+  OperationFailedError,
+  supports,
+} from '@stowage/interface-datastore'
 import { exists, hasRepoFolder } from '../files/paths.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
 import type { StoreSettings } from './backends.js'
@@ -23,11 +29,9 @@ const FILE_STORES = {
 
 export const HAS_FOLDERS: boolean = true
 
-export const isFlatfs = (store: Datastore): store is FlatfsDatastore => store instanceof FlatfsDatastore
-
 /** Other stores may refuse shared memory, and would gain nothing by it. */
 export const sharedBuffersFor = (store: Datastore): SharedBuffers | undefined =>
-  isFlatfs(store) ? sharedBuffers : undefined
+  supports(store, 'writeProfile') && store.writeProfile().sharedMemory ? sharedBuffers : undefined
 
 export const hasOwnRoot: (path: string) => Promise<boolean> = hasRepoFolder
 
@@ -64,6 +68,12 @@ export async function forgetRepair({ path }: FolderLeaf): Promise<void> {
   const lost = join(path, 'lost')
   const names = await unlessMissing(readdir(lost))
   if (names !== undefined) await (names.length === 0 ? rmdir(lost) : rename(lost, `${lost}-${Date.now()}`))
+}
+
+export async function checkLevelDb(path: string, { signal }: AbortOptions): Promise<void> {
+  await abortable(checkFolder(path, signal), signal).catch((error) => {
+    throw explain(error, OperationFailedError, `check the LevelDB at ${path}`)
+  })
 }
 
 export async function ownFiles(

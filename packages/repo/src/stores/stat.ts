@@ -2,7 +2,6 @@ import { unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, supports } from '@stowage/interface-datastore'
 import { cidOf } from '../block-keys.js'
 import type { DataStores } from './backends.js'
-import { isFlatfs } from './own-stores.js'
 
 export interface RepoStat<Size = number> {
   numObjects: number
@@ -18,7 +17,7 @@ export interface RepoStat<Size = number> {
 
 type Figures = Pick<RepoStat, 'numObjects' | 'repoSize' | 'estimated'>
 
-/** flatfs and LevelDB answer at once. Other stores are walked for what they do not know. */
+/** A store is walked only for what it cannot tell at once. */
 export async function measure(stores: DataStores, options: AbortOptions): Promise<Figures> {
   const [figures, datastoreSize] = await Promise.all([
     measureBlocks(stores, options),
@@ -37,10 +36,9 @@ async function measureBlocks(
   { blocks, blocksInDatastore }: DataStores,
   options: AbortOptions,
 ): Promise<Figures> {
-  if (isFlatfs(blocks)) {
-    const { bytes, objects, accuracy } = await blocks.usage(options)
-    const estimated = accuracy === 'initial-timed-out' || accuracy === 'initial-approximate'
-    return { numObjects: objects, repoSize: bytes, ...(estimated && { estimated }) }
+  if (supports(blocks, 'quickCount')) {
+    const { entries, bytes, estimated } = await blocks.quickCount(options)
+    return { numObjects: entries, repoSize: bytes, ...(estimated && { estimated }) }
   }
   let numObjects = 0
   for await (const key of blocks.queryKeys({}, options)) if (cidOf(key) !== undefined) numObjects++

@@ -13,7 +13,9 @@ import type {
   Pair,
   Query,
   Source,
+  StorageFolder,
   Transaction,
+  WriteProfile,
 } from '@stowage/interface-datastore'
 import { NotOpenError, NotSupportedError, supports } from '@stowage/interface-datastore'
 
@@ -122,6 +124,22 @@ export class StoreHandle implements Datastore {
 
   async diskUsage(options?: AbortOptions): Promise<number> {
     return await this.#track(this.#able('diskUsage').diskUsage(options))
+  }
+
+  async quickCount(options?: AbortOptions): Promise<{ entries: number; bytes: number; estimated: boolean }> {
+    return await this.#track(this.#able('quickCount').quickCount(options))
+  }
+
+  async statEntry(key: KeyLike, options?: AbortOptions): Promise<{ size: number; modified: Date }> {
+    return await this.#track(this.#able('statEntry').statEntry(key, options))
+  }
+
+  writeProfile(): WriteProfile {
+    return this.#able('writeProfile').writeProfile()
+  }
+
+  storageFolders(): StorageFolder[] {
+    return this.#able('storageFolders').storageFolders()
   }
 
   async check(options?: AbortOptions): Promise<void> {

@@ -1,5 +1,11 @@
 import { NamespaceDatastore, type Write } from '@stowage/datastore-core'
-import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
+import {
+  type AbortOptions,
+  type Datastore,
+  Key,
+  supports,
+  type WriteProfile,
+} from '@stowage/interface-datastore'
 
 /** Decides whether, and when, a change begins. `writes` is empty for maintenance. */
 export type Gate = <T>(
@@ -10,11 +16,18 @@ export type Gate = <T>(
 
 /** A store whose every change passes a gate. Those to one key reach it one at a time, in call order. */
 export class WriteGate extends NamespaceDatastore {
+  readonly #store: Datastore
   readonly #gate: Gate
 
   constructor(store: Datastore, gate: Gate) {
     super(store, new Key('/'))
+    this.#store = store
     this.#gate = gate
+  }
+
+  /** A gate does not touch the values, so it takes shared memory if the store does. */
+  protected override _writeProfile(): WriteProfile {
+    return supports(this.#store, 'writeProfile') ? this.#store.writeProfile() : super._writeProfile()
   }
 
   protected override _put(key: Key, value: Uint8Array, options: AbortOptions): Promise<void> {
