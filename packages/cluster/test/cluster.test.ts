@@ -167,7 +167,7 @@ describeWithEtcd('a cluster on etcd', () => {
       }
       relay.passes = () => 'cut'
       await a.http(`DELETE /pins/${[...wanted][0]}`).then(() => wanted.delete([...wanted][0]))
-      // What the third has missed is then no longer to be had as news.
+      // A watch can then no longer give the third peer the changes that it has missed.
       await etcd.ctl('compact', (await etcd.members[0].post('maintenance/status')).header.revision)
       relay.passes = () => true
       if (!isRunning) await b.start()

@@ -199,6 +199,15 @@ describe('an upload', () => {
     expect(await peer.pins()).toEqual([{ ...before, metadata: { a: '1', b: '2' } }])
   })
 
+  it('with one path twice is refused, with advice that a client can follow', async () => {
+    const peer = await peerWith()
+    const answer = await peer.http(
+      'POST /add?stream-channels=false',
+      ...(await formOf(['a', 'one'], ['a', 'two'])),
+    )
+    expect(answer.json).toEqual({ code: 400, message: 'Two entries need the path "a". Rename one.' })
+  })
+
   it('of a CAR pins its root', async () => {
     const [peer, other] = [await peerWith(), await peerWith()]
     const { cid } = await pinned(other.repo, tree('car'))
@@ -286,8 +295,8 @@ describe('a cluster of one', () => {
   })
 
   it('needs a token off loopback, and then on every API', async () => {
-    for (const door of ['api', 'pinning'])
-      expect((await errorOf(peerWith({ listen: { [door]: '0.0.0.0:0' } }))).message).toMatch(/needs a token/)
+    for (const name of ['api', 'pinning'])
+      expect((await errorOf(peerWith({ listen: { [name]: '0.0.0.0:0' } }))).message).toMatch(/needs a token/)
     const token = 'a-token-of-some-length'
     const { http, service } = await peerWith({ token })
     expect([(await http('GET /id')).json.code, (await service('GET /pins')).json.error.reason]).toEqual([

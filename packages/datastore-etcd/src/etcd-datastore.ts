@@ -14,15 +14,15 @@ import {
   type KeyLike,
   LimitExceededError,
 } from '@stowage/interface-datastore'
-import { Expiries } from './expiries.js'
-import { follow, revisionNow } from './follow.js'
+import { ExpiryLeases } from './expiry-leases.js'
 import { Keyspace } from './keyspace.js'
 import { Fence } from './locks/fence.js'
-import { Line } from './locks/line.js'
+import { LockQueue } from './locks/lock-queue.js'
 import { type EtcdLocks, etcdLocks } from './locks/locks.js'
 import { type Claim, checkClaim } from './locks/terms.js'
 import { type EtcdOptions, readingLocally, settingsOf } from './options.js'
-import { Pages } from './pages.js'
+import { RangePager } from './range-pager.js'
+import { revisionNow, watchFrom } from './watch.js'
 import { type CallOptions, EtcdClient } from './wire/client.js'
 import { exists, type Operation, RANGE, type Entry as Stored } from './wire/messages.js'
 import { readEntries, Writer } from './writer.js'
@@ -38,7 +38,7 @@ const TRAITS = {
   },
   needsOpen: false,
   groupsAtOnce: 2,
-  // Of etcd's 1.5 MiB for a request, the rest is for prefixes and framing.
+  // etcd takes 1.5 MiB in a request. The other half MiB is left for prefixes and framing.
   maxGroupBytes: 2 ** 20,
 }
 
@@ -48,17 +48,17 @@ export interface CounterOptions extends AbortOptions {
 }
 
 /** What a store shares with its fenced views. */
-class Cluster {
+class SharedState {
   readonly client: EtcdClient
   readonly keyspace: Keyspace
-  readonly expiries: Expiries
+  readonly expiryLeases: ExpiryLeases
   readonly localReads: boolean
 
   constructor(endpoints: string | readonly string[], options: EtcdOptions) {
     const settings = settingsOf(endpoints, options)
     this.client = new EtcdClient(settings)
     this.keyspace = new Keyspace(settings.prefix)
-    this.expiries = new Expiries(this.client)
+    this.expiryLeases = new ExpiryLeases(this.client)
     this.localReads = settings.localReads
   }
 }
@@ -71,7 +71,7 @@ class Cluster {
  */
 export class EtcdDatastore extends BaseDatastore {
   readonly locks: EtcdLocks
-  readonly #cluster: Cluster
+  readonly #shared: SharedState
   readonly #client: EtcdClient
   readonly #keyspace: Keyspace
   #writer: Writer
@@ -79,14 +79,14 @@ export class EtcdDatastore extends BaseDatastore {
 
   /** Takes the URLs of the cluster's members, as a list or with commas between. */
   constructor(endpoints: string | readonly string[], options: EtcdOptions = {}) {
-    const cluster = endpoints instanceof Cluster ? endpoints : new Cluster(endpoints, options)
-    super({ ...TRAITS, label: cluster.client.label })
-    this.#cluster = cluster
-    this.#client = cluster.client
-    this.#keyspace = cluster.keyspace
-    this.#writer = new Writer(cluster.client)
-    if (cluster.localReads) readingLocally.add(this)
-    this.locks = etcdLocks(cluster.client, cluster.keyspace)
+    const shared = endpoints instanceof SharedState ? endpoints : new SharedState(endpoints, options)
+    super({ ...TRAITS, label: shared.client.label })
+    this.#shared = shared
+    this.#client = shared.client
+    this.#keyspace = shared.keyspace
+    this.#writer = new Writer(shared.client)
+    if (shared.localReads) readingLocally.add(this)
+    this.locks = etcdLocks(shared.client, shared.keyspace)
   }
 
   /** The same keys, where etcd applies a write only if the lock is still held. Others reject with `StaleTokenError`. */
@@ -94,9 +94,9 @@ export class EtcdDatastore extends BaseDatastore {
     const claim = checkClaim(lock)
     if (this.#isView)
       throw new InvalidParametersError('A store has one fence at most. Call fencedBy on the store itself.')
-    const view = new EtcdDatastore(this.#cluster as never)
-    const line = new Line(this.#client, this.#keyspace.spanOfLock(claim.name))
-    view.#writer = new Writer(this.#client, new Fence(claim, line))
+    const view = new EtcdDatastore(this.#shared as never)
+    const queue = new LockQueue(this.#client, this.#keyspace.spanOfLock(claim.name))
+    view.#writer = new Writer(this.#client, new Fence(claim, queue))
     view.#isView = true
     return view
   }
@@ -187,7 +187,7 @@ export class EtcdDatastore extends BaseDatastore {
 
   protected async *_iterate(scan: Scan, options: AbortOptions): AsyncGenerator<Entry[]> {
     const { order, keysOnly, limit } = scan
-    const [pages, span] = [new Pages(this.#client, this.#reading(options)), this.#keyspace.spanOf(scan)]
+    const [pages, span] = [new RangePager(this.#client, this.#reading(options)), this.#keyspace.spanOf(scan)]
     for await (const page of order === 'descending'
       ? pages.descending(span, keysOnly)
       : pages.ascending(span, keysOnly, limit))
@@ -203,14 +203,14 @@ export class EtcdDatastore extends BaseDatastore {
     ttl: number,
     options: AbortOptions,
   ): Promise<unknown> {
-    return this.#cluster.expiries.withLease(ttl, (lease) =>
+    return this.#shared.expiryLeases.withLease(ttl, (lease) =>
       this.#writer.put({ key: this.#keyspace.nameOf(key), value, lease }, options),
     )
   }
 
   protected override _setTtl(key: Key, ttl: number, options: AbortOptions): Promise<boolean> {
     const name = this.#keyspace.nameOf(key)
-    return this.#cluster.expiries.withLease(ttl, (lease) =>
+    return this.#shared.expiryLeases.withLease(ttl, (lease) =>
       this.#writer.commit([exists(name)], [{ put: { key: name, lease, keepValue: true } }], options),
     )
   }
@@ -218,7 +218,7 @@ export class EtcdDatastore extends BaseDatastore {
   protected override async _getExpiration(key: Key, options: AbortOptions): Promise<number | undefined> {
     const entry = await this.#entry(key, true, options)
     if (entry === undefined) return undefined
-    const end = await this.#cluster.expiries.endOf(entry.lease, options)
+    const end = await this.#shared.expiryLeases.endOf(entry.lease, options)
     if (end !== undefined) return end
     // Its lease has ended. The key has gone with it, or is about to, unless it has been written again.
     const now = await this.#entry(key, true, options)
@@ -232,7 +232,7 @@ export class EtcdDatastore extends BaseDatastore {
   ): Promise<() => void> {
     if (scan.start >= scan.end) return () => {}
     const [span, stop] = [this.#keyspace.spanOf(scan), new AbortController()]
-    const events = follow(this.#client, span, await revisionNow(this.#client, span, signal), stop.signal)
+    const events = watchFrom(this.#client, span, await revisionNow(this.#client, span, signal), stop.signal)
     const relay = async (): Promise<void> => {
       for await (const { isDelete, entry } of events) {
         const key = this.#keyspace.keyOf(entry.key)
@@ -247,15 +247,15 @@ export class EtcdDatastore extends BaseDatastore {
   }
 
   #reading({ signal }: AbortOptions): CallOptions {
-    return { signal, local: this.#cluster.localReads }
+    return { signal, local: this.#shared.localReads }
   }
 
   async #entry(key: Key, keysOnly: boolean, options: AbortOptions): Promise<Stored | undefined> {
-    const request = { key: this.#keyspace.nameOf(key), keysOnly, local: this.#cluster.localReads }
+    const request = { key: this.#keyspace.nameOf(key), keysOnly, local: this.#shared.localReads }
     return (await this.#client.ask(RANGE, request, this.#reading(options))).entries[0]
   }
 
-  /** Keeps the key's expiry. */
+  /** Replaces a value atomically by what `next` makes of it, and keeps the key's expiry. */
   #change(
     verb: string,
     keyLike: KeyLike,

@@ -7,9 +7,9 @@ export interface Span {
   end: Uint8Array
 }
 
-/** A store's names in etcd. A key follows the prefix as it is, and so with a slash; a lock follows with `#`. */
+/** A store's names in etcd. After the prefix, a key's name goes on with `/` and a lock's with `#`, so they never clash. */
 export class Keyspace {
-  /** With one byte to a character. */
+  /** In latin1, with one character for each byte. */
   readonly #prefix: string
 
   constructor(prefix: string) {

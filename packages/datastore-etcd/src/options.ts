@@ -92,5 +92,5 @@ function contextOf(tls: NonNullable<EtcdOptions['tls']>): SecureContext {
   }
 }
 
-/** The stores with `localReads`, for those who must not act on an old value. */
+/** The stores with `localReads`, which a caller that must not act on a stale value can refuse. */
 export const readingLocally = new WeakSet<object>()

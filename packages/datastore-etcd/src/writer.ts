@@ -14,10 +14,13 @@ import {
   TXN,
 } from './wire/messages.js'
 
-/** etcd's default for each list of a transaction. One within another may have as many as the outer leaves. */
+/**
+ * etcd's default limit on each list of a transaction. A nested transaction gets what the outer one leaves of the
+ * limit.
+ */
 const MAX_OPERATIONS = 128
 const MAX_NESTED = MAX_OPERATIONS / 2
-/** Larger values are compared here, so that they take up none of the request's room. */
+/** Larger values are read and compared in this process, so that they do not count towards the size of the request. */
 const MAX_COMPARED_BYTES = 64 * 1024
 const MAX_PAUSE = 50
 

@@ -2,11 +2,11 @@ import { createHash, timingSafeEqual } from 'node:crypto'
 import type { IncomingHttpHeaders } from 'node:http'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import { type Address, isLoopback } from './address.js'
-import { Refusal } from './failures.js'
+import { HttpError } from './failures.js'
 
 const MIN_SECRET_LENGTH = 16
 
-/** Throws a `Refusal` for a request that may not come in. */
+/** Throws a `HttpError` for a request that is not allowed. */
 export type Access = (headers: IncomingHttpHeaders, request: { method: string; url: string }) => void
 
 export function checkSecret(name: string, secret: string): string {
@@ -16,12 +16,12 @@ export function checkSecret(name: string, secret: string): string {
   )
 }
 
-export function isSame(given: string, secret: string): boolean {
+export function isSameSecret(given: string, secret: string): boolean {
   const digest = (text: string): Buffer => createHash('sha256').update(text).digest()
   return timingSafeEqual(digest(given), digest(secret))
 }
 
-/** With a token, only those who know it come in. Without one, only programs on this machine. */
+/** With a token, a request has to bring it. Without one, only programs on this machine are served, and no web page. */
 export function accessBy(token: string | undefined, { host }: Address): Access {
   if (token === undefined && !isLoopback(host)) {
     throw new InvalidParametersError(
@@ -30,17 +30,18 @@ export function accessBy(token: string | undefined, { host }: Address): Access {
   }
   if (token !== undefined) checkSecret('token', token)
   return (headers) => {
-    // A web page can send requests to loopback, also under a name of its own that it points there.
-    const isForeign = token === undefined && !isLoopback((headers.host ?? 'localhost').replace(/:\d+$/, ''))
-    const isAmbient = token === undefined || !/^bearer /i.test(headers.authorization ?? '')
-    if (isForeign || (isAmbient && headers.origin !== undefined))
-      throw new Refusal(
+    // A web page can send requests to loopback, directly or through a host name of its own (DNS rebinding).
+    const isOtherHost = token === undefined && !isLoopback((headers.host ?? 'localhost').replace(/:\d+$/, ''))
+    // A browser adds basic credentials by itself, but never a bearer token.
+    const lacksBearerToken = token === undefined || !/^bearer /i.test(headers.authorization ?? '')
+    if (isOtherHost || (lacksBearerToken && headers.origin !== undefined))
+      throw new HttpError(
         403,
         'ERR_FORBIDDEN',
         'Requests from web pages, or by another host name, need a bearer token.',
       )
-    if (token !== undefined && !isSame(tokenIn(headers.authorization ?? ''), token))
-      throw new Refusal(
+    if (token !== undefined && !isSameSecret(tokenIn(headers.authorization ?? ''), token))
+      throw new HttpError(
         401,
         'ERR_UNAUTHORIZED',
         'The token is missing or wrong. Send "Authorization: Bearer TOKEN".',

@@ -2,12 +2,12 @@ import { runAll } from '@stowage/datastore-core/internal'
 
 type Closable = AsyncDisposable & { close(): Promise<void> }
 
-/** What has been started, to be ended in reverse order. */
+/** The steps that close a service's parts. They run in the reverse of the order in which they were added. */
 export class CleanupStack {
   readonly #steps: Array<() => unknown> = []
   #ending: Promise<void> | undefined
 
-  /** Gives the result of `start` a way to close. If `start` fails, what it had started is ended. */
+  /** Adds `close` to the result of `start`. If `start` fails, the steps that it has added so far are run. */
   static async starting<T extends object>(
     start: (cleanup: CleanupStack) => Promise<T>,
   ): Promise<T & Closable> {

@@ -8,12 +8,12 @@ import { bytesIn, linesIn } from './bodies.js'
 const MAX_ERROR_BYTES = 2 ** 20
 const MAX_JSON_BYTES = 16 * 2 ** 20
 
-export interface Call extends AbortOptions {
+export interface RequestOptions extends AbortOptions {
   method?: string
   headers?: OutgoingHttpHeaders
   body?: Uint8Array | string | AsyncIterable<Uint8Array | string>
   /** Gives up after this many milliseconds in which no byte has moved. */
-  patience?: number
+  idleTimeout?: number
 }
 
 export function serverUrl(what: string, text: string, usualPort: number): URL {
@@ -24,7 +24,7 @@ export function serverUrl(what: string, text: string, usualPort: number): URL {
   )
 }
 
-/** Makes requests over connections that it keeps. It follows no redirect, and uses no proxy. */
+/** Makes requests over keep-alive connections. It follows no redirect, and uses no proxy. */
 export class HttpClient {
   readonly #plain = new Agent({ keepAlive: true })
   readonly #secure = new SecureAgent({ keepAlive: true })
@@ -32,7 +32,7 @@ export class HttpClient {
   send(
     server: URL,
     path: string,
-    { method = 'GET', headers, body, patience, signal }: Call,
+    { method = 'GET', headers, body, idleTimeout, signal }: RequestOptions,
   ): Promise<IncomingMessage> {
     return new Promise<IncomingMessage>((resolve, reject) => {
       const isSecure = server.protocol === 'https:'
@@ -41,7 +41,7 @@ export class HttpClient {
         method,
         headers,
         signal,
-        timeout: patience,
+        timeout: idleTimeout,
         agent: isSecure ? this.#secure : this.#plain,
       }
       let answer: IncomingMessage | undefined
@@ -54,7 +54,7 @@ export class HttpClient {
         reject(error)
         fail(error)
       }
-      sent.on('error', reject).on('timeout', () => fail(new Error(`nothing came for ${patience} ms`)))
+      sent.on('error', reject).on('timeout', () => fail(new Error(`nothing came for ${idleTimeout} ms`)))
       if (typeof body !== 'object' || body instanceof Uint8Array) sent.end(body)
       // A server that refuses a body answers before it has all of it, and that answer says more than the broken pipe.
       else pipeline(failingWith(body, breakOff), sent).catch(() => {})
@@ -100,7 +100,7 @@ export async function errorIn(response: IncomingMessage): Promise<{ message: str
   }
 }
 
-/** One value to a line. A failure after the first is in a trailer, as Kubo and IPFS Cluster have it. */
+/** Reads one JSON value from each line. A failure after the first value comes in the trailer `X-Stream-Error`. */
 export async function* itemsIn<T>(response: IncomingMessage): AsyncGenerator<T> {
   for await (const line of linesIn(response)) if (line.trim() !== '') yield JSON.parse(line)
   const failure = response.trailers['x-stream-error']

@@ -1,7 +1,7 @@
 import { codeOf } from '@stowage/datastore-core/internal'
 
-/** A request that the service itself turns down. */
-export class Refusal extends Error {
+/** An error that sets the status of its answer. */
+export class HttpError extends Error {
   readonly status: number
   readonly code: string
 
@@ -12,7 +12,8 @@ export class Refusal extends Error {
   }
 }
 
-export const badRequest = (message: string): Refusal => new Refusal(400, 'ERR_INVALID_PARAMETERS', message)
+export const badRequest = (message: string): HttpError =>
+  new HttpError(400, 'ERR_INVALID_PARAMETERS', message)
 
 const STATUSES: Array<[status: number, codes: RegExp]> = [
   [400, /^ERR_(INVALID_|NOT_SUPPORTED|READ_ONLY|PATH_CONFLICT|WRONG_TYPE|DAMAGED_BLOCK)/],
@@ -35,7 +36,7 @@ export function failureOf(error: unknown): Failure {
   const { statusCode = 500 } = error as { statusCode?: number }
   const message = String((error as Error).message)
   const code = codeOf(error)
-  if (error instanceof Refusal) return { status: error.status, code, message }
+  if (error instanceof HttpError) return { status: error.status, code, message }
   const status = STATUSES.find(([, codes]) => codes.test(code))?.[0] ?? statusCode
   if (code.startsWith('ERR_')) return { status, code, message }
   return { status, code: status < 500 ? 'ERR_INVALID_PARAMETERS' : 'ERR_OPERATION_FAILED', message }

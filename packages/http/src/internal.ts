@@ -1,25 +1,25 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 export type { FastifyReply, FastifyRequest } from 'fastify'
 export type { Registry } from 'prom-client'
-export { type Access, accessBy, checkSecret, isSame } from './access.js'
+export { type Access, accessBy, checkSecret, isSameSecret } from './access.js'
 export { type Address, addressOf } from './address.js'
 export { bytesIn, linesIn } from './bodies.js'
 export { CleanupStack } from './cleanup-stack.js'
 export {
-  type Call,
   errorIn,
   HttpClient,
   itemsIn,
   jsonIn,
   type Query,
+  type RequestOptions,
   serverUrl,
   withQuery,
 } from './client.js'
-export { badRequest, type Failure, Refusal } from './failures.js'
+export { badRequest, type Failure, HttpError } from './failures.js'
 export { HEALTH_TIMEOUT, Listener } from './listener.js'
 export { addGauge, addMetrics } from './metrics.js'
 export { multipartOf, type Upload, uploadsIn } from './multipart.js'
 export { bytesOf, integerOf, Parameters, pathPart, pathText, timeOf } from './parameters.js'
-export { asLines, UPLOAD_PATIENCE, uploadIn } from './streams.js'
+export { asLines, UPLOAD_IDLE_TIMEOUT, uploadIn } from './streams.js'
 export { beginsWithRealDay, parseDuration } from './times.js'
 export { InvalidConfigError, TomlTable } from './toml-table.js'

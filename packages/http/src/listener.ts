@@ -7,13 +7,13 @@ import { type FastifyInstance, type FastifyReply, fastify } from 'fastify'
 import type { Access } from './access.js'
 import { type Address, urlOf } from './address.js'
 import { tooLarge } from './bodies.js'
-import { type Failure, failureOf, Refusal } from './failures.js'
+import { type Failure, failureOf, HttpError } from './failures.js'
 
 const MAX_CONNECTIONS = 1024
 /** How long a request may take to arrive, unless its body is a stream. */
 const REQUEST_TIMEOUT = 60_000
 /** How long requests in flight get to finish when the listener closes. */
-const GRACE = 10_000
+const CLOSE_TIMEOUT = 10_000
 /** How long `/health` waits for a store. */
 export const HEALTH_TIMEOUT = 2000
 
@@ -22,20 +22,20 @@ export interface ListenerOptions {
   access: Access
   /** A body is read whole, up to this size. Without it, routes read `request.raw` and bound that themselves. */
   maxBodyBytes?: number
-  /** The body of an answer that tells of a failure. */
+  /** Makes the JSON body of the answer to a failed request. */
   describe(failure: Failure): unknown
-  /** Hears of the failures that are not the client's fault. */
+  /** Is called with the failures that are not the client's fault. */
   onError?: ((error: Error) => void) | undefined
 }
 
 interface StreamOptions {
   /** The status if there is no piece at all. */
   ifEmpty?: number
-  /** Cuts off a client that reads nothing for this many milliseconds, for work that others wait for. */
-  patience?: number
+  /** Cuts off a client that reads nothing for this many milliseconds. Set it where other requests wait for this one. */
+  drainTimeout?: number
 }
 
-/** One port, with what every API here shares: access, limits, errors, and a clean end. `/health` is open to all. */
+/** A server on one port, with access control, limits, error answers and a graceful close. `/health` needs no access. */
 export class Listener {
   readonly app: FastifyInstance
   readonly #address: Address
@@ -49,7 +49,7 @@ export class Listener {
       requestTimeout: maxBodyBytes === undefined ? 0 : REQUEST_TIMEOUT,
       return503OnClosing: false,
       routerOptions: { maxParamLength: 16_384, querystringParser: () => ({}) },
-      // The router decodes a path as UTF-8, which a key need not be. So it gets one that decodes to what was sent.
+      // The router decodes a path as UTF-8, which a key need not be. Escaping each % makes it decode to the path as sent.
       rewriteUrl: ({ url = '' }) => url.replace(/^[^?]*/, (path) => path.replaceAll('%', '%25')),
     })
     this.app = app
@@ -63,12 +63,12 @@ export class Listener {
     app.addHook('onRequest', async ({ headers, method, originalUrl: url, routeOptions }, reply) => {
       reply.header('x-content-type-options', 'nosniff')
       if (this.#closing.signal.aborted) throw shuttingDown()
-      // A whole body is bytes, even under a type that the framework would refuse as malformed.
+      // The body is read as bytes whatever its type, and Fastify would refuse a malformed type.
       if (maxBodyBytes !== undefined) delete headers['content-type']
       if (routeOptions.url !== '/health') access(headers, { method, url })
     })
     app.setNotFoundHandler(({ method, originalUrl }) => {
-      throw new Refusal(
+      throw new HttpError(
         404,
         'ERR_NO_ROUTE',
         `There is no ${method} ${quote(originalUrl.split('?')[0])} here.`,
@@ -87,7 +87,7 @@ export class Listener {
     })
   }
 
-  /** Resolves to its URL. */
+  /** Resolves to the listener's URL. */
   async listen(): Promise<string> {
     try {
       await this.app.listen(this.#address)
@@ -101,7 +101,7 @@ export class Listener {
     return urlOf({ ...this.#address, port: (this.app.server.address() as AddressInfo).port })
   }
 
-  /** For work that can take long. It aborts when the client has gone, or the listener closes. */
+  /** A signal for a request's work. It aborts when the client has gone, or the listener closes. */
   signalOf(reply: FastifyReply): AbortSignal {
     const controller = new AbortController()
     const unsubscribe = onAbort(this.#closing.signal, () => controller.abort())
@@ -119,7 +119,7 @@ export class Listener {
   async stream(
     reply: FastifyReply,
     pieces: AsyncIterable<string>,
-    { ifEmpty = 204, patience }: StreamOptions = {},
+    { ifEmpty = 204, drainTimeout }: StreamOptions = {},
   ): Promise<void> {
     const { raw } = reply
     const gone = this.signalOf(reply)
@@ -140,7 +140,7 @@ export class Listener {
       for await (const piece of pieces) {
         if (!raw.headersSent) begin(200)
         if (raw.write(piece)) continue
-        const timer = patience === undefined ? undefined : setTimeout(() => raw.destroy(), patience)
+        const timer = drainTimeout === undefined ? undefined : setTimeout(() => raw.destroy(), drainTimeout)
         await once(raw, 'drain', { signal: gone }).finally(() => clearTimeout(timer))
       }
       if (!raw.headersSent) begin(ifEmpty)
@@ -158,7 +158,7 @@ export class Listener {
     const { server } = this.app
     const timers = [
       setInterval(() => server.closeIdleConnections(), 20),
-      setTimeout(() => server.closeAllConnections(), GRACE),
+      setTimeout(() => server.closeAllConnections(), CLOSE_TIMEOUT),
     ]
     try {
       await this.app.close()
@@ -168,5 +168,5 @@ export class Listener {
   }
 }
 
-const shuttingDown = (): Refusal =>
-  new Refusal(503, 'ERR_NOT_OPEN', 'The server is shutting down. Try again.')
+const shuttingDown = (): HttpError =>
+  new HttpError(503, 'ERR_NOT_OPEN', 'The server is shutting down. Try again.')

@@ -13,7 +13,7 @@ const [FILE, DIRECTORY, SYMLINK] = [
   'application/x-directory',
   'application/symlink',
 ]
-/** An add keeps every name until it ends. */
+/** The receiver keeps the name of every entry in memory until the upload ends. */
 const MAX_PARTS = 1_000_000
 const MAX_TARGET_BYTES = 4096
 
@@ -75,7 +75,7 @@ function pathIn(name: string): string {
   return textOf(bytesOf(name.replaceAll('+', ' ')))
 }
 
-/** The parser is given a piece only once all that came of the last has been taken, so it holds little. */
+/** The parser gets the next piece of the body only when the events of the last are consumed, which bounds its memory. */
 async function* eventsIn(contentType: string, body: AsyncIterable<Uint8Array>): AsyncGenerator<Event> {
   const [, boundary] = /^multipart\/form-data;.*boundary="?([^";]+)/i.exec(contentType) ?? []
   if (boundary === undefined)
@@ -105,7 +105,7 @@ async function* eventsIn(contentType: string, body: AsyncIterable<Uint8Array>): 
       .on('error', () => {})
   })
 
-  /** A part's end is given only with the next part or the whole body's, since one that is cut short ends too. */
+  /** A truncated part also emits `end`. So that event is held back until the next part begins, or the body is complete. */
   function* ready(isWhole: boolean): Generator<Event> {
     for (let [events] = parts; events !== undefined; [events] = parts) {
       const isOver = events.at(-1) === 'end' && (isWhole || parts.length > 1)
@@ -124,13 +124,13 @@ async function* eventsIn(contentType: string, body: AsyncIterable<Uint8Array>): 
   }
   parser.end()
   await ended
-  // The parser passes over a part that it cannot read.
+  // The parser silently skips a part that it cannot read.
   if (found < boundaries - 1)
     throw badRequest('Each part of the upload needs "Content-Disposition: form-data" and a name.')
   yield* ready(true)
 }
 
-/** Counts a text in each piece of a stream, also where it begins in the one before. */
+/** Counts the occurrences of a text in each piece of a stream, including one that begins in the piece before. */
 function counterOf(text: string): (piece: Uint8Array) => number {
   let tail = Buffer.alloc(0)
   return (piece) => {

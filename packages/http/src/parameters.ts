@@ -32,7 +32,7 @@ export const pathText = (request: FastifyRequest, name: string): string =>
 export class Parameters {
   readonly #pairs: Array<[name: string, value: Buffer]>
 
-  /** With `known`, others are refused: a mistyped one could turn a guarded write into a plain one. */
+  /** With `known`, any other parameter is refused: a mistyped name could turn a guarded write into a plain one. */
   constructor({ url }: { url: string }, known?: readonly string[]) {
     const query = url.includes('?') ? url.slice(url.indexOf('?') + 1).replaceAll('+', ' ') : ''
     this.#pairs = query
@@ -86,7 +86,7 @@ export function integerOf(name: string, text: string, min = 0, max = Number.MAX_
   throw badRequest(`${name} is a whole number from ${min}${upTo}, not ${quote(text)}.`)
 }
 
-/** RFC 3339. A time without a zone would depend on the server's. */
+/** Parses RFC 3339. The zone is required, so that the server's own zone never matters. */
 export function timeOf(name: string, text: string): Date {
   // A plus that was not escaped has become a space.
   const date = new Date(text.replace(/ (?=\d\d:\d\d$)/, '+'))

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import { bounded, tooLarge } from './bodies.js'
 
-export const UPLOAD_PATIENCE = 60_000
+export const UPLOAD_IDLE_TIMEOUT = 60_000
 
 /** One JSON value to a line. */
 export async function* asLines<T>(
@@ -17,7 +17,7 @@ export async function* uploadIn(
   maxBytes: number,
 ): AsyncGenerator<Uint8Array> {
   if (Number(headers['content-length']) > maxBytes) throw tooLarge(maxBytes)
-  const cutOff = (): NodeJS.Timeout => setTimeout(() => raw.destroy(), UPLOAD_PATIENCE)
+  const cutOff = (): NodeJS.Timeout => setTimeout(() => raw.destroy(), UPLOAD_IDLE_TIMEOUT)
   let timer = cutOff()
   try {
     for await (const piece of bounded(raw.iterator({ destroyOnReturn: false }), maxBytes)) {
@@ -27,7 +27,7 @@ export async function* uploadIn(
     }
   } finally {
     clearTimeout(timer)
-    // The rest is dropped, for a while, so that the client gets as far as reading the refusal.
+    // Many clients read the answer only after sending their body, so the rest is read and dropped for a few seconds.
     if (!raw.readableEnded) {
       const lingering = setTimeout(() => raw.destroy(), 5000).unref()
       raw.once('end', () => clearTimeout(lingering)).resume()

@@ -49,11 +49,11 @@ export class TomlTable {
 
   only(...known: string[]): this {
     const unknown = this.names.find((name) => !known.includes(name))
-    if (unknown !== undefined) throw this.fault(unknown, `is no setting. Use ${known.join(', ')}`)
+    if (unknown !== undefined) throw this.invalid(unknown, `is no setting. Use ${known.join(', ')}`)
     return this
   }
 
-  fault(name: string, problem: string): InvalidConfigError {
+  invalid(name: string, problem: string): InvalidConfigError {
     return new InvalidConfigError(`${quote(this.#name + name)} in ${this.#file} ${problem}.`)
   }
 
@@ -97,10 +97,10 @@ export class TomlTable {
     )
   }
 
-  /** From the config's own folder. */
+  /** A relative path starts at the config file's folder. */
   path(name: string, fallback?: string): string | undefined {
     const path = this.text(name) ?? fallback
-    if (path === '') throw this.fault(name, 'is empty')
+    if (path === '') throw this.invalid(name, 'is empty')
     return (
       path && resolve(dirname(this.#file), /^~($|[/\\])/.test(path) ? join(homedir(), path.slice(1)) : path)
     )
@@ -123,7 +123,7 @@ export class TomlTable {
   #get<T>(name: string, expected: string, convert: (value: unknown) => T | undefined): T | undefined {
     if (!Object.hasOwn(this.#fields, name)) return undefined
     const value = convert(this.#fields[name])
-    if (value === undefined) throw this.fault(name, `has to be ${expected}`)
+    if (value === undefined) throw this.invalid(name, `has to be ${expected}`)
     return value
   }
 }

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto'
 import type { IncomingHttpHeaders } from 'node:http'
-import { badRequest, Refusal } from '@stowage/http/internal'
+import { badRequest, HttpError } from '@stowage/http/internal'
 
-/** It follows from the value alone, so every server gives the same. */
-export const tagOf = (value: Uint8Array): string =>
+/** A value's ETag. It depends only on the bytes, so every server gives the same one. */
+export const etagOf = (value: Uint8Array): string =>
   `"${createHash('sha256').update(value).digest('hex').slice(0, 32)}"`
 
 /** Throws unless a key's value, or its absence, is as the request demands. */
@@ -14,14 +14,14 @@ export function conditionIn(headers: IncomingHttpHeaders): Condition | undefined
   if (match === undefined && noneMatch === undefined) return undefined
   return (current) => {
     const isAmong = (tags: string[]): boolean =>
-      current !== undefined && (tags.includes('*') || tags.includes(tagOf(current)))
+      current !== undefined && (tags.includes('*') || tags.includes(etagOf(current)))
     if ((match === undefined || isAmong(match)) && (noneMatch === undefined || !isAmong(noneMatch))) return
-    const found = current === undefined ? 'is absent' : `has the ETag ${tagOf(current)}`
-    throw new Refusal(412, 'ERR_CONFLICT', `The key ${found}, so nothing was written.`)
+    const found = current === undefined ? 'is absent' : `has the ETag ${etagOf(current)}`
+    throw new HttpError(412, 'ERR_CONFLICT', `The key ${found}, so nothing was written.`)
   }
 }
 
-/** A shell takes the quotes off, so they may be left out. */
+/** The quotes around an ETag are optional, since a shell often removes them. */
 function tagsIn(header: string | undefined): string[] | undefined {
   return header?.split(',').map((item) => {
     const [, tag] = /^\s*"?(\*|[^"\s]+)"?\s*$/.exec(item) ?? []

@@ -38,9 +38,9 @@ export function readServeConfig(file?: string, overrides: { data?: string } = {}
   }
 
   if (partitions !== undefined) {
-    if (etcd !== undefined || history) throw config.fault('partitions', 'cannot go with etcd or history')
+    if (etcd !== undefined || history) throw config.invalid('partitions', 'cannot go with etcd or history')
     if (partitions.names.length === 0)
-      throw config.fault('partitions', 'is empty. Add [partitions.NAME] with a path')
+      throw config.invalid('partitions', 'is empty. Add [partitions.NAME] with a path')
     const stores = partitions.names.map((name) => [name, partitionIn(partitions, name)])
     return {
       ...common,
@@ -61,7 +61,7 @@ function partitionIn(partitions: TomlTable, name: string): Datastore {
   const table = partitions.table(name) as TomlTable
   if (table.names.includes('endpoints')) return etcdIn(table)
   const path = table.only('path', 'endpoints').path('path')
-  if (path === undefined) throw partitions.fault(name, 'needs a path or endpoints')
+  if (path === undefined) throw partitions.invalid(name, 'needs a path or endpoints')
   return new LevelDatastore(path)
 }
 

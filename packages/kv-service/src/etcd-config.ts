@@ -5,7 +5,8 @@ const FIELDS = ['endpoints', 'prefix', 'timeout', 'username', 'password', 'ca', 
 
 export function etcdIn(table: TomlTable, ...moreFields: string[]): EtcdDatastore {
   const endpoints = table.only(...FIELDS, ...moreFields).texts('endpoints')
-  if (endpoints === undefined) throw table.fault('endpoints', 'is missing. It lists the URLs of the members')
+  if (endpoints === undefined)
+    throw table.invalid('endpoints', 'is missing. It lists the URLs of the members')
   const tls = { ca: table.contents('ca'), cert: table.contents('cert'), key: table.contents('key') }
   return new EtcdDatastore(endpoints.join(), {
     prefix: table.text('prefix'),

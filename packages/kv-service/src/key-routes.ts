@@ -9,7 +9,7 @@ import {
   type Pair,
   supports,
 } from '@stowage/interface-datastore'
-import { type Condition, conditionIn, tagOf } from './conditions.js'
+import { type Condition, conditionIn, etagOf } from './conditions.js'
 import { viewIn } from './history-routes.js'
 import { encodeKey, KEY_ROUTE, keyIn } from './key-urls.js'
 import type { Locks } from './locks.js'
@@ -24,7 +24,7 @@ interface Change {
 
 export function keyRoutes(listener: Listener, store: Datastore, locks: Locks): void {
   const { app } = listener
-  /** Stands in for `compareAndSwap` in a store without it, which this server then has to itself. */
+  /** A store without `compareAndSwap` has only this server as its writer, so writes to one key are serialised here. */
   const order = supports(store, 'compareAndSwap') ? undefined : new WriteOrder()
 
   async function write(
@@ -47,7 +47,7 @@ export function keyRoutes(listener: Listener, store: Datastore, locks: Locks): v
       order === undefined ? apply(target, change) : order.run([change.key], () => apply(target, change))
     const view = viewIn(store, given)
     await (name === undefined || token === undefined ? make(view) : locks.guard({ name, token }, view, make))
-    if (value !== null) reply.header('etag', tagOf(value))
+    if (value !== null) reply.header('etag', etagOf(value))
     return { key: String(change.key) }
   }
 
@@ -58,7 +58,7 @@ export function keyRoutes(listener: Listener, store: Datastore, locks: Locks): v
     reply.header('cache-control', 'no-store')
     if (value === undefined) return reply.code(204).send()
     const body = Buffer.from(value.buffer, value.byteOffset, value.length)
-    return reply.header('etag', tagOf(value)).type('application/octet-stream').send(body)
+    return reply.header('etag', etagOf(value)).type('application/octet-stream').send(body)
   })
   app.route({
     method: ['POST', 'PUT'],
@@ -94,7 +94,7 @@ export function keyRoutes(listener: Listener, store: Datastore, locks: Locks): v
   })
 }
 
-/** No write gets a signal: its lock and its turn must last until it has really ended. */
+/** No write gets a signal. An aborted write can still take effect, after its lock and its key have been released. */
 async function apply(store: Datastore, { key, value, ttl, condition }: Change): Promise<void> {
   if (ttl !== undefined) {
     if (condition !== undefined)

@@ -6,17 +6,17 @@ import type { Locks } from './locks.js'
 
 const LAST_TOKEN = new Key('/token')
 const HOLDERS = new Key('/holders')
-const MAX_PLACES = 100_000
+const MAX_ENTRIES = 100_000
 
-/** A holder, or before it has a token a waiter. */
-class Place {
+/** An entry in a lock's queue: a holder if it has a token, and otherwise a waiter. */
+class QueueEntry {
   readonly shared: boolean
   readonly ttl: number
   readonly left: Promise<void>
   readonly writes = new Set<Promise<unknown>>()
   token: number | undefined
   timer: NodeJS.Timeout | undefined
-  /** It begins no more writes, and leaves when those in flight have ended. */
+  /** The holder may begin no more writes, and leaves the queue when those in flight have ended. */
   isEnding = false
   hasLeft: () => void = () => {}
 
@@ -34,8 +34,8 @@ class Place {
 export class LocalLocks implements Locks {
   readonly #store: Datastore
   readonly #onError: (error: Error) => void
-  readonly #lines = new Map<string, Place[]>()
-  #places = 0
+  readonly #queues = new Map<string, QueueEntry[]>()
+  #entryCount = 0
   #lastToken = 0
 
   private constructor(store: Datastore, onError: (error: Error) => void) {
@@ -48,11 +48,11 @@ export class LocalLocks implements Locks {
     await store.open()
     try {
       const last = await unlessMissing(store.get(LAST_TOKEN))
-      // Tokens then rise even where the store is new, or only in memory.
+      // Starting from the clock makes tokens rise across restarts, even if the store is new or only in memory.
       locks.#lastToken = last === undefined ? Date.now() * 1000 : Number(Buffer.from(last).toString())
       for await (const { value } of store.query({ under: HOLDERS })) {
         const { name, holders } = JSON.parse(Buffer.from(value).toString())
-        for (const holder of holders) locks.#startLease(name, locks.#join(name, new Place(holder)))
+        for (const holder of holders) locks.#startLease(name, locks.#join(name, new QueueEntry(holder)))
       }
     } catch (error) {
       await Promise.allSettled([locks.close()])
@@ -63,27 +63,27 @@ export class LocalLocks implements Locks {
 
   async acquire(name: string, options: LockOptions): Promise<Claim> {
     const { shared, ttl, wait, signal } = termsOf(name, options)
-    if (this.#places >= MAX_PLACES)
-      throw new LimitExceededError(`This server has ${MAX_PLACES} locks. Release some, then try again.`)
-    const place = this.#join(name, new Place({ shared, ttl }))
-    const blocker = (): Place | undefined => {
-      const line = this.#lines.get(name) as Place[]
-      return blockerOf(line.slice(0, line.indexOf(place)), place)
+    if (this.#entryCount >= MAX_ENTRIES)
+      throw new LimitExceededError(`This server has ${MAX_ENTRIES} locks. Release some, then try again.`)
+    const entry = this.#join(name, new QueueEntry({ shared, ttl }))
+    const blocker = (): QueueEntry | undefined => {
+      const queue = this.#queues.get(name) as QueueEntry[]
+      return blockerOf(queue.slice(0, queue.indexOf(entry)), entry)
     }
     try {
-      const patience = blocker() && wait < Infinity ? AbortSignal.timeout(wait) : undefined
+      const timeout = blocker() && wait < Infinity ? AbortSignal.timeout(wait) : undefined
       for (let earlier = blocker(); earlier !== undefined; earlier = blocker()) {
         const { left } = earlier
-        await Promise.allSettled([withLinkedSignal([signal, patience], (either) => abortable(left, either))])
+        await Promise.allSettled([withLinkedSignal([signal, timeout], (either) => abortable(left, either))])
         throwIfAborted(signal)
-        if (patience?.aborted) throw lockTaken(name, wait)
+        if (timeout?.aborted) throw lockTaken(name, wait)
       }
-      place.token = ++this.#lastToken
+      entry.token = ++this.#lastToken
       await this.#save(name)
-      this.#startLease(name, place)
-      return { name, token: place.token }
+      this.#startLease(name, entry)
+      return { name, token: entry.token }
     } catch (error) {
-      this.#leave(name, place)
+      this.#leave(name, entry)
       throw error
     }
   }
@@ -93,63 +93,63 @@ export class LocalLocks implements Locks {
   }
 
   async renew(claim: Claim): Promise<void> {
-    const place = this.#holder(claim)
-    if (place === undefined) throw staleToken(claim)
-    place.timer?.refresh()
+    const entry = this.#holder(claim)
+    if (entry === undefined) throw staleToken(claim)
+    entry.timer?.refresh()
   }
 
   async release(claim: Claim): Promise<void> {
-    const place = this.#holder(claim)
-    if (place !== undefined) await this.#end(claim.name, place)
+    const entry = this.#holder(claim)
+    if (entry !== undefined) await this.#end(claim.name, entry)
   }
 
   async guard<T>(claim: Claim, store: Datastore, write: (store: Datastore) => Promise<T>): Promise<T> {
-    const place = this.#holder(claim)
-    if (place === undefined) throw staleToken(claim)
+    const entry = this.#holder(claim)
+    if (entry === undefined) throw staleToken(claim)
     const work = write(store)
-    place.writes.add(work)
-    return await work.finally(() => place.writes.delete(work))
+    entry.writes.add(work)
+    return await work.finally(() => entry.writes.delete(work))
   }
 
   async close(): Promise<void> {
-    for (const line of this.#lines.values()) for (const { timer } of line) clearTimeout(timer)
+    for (const queue of this.#queues.values()) for (const { timer } of queue) clearTimeout(timer)
     await this.#store.close()
   }
 
-  #holder(claim: Claim): Place | undefined {
+  #holder(claim: Claim): QueueEntry | undefined {
     const { name, token } = checkClaim(claim)
-    return this.#lines.get(name)?.find((place) => place.token === token && place.timer && !place.isEnding)
+    return this.#queues.get(name)?.find((entry) => entry.token === token && entry.timer && !entry.isEnding)
   }
 
-  #join(name: string, place: Place): Place {
-    this.#lines.set(name, [...(this.#lines.get(name) ?? []), place])
-    this.#places++
-    return place
+  #join(name: string, entry: QueueEntry): QueueEntry {
+    this.#queues.set(name, [...(this.#queues.get(name) ?? []), entry])
+    this.#entryCount++
+    return entry
   }
 
-  #startLease(name: string, place: Place): void {
-    place.timer = setTimeout(() => this.#end(name, place).catch(this.#onError), place.ttl)
+  #startLease(name: string, entry: QueueEntry): void {
+    entry.timer = setTimeout(() => this.#end(name, entry).catch(this.#onError), entry.ttl)
   }
 
-  async #end(name: string, place: Place): Promise<void> {
-    place.isEnding = true
-    clearTimeout(place.timer)
-    await Promise.allSettled(place.writes)
-    this.#leave(name, place)
+  async #end(name: string, entry: QueueEntry): Promise<void> {
+    entry.isEnding = true
+    clearTimeout(entry.timer)
+    await Promise.allSettled(entry.writes)
+    this.#leave(name, entry)
     await this.#save(name)
   }
 
-  #leave(name: string, place: Place): void {
-    const rest = this.#lines.get(name)?.filter((other) => other !== place) ?? []
-    if (rest.length > 0) this.#lines.set(name, rest)
-    else this.#lines.delete(name)
-    this.#places--
-    place.hasLeft()
+  #leave(name: string, entry: QueueEntry): void {
+    const rest = this.#queues.get(name)?.filter((other) => other !== entry) ?? []
+    if (rest.length > 0) this.#queues.set(name, rest)
+    else this.#queues.delete(name)
+    this.#entryCount--
+    entry.hasLeft()
   }
 
   /** All of a lock's holders are one entry, so a new holder is never stored beside one that it has replaced. */
   #save(name: string): Promise<void> {
-    const holders = (this.#lines.get(name) ?? []).flatMap(({ token, shared, ttl }) =>
+    const holders = (this.#queues.get(name) ?? []).flatMap(({ token, shared, ttl }) =>
       token ? { token, shared, ttl } : [],
     )
     const key = HOLDERS.child(Key.fromBinary(Buffer.from(name)))

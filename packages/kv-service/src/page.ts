@@ -10,7 +10,7 @@ export const base64 = (value: Uint8Array): string => Buffer.from(value).toString
 interface Paging<Item> {
   limit: number
   show(item: Item): object
-  /** The parameter that goes on after an item, ready for a URL. */
+  /** The query parameter that resumes the listing after an item. Its value is already escaped. */
   cursor(last: Item): [name: string, value: string]
 }
 

@@ -6,7 +6,7 @@ import { type Datastore, NotFoundError, NotSupportedError } from '@stowage/inter
 
 export type FindPartition = (name: string) => Datastore | undefined
 
-/** A request names a partition, and never says where it is. */
+/** A request gives only a partition's name. Its path or endpoints come from the server's config, never from a client. */
 export function partitionRoutes(listener: Listener, store: Datastore, find: FindPartition | undefined): void {
   const { app } = listener
 

@@ -25,7 +25,7 @@ import { lockRoutes } from './lock-routes.js'
 import { locksIn } from './locks.js'
 import { partitionRoutes } from './partition-routes.js'
 
-/** Enough to reach each of a few partitions. */
+/** How many keys `/health` looks up in a partitioned store: enough that each of a few partitions gets one. */
 const PARTITION_PROBES = 64
 
 export interface ServeOptions {
@@ -101,7 +101,7 @@ export async function serve(options: ServeOptions): Promise<Service> {
   })
 }
 
-/** Its keys would all seem to be missing. */
+/** A history has its own layout of keys, so served as a plain store it would seem to have lost them all. */
 async function refuseHistory(store: Datastore): Promise<void> {
   const format = await unlessMissing(store.get(new Key('/format')))
   if (!new TextDecoder().decode(format).startsWith('stowage-history ')) return
@@ -110,29 +110,29 @@ async function refuseHistory(store: Datastore): Promise<void> {
   )
 }
 
-/** It is open to all, so it gives no reason, and requests that come together share one look at the store. */
+/** `/health` needs no token. So it gives no reason for a failure, and concurrent requests share one probe of the store. */
 function addHealth({ app }: Listener, store: Datastore): void {
   const count = store instanceof PartitionedDatastore ? PARTITION_PROBES : 1
   const probes = Array.from({ length: count }, (_, n) => new Key(`/health/${n}`))
-  let looking: Promise<boolean> | undefined
-  async function look(): Promise<boolean> {
+  let probing: Promise<boolean> | undefined
+  async function probe(): Promise<boolean> {
     const signal = AbortSignal.timeout(HEALTH_TIMEOUT)
     const [{ status }] = await Promise.allSettled([
       mapConcurrently(probes, (key) => store.has(key, { signal })),
     ])
-    looking = undefined
+    probing = undefined
     return status === 'fulfilled'
   }
   app.get('/health', async (_, reply) => {
-    looking ??= look()
-    const healthy = await looking
+    probing ??= probe()
+    const healthy = await probing
     return reply.code(healthy ? 200 : 503).send({ healthy })
   })
 }
 
 function addGauges(registry: Registry, store: Datastore): void {
   const gauge = addGauge.bind(undefined, registry)
-  // A store that fails must not take the other figures with it.
+  // A failure of the store must not fail the other metrics.
   if (supports(store, 'diskUsage'))
     gauge('store_bytes', 'What the store takes up on disk, or NaN if it cannot tell.', () =>
       store.diskUsage().catch(() => Number.NaN),

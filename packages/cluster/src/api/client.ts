@@ -1,13 +1,13 @@
 import type { IncomingMessage } from 'node:http'
 import {
   bytesIn,
-  type Call,
   errorIn,
   HttpClient,
+  HttpError,
   itemsIn,
   multipartOf,
   type Query,
-  Refusal,
+  type RequestOptions,
   serverUrl,
   type Upload,
   withQuery,
@@ -20,12 +20,12 @@ const CODES = new Map([
   [507, 'ERR_QUOTA_EXCEEDED'],
 ])
 
-/** The command line's way to a peer's REST API. */
+/** The command's client of a peer's REST API. */
 export class ClusterClient {
   readonly #url: URL
   readonly #token: string | undefined
   readonly #signal: AbortSignal
-  readonly #caller = new HttpClient()
+  readonly #httpClient = new HttpClient()
 
   constructor(address: string, token: string | undefined, signal: AbortSignal) {
     const url = address
@@ -37,11 +37,11 @@ export class ClusterClient {
   }
 
   close(): void {
-    this.#caller.close()
+    this.#httpClient.close()
   }
 
   /** `route` is a method and a path, with a space between. */
-  async one<T>(route: string, query: Query = {}, body?: Call['body']): Promise<T> {
+  async one<T>(route: string, query: Query = {}, body?: RequestOptions['body']): Promise<T> {
     const text = String(await bytesIn(await this.#send(route, query, { body }), Infinity))
     return text === '' ? (undefined as T) : JSON.parse(text)
   }
@@ -50,7 +50,7 @@ export class ClusterClient {
     yield* itemsIn<T>(await this.#send(route, query, uploads === undefined ? {} : multipartOf(uploads)))
   }
 
-  async #send(route: string, query: Query, { headers, body }: Call): Promise<IncomingMessage> {
+  async #send(route: string, query: Query, { headers, body }: RequestOptions): Promise<IncomingMessage> {
     const [method, path] = route.split(' ')
     const call = {
       method,
@@ -58,7 +58,7 @@ export class ClusterClient {
       signal: this.#signal,
       headers: { ...headers, ...(this.#token && { authorization: `Bearer ${this.#token}` }) },
     }
-    const answer = await this.#caller
+    const answer = await this.#httpClient
       .send(this.#url, withQuery(path as string, query), call)
       .catch((cause) => {
         if (!/^E[A-Z_]+$/.test(cause.code) || cause.code.startsWith('ERR_') || cause.path) throw cause
@@ -78,6 +78,6 @@ export class ClusterClient {
       )
     if (!isFromBody)
       throw new OperationFailedError(`${this.#url.origin} is not a peer's REST API: ${message}. Check --api.`)
-    throw new Refusal(status, CODES.get(status) ?? 'ERR_OPERATION_FAILED', message)
+    throw new HttpError(status, CODES.get(status) ?? 'ERR_OPERATION_FAILED', message)
   }
 }

@@ -1,23 +1,23 @@
 import { addGauge, addMetrics, HEALTH_TIMEOUT, type Listener, pathText } from '@stowage/http/internal'
 import type { Operations } from '../operations/operations.js'
-import type { Member, Pulse } from '../state/roster.js'
+import type { Heartbeat, Member } from '../state/roster.js'
 
 const NANOSECONDS_PER_MS = 1e6
 
-const METRICS = new Map<string, (pulse: Pulse) => { value: number; weight: number }>([
+const METRICS = new Map<string, (heartbeat: Heartbeat) => { value: number; weight: number }>([
   ['freespace', ({ freeSpace }) => ({ value: freeSpace, weight: freeSpace })],
   ['numpin', ({ pins }) => ({ value: pins, weight: -pins })],
   ['ping', () => ({ value: 0, weight: 0 })],
 ])
 
-/** The peers' pulses as IPFS Cluster's metrics, and this peer's figures for Prometheus. */
+/** The peers' heartbeats as IPFS Cluster's metrics, and this peer's figures for Prometheus. */
 export function monitorRoutes(
   { app }: Listener,
   { parts: { id: ownId, roster, tracker } }: Operations,
 ): void {
   const registry = addMetrics(app)
   addGauge(registry, 'cluster_peers', 'Members of the cluster.', () => roster.staying.length)
-  addGauge(registry, 'cluster_peers_running', 'Members with a pulse.', () => roster.live.length)
+  addGauge(registry, 'cluster_peers_running', 'Members with a current heartbeat.', () => roster.live.length)
   addGauge(registry, 'cluster_pins_held', 'Pins in the storage of this peer.', () => tracker.counts.held)
   addGauge(
     registry,
@@ -31,11 +31,11 @@ export function monitorRoutes(
     const name = pathText(request, 'name')
     const read = METRICS.get(name)
     return (read === undefined ? [] : roster.live).map(({ id }) => {
-      const pulse = roster.pulses.get(id) as Pulse
-      const { value, weight } = read?.(pulse) ?? {}
+      const heartbeat = roster.heartbeats.get(id) as Heartbeat
+      const { value, weight } = read?.(heartbeat) ?? {}
       const times = {
-        expire: pulse.lapsesAt * NANOSECONDS_PER_MS,
-        received_at: pulse.sentAt * NANOSECONDS_PER_MS,
+        expire: heartbeat.lapsesAt * NANOSECONDS_PER_MS,
+        received_at: heartbeat.sentAt * NANOSECONDS_PER_MS,
       }
       return { name, peer: id, value: String(value), valid: true, weight, partitionable: false, ...times }
     })

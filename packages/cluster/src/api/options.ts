@@ -4,7 +4,7 @@ import { badRequest, integerOf, type Parameters, parseDuration, timeOf } from '@
 import type { UploadOptions } from '../operations/uploads.js'
 import type { PinTerms } from '../state/pin.js'
 
-/** They would change the CID or where the data goes, so they cannot be passed over. */
+/** These options would change the CID or where the data goes, so they are refused, not ignored. */
 const UNSUPPORTED = [
   ...['shard', 'nocopy', 'no-pin', 'inline', 'to-files', 'max-directory-links', 'max-hamt-fanout'],
   ...['preserve-mode', 'preserve-mtime', 'mtime'],
@@ -58,7 +58,7 @@ export function formatIn(given: Parameters): UploadOptions['format'] {
   const hash = given.text('hash') || 'sha2-256'
   const cidVersion = numberIn(given, 'cid-version', 0)
   return {
-    // They are checked where they are used.
+    // `addAll` checks these values.
     ...({ hash, layout: given.flag('trickle') ? 'trickle' : given.text('layout') || undefined } as object),
     ...({ cidVersion: hash === 'sha2-256' ? cidVersion : cidVersion || undefined } as object),
     chunker: given.text('chunker') || undefined,

@@ -3,7 +3,7 @@ import { quote } from '@stowage/datastore-core/internal'
 import type { FastifyReply, FastifyRequest } from '@stowage/http/internal'
 import { badRequest, type Failure, Listener, Parameters, pathText, timeOf } from '@stowage/http/internal'
 import type { Operations } from '../operations/operations.js'
-import { type Found, requestsOf, type Wanted } from '../operations/requests.js'
+import { type FoundRequest, type NewRequest, requestsOf } from '../operations/requests.js'
 import type { Status, Subject } from '../operations/statuses.js'
 import { checkMetadata, cidOf, type Pin, type PinRequest } from '../state/pin.js'
 import type { Roster } from '../state/roster.js'
@@ -29,13 +29,13 @@ export function servePinningService(operations: Operations): Listener {
     error: { reason: String(STATUS_CODES[status]).toUpperCase().replaceAll(' ', '_'), details: message },
   })
   const listener = new Listener({
-    ...settings.doors.pinning,
+    ...settings.listeners.pinning,
     maxBodyBytes: MAX_BODY_BYTES,
     describe,
     onError: settings.onError,
   })
   const { app } = listener
-  const accepted = (reply: FastifyReply, { pin, request }: Found): FastifyReply =>
+  const accepted = (reply: FastifyReply, { pin, request }: FoundRequest): FastifyReply =>
     reply.code(202).send(statusJson(request, pin, { status: 'queued' }, roster))
 
   healthRoutes(listener, operations)
@@ -67,7 +67,7 @@ function parsed(what: string, text: string): Record<string, unknown> {
   }
 }
 
-function wantedIn({ body }: FastifyRequest): Wanted {
+function wantedIn({ body }: FastifyRequest): NewRequest {
   const json = parsed('The body', String(body))
   if (typeof json.cid !== 'string') throw badRequest('The body needs a cid.')
   return { cid: cidOf(json.cid), ...detailsIn(json) }
@@ -78,7 +78,7 @@ interface Phase {
   info?: { status_details: string }
 }
 
-/** It is pinned once it has its minimum of copies. It has failed if no peer has it or is still trying. */
+/** A request is `pinned` once its pin has the minimum of copies. It has `failed` if no peer has it or is still trying. */
 function phaseOf({ pin, peers }: Status, roster: Roster): Phase {
   const having = (status: string) => [...peers.values()].filter((peer) => peer.status === status)
   if (pin !== undefined && having('pinned').length >= roster.quorumOf(pin)) return { status: 'pinned' }
@@ -150,7 +150,7 @@ async function search(
       if (pin !== undefined && requestsOf(pin).some(isWanted)) yield { cid: pin.cid, pin }
   }
   let count = 0
-  let newest: Array<Found & { phase: Phase }> = []
+  let newest: Array<FoundRequest & { phase: Phase }> = []
   const trim = (): void => {
     newest = newest.sort((a, b) => (a.request.created < b.request.created ? 1 : -1)).slice(0, limit)
   }

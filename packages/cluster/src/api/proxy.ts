@@ -8,7 +8,7 @@ import {
   linesIn,
   Parameters,
   pathText,
-  UPLOAD_PATIENCE,
+  UPLOAD_IDLE_TIMEOUT,
   uploadIn,
   uploadsIn,
 } from '@stowage/http/internal'
@@ -18,7 +18,7 @@ import type { Pin } from '../state/pin.js'
 import { healthRoutes } from './monitor.js'
 import { formatIn } from './options.js'
 
-/** They are about one connection, or are the proxy's own credentials. */
+/** Headers that are not forwarded: those about one connection, and the proxy's own credentials. */
 const OWN_HEADERS = /^(host|connection|keep-alive|expect|upgrade|te|authorization|proxy-.*)$/
 
 const passable = (headers: object): Record<string, string> =>
@@ -27,9 +27,9 @@ const passable = (headers: object): Record<string, string> =>
 /** Kubo's RPC API, in which adding, pinning and listing pins are the cluster's. All else goes to the peer's daemon. */
 export function serveProxy(operations: Operations, kubo: URL): Listener {
   const { parts, pinning, uploads } = operations
-  const { doors, onError, maxUploadBytes } = parts.settings
+  const { listeners, onError, maxUploadBytes } = parts.settings
   const listener = new Listener({
-    ...doors.proxy,
+    ...listeners.proxy,
     onError,
     describe: ({ message }) => ({ Message: message, Code: 0, Type: 'error' }),
   })
@@ -71,7 +71,7 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
       body: uploadIn(request, maxUploadBytes),
       signal: listener.signalOf(reply),
     }
-    const answer = await parts.caller.send(kubo, originalUrl, call).catch((cause) => {
+    const answer = await parts.httpClient.send(kubo, originalUrl, call).catch((cause) => {
       if (hasCode(cause, 'ERR_LIMIT_EXCEEDED', 'ERR_ABORTED')) throw cause
       throw new OperationFailedError(`Cannot reach Kubo at ${kubo.origin}: ${cause.message}.`, { cause })
     })
@@ -150,7 +150,7 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
       await listener.stream(
         reply,
         asLines(added, ({ name, cid, size }) => ({ Name: nameOf(name, cid), Hash: cid, Size: String(size) })),
-        { patience: UPLOAD_PATIENCE },
+        { drainTimeout: UPLOAD_IDLE_TIMEOUT },
       )
     },
   }

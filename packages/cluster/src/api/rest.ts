@@ -8,7 +8,7 @@ import {
   linesIn,
   Parameters,
   pathText,
-  UPLOAD_PATIENCE,
+  UPLOAD_IDLE_TIMEOUT,
   uploadIn,
   uploadsIn,
 } from '@stowage/http/internal'
@@ -28,9 +28,9 @@ const STATUSES = [
 
 /** IPFS Cluster's REST API. */
 export function serveRest(operations: Operations): Listener {
-  const { doors, onError } = operations.parts.settings
+  const { listeners, onError } = operations.parts.settings
   const listener = new Listener({
-    ...doors.api,
+    ...listeners.api,
     onError,
     describe: ({ status, message }) => ({ code: status, message }),
   })
@@ -42,7 +42,7 @@ export function serveRest(operations: Operations): Listener {
 
 function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
   const { app } = listener
-  const { roster, membership, colleagues } = parts
+  const { roster, membership, peerClients } = parts
   const { version } = createRequire(import.meta.url)('#manifest')
   const show = (member: Member): object => idJson(member, roster, version)
   app.get('/version', async () => ({ version }))
@@ -51,7 +51,7 @@ function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
     async () => statuses.targets(true).map(show)[0] ?? Promise.reject(badRequest('This peer has left.')),
   )
   app.get('/peers', async (_, reply) => {
-    // Without etcd, the roster is out of date.
+    // While etcd cannot be reached the roster may be out of date, so the request fails.
     await parts.pinSet.assertIntact({ signal: listener.signalOf(reply) })
     await listener.stream(reply, asLines(roster.staying, show))
   })
@@ -62,14 +62,14 @@ function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
     membership.remove(pathText(request, 'peer')).then(() => reply.code(204).send()),
   )
 
-  // One JSON value, written as the blocks go.
+  // One JSON value, written as the blocks are removed.
   async function* collected(members: Member[], signal: AbortSignal): AsyncGenerator<string> {
     yield '{"peer_map":{'
     for (const [at, member] of members.entries()) {
       yield `${at > 0 ? ',' : ''}"${member.id}":{"peer":"${member.id}","peername":${JSON.stringify(member.name)},"keys":[`
       let count = 0
       try {
-        for await (const key of colleagues.at(member).gc({ signal }))
+        for await (const key of peerClients.at(member).gc({ signal }))
           yield `${count++ > 0 ? ',' : ''}${JSON.stringify({ key })}`
         yield ']}'
       } catch (error) {
@@ -185,13 +185,13 @@ function transferRoutes(listener: Listener, { parts, pinning, uploads }: Operati
     const entries = uploadsIn(request.headers['content-type'], uploadIn(request, maxUploadBytes))
     const added = uploads.add(entries, { format: formatIn(given), terms, signal: listener.signalOf(reply) })
     if (given.flag('stream-channels') !== false)
-      return await listener.stream(reply, asLines(added), { patience: UPLOAD_PATIENCE })
+      return await listener.stream(reply, asLines(added), { drainTimeout: UPLOAD_IDLE_TIMEOUT })
     const all = []
     for await (const item of added) all.push(item)
     return all
   })
 
-  // Stowage's own: it takes what GET /allocations gives.
+  // IPFS Cluster has no such route. It imports the lines that GET /allocations gives.
   app.post('/allocations', async (request, reply) => {
     const counts = { imported: 0, expired: 0 }
     async function* pins(): AsyncGenerator<Pin> {

@@ -155,7 +155,7 @@ export function pinInfoJson({ cid, pin, peers }: Status, roster: Roster): PinInf
 }
 
 export function idJson({ id, name, ipfs }: Member, roster: Roster, version: string): IdJson {
-  const pulse = roster.pulses.get(id)
+  const heartbeat = roster.heartbeats.get(id)
   const unused = {
     addresses: [],
     cluster_peers_addresses: [],
@@ -165,8 +165,8 @@ export function idJson({ id, name, ipfs }: Member, roster: Roster, version: stri
   return {
     ...{ id, peername: name, version, ...unused },
     cluster_peers: roster.staying.map(({ id }) => id),
-    error: pulse === undefined ? 'The peer is not running.' : '',
+    error: heartbeat === undefined ? 'The peer is not running.' : '',
     ipfs: { ...ipfs, error: '' },
-    ...{ free_space: pulse?.freeSpace, pins: pulse?.pins },
+    ...{ free_space: heartbeat?.freeSpace, pins: heartbeat?.pins },
   }
 }

@@ -47,7 +47,10 @@ export class Pinning {
     }
   }
 
-  /** For uploads and Kubo's clients, who may not know of an earlier pin. It keeps what is not given, and ends no sooner. */
+  /**
+   * For uploads and Kubo's clients, who may not know of an earlier pin. That pin keeps the terms that are not given,
+   * and expires no sooner.
+   */
   pinKeeping(cid: string, given: Partial<PinTerms>): Promise<Pin> {
     return this.#pin(cid, (known) => this.#termsKeeping(known, given), [])
   }
@@ -80,7 +83,7 @@ export class Pinning {
     return (await this.#parts.pinSet.get(cid)) ?? notPinned(cid)
   }
 
-  /** A known pin gets the new terms, and keeps its peers as far as they allow. `peers` are for a new one. */
+  /** A known pin gets the new terms, and keeps its peers as far as they allow. A new pin starts on `peers`. */
   pin(cid: string, terms: PinTerms, peers: string[] = []): Promise<Pin> {
     return this.#pin(cid, () => terms, peers)
   }
@@ -91,7 +94,7 @@ export class Pinning {
       if (terms.direct && known?.direct === false)
         throw new ConflictError(`${cid} is pinned recursively. Unpin it before you pin it directly.`)
       return this.allocated({
-        ...(known ?? { ...blank(cid), allocations: peers }),
+        ...(known ?? { ...newPinFields(cid), allocations: peers }),
         ...terms,
         isOnlyRequested: false,
       })
@@ -108,7 +111,7 @@ export class Pinning {
     return removed ?? notPinned(cid)
   }
 
-  /** Enters an exported pin, with as many peers as there are. It keeps the requests that the pin has here. */
+  /** Imports an exported pin, even if too few peers can take it. It keeps the requests that the pin has here. */
   async restore(pin: Pin): Promise<void> {
     const { pinSet, roster } = this.#parts
     await pinSet.update(pin.cid, (known) => {
@@ -134,7 +137,7 @@ export class Pinning {
   }
 }
 
-export const blank = (cid: string): Pick<Pin, 'cid' | 'created' | 'allocations' | 'requests'> => ({
+export const newPinFields = (cid: string): Pick<Pin, 'cid' | 'created' | 'allocations' | 'requests'> => ({
   cid,
   created: timestamp(),
   allocations: [],

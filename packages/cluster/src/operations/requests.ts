@@ -3,11 +3,11 @@ import { quote } from '@stowage/datastore-core/internal'
 import { NotFoundError } from '@stowage/interface-datastore'
 import type { Parts } from '../peer/parts.js'
 import { keptByRequests, type Pin, type PinRequest, timestamp, withoutRequests } from '../state/pin.js'
-import { blank, type Pinning } from './pinning.js'
+import { newPinFields, type Pinning } from './pinning.js'
 
-export type Wanted = Pick<PinRequest, 'name' | 'origins' | 'meta'> & { cid: string }
+export type NewRequest = Pick<PinRequest, 'name' | 'origins' | 'meta'> & { cid: string }
 
-export interface Found {
+export interface FoundRequest {
   pin: Pin
   request: PinRequest
 }
@@ -31,7 +31,7 @@ export class Requests {
     this.#pinning = pinning
   }
 
-  async find(id: string): Promise<Found> {
+  async find(id: string): Promise<FoundRequest> {
     const [, cid] = /^([a-zA-Z0-9]+)(-\w+)?$/.exec(id) ?? []
     const pin = cid === undefined ? undefined : await this.#parts.pinSet.get(cid)
     const request = pin && requestsOf(pin).find((request) => request.id === id)
@@ -40,14 +40,14 @@ export class Requests {
   }
 
   /** A new pin starts on `peers`, if they can take it. */
-  async add({ cid, ...details }: Wanted, peers: string[] = []): Promise<Found> {
+  async add({ cid, ...details }: NewRequest, peers: string[] = []): Promise<FoundRequest> {
     const request = { ...details, id: `${cid}-${randomBytes(8).toString('hex')}`, created: timestamp() }
     const terms = this.#pinning.termsOf({ name: details.name, metadata: details.meta })
     const pin = await this.#parts.pinSet.update(cid, (known) => {
       if (known?.requests.some(({ id }) => id === request.id)) return known
       const base =
         known ??
-        this.#pinning.allocated({ ...blank(cid), ...terms, allocations: peers, isOnlyRequested: true })
+        this.#pinning.allocated({ ...newPinFields(cid), ...terms, allocations: peers, isOnlyRequested: true })
       return { ...base, direct: false, requests: [...base.requests, request] }
     })
     return { pin: pin as Pin, request }
@@ -62,7 +62,7 @@ export class Requests {
   }
 
   /** The old request is hidden at once, but keeps its blocks until the new one has its copies. */
-  async replace(id: string, wanted: Wanted): Promise<Found> {
+  async replace(id: string, wanted: NewRequest): Promise<FoundRequest> {
     const { pin: old, request } = await this.find(id)
     const added = await this.add(wanted, old.allocations)
     await this.#parts.pinSet.update(old.cid, (pin) => {

@@ -1,7 +1,7 @@
 import { inGroups, slices, throwIfAborted } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Source } from '@stowage/interface-datastore'
-import { MAX_REPORTS } from '../peer/colleague.js'
 import type { Parts } from '../peer/parts.js'
+import { MAX_REPORTS } from '../peer/peer-client.js'
 import type { Report } from '../peer/tracker.js'
 import { EVERYWHERE, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
@@ -75,13 +75,13 @@ export class Statuses {
     return local ? [roster.members.get(id) ?? []].flat() : roster.live
   }
 
-  /** Has the peers check one pin or all, and yields each CID that one of them takes up again. */
+  /** Has the peers check one pin or all, and yields each CID that one of them has queued again. */
   async *recover(cid: string | undefined, { local, signal }: StatusOptions): AsyncGenerator<string> {
     const seen = new Set<string>()
     let failure: Error | undefined
     for (const member of this.targets(local)) {
       try {
-        for await (const taken of this.#parts.colleagues.at(member).recover(cid, { signal }))
+        for await (const taken of this.#parts.peerClients.at(member).recover(cid, { signal }))
           if (seen.size < seen.add(taken).size) yield taken
       } catch (cause) {
         failure ??= new Error(`Peer ${member.name} could not recover: ${(cause as Error).message}`, { cause })
@@ -98,18 +98,18 @@ export class Statuses {
     failures: Map<string, string>,
     { local, verify, signal }: StatusOptions,
   ): Promise<Status[]> {
-    const { id: ownId, roster, colleagues } = this.#parts
+    const { id: ownId, roster, peerClients } = this.#parts
     const statuses = subjects.map((subject): Status => ({ ...subject, peers: new Map() }))
     const allocated = subjects.flatMap(({ pin }) => pin?.allocations ?? [])
     const ids = local ? [ownId] : [...new Set([...roster.staying.map(({ id }) => id), ...allocated])]
 
     const ask = async (id: string, cids: string[], options: AbortOptions): Promise<PeerStatus[]> => {
       const member = roster.members.get(id)
-      if (member === undefined || (!roster.pulses.has(id) && id !== ownId))
+      if (member === undefined || (!roster.heartbeats.has(id) && id !== ownId))
         failures.set(id, 'The peer is not running.')
       if (member !== undefined && !failures.has(id) && cids.length > 0) {
         const [answer] = await Promise.allSettled([
-          colleagues.at(member).reports(cids, { ...options, verify }),
+          peerClients.at(member).reports(cids, { ...options, verify }),
         ])
         if (answer.status === 'fulfilled') return answer.value
         failures.set(id, `The peer does not answer: ${answer.reason.message}`)
@@ -118,7 +118,7 @@ export class Statuses {
     }
     const isAsked = (id: string, { pin }: Subject): boolean =>
       pin === undefined || pin.min === EVERYWHERE
-        ? id === ownId || roster.pulses.has(id)
+        ? id === ownId || roster.heartbeats.has(id)
         : pin.allocations.includes(id)
     const asked = ids.map((id) => new Set(statuses.filter((status) => isAsked(id, status))))
     const answers = await Promise.all(

@@ -9,7 +9,7 @@ import type { Parts } from '../peer/parts.js'
 import type { Pin, PinTerms } from '../state/pin.js'
 import type { Pinning } from './pinning.js'
 
-/** Each has some dozens of megabytes in flight. */
+/** Each upload has some dozens of megabytes in flight. */
 const UPLOADS_AT_ONCE = 4
 
 export interface UploadOptions extends AbortOptions {
@@ -26,7 +26,7 @@ export interface Uploaded {
   name: string
   cid: string
   size: number
-  /** Of a root. */
+  /** Set only for a root. */
   allocations?: string[]
 }
 
@@ -80,7 +80,7 @@ export class Uploads {
     } finally {
       leave()
       hold.release()
-      // The upload's own outcome is what its client has to hear.
+      // A failure of this cleanup must not replace the upload's own result.
       if (settings.kubo !== undefined) await this.#emptyRepo().catch(settings.onError)
     }
   }

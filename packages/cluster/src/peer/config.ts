@@ -4,7 +4,7 @@ import { etcdIn } from '@stowage/kv-service/internal'
 import { Repo } from '@stowage/repo'
 import type { PeerOptions } from './options.js'
 
-const DOORS = ['api', 'pinning', 'proxy', 'peers']
+const LISTENERS = ['api', 'pinning', 'proxy', 'peers']
 
 export function peerOptionsIn(file: string | undefined, overrides: { data?: string }): PeerOptions {
   checkOptions('the overrides', overrides, { data: 'string' })
@@ -22,7 +22,7 @@ export function peerOptionsIn(file: string | undefined, overrides: { data?: stri
   const [repo, etcd, listen] = [
     config.path('repo'),
     config.table('etcd'),
-    config.table('listen')?.only(...DOORS),
+    config.table('listen')?.only(...LISTENERS),
   ]
   return {
     name: config.text('name'),
@@ -32,7 +32,7 @@ export function peerOptionsIn(file: string | undefined, overrides: { data?: stri
     etcd: etcd && etcdIn(etcd),
     secret: config.text('secret'),
     token: config.text('token'),
-    listen: Object.fromEntries(DOORS.map((door) => [door, listen?.address(door)])),
+    listen: Object.fromEntries(LISTENERS.map((name) => [name, listen?.address(name)])),
     advertise: config.text('advertise'),
     replicationMin: config.integer('replication_min'),
     replicationMax: config.integer('replication_max'),

@@ -1,34 +1,35 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { BaseDatastore } from '@stowage/datastore-core'
 import { mapConcurrently } from '@stowage/datastore-core/internal'
-import type { News } from '../state/news.js'
+import type { ChangeWatcher } from '../state/change-watcher.js'
 import { keptByRequests, type Pin, type PinRequest, withoutRequests } from '../state/pin.js'
 import type { PinSet } from '../state/pin-set.js'
 import { keyIn, PEERS, update } from '../state/records.js'
 import type { Member, Roster } from '../state/roster.js'
-import type { Colleagues } from './colleagues.js'
+import type { PeerClients } from './peer-clients.js'
 import { Tasks } from './tasks.js'
 
 const TICK = 200
 
 interface Parts {
-  /** These two write only while the peer leads. */
+  /** `store` and `pinSet` are fenced by the leader's lock, so their writes fail once this peer no longer leads. */
   store: BaseDatastore
   pinSet: PinSet
   roster: Roster
-  news: News
-  colleagues: Colleagues
+  watcher: ChangeWatcher
+  peerClients: PeerClients
 }
 
 /**
- * What one peer does for all: it moves the pins of lost peers, and ends those that have expired or been replaced.
- * It lists the pin set when it begins and when the peers change, and otherwise follows the news.
+ * The work of the one peer that leads: it moves the pins of lost peers, and ends those that have expired or been
+ * replaced. It lists the pin set when it begins and when the peers change, and otherwise follows the changes that the
+ * watcher reports.
  */
 export class Leader {
   readonly #parts: Parts
   /** When to look at each pin that needs it, in milliseconds since 1970. */
   readonly #due = new Map<string, number>()
-  /** Each waits for peers to hash a DAG, which must not hold up the rest. */
+  /** Ending a replaced request waits for peers to hash a DAG, so it runs apart from the main loop. */
   readonly #replacements = new Tasks((cid, _task, signal) => this.#endReplaced(cid, signal))
   #next = Infinity
   #listedFor: string | undefined
@@ -39,24 +40,25 @@ export class Leader {
 
   /** Ends only by rejecting. */
   async run(signal: AbortSignal): Promise<never> {
-    const { news, roster, pinSet } = this.#parts
+    const { watcher, roster, pinSet } = this.#parts
     const onPin = (cid: string, pin: Pin | undefined): void => this.#note(cid, pin)
-    // The roster can change and change back between two looks at its shape.
+    // The roster can change and change back between two reads of its fingerprint.
     const relist = (): void => {
       this.#listedFor = undefined
     }
-    news.on('pin', onPin).on('gap', relist).on('member', relist).on('arrival', relist)
+    watcher.on('pin', onPin).on('gap', relist).on('member', relist).on('arrival', relist)
     try {
       for (; ; await sleep(TICK, undefined, { signal })) {
-        if (this.#listedFor !== roster.shape) {
-          this.#listedFor = roster.shape
+        if (this.#listedFor !== roster.fingerprint) {
+          this.#listedFor = roster.fingerprint
           for await (const pin of pinSet.list({ signal })) this.#note(pin.cid, pin)
         }
-        if (this.#next <= Date.now()) await mapConcurrently(this.#takeDue(), (cid) => this.#tend(cid, signal))
+        if (this.#next <= Date.now())
+          await mapConcurrently(this.#takeDue(), (cid) => this.#maintain(cid, signal))
         await this.#forgetDeparted(signal)
       }
     } finally {
-      news.off('pin', onPin).off('gap', relist).off('member', relist).off('arrival', relist)
+      watcher.off('pin', onPin).off('gap', relist).off('member', relist).off('arrival', relist)
       await this.#replacements.close()
     }
   }
@@ -85,12 +87,12 @@ export class Leader {
 
   /** Resolves to whether the pin has no replaced request left. */
   async #endReplaced(cid: string, signal: AbortSignal): Promise<boolean> {
-    const { pinSet, colleagues } = this.#parts
+    const { pinSet, peerClients } = this.#parts
     const requests = (await pinSet.get(cid, { signal }))?.requests ?? []
     let isDone = true
     for (const next of new Set(requests.flatMap(({ replacedBy }) => replacedBy ?? []))) {
       const successor = await pinSet.get(next, { signal })
-      if (successor !== undefined && !(await colleagues.confirm(successor, undefined, { signal }))) {
+      if (successor !== undefined && !(await peerClients.confirm(successor, undefined, { signal }))) {
         isDone = false
         continue
       }
@@ -104,9 +106,9 @@ export class Leader {
     return isDone
   }
 
-  async #tend(cid: string, signal: AbortSignal): Promise<void> {
+  async #maintain(cid: string, signal: AbortSignal): Promise<void> {
     const { pinSet, roster } = this.#parts
-    const tended = (found: Pin | undefined): Pin | undefined => {
+    const maintained = (found: Pin | undefined): Pin | undefined => {
       let pin = found
       if (pin !== undefined && (pin.expiresAt ?? Infinity) <= Date.now()) pin = keptByRequests(pin)
       if (pin === undefined) return undefined
@@ -114,8 +116,8 @@ export class Leader {
       roster.noteGiven(pin.allocations, allocations)
       return String(allocations) === String(pin.allocations) ? pin : { ...pin, allocations }
     }
-    const pin = await pinSet.update(cid, tended, { signal })
-    // News of a later change may have come first, and must not be forgotten.
+    const pin = await pinSet.update(cid, maintained, { signal })
+    // The watcher may have reported a later change already, so this only adds to what is due, and removes nothing.
     if (pin !== undefined) this.#note(cid, pin)
   }
 

@@ -3,13 +3,13 @@ import type { BaseDatastore } from '@stowage/datastore-core'
 import { quote } from '@stowage/datastore-core/internal'
 import { ConflictError, NotFoundError, supports } from '@stowage/interface-datastore'
 import type { PinSet } from '../state/pin-set.js'
-import { decode, encode, keyIn, PEERS, PULSES, update } from '../state/records.js'
-import type { Member, Pulse, Roster } from '../state/roster.js'
+import { decode, encode, HEARTBEATS, keyIn, PEERS, update } from '../state/records.js'
+import type { Heartbeat, Member, Roster } from '../state/roster.js'
 import type { Storage } from '../storage/storage.js'
 
-const PULSES_PER_TIMEOUT = 4
+const HEARTBEATS_PER_TIMEOUT = 4
 const DRAIN_PAUSE = 250
-const LAST_PULSE_PATIENCE = 1000
+const LAST_HEARTBEAT_TIMEOUT = 1000
 
 interface Parts {
   id: string
@@ -21,10 +21,10 @@ interface Parts {
   countPins(): number
 }
 
-/** One peer's place in the cluster. */
+/** Joins and leaves the cluster for one peer, and sends that peer's heartbeats. */
 export class Membership {
   readonly #parts: Parts
-  #last: Pulse | undefined
+  #last: Heartbeat | undefined
   #own: Member | undefined
 
   constructor(parts: Parts) {
@@ -36,7 +36,7 @@ export class Membership {
     return this.#last !== undefined && Date.now() < this.#last.lapsesAt
   }
 
-  /** A peer that was leaving goes on with that. */
+  /** Publishes this peer's record. If the peer was leaving when it stopped, it is still leaving. */
   async join(details: Pick<Member, 'name' | 'url'>, signal: AbortSignal): Promise<void> {
     const { id, store, storage } = this.#parts
     const ipfs = await storage.identity()
@@ -45,7 +45,7 @@ export class Membership {
       if (
         other.id !== id &&
         other.ipfs.id === ipfs.id &&
-        (await store.has(keyIn(PULSES, other.id), { signal }))
+        (await store.has(keyIn(HEARTBEATS, other.id), { signal }))
       )
         throw new ConflictError(
           `Peer ${quote(other.name)} already uses this Kubo. Give each peer a daemon of its own.`,
@@ -58,31 +58,35 @@ export class Membership {
     })
   }
 
-  /** A peer whose storage fails falls silent, and so counts as lost. */
-  async keepBeating(signal: AbortSignal): Promise<never> {
+  /** A peer whose storage fails sends no heartbeat, and so counts as lost. */
+  async sendHeartbeats(signal: AbortSignal): Promise<never> {
     for (;;) {
-      await sleep(this.#parts.peerTimeout / PULSES_PER_TIMEOUT, undefined, { signal })
+      await sleep(this.#parts.peerTimeout / HEARTBEATS_PER_TIMEOUT, undefined, { signal })
       await this.#beat(signal)
     }
   }
 
-  /** It gets no new pins from now on, and keeps its old ones if it is back before its pulse lapses. */
+  /**
+   * For a peer that is stopping. It gets no new pins, and keeps its old ones if it is back before its heartbeat
+   * expires.
+   */
   async pause(): Promise<void> {
     if (this.#last === undefined || !this.isHealthy) return
-    // If this fails, the earlier pulse lapses.
+    // If this fails, the earlier heartbeat expires.
     await Promise.allSettled([
-      this.#send({ ...this.#last, accepts: false }, AbortSignal.timeout(LAST_PULSE_PATIENCE)),
+      this.#send({ ...this.#last, accepts: false }, AbortSignal.timeout(LAST_HEARTBEAT_TIMEOUT)),
     ])
   }
 
-  /** Resolves when it has been removed and has handed everything over. */
+  /** Resolves when this peer has been removed and has handed all its pins over. */
   async awaitDeparture(signal: AbortSignal): Promise<void> {
     const { id, store, roster, pinSet, countPins } = this.#parts
     for (; ; await sleep(DRAIN_PAUSE, undefined, { signal })) {
       if (roster.isStaying(id) || (roster.members.has(id) && countPins() > 0)) continue
       await pinSet.assertIntact({ signal })
       if (countPins() === 0) return await store.delete(keyIn(PEERS, id), { signal })
-      // It was silent for a while and has been forgotten, but may have the only copy of something.
+      // The leader deleted this peer's record while it was silent. It rejoins as leaving, since it may have the only
+      // copy of a pin.
       await update<Member>(
         store,
         keyIn(PEERS, id),
@@ -120,13 +124,13 @@ export class Membership {
     await this.#send({ freeSpace, pins: countPins(), accepts: freeSpace > 0 }, signal)
   }
 
-  async #send(figures: Omit<Pulse, 'sentAt' | 'lapsesAt'>, signal: AbortSignal): Promise<void> {
+  async #send(figures: Omit<Heartbeat, 'sentAt' | 'lapsesAt'>, signal: AbortSignal): Promise<void> {
     const { id, store, peerTimeout } = this.#parts
-    const pulse = { ...figures, sentAt: Date.now(), lapsesAt: Date.now() + peerTimeout }
-    const [key, value] = [keyIn(PULSES, id), encode(pulse)]
+    const heartbeat = { ...figures, sentAt: Date.now(), lapsesAt: Date.now() + peerTimeout }
+    const [key, value] = [keyIn(HEARTBEATS, id), encode(heartbeat)]
     await (supports(store, 'expiry')
       ? store.putWithTtl(key, value, peerTimeout, { signal })
       : store.put(key, value, { signal }))
-    this.#last = pulse
+    this.#last = heartbeat
   }
 }

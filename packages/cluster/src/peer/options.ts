@@ -60,7 +60,7 @@ export interface Settings extends Pick<PeerOptions, 'repo' | 'etcd'> {
   kubo: URL | undefined
   secret: string
   name: string
-  doors: Record<'api' | 'pinning' | 'proxy', { address: Address; access: Access }>
+  listeners: Record<'api' | 'pinning' | 'proxy', { address: Address; access: Access }>
   peers: Address
   advertise: string | undefined
   replication: Replication
@@ -126,7 +126,7 @@ export function settingsOf(options: PeerOptions): Settings {
   ]
   for (const [isWrong, message] of refusals) if (isWrong) throw new InvalidParametersError(message)
 
-  const doorAt = (text: string): { address: Address; access: Access } => {
+  const listenerAt = (text: string): { address: Address; access: Access } => {
     const address = addressOf(text)
     return { address, access: accessBy(token, address) }
   }
@@ -139,10 +139,10 @@ export function settingsOf(options: PeerOptions): Settings {
     data: resolve(options.data ?? 'stowage-cluster'),
     kubo: kubo === undefined ? undefined : serverUrl("Kubo's address", kubo, 5001),
     secret: etcd === undefined ? '' : checkSecret('secret', secret as string),
-    doors: {
-      api: doorAt(listen.api ?? '9094'),
-      pinning: doorAt(listen.pinning ?? '9097'),
-      proxy: doorAt(listen.proxy ?? '9095'),
+    listeners: {
+      api: listenerAt(listen.api ?? '9094'),
+      pinning: listenerAt(listen.pinning ?? '9097'),
+      proxy: listenerAt(listen.proxy ?? '9095'),
     },
     advertise: advertise && serverUrl('advertise', advertise, 9096).origin,
     replication: replicationOf(

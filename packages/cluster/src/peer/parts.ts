@@ -3,20 +3,20 @@ import type { BaseDatastore } from '@stowage/datastore-core'
 import type { CleanupStack } from '@stowage/http/internal'
 import { HttpClient } from '@stowage/http/internal'
 import { Repo } from '@stowage/repo'
+import { ChangeWatcher } from '../state/change-watcher.js'
 import { EmbeddedStore } from '../state/embedded-store.js'
-import { News } from '../state/news.js'
 import { PinSet } from '../state/pin-set.js'
-import { enterCluster, PEERS, PULSES } from '../state/records.js'
+import { enterCluster, HEARTBEATS, PEERS } from '../state/records.js'
 import { Roster } from '../state/roster.js'
 import { formatsOf } from '../storage/complete.js'
 import { Copies } from '../storage/copies.js'
 import { KuboStorage } from '../storage/kubo-storage.js'
 import { RepoStorage } from '../storage/repo-storage.js'
 import type { Storage } from '../storage/storage.js'
-import type { Colleague } from './colleague.js'
-import { Colleagues } from './colleagues.js'
 import { Membership } from './membership.js'
 import type { Settings } from './options.js'
+import type { PeerClient } from './peer-client.js'
+import { PeerClients } from './peer-clients.js'
 import { Tracker } from './tracker.js'
 
 /** All that one peer is made of. */
@@ -24,15 +24,15 @@ export interface Parts {
   id: string
   clusterId: string
   settings: Settings
-  caller: HttpClient
+  httpClient: HttpClient
   repo: Repo
   storage: Storage
   store: BaseDatastore
   pinSet: PinSet
   roster: Roster
-  news: News
-  own: Colleague
-  colleagues: Colleagues
+  watcher: ChangeWatcher
+  own: PeerClient
+  peerClients: PeerClients
   tracker: Tracker
   membership: Membership
 }
@@ -40,8 +40,8 @@ export interface Parts {
 /** Opens the peer's stores. Nothing runs yet. */
 export async function assemble(settings: Settings, cleanup: CleanupStack): Promise<Parts> {
   const { data, etcd, kubo, secret, stallTimeout, peerTimeout } = settings
-  const caller = new HttpClient()
-  cleanup.add(() => caller.close())
+  const httpClient = new HttpClient()
+  cleanup.add(() => httpClient.close())
   const repo = settings.repo ?? new Repo(join(data, 'repo'))
   if (!(await repo.exists())) await repo.init()
   await repo.open()
@@ -49,28 +49,28 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
   const store = etcd ?? new EmbeddedStore(join(data, 'pinset'))
   await store.open()
   cleanup.add(() => store.close())
-  // Nothing lapses there, and the repo may be another than last time.
-  for (const under of etcd ? [] : [PEERS, PULSES])
+  // The embedded store has no expiry, and the peer's id may have changed with its repo, so the old records are deleted.
+  for (const under of etcd ? [] : [PEERS, HEARTBEATS])
     for await (const _ of store.deleteMany(store.queryKeys({ under })));
 
   const { id } = await new RepoStorage(repo).identity()
-  const storage = kubo === undefined ? new RepoStorage(repo) : new KuboStorage(kubo, caller, stallTimeout)
+  const storage = kubo === undefined ? new RepoStorage(repo) : new KuboStorage(kubo, httpClient, stallTimeout)
   const clusterId = await enterCluster(store, secret)
   const [pinSet, roster] = [new PinSet(store, clusterId), new Roster(settings.allocateBy, peerTimeout)]
-  const own: Colleague = {
+  const own: PeerClient = {
     block: (cid, options) => storage.get(cid, options),
     reports: (cids, options) => tracker.reports(cids, options),
     check: (copy, options) => tracker.check(copy, options),
     recover: (cid, options) => tracker.recover(cid, options),
     gc: (options) => storage.gc(options),
   }
-  const colleagues = new Colleagues(id, own, roster, { caller, secret, stallTimeout }, settings.onError)
+  const peerClients = new PeerClients(id, own, roster, { httpClient, secret, stallTimeout }, settings.onError)
   const copies = new Copies(storage, clusterId)
   const tracker: Tracker = new Tracker({
     id,
     pinSet,
     roster,
-    colleagues,
+    peerClients,
     storage,
     copies,
     formats: formatsOf(repo),
@@ -78,20 +78,20 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
   cleanup.add(() => tracker.close())
   const countPins = (): number => tracker.counts.held + tracker.counts.unsettled
   const membership = new Membership({ id, store, pinSet, roster, storage, peerTimeout, countPins })
-  const news = new News(store, roster)
+  const watcher = new ChangeWatcher(store, roster)
   return {
     id,
     clusterId,
     settings,
-    caller,
+    httpClient,
     repo,
     storage,
     store,
     pinSet,
     roster,
-    news,
+    watcher,
     own,
-    colleagues,
+    peerClients,
     tracker,
     membership,
   }

@@ -1,6 +1,7 @@
-// How peers prove the secret to each other without sending it. A proof is good for one request to one peer, for a few minutes.
+// How peers prove the secret to each other without sending it. A proof is good for one request to one peer, for a few
+// minutes.
 import { createHmac, randomUUID } from 'node:crypto'
-import { type Access, isSame, Refusal } from '@stowage/http/internal'
+import { type Access, HttpError, isSameSecret } from '@stowage/http/internal'
 
 const MAX_SKEW = 5 * 60_000
 
@@ -19,9 +20,13 @@ export const answerProof = (secret: string, request: string): string => sign(sec
 export function accessByProof(secret: string, ownId: string): Access {
   return (headers, { method, url }) => {
     const [nonce = '', signature = ''] = String(headers[PROOF_HEADER]).split(' ')
-    if (!isSame(signature, sign(secret, 'request', ownId, method, url, nonce)))
-      throw new Refusal(403, 'ERR_FORBIDDEN', "The request does not prove the cluster's secret to this peer.")
+    if (!isSameSecret(signature, sign(secret, 'request', ownId, method, url, nonce)))
+      throw new HttpError(
+        403,
+        'ERR_FORBIDDEN',
+        "The request does not prove the cluster's secret to this peer.",
+      )
     if (!(Math.abs(Date.now() - Number.parseInt(nonce, 10)) <= MAX_SKEW))
-      throw new Refusal(403, 'ERR_FORBIDDEN', "The two peers' clocks are over 5 minutes apart.")
+      throw new HttpError(403, 'ERR_FORBIDDEN', "The two peers' clocks are over 5 minutes apart.")
   }
 }

@@ -6,11 +6,11 @@ import { serveProxy } from '../api/proxy.js'
 import { serveRest } from '../api/rest.js'
 import { Operations } from '../operations/operations.js'
 import { PinSet } from '../state/pin-set.js'
-import { colleagueRoutes } from './colleague.js'
-import { Duties } from './duties.js'
+import { BackgroundJobs } from './background-jobs.js'
 import { Leader } from './leader.js'
 import { type PeerOptions, settingsOf } from './options.js'
 import { assemble, type Parts } from './parts.js'
+import { peerApiRoutes } from './peer-client.js'
 import { accessByProof } from './proofs.js'
 
 const MAX_PEER_BODY_BYTES = 2 ** 20
@@ -31,9 +31,9 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
   const settings = settingsOf(options)
   return await CleanupStack.starting(async (cleanup) => {
     const parts = await assemble(settings, cleanup)
-    const { id, tracker, news, membership } = parts
-    const duties = new Duties(settings.onError)
-    const { signal } = duties
+    const { id, tracker, watcher, membership } = parts
+    const jobs = new BackgroundJobs(settings.onError)
+    const { signal } = jobs
     await tracker.load({ signal })
 
     // Every port is taken before it joins, so that a peer which cannot start is never given a pin.
@@ -42,7 +42,7 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
       markReady = resolve
     })
     const listeners: Listener[] = []
-    cleanup.add(() => duties.stop().then(() => membership.pause()))
+    cleanup.add(() => jobs.stop().then(() => membership.pause()))
     cleanup.add(() => Promise.all([markReady(), ...listeners.map((listener) => listener.close())]))
     const listen = (listener: Listener): Promise<string> => {
       listeners.push(listener)
@@ -61,8 +61,8 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
       { name: settings.name, url: urls.peers && (settings.advertise ?? urls.peers) },
       signal,
     )
-    await news.subscribe(signal)
-    const removed = startDuties(parts, duties)
+    await watcher.subscribe(signal)
+    const removed = startJobs(parts, jobs)
     markReady()
     return { id, urls, removed }
   })
@@ -78,33 +78,33 @@ function servePeers({ id, own, settings }: Parts): Listener {
     describe: (failure) => failure,
     onError,
   })
-  colleagueRoutes(listener, own, secret)
+  peerApiRoutes(listener, own, secret)
   return listener
 }
 
-/** Resolves when the peer has left. */
-function startDuties(parts: Parts, duties: Duties): Promise<void> {
-  const { id, settings, news, tracker, membership } = parts
-  const resync = (): void => duties.start((signal) => tracker.resync({ signal }))
-  news.on('pin', (cid, pin) => tracker.consider(cid, pin))
-  news.on('member', (changed) => changed === id && resync())
-  news.on('arrival', () => tracker.retry())
-  news.on('gap', resync)
+/** Starts the background jobs. Resolves when the peer has left the cluster. */
+function startJobs(parts: Parts, jobs: BackgroundJobs): Promise<void> {
+  const { id, settings, watcher, tracker, membership } = parts
+  const resync = (): void => jobs.start((signal) => tracker.resync({ signal }))
+  watcher.on('pin', (cid, pin) => tracker.consider(cid, pin))
+  watcher.on('member', (changed) => changed === id && resync())
+  watcher.on('arrival', () => tracker.retry())
+  watcher.on('gap', resync)
   resync()
 
-  duties.start((signal) => news.relay(signal))
-  duties.start((signal) => membership.keepBeating(signal))
-  duties.start((signal) => lead(parts, signal))
-  duties.start(async (signal) => {
+  jobs.start((signal) => watcher.relay(signal))
+  jobs.start((signal) => membership.sendHeartbeats(signal))
+  jobs.start((signal) => lead(parts, signal))
+  jobs.start(async (signal) => {
     for (;;) {
       await sleep(settings.resyncInterval, undefined, { signal })
       await tracker.audit({ signal })
     }
   })
-  return new Promise((resolve) => duties.start((signal) => membership.awaitDeparture(signal).then(resolve)))
+  return new Promise((resolve) => jobs.start((signal) => membership.awaitDeparture(signal).then(resolve)))
 }
 
-/** Waits for its turn to lead. Etcd refuses the writes of one that has lost it. */
+/** Waits for the leader's lock, and then leads. etcd refuses the writes of a peer that has lost the lock. */
 async function lead(parts: Parts, signal: AbortSignal): Promise<unknown> {
   const { etcd, peerTimeout } = parts.settings
   if (etcd === undefined) return await new Leader(parts).run(signal)

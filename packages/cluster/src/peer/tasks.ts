@@ -1,4 +1,4 @@
-/** What a task tells of its CID, in IPFS Cluster's words. Without one, the pin is as the storage has it. */
+/** A task's status, as IPFS Cluster names it. A CID without one is `pinned` or `unpinned`, as it is in the storage. */
 export type TaskStatus =
   | 'pin_queued'
   | 'pinning'
@@ -9,7 +9,7 @@ export type TaskStatus =
   | 'unpin_error'
 
 const TASKS_AT_ONCE = 16
-/** Room is left for new pins, however many old ones are stalling. */
+/** Below `TASKS_AT_ONCE`, so that new pins find room, however many old ones are stalling. */
 const BACKGROUND_AT_ONCE = 12
 const [FIRST_PAUSE, MAX_PAUSE, MAX_WAITING_PAUSE] = [500, 300_000, 15_000]
 
@@ -27,7 +27,7 @@ export interface Task {
   timer?: NodeJS.Timeout | undefined
 }
 
-/** Resolves to `false` if it has to be tried again, though nothing is wrong. */
+/** Resolves to `false` if it is waiting for other peers, and has to be run again later. */
 export type Work = (cid: string, task: Task, signal: AbortSignal) => Promise<boolean>
 
 /** Runs the work for each CID until it has succeeded since the last change, with growing pauses. */

@@ -7,13 +7,13 @@ import { type Formats, isWhole } from '../storage/complete.js'
 import type { Copies, Copy } from '../storage/copies.js'
 import { type Fetch, keep } from '../storage/keep.js'
 import type { Storage } from '../storage/storage.js'
-import type { Colleagues } from './colleagues.js'
+import type { PeerClients } from './peer-clients.js'
 import { type Task, type TaskStatus, Tasks } from './tasks.js'
 
 /** How a CID stands on one peer. */
 export interface Report {
   status: TaskStatus | 'pinned' | 'unpinned'
-  /** Of a pin that is there. */
+  /** Set only if the storage has the pin. */
   direct?: boolean | undefined
   since?: number | undefined
   error?: string | undefined
@@ -24,25 +24,28 @@ interface Parts {
   id: string
   pinSet: PinSet
   roster: Roster
-  colleagues: Colleagues
+  peerClients: PeerClients
   storage: Storage
   copies: Copies
   formats: Formats
 }
 
 /**
- * Makes one peer's storage follow the pin set. News only says where to look: each step reads its pin afresh, so
- * the last intent wins, and without an answer from the shared store nothing is unpinned.
+ * Makes one peer's storage follow the pin set. A reported change only says which CID to look at. Each step reads its
+ * pin afresh, so the last intent wins, and without an answer from the shared store nothing is unpinned.
  */
 export class Tracker {
   readonly #parts: Parts
   /** The cluster's pins in the storage, each with whether it is direct. */
   readonly #held = new Map<string, boolean>()
-  /** Those of an earlier cluster. They are left alone unless a pin of the pin set takes them over. */
+  /**
+   * The pins that an earlier cluster has left in the storage. They are left alone unless a pin of the pin set takes
+   * them over.
+   */
   readonly #inherited = new Map<string, boolean>()
   readonly #tasks = new Tasks((cid, task, signal) => this.#inTurn(cid, () => this.#settle(cid, task, signal)))
   readonly #order = new WriteOrder()
-  readonly #surveys = new Turns()
+  readonly #scans = new Turns()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -56,7 +59,7 @@ export class Tracker {
     return this.#tasks.close()
   }
 
-  /** Takes a pin as the news or a listing had it. */
+  /** Queues a task if the storage differs from a pin, as the watcher or a listing has reported that pin. */
   consider(cid: string, pin: Pin | undefined, queue: 'urgent' | 'background' = 'urgent'): void {
     const wanted = pin !== undefined && this.#parts.roster.isFor(pin, this.#parts.id) ? pin.direct : undefined
     const task = this.#tasks.all.get(cid)
@@ -70,7 +73,7 @@ export class Tracker {
     )
   }
 
-  /** For when a peer has come that may have what was lacking. Returns the CIDs that had failed. */
+  /** Queues the failed tasks again, since a peer that has come back may have the missing blocks. Returns their CIDs. */
   retry(): string[] {
     const failed = [...this.#tasks.all].filter(
       ([, { attempts, running }]) => attempts > 0 && running === undefined,
@@ -80,9 +83,9 @@ export class Tracker {
     return failed.map(([cid]) => cid)
   }
 
-  /** Takes up the pins that have come or gone in the storage behind the peer's back. It reads no shared state. */
+  /** Queues the pins that another program has added to the storage or removed from it. It reads no shared state. */
   audit(options: AbortOptions): Promise<string[]> {
-    return this.#surveys.take(async () => {
+    return this.#scans.take(async () => {
       const [unseen, drifted] = [new Set(this.#held.keys()), [] as string[]]
       for await (const { cid, isInherited } of this.#parts.copies.list(options))
         if (!isInherited && !unseen.delete(cid) && !this.#held.has(cid)) drifted.push(cid)
@@ -101,9 +104,9 @@ export class Tracker {
     }
   }
 
-  /** Goes through the whole pin set. */
+  /** Compares the whole pin set with this peer's pins. */
   resync(options: AbortOptions): Promise<void> {
-    return this.#surveys.take(async () => {
+    return this.#scans.take(async () => {
       const unlisted = new Set([...this.#held.keys(), ...this.#tasks.all.keys()])
       for await (const pin of this.#parts.pinSet.list(options)) {
         unlisted.delete(pin.cid)
@@ -128,7 +131,7 @@ export class Tracker {
     })
   }
 
-  /** Reads and hashes every block of a copy. One that is not whole is then mended. */
+  /** Reads and hashes every block of a copy. A copy that is not whole is queued for repair. */
   async check(copy: Copy, { signal }: AbortOptions): Promise<boolean> {
     if (await isWhole(copy, { ...this.#parts, signal, checks: 'all-hashes' })) return true
     this.#tasks.add(copy.cid, 'urgent', { status: 'pin_queued', check: true })
@@ -207,20 +210,21 @@ export class Tracker {
   }
 
   async #settle(cid: string, task: Task, signal: AbortSignal): Promise<boolean> {
-    const { id, pinSet, roster, colleagues, copies, formats } = this.#parts
+    const { id, pinSet, roster, peerClients, copies, formats } = this.#parts
     const pin = await pinSet.get(cid, { signal })
     const takesOver = this.#takesOver(pin)
     if (pin !== undefined && roster.isFor(pin, id)) {
       const { checks } = task
       if (this.#held.get(cid) !== pin.direct || checks > 0 || takesOver) {
         Object.assign(task, { status: 'pinning', since: Date.now(), mayBePinned: true })
-        const fetch = colleagues.fetcher(pin, formats, { signal })
+        const fetch = peerClients.fetcher(pin, formats, { signal })
         await keep(pin, { ...this.#parts, fetch, signal, takesOver })
         this.#held.set(cid, pin.direct)
       }
       task.checks -= checks
     } else if (this.#held.has(cid) || task.mayBePinned || takesOver) {
-      // Said before asking, so that two peers never each let go because the other has it.
+      // The status is set before the others are asked, so that two peers never both unpin, each counting on the
+      // other's copy.
       task.status = 'unpinning'
       const isNeeded =
         pin !== undefined && (this.#held.has(cid) || takesOver || (await copies.has({ cid }, { signal })))
@@ -235,8 +239,8 @@ export class Tracker {
   }
 
   async #isKeptElsewhere(pin: Pin, signal: AbortSignal): Promise<boolean> {
-    const { id, pinSet, colleagues } = this.#parts
-    if (!(await colleagues.confirm(pin, id, { signal }))) return false
+    const { id, pinSet, peerClients } = this.#parts
+    if (!(await peerClients.confirm(pin, id, { signal }))) return false
     // Hashing takes long, and what it has shown holds only for the terms with which it began.
     const now = await pinSet.get(pin.cid, { signal })
     return now?.direct === pin.direct && now.min === pin.min && `${now.allocations}` === `${pin.allocations}`

@@ -55,7 +55,7 @@ export class PinSet {
   }
 }
 
-/** Its peers do not count, so that they can always be changed. */
+/** The allocations do not count towards the limit, so that a pin can always be moved to other peers. */
 function checkSize(pin: Pin | undefined): Pin | undefined {
   if (encode({ ...pin, allocations: [] }).length <= MAX_PIN_BYTES) return pin
   throw new LimitExceededError(`The names, metadata and requests of one pin may take ${MAX_PIN_BYTES} bytes.`)

@@ -5,7 +5,7 @@ import { InvalidCidError } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
 
 export const EVERYWHERE = -1
-/** It has to fit in the name of a local pin. */
+/** A CID has to fit in the name of a proxy pin. */
 const MAX_CID_LENGTH = 200
 const MAX_NAME_LENGTH = 255
 
@@ -32,7 +32,7 @@ export interface PinRequest {
   name?: string | undefined
   origins?: string[] | undefined
   meta?: Record<string, string> | undefined
-  /** It has been replaced, and lasts only until this CID has its copies. */
+  /** The CID that has replaced this request, which lasts only until that CID has its copies. */
   replacedBy?: string
 }
 
@@ -42,7 +42,7 @@ export interface Pin extends PinTerms {
   /** Empty for a pin that is everywhere. */
   allocations: string[]
   requests: PinRequest[]
-  /** It goes with the last of its requests. */
+  /** Only requests keep the pin, so it is removed with the last of them. */
   isOnlyRequested: boolean
 }
 
@@ -63,7 +63,7 @@ export function cidOf(text: string): string {
 export const timestamp = (time = Date.now()): string =>
   new Date(time).toJSON().replace('Z', `${String(randomInt(1e6)).padStart(6, '0')}Z`)
 
-/** A factor that is absent or 0 is the default, as far as the other allows. */
+/** A factor that is absent or 0 takes its default, adjusted so that the minimum is not above the maximum. */
 export function replicationOf(given: Partial<Replication>, defaults: Replication): Replication {
   const follows = (other: number, usual: number, pick: typeof Math.min): number =>
     other === EVERYWHERE || usual === EVERYWHERE ? other : pick(other, usual)

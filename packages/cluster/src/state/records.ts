@@ -8,7 +8,7 @@ const FORMAT = 1
 const MAX_UNKNOWN_OUTCOMES = 2
 
 export const CLUSTER = new Key('/cluster')
-export const [PINS, PEERS, PULSES] = [new Key('/pins'), new Key('/peers'), new Key('/pulses')]
+export const [PINS, PEERS, HEARTBEATS] = [new Key('/pins'), new Key('/peers'), new Key('/pulses')]
 
 export const keyIn = (folder: Key, name: string): Key => folder.child(new Key(name))
 export const encode = (record: unknown): Uint8Array => Buffer.from(JSON.stringify(record))

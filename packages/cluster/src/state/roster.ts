@@ -7,12 +7,12 @@ export interface Member {
   /** Where the other peers reach it. A cluster of one has none. */
   url?: string | undefined
   ipfs: { id: string; addresses: string[] }
-  /** It has been removed, and only serves its blocks until they are elsewhere. */
+  /** The peer has been removed, and only serves its blocks until they are elsewhere. */
   isLeaving?: boolean
 }
 
-/** A sign of life, which lapses unless it is sent again. */
-export interface Pulse {
+/** A peer's periodic report. Its record expires unless the peer sends the next in time. */
+export interface Heartbeat {
   freeSpace: number
   pins: number
   /** Whether it takes new pins. */
@@ -24,24 +24,24 @@ export interface Pulse {
 
 export type AllocateBy = 'freespace' | 'pincount'
 
-type Wish = Pick<Pin, 'min' | 'max' | 'preferred' | 'allocations'>
+type AllocationTerms = Pick<Pin, 'min' | 'max' | 'preferred' | 'allocations'>
 
 /** The cluster's peers as this one last heard of them, and which of them a pin goes to. */
 export class Roster {
   readonly members = new Map<string, Member>()
-  readonly pulses = new Map<string, Pulse>()
+  readonly heartbeats = new Map<string, Heartbeat>()
   readonly #allocateBy: AllocateBy
   /** When a whole cluster starts, the first peer must not take the others for lost. */
-  readonly #patientUntil: number
-  /** Pins that have been given to a peer since its pulse. */
-  readonly #given = new WeakMap<Pulse, number>()
+  readonly #graceEndsAt: number
+  /** Pins that have been given to a peer since its last heartbeat. */
+  readonly #given = new WeakMap<Heartbeat, number>()
 
   constructor(allocateBy: AllocateBy, peerTimeout: number) {
     this.#allocateBy = allocateBy
-    this.#patientUntil = performance.now() + peerTimeout
+    this.#graceEndsAt = performance.now() + peerTimeout
   }
 
-  /** All but those that are leaving, by name. */
+  /** The members that are not leaving, sorted by name. */
   get staying(): Member[] {
     return [...this.members.values()]
       .filter(({ isLeaving }) => !isLeaving)
@@ -49,7 +49,7 @@ export class Roster {
   }
 
   get live(): Member[] {
-    return this.staying.filter(({ id }) => this.pulses.has(id))
+    return this.staying.filter(({ id }) => this.heartbeats.has(id))
   }
 
   isStaying(id: string): boolean {
@@ -57,12 +57,14 @@ export class Roster {
   }
 
   isSilent(id: string): boolean {
-    return !this.pulses.has(id) && performance.now() > this.#patientUntil
+    return !this.heartbeats.has(id) && performance.now() > this.#graceEndsAt
   }
 
   /** Changes whenever `allocate` might decide otherwise for a pin that has its peers. */
-  get shape(): string {
-    return this.staying.map(({ id }) => `${id} ${this.isSilent(id)} ${this.pulses.get(id)?.accepts}`).join()
+  get fingerprint(): string {
+    return this.staying
+      .map(({ id }) => `${id} ${this.isSilent(id)} ${this.heartbeats.get(id)?.accepts}`)
+      .join()
   }
 
   isFor(pin: Pin, id: string): boolean {
@@ -83,44 +85,44 @@ export class Roster {
    * Keeps the peers that serve, and fills up to the maximum if one is lost or there are too few. With `fills`, it
    * always does, and a preferred peer takes the place of one that serves.
    */
-  allocate({ min, max, preferred, allocations }: Wish, fills = false): string[] {
+  allocate({ min, max, preferred, allocations }: AllocationTerms, fills = false): string[] {
     if (min === EVERYWHERE) return []
     const members = allocations.filter((id) => this.isStaying(id))
     const serving = members.filter((id) => !this.isSilent(id))
     const isSound = serving.length >= min && serving.length === allocations.length
     const others = isSound && !fills ? [] : this.#ranked(preferred).filter((id) => !serving.includes(id))
     const first = preferred.filter((id) => serving.includes(id) || (fills && others.includes(id)))
-    // One that is lost stays on the list until another can take its place, so the shortfall shows.
+    // A lost peer stays allocated until another can replace it, so that the pin's status shows the missing copy.
     return [...new Set([...first, ...serving, ...others, ...members])].slice(0, max).sort()
   }
 
   /** For a new or changed pin, which is refused unless its minimum can be met. */
-  allocateNew(wish: Wish): string[] {
-    const allocations = this.allocate(wish, true)
+  allocateNew(terms: AllocationTerms): string[] {
+    const allocations = this.allocate(terms, true)
     const serving = allocations.filter((id) => !this.isSilent(id)).length
-    if (serving >= wish.min) return allocations
+    if (serving >= terms.min) return allocations
     throw new ConflictError(
-      `There are not enough peers to allocate the pin: it needs ${wish.min}, and ${serving} can take it. ` +
+      `There are not enough peers to allocate the pin: it needs ${terms.min}, and ${serving} can take it. ` +
         'Start more peers, give them room, or ask for fewer copies.',
     )
   }
 
   noteGiven(before: string[], after: string[]): void {
     for (const id of after) {
-      const pulse = this.pulses.get(id)
-      if (pulse !== undefined && !before.includes(id))
-        this.#given.set(pulse, (this.#given.get(pulse) ?? 0) + 1)
+      const heartbeat = this.heartbeats.get(id)
+      if (heartbeat !== undefined && !before.includes(id))
+        this.#given.set(heartbeat, (this.#given.get(heartbeat) ?? 0) + 1)
     }
   }
 
   #ranked(preferred: string[]): string[] {
     const weightOf = (id: string): number => {
-      const pulse = this.pulses.get(id) as Pulse
+      const heartbeat = this.heartbeats.get(id) as Heartbeat
       return this.#allocateBy === 'freespace'
-        ? pulse.freeSpace
-        : -(pulse.pins + (this.#given.get(pulse) ?? 0))
+        ? heartbeat.freeSpace
+        : -(heartbeat.pins + (this.#given.get(heartbeat) ?? 0))
     }
-    const ids = this.live.map(({ id }) => id).filter((id) => this.pulses.get(id)?.accepts)
+    const ids = this.live.map(({ id }) => id).filter((id) => this.heartbeats.get(id)?.accepts)
     return [
       ...new Set([
         ...preferred.filter((id) => ids.includes(id)),

@@ -12,7 +12,7 @@ export interface Copy {
   direct: boolean
 }
 
-/** A pin that can keep a copy. A stand-in comes with its block. */
+/** A pin that can keep a copy. A proxy pin comes with its block. */
 type Candidate = LocalPin & { bytes?: Uint8Array }
 
 interface Scope {
@@ -25,8 +25,8 @@ type PinOptions = AbortOptions & { fetches?: boolean }
 /**
  * The cluster's pins in a peer's storage, told from the owner's by their names.
  *
- * A CID has one pin there. If that is the owner's, the cluster pins a stand-in: a small block that links to it.
- * A second stand-in, which no other cluster shares, keeps the blocks while either of those pins is replaced.
+ * A CID has one pin there. If that is the owner's, the cluster makes a proxy pin, on a small block that links to it.
+ * A second proxy pin, which no other cluster shares, keeps the blocks while either of those pins is replaced.
  */
 export class Copies {
   readonly #storage: Storage
@@ -75,8 +75,8 @@ export class Copies {
   }
 
   async drop(cid: string, scope: Scope, except?: LocalPin): Promise<void> {
-    const [, ...standIns] = await this.#candidates({ cid, direct: true })
-    for (const candidate of [...standIns, ...(await this.#candidates({ cid, direct: false }))]) {
+    const [, ...proxyPins] = await this.#candidates({ cid, direct: true })
+    for (const candidate of [...proxyPins, ...(await this.#candidates({ cid, direct: false }))]) {
       if (except?.cid.equals(candidate.cid)) continue
       const found = await this.#storage.pinOf(candidate.cid, {})
       if (found !== undefined && this.#mayRemove(found, scope)) await this.#storage.unpin(found)
@@ -111,7 +111,7 @@ export class Copies {
   /** In the order in which they are tried. */
   async #candidates({ cid, direct }: Copy): Promise<[Candidate, Candidate, Candidate]> {
     const [mode, target] = [direct ? 'direct' : 'recursive', CID.parse(cid)]
-    const standIn = async (field: string): Promise<Candidate> => {
+    const proxyPin = async (field: string): Promise<Candidate> => {
       // As raw, the same block has no links.
       const bytes = encode({ [field]: direct ? CID.createV1(RAW, target.multihash) : target })
       const name = `${this.#name}:${mode}:${cid}`
@@ -119,8 +119,8 @@ export class Copies {
     }
     return [
       { cid: target, name: this.#name, direct },
-      await standIn(`${CLUSTER_NAME}${mode}`),
-      await standIn(`${this.#name}:${mode}`),
+      await proxyPin(`${CLUSTER_NAME}${mode}`),
+      await proxyPin(`${this.#name}:${mode}`),
     ]
   }
 }

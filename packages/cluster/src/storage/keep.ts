@@ -25,7 +25,7 @@ export async function keep(
       complete(copy, { storage, formats, fetch, hold, signal, checks: 'known-hashes' }),
     ])
     if (outcome.status === 'fulfilled') return await copies.keep(copy, { signal, takesOver })
-    // Kubo can get what is missing from its network. But it takes a block or a pin that it has for whole.
+    // Kubo can get what is missing from its network. But it repairs no damaged block, and skips a DAG that it has pinned.
     const isMissing = storage.isNetworked && !(outcome.reason instanceof UnmendedError)
     if (!isMissing || (await copies.has(copy, { signal }))) throw outcome.reason
     await copies.keep(copy, { signal, takesOver, fetches: true }).catch((cause) => {

@@ -2,13 +2,13 @@ import type { IncomingMessage } from 'node:http'
 import { throwIfAborted } from '@stowage/datastore-core/internal'
 import {
   bytesIn,
-  type Call,
   errorIn,
   type HttpClient,
   itemsIn,
   jsonIn,
   multipartOf,
   type Query,
+  type RequestOptions,
   withQuery,
 } from '@stowage/http/internal'
 import { type AbortOptions, OperationFailedError } from '@stowage/interface-datastore'
@@ -18,7 +18,7 @@ import { KuboError, unlessLacking } from './kubo-errors.js'
 import type { LocalPin, Storage } from './storage.js'
 
 /** For calls that only reach Kubo's own disk, which a GC can hold up. */
-const MIN_PATIENCE = 60_000
+const MIN_IDLE_TIMEOUT = 60_000
 const HASH_NAMES = new Map([
   [0x11, 'sha1'],
   [0x12, 'sha2-256'],
@@ -33,12 +33,12 @@ export class KuboStorage implements Storage {
   /** Kubo removes the pin first, and leaves none if its walk of the DAG then fails or is stopped. */
   readonly repinsSafely = false
   readonly #url: URL
-  readonly #caller: HttpClient
+  readonly #httpClient: HttpClient
   readonly #stallTimeout: number
 
-  constructor(url: URL, caller: HttpClient, stallTimeout: number) {
+  constructor(url: URL, httpClient: HttpClient, stallTimeout: number) {
     this.#url = url
-    this.#caller = caller
+    this.#httpClient = httpClient
     this.#stallTimeout = stallTimeout
   }
 
@@ -95,21 +95,21 @@ export class KuboStorage implements Storage {
     return found
   }
 
-  /** Kubo reports twice a second, whether or not it has got on. */
+  /** Kubo reports twice a second even without progress, so a stall shows only in its count of blocks. */
   async pin(
     { cid, name, direct }: LocalPin,
     { signal, fetches }: AbortOptions & { fetches?: boolean },
   ): Promise<void> {
     const query = { arg: cid, name, recursive: !direct, progress: true, offline: !fetches }
-    const patience = fetches ? this.#stallTimeout : Math.max(MIN_PATIENCE, this.#stallTimeout)
+    const idleTimeout = fetches ? this.#stallTimeout : Math.max(MIN_IDLE_TIMEOUT, this.#stallTimeout)
     let last = { progress: 0, at: performance.now() }
     const answer = await this.#call('pin/add', query, { signal })
     for await (const { Pins, Progress = 0 } of itemsIn<{ Pins?: string[]; Progress?: number }>(answer)) {
       if (Pins?.length) return
       if (Progress > last.progress) last = { progress: Progress, at: performance.now() }
-      else if (performance.now() - last.at > patience) break
+      else if (performance.now() - last.at > idleTimeout) break
     }
-    throw new OperationFailedError(`Kubo has got no further block of ${cid} in ${patience} ms.`)
+    throw new OperationFailedError(`Kubo has got no further block of ${cid} in ${idleTimeout} ms.`)
   }
 
   async unpin({ cid, name }: LocalPin): Promise<void> {
@@ -124,15 +124,15 @@ export class KuboStorage implements Storage {
   }
 
   async *gc({ signal }: AbortOptions): AsyncGenerator<string> {
-    const answer = await this.#call('repo/gc', {}, { signal, patience: undefined })
+    const answer = await this.#call('repo/gc', {}, { signal, idleTimeout: undefined })
     for await (const { Key } of itemsIn<{ Key: { '/': string } }>(answer)) yield Key['/']
   }
 
-  async #call(command: string, query: Query, call: Call): Promise<IncomingMessage> {
+  async #call(command: string, query: Query, call: RequestOptions): Promise<IncomingMessage> {
     const path = withQuery(`/api/v0/${command}`, query)
-    const patience = Math.max(MIN_PATIENCE, this.#stallTimeout)
-    const answer = await this.#caller
-      .send(this.#url, path, { method: 'POST', patience, ...call })
+    const idleTimeout = Math.max(MIN_IDLE_TIMEOUT, this.#stallTimeout)
+    const answer = await this.#httpClient
+      .send(this.#url, path, { method: 'POST', idleTimeout, ...call })
       .catch((cause) => {
         throwIfAborted(call.signal)
         throw new OperationFailedError(

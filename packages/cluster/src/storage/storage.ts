@@ -8,7 +8,7 @@ export interface LocalPin {
   direct: boolean
 }
 
-/** Where a peer keeps its blocks. Reads look only there. */
+/** Where a peer keeps its blocks. Reads never go to the network. */
 export interface Storage {
   /** Whether `pin` can get blocks from the IPFS network. */
   readonly isNetworked: boolean
@@ -17,7 +17,10 @@ export interface Storage {
   identity(): Promise<{ id: string; addresses: string[] }>
   freeSpace(options: AbortOptions): Promise<number>
 
-  /** Keeps blocks from GC until they are pinned. Without one, a pin that has lost the race fails. */
+  /**
+   * Keeps blocks from GC until they are pinned. In a storage without holds, `pin` fails if a GC has taken a block
+   * first.
+   */
   hold(): Hold | undefined
   has(cid: CID, options: AbortOptions): Promise<boolean>
   get(cid: CID, options: AbortOptions): Promise<Uint8Array | undefined>
@@ -26,7 +29,7 @@ export interface Storage {
   pins(options: AbortOptions): AsyncIterable<LocalPin>
   pinOf(cid: CID, options: AbortOptions): Promise<LocalPin | undefined>
   pin(pin: LocalPin, options: AbortOptions & { fetches?: boolean }): Promise<void>
-  /** Only if the pin still has this name. */
+  /** Removes the pin only if it still has this name. */
   unpin(pin: LocalPin): Promise<void>
 
   resolve(path: string, options: AbortOptions): Promise<string>

@@ -1,28 +1,28 @@
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { type Compare, createdAt, type Entry } from '../wire/messages.js'
-import type { Line } from './line.js'
+import type { LockQueue } from './lock-queue.js'
 import { type Claim, staleToken } from './terms.js'
 
 /** The condition, for a write, that a claim still holds its lock. */
 export class Fence {
   readonly #claim: Claim
-  readonly #line: Line
+  readonly #queue: LockQueue
   #condition: Compare | undefined
 
-  constructor(claim: Claim, line: Line) {
+  constructor(claim: Claim, queue: LockQueue) {
     this.#claim = claim
-    this.#line = line
+    this.#queue = queue
   }
 
   async condition(options: AbortOptions): Promise<Compare> {
     if (this.#condition !== undefined) return this.#condition
-    const place = await this.#line.holder(this.#claim.token, options)
-    if (place === undefined) throw staleToken(this.#claim)
-    this.#condition = createdAt(place.key, place.token)
+    const entry = await this.#queue.holder(this.#claim.token, options)
+    if (entry === undefined) throw staleToken(this.#claim)
+    this.#condition = createdAt(entry.key, entry.token)
     return this.#condition
   }
 
-  /** Takes what a write whose conditions failed has found under the condition's key. */
+  /** After a write's conditions have failed, throws if the lock was the cause. `found` is the entry at the lock's key. */
   check(found: Entry | undefined): void {
     if (Number(found?.created) !== this.#claim.token) throw staleToken(this.#claim)
   }

@@ -3,7 +3,7 @@ import { type AbortOptions, LockExistsError, OperationFailedError } from '@stowa
 import type { Keyspace } from '../keyspace.js'
 import type { EtcdClient } from '../wire/client.js'
 import { GRANT, type Int64 } from '../wire/messages.js'
-import { Line } from './line.js'
+import { LockQueue } from './lock-queue.js'
 import {
   type Claim,
   checkClaim,
@@ -15,8 +15,8 @@ import {
   termsOf,
 } from './terms.js'
 
-/** A renewal waits this share of the lease for one member, which leaves time to try others. */
-const RENEWAL_PATIENCE = 1 / 8
+/** A renewal waits for one member for this fraction of the lease, which leaves time to try others. */
+const RENEWAL_TIMEOUT_FRACTION = 1 / 8
 
 export interface NamedLock extends Claim, AsyncDisposable {
   /** Aborts when renewing has failed for so long that the lock may be lost. */
@@ -46,9 +46,9 @@ export interface EtcdLocks {
 }
 
 export function etcdLocks(client: EtcdClient, keyspace: Keyspace): EtcdLocks {
-  async function using<T>(name: string, work: (line: Line) => Promise<T>): Promise<T> {
+  async function using<T>(name: string, work: (queue: LockQueue) => Promise<T>): Promise<T> {
     try {
-      return await work(new Line(client, keyspace.spanOfLock(name)))
+      return await work(new LockQueue(client, keyspace.spanOfLock(name)))
     } catch (error) {
       throw explain(error, OperationFailedError, `use the lock ${JSON.stringify(name)} in ${client.label}`)
     }
@@ -57,16 +57,16 @@ export function etcdLocks(client: EtcdClient, keyspace: Keyspace): EtcdLocks {
   async function withHolder<T>(
     given: Claim,
     options: AbortOptions = {},
-    work: (line: Line, lease: Int64 | undefined) => Promise<T>,
+    work: (queue: LockQueue, lease: Int64 | undefined) => Promise<T>,
   ): Promise<T> {
     const { name, token } = checkClaim(given)
     checkCall('a lock', options)
-    return await using(name, async (line) => work(line, (await line.holder(token, options))?.lease))
+    return await using(name, async (queue) => work(queue, (await queue.holder(token, options))?.lease))
   }
 
   async function take(name: string, options: LockOptions): Promise<{ lock: NamedLock; tenure: Tenure }> {
     const terms = termsOf(name, options)
-    const { token, tenure, leave } = await using(name, (line) => queueUp(client, line, name, terms))
+    const { token, tenure, leave } = await using(name, (queue) => waitInQueue(client, queue, name, terms))
     const release = (): Promise<void> => using(name, leave)
     return { lock: { name, token, signal: tenure.signal, release, [Symbol.asyncDispose]: release }, tenure }
   }
@@ -75,12 +75,12 @@ export function etcdLocks(client: EtcdClient, keyspace: Keyspace): EtcdLocks {
     acquire: async (name, options = {}) => (await take(name, options)).lock,
     isHeld: (claim, options) => withHolder(claim, options, async (_, lease) => lease !== undefined),
     renew: (claim, options = {}) =>
-      withHolder(claim, options, async (line, lease) => {
-        if (lease === undefined || !(await line.renew(lease, options))) throw staleToken(claim)
+      withHolder(claim, options, async (queue, lease) => {
+        if (lease === undefined || !(await queue.renew(lease, options))) throw staleToken(claim)
       }),
     release: (claim, options = {}) =>
-      withHolder(claim, options, async (line, lease) => {
-        if (lease !== undefined) await line.leave(lease, options)
+      withHolder(claim, options, async (queue, lease) => {
+        if (lease !== undefined) await queue.leave(lease, options)
       }),
     forRepo(name, options = {}) {
       checkName(name)
@@ -92,50 +92,50 @@ export function etcdLocks(client: EtcdClient, keyspace: Keyspace): EtcdLocks {
             const holder = `the holder of ${JSON.stringify(name)} in ${client.label}`
             throw new LockExistsError(`Repo ${dir} is locked by ${holder}. Stop it and try again.`, { cause })
           })
-          // A lost lease is left to run out, since writes may be on their way that need that time.
+          // A lost lease is left to run out, so that writes still in flight end before the next holder begins.
           const close = async (): Promise<void> => (tenure.isHeld() ? await lock.release() : undefined)
           return { signal: lock.signal, isHeld: () => tenure.isHeld(), close }
         },
-        locked: () => using(name, async (line) => (await line.read({})).places.length > 0),
+        locked: () => using(name, async (queue) => (await queue.read({})).queued.length > 0),
       }
     },
   }
 }
 
-/** Takes a place in the line and waits for its turn. If that fails, it gives the place up. */
-async function queueUp(
+/** Joins the lock's queue and waits until it holds the lock. After a failure, it leaves the queue. */
+async function waitInQueue(
   client: EtcdClient,
-  line: Line,
+  queue: LockQueue,
   name: string,
   { shared, ttl, wait, autoRenew, signal }: Terms,
 ): Promise<{ token: number; tenure: Tenure; leave(): Promise<void> }> {
-  const patience = new AbortController()
+  const timeout = new AbortController()
   const giveUpAt = performance.now() + wait
-  const timer = wait < Infinity ? setTimeout(() => patience.abort(), wait) : undefined
+  const timer = wait < Infinity ? setTimeout(() => timeout.abort(), wait) : undefined
   let lease: Int64 | undefined
   const tenure = new Tenure(ttl, (ended) =>
-    line.renew(lease as Int64, { urgent: ttl * RENEWAL_PATIENCE, signal: ended }),
+    queue.renew(lease as Int64, { urgentTimeout: ttl * RENEWAL_TIMEOUT_FRACTION, signal: ended }),
   )
   const leave = async (): Promise<void> => {
     void tenure.stop()
-    if (lease !== undefined) await line.leave(lease, {})
+    if (lease !== undefined) await queue.leave(lease, {})
   }
 
   try {
     lease = (await client.ask(GRANT, { ttl: Math.ceil(ttl / 1000) }, { signal })).id
     await tenure.extend()
-    await line.join(lease, shared, { signal })
+    await queue.join(lease, shared, { signal })
     for (;;) {
-      const { places, revision } = await line.read({ signal })
-      const own = places.find((place) => String(place.lease) === String(lease))
+      const { queued, revision } = await queue.read({ signal })
+      const own = queued.find((entry) => String(entry.lease) === String(lease))
       if (own === undefined || !tenure.isHeld()) throw new Error('its lease ran out during the wait')
       if (own.blocker === undefined) {
         // The caller counts the lease from now, and after a wait some of it has gone.
         if (!autoRenew && !(await tenure.extend().finally(() => void tenure.stop()))) continue
         return { token: own.token, tenure, leave }
       }
-      if (patience.signal.aborted || performance.now() >= giveUpAt) throw lockTaken(name, wait)
-      await line.awaitLeaving(own.blocker, revision, [signal, patience.signal, tenure.signal])
+      if (timeout.signal.aborted || performance.now() >= giveUpAt) throw lockTaken(name, wait)
+      await queue.awaitLeaving(own.blocker, revision, [signal, timeout.signal, tenure.signal])
       throwIfAborted(signal)
     }
   } catch (error) {

@@ -59,12 +59,15 @@ export function checkName(name: string): string {
   )
 }
 
-/** Of those who asked for a lock earlier, the last that someone has to wait for. */
-export function blockerOf<Place extends { shared: boolean }>(
-  earlier: Place[],
+/**
+ * The last of the earlier entries in a lock's queue that excludes this one. Two shared entries do not exclude each
+ * other.
+ */
+export function blockerOf<QueueEntry extends { shared: boolean }>(
+  earlier: QueueEntry[],
   { shared }: { shared: boolean },
-): Place | undefined {
-  return earlier.findLast((place) => !(shared && place.shared))
+): QueueEntry | undefined {
+  return earlier.findLast((entry) => !(shared && entry.shared))
 }
 
 export function lockTaken(name: string, wait: number): LockExistsError {

@@ -4,23 +4,23 @@ import { throwIfAborted } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import pLimit from 'p-limit'
 import type { Settings } from '../options.js'
-import { explained, failedWith, reasonOf, Unreachable, unknownOutcome, verdictOn } from './faults.js'
+import { classify, explained, failedWith, reasonOf, Unreachable, unknownOutcome } from './failures.js'
 import { Member } from './member.js'
 import { LOGIN, type Method } from './messages.js'
 
 const MAX_IN_FLIGHT = 256
 const MAX_PAUSE = 250
-/** The first wait for a silent member, as a share of the timeout. It doubles with each round of them all. */
-const FIRST_PATIENCE = 0.2
+/** The first wait for a silent member, as a fraction of the timeout. It doubles once every member has been tried. */
+const FIRST_ATTEMPT_FRACTION = 0.2
 
 export interface CallOptions extends AbortOptions {
   /** The member need not have a leader. */
   local?: boolean
-  /** Goes before the calls that wait for room, and gives up on a silent member after this many milliseconds. */
-  urgent?: number
+  /** Skips the queue of waiting calls, and gives up on a silent member after this many milliseconds. */
+  urgentTimeout?: number
 }
 
-/** Takes requests to whichever member answers. It stays with one until that fails. */
+/** Sends requests to one member of the cluster, and moves on to the next when that member fails. */
 export class EtcdClient {
   readonly label: string
   readonly #settings: Settings
@@ -51,7 +51,7 @@ export class EtcdClient {
     return this.#queue(method, request, options, true)
   }
 
-  /** Sends it again only where it is known not to have been applied. An abort does not recall it. */
+  /** Repeats the request only if it is known not to have been applied. An abort does not cancel one that has been sent. */
   write<Request, Response>(
     method: Method<Request, Response>,
     request: Request,
@@ -60,7 +60,7 @@ export class EtcdClient {
     return this.#queue(method, request, options, false)
   }
 
-  /** A stream to the member that has last answered. A failure of it should be followed by `ask`. */
+  /** A stream to the member that has last answered. If it fails, call `ask`, which finds a member that works. */
   async stream<Request, Response>(
     method: Method<Request, Response>,
   ): Promise<ClientDuplexStream<Request, Response>> {
@@ -74,16 +74,16 @@ export class EtcdClient {
     isRepeatable: boolean,
   ): Promise<Response> {
     const calledAt = performance.now()
-    // Time in line counts only while the cluster is silent.
+    // Time in the queue counts towards the timeout only since the cluster's last answer.
     const send = () =>
       this.#send(method, request, options, isRepeatable, Math.max(calledAt, this.#answeredAt))
-    return options.urgent !== undefined ? send() : this.#limit(send)
+    return options.urgentTimeout !== undefined ? send() : this.#limit(send)
   }
 
   async #send<Request, Response>(
     method: Method<Request, Response>,
     request: Request,
-    { signal, local = false, urgent = Infinity }: CallOptions,
+    { signal, local = false, urgentTimeout = Infinity }: CallOptions,
     isRepeatable: boolean,
     start: number,
   ): Promise<Response> {
@@ -94,8 +94,8 @@ export class EtcdClient {
       throwIfAborted(signal)
       const member = this.#current
       const round = Math.floor(tries / this.#members.length)
-      const patience = Math.min(urgent, timeout * FIRST_PATIENCE) * 2 ** round
-      const soon = (): number => Date.now() + Math.min(timeLeft(), patience)
+      const attemptTimeout = Math.min(urgentTimeout, timeout * FIRST_ATTEMPT_FRACTION) * 2 ** round
+      const soon = (): number => Date.now() + Math.min(timeLeft(), attemptTimeout)
       let token: Promise<string | undefined> | undefined
       try {
         if (!member.isConnected) await member.connect(soon())
@@ -109,13 +109,14 @@ export class EtcdClient {
         return response
       } catch (error) {
         throwIfAborted(signal)
-        const verdict = verdictOn(error)
-        if (verdict === 'refused' || (verdict === 'login' && !login) || failedWith(error, 'answerTooLarge'))
+        const kind = classify(error)
+        if (kind === 'refused' || (kind === 'login' && !login) || failedWith(error, 'answerTooLarge'))
           throw explained(error, this.label)
-        if (verdict !== 'login') this.#leave(member)
+        if (kind !== 'login') this.#failOver(member)
         else if (this.#token === token) this.#token = undefined
-        if (verdict === 'unknown' && !isRepeatable) throw unknownOutcome(error, this.label)
-        // A member without a leader says more than one that is down, and so does any try more than the last, cut short.
+        if (kind === 'unknown' && !isRepeatable) throw unknownOutcome(error, this.label)
+        // Keeps the most telling failure: "no leader" over any later one, and any over an attempt that the deadline
+        // cut short.
         if (tries === 0 || (timeLeft() > 0 && !failedWith(failure, 'noLeader'))) failure = error
       }
       if (round > 0) await sleep(Math.max(0, Math.min(MAX_PAUSE, 10 * 2 ** round, timeLeft())))
@@ -126,7 +127,7 @@ export class EtcdClient {
     })
   }
 
-  #leave(member: Member): void {
+  #failOver(member: Member): void {
     if (this.#current !== member) return
     this.#current = this.#members[(this.#members.indexOf(member) + 1) % this.#members.length] as Member
   }
@@ -144,7 +145,7 @@ export class EtcdClient {
         (cause) => {
           if (failedWith(cause, 'authDisabled')) return undefined
           this.#token = undefined
-          throw verdictOn(cause) === 'refused' ? cause : new Unreachable(reasonOf(cause), { cause })
+          throw classify(cause) === 'refused' ? cause : new Unreachable(reasonOf(cause), { cause })
         },
       )
     return this.#token

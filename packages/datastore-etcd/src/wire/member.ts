@@ -11,11 +11,11 @@ import {
   status,
 } from '@grpc/grpc-js'
 import { onAbort } from '@stowage/datastore-core/internal'
-import { reasonOf, Unreachable } from './faults.js'
+import { reasonOf, Unreachable } from './failures.js'
 import { type Method, RANGE } from './messages.js'
 
 const CHANNEL_OPTIONS = {
-  // What has been sent is known only if gRPC itself never sends it again.
+  // If gRPC retried by itself, a write could be applied twice.
   'grpc.enable_retries': 0,
   'grpc.enable_http_proxy': 0,
   'grpc.service_config_disable_resolution': 1,
@@ -98,7 +98,7 @@ export class Member {
       let unsubscribe: (() => void) | undefined
       const end = (error: { code?: status } | null, response?: Response): void => {
         unsubscribe?.()
-        // A connection that has swallowed one request would swallow the next.
+        // A connection that has left one request unanswered is probably dead, so the next call makes a new one.
         if (error?.code === status.DEADLINE_EXCEEDED && this.#made === client) this.disconnect()
         if (error) reject(error)
         else resolve(response as Response)

@@ -21,7 +21,7 @@ const SHAPES: Record<string, Fields> = {
     local: [7, 'bool'],
     keysOnly: [8, 'bool'],
   },
-  Found: { header: [1, 'Header'], entries: [2, 'Entry', 'repeated'], more: [3, 'bool'] },
+  RangeResponse: { header: [1, 'Header'], entries: [2, 'Entry', 'repeated'], more: [3, 'bool'] },
   Put: {
     key: [1, 'bytes'],
     value: [2, 'bytes'],
@@ -44,8 +44,8 @@ const SHAPES: Record<string, Fields> = {
     success: [2, 'Operation', 'repeated'],
     failure: [3, 'Operation', 'repeated'],
   },
-  Result: { range: [1, 'Found'] },
-  Outcome: { header: [1, 'Header'], succeeded: [2, 'bool'], results: [3, 'Result', 'repeated'] },
+  Result: { range: [1, 'RangeResponse'] },
+  TxnResponse: { header: [1, 'Header'], succeeded: [2, 'bool'], results: [3, 'Result', 'repeated'] },
   NewLease: { ttl: [1, 'int64'] },
   LeaseId: { id: [1, 'int64'] },
   Lease: { id: [2, 'int64'], ttl: [3, 'int64'] },
@@ -54,7 +54,7 @@ const SHAPES: Record<string, Fields> = {
   NewWatch: { key: [1, 'bytes'], end: [2, 'bytes'], revision: [3, 'int64'], progress: [4, 'bool'] },
   WatchRequest: { create: [1, 'NewWatch'] },
   Event: { isDelete: [1, 'bool'], entry: [2, 'Entry'] },
-  Watched: {
+  WatchResponse: {
     header: [1, 'Header'],
     created: [3, 'bool'],
     cancelled: [4, 'bool'],
@@ -84,7 +84,7 @@ export interface Range {
   keysOnly?: boolean
 }
 
-export interface Found {
+export interface RangeResponse {
   header: { revision: Int64 }
   entries: Entry[]
   more: boolean
@@ -115,13 +115,13 @@ export interface Txn {
   failure?: Operation[]
 }
 
-export interface Outcome {
+export interface TxnResponse {
   header: { revision: Int64 }
   succeeded: boolean
-  results: Array<{ range: Found }>
+  results: Array<{ range: RangeResponse }>
 }
 
-export interface Watched {
+export interface WatchResponse {
   header: { revision: Int64 }
   created: boolean
   cancelled: boolean
@@ -164,9 +164,9 @@ function method<Request extends object, Response>(
 type LeaseId = { id: Int64 }
 type Lease = LeaseId & { ttl: Int64 }
 
-export const RANGE = method<Range, Found>('KV/Range', 'Range', 'Found')
+export const RANGE = method<Range, RangeResponse>('KV/Range', 'Range', 'RangeResponse')
 export const PUT = method<Put, unknown>('KV/Put', 'Put', 'Empty')
-export const TXN = method<Txn, Outcome>('KV/Txn', 'Txn', 'Outcome')
+export const TXN = method<Txn, TxnResponse>('KV/Txn', 'Txn', 'TxnResponse')
 export const GRANT = method<{ ttl: number }, Lease>('Lease/LeaseGrant', 'NewLease', 'Lease')
 export const REVOKE = method<LeaseId, unknown>('Lease/LeaseRevoke', 'LeaseId', 'Empty')
 export const RENEW = method<LeaseId, Lease>('Lease/LeaseKeepAlive', 'LeaseId', 'Lease', true)
@@ -178,8 +178,8 @@ export const LOGIN = method<{ name: string; password: string }, { token: string 
 )
 export const WATCH = method<
   { create: { key: Uint8Array; end?: Uint8Array; revision: number; progress: boolean } },
-  Watched
->('Watch/Watch', 'WatchRequest', 'Watched', true)
+  WatchResponse
+>('Watch/Watch', 'WatchRequest', 'WatchResponse', true)
 
 const [CREATED, MODIFIED, VALUE] = [1, 2, 3]
 const GREATER = 1

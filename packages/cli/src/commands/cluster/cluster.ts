@@ -9,7 +9,12 @@ import { pinCommands } from './pins.js'
 import { type Remote, remoteOf, table } from './remote.js'
 import { statusCommands } from './status.js'
 
-const DOORS = { api: 'REST API', pinning: 'Pinning Service API', proxy: 'Kubo proxy', peers: 'Other peers' }
+const LISTENER_LABELS = {
+  api: 'REST API',
+  pinning: 'Pinning Service API',
+  proxy: 'Kubo proxy',
+  peers: 'Other peers',
+}
 
 export function clusterCommands(program: Command, session: Session): void {
   const cluster = define(
@@ -46,13 +51,15 @@ function startCommand(cluster: Command, session: Session): void {
         secret: process.env.STOWAGE_SECRET || options.secret,
         onError: (error) => session.output.warn(error),
       })
-      const doors = table(Object.entries(peer.urls).map(([door, url]) => [`  ${DOORS[door as 'api']}`, url]))
+      const listeners = table(
+        Object.entries(peer.urls).map(([name, url]) => [`  ${LISTENER_LABELS[name as 'api']}`, url]),
+      )
       await untilStopped(
         session,
         peer,
         { id: peer.id, ...peer.urls },
         `Peer ${peer.id} is running.`,
-        ...doors,
+        ...listeners,
       )
       if (!session.signal.aborted)
         session.output.note('This peer has been removed from the cluster, and has stopped.')

@@ -7,7 +7,7 @@ import { CompactedError, LimitExceededError, UnknownOutcomeError } from '@stowag
  * - `refused`: nothing was done, and asking again would not help.
  * - `unknown`: it may have been carried out.
  */
-export type Verdict = 'unsent' | 'login' | 'refused' | 'unknown'
+export type FailureKind = 'unsent' | 'login' | 'refused' | 'unknown'
 
 /** No connection could be made, so the request was not sent. */
 export class Unreachable extends Error {}
@@ -49,8 +49,11 @@ export const reasonOf = (error: unknown): string =>
 export const failedWith = (error: unknown, ...names: Array<keyof typeof MESSAGES>): boolean =>
   names.some((name) => MESSAGES[name].test(reasonOf(error)))
 
-/** Only what is listed counts as not done. etcd applies the very write that finds its space used up, for one. */
-export function verdictOn(error: unknown): Verdict {
+/**
+ * A failure that is not listed is `unknown`. For example, etcd applies the write that it answers with "space
+ * exceeded".
+ */
+export function classify(error: unknown): FailureKind {
   if (error instanceof Unreachable || failedWith(error, 'noLeader', 'turnedAway')) return 'unsent'
   if (failedWith(error, 'noUser', 'staleLogin')) return 'login'
   return REFUSALS.includes((error as { code: status }).code) || failedWith(error, 'requestTooLarge')
@@ -58,7 +61,7 @@ export function verdictOn(error: unknown): Verdict {
     : 'unknown'
 }
 
-/** A refusal as an error of the contract, where it has one. */
+/** Turns etcd's refusal into the datastore error for it, or into a plain error if there is none. */
 export function explained(cause: unknown, label: string): unknown {
   if (failedWith(cause, 'requestTooLarge')) {
     return new LimitExceededError(

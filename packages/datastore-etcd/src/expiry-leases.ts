@@ -1,14 +1,14 @@
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { EtcdClient } from './wire/client.js'
-import { failedWith } from './wire/faults.js'
+import { failedWith } from './wire/failures.js'
 import { GRANT, type Int64, TIME_LEFT } from './wire/messages.js'
 
 const MAX_SECONDS = 9_000_000_000
 const MAX_SLACK_SECONDS = 30
 const MAX_KEPT = 100
 
-/** Leases for keys that expire. Each is up to 1% longer than asked, so that the keys of that span can share it. */
-export class Expiries {
+/** Leases for keys that expire. Each is up to 1% longer than asked, so that keys written close together can share it. */
+export class ExpiryLeases {
   readonly #client: EtcdClient
   readonly #recent = new Map<number, { id: Promise<Int64>; sharedUntil: number }>()
 
@@ -42,7 +42,7 @@ export class Expiries {
     const recent = this.#recent.get(seconds)
     if (recent !== undefined && performance.now() < recent.sharedUntil) return recent.id
     const slack = Math.min(MAX_SLACK_SECONDS, Math.ceil(seconds / 100))
-    // A lease that is granted twice costs nothing but its time.
+    // The grant is safe to repeat: a spare lease has no keys, and expires.
     const id = this.#client.ask(GRANT, { ttl: seconds + slack }, {}).then(({ id }) => id)
     if (this.#recent.size >= MAX_KEPT) this.#recent.clear()
     this.#recent.set(seconds, { id, sharedUntil: performance.now() + 1000 * slack })

@@ -1,6 +1,6 @@
 import type { Span } from './keyspace.js'
 import type { CallOptions, EtcdClient } from './wire/client.js'
-import { failedWith } from './wire/faults.js'
+import { failedWith } from './wire/failures.js'
 import { type Entry, RANGE } from './wire/messages.js'
 
 const FIRST_ENTRIES = 64
@@ -9,7 +9,7 @@ const MAX_KEYS = 8192
 const TARGET_BYTES = 4 * 2 ** 20
 
 /** Reads spans a page at a time, all at the revision that the first page finds. */
-export class Pages {
+export class RangePager {
   readonly #client: EtcdClient
   readonly #options: CallOptions
   #revision: number | undefined

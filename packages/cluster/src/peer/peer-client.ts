@@ -4,14 +4,14 @@ import type { Listener } from '@stowage/http/internal'
 import {
   asLines,
   bytesIn,
-  type Call,
   errorIn,
   type HttpClient,
-  isSame,
+  isSameSecret,
   itemsIn,
   jsonIn,
   Parameters,
   pathText,
+  type RequestOptions,
 } from '@stowage/http/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
@@ -23,33 +23,36 @@ import { answerProof, PROOF_HEADER, requestProof } from './proofs.js'
 import type { Report } from './tracker.js'
 
 export const MAX_REPORTS = 250
-const REPORT_PATIENCE = 15_000
-const KEEP_ALIVE_PAUSE = REPORT_PATIENCE / 3
+const REPORT_IDLE_TIMEOUT = 15_000
+const KEEP_ALIVE_PAUSE = REPORT_IDLE_TIMEOUT / 3
 
-/** What one peer asks of another, or of itself. */
-export interface Colleague {
-  /** Unchecked. */
+/** The calls that a peer makes to another peer, or to itself. */
+export interface PeerClient {
+  /** The bytes have not been checked against the CID. */
   block(cid: CID, options: AbortOptions): Promise<Uint8Array | undefined>
   /** With `verify`, each pin is looked up in the storage. */
   reports(cids: string[], options: AbortOptions & { verify?: boolean }): Promise<Report[]>
-  /** Whether a copy is whole, by the hash of every block, each read after this call. One that is not is then mended. */
+  /** Whether a copy is whole, by reading and hashing every block afresh. The peer then repairs a copy that is not. */
   check(copy: Copy, options: AbortOptions): Promise<boolean>
-  /** Checks one pin or all, and yields those that it takes up again. */
+  /** Checks one pin or all, and yields the CIDs that it has queued again. */
   recover(cid: string | undefined, options: AbortOptions): AsyncIterable<string>
   gc(options: AbortOptions): AsyncIterable<string>
 }
 
-export interface Line {
-  caller: HttpClient
+export interface PeerTransport {
+  httpClient: HttpClient
   secret: string
   stallTimeout: number
 }
 
-/** A member, at the URL that it has entered in the shared store. */
-export function colleagueAt({ id, url }: Member, { caller, secret, stallTimeout }: Line): Colleague {
-  async function ask(method: string, path: string, call: Call): Promise<IncomingMessage> {
+/** A client of a member, at the URL that the member has published in the shared store. */
+export function peerClientFor(
+  { id, url }: Member,
+  { httpClient, secret, stallTimeout }: PeerTransport,
+): PeerClient {
+  async function ask(method: string, path: string, call: RequestOptions): Promise<IncomingMessage> {
     const proof = requestProof(secret, id, method, path)
-    const answer = await caller.send(new URL(url as string), path, {
+    const answer = await httpClient.send(new URL(url as string), path, {
       ...call,
       method,
       headers: { [PROOF_HEADER]: proof },
@@ -58,24 +61,24 @@ export function colleagueAt({ id, url }: Member, { caller, secret, stallTimeout 
       const { message } = await errorIn(answer)
       throw new Error(answer.statusCode === 404 ? `${message} Upgrade that peer's Stowage.` : message)
     }
-    if (isSame(String(answer.headers[PROOF_HEADER]), answerProof(secret, proof))) return answer
+    if (isSameSecret(String(answer.headers[PROOF_HEADER]), answerProof(secret, proof))) return answer
     answer.destroy()
     throw new Error("its answer does not prove the cluster's secret")
   }
 
   return {
     async block(cid, { signal }) {
-      const answer = await ask('GET', `/peer/blocks/${cid}`, { signal, patience: stallTimeout })
+      const answer = await ask('GET', `/peer/blocks/${cid}`, { signal, idleTimeout: stallTimeout })
       const bytes = await bytesIn(answer, MAX_BLOCK_BYTES)
       return answer.statusCode === 204 ? undefined : bytes
     },
     async reports(cids, { signal, verify = false }) {
-      const call = { body: JSON.stringify(cids), signal, patience: REPORT_PATIENCE }
+      const call = { body: JSON.stringify(cids), signal, idleTimeout: REPORT_IDLE_TIMEOUT }
       return await jsonIn(await ask('POST', `/peer/reports?verify=${verify}`, call))
     },
-    // It has a route of its own, since an older peer would pass over a parameter that it does not know.
+    // This is a route of its own, not a parameter of `reports`, since an older peer would ignore an unknown parameter.
     async check({ cid, direct }, { signal }) {
-      const call = { signal, patience: REPORT_PATIENCE }
+      const call = { signal, idleTimeout: REPORT_IDLE_TIMEOUT }
       let verdict: unknown
       for await (const item of itemsIn(await ask('POST', `/peer/check/${cid}?direct=${direct}`, call)))
         verdict = item
@@ -92,8 +95,8 @@ export function colleagueAt({ id, url }: Member, { caller, secret, stallTimeout 
   }
 }
 
-/** The other end. */
-export function colleagueRoutes(listener: Listener, own: Colleague, secret: string): void {
+/** Serves `own` to the other peers. */
+export function peerApiRoutes(listener: Listener, own: PeerClient, secret: string): void {
   const { app } = listener
   app.addHook('onRequest', async ({ headers }, reply) => {
     reply.header(PROOF_HEADER, answerProof(secret, String(headers[PROOF_HEADER])))

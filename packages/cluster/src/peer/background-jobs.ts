@@ -3,8 +3,8 @@ import { setTimeout as sleep } from 'node:timers/promises'
 const PAUSE = 1000
 const REPEAT_WARNING_AFTER = 60_000
 
-/** The work that a peer does in the background. Each is started again after a failure, until all are stopped. */
-export class Duties {
+/** A peer's background jobs. A job that fails is started again, until `stop` is called. */
+export class BackgroundJobs {
   readonly #stop = new AbortController()
   readonly #running = new Set<Promise<void>>()
   readonly #onError: (error: Error) => void
@@ -18,7 +18,7 @@ export class Duties {
   }
 
   start(work: (signal: AbortSignal) => Promise<unknown>): void {
-    const running = this.#persist(work).finally(() => this.#running.delete(running))
+    const running = this.#runWithRestarts(work).finally(() => this.#running.delete(running))
     this.#running.add(running)
   }
 
@@ -27,7 +27,7 @@ export class Duties {
     await Promise.all(this.#running)
   }
 
-  async #persist(work: (signal: AbortSignal) => Promise<unknown>): Promise<void> {
+  async #runWithRestarts(work: (signal: AbortSignal) => Promise<unknown>): Promise<void> {
     const { signal } = this
     for (
       let warnedAt = -Infinity;

@@ -2,16 +2,16 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { abortable, onAbort, throwIfAborted } from '@stowage/datastore-core/internal'
 import { CompactedError, OperationFailedError } from '@stowage/interface-datastore'
 import type { EtcdClient } from './wire/client.js'
-import { failedWith, verdictOn } from './wire/faults.js'
-import { RANGE, WATCH, type Watched } from './wire/messages.js'
+import { classify, failedWith } from './wire/failures.js'
+import { RANGE, WATCH, type WatchResponse } from './wire/messages.js'
 
 const PAUSE = 200
-/** A member gives the same reason for a token that has expired as for a lack of rights, so that is tried again. */
+/** A member cancels a watch for an expired token as it does for a lack of rights, so a cancelled watch is retried. */
 const MAX_REFUSALS = 3
 
 type Target = { key: Uint8Array; end?: Uint8Array }
 
-/** The cluster's revision. It also finds a member that has a leader, and renews the login. */
+/** Reads the cluster's revision. The call also finds a member that has a leader, and renews the login. */
 export async function revisionNow(
   client: EtcdClient,
   { key }: Target,
@@ -21,15 +21,15 @@ export async function revisionNow(
 }
 
 /** Yields each change after a revision once, through any number of lost connections, until the signal aborts. */
-export async function* follow(
+export async function* watchFrom(
   client: EtcdClient,
   target: Target,
   revision: number,
   signal: AbortSignal,
-): AsyncGenerator<Watched['events'][number]> {
+): AsyncGenerator<WatchResponse['events'][number]> {
   let seen = revision
   for (let refusals = 0; ; await recover(client, target, signal)) {
-    // From the revision that was seen last: etcd can drop the deletes of the very revision that it compacts to.
+    // Resumes at the last revision seen, not after it: etcd can drop the deletes of the revision that it compacts to.
     for await (const { header, events, created, cancelled, compacted, reason } of answers(
       client,
       target,
@@ -52,17 +52,17 @@ export async function* follow(
   }
 }
 
-/** Ends when its connection does. */
+/** The answers of one watch stream, until its connection ends. */
 async function* answers(
   client: EtcdClient,
   target: Target,
   revision: number,
   signal: AbortSignal,
-): AsyncGenerator<Watched> {
+): AsyncGenerator<WatchResponse> {
   throwIfAborted(signal)
   const [opened] = await Promise.allSettled([client.stream(WATCH)])
   if (opened.status === 'rejected') return
-  // Cancelling it is an error too, which comes when nobody reads any more.
+  // Cancelling the stream emits an error, at a time when nothing else is listening.
   const stream = opened.value.on('error', () => {})
   const unsubscribe = onAbort(signal, () => stream.cancel())
   try {
@@ -73,7 +73,7 @@ async function* answers(
       throw new OperationFailedError('The watch fell too far behind. Watch again, then query to catch up.', {
         cause: error,
       })
-    if (verdictOn(error) === 'refused') throw error
+    if (classify(error) === 'refused') throw error
   } finally {
     unsubscribe()
     stream.cancel()
@@ -88,7 +88,7 @@ async function recover(client: EtcdClient, target: Target, signal: AbortSignal):
       return void (await revisionNow(client, target, signal))
     } catch (error) {
       const { cause } = error as Error
-      if (!signal.aborted && ['refused', 'login'].includes(verdictOn(cause ?? error))) throw error
+      if (!signal.aborted && ['refused', 'login'].includes(classify(cause ?? error))) throw error
     }
   }
 }

@@ -2,14 +2,14 @@ import { EventEmitter } from 'node:events'
 import type { BaseDatastore } from '@stowage/datastore-core'
 import type { Change, Key } from '@stowage/interface-datastore'
 import type { Pin } from './pin.js'
-import { decode, PEERS, PINS, PULSES } from './records.js'
+import { decode, HEARTBEATS, PEERS, PINS } from './records.js'
 import type { Roster } from './roster.js'
 
-/** One watch on the shared store, which keeps the roster up and tells of the pins that change. */
-export class News extends EventEmitter<{
+/** Watches the shared store, keeps the roster up to date, and emits an event for each pin that changes. */
+export class ChangeWatcher extends EventEmitter<{
   pin: [cid: string, pin: Pin | undefined]
   member: [id: string]
-  /** A peer that was silent has a pulse. */
+  /** A peer that was silent or full accepts pins again. */
   arrival: []
   /** Changes may have been missed. */
   gap: []
@@ -29,7 +29,7 @@ export class News extends EventEmitter<{
     const changes = await this.#store.watch({}, { signal })
     try {
       await this.#load(PEERS, this.#roster.members, signal)
-      await this.#load(PULSES, this.#roster.pulses, signal)
+      await this.#load(HEARTBEATS, this.#roster.heartbeats, signal)
     } catch (error) {
       await changes.return?.()
       throw error
@@ -49,17 +49,17 @@ export class News extends EventEmitter<{
   }
 
   #apply(change: Change): void {
-    const { members, pulses } = this.#roster
+    const { members, heartbeats } = this.#roster
     const [folder, name] = [change.key.parent(), change.key.baseNamespace()]
     const value = change.type === 'put' ? change.value : undefined
     if (folder.equals(PINS)) this.emit('pin', name, value && decode<Pin>(value))
     else if (folder.equals(PEERS)) {
       enter(members, name, value)
       this.emit('member', name)
-    } else if (folder.equals(PULSES)) {
-      const isNew = value !== undefined && !pulses.get(name)?.accepts
-      enter(pulses, name, value)
-      if (isNew && pulses.get(name)?.accepts) this.emit('arrival')
+    } else if (folder.equals(HEARTBEATS)) {
+      const isNew = value !== undefined && !heartbeats.get(name)?.accepts
+      enter(heartbeats, name, value)
+      if (isNew && heartbeats.get(name)?.accepts) this.emit('arrival')
     }
   }
 

@@ -4,26 +4,32 @@ import type { CID } from 'multiformats/cid'
 import type { Pin } from '../state/pin.js'
 import type { Member, Roster } from '../state/roster.js'
 import type { Formats } from '../storage/complete.js'
-import { type Colleague, colleagueAt, type Line } from './colleague.js'
+import { type PeerClient, type PeerTransport, peerClientFor } from './peer-client.js'
 
-/** The cluster's members as peers to ask. No other address is ever called. */
-export class Colleagues {
+/** Makes calls to the cluster's members, and never to any other address. */
+export class PeerClients {
   readonly #ownId: string
-  readonly #own: Colleague
+  readonly #own: PeerClient
   readonly #roster: Roster
-  readonly #line: Line
+  readonly #transport: PeerTransport
   readonly #onError: (error: Error) => void
 
-  constructor(ownId: string, own: Colleague, roster: Roster, line: Line, onError: (error: Error) => void) {
+  constructor(
+    ownId: string,
+    own: PeerClient,
+    roster: Roster,
+    transport: PeerTransport,
+    onError: (error: Error) => void,
+  ) {
     this.#ownId = ownId
     this.#own = own
     this.#roster = roster
-    this.#line = line
+    this.#transport = transport
     this.#onError = onError
   }
 
-  at(member: Member): Colleague {
-    return member.id === this.#ownId ? this.#own : colleagueAt(member, this.#line)
+  at(member: Member): PeerClient {
+    return member.id === this.#ownId ? this.#own : peerClientFor(member, this.#transport)
   }
 
   /**
@@ -44,7 +50,7 @@ export class Colleagues {
     return whole.length >= roster.quorumOf(pin)
   }
 
-  /** Those of some peers that find the pin in their storage, and mean to keep it. */
+  /** The members that find the pin in their storage, and mean to keep it. */
   async #pinning(members: Member[], pin: Pin, { signal }: AbortOptions): Promise<Member[]> {
     const answers = await Promise.allSettled(
       members.map((member) => this.at(member).reports([pin.cid], { signal, verify: true })),
@@ -56,7 +62,7 @@ export class Colleagues {
     })
   }
 
-  /** Those of some peers whose copies are whole. The rest stop hashing once too few are left. */
+  /** The members whose copies are whole. All stop hashing once too few are left to make a quorum. */
   async #whole(members: Member[], pin: Pin, { signal }: AbortOptions): Promise<Member[]> {
     const [left, faults, tooFew] = [new Set(members), [] as string[], new AbortController()]
     const check = async (member: Member, either: AbortSignal | undefined): Promise<void> => {
@@ -81,9 +87,9 @@ export class Colleagues {
 
   /** Gets the blocks of one pin. A peer that lacks one, or fails, is asked last from then on. */
   fetcher(pin: Pin, { hashes }: Formats, { signal }: AbortOptions): (cid: CID) => Promise<Uint8Array> {
-    const { members, pulses } = this.#roster
+    const { members, heartbeats } = this.#roster
     const rankOf = ({ id }: Member): number =>
-      (pulses.has(id) ? 0 : 2) + (pin.allocations.includes(id) ? 0 : 1) + Math.random()
+      (heartbeats.has(id) ? 0 : 2) + (pin.allocations.includes(id) ? 0 : 1) + Math.random()
     const ranked = [...members.values()]
       .filter(({ id }) => id !== this.#ownId)
       .map((member) => ({ member, rank: rankOf(member) }))
