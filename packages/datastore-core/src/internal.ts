@@ -24,7 +24,7 @@ export {
   unlessMissing,
 } from './checks/failure.js'
 export { checkCall, checkOptions, type OptionTypes } from './checks/options.js'
-export { Tenure } from './lease/tenure.js'
+export { Tenure } from './lease/lease-renewer.js'
 export { boundsOf } from './query/bounds.js'
 export { formatBytes, parseBytes } from './text/byte-size.js'
 export { encodingOf } from './text/encoding.js'

@@ -1,6 +1,6 @@
 import { unlessAbsent } from '@stowage/datastore-core/internal'
 import type { Datastore } from '@stowage/interface-datastore'
-import type { Committer } from './committer.js'
+import type { Committer } from './fenced-writer.js'
 import { CLOCK_KEY } from './format.js'
 
 export const VERSIONS_PER_MS = 1000

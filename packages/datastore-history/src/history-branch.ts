@@ -19,7 +19,6 @@ import {
   ReadOnlyError,
   type Source,
 } from '@stowage/interface-datastore'
-import type { Archive, Version, View } from './archive.js'
 import { VERSIONS_PER_MS } from './clock.js'
 import {
   chainOf,
@@ -31,6 +30,7 @@ import {
   linksBetween,
   linksUpTo,
 } from './format.js'
+import type { Archive, Version, View } from './version-store.js'
 
 /** Their values are in memory together. */
 const VALUES_AT_ONCE = 32

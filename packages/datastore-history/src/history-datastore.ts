@@ -7,10 +7,10 @@ import {
   type KeyLike,
   NotSupportedError,
 } from '@stowage/interface-datastore'
-import { Archive } from './archive.js'
 import { branchId, branchNameIn, headIn, headsBetween, LAST_VERSION } from './format.js'
 import { HistoryBranch } from './history-branch.js'
 import { type PruneOptions, prune } from './prune.js'
+import { Archive } from './version-store.js'
 
 export interface HistoryDatastoreOptions {
   /** What the first `open` does with a history that is there. The default is `'open'`. */

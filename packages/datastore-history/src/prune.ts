@@ -1,7 +1,6 @@
 import type { Write } from '@stowage/datastore-core'
 import { boundsOf, inGroups, mapConcurrently } from '@stowage/datastore-core/internal'
 import { type AbortOptions, byKeyDescending, type KeyRange } from '@stowage/interface-datastore'
-import type { Archive } from './archive.js'
 import {
   headIn,
   headKey,
@@ -12,6 +11,7 @@ import {
   linksBetween,
   linksUpTo,
 } from './format.js'
+import type { Archive } from './version-store.js'
 
 const WRITES_AT_ONCE = 250
 

@@ -3,7 +3,7 @@ import { abortable, onAbort, throwIfAborted } from '../async/abort.js'
 import { Pace } from '../async/pace.js'
 import { Turns } from '../async/turns.js'
 import { toOptions } from '../checks/arguments.js'
-import { Items } from './items.js'
+import { Items } from './page-flattener.js'
 
 interface Hooks {
   label: string

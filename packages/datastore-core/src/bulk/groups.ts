@@ -1,6 +1,6 @@
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import { abortable, onAbort, throwIfAborted } from '../async/abort.js'
-import { Bell } from '../async/bell.js'
+import { Bell } from '../async/notifier.js'
 import { Pace } from '../async/pace.js'
 import { kindOf } from '../checks/arguments.js'
 

@@ -1,6 +1,6 @@
 import { decodeLease, encodeLease, type LeaseRecord } from './lease-record.js'
 import type { LeaseRecordStore } from './lease-record-store.js'
-import { Tenure } from './tenure.js'
+import { Tenure } from './lease-renewer.js'
 
 /** One holding of a lease lock, as a record in a store. */
 export class Lease {

@@ -15,7 +15,7 @@ import {
   NotOpenError,
 } from '@stowage/interface-datastore'
 import { Clock, VERSIONS_PER_MS } from './clock.js'
-import { Committer } from './committer.js'
+import { Committer } from './fenced-writer.js'
 import {
   chainOf,
   headIn,
