@@ -19,12 +19,13 @@ export {
   describeKey,
   explain,
   hasCode,
+  nameOf,
   notFound,
   unlessAbsent,
   unlessMissing,
 } from './checks/failure.js'
 export { checkCall, checkOptions, type OptionTypes } from './checks/options.js'
-export { Tenure } from './lease/lease-renewer.js'
+export { LeaseRenewer as Tenure } from './lease/lease-renewer.js'
 export { boundsOf } from './query/bounds.js'
 export { formatBytes, parseBytes } from './text/byte-size.js'
 export { encodingOf } from './text/encoding.js'
@@ -32,4 +33,5 @@ export { parseJsonFile } from './text/json-file.js'
 export { printable, quote } from './text/printable.js'
 export { openerOf } from './wrappers/namespace-datastore.js'
 export { addWrite, batchFor, foldersOf } from './wrappers/wrapper-datastore.js'
+export { GroupCommit } from './writes/group-commit.js'
 export { WriteOrder } from './writes/write-order.js'

@@ -19,14 +19,14 @@ import { Expressions, isLiveCondition } from './expressions.js'
 import { bytesOf, itemOf, MAX_ITEM_BYTES, pointerTo } from './item.js'
 import type { Item } from './key-schema.js'
 import type { Overflow } from './overflow.js'
-import { cancellationsOf, nameOf, type Table, type WriteOptions } from './table.js'
+import { cancellationsOf, isConditionFailure, type Table, type WriteOptions } from './table.js'
 import type { ValueReader } from './value-reader.js'
 
 const MAX_TRANSACTION_ITEMS = 100
 const MAX_TRANSACTION_BYTES = 4 * 1024 * 1024
 
 /** A write that is known to fit. It has no item if it deletes. */
-interface Planned {
+interface PlannedWrite {
   key: Key
   item?: Item
   /** A value for the overflow store, which the item points to. */
@@ -48,7 +48,7 @@ export class ItemWriter {
   }
 
   async write(write: Write, expiration: number, options: AbortOptions): Promise<void> {
-    const [planned] = (await this.#planAll([write], expiration, options)) as [Planned]
+    const [planned] = (await this.#planAll([write], expiration, options)) as [PlannedWrite]
     const { item, key, large } = planned
     const TableName = this.#table.name
     if (large !== undefined) await this.#transact([planned], new Map(), options)
@@ -132,7 +132,7 @@ export class ItemWriter {
       await this.#table.write((client) => client.send(command), options)
       return true
     } catch (error) {
-      if (nameOf(error) === 'ConditionalCheckFailedException') return false
+      if (isConditionFailure(error)) return false
       throw error
     }
   }
@@ -141,7 +141,7 @@ export class ItemWriter {
     return this.#table.schema.attributesOf(key)
   }
 
-  async #planAll(writes: Write[], expiration: number, options: AbortOptions): Promise<Planned[]> {
+  async #planAll(writes: Write[], expiration: number, options: AbortOptions): Promise<PlannedWrite[]> {
     const planned = writes.map((write) => this.#plan(write, expiration))
     for (const { item, large } of planned) {
       if (item === undefined || large === undefined) continue
@@ -151,7 +151,7 @@ export class ItemWriter {
     return planned
   }
 
-  #plan({ key, value }: Write, expiration: number): Planned {
+  #plan({ key, value }: Write, expiration: number): PlannedWrite {
     if (value === null) return { key }
     const item = itemOf(this.#table.schema, key, value, expiration)
     if (bytesOf(item) <= MAX_ITEM_BYTES) return { key, item }
@@ -168,7 +168,7 @@ export class ItemWriter {
   async #storedForm(key: Key, value: Uint8Array, options: AbortOptions): Promise<Item | undefined> {
     const item = itemOf(this.#table.schema, key, value, 0)
     if (bytesOf(item) <= MAX_ITEM_BYTES) return item
-    // The server cannot see into the overflow store. A name stands for one value for ever, so it compares that.
+    // DynamoDB cannot read the overflow store, so it compares the pointer, which never names another value.
     const current = await this.#table.get(this.#attributes(key), { ...options, consistent: true })
     const found = await this.#values.read(key, current, options)
     return found !== undefined && Buffer.compare(found.value, value) === 0 ? found.item : undefined
@@ -179,7 +179,7 @@ export class ItemWriter {
    * answer, where a conditional put would then fail against its own write.
    */
   async #transact(
-    writes: Planned[],
+    writes: PlannedWrite[],
     checks: Map<string, { key: Key; condition: Condition }>,
     options: WriteOptions,
   ): Promise<boolean> {

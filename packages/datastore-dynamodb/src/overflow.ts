@@ -7,7 +7,7 @@ import { Expressions } from './expressions.js'
 import { expirationAfter, POINTER, pointerOf } from './item.js'
 import type { Item } from './key-schema.js'
 import { scanPages } from './pages.js'
-import { nameOf, type Table } from './table.js'
+import { isConditionFailure, type Table } from './table.js'
 
 /** When DynamoDB may delete the claim of a writer that crashed. */
 const CLAIM_LIFETIME = 7 * 24 * 3_600_000
@@ -95,7 +95,7 @@ export class Overflow {
       if (Date.now() - Number.parseInt(new Key(name).baseNamespace(), 10) < grace) orphans.delete(name)
       else await this.withdraw(name, options)
     }
-    // A transaction that checked its claim just before can show its pointer a moment later.
+    // A transaction that checked its claim just before the withdrawal may show its pointer only a moment later.
     if (names.some((name, at) => claims[at] !== undefined && orphans.has(name))) await sleep(SETTLING_TIME)
 
     const expressions = new Expressions()
@@ -133,7 +133,7 @@ export class Overflow {
         await this.#table
           .write((client) => client.send(command), options)
           .catch((error) => {
-            if (nameOf(error) !== 'ConditionalCheckFailedException') throw error
+            if (!isConditionFailure(error)) throw error
           })
       }
     }

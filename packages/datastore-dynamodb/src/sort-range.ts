@@ -33,7 +33,7 @@ export function sortRangeOf({ start, end, selection: { prefix } }: Scan): SortRa
     return null
 
   const lower = start > first ? start.slice(first.length) : undefined
-  // DynamoDB takes only bounds that could be keys. The one just below an impossible bound serves as well.
+  // DynamoDB takes only bounds that could be keys. Any other bound is replaced by the key just below it.
   const from = lower && (isText(lower) && lower.length <= MAX_SORT_BYTES ? lower : greatestBelow(lower))
   const to = end < pastLast ? greatestBelow(end.slice(first.length)) : undefined
   if (to === '' || (from && to && from > to)) return null
@@ -42,7 +42,7 @@ export function sortRangeOf({ start, end, selection: { prefix } }: Scan): SortRa
 
 /**
  * The greatest possible sort key below some bytes, or nothing. A key condition can have two bounds only if
- * both are inclusive, so this is how an exclusive one is put without reading an item too many.
+ * both are inclusive, so an exclusive bound is replaced by this key.
  */
 function greatestBelow(bound: string): string {
   let length = Math.min(bound.length - 1, MAX_SORT_BYTES)

@@ -7,6 +7,7 @@ import {
   UpdateTimeToLiveCommand,
   waitUntilTableExists,
 } from '@aws-sdk/client-dynamodb'
+import { nameOf } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   InvalidParametersError,
@@ -14,7 +15,7 @@ import {
   OperationFailedError,
 } from '@stowage/interface-datastore'
 import { KeySchema, type KeySchemaOptions } from './key-schema.js'
-import { nameOf, type Table } from './table.js'
+import type { Table } from './table.js'
 
 const MAX_WAIT_SECONDS = 300
 
@@ -31,7 +32,7 @@ export async function describeTable(table: Table, options: AbortOptions): Promis
   return (await table.read((client, abort) => client.send(command, abort), options)).Table ?? {}
 }
 
-/** Explains a table that is missing or has other keys. A role that may not describe it learns that from a read. */
+/** Explains a table that is missing or has other keys. If the role may not describe the table, a read tests it. */
 export async function checkTable(table: Table): Promise<void> {
   const isDenied = (error: unknown): boolean => nameOf(error) === 'AccessDeniedException'
   try {

@@ -6,7 +6,7 @@ import {
   GetItemCommand,
   type WriteRequest,
 } from '@aws-sdk/client-dynamodb'
-import { slices, unlessAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
+import { nameOf, slices, unlessAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import pLimit, { type LimitFunction } from 'p-limit'
 import { Expressions, withoutValue } from './expressions.js'
@@ -37,9 +37,8 @@ export interface WriteOptions extends AbortOptions {
   urgent?: boolean
 }
 
-export function nameOf(error: unknown): string {
-  return String((error as Error | undefined)?.name)
-}
+export const isConditionFailure = (error: unknown): boolean =>
+  nameOf(error) === 'ConditionalCheckFailedException'
 
 /** Why each action of a transaction was cancelled, in order. Empty for any other error. */
 export function cancellationsOf(error: unknown): string[] {

@@ -1,3 +1,4 @@
+import { hasCode } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import { inlineValueOf, isLive, pointerOf } from './item.js'
 import type { Item } from './key-schema.js'
@@ -28,7 +29,7 @@ export class ValueReader {
       try {
         return { item, value: await this.#overflow.store.get(new Key(name), options) }
       } catch (cause) {
-        if ((cause as { code?: string }).code !== 'ERR_NOT_FOUND') throw cause
+        if (!hasCode(cause, 'ERR_NOT_FOUND')) throw cause
         // The key may have been overwritten, and its old value collected, since the item was read.
         item = await this.#table.get(this.#table.schema.attributesOf(key), { ...options, consistent: true })
         if (isLive(item) && pointerOf(item) === name) {

@@ -1,6 +1,6 @@
 import { unlessAbsent } from '@stowage/datastore-core/internal'
 import type { Datastore } from '@stowage/interface-datastore'
-import type { Committer } from './fenced-writer.js'
+import type { FencedWriter } from './fenced-writer.js'
 import { CLOCK_KEY } from './format.js'
 
 export const VERSIONS_PER_MS = 1000
@@ -9,26 +9,26 @@ const RESERVE_MS = 100
 
 /** Gives out versions: microseconds since 1970, or one more than the last where the system's clock is behind that. */
 export class Clock {
-  readonly #committer: Committer
+  readonly #writer: FencedWriter
   #last: number
   /** No version above this has been given out, in any opening. */
   #ceiling: number
   #raising: Promise<void> | undefined
 
-  private constructor(committer: Committer, ceiling: number) {
-    this.#committer = committer
+  private constructor(writer: FencedWriter, ceiling: number) {
+    this.#writer = writer
     this.#last = ceiling
     this.#ceiling = ceiling
   }
 
-  static async of(store: Datastore, committer: Committer): Promise<Clock> {
+  static async of(store: Datastore, writer: FencedWriter): Promise<Clock> {
     const stored = await unlessAbsent(() => store.get(CLOCK_KEY))
     const ceiling = Number(new TextDecoder().decode(stored))
     if (!Number.isSafeInteger(ceiling)) throw new Error(`its key ${CLOCK_KEY} is damaged`)
-    // Or else the first writes after a quick restart would be dated in the future.
+    // Without this wait, the first writes after a quick restart would be dated in the future.
     const ahead = ceiling / VERSIONS_PER_MS - Date.now()
     if (ahead > 0) await new Promise((resolve) => setTimeout(resolve, Math.min(ahead, RESERVE_MS) + 1))
-    return new Clock(committer, ceiling)
+    return new Clock(writer, ceiling)
   }
 
   /** Every later write has a higher version. */
@@ -50,7 +50,7 @@ export class Clock {
 
   async #raise(): Promise<void> {
     const ceiling = this.#last + RESERVE_MS * VERSIONS_PER_MS
-    await this.#committer.commit([{ key: CLOCK_KEY, value: new TextEncoder().encode(String(ceiling)) }])
+    await this.#writer.commit([{ key: CLOCK_KEY, value: new TextEncoder().encode(String(ceiling)) }])
     this.#ceiling = ceiling
   }
 }

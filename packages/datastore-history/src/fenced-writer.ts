@@ -1,29 +1,29 @@
 import type { Write } from '@stowage/datastore-core'
-import { addWrite, batchFor, codeOf, unlessAbsent } from '@stowage/datastore-core/internal'
+import { addWrite, batchFor, hasCode, unlessAbsent } from '@stowage/datastore-core/internal'
 import { type Datastore, NotOpenError, supports } from '@stowage/interface-datastore'
 import { OWNER_KEY } from './format.js'
 
 /**
- * Makes atomic writes. In a store with transactions, which others may reach, each is on the condition of a mark.
- * Opening replaces that, which stops any earlier user. So does a write of unknown outcome, which could otherwise
- * arrive after a later one and move a head back.
+ * Makes atomic writes. Other processes may reach a store with transactions, so there each write is conditional on
+ * an owner token. Opening replaces the token, which stops any earlier user. The token is also replaced after a write
+ * of unknown outcome, which could otherwise arrive after a later write and move a head back.
  */
-export class Committer {
+export class FencedWriter {
   readonly #store: Datastore
   readonly #label: string
   readonly #id = crypto.randomUUID()
-  #doubts = 0
-  #doubtsSettled = 0
+  #unknownOutcomes = 0
+  #unknownOutcomesFenced = 0
 
   private constructor(store: Datastore, label: string) {
     this.#store = store
     this.#label = label
   }
 
-  static async on(store: Datastore, label: string): Promise<Committer> {
-    const committer = new Committer(store, label)
-    if (supports(store, 'transactions')) await store.put(OWNER_KEY, committer.#newMark())
-    return committer
+  static async on(store: Datastore, label: string): Promise<FencedWriter> {
+    const writer = new FencedWriter(store, label)
+    if (supports(store, 'transactions')) await store.put(OWNER_KEY, writer.#newToken())
+    return writer
   }
 
   async commit(writes: Write[]): Promise<void> {
@@ -34,7 +34,7 @@ export class Committer {
       return await batch.commit()
     }
     for (;;) {
-      const doubts = this.#doubts
+      const unknownOutcomes = this.#unknownOutcomes
       const transaction = store.transaction()
       if (
         !new TextDecoder().decode(await unlessAbsent(() => transaction.get(OWNER_KEY))).startsWith(this.#id)
@@ -42,20 +42,20 @@ export class Committer {
         throw new NotOpenError(
           `Cannot write to ${this.#label}: it has been opened elsewhere since. Use it in one place.`,
         )
-      if (doubts > this.#doubtsSettled) transaction.put(OWNER_KEY, this.#newMark())
+      if (unknownOutcomes > this.#unknownOutcomesFenced) transaction.put(OWNER_KEY, this.#newToken())
       for (const write of writes) addWrite(transaction, write)
       try {
         await transaction.commit()
-        this.#doubtsSettled = Math.max(this.#doubtsSettled, doubts)
+        this.#unknownOutcomesFenced = Math.max(this.#unknownOutcomesFenced, unknownOutcomes)
         return
       } catch (error) {
-        if (codeOf(error) === 'ERR_UNKNOWN_OUTCOME') this.#doubts++
-        if (codeOf(error) !== 'ERR_CONFLICT') throw error
+        if (hasCode(error, 'ERR_UNKNOWN_OUTCOME')) this.#unknownOutcomes++
+        if (!hasCode(error, 'ERR_CONFLICT')) throw error
       }
     }
   }
 
-  #newMark(): Uint8Array {
+  #newToken(): Uint8Array {
     return new TextEncoder().encode(`${this.#id} ${crypto.randomUUID()}`)
   }
 }

@@ -1,5 +1,6 @@
-// How keys, branches and versions are laid out in the store beneath. A chain is the versions of one key on one
-// branch. Its id sorts by key and then by branch, and its versions sort newest first.
+// How keys, branches and versions are laid out in the underlying store. A chain is the versions of one key on one
+// branch, a link is one of those versions, and the chain's head names its newest link. Chains sort by key and then
+// by branch, and a chain's links sort newest first.
 import { InvalidParametersError, Key, type KeyRange } from '@stowage/interface-datastore'
 
 export const FORMAT_KEY = new Key('/format')
@@ -10,7 +11,7 @@ const [HEADS, VERSIONS] = ['/h', '/v']
 const STAMP_DIGITS = 14
 export const LAST_VERSION = Number.MAX_SAFE_INTEGER
 
-/** A put, a delete, or the mark that versions from this one on have been pruned. */
+/** A put, a delete, or the marker that this version and some later ones have been pruned. */
 export type Kind = 'p' | 'd' | 'x'
 
 /** One entry of a chain, without its value. */
@@ -20,7 +21,7 @@ export interface Link {
   kind: Kind
 }
 
-/** Text with one byte to a character is used throughout. */
+/** In this file, strings hold bytes, one to a character. */
 const keyOf = (bytes: string): Key => new Key(Uint8Array.from(bytes, (byte) => byte.charCodeAt(0)))
 const escaped = (bytes: string): string => bytes.replaceAll('\0', '\0\x01')
 const stampOf = (version: number): string => (LAST_VERSION - version).toString(16).padStart(STAMP_DIGITS, '0')

@@ -30,7 +30,7 @@ import {
   linksBetween,
   linksUpTo,
 } from './format.js'
-import type { Archive, Version, View } from './version-store.js'
+import type { Version, VersionStore, View } from './version-store.js'
 
 /** Their values are in memory together. */
 const VALUES_AT_ONCE = 32
@@ -42,7 +42,7 @@ export interface HistoryOptions extends AbortOptions {
 
 /** @internal */
 export interface BranchParts {
-  archive: Archive
+  versionStore: VersionStore
   view: View
   traits: StoreTraits
   /** For a view, which stays usable for as long as its store is open. */
@@ -52,21 +52,23 @@ export interface BranchParts {
 /** One branch of a `HistoryDatastore`, as a store of the latest values or of those at a past time. */
 export class HistoryBranch extends BaseDatastore {
   readonly #parts: BranchParts
-  readonly #archive: Archive
+  readonly #versionStore: VersionStore
   readonly #view: View
 
   /** @internal */
   constructor(parts: BranchParts) {
-    const { archive, view, traits, openStore } = parts
-    super({ ...traits, label: archive.label, needsOpen: openStore === undefined })
+    const { versionStore, view, traits, openStore } = parts
+    super({ ...traits, label: versionStore.label, needsOpen: openStore === undefined })
     this.#parts = parts
-    this.#archive = archive
+    this.#versionStore = versionStore
     this.#view = view
   }
 
   /** The branch as it was at a time, or just after a version, as a read-only store. It shows no later write. */
   at(moment: Date | { version: number }): HistoryBranch {
-    return this._view({ until: Math.min(this.#view.until, versionAt(moment), this.#archive.lastVersion) })
+    return this._view({
+      until: Math.min(this.#view.until, versionAt(moment), this.#versionStore.lastVersion),
+    })
   }
 
   /** A key's writes and deletes, newest first. */
@@ -80,7 +82,7 @@ export class HistoryBranch extends BaseDatastore {
     const { branch, until } = this.#view
     for await (const key of keys) {
       const range = linksUpTo(chainOf(toKey(key), branch), until)
-      yield* this.#archive.versions(this.#view, range, { signal }, options.limit)
+      yield* this.#versionStore.versions(this.#view, range, { signal }, options.limit)
     }
   }
 
@@ -90,8 +92,8 @@ export class HistoryBranch extends BaseDatastore {
     checkOptions('a selector', selector, { prefix: 'any', under: 'any', range: 'any' })
     const bounds = boundsOf(selector)
     if (options.limit === undefined)
-      return yield* this.#archive.versions(this.#view, linksBetween(bounds), { signal })
-    for await (const { key, value } of this.#archive.store.query(
+      return yield* this.#versionStore.versions(this.#view, linksBetween(bounds), { signal })
+    for await (const { key, value } of this.#versionStore.store.query(
       { range: headsBetween(bounds) },
       { signal },
     )) {
@@ -103,7 +105,7 @@ export class HistoryBranch extends BaseDatastore {
   /** @internal */
   protected _view(view: Partial<View>): HistoryBranch {
     return new HistoryBranch({
-      archive: this.#archive,
+      versionStore: this.#versionStore,
       view: { ...this.#view, ...view },
       traits: this.#parts.traits,
       openStore: this.#parts.openStore ?? (() => this.open()),
@@ -111,7 +113,7 @@ export class HistoryBranch extends BaseDatastore {
   }
 
   protected override _open(): Promise<void> {
-    return this.#parts.openStore?.() ?? this.#archive.open()
+    return this.#parts.openStore?.() ?? this.#versionStore.open()
   }
 
   protected async _get(key: Key, options: AbortOptions): Promise<Uint8Array | undefined> {
@@ -119,11 +121,11 @@ export class HistoryBranch extends BaseDatastore {
   }
 
   protected override _getMany(keys: Key[], options: AbortOptions): Promise<Array<Uint8Array | undefined>> {
-    return this.#archive.read(this.#view, keys, options)
+    return this.#versionStore.read(this.#view, keys, options)
   }
 
   protected override async _has(key: Key, options: AbortOptions): Promise<boolean> {
-    return (await this.#archive.find(this.#view, [key], options))[0] !== undefined
+    return (await this.#versionStore.find(this.#view, [key], options))[0] !== undefined
   }
 
   protected _put(key: Key, value: Uint8Array): Promise<unknown> {
@@ -141,16 +143,16 @@ export class HistoryBranch extends BaseDatastore {
   protected override _writeIf(conditions: Write[], writes: Write[]): Promise<boolean> {
     if (this.#view.until !== LAST_VERSION)
       throw new ReadOnlyError(
-        `A past state of ${this.#archive.label} cannot be changed. Write to the branch itself.`,
+        `A past state of ${this.#versionStore.label} cannot be changed. Write to the branch itself.`,
       )
-    return this.#archive.append(this.#view.branch, writes, conditions)
+    return this.#versionStore.append(this.#view.branch, writes, conditions)
   }
 
-  /** A link never changes, so the values are those of the heads that the store beneath has shown together. */
+  /** A link never changes, so the values are as consistent as the underlying store's listing of the heads. */
   protected async *_iterate(scan: Scan, options: AbortOptions): AsyncGenerator<Entry[]> {
-    const [archive, view] = [this.#archive, this.#view]
+    const [versionStore, view] = [this.#versionStore, this.#view]
     const orders = [scan.order === 'descending' ? byKeyDescending : byKey]
-    const pairs = archive.store.query({ range: headsBetween(scan), orders }, options)
+    const pairs = versionStore.store.query({ range: headsBetween(scan), orders }, options)
     for await (const group of inGroups(
       pairs,
       (pair) => pair,
@@ -160,8 +162,8 @@ export class HistoryBranch extends BaseDatastore {
         .map(({ key, value }) => headIn(key, value))
         .filter(({ chain }) => isOn(chain, view.branch))
       for (const some of slices(heads, Math.min(VALUES_AT_ONCE, scan.limit ?? Infinity))) {
-        const links = (await archive.current(view, some, options)).filter((link) => link !== undefined)
-        const values = scan.keysOnly ? undefined : await archive.values(view, links, options)
+        const links = (await versionStore.current(view, some, options)).filter((link) => link !== undefined)
+        const values = scan.keysOnly ? undefined : await versionStore.values(view, links, options)
         yield links
           .map(({ chain }, at) => ({ key: keyIn(chain), value: values?.[at] }))
           .filter(({ value }) => scan.keysOnly || value !== undefined)
@@ -170,27 +172,27 @@ export class HistoryBranch extends BaseDatastore {
   }
 
   protected override _sync(options: AbortOptions): Promise<void> {
-    return this.#archive.store.sync(options)
+    return this.#versionStore.store.sync(options)
   }
 
   protected override _diskUsage(options: AbortOptions): Promise<number> {
-    return this.#beneath.diskUsage(options)
+    return this.#underlying.diskUsage(options)
   }
 
   protected override _check(options: AbortOptions): Promise<void> {
-    return this.#beneath.check(options)
+    return this.#underlying.check(options)
   }
 
   protected override _scrub(options: AbortOptions): Promise<void> {
-    return this.#beneath.scrub(options)
+    return this.#underlying.scrub(options)
   }
 
   protected override _collectGarbage(options: AbortOptions): Promise<void> {
-    return this.#beneath.collectGarbage(options)
+    return this.#underlying.collectGarbage(options)
   }
 
-  get #beneath(): BaseDatastore {
-    return this.#archive.store as BaseDatastore
+  get #underlying(): BaseDatastore {
+    return this.#versionStore.store as BaseDatastore
   }
 }
 

@@ -10,7 +10,7 @@ import {
 import { branchId, branchNameIn, headIn, headsBetween, LAST_VERSION } from './format.js'
 import { HistoryBranch } from './history-branch.js'
 import { type PruneOptions, prune } from './prune.js'
-import { Archive } from './version-store.js'
+import { VersionStore } from './version-store.js'
 
 export interface HistoryDatastoreOptions {
   /** What the first `open` does with a history that is there. The default is `'open'`. */
@@ -23,7 +23,7 @@ export interface HistoryDatastoreOptions {
  * One object, in one process, may use the store beneath.
  */
 export class HistoryDatastore extends HistoryBranch {
-  readonly #archive: Archive
+  readonly #versionStore: VersionStore
   readonly #prunes = new Turns()
 
   /** Takes the path of a LevelDB, or any ordered store with atomic batches, which it then opens and closes. */
@@ -41,7 +41,11 @@ export class HistoryDatastore extends HistoryBranch {
         'HistoryDatastore needs an ordered store with atomic batches, such as LevelDB.',
       )
 
-    const archive = new Archive(store, isPath ? `the history at ${location}` : 'the history', ifExists)
+    const versionStore = new VersionStore(
+      store,
+      isPath ? `the history at ${location}` : 'the history',
+      ifExists,
+    )
     const abilities = {
       ...store.abilities,
       compareAndSwap: true,
@@ -54,8 +58,8 @@ export class HistoryDatastore extends HistoryBranch {
       keyShape: store.keyShape.textOnly ? { textOnly: true } : {},
       ...groupingOf([store]),
     }
-    super({ archive, view: { branch: branchId('main'), until: LAST_VERSION }, traits })
-    this.#archive = archive
+    super({ versionStore, view: { branch: branchId('main'), until: LAST_VERSION }, traits })
+    this.#versionStore = versionStore
   }
 
   /** Another branch, as a store. A key is absent there until it is written there. */
@@ -67,7 +71,7 @@ export class HistoryDatastore extends HistoryBranch {
   async *branches(key: KeyLike, options?: AbortOptions): AsyncIterable<string> {
     const start = toKey(key).toString('latin1')
     const range = headsBetween({ start, end: `${start}\0` })
-    for await (const pair of this.#archive.store.query({ range }, options))
+    for await (const pair of this.#versionStore.store.query({ range }, options))
       yield branchNameIn(headIn(pair.key, pair.value).chain)
   }
 
@@ -78,11 +82,11 @@ export class HistoryDatastore extends HistoryBranch {
     if (keep === undefined ? !dropDeleted : !(Number.isInteger(keep) && keep >= 1))
       throw new InvalidParametersError('prune needs keep, a whole number from 1, or dropDeleted.')
     const work = (): Promise<number> =>
-      this.#prunes.take(() => prune(this.#archive, { keep, dropDeleted, signal }))
+      this.#prunes.take(() => prune(this.#versionStore, { keep, dropDeleted, signal }))
     return { removed: await this._run('prune', { signal }, work) }
   }
 
   protected override _close(): Promise<void> {
-    return this.#archive.close()
+    return this.#versionStore.close()
   }
 }

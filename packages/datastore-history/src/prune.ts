@@ -11,7 +11,7 @@ import {
   linksBetween,
   linksUpTo,
 } from './format.js'
-import type { Archive } from './version-store.js'
+import type { VersionStore } from './version-store.js'
 
 const WRITES_AT_ONCE = 250
 
@@ -23,26 +23,30 @@ export interface PruneOptions extends AbortOptions {
 }
 
 /** Resolves to the number of versions that it has removed. */
-export async function prune(archive: Archive, { keep, dropDeleted, signal }: PruneOptions): Promise<number> {
+export async function prune(
+  versionStore: VersionStore,
+  { keep, dropDeleted, signal }: PruneOptions,
+): Promise<number> {
   const everything = boundsOf({})
-  let removed = keep === undefined ? 0 : await shorten(archive, linksBetween(everything), keep, { signal })
+  let removed =
+    keep === undefined ? 0 : await shorten(versionStore, linksBetween(everything), keep, { signal })
   if (!dropDeleted) return removed
 
-  const heads = archive.store.query({ range: headsBetween(everything) }, { signal })
+  const heads = versionStore.store.query({ range: headsBetween(everything) }, { signal })
   for await (const group of inGroups(heads, (pair) => pair, signal ?? new AbortController().signal)) {
     const deleted = group.map(({ key, value }) => headIn(key, value)).filter(({ kind }) => kind === 'd')
-    for (const count of await mapConcurrently(deleted, (head) => drop(archive, head, { signal })))
+    for (const count of await mapConcurrently(deleted, (head) => drop(versionStore, head, { signal })))
       removed += count
   }
   return removed
 }
 
 /**
- * Goes through each chain from its oldest link, which becomes the mark. So wherever this stops, a read of a past
- * time finds the right version or the mark, and never an older version.
+ * Goes through each chain from its oldest link, which becomes the marker of pruning. So wherever this stops, a read
+ * of a past time finds the right version or the marker, and never an older version.
  */
 async function shorten(
-  archive: Archive,
+  versionStore: VersionStore,
   range: KeyRange,
   keep: number,
   options: AbortOptions,
@@ -50,7 +54,7 @@ async function shorten(
   const writes: Write[] = []
   let removed = 0
   let chain = { id: '', newest: [] as Link[], isMarked: false }
-  for await (const key of archive.store.queryKeys({ range, orders: [byKeyDescending] }, options)) {
+  for await (const key of versionStore.store.queryKeys({ range, orders: [byKeyDescending] }, options)) {
     const link = linkIn(key)
     if (link.chain !== chain.id) chain = { id: link.chain, newest: [], isMarked: link.kind === 'x' }
     if (link.kind === 'x' || chain.newest.push(link) <= keep) continue
@@ -59,21 +63,21 @@ async function shorten(
     if (!chain.isMarked) writes.push({ key: linkKey({ ...oldest, kind: 'x' }), value: new Uint8Array() })
     chain.isMarked = true
     removed++
-    if (writes.length >= WRITES_AT_ONCE) await archive.commit(writes.splice(0))
+    if (writes.length >= WRITES_AT_ONCE) await versionStore.commit(writes.splice(0))
   }
-  if (writes.length > 0) await archive.commit(writes)
+  if (writes.length > 0) await versionStore.commit(writes)
   return removed
 }
 
-async function drop(archive: Archive, head: Link, options: AbortOptions): Promise<number> {
+async function drop(versionStore: VersionStore, head: Link, options: AbortOptions): Promise<number> {
   const range = linksUpTo(head.chain, head.version)
-  const removed = await shorten(archive, range, 1, options)
-  return await archive.order.run([headKey(head.chain)], async () => {
-    const [now] = await archive.heads([head.chain], options)
+  const removed = await shorten(versionStore, range, 1, options)
+  return await versionStore.order.run([headKey(head.chain)], async () => {
+    const [now] = await versionStore.heads([head.chain], options)
     if (now?.version !== head.version) return removed
     const keys = [headKey(head.chain)]
-    for await (const key of archive.store.queryKeys({ range }, options)) keys.push(key)
-    await archive.commit(keys.map((key) => ({ key, value: null })))
+    for await (const key of versionStore.store.queryKeys({ range }, options)) keys.push(key)
+    await versionStore.commit(keys.map((key) => ({ key, value: null })))
     return removed + 1
   })
 }

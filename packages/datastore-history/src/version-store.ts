@@ -15,7 +15,7 @@ import {
   NotOpenError,
 } from '@stowage/interface-datastore'
 import { Clock, VERSIONS_PER_MS } from './clock.js'
-import { Committer } from './fenced-writer.js'
+import { FencedWriter } from './fenced-writer.js'
 import {
   chainOf,
   headIn,
@@ -47,14 +47,14 @@ export interface View {
   until: number
 }
 
-/** The chains of all branches, in the store beneath. Each has a head, which names its newest link. */
-export class Archive {
+/** Keeps the versions of all keys and branches in the underlying store, as the chains that format.ts describes. */
+export class VersionStore {
   /** Orders the changes to each chain, by the key of its head. */
   readonly order = new WriteOrder()
   readonly label: string
   readonly #store: Datastore
   #ifExists: IfExists
-  #opening: { clock: Clock; committer: Committer } | undefined
+  #opening: { clock: Clock; writer: FencedWriter } | undefined
 
   constructor(store: Datastore, label: string, ifExists: IfExists) {
     this.#store = store
@@ -70,13 +70,13 @@ export class Archive {
     return this.#opened.clock.last
   }
 
-  get #opened(): { clock: Clock; committer: Committer } {
+  get #opened(): { clock: Clock; writer: FencedWriter } {
     if (this.#opening !== undefined) return this.#opening
     throw new NotOpenError(`Cannot use ${this.label}: it is not open. Await its open() first.`)
   }
 
   commit(writes: Write[]): Promise<void> {
-    return this.#opened.committer.commit(writes)
+    return this.#opened.writer.commit(writes)
   }
 
   async open(): Promise<void> {
@@ -84,8 +84,8 @@ export class Archive {
     try {
       await prepare(this.#store, this.#ifExists, this.label)
       this.#ifExists = 'open'
-      const committer = await Committer.on(this.#store, this.label)
-      this.#opening = { committer, clock: await Clock.of(this.#store, committer) }
+      const writer = await FencedWriter.on(this.#store, this.label)
+      this.#opening = { writer, clock: await Clock.of(this.#store, writer) }
     } catch (error) {
       await Promise.allSettled([this.#store.close()])
       throw error
@@ -160,11 +160,11 @@ export class Archive {
     const found = (await readMany(this.store, present.map(linkKey), options)).values()
     const values: Array<Uint8Array | undefined> = []
     for (const link of links)
-      values.push(link && (found.next().value ?? (await this.#again(view, link, options))))
+      values.push(link && (found.next().value ?? (await this.#reread(view, link, options))))
     return values
   }
 
-  /** The writes and deletes in a range of links that a view has. */
+  /** The writes and deletes within a range of links, as far as they belong to the view. */
   async *versions(
     view: View,
     range: KeyRange,
@@ -190,7 +190,7 @@ export class Archive {
   }
 
   /** A link can be pruned between finding it and reading it. */
-  async #again(view: View, missed: Link, options: AbortOptions): Promise<Uint8Array | undefined> {
+  async #reread(view: View, missed: Link, options: AbortOptions): Promise<Uint8Array | undefined> {
     const links = await this.find(view, [keyIn(missed.chain)], options)
     if (links[0]?.version === missed.version)
       throw new Error(`the value of version ${missed.version} is missing`)

@@ -1,4 +1,5 @@
 import { BaseDatastore, type Entry, type Scan, type Write } from '@stowage/datastore-core'
+import { GroupCommit, Turns } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   InvalidParametersError,
@@ -16,9 +17,11 @@ import {
   type Database,
   type Operation,
 } from './database.js'
-import { GroupCommit } from './group-commit.js'
 import type { Place } from './origin.js'
 import { diskUsageAt, placeOf, salvage } from './places.js'
+
+/** LevelDB copies a batch and holds all of it in memory, so a group takes no more once it is this large. */
+const GROUP_BYTES = 4 * 1024 * 1024
 
 /** Native code can read a smaller array only once it has been given a buffer of its own, which a pooled copy spares. */
 const ON_HEAP_BYTES = 64
@@ -46,9 +49,14 @@ export class LevelDatastore extends BaseDatastore {
   readonly #place: Place
   readonly #isOnDisk: boolean
   readonly #writeOptions: typeof BINARY & { sync: boolean }
-  readonly #commits = new GroupCommit((operations) =>
-    this.#connection.write((db) => this.#batch(db, operations)),
-  )
+  readonly #turns = new Turns()
+  /** One batch is written at a time. What arrives meanwhile joins the next, and shares its flush. */
+  readonly #commits = new GroupCommit<Operation>({
+    commit: (operations) => this.#connection.write((db) => this.#batch(db, operations)),
+    schedule: (start) => this.#turns.take(start),
+    maxSize: GROUP_BYTES,
+    sizeOf: ({ name, value }) => name.length + (value?.length ?? 0),
+  })
   #opened: Connection | undefined
 
   /** Takes the path of a LevelDB or a name in IndexedDB, made if need be, or a database that it then opens and closes. */
@@ -127,6 +135,7 @@ export class LevelDatastore extends BaseDatastore {
 
   protected override _write(writes: Write[]): Promise<void> {
     return this.#commits.add(writes.map(({ key, value }) => ({ name: key.toString('latin1'), value })))
+      .committed
   }
 
   /** LevelDB's chained batch takes a quarter of the time, but only with the default encodings, so not in a caller's database. */
@@ -168,7 +177,7 @@ export class LevelDatastore extends BaseDatastore {
     if (this.#writeOptions.sync) return
     const { flushLogs } = this.#place
     if (flushLogs !== undefined)
-      return await this.#connection.flush(flushLogs, () => this.#commits.add(deletes(BEFORE_KEYS)))
+      return await this.#connection.flush(flushLogs, () => this.#commits.add(deletes(BEFORE_KEYS)).committed)
     // Another database can only be asked to flush along with a write.
     await this.#connection.write((db) => db.del(bytesOf(BEFORE_KEYS), { ...BINARY, ...{ sync: true } }))
   }
@@ -194,11 +203,11 @@ export class LevelDatastore extends BaseDatastore {
     // LevelDB rewrites its deepest tables only to merge newer ones into them. So what is in memory is first
     // made a table, and then two deletes on either side of all keys make a newer one that overlaps everything.
     await connection.read(compact)
-    await this.#commits.add(deletes(BEFORE_KEYS, AFTER_KEYS))
+    await this.#commits.add(deletes(BEFORE_KEYS, AFTER_KEYS)).committed
     const earlierFailure = connection.lastFailure
     await connection.read((db) => compact(db, AFTER_KEYS))
     // Only a write shows whether the compaction has failed.
-    await this.#commits.add(deletes(BEFORE_KEYS))
+    await this.#commits.add(deletes(BEFORE_KEYS)).committed
     if (connection.lastFailure !== earlierFailure) throw connection.lastFailure
   }
 

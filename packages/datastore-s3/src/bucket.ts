@@ -7,13 +7,13 @@ import {
   PutObjectCommand,
   type S3Client,
 } from '@aws-sdk/client-s3'
-import { unlessAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
+import { nameOf, unlessAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
 import { type AbortOptions, OpenFailedError } from '@stowage/interface-datastore'
 import pLimit, { type LimitFunction } from 'p-limit'
 
 export const MAX_OBJECTS_PER_REQUEST = 1000
-/** How long an answer from the bucket vouches for its existence. */
-const BUCKET_TRUST = 5000
+/** Milliseconds for which a check that the bucket exists is reused. */
+const CHECK_LIFETIME = 5000
 
 export interface BucketSettings {
   root: string
@@ -23,7 +23,6 @@ export interface BucketSettings {
 
 const statusOf = (error: unknown): number | undefined =>
   (error as { $metadata?: { httpStatusCode?: number } })?.$metadata?.httpStatusCode
-const nameOf = (error: unknown): string => String((error as Error | undefined)?.name)
 /** A reply to HEAD has no body, and so no code that the SDK could name. */
 const isDenied = (error: unknown): boolean =>
   statusOf(error) === 403 && /^(AccessDenied|Forbidden|Unknown|403)/.test(nameOf(error))
@@ -34,7 +33,7 @@ export class Bucket {
   readonly #name: string
   readonly #settings: BucketSettings
   readonly #limit: LimitFunction
-  #trusted: { until: number; check: Promise<void> } | undefined
+  #lastCheck: { until: number; check: Promise<void> } | undefined
 
   constructor(client: S3Client, name: string, settings: BucketSettings) {
     this.#client = client
@@ -49,11 +48,11 @@ export class Bucket {
       () => {},
       (cause) => {
         if (isDenied(cause)) return
-        this.#trusted = undefined
+        this.#lastCheck = undefined
         throw cause
       },
     )
-    this.#trusted = { until: performance.now() + BUCKET_TRUST, check }
+    this.#lastCheck = { until: performance.now() + CHECK_LIFETIME, check }
     return check
   }
 
@@ -83,12 +82,12 @@ export class Bucket {
 
   async put(Key: string, Body: Uint8Array, { signal }: AbortOptions): Promise<void> {
     const command = unlessAborted(new PutObjectCommand({ Bucket: this.#name, Key, Body }), signal)
-    await this.#inTurn(signal, () => this.#client.send(command))
+    await this.#limited(signal, () => this.#client.send(command))
   }
 
   async delete(Key: string, { signal }: AbortOptions): Promise<void> {
     const command = unlessAborted(new DeleteObjectCommand({ Bucket: this.#name, Key }), signal)
-    await this.#inTurn(signal, () => this.#client.send(command))
+    await this.#limited(signal, () => this.#client.send(command))
   }
 
   /** Resolves to the objects that S3 would not delete, with its reasons. */
@@ -97,7 +96,7 @@ export class Bucket {
       Bucket: this.#name,
       Delete: { Quiet: true, Objects: names.map((Key) => ({ Key })) },
     })
-    const { Errors = [] } = await this.#inTurn(options.signal, () =>
+    const { Errors = [] } = await this.#limited(options.signal, () =>
       this.#client.send(unlessAborted(command, options.signal)),
     )
     const failures = Errors.filter(({ Code }) => Code !== 'NoSuchKey')
@@ -139,17 +138,17 @@ export class Bucket {
       }
       if (!isDenied(error) && (statusOf(error) !== 404 || nameOf(error) === 'NoSuchBucket')) throw error
       // A bare 404 is also the answer for a missing bucket, and a bare 403 for wrong credentials.
-      const trusted = this.#trusted
-      await (trusted !== undefined && performance.now() < trusted.until ? trusted.check : this.check())
+      const last = this.#lastCheck
+      await (last !== undefined && performance.now() < last.until ? last.check : this.check())
       return undefined
     }
   }
 
   #read<T>({ signal }: AbortOptions, send: (abort: { abortSignal?: AbortSignal }) => Promise<T>): Promise<T> {
-    return this.#inTurn(signal, () => withLinkedSignal([signal], (abortSignal) => send({ abortSignal })))
+    return this.#limited(signal, () => withLinkedSignal([signal], (abortSignal) => send({ abortSignal })))
   }
 
-  #inTurn<T>(signal: AbortSignal | undefined, send: () => Promise<T>): Promise<T> {
+  #limited<T>(signal: AbortSignal | undefined, send: () => Promise<T>): Promise<T> {
     return this.#limit(() => {
       signal?.throwIfAborted()
       return send()

@@ -9,7 +9,7 @@ const UNSAFE = /[^0-9A-Za-z!_.*'()\-:=,@]/g
 const escapeByte = (byte: string): string =>
   `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`
 
-/** Proxies and some servers would fold away the segments that mean something in a path. */
+/** Proxies and some servers would normalise empty, `.` and `..` segments out of a path. */
 function escapeSegment(segment: string): string {
   if (segment === '') return EMPTY
   return segment.replace(segment === '.' || segment === '..' ? /./g : UNSAFE, escapeByte)

@@ -33,7 +33,7 @@ export async function onEach<In, Out>(
   items: Iterable<In>,
   act: (item: In) => Awaitable<Out>,
 ): Promise<Out[]> {
-  // An async function would do, at three more steps for each item.
+  // Not an async function, which would cost three more promise steps for each item.
   const begin = (item: In): Awaitable<Out> => {
     try {
       return act(item)

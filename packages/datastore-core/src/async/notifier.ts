@@ -1,10 +1,10 @@
 import { nextTurn } from './next-turn.js'
 
-/** Lets one party wake another. */
-export class Bell {
+/** Lets one task wake another that is waiting. A notification that nobody waits for is lost. */
+export class Notifier {
   #wake: (() => void) | undefined
 
-  ring(): void {
+  notify(): void {
     this.#wake?.()
   }
 
@@ -14,7 +14,7 @@ export class Bell {
     })
   }
 
-  /** Waits for a ring, but no longer than one turn of the event loop. */
+  /** Waits for a notification, but no longer than one turn of the event loop. */
   waitOneTurn(): Promise<void> {
     return new Promise((resolve) => {
       this.#wake = resolve
@@ -22,7 +22,7 @@ export class Bell {
     })
   }
 
-  /** Waits until a condition holds at a ring, but no longer than some work takes. */
+  /** Waits until `condition` holds, which is checked at each notification, or until `work` settles. */
   waitFor(condition: () => boolean, work: Promise<unknown>): Promise<void> {
     return new Promise((resolve) => {
       const end = (): void => resolve()

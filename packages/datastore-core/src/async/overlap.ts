@@ -4,7 +4,8 @@ const ignore = (): void => {}
  * Works on up to `width` groups at once, and yields the results in order. However it ends, no work is left
  * running. If the groups end with an error, the results before it come first.
  *
- * `groups` gets a way to ask for the oldest work, and yields an empty group if that ends before it has more.
+ * `groups` is given a function that returns the oldest work in flight. If that work ends before the next group
+ * is ready, `groups` yields an empty group, so that the result is not held back.
  */
 export async function* overlap<In, Out>(
   groups: (oldest: () => Promise<unknown> | undefined) => AsyncIterable<In[]>,
@@ -26,7 +27,7 @@ export async function* overlap<In, Out>(
     for await (const group of untilFailure()) {
       if (group.length > 0) {
         const result = work(group)
-        // A failure is thrown when its turn comes.
+        // A failure is thrown later, in its place among the results.
         result.catch(ignore)
         running.push(result)
       }

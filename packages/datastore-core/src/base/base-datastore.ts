@@ -419,7 +419,7 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
   }
 }
 
-/** An abort hands the buffer back to the caller while the write may still be reading it, so it gets a copy. */
+/** An abort hands the buffer back to the caller while the write may still be reading it, so the write gets a copy. */
 function borrow(value: unknown, key: Key, options: AbortOptions | undefined): Uint8Array {
   const bytes = toValue(value, key)
   return options?.signal ? new Uint8Array(bytes) : bytes

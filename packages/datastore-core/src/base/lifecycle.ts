@@ -3,7 +3,7 @@ import { abortable, onAbort, throwIfAborted } from '../async/abort.js'
 import { Pace } from '../async/pace.js'
 import { Turns } from '../async/turns.js'
 import { toOptions } from '../checks/arguments.js'
-import { Items } from './page-flattener.js'
+import { PageFlattener } from './page-flattener.js'
 
 interface Hooks {
   label: string
@@ -72,7 +72,7 @@ export class Lifecycle {
     return work
   }
 
-  /** Has `close` end a loop. Returns the way to withdraw. */
+  /** Registers a loop for `close` to end. Returns a function that unregisters it. */
   endOnClose(end: (error: NotOpenError) => void): () => void {
     this.#loops.add(end)
     return () => this.#loops.delete(end)
@@ -84,7 +84,7 @@ export class Lifecycle {
    */
   stream<T>(given: AbortOptions | undefined, pages: Pages<T>): AsyncGenerator<T> {
     const controller = new AbortController()
-    return new Items(this.#guarded(given, pages, controller), controller.signal)
+    return new PageFlattener(this.#guarded(given, pages, controller), controller.signal)
   }
 
   async *#guarded<T>(

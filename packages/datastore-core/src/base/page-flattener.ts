@@ -2,13 +2,13 @@ import { Turns } from '../async/turns.js'
 
 /**
  * The items of pages, one by one. It behaves as a generator would, at a third of the promises per item.
- * Once `stop` aborts, the rest of a page is dropped, and the pages are left to say why.
+ * Once `stop` aborts, the rest of a page is dropped, and the source of the pages throws the reason.
  */
-export class Items<T> implements AsyncGenerator<T> {
+export class PageFlattener<T> implements AsyncGenerator<T> {
   readonly #pages: AsyncGenerator<T[]>
   readonly #stop: AbortSignal
   readonly #turns = new Turns()
-  #callsInLine = 0
+  #queuedCalls = 0
   #page: T[] = []
   #at = 0
 
@@ -18,8 +18,8 @@ export class Items<T> implements AsyncGenerator<T> {
   }
 
   next(): Promise<IteratorResult<T>> {
-    if (this.#callsInLine === 0 && this.#hasItem()) return Promise.resolve(this.#take())
-    return this.#inLine(async () => {
+    if (this.#queuedCalls === 0 && this.#hasItem()) return Promise.resolve(this.#take())
+    return this.#enqueue(async () => {
       while (!this.#hasItem()) {
         const page = await this.#leavePage().next()
         if (page.done) return page
@@ -30,7 +30,7 @@ export class Items<T> implements AsyncGenerator<T> {
   }
 
   return(value: unknown): Promise<IteratorResult<T>> {
-    return this.#inLine(() => this.#leavePage().return(value) as Promise<IteratorReturnResult<unknown>>)
+    return this.#enqueue(() => this.#leavePage().return(value) as Promise<IteratorReturnResult<unknown>>)
   }
 
   async throw(error: unknown): Promise<never> {
@@ -60,8 +60,8 @@ export class Items<T> implements AsyncGenerator<T> {
     return this.#pages
   }
 
-  #inLine<Result>(call: () => Promise<Result>): Promise<Result> {
-    this.#callsInLine++
-    return this.#turns.take(call).finally(() => this.#callsInLine--)
+  #enqueue<Result>(call: () => Promise<Result>): Promise<Result> {
+    this.#queuedCalls++
+    return this.#turns.take(call).finally(() => this.#queuedCalls--)
   }
 }

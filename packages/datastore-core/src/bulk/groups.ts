@@ -1,6 +1,6 @@
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import { abortable, onAbort, throwIfAborted } from '../async/abort.js'
-import { Bell } from '../async/notifier.js'
+import { Notifier } from '../async/notifier.js'
 import { Pace } from '../async/pace.js'
 import { kindOf } from '../checks/arguments.js'
 
@@ -14,8 +14,8 @@ type Busy = () => Promise<unknown> | undefined
 /**
  * Cuts a source into bounded groups, so that a store can serve many items with one request.
  *
- * If the source or `convert` throws, the items before that point are yielded first. While `busy` gives work
- * in flight, only a full group or the last one leaves, and an empty one tells that this work has ended.
+ * If the source or `convert` throws, the items before that point are yielded first. While `busy` returns work
+ * in flight, only a full group or the last one is yielded. An empty group means that this work has ended.
  */
 export function inGroups<In, Out extends Item>(
   source: Source<In>,
@@ -73,8 +73,8 @@ async function* groupSync<In, Out extends Item>(
 }
 
 /**
- * Fills the next group while the last is being served. A group also leaves when the source pauses, because
- * a source may be waiting for the very results that a half-filled group would hold back.
+ * Fills the next group while the last is being served. A group is also yielded when the source pauses,
+ * because a source may be waiting for the very results that a half-filled group would hold back.
  */
 async function* groupAsync<In, Out extends Item>(
   source: AsyncIterable<In>,
@@ -83,11 +83,11 @@ async function* groupAsync<In, Out extends Item>(
   busy: Busy,
 ): AsyncGenerator<Out[]> {
   const group = new Group<Out>()
-  const arrival = new Bell()
-  const room = new Bell()
+  const arrival = new Notifier()
+  const room = new Notifier()
   const pace = new Pace()
   let wanted = true
-  let breathing = false
+  let yielding = false
   let pulling = true
   let ended: { error: unknown } | true | undefined
 
@@ -98,11 +98,11 @@ async function* groupAsync<In, Out extends Item>(
         if (!wanted) return
         const first = group.empty
         group.add(convert(item))
-        if (first || group.full) arrival.ring()
+        if (first || group.full) arrival.notify()
         while (wanted && group.full) await room.wait()
-        breathing = pace.isDue
-        if (breathing) await pace.breathe()
-        breathing = false
+        yielding = pace.isDue
+        if (yielding) await pace.breathe()
+        yielding = false
         if (!wanted) return
         pulling = true
       }
@@ -110,27 +110,27 @@ async function* groupAsync<In, Out extends Item>(
     } catch (error) {
       ended = { error }
     } finally {
-      arrival.ring()
+      arrival.notify()
     }
   }
 
   const isReady = (): boolean => group.full || ended !== undefined || stop.aborted
   const filling = fill()
-  const unsubscribe = onAbort(stop, () => arrival.ring())
+  const unsubscribe = onAbort(stop, () => arrival.notify())
   try {
     for (;;) {
       const work = busy()
       if (work !== undefined) await arrival.waitFor(isReady, work)
       else {
         while (group.empty && !isReady()) await arrival.wait()
-        // A turn that the filling itself gives away is no pause of the source.
-        for (let waits = true; waits && !isReady(); waits = breathing) await arrival.waitOneTurn()
+        // When `fill` itself yields to the event loop, the source has not paused, so the wait goes on.
+        for (let waits = true; waits && !isReady(); waits = yielding) await arrival.waitOneTurn()
       }
       throwIfAborted(stop)
       if (work !== undefined && !isReady()) yield []
       else if (!group.empty) {
         const items = group.take()
-        room.ring()
+        room.notify()
         yield items
       } else if (ended === true) return
       else if (ended) throw ended.error
@@ -138,7 +138,7 @@ async function* groupAsync<In, Out extends Item>(
   } finally {
     unsubscribe()
     wanted = false
-    room.ring()
+    room.notify()
     // A source in the middle of an item can only be closed once it delivers, which may be never.
     if (pulling) await Promise.race([filling, arrival.waitOneTurn()])
     if (!pulling) await Promise.allSettled([abortable(filling, stop)])

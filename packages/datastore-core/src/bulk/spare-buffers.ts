@@ -4,7 +4,7 @@ const MAX_KEPT_BYTES = 32 * 1024 * 1024
 
 /**
  * Copies values into the buffers of earlier ones of the same length. Each few dozen megabytes of new buffers
- * set off a full garbage collection, which costs more than writing them to a file.
+ * set off a full garbage collection, which costs more than writing those bytes to a file.
  */
 export class SpareBuffers {
   #spares: Uint8Array[] = []

@@ -28,7 +28,7 @@ export function writeMany<In>(
   }
   const writeGroup = async (writes: Write[]): Promise<Key[]> => {
     await (maxGroupBytes === Infinity ? write(writes) : onEach(cut(writes, maxGroupBytes), write))
-    // Only for a store that asked for this way of working. In one that kept its loans, it would change values.
+    // Only a store that sets `groupsAtOnce` has its buffers reused. Another might still refer to them.
     if (groupsAtOnce > 1) for (const { value } of writes) buffers.keep(value)
     return writes.map(({ key }) => key)
   }

@@ -26,14 +26,31 @@ export function hasCode(error: unknown, ...codes: string[]): boolean {
   return codes.includes(codeOf(error))
 }
 
-/** The result, or `undefined` if the key or file that the work is about does not exist. */
-export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
+/** The AWS SDK tells its errors apart by name, and gives them no code. */
+export function nameOf(error: unknown): string {
+  return String((error as Error | undefined)?.name)
+}
+
+async function unlessCode<T>(work: () => T | Promise<T>, ...codes: string[]): Promise<T | undefined> {
   try {
-    return await work
+    return await work()
   } catch (error) {
-    if (hasCode(error, 'ERR_NOT_FOUND', 'ENOENT')) return undefined
+    if (hasCode(error, ...codes)) return undefined
     throw error
   }
+}
+
+/**
+ * The result of a read, or `undefined` if the key is absent. `ENOENT` stays a failure here: from a store's
+ * primitive, it can mean that the store's whole folder has gone.
+ */
+export function unlessAbsent<T>(read: () => T | Promise<T>): Promise<T | undefined> {
+  return unlessCode(read, 'ERR_NOT_FOUND')
+}
+
+/** The result, or `undefined` if the key or file that the work is about does not exist. */
+export function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
+  return unlessCode(() => work, 'ERR_NOT_FOUND', 'ENOENT')
 }
 
 /** Turns whatever a primitive threw into an error of the contract. `attempt` reads "put "/a" in X". */
@@ -47,16 +64,6 @@ export function explain(error: unknown, Failure: FailureClass, attempt: string):
 
 export function notFound(key: Key, store: string): NotFoundError {
   return new NotFoundError(`There is no key ${describeKey(key)} in ${store}.`)
-}
-
-/** The result of a read, or `undefined` if it rejects because the key is absent. */
-export async function unlessAbsent<T>(read: () => T | Promise<T>): Promise<T | undefined> {
-  try {
-    return await read()
-  } catch (error) {
-    if (codeOf(error) === 'ERR_NOT_FOUND') return undefined
-    throw error
-  }
 }
 
 /** A key for a message: quoted, short, and safe to print on a terminal. */

@@ -73,8 +73,8 @@ export class LeaseLock {
       if (!(await lease.take())) throw refusal(name, (await this.#read(store))?.record)
       let closing: Promise<void> | undefined
       return {
-        signal: lease.tenure.signal,
-        isHeld: () => lease.tenure.isHeld(),
+        signal: lease.renewer.signal,
+        isHeld: () => lease.renewer.isHeld(),
         close() {
           closing ??= lease.release().finally(() => store.close())
           return closing

@@ -1,9 +1,9 @@
 import type { Datastore, Key } from '@stowage/interface-datastore'
-import { codeOf, unlessAbsent } from '../checks/failure.js'
+import { hasCode, unlessAbsent } from '../checks/failure.js'
 import { ROOT } from '../wrappers/key-prefix.js'
 import { NamespaceDatastore } from '../wrappers/namespace-datastore.js'
 
-/** The lease's key in its store. It closes the store only if it had to open it, and no call waits for ever. */
+/** Reads and swaps a lease's record, with a timeout on each call. It closes the store only if it opened it. */
 export class LeaseRecordStore {
   readonly #view: NamespaceDatastore
   readonly #key: Key
@@ -32,7 +32,7 @@ export class LeaseRecordStore {
     try {
       return await call(AbortSignal.timeout(this.#timeout))
     } catch (error) {
-      if (codeOf(error) !== 'ERR_NOT_OPEN') throw error
+      if (!hasCode(error, 'ERR_NOT_OPEN')) throw error
       await this.#view.open()
       this.#opened = true
       return await call(AbortSignal.timeout(this.#timeout))

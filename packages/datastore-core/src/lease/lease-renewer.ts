@@ -1,4 +1,4 @@
-/** The holder stops this far into the time that others wait, which leaves the rest for writes on their way. */
+/** The holder stops writing after this share of the ttl. The rest lets its writes arrive before another takes over. */
 const SAFE_SHARE = 0.75
 const RENEWALS_PER_TTL = 4
 const RETRIES_PER_TTL = 20
@@ -10,7 +10,7 @@ interface Moment {
 }
 
 /** Keeps renewing a lease, and knows at any moment whether its holder may still write. */
-export class Tenure {
+export class LeaseRenewer {
   readonly #ttl: number
   readonly #renewOnce: (ended?: AbortSignal) => Promise<boolean>
   readonly #lost = new AbortController()
@@ -36,7 +36,7 @@ export class Tenure {
 
   /** Makes a request that takes or renews the lease, and goes on renewing if that succeeds. */
   async extend(request: () => Promise<boolean> = this.#renewOnce): Promise<boolean> {
-    // The time is taken before the request: others count from a moment when it had arrived.
+    // The holder counts from before the request, and others from after it, so the holder always stops first.
     const askedAt = { monotonic: performance.now(), wall: Date.now() }
     if (!(await request())) return false
     this.#askedAt = askedAt
@@ -44,7 +44,7 @@ export class Tenure {
     return true
   }
 
-  /** Looks at the clocks, because after a pause a write can get its turn before any timer does. */
+  /** Looks at the clocks, because after the process was paused a write can run before any timer fires. */
   isHeld(): boolean {
     if (this.#ended) return false
     if (this.#timeLeft() <= 0) this.#lose(`The lease of ${this.#ttl} ms ran out before it could be renewed.`)

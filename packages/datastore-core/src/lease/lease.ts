@@ -1,10 +1,10 @@
 import { decodeLease, encodeLease, type LeaseRecord } from './lease-record.js'
 import type { LeaseRecordStore } from './lease-record-store.js'
-import { Tenure } from './lease-renewer.js'
+import { LeaseRenewer } from './lease-renewer.js'
 
-/** One holding of a lease lock, as a record in a store. */
+/** A lease from its taking to its release, kept as a record in a store. */
 export class Lease {
-  readonly tenure: Tenure
+  readonly renewer: LeaseRenewer
   readonly #store: LeaseRecordStore
   #record: LeaseRecord
   /** What the store holds, as far as is known. */
@@ -18,18 +18,18 @@ export class Lease {
     this.#store = store
     this.#stored = found
     this.#record = { id: crypto.randomUUID(), holder, ttl, expires: 0, renewals: 0 }
-    this.tenure = new Tenure(ttl, () => this.#renew())
+    this.renewer = new LeaseRenewer(ttl, () => this.#renew())
   }
 
   /** Replaces the record that was found. Resolves to `false` if that has changed. */
   take(): Promise<boolean> {
-    return this.tenure.extend(() => this.#write())
+    return this.renewer.extend(() => this.#write())
   }
 
   /** Frees the lock. A lost lease is left to run out, since writes may be on their way that need that time. */
   async release(): Promise<void> {
-    if (!this.tenure.isHeld()) return
-    await this.tenure.stop()
+    if (!this.renewer.isHeld()) return
+    await this.renewer.stop()
     if (await this.#store.swap(this.#stored, null)) return
     if (await this.#readOwnRecord()) await this.#store.swap(this.#stored, null)
   }

@@ -8,7 +8,7 @@ export type Bounds = Pick<Scan, 'start' | 'end' | 'selection'>
 export const SELECTOR_FIELDS = ['prefix', 'under', 'range']
 export const RANGE_FIELDS = ['gt', 'gte', 'lt', 'lte'] as const
 
-/** The UTF-8 of any text in the form of `key.toString('latin1')`. The x's keep slashes at either end. */
+/** The UTF-8 of any text in the form of `key.toString('latin1')`. An x at each end keeps `Key` from changing slashes. */
 export function latin1Of(text: string): string {
   return new Key(`/x${text}x`).toString('latin1').slice(2, -1)
 }

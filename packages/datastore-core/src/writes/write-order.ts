@@ -9,15 +9,15 @@ interface Running {
 /** Runs the writes to one key in call order, and writes to different keys side by side. */
 export class WriteOrder {
   readonly #latest = new Map<string, Promise<void>>()
-  /** A write that is alone. Its keys are entered only if another comes before it ends. */
-  #lone: Running | undefined
+  /** The only write in flight. To save work, its keys go into `#latest` only if another write begins meanwhile. */
+  #unindexed: Running | undefined
 
   async ended(): Promise<void> {
-    await Promise.all(new Set([this.#lone?.finished, ...this.#latest.values()]))
+    await Promise.all(new Set([this.#unindexed?.finished, ...this.#latest.values()]))
   }
 
   run<T>(keys: readonly Key[], write: () => Promise<T>): Promise<T> {
-    this.#enterLone()
+    this.#index()
     let earlier: Set<Promise<void>> | undefined
     for (const key of this.#latest.size > 0 ? keys : []) {
       const latest = this.#latest.get(idOf(key))
@@ -28,22 +28,22 @@ export class WriteOrder {
 
     const result = earlier === undefined ? write() : Promise.all(earlier).then(write)
     const forget = (): void => {
-      if (this.#lone === running) this.#lone = undefined
+      if (this.#unindexed === running) this.#unindexed = undefined
       else
         for (const key of keys) if (this.#latest.get(idOf(key)) === finished) this.#latest.delete(idOf(key))
     }
     const finished = result.then(forget, forget)
     const running = { keys, finished }
-    // `write` may have begun another.
-    this.#enterLone()
-    this.#lone = running
-    if (this.#latest.size > 0) this.#enterLone()
+    // `write` may itself have called `run`, and left that write unindexed.
+    this.#index()
+    this.#unindexed = running
+    if (this.#latest.size > 0) this.#index()
     return result
   }
 
-  #enterLone(): void {
-    if (this.#lone === undefined) return
-    for (const key of this.#lone.keys) this.#latest.set(idOf(key), this.#lone.finished)
-    this.#lone = undefined
+  #index(): void {
+    if (this.#unindexed === undefined) return
+    for (const key of this.#unindexed.keys) this.#latest.set(idOf(key), this.#unindexed.finished)
+    this.#unindexed = undefined
   }
 }
