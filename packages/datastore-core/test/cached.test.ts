@@ -17,6 +17,14 @@ function fakeClocks() {
 }
 
 describe('CachedDatastore', () => {
+  it.each([0.5, 1000.5, Infinity])('takes %d as its bounds, and gives the latest value', async (bound) => {
+    const { store } = await cached({ maxBytes: bound, maxAge: bound })
+    for (const value of [Uint8Array.of(1), new Uint8Array(2000)]) {
+      await store.put(a, value)
+      expect(await store.get(a)).toEqual(value)
+    }
+  })
+
   it('asks once for a value or an absence, also for calls in flight, and never for what it wrote', async () => {
     const { inner, store } = await cached()
     await fill(store, '/written')

@@ -105,6 +105,14 @@ describe('writes', () => {
     expect(statSync(join(repo.path, 'config')).mode & 0o777).toBe(0o600)
   })
 
+  it('keep a large integer beside a repeated key, and keys that mean something to JavaScript', async () => {
+    const repo = await opened()
+    const kept = '"Big": -9223372036854775807,"Odd": {"isLosslessNumber": true,"__proto__": [],"toJSON": {}}'
+    write(repo, 'config', `{"Twice": 1,"Twice": 2,${kept}}`)
+    await repo.config.set('New', 1)
+    expect(read(repo, 'config').replace(/\n */g, '')).toBe(`{"Twice": 2,${kept},"New": 1}`)
+  })
+
   it('need the lock when the repo is closed', async () => {
     const holder = await opened()
     const other = repoAt(holder.path)

@@ -1,9 +1,8 @@
 import { parseJsonFile } from '@stowage/datastore-core/internal'
+import { parse, stringify } from 'lossless-json'
 import { InvalidConfigError, RepoNotInitializedError } from '../errors.js'
 import type { RootFiles } from '../files/root-files.js'
 import type { Config } from './json.js'
-
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g
 
 export interface ConfigFile {
   config: Config
@@ -25,19 +24,25 @@ export async function readConfig(files: RootFiles): Promise<ConfigFile> {
 }
 
 /** Writes as Kubo does: UTF-8, two spaces, no final newline. */
-export function writeConfig(files: RootFiles, config: Config, previousText = ''): Promise<void> {
-  return files.write('config', restoreLargeIntegers(JSON.stringify(config, null, 2), previousText))
+export function writeConfig(files: RootFiles, config: Config, previousText = '{}'): Promise<void> {
+  return files.write('config', textOf(config, previousText))
 }
 
 /** Go's 64-bit integers do not survive a JavaScript number, so those still present get their digits back. */
-function restoreLargeIntegers(text: string, previousText: string): string {
-  const digitsOf = new Map<string, string[]>()
-  for (const [token] of previousText.matchAll(STRING_OR_NUMBER)) {
-    if (!/^-?\d+$/.test(token) || Number.isSafeInteger(Number(token))) continue
-    const rounded = String(Number(token))
-    digitsOf.set(rounded, [...(digitsOf.get(rounded) ?? []), token])
+function textOf(config: Config, previousText: string): string {
+  const digitsOf = new Map<unknown, string[]>()
+  const parseNumber = (digits: string): number => {
+    const rounded = Number(digits)
+    if (/^-?\d+$/.test(digits) && !Number.isSafeInteger(rounded))
+      digitsOf.set(rounded, [...(digitsOf.get(rounded) ?? []), digits])
+    return rounded
   }
-  return digitsOf.size === 0
-    ? text
-    : text.replace(STRING_OR_NUMBER, (token) => digitsOf.get(token)?.shift() ?? token)
+  // JSON.parse has accepted this text, so a repeated key must not fail here.
+  parse(previousText, null, { parseNumber, onDuplicateKey: ({ newValue }) => newValue })
+  const largeIntegers = {
+    test: (value: unknown) => Boolean(digitsOf.get(value)?.length),
+    stringify: (value: unknown) => digitsOf.get(value)?.shift() as string,
+  }
+  // JSON.stringify decides what is written: unlike lossless-json, it refuses a bigint or a cycle with a TypeError.
+  return stringify(JSON.parse(JSON.stringify(config)), null, 2, [largeIntegers]) as string
 }
