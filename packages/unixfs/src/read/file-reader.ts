@@ -1,4 +1,5 @@
 import { Turns } from '@stowage/datastore-core/internal'
+import { LRUCache } from 'lru-cache'
 import type { CID } from 'multiformats/cid'
 import { whole } from '../format.js'
 import { fileSizeOf, type Node } from '../node-format.js'
@@ -19,13 +20,11 @@ export interface FileReader {
 export function fileReader(load: LoadNode, root: { cid: CID; node: Node }): FileReader {
   const size = fileSizeOf(root.node)
   const turns = new Turns()
-  /** The most recently used is last. */
-  const cache = new Map<string, Node | undefined>()
+  const cache = new LRUCache<string, Node>({ max: CACHED_NODES })
   const cachedLoad: LoadNode = async (cid) => {
     const name = String(cid)
     const node = cache.get(name) ?? (await load(cid))
-    cache.delete(name)
-    if (cache.set(name, node).size > CACHED_NODES) cache.delete(cache.keys().next().value as string)
+    cache.set(name, node)
     return node
   }
   let position = 0
