@@ -21,7 +21,10 @@ const abilities = {
   collectGarbage: true,
 }
 const folder = lastingFolder()
-conformance('a history on LevelDB', { setup: () => new HistoryDatastore(folder + Key.random()), abilities })
+conformance('a history on LevelDB', {
+  setup: () => new HistoryDatastore(folder + Key.random()),
+  abilities: { ...abilities, check: true },
+})
 conformance('a branch beside others', {
   async setup() {
     const store = await opened()
