@@ -7,10 +7,15 @@ import { rolldown } from 'rolldown'
 import { creditsFor } from './credits.js'
 import { PACKAGES } from './project.js'
 
+const DISK = PACKAGES.find(({ name }) => name === 'disk')
+const WORKER_SOURCE = join(DISK.folder, 'dist/worker-source.js')
+
 const withSourceMaps = {
   name: 'source maps',
   load: (path) =>
-    PACKAGES.some(({ folder }) => path.startsWith(join(folder, 'dist'))) && path.endsWith('.js')
+    PACKAGES.some(({ folder }) => path.startsWith(join(folder, 'dist'))) &&
+    path.endsWith('.js') &&
+    path !== WORKER_SOURCE
       ? { code: readFileSync(path, 'utf8'), map: readFileSync(`${path}.map`, 'utf8') }
       : null,
 }
@@ -19,7 +24,7 @@ const withSourceMaps = {
 const asLibrary = ({ folder, manifest }) => ({
   input: Object.values(manifest.exports).map(({ node }) => join(folder, 'dist', basename(node))),
   platform: 'neutral',
-  external: (id) => !id.startsWith('.') && !isAbsolute(id),
+  external: (id) => !/^[.#]/.test(id) && !isAbsolute(id),
 })
 
 /** No program imports the command, so it takes in what it uses. The servers stay outside, where npm updates them. */
@@ -52,14 +57,25 @@ async function bundle(pack) {
   replaceFiles(dir, files)
 }
 
-/** Leaves alone what has not changed, since a running program may be loading it. */
+/** Makes the module `#worker-source` of the package `disk`. */
+async function bundleWorker() {
+  const input = join(DISK.folder, 'dist/threads/worker.js')
+  const build = await rolldown({ cwd: DISK.folder, input, platform: 'node' })
+  const { output } = await build.generate({ format: 'cjs', comments: { jsdoc: false } })
+  await build.close()
+  replaceFile(WORKER_SOURCE, `export const WORKER_SOURCE = ${JSON.stringify(output[0].code)}\n`)
+}
+
 function replaceFiles(dir, files) {
   mkdirSync(dir, { recursive: true })
   for (const name of readdirSync(dir)) if (!files.has(name)) rmSync(join(dir, name))
-  for (const [name, text] of files) {
-    const path = join(dir, name)
-    if (!existsSync(path) || readFileSync(path, 'utf8') !== text) writeFileSync(path, text)
-  }
+  for (const [name, text] of files) replaceFile(join(dir, name), text)
 }
 
+/** Leaves alone a file that has not changed, since a running program may be loading it. */
+function replaceFile(path, text) {
+  if (!existsSync(path) || readFileSync(path, 'utf8') !== text) writeFileSync(path, text)
+}
+
+await bundleWorker()
 await Promise.all(PACKAGES.map(bundle))

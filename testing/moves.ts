@@ -38,7 +38,7 @@ export async function contentsOf(repo) {
 
 /**
  * Runs a call on copies of a repo, each in a process that kills itself at the next of the `killPoints`, until
- * one gets through. A step ends with a write to any store, or a rename or removal of a folder. Resolves to the
+ * one gets through. A step ends with a write to any store, or a rename or removal outside one. Resolves to the
  * number of steps.
  */
 export async function killAtEachStep(path, call, check) {
@@ -46,21 +46,22 @@ export async function killAtEachStep(path, call, check) {
     const copy = new Repo(join(tempFolder(), 'repo'))
     cpSync(path, copy.path, { recursive: true })
     const script = `
-      import fs from 'node:fs/promises'
-      import { syncBuiltinESMExports } from 'node:module'
       import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
       import { LevelDatastore } from '@stowage/datastore-level'
+      import { threadedDisk } from '@stowage/disk/internal'
       import { Repo } from '@stowage/repo'
       let left = ${steps}
       const stores = [FlatfsDatastore, FsDatastore, LevelDatastore].map(({ prototype }) => [prototype, '_write'])
-      for (const [owner, name] of [...stores, [fs, 'rename'], [fs, 'rm']]) {
+      const isMove = ([{ op, path }]) =>
+        op === 'unlink' ? /(holder|partial-copy)$/.test(path) : /^(rename|removeTree)$/.test(op) && !path.includes('temp/')
+      for (const [owner, name, isStep = () => true] of [...stores, [threadedDisk, 'run', isMove]]) {
         const real = owner[name]
         owner[name] = async function (...args) {
-          await real.apply(this, args)
-          if (left-- === 0) process.kill(process.pid, 'SIGKILL')
+          const result = await real.apply(this, args)
+          if (isStep(...args) && left-- === 0) process.kill(process.pid, 'SIGKILL')
+          return result
         }
       }
-      syncBuiltinESMExports()
       const repo = new Repo(process.argv[1])
       await ${call}
       console.log(${steps} - left)`

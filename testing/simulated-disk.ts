@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { mkdirSync, writeFileSync } from 'node:fs'
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { seededRandom } from './seeded-random.js'
 
@@ -20,6 +20,15 @@ export async function inSingleSteps(calls, run) {
 // A file is { bytes, flushed }. A folder is { names, durable }: two maps of names to files and folders.
 const newFolder = () => ({ names: new Map(), durable: new Map() })
 
+/** A real folder as it stands, with all of it taken for flushed. */
+function scan(path) {
+  const entries = readdirSync(path, { withFileTypes: true }).map((entry) => {
+    const at = join(path, entry.name)
+    return [entry.name, entry.isDirectory() ? scan(at) : { bytes: readFileSync(at), flushed: true }]
+  })
+  return { names: new Map(entries), durable: new Map(entries) }
+}
+
 /**
  * What becomes of all that was not flushed. `name` is told whether the change adds, replaces or removes a
  * name, and `share` gives the part of a file's bytes that is kept.
@@ -33,8 +42,9 @@ export const FATES = {
 }
 
 /**
- * Stands at the seam, and knows at each step what a power cut could leave of a folder that began empty. A
- * file's bytes are safe once it is flushed, and a name once its folder is. It sees nothing outside the seam.
+ * Stands at the seam, and knows at each step what a power cut could leave of a folder. What the folder holds at
+ * first is safe. Later, a file's bytes are safe once it is flushed, and a name once its folder is. It sees nothing
+ * outside the seam, and keeps no modes, times or links.
  *
  * The calls still run on the real disk, one at a time, and those of one list in a seeded order.
  */
@@ -43,11 +53,12 @@ export class SimulatedDisk {
   onStep = () => {}
   /** Picks the flushes that are to have no effect, as if the code had none there. */
   skips = (_call) => false
-  #top = newFolder()
+  #top
   #turn = Promise.resolve()
 
   constructor(root, real, { seed = 1, syncfs = false } = {}) {
     Object.assign(this, { root, real, syncfs, random: seededRandom(seed) })
+    this.#top = scan(root)
     this.fates = { ...FATES, 'some kept': { name: () => this.random() < 0.5, share: this.random } }
   }
 
@@ -65,10 +76,9 @@ export class SimulatedDisk {
 
   /** The files and folders after a crash, as sorted `[path, bytes]`, where a folder has no bytes. */
   image(fate, folder = this.#top, prefix = '') {
+    const isKept = keptChanges(folder, fate)
     return [...new Set([...folder.names.keys(), ...folder.durable.keys()])].sort().flatMap((name) => {
-      const [now, before] = [folder.names.get(name), folder.durable.get(name)]
-      const change = now === undefined ? 'remove' : before === undefined ? 'add' : 'replace'
-      const kept = now === before || fate.name(change) ? now : before
+      const kept = (isKept(name) ? folder.names : folder.durable).get(name)
       if (kept === undefined) return []
       if (kept.names) return [[prefix + name], ...this.image(fate, kept, `${prefix}${name}/`)]
       const length = kept.flushed ? kept.bytes.length : Math.floor(fate.share() * kept.bytes.length)
@@ -107,15 +117,38 @@ export class SimulatedDisk {
       if (node === undefined) parent?.names.delete(name)
       else parent.names.set(name, node)
     }
-    if (op === 'rename') set(to, this.#find(path))
+    const node = this.#find(path)
     if (op === 'write') set(path, { bytes: new Uint8Array(bytes), flushed: false })
-    else set(path, op === 'mkdir' ? newFolder() : undefined)
+    if (op === 'append') Object.assign(node, { bytes: Buffer.concat([node.bytes, bytes]), flushed: false })
+    if (op === 'mkdir') set(path, newFolder())
+    if (op === 'rename') set(to, node)
+    if (op === 'removeTree') empty(node)
+    if (['rename', 'unlink', 'rmdir', 'removeTree'].includes(op)) set(path, undefined)
   }
 
   #find(path) {
     const names = path.slice(this.root.length).split('/').slice(1)
     return names.reduce((folder, name) => folder?.names.get(name), this.#top)
   }
+}
+
+/** Tells whether a crash keeps the change to a name. A rename within the folder is kept whole, or not at all. */
+function keptChanges({ names, durable }, fate) {
+  const decided = new Map()
+  return function isKept(name) {
+    const [now, before] = [names.get(name), durable.get(name)]
+    if (now === before) return true
+    const [newName] = (now === undefined && [...names].find(([, node]) => node === before)) || []
+    if (newName !== undefined) return isKept(newName)
+    if (!decided.has(name)) decided.set(name, fate.name(!now ? 'remove' : !before ? 'add' : 'replace'))
+    return decided.get(name)
+  }
+}
+
+/** A tree is removed name by name, so a crash can leave any part of it. */
+function empty(node) {
+  for (const child of node?.names?.values() ?? []) empty(child)
+  node?.names?.clear()
 }
 
 function flush(node, deep) {

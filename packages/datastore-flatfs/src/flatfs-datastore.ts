@@ -1,5 +1,5 @@
 import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
-import { notFound, toKey } from '@stowage/datastore-core/internal'
+import { hasCode, notFound, toKey } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   InvalidParametersError,
@@ -8,7 +8,6 @@ import {
   type StorageFolder,
   type WriteProfile,
 } from '@stowage/interface-datastore'
-import { hasCode } from './disk/disk.js'
 import { AtomicWriter, type Attempt } from './files/atomic-write.js'
 import { FILE_STORE_OPTIONS, FileDatastore, type FileStoreOptions } from './files/file-datastore.js'
 import { Folder } from './files/folder.js'

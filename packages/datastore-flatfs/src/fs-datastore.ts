@@ -1,5 +1,5 @@
+import { runOne } from '@stowage/disk/internal'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
-import { runOne } from './disk/disk.js'
 import { AtomicWriter, type Attempt } from './files/atomic-write.js'
 import { FILE_STORE_OPTIONS, FileDatastore, type FileStoreOptions } from './files/file-datastore.js'
 import { Folder } from './files/folder.js'

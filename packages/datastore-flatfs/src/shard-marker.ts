@@ -1,6 +1,6 @@
 import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
+import { runOne, vanished } from '@stowage/disk/internal'
 import { OpenFailedError } from '@stowage/interface-datastore'
-import { runOne, vanished } from './disk/disk.js'
 import { asciiText } from './files/ascii-text.js'
 import type { AtomicWriter } from './files/atomic-write.js'
 import type { Folder } from './files/folder.js'

@@ -1,5 +1,5 @@
+import { runAll, runOne } from '@stowage/disk/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
-import { runAll, runOne } from './disk/disk.js'
 import { type Folder, inFolder, parentOf } from './files/folder.js'
 import { walk } from './files/walk.js'
 import { FlatfsLayout } from './flatfs-layout.js'

@@ -1,11 +1,11 @@
 import { existsSync, utimesSync } from 'node:fs'
 import { join } from 'node:path'
+import { threadedDisk } from '@stowage/disk/internal'
 import { vi } from 'vitest'
 import { all, bytes, key, text } from '../../../testing/data.js'
 import { filesIn, flatfsSize, tempFolder } from '../../../testing/folders.js'
 import { FATES, fingerprint, restore, SimulatedDisk } from '../../../testing/simulated-disk.js'
 import { thinned } from '../../../testing/sweeps.js'
-import { threadedDisk } from '../src/disk/threaded-disk.js'
 import { FlatfsDatastore } from '../src/index.js'
 
 const real = (calls) => threadedDisk.run(calls)

@@ -1,8 +1,8 @@
+import { threadedDisk } from '@stowage/disk/internal'
 import { onTestFinished } from 'vitest'
 import { systemError } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { inSingleSteps } from '../../../testing/simulated-disk.js'
-import { threadedDisk } from '../src/disk/threaded-disk.js'
 import { FlatfsDatastore } from '../src/index.js'
 
 /** The real disk, with a record of its calls and a way to fail some of them. */

@@ -1,13 +1,6 @@
-import { Turns } from '@stowage/datastore-core/internal'
+import { codeOf, Turns } from '@stowage/datastore-core/internal'
 import type { Database } from './database.js'
-import {
-  CORRUPTION,
-  codeOf,
-  isFromCompaction,
-  isLackOfSpace,
-  isSystemError,
-  withSystemCode,
-} from './level-errors.js'
+import { CORRUPTION, isFromCompaction, isLackOfSpace, isSystemError, withSystemCode } from './level-errors.js'
 import type { Origin, StandIn } from './origin.js'
 
 type Work<T> = (db: Database) => Promise<T>

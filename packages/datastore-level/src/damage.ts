@@ -1,6 +1,6 @@
 import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
-import { unlessGone } from './level-folder.js'
+import { unlessMissing } from '@stowage/datastore-core/internal'
 import { fragmentsOf } from './log-records.js'
 import { currentManifest, isLog, isTable, numberOf, readManifest, tablesAmong } from './manifest.js'
 import { isSoundTable } from './table-blocks.js'
@@ -40,7 +40,9 @@ async function lookForDamage(
   }
 
   const current = await currentManifest(path)
-  const manifest = names.includes(current) ? await unlessGone(readManifest(join(path, current))) : undefined
+  const manifest = names.includes(current)
+    ? await unlessMissing(readManifest(join(path, current)))
+    : undefined
   if (manifest === undefined) return 'the manifest that CURRENT names is missing'
   const { log, nextFile } = manifest
   if (log === undefined || nextFile === undefined) return `${current} is cut short`
@@ -52,7 +54,8 @@ async function lookForDamage(
     return `${current} is cut short, or the log that it names (number ${log}) is missing (if Kubo was killed while it had the database, run Kubo once first)`
   }
   for (const name of [current, ...logs.filter((name) => numberOf(name) >= log)]) {
-    if (await unlessGone(hasHole(join(path, name)))) return `${name} has a damaged record before sound ones`
+    if (await unlessMissing(hasHole(join(path, name))))
+      return `${name} has a damaged record before sound ones`
   }
 
   const present = new Set(tables.map(numberOf))
@@ -64,7 +67,7 @@ async function lookForDamage(
   for (const { name, size } of tablesAmong(names, manifest)) {
     const reads = size <= budget
     if (reads) budget -= size
-    if (await unlessGone(isDamagedTable(join(path, name), size, reads, signal)))
+    if (await unlessMissing(isDamagedTable(join(path, name), size, reads, signal)))
       return `the table ${name} is cut short or altered`
   }
   return undefined
@@ -73,7 +76,7 @@ async function lookForDamage(
 /** Whether every record of every log can be read, the last one too. */
 export async function hasWholeLogs(path: string): Promise<boolean> {
   for (const name of (await readdir(path)).filter(isLog))
-    if (await unlessGone(isTorn(join(path, name)))) return false
+    if (await unlessMissing(isTorn(join(path, name)))) return false
   return true
 }
 

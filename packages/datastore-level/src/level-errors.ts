@@ -1,3 +1,4 @@
+import { codeOf } from '@stowage/datastore-core/internal'
 import { OpenFailedError, type OperationFailedError } from '@stowage/interface-datastore'
 
 /** LevelDB tells of a system error only by its `strerror` text. These are glibc's, musl's and macOS's. */
@@ -16,10 +17,6 @@ const SYSTEM_CODES = Object.entries({
 export const CORRUPTION = 'LEVEL_CORRUPTION'
 /** How LevelDB tells of a table that has gone, or has been cut short, since the database was opened. */
 const LOST_TABLE = /\d\.(ldb|sst): (No such file or directory|Invalid argument)$/
-
-export function codeOf(error: unknown): string {
-  return String((error as { code?: unknown } | null | undefined)?.code)
-}
 
 /** Gives an error of LevelDB's the code of the system error or the damage behind it, if there is one. */
 export function withSystemCode(error: unknown): unknown {

@@ -1,8 +1,8 @@
+import { codeOf } from '@stowage/datastore-core/internal'
+import { loadAddon, requireDescriptors } from '@stowage/disk/internal'
 import { OpenFailedError } from '@stowage/interface-datastore'
 import type { Level } from 'level'
-import { loadAddon, requireDescriptors } from './addons.js'
 import { BINARY, type Database } from './database.js'
-import { codeOf } from './level-errors.js'
 
 /** LevelDB needs five to open. The rest is for what the application takes in the meantime. */
 const SPARE_DESCRIPTORS = 12

@@ -1,10 +1,11 @@
 import { readdir, readlink, realpath, stat, symlink } from 'node:fs/promises'
 import { join } from 'node:path'
+import { codeOf, unlessMissing } from '@stowage/datastore-core/internal'
+import { makeFolderDurably, takeGoLock } from '@stowage/disk/internal'
 import { OpenFailedError } from '@stowage/interface-datastore'
 import { findDamage } from './damage.js'
-import { takeGoLock } from './go-lock.js'
-import { codeOf, damaged, inUse } from './level-errors.js'
-import { inTemporaryFolder, makeFolder, unlessGone } from './level-folder.js'
+import { damaged, inUse } from './level-errors.js'
+import { inTemporaryFolder } from './level-folder.js'
 import { withLevel } from './new-level.js'
 
 // LevelDB's lock belongs to the process. It does not see a second path to one folder, and in refusing a second
@@ -19,9 +20,10 @@ export interface HeldFolder {
 
 /** Keeps other stores and Go out of a folder, which is made if need be, however often its database is opened. */
 export async function holdFolder(path: string): Promise<HeldFolder> {
-  await makeFolder(path)
+  // Asked first, so that opening an existing database starts no disk thread.
+  if ((await unlessMissing(stat(path))) === undefined) await makeFolderDurably(path)
   const folder = await realpath(path)
-  if ((await unlessGone(stat(join(path, 'SHARDING')))) !== undefined) {
+  if ((await unlessMissing(stat(join(path, 'SHARDING')))) !== undefined) {
     throw new OpenFailedError(
       `${path} is a flatfs store, not a LevelDB. Open it as flatfs, or choose another folder.`,
     )
@@ -65,8 +67,8 @@ export async function whileClosed<T>(path: string, work: () => Promise<T>): Prom
 
 /** No lock shows a database that this process has opened past the store. Linux lists its open files. */
 async function isOpenInThisProcess(file: string): Promise<boolean> {
-  for (const fd of (await unlessGone(readdir('/proc/self/fd'))) ?? [])
-    if ((await unlessGone(readlink(`/proc/self/fd/${fd}`))) === file) return true
+  for (const fd of (await unlessMissing(readdir('/proc/self/fd'))) ?? [])
+    if ((await unlessMissing(readlink(`/proc/self/fd/${fd}`))) === file) return true
   return false
 }
 

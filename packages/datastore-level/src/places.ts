@@ -1,9 +1,10 @@
 import { resolve } from 'node:path'
+import { codeOf, unlessMissing } from '@stowage/datastore-core/internal'
 import { OperationFailedError } from '@stowage/interface-datastore'
 import { findDamage, hasWholeLogs } from './damage.js'
 import { compact, type Database } from './database.js'
-import { codeOf, damaged, isLackOfSpace } from './level-errors.js'
-import { flushLogs, folderSize, unlessGone } from './level-folder.js'
+import { damaged, isLackOfSpace } from './level-errors.js'
+import { flushLogs, folderSize } from './level-folder.js'
 import { newLevel, requireRoomToOpen } from './new-level.js'
 import { holdFolder, refuseUnsound } from './open-folder.js'
 import { givenPlace, type Origin, opened, type Place, type StandIn } from './origin.js'
@@ -66,7 +67,7 @@ function originOf(db: Database, path: string): Origin {
     async open() {
       // A new database has begun to open by itself, and it is too late to look.
       if (db.status === 'closed') {
-        await unlessGone(refuseUnsound(path, 0))
+        await unlessMissing(refuseUnsound(path, 0))
         requireRoomToOpen()
       }
       return opened(db, path)

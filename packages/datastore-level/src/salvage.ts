@@ -1,10 +1,10 @@
 import { copyFile, link, mkdir, readdir, rename, rm, writeFile } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
-import { explain } from '@stowage/datastore-core/internal'
+import { explain, unlessMissing } from '@stowage/datastore-core/internal'
+import { flushFile, flushFolder } from '@stowage/disk/internal'
 import { OpenFailedError, OperationFailedError } from '@stowage/interface-datastore'
 import { findDamage } from './damage.js'
 import { withSystemCode } from './level-errors.js'
-import { flushFile, flushFolder, unlessGone } from './level-folder.js'
 import {
   currentManifest,
   fileNumber,
@@ -32,7 +32,7 @@ const isData = (name: string): boolean =>
 export async function salvage(given: string): Promise<{ backup: string } | undefined> {
   const path = resolve(given)
   try {
-    if (!(await unlessGone(readdir(path)))?.some(isData))
+    if (!(await unlessMissing(readdir(path)))?.some(isData))
       throw new OpenFailedError(
         `There is no LevelDB at ${path} to salvage. Check the path, or restore a backup.`,
       )
@@ -53,7 +53,7 @@ async function replaceDatabase(path: string): Promise<void> {
   const names = (await readdir(path, { withFileTypes: true }))
     .filter((entry) => !entry.isDirectory() && (isData(entry.name) || /^LOG(\.old)?$/.test(entry.name)))
     .map(({ name }) => name)
-  const current = await unlessGone(currentManifest(path))
+  const current = await unlessMissing(currentManifest(path))
   const manifest = current && names.includes(current) ? await readManifest(join(path, current)) : undefined
   const number =
     1 + names.reduce((most, name) => Math.max(most, Number(/\d+/.exec(name) ?? 0)), manifest?.nextFile ?? 0)
@@ -112,7 +112,7 @@ async function moveIn(built: string, path: string, manifest: string): Promise<vo
 
 /** Gives the originals their lasting name, if they have been kept, and removes the rest of the work. */
 async function finish(path: string): Promise<{ backup: string } | undefined> {
-  const work = await unlessGone(readdir(join(path, WORK)))
+  const work = await unlessMissing(readdir(join(path, WORK)))
   if (work === undefined) return undefined
   const taken = await readdir(path)
   let count = 1

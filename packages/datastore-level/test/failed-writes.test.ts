@@ -1,15 +1,15 @@
 import { readdirSync, truncateSync, writeFileSync } from 'node:fs'
-import * as files from 'node:fs/promises'
 import { join } from 'node:path'
 import { byKey, byKeyDescending } from '@stowage/interface-datastore'
 import { Level } from 'level'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { all, bytes, errorOf, fill, key, keysOf, systemError } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
+import { failNextCall } from '../../../testing/seam.js'
 import { LevelDatastore } from '../src/index.js'
 import { numbered, opened } from './stores.js'
 
-vi.mock('node:fs/promises', { spy: true })
+const failNextFlush = () => failNextCall(({ op }) => op.startsWith('flush'), systemError('EIO'))
 
 const NO_SPACE = '000003.log: No space left on device'
 const ioError = (text) => Object.assign(new Error(`IO error: ${text}`), { code: 'LEVEL_IO_ERROR' })
@@ -114,7 +114,7 @@ describe('a failed write to LevelDB', () => {
   it('includes a failed flush, after which sync() has the log rewritten', async () => {
     const { store, events, put } = await rigged({ sync: false })
     await put('/a')
-    vi.mocked(files.open).mockRejectedValueOnce(systemError('EIO'))
+    failNextFlush()
     await expect(store.sync()).rejects.toMatchObject({ cause: { code: 'EIO' } })
     await store.sync()
     expect(events).toContain('open')
@@ -124,7 +124,7 @@ describe('a failed write to LevelDB', () => {
     const { db, store, events, put } = await rigged({ sync: false })
     const other = await opened(new LevelDatastore(db, { sync: false }))
     await put('/a')
-    vi.mocked(files.open).mockRejectedValueOnce(systemError('EIO'))
+    failNextFlush()
     const [failure, seen] = await Promise.all([errorOf(store.sync()), other.sync().then(() => [...events])])
     expect(failure.cause.code).toBe('EIO')
     expect(seen).toContain('open')
@@ -133,7 +133,7 @@ describe('a failed write to LevelDB', () => {
   it('includes a failed flush whose writes can be saved neither from memory nor from the log', async () => {
     const { db, store, put } = await rigged({ sync: false })
     await put('/a')
-    vi.mocked(files.open).mockRejectedValueOnce(systemError('EIO'))
+    failNextFlush()
     await errorOf(store.sync())
     // A compaction that fails leaves the log, and says nothing.
     db.compactRange = async () => {}
@@ -166,7 +166,7 @@ describe('a failed write to LevelDB', () => {
 
 it("leaves no new folder to pass for durable when its parent's flush fails", async () => {
   const parent = tempFolder()
-  vi.mocked(files.open).mockRejectedValueOnce(systemError('EIO'))
+  failNextFlush()
   await expect(new LevelDatastore(join(parent, 'a/b')).open()).rejects.toMatchObject({
     cause: { code: 'EIO' },
   })

@@ -1,19 +1,17 @@
 import { mkdtempSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
-import * as files from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { basename, join } from 'node:path'
 import { byKeyDescending, Key } from '@stowage/interface-datastore'
 import { Level } from 'level'
 import { MemoryLevel } from 'memory-level'
-import { describe, expect, it, onTestFinished, vi } from 'vitest'
+import { describe, expect, it, vi } from 'vitest'
 import { conformanceOfVariants, IN_FULL } from '../../../testing/conformance.js'
 import { all, bytes, fill, key, keysOf, systemError } from '../../../testing/data.js'
 import { apparentSize, tempFolder } from '../../../testing/folders.js'
 import { runScript } from '../../../testing/processes.js'
+import { replaceDisk, runOnDisk } from '../../../testing/seam.js'
 import { LevelDatastore } from '../src/index.js'
 import { opened } from './stores.js'
-
-vi.mock('node:fs/promises', { spy: true })
 
 const conformance = conformanceOfVariants(3)
 
@@ -124,14 +122,12 @@ describe('LevelDatastore', () => {
   it('with sync off, flushes its logs and folder in sync()', async () => {
     const path = tempFolder()
     const store = await fill(await opened(new LevelDatastore(path, { sync: false })), '/a')
-    const { open } = await vi.importActual('node:fs/promises')
     const flushed = []
-    vi.mocked(files.open).mockImplementation(async (name, flags) => {
-      const file = await open(name, flags)
-      const sync = file.sync.bind(file)
-      return Object.assign(file, { sync: () => sync().then(() => flushed.push(basename(name))) })
+    replaceDisk(async (calls) => {
+      const outcomes = await runOnDisk(calls)
+      flushed.push(...calls.filter(({ op }) => op.startsWith('flush')).map(({ path }) => basename(path)))
+      return outcomes
     })
-    onTestFinished(() => vi.mocked(files.open).mockRestore())
     await store.sync()
     expect(flushed).toEqual([...readdirSync(path).filter((name) => name.endsWith('.log')), basename(path)])
   })

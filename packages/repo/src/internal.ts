@@ -1,5 +1,5 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
-export type { SharedBuffers } from '@stowage/datastore-flatfs/internal'
+export type { SharedBuffers } from '@stowage/disk/internal'
 export { cidOf, isInline, keyOf, toCid } from './block-keys.js'
 export { putTogether } from './blocks/blocks.js'
 export { ByteMap } from './dag/byte-map.js'

@@ -13,14 +13,15 @@ import { join } from 'node:path'
 import { MemoryDatastore, NamespaceDatastore, Prefix } from '@stowage/datastore-core'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import { collected, hashesOf, leaves, pinned, putAll, tree } from '../../../testing/dags.js'
 import { bytes, fill, key, keysOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { contentsOf, killAtEachStep, killPoints } from '../../../testing/moves.js'
-import * as folders from '../src/moving/folders.js'
+import { failNextCall } from '../../../testing/seam.js'
 import { fileOf, flatfs, inMemory, LEVELDS, mountSpec, opened, read, repoAt, WatchedStore } from './repos.js'
 
+const isRemovalOfStore = ({ op, path }) => op === 'removeTree' && !path.includes('temp/')
 const PREFIX_3 = '/repo/flatfs/shard/v1/prefix/3'
 const FAILED = { code: 'ERR_MOVE_FAILED' }
 const LOOSE = leaves(70)
@@ -184,7 +185,7 @@ describe('convert', () => {
   it('goes on only with the copy that it has verified', async () => {
     const stopped = async (target) => {
       const { repo, contents } = await filled()
-      vi.spyOn(folders, 'removeDurably').mockRejectedValueOnce(new Error('stopped'))
+      failNextCall(isRemovalOfStore, new Error('stopped'))
       await expect(repo.convert(target)).rejects.toThrow('stopped')
       return { repo: repoAt(repo.path), contents }
     }
@@ -232,7 +233,7 @@ describe('convert', () => {
     async function stopped(target, prepare = () => {}) {
       const { repo, contents } = await filled()
       prepare(repo)
-      vi.spyOn(folders, 'removeDurably').mockRejectedValueOnce(new Error('stopped'))
+      failNextCall(isRemovalOfStore, new Error('stopped'))
       await expect(repo.convert(target)).rejects.toThrow('stopped')
       return { repo: repoAt(repo.path), contents }
     }

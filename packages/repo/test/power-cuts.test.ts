@@ -1,20 +1,17 @@
 import { join } from 'node:path'
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import { filesIn, tempFolder } from '../../../testing/folders.js'
+import { replaceDisk, runOnDisk } from '../../../testing/seam.js'
 import { fingerprint, restore, SimulatedDisk } from '../../../testing/simulated-disk.js'
 import { thinned } from '../../../testing/sweeps.js'
-import { threadedDisk } from '../../datastore-flatfs/dist/disk/threaded-disk.js'
 import { Repo } from '../src/index.js'
 
-// The separate modules, among which the seam can be reached.
-vi.mock('@stowage/datastore-flatfs', () => import('../../datastore-flatfs/dist/index.js'))
-
 /**
- * Makes a repo and changes its config twice, with a crash of each kind after every step. The lock and LevelDB
- * do not pass through the seam, so each crash loses their files. A search for one fault, `sought`, ends at that.
+ * Makes a repo and changes its config twice, with a crash of each kind after every step. LevelDB's own writes
+ * do not pass through the seam, so each crash loses its files. The search ends early once it finds the fault `sought`.
  */
 async function faultsOfCrashes(skips = () => false, sought = undefined) {
-  const disk = new SimulatedDisk(tempFolder(), threadedDisk.run.bind(threadedDisk))
+  const disk = new SimulatedDisk(tempFolder(), runOnDisk)
   const crashes = new Map()
   // The steps that the config may show, where `null` is no repo.
   let possible = [null, 0]
@@ -32,7 +29,7 @@ async function faultsOfCrashes(skips = () => false, sought = undefined) {
   }
   Object.assign(disk, { onStep: crash, skips })
 
-  const seam = vi.spyOn(threadedDisk, 'run').mockImplementation((calls) => disk.run(calls))
+  const restoreDisk = replaceDisk((calls) => disk.run(calls))
   try {
     const repo = new Repo(join(disk.root, 'repo'), { sync: false })
     await repo.init({ Step: 0 })
@@ -44,7 +41,7 @@ async function faultsOfCrashes(skips = () => false, sought = undefined) {
     acknowledge(2)
     await repo.close()
   } finally {
-    seam.mockRestore()
+    restoreDisk()
   }
 
   const faults = new Set()

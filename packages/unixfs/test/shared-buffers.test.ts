@@ -1,4 +1,4 @@
-import { sharedBuffers } from '@stowage/datastore-flatfs/internal'
+import { sharedBuffers } from '@stowage/disk/internal'
 import { Repo } from '@stowage/repo'
 import { create } from 'multiformats/hashes/digest'
 import { afterEach, expect, it, onTestFinished, vi } from 'vitest'

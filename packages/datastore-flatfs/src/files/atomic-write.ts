@@ -1,5 +1,5 @@
-import { type Outcome, vanished } from '../disk/disk.js'
-import type { Syncfs } from '../disk/syncfs.js'
+import type { Syncfs } from '@stowage/disk/internal'
+import { type Outcome, vanished } from '@stowage/disk/internal'
 import { type Folder, parentOf } from './folder.js'
 import type { Staging } from './staging.js'
 import type { Unflushed } from './unflushed.js'

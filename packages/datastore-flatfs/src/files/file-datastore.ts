@@ -1,6 +1,7 @@
 import { BaseDatastore, type Entry, type Scan, type StoreTraits, type Write } from '@stowage/datastore-core'
+import { hasCode } from '@stowage/datastore-core/internal'
+import type { Disk } from '@stowage/disk/internal'
 import type { Key } from '@stowage/interface-datastore'
-import { type Disk, hasCode } from '../disk/disk.js'
 import type { Attempt } from './atomic-write.js'
 import { CommitQueue, GROUPS_AT_ONCE } from './commit-queue.js'
 import { FileReader } from './file-reader.js'

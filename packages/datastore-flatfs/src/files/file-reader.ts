@@ -1,4 +1,4 @@
-import type { Outcome } from '../disk/disk.js'
+import type { Outcome } from '@stowage/disk/internal'
 import type { Folder } from './folder.js'
 
 /** Small enough that a thread works on one group while the callers of others take their results. */

@@ -1,10 +1,18 @@
-import { dirname, resolve } from 'node:path'
+import { resolve } from 'node:path'
 import { slices } from '@stowage/datastore-core/internal'
+import {
+  type Call,
+  type Disk,
+  type Listing,
+  makeFolderDurably,
+  type Outcome,
+  runOne,
+  Syncfs,
+  threadedDisk,
+  tolerant,
+  vanished,
+} from '@stowage/disk/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { type Call, type Disk, type Listing, type Outcome, runOne, vanished } from '../disk/disk.js'
-import { Syncfs } from '../disk/syncfs.js'
-import { threadedDisk } from '../disk/threaded-disk.js'
-import { tolerant } from '../disk/tolerant-disk.js'
 
 /** Below this, flushing each file is as quick as flushing the whole file system. */
 const MIN_FILES_FOR_SYNCFS = 8
@@ -85,20 +93,9 @@ export class Folder {
     for (const outcome of await this.flush(op, paths)) if (outcome instanceof Error) throw outcome
   }
 
-  /** Makes the folder and its parents where they are missing, durably. */
-  async create(path = this.path, mode = this.mode): Promise<void> {
-    const parent = dirname(path)
-    let made = await runOne(this.disk, { op: 'mkdir', path, mode })
-    if (made === null && parent !== path) {
-      await this.create(parent, 0o777)
-      made = await runOne(this.disk, { op: 'mkdir', path, mode })
-    }
-    if (made === null) throw vanished(parent)
-    const [outcome] = made ? await this.disk.run([{ op: 'flushFolder', path: parent }]) : []
-    if (!(outcome instanceof Error)) return
-    // The next call would take the folder for durable.
-    await this.disk.run([{ op: 'rmdir', path }])
-    throw outcome
+  /** Makes the folder, or another at a full path, with any missing parents, durably. */
+  create(path = this.path): Promise<void> {
+    return makeFolderDurably(path, this.mode, this.disk)
   }
 }
 

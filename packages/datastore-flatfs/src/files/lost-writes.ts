@@ -1,5 +1,5 @@
-import { slices } from '@stowage/datastore-core/internal'
-import { hasCode, runAll, runOne } from '../disk/disk.js'
+import { hasCode, slices } from '@stowage/datastore-core/internal'
+import { runAll, runOne } from '@stowage/disk/internal'
 import type { Attempt } from './atomic-write.js'
 import { type Folder, inFolder, parentOf } from './folder.js'
 import { walk } from './walk.js'

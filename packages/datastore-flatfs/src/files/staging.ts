@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
-import { hasCode, runOne, vanished } from '../disk/disk.js'
+import { hasCode } from '@stowage/datastore-core/internal'
+import { runOne, vanished } from '@stowage/disk/internal'
 import type { Folder } from './folder.js'
 
 const BAYS = 32

@@ -1,5 +1,5 @@
-import { runAll, runOne } from '../disk/disk.js'
-import type { Syncfs } from '../disk/syncfs.js'
+import type { Syncfs } from '@stowage/disk/internal'
+import { runAll, runOne } from '@stowage/disk/internal'
 import { type Folder, inFolder } from './folder.js'
 import type { LostWrites } from './lost-writes.js'
 

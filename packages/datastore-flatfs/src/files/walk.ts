@@ -1,4 +1,4 @@
-import type { Listing } from '../disk/disk.js'
+import type { Listing } from '@stowage/disk/internal'
 import { type Folder, inFolder } from './folder.js'
 
 const MAX_FOLDERS_AT_ONCE = 32

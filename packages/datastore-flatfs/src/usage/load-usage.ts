@@ -1,4 +1,4 @@
-import { runAll, runOne } from '../disk/disk.js'
+import { runAll, runOne } from '@stowage/disk/internal'
 import type { Folder } from '../files/folder.js'
 import type { Layout } from '../files/layout.js'
 import { recount, shardsIn } from './recount.js'

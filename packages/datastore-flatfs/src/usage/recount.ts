@@ -1,5 +1,5 @@
 import { slices } from '@stowage/datastore-core/internal'
-import { runAll } from '../disk/disk.js'
+import { runAll } from '@stowage/disk/internal'
 import { type Folder, inFolder } from '../files/folder.js'
 import type { Layout } from '../files/layout.js'
 import { STAGING } from '../shard-marker.js'

@@ -1,5 +1,5 @@
 import { Turns } from '@stowage/datastore-core/internal'
-import { runOne } from '../disk/disk.js'
+import { runOne } from '@stowage/disk/internal'
 import type { AtomicWriter, Attempt } from '../files/atomic-write.js'
 import { type Folder, parentOf } from '../files/folder.js'
 import type { Layout } from '../files/layout.js'

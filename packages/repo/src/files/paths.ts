@@ -1,7 +1,10 @@
-import { lstat, mkdir, rm, rmdir, stat, statfs } from 'node:fs/promises'
+import { lstat, stat } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
-import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
+import { hasCode } from '@stowage/datastore-core/internal'
+import { localDisk } from '@stowage/disk/internal'
 import { OpenFailedError } from '@stowage/interface-datastore'
+
+export { freeBytesAt, makeFolderDurably as makeFolder } from '@stowage/disk/internal'
 
 export const locate = (path: string): string => resolve(path)
 /** The path of a name in a folder. */
@@ -42,10 +45,6 @@ export async function hasRepoFolder(path: string): Promise<boolean> {
   )
 }
 
-export async function makeFolder(path: string): Promise<void> {
-  await mkdir(path, { recursive: true })
-}
-
 /** A folder and its parents, innermost first, as far as they do not exist. */
 export async function missingFolders(path: string): Promise<string[]> {
   return dirname(path) === path || (await exists(path))
@@ -57,12 +56,6 @@ export async function missingFolders(path: string): Promise<string[]> {
 export async function removeFolders(folders: string[], withContents = false): Promise<void> {
   for (const [at, folder] of folders.entries())
     await Promise.allSettled([
-      withContents && at === 0 ? rm(folder, { recursive: true, force: true }) : rmdir(folder),
+      localDisk.run([{ op: withContents && at === 0 ? 'removeTree' : 'rmdir', path: folder }]),
     ])
-}
-
-/** What can be written at a path. A repo with a root of the caller's may have no folder. */
-export async function freeBytesAt(path: string): Promise<number> {
-  const disk = dirname(path) === path ? await statfs(path) : await unlessMissing(statfs(path))
-  return disk === undefined ? freeBytesAt(dirname(path)) : disk.bavail * disk.bsize
 }

@@ -1,7 +1,8 @@
-import { rmdirSync, statSync, unlinkSync } from 'node:fs'
-import { mkdir, readdir, rmdir, stat, unlink, utimes, writeFile } from 'node:fs/promises'
+import { statSync } from 'node:fs'
+import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { hasCode, quote, unlessMissing } from '@stowage/datastore-core/internal'
+import { runBlocking, runOrThrow } from '@stowage/disk/internal'
 import { describeTag, isTag, livenessOf, newTag } from './holder.js'
 import type { HeldLock } from './repo-lock.js'
 import { startWatchdog } from './watchdog.js'
@@ -45,8 +46,8 @@ export async function inspectDirectory(path: string): Promise<DirectoryState | u
 /** Removes these tags and then the directory, unless someone else has come meanwhile. */
 export async function removeDirectory(path: string, tags: string[]): Promise<void> {
   try {
-    for (const tag of tags) await unlink(join(path, tag))
-    await rmdir(path)
+    for (const tag of tags) await runOrThrow({ op: 'unlink', path: join(path, tag) })
+    await runOrThrow({ op: 'rmdir', path })
   } catch (error) {
     if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'ENOTEMPTY', 'EEXIST')) throw error
   }
@@ -57,9 +58,15 @@ export async function tryDirectoryLock(path: string): Promise<HeldLock | undefin
   const tag = await newTag()
   let made = false
   try {
-    await mkdir(path)
-    made = true
-    await writeFile(join(path, tag), '', { flag: 'wx' })
+    made = await runOrThrow({ op: 'mkdir', path, mode: 0o777 })
+    if (!made) return undefined
+    await runOrThrow({
+      op: 'write',
+      path: join(path, tag),
+      bytes: new Uint8Array(),
+      mode: 0o666,
+      flush: false,
+    })
     // Of two tags in one directory, at least the later one's owner sees both.
     if ((await readdir(path)).length === 1) return hold(path, tag)
   } catch (error) {
@@ -75,17 +82,13 @@ export async function tryDirectoryLock(path: string): Promise<HeldLock | undefin
 function hold(path: string, tag: string): HeldLock {
   const watchdog = startWatchdog(path, async () => {
     if ((await unlessMissing(stat(join(path, tag)))) === undefined) return false
-    await utimes(path, new Date(), new Date())
+    await runOrThrow({ op: 'touch', path })
     return true
   })
   // Kubo never removes a directory lock, so one is not left behind by an exit without `close`.
   const removeOnExit = (): void => {
-    try {
-      unlinkSync(join(path, tag))
-      rmdirSync(path)
-    } catch {
-      // The next Stowage to open the repo removes it.
-    }
+    // If either step fails, the next Stowage to open the repo removes the directory.
+    if (runBlocking({ op: 'unlink', path: join(path, tag) })) runBlocking({ op: 'rmdir', path })
   }
   process.once('exit', removeOnExit)
   return {

@@ -1,13 +1,13 @@
-import { lstat, rm, unlink } from 'node:fs/promises'
+import { lstat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
+import { isFileLocked, loadNativeLock, type NativeLock, runOrThrow } from '@stowage/disk/internal'
 import { LockExistsError, OpenFailedError } from '@stowage/interface-datastore'
 import { hasRepoFolder } from '../files/paths.js'
 import { inspectDirectory, removeDirectory, tryDirectoryLock } from './directory-lock.js'
-import { describeFileHolder, HOLDER_SUFFIX, isFileLocked, type NativeLock, tryFileLock } from './file-lock.js'
+import { describeFileHolder, HOLDER_SUFFIX, removeHolderName, tryFileLock } from './file-lock.js'
 import { whileUnlocked } from './leveldb-probe.js'
-import { loadNativeLock } from './native-lock.js'
 import { type HeldLock, lockedBy, type RepoLock } from './repo-lock.js'
 
 export const LOCK_NAMES = ['repo.lock', `repo.lock${HOLDER_SUFFIX}`]
@@ -38,8 +38,8 @@ export function createFsLock(loadNative: () => Promise<NativeLock | undefined>):
       if (state?.holder !== undefined) return state.holder
       if (state !== undefined) await removeDirectory(path, state.tags)
     } else if (existing !== undefined && native === undefined) {
-      const removeFile = (): Promise<void> =>
-        rm(path + HOLDER_SUFFIX, { force: true }).then(() => unlink(path))
+      const removeFile = (): Promise<unknown> =>
+        removeHolderName(path).then(() => runOrThrow({ op: 'unlink', path }))
       if (!(await whileUnlocked(path, removeFile))) return describeFileHolder(path)
     }
     if (native === undefined) return tryDirectoryLock(path)
@@ -76,4 +76,4 @@ export function createFsLock(loadNative: () => Promise<NativeLock | undefined>):
   }
 }
 
-export const fsLock: RepoLock = createFsLock(loadNativeLock)
+export const fsLock: RepoLock = createFsLock(async () => loadNativeLock(import.meta.url))

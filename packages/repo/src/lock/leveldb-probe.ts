@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { hasCode, Turns, unlessMissing } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
-import { isAt } from './file-lock.js'
+import { isAt } from '@stowage/disk/internal'
 
 /** An `fcntl` lock belongs to the whole process, so one probe would undo another. */
 const probes = new Turns()

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
+import { removeDurably, renameDurably } from '@stowage/disk/internal'
 import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
 import { readConfig, writeConfig } from '../config/config-file.js'
 import { withSpec } from '../config/initial-config.js'
@@ -23,7 +24,6 @@ import {
 } from './convert-plan.js'
 import { checkCopies, type OldFolders } from './convert-resume.js'
 import { copyStore, type MoveOptions, skipsIn } from './copy.js'
-import { removeDurably, renameDurably } from './folders.js'
 import { blockCheck, type PairCheck } from './sound-blocks.js'
 
 /**

@@ -1,27 +1,18 @@
 import { createHash } from 'node:crypto'
 import { createReadStream, type Stats } from 'node:fs'
-import {
-  chmod,
-  lstat,
-  mkdir,
-  open,
-  readdir,
-  readlink,
-  realpath,
-  rename,
-  rm,
-  stat,
-  symlink,
-} from 'node:fs/promises'
+import { lstat, readdir, readlink, realpath, stat } from 'node:fs/promises'
 import { dirname, join, relative, resolve } from 'node:path'
 import { printable, throwIfAborted, unlessMissing } from '@stowage/datastore-core/internal'
+import { flushFile, flushFolder, localDisk, runOne, runOrThrow } from '@stowage/disk/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { MoveFailedError } from '../errors.js'
 import { notKept } from './copy.js'
-import { flush, isWithin } from './folders.js'
+import { isWithin } from './folders.js'
 
 /** A file has this name until it is whole. The root's store passes over such names. */
 const PARTIAL = '.stowage-partial-copy'
+/** Each chunk is one trip to a disk thread. */
+const CHUNK_BYTES = 1024 * 1024
 
 interface FileCopy extends AbortOptions {
   /** The real paths of the two repos. */
@@ -34,7 +25,7 @@ interface FileCopy extends AbortOptions {
 /** Copies files, folders and links with their modes, durably. It replaces nothing, and goes on from an earlier attempt. */
 export async function copyFiles(names: string[], copy: FileCopy): Promise<void> {
   for (const name of names) await copyEntry(join(copy.from, name), join(copy.to, name), copy)
-  await flush(copy.to)
+  await flushFolder(copy.to)
 }
 
 async function copyEntry(from: string, to: string, copy: FileCopy): Promise<void> {
@@ -50,8 +41,9 @@ async function copyEntry(from: string, to: string, copy: FileCopy): Promise<void
   else if (existing === undefined) await copyFile(from, to, copy)
   else if (!existing.isFile() || !(await haveSameBytes(from, to, copy))) throw inTheWay(to)
   // Without setuid and setgid, since the copy may have another owner.
-  await chmod(to, source.mode & 0o777)
-  await flush(to)
+  await runOrThrow({ op: 'chmod', path: to, mode: source.mode & 0o777 })
+  // For a file this flushes only the mode. `flushFile` would fail for a read-only file on Windows.
+  await flushFolder(to)
 }
 
 async function copyFolder(
@@ -60,8 +52,8 @@ async function copyFolder(
   existing: Stats | undefined,
   copy: FileCopy,
 ): Promise<void> {
-  if (existing === undefined) await mkdir(to, 0o700)
-  else if (!existing.isDirectory()) throw inTheWay(to)
+  const isFolder = existing?.isDirectory() ?? (await runOrThrow({ op: 'mkdir', path: to, mode: 0o700 }))
+  if (!isFolder) throw inTheWay(to)
   const names = new Set(await readdir(from))
   const other = (await readdir(to)).find((name) => name !== PARTIAL && !names.has(name))
   if (other !== undefined) throw inTheWay(join(to, other))
@@ -70,16 +62,12 @@ async function copyFolder(
 
 async function copyFile(from: string, to: string, copy: FileCopy): Promise<void> {
   const partial = join(dirname(to), PARTIAL)
-  await rm(partial, { force: true })
-  const file = await open(partial, 'wx', 0o600)
-  try {
-    for await (const bytes of bytesOf(from, copy)) await file.writeFile(bytes)
-    await file.sync()
-  } finally {
-    await file.close()
-  }
+  await runOne(localDisk, { op: 'unlink', path: partial })
+  await runOrThrow({ op: 'write', path: partial, bytes: new Uint8Array(), mode: 0o600, flush: false })
+  for await (const bytes of bytesOf(from, copy)) await runOrThrow({ op: 'append', path: partial, bytes })
+  await flushFile(partial)
   if (!(await haveSameBytes(from, partial, copy))) throw notKept('files', from)
-  await rename(partial, to)
+  await runOrThrow({ op: 'rename', path: partial, to, replace: true })
 }
 
 /** A link to a place within the repo leads to that place in the copy. Any other leads where it did. */
@@ -96,13 +84,15 @@ async function copyLink(
   const real = await unlessMissing(realpath(from))
   const place = real !== undefined && (isWithin(real, copy.from) || text.includes('..')) ? real : named
   const wanted = isWithin(place, copy.from) ? relative(dirname(from), place) || '.' : place
-  if (existing === undefined) await symlink(wanted, to)
+  if (existing === undefined) await runOrThrow({ op: 'symlink', path: to, target: wanted })
   else if (!existing.isSymbolicLink() || (await readlink(to)) !== wanted) throw inTheWay(to)
 }
 
 /** An empty file is never opened: it may be a LevelDB's LOCK, and closing that would free this process's lock. */
 async function* bytesOf(path: string, { signal }: AbortOptions): AsyncGenerator<Buffer> {
-  for await (const bytes of (await stat(path)).size === 0 ? [] : createReadStream(path)) {
+  for await (const bytes of (await stat(path)).size === 0
+    ? []
+    : createReadStream(path, { highWaterMark: CHUNK_BYTES })) {
     throwIfAborted(signal)
     yield bytes
   }

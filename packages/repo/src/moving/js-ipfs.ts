@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { NextToLast, parseShardFun } from '@stowage/datastore-core'
 import { pagesOf, quote, unlessMissing } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
+import { renameDurably } from '@stowage/disk/internal'
 import { type Datastore, InvalidParametersError, Key, type Pair } from '@stowage/interface-datastore'
 import { decode } from 'cborg'
 import { CID } from 'multiformats/cid'
@@ -22,7 +23,6 @@ import { writeSpec } from '../stores/spec-file.js'
 import { leavesOf, specOf } from '../stores/store-spec.js'
 import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
 import { copyPairs, type MoveOptions, notKept } from './copy.js'
-import { renameDurably } from './folders.js'
 
 const VERSIONS = [10, 11, 12]
 const DAG_PB = 0x70

@@ -3,9 +3,9 @@ import { readdir, readFile, rename, rmdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { abortable, explain, hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
-import { type SharedBuffers, sharedBuffers } from '@stowage/datastore-flatfs/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { checkFolder } from '@stowage/datastore-level/internal'
+import { type SharedBuffers, sharedBuffers } from '@stowage/disk/internal'
 import {
   type AbortOptions,
   type Datastore,

@@ -1,14 +1,17 @@
-import type { Syncfs } from './syncfs.js'
+import type { Syncfs } from './syncfs/syncfs.js'
 
 /** One step on the disk. Each holds at most one file open, and only while it runs. */
 export type Call =
   | { op: 'read' | 'size' | 'stat' | 'list'; path: string }
-  | { op: 'unlink' | 'rmdir' | 'removeTree' | 'flushFile' | 'flushFolder'; path: string }
-  | { op: 'mkdir'; path: string; mode: number }
-  /** With `to`, it goes on to rename the file, and replaces another only if it has flushed this one. */
+  | { op: 'unlink' | 'rmdir' | 'removeTree' | 'flushFile' | 'flushFolder' | 'touch'; path: string }
+  | { op: 'mkdir' | 'chmod'; path: string; mode: number }
+  | { op: 'symlink'; path: string; target: string }
+  /** Adds to the end of a file that exists. */
+  | { op: 'append'; path: string; bytes: Uint8Array }
+  /** Makes a new file. With `to` it then renames the file, but replaces an existing one only if `flush` is set. */
   | { op: 'write'; path: string; bytes: Uint8Array; mode: number; flush: boolean; to?: string | undefined }
   | { op: 'rename'; path: string; to: string; replace: boolean }
-  /** Offers to flush the folder's whole file system in the place of so many files. It travels alone. */
+  /** Flushes the folder's whole file system, if that is cheaper than `files` flushes. It must be alone in its list. */
   | { op: 'flushAll'; path: string; files: number; syncfs: Syncfs }
 
 export interface Stat {
@@ -33,9 +36,9 @@ interface Results {
   unlink: number
   /** The size of the file that was replaced, `true` if there was none, or `false` if one is in the way. */
   rename: number | boolean
-  /** That of its rename, if it has one. */
+  /** The result of the rename, or `true` without `to`. */
   write: number | boolean
-  /** `false` if the offer was declined, and nothing is promised. */
+  /** `false` if the file system was not flushed, so that each file has to be. */
   flushAll: boolean
 }
 
@@ -45,7 +48,7 @@ export type Result<Op extends Call['op']> = Op extends keyof Results ? Results[O
 export type Outcome<Op extends Call['op']> = Result<Op> | null | NodeJS.ErrnoException
 
 /**
- * The one seam between the stores and the disk.
+ * The one seam between Stowage and the disk.
  *
  * It takes lists because a trip to another thread costs more than a small file's system calls. The calls of
  * one list must not depend on each other: they may run in any order, or side by side.
@@ -68,11 +71,7 @@ export async function runOne<C extends Call>(disk: Disk, call: C): Promise<Resul
   return (await runAll(disk, [call]))[0] ?? null
 }
 
-export function hasCode(outcome: unknown, ...codes: string[]): boolean {
-  return outcome instanceof Error && codes.includes((outcome as NodeJS.ErrnoException).code ?? '')
-}
-
-/** For a path that has to exist, where `null` would pass for an absent key. */
+/** The error for a path that has to exist, and does not. */
 export function vanished(path: string): NodeJS.ErrnoException {
   return Object.assign(new Error(`${path} is gone (was it removed, or its disk unmounted?)`), {
     code: 'ENOENT',

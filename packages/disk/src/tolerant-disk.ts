@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { type Call, type Disk, hasCode, type Outcome } from './disk.js'
+import { hasCode } from '@stowage/datastore-core/internal'
+import type { Call, Disk, Outcome } from './disk.js'
 
 const RETRY_DELAYS = [10, 20, 40, 80, 160, 320]
 

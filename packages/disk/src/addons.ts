@@ -1,7 +1,7 @@
 import { closeSync, openSync } from 'node:fs'
 import { devNull } from 'node:os'
 import { isAbsolute } from 'node:path'
-import { codeOf } from './level-errors.js'
+import { codeOf } from '@stowage/datastore-core/internal'
 
 const DESCRIPTORS_TO_LOAD = 4
 
@@ -26,7 +26,7 @@ export function loadAddon<Exports>(name: string, from: string | undefined): Expo
   }
 }
 
-/** Throws unless so many more files can be opened. */
+/** Throws unless `count` more files can be opened. `user` is what needs them, for the message. */
 export function requireDescriptors(count: number, user: string): void {
   const taken: number[] = []
   try {

@@ -4,10 +4,10 @@ import { join } from 'node:path'
 import { beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest'
 import { bytes } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
-import { DiskThread } from '../src/disk/disk-thread.js'
-import { SyncShell } from '../src/disk/sync-shell.js'
-import { systemCalls } from '../src/disk/system-calls.js'
-import { threadedDisk } from '../src/disk/threaded-disk.js'
+import { SyncShell } from '../src/syncfs/sync-shell.js'
+import { systemCalls } from '../src/system-calls.js'
+import { DiskThread } from '../src/threads/disk-thread.js'
+import { threadedDisk } from '../src/threads/threaded-disk.js'
 
 describe('system calls', () => {
   function traced(call) {
@@ -96,14 +96,14 @@ describe.runIf(process.platform === 'linux')('a flush of the file system', () =>
       fsync: (_fd, done) => done(null, machine.events.push('fsync')),
     })
     change('node:fs/promises', { statfs: async () => machine })
-    vi.doMock('../src/disk/sync-shell.js', () => ({
+    vi.doMock('../src/syncfs/sync-shell.js', () => ({
       SyncShell: class {
         sync = () => machine.events.push('syncfs') && machine.sync()
         end() {}
       },
     }))
     vi.resetModules()
-    Syncfs = (await import('../src/disk/syncfs.js')).Syncfs
+    Syncfs = (await import('../src/syncfs/syncfs.js')).Syncfs
   })
 
   it('never answers a caller with a flush that began before it asked', async () => {

@@ -1,9 +1,9 @@
 import fs from 'node:fs'
 import { availableParallelism } from 'node:os'
 import { slices } from '@stowage/datastore-core/internal'
-import type { Call, Disk, Outcome } from './disk.js'
+import type { Call, Disk, Outcome } from '../disk.js'
+import { type Failure, systemCalls } from '../system-calls.js'
 import { DiskThread, type Job } from './disk-thread.js'
-import { type Failure, systemCalls } from './system-calls.js'
 
 const CORES = availableParallelism()
 /** Also the most files that all stores of a process have open at once. */
@@ -20,10 +20,14 @@ const MAX_READS_IN_LINE = 4
 
 type QueuedJob = Job & { queued: number }
 
-const READS = ['read', 'size', 'stat', 'list']
+/** `touch` counts as a read, since a lock that is refreshed by it would lapse behind slow flushes. */
+const READS = ['read', 'size', 'stat', 'list', 'touch']
 /** Whether a call waits for the disk. A delete may have to read the file's inode, and to discard its blocks. */
 const waits = (call: Call): boolean =>
-  call.op.startsWith('flush') || call.op === 'unlink' || (call.op === 'write' && call.flush)
+  call.op.startsWith('flush') ||
+  call.op === 'unlink' ||
+  call.op === 'removeTree' ||
+  (call.op === 'write' && call.flush)
 
 /**
  * The real disk, reached through a few worker threads that start on demand and keep no process alive.

@@ -1,34 +1,14 @@
 import { Worker } from 'node:worker_threads'
-import type { Call } from './disk.js'
+import { WORKER_SOURCE } from '#worker-source'
+import type { Call } from '../disk.js'
 import { copyToShared, sharedBuffers } from './shared-buffers.js'
-import { systemCalls } from './system-calls.js'
+import type { Reply } from './worker.js'
 
 const IDLE_LIFETIME = 10_000
 /** Milliseconds. */
 const WARM_CALL = 0.05
 /** Room for any group of blocks. The system gives memory only to the part that is used. */
 const TRAY_BYTES = 16 * 1024 * 1024
-
-const SOURCE = `
-  const fs = require('node:fs')
-  const { parentPort } = require('node:worker_threads')
-  const systemCalls = ${systemCalls}
-  // Nobody reads the stack of an error here, and capturing it is most of the cost of a missing file.
-  Error.stackTraceLimit = 0
-  function answer(calls) {
-    const start = Date.now()
-    const outcomes = systemCalls(fs, calls)
-    const buffers = outcomes.filter(ArrayBuffer.isView).map((bytes) => bytes.buffer)
-    parentPort.postMessage({ outcomes, time: Date.now() - start }, buffers)
-  }
-  parentPort.on('message', answer)
-  answer([])
-`
-
-interface Reply {
-  outcomes: unknown[]
-  time: number
-}
 
 export interface Job {
   calls: readonly Call[]
@@ -57,7 +37,7 @@ export class DiskThread {
   #tray: Buffer | undefined
 
   constructor({ onFree, onGone }: Listener) {
-    const worker = new Worker(SOURCE, { eval: true, execArgv: [], env: {} })
+    const worker = new Worker(WORKER_SOURCE, { eval: true, execArgv: [], env: {} })
     const retirement = setTimeout(() => {
       if (!this.started || this.jobs.length > 0) return
       void worker.terminate()
