@@ -1,9 +1,8 @@
+import { cidOf, joinPieces, keyOf } from '@stowage/dag/internal'
 import type { Entry } from '@stowage/datastore-core'
 import type { Datastore, Key } from '@stowage/interface-datastore'
-import { cidOf, keyOf } from '@stowage/repo/internal'
 import type { Blockstore } from 'interface-blockstore'
 import type { CID } from 'multiformats/cid'
-import { joined } from './conversions.js'
 import { checkForeign, ForeignStore, unlessNotFound } from './foreign-store.js'
 
 /** A store written for `interface-blockstore`, for a repo's `storageBackends.blocks`. It opens and closes that store. */
@@ -20,7 +19,7 @@ class ForeignBlockstore extends ForeignStore<Blockstore> {
   }
 
   protected _get(key: Key): Promise<Uint8Array | undefined> {
-    return unlessNotFound(async () => await joined(this.store.get(cidOf(key) as CID)))
+    return unlessNotFound(async () => await joinPieces(this.store.get(cidOf(key) as CID)))
   }
 
   protected override async _has(key: Key): Promise<boolean> {

@@ -1,7 +1,7 @@
+import { cidOf, heliaBlockIn } from '@stowage/dag/internal'
 import { kindOf, toKey } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, Key } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
-import { cidOf, hasOpening, heliaBlockIn } from '@stowage/repo/internal'
 import type { Blockstore } from 'interface-blockstore'
 import type { Datastore } from 'interface-datastore'
 import { signalOf } from './conversions.js'
@@ -10,7 +10,7 @@ import { toDatastore } from './to-datastore.js'
 
 /** A repo's stores, as `createHelia` takes them. The repo has to be open while the node runs. */
 export function heliaStores(repo: Repo): { blockstore: Blockstore; datastore: Datastore } {
-  if (!hasOpening(repo?.blocks))
+  if (typeof repo?.hold !== 'function')
     throw new InvalidParametersError(`heliaStores takes a Repo, not ${kindOf(repo)}.`)
   const datastore = toDatastore(repo.datastore)
 

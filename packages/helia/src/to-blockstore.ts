@@ -1,12 +1,11 @@
+import { joinPieces } from '@stowage/dag/internal'
 import { inGroups, kindOf } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import type { Block, Blocks } from '@stowage/repo'
-import { hasOpening, openingOf, toCid } from '@stowage/repo/internal'
 import type { Blockstore, InputPair } from 'interface-blockstore'
 import type { CID } from 'multiformats/cid'
-import { joined, signalOf } from './conversions.js'
+import { signalOf } from './conversions.js'
 import { generate } from './generator.js'
-import { KeptBlocks } from './kept-blocks.js'
 
 /**
  * A repo's `blocks` as the `Blockstore` that Helia takes.
@@ -15,37 +14,35 @@ import { KeptBlocks } from './kept-blocks.js'
  * `getAll`: then it is passed over, so that a sweep such as `helia.gc()` goes on.
  */
 export function toBlockstore(blocks: Blocks): Blockstore {
-  if (!hasOpening(blocks) || typeof blocks.list !== 'function')
+  if (typeof blocks?.deleteGarbage !== 'function')
     throw new InvalidParametersError(`toBlockstore takes the blocks of a Repo, not ${kindOf(blocks)}.`)
-  const listed = new WeakMap<CID, KeptBlocks>()
+  const listed = new WeakSet<CID>()
 
   async function* read(cid: CID, options: AbortOptions | undefined): AsyncGenerator<Uint8Array> {
     yield await blocks.get(cid, signalOf(options))
   }
 
   /** Resolves to the CIDs of the blocks that it has deleted. */
-  async function remove(cids: CID[], unlisted: KeptBlocks, options: AbortOptions = {}): Promise<CID[]> {
-    const named = cids.filter((cid) => !listed.has(cid))
-    for (const cid of named) await unlisted.refuseMfs(toCid(cid), options)
-    for await (const _ of named.length > 0 ? blocks.deleteMany(named, options) : []);
-    const swept = cids.filter((cid) => listed.has(cid))
-    const gone = new Set([...named, ...((await listed.get(swept[0] as CID)?.sweep(swept, options)) ?? [])])
+  async function remove(cids: CID[], options: AbortOptions = {}): Promise<CID[]> {
+    const [named, swept] = [cids.filter((cid) => !listed.has(cid)), cids.filter((cid) => listed.has(cid))]
+    for await (const _ of named.length > 0 ? blocks.deleteMany(named, { ...options, keepMfs: true }) : []);
+    const gone = new Set([...named, ...(swept.length > 0 ? await blocks.deleteGarbage(swept, options) : [])])
     return cids.filter((cid) => gone.has(cid))
   }
 
   return {
     async put(cid, bytes, options) {
-      return await blocks.put(cid, ArrayBuffer.isView(bytes) ? bytes : await joined(bytes), signalOf(options))
+      return await blocks.put(
+        cid,
+        ArrayBuffer.isView(bytes) ? bytes : await joinPieces(bytes),
+        signalOf(options),
+      )
     },
     get: read,
     // Helia asks this in the place of putting a block again, so it has to count as a put for a GC that is running.
-    async has(cid, options) {
-      const deleting = openingOf(blocks).barrier.touch(toCid(cid).multihash.bytes)
-      if (deleting !== undefined) await deleting
-      return await blocks.has(cid, signalOf(options))
-    },
+    has: (cid, options) => blocks.touch(cid, signalOf(options)),
     async delete(cid, options) {
-      await remove([cid], new KeptBlocks(blocks), signalOf(options))
+      await remove([cid], signalOf(options))
     },
     putMany: (pairs, options) => generate(() => blocks.putMany(whole(pairs), signalOf(options)), same),
     getMany: (cids, options) =>
@@ -54,21 +51,18 @@ export function toBlockstore(blocks: Blocks): Blockstore {
         ({ cid, bytes }) => ({ cid, bytes: only(bytes) }),
       ),
     async *deleteMany(cids, options) {
-      const kept = new KeptBlocks(blocks)
       const stop = options?.signal ?? new AbortController().signal
       for await (const group of inGroups(cids, (key) => ({ key }), stop))
         yield* await remove(
           group.map(({ key }) => key),
-          kept,
           signalOf(options),
         )
     },
     getAll(options) {
-      const kept = new KeptBlocks(blocks)
       return generate(
         () => blocks.list(signalOf(options)),
         (cid) => {
-          listed.set(cid, kept)
+          listed.add(cid)
           return { cid, bytes: read(cid, options) }
         },
       )
@@ -84,5 +78,5 @@ function* only(bytes: Uint8Array): Generator<Uint8Array> {
 
 async function* whole(pairs: Source<InputPair>): AsyncGenerator<Block> {
   for await (const { cid, bytes } of pairs)
-    yield { cid, bytes: ArrayBuffer.isView(bytes) ? bytes : await joined(bytes) }
+    yield { cid, bytes: ArrayBuffer.isView(bytes) ? bytes : await joinPieces(bytes) }
 }

@@ -1,6 +1,5 @@
-import { hasCode, printable } from '@stowage/datastore-core/internal'
+import { hasCode } from '@stowage/datastore-core/internal'
 import { DatastoreError, NotOpenError, ReadOnlyError } from '@stowage/interface-datastore'
-import type { CID } from 'multiformats/cid'
 
 /** There is no repo at the path. */
 export class RepoNotInitializedError extends DatastoreError {
@@ -42,60 +41,16 @@ export class UnsupportedDatastoreError extends DatastoreError {
   readonly code = 'ERR_UNSUPPORTED_DATASTORE'
 }
 
-export class InvalidCidError extends DatastoreError {
-  override readonly name = 'InvalidCidError'
-  readonly code = 'ERR_INVALID_CID'
-}
-
 /** The keystore already has a key of that name. */
 export class KeyExistsError extends DatastoreError {
   override readonly name = 'KeyExistsError'
   readonly code = 'ERR_KEY_EXISTS'
 }
 
-/** A block's bytes are not those of its CID. */
-export class DamagedBlockError extends DatastoreError {
-  override readonly name = 'DamagedBlockError'
-  readonly code = 'ERR_DAMAGED_BLOCK'
-}
-
 /** A pin or a hold keeps the block. */
 export class BlockPinnedError extends DatastoreError {
   override readonly name = 'BlockPinnedError'
   readonly code = 'ERR_BLOCK_PINNED'
-}
-
-export type BlockProblem = 'missing' | 'damaged' | 'undecodable' | 'unreadable'
-
-/** The block `cid`, which `root` leads to, cannot be used. */
-export class BrokenDagError extends DatastoreError {
-  override readonly name = 'BrokenDagError'
-  readonly code = 'ERR_BROKEN_DAG'
-  readonly root: CID
-  readonly cid: CID
-  readonly problem: BlockProblem
-
-  /** `refusal` says what cannot be done, and ends by naming the root. */
-  constructor(
-    refusal: string,
-    {
-      root,
-      cid,
-      fault,
-    }: { root: CID; cid: CID; fault?: { problem: BlockProblem; cause?: unknown } | undefined },
-    advice: string,
-  ) {
-    const { problem = 'missing', cause } = fault ?? {}
-    const reason =
-      cause instanceof Error ? ` (${printable(cause.message.slice(0, 300)).replace(/\.$/, '')})` : ''
-    super(
-      `${refusal}: its block ${cid} is ${problem}${reason}. ${advice}`,
-      cause === undefined ? {} : { cause },
-    )
-    this.root = root
-    this.cid = cid
-    this.problem = problem
-  }
 }
 
 /** Why a repo's datastore may lack some of its pins and its MFS root. */

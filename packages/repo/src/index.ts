@@ -1,16 +1,12 @@
+export type { CidLike, Codec, Hasher } from '@stowage/dag'
+export { BrokenDagError, DamagedBlockError, InvalidCidError } from '@stowage/dag'
 export { LockExistsError, QuotaExceededError } from '@stowage/interface-datastore'
-export type { CidLike } from './block-keys.js'
-export type { Block, Blocks, DeleteOptions, PutOptions } from './blocks/blocks.js'
+export type { Block, Blocks, DeleteOptions, PutOptions } from './blocks/block-types.js'
 export type { ConfigPath } from './config/config-path.js'
 export type { Config } from './config/json.js'
 export type { RepoConfig } from './config/repo-config.js'
-export type { Hasher } from './dag/hashes.js'
-export type { Codec } from './dag/links.js'
 export {
   BlockPinnedError,
-  BrokenDagError,
-  DamagedBlockError,
-  InvalidCidError,
   InvalidConfigError,
   InvalidRepoVersionError,
   KeyExistsError,
@@ -38,4 +34,5 @@ export type { StorageBackend, StorageBackends } from './stores/backends.js'
 export type { Keystore } from './stores/keystore.js'
 export type { RepoSpec } from './stores/spec-file.js'
 export type { RepoStat } from './stores/stat.js'
-export type { Damage, VerifyOptions } from './verify/verify.js'
+export type { Damage } from './verify/damage.js'
+export type { VerifyOptions } from './verify/verify.js'

@@ -8,7 +8,8 @@ import {
   NotOpenError,
 } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { type Blocks, repoBlocks } from './blocks/blocks.js'
+import type { Blocks } from './blocks/block-types.js'
+import { repoBlocks } from './blocks/blocks.js'
 import { readConfig } from './config/config-file.js'
 import { configCopy, type RepoConfig, repoConfig } from './config/repo-config.js'
 import { storageMaxOf } from './config/storage-policy.js'
@@ -27,7 +28,6 @@ import { copyRepo } from './moving/copy-repo.js'
 import { type HeliaImportOptions, importHelia } from './moving/helia.js'
 import { migrateJsIpfs } from './moving/js-ipfs.js'
 import { salvage } from './moving/salvage.js'
-import { lendOpening } from './opening.js'
 import { type Pins, repoPins } from './pinning/pins.js'
 import { RepoResources, type Site } from './resources/repo-resources.js'
 import { BlockHold, type Hold } from './retention/hold.js'
@@ -35,7 +35,8 @@ import { type Keystore, repoKeystore } from './stores/keystore.js'
 import { type RepoSpec, repoSpec } from './stores/spec-file.js'
 import { measure, type RepoStat } from './stores/stat.js'
 import { StoreHandle } from './stores/store-handle.js'
-import { type Damage, type VerifyOptions, verify } from './verify/verify.js'
+import type { Damage } from './verify/damage.js'
+import { type VerifyOptions, verify } from './verify/verify.js'
 
 /**
  * An IPFS repo in Kubo's format.
@@ -82,8 +83,7 @@ export class Repo implements AsyncDisposable {
     this.spec = repoSpec(this.#rootAccess)
     this.apiAddr = repoApiAddr(this.#rootAccess)
     const opened = (): OpenRepo => this.#opened()
-    lendOpening(this, opened)
-    this.blocks = lendOpening(repoBlocks(this.path, opened), opened)
+    this.blocks = repoBlocks(this.path, this.#settings.formats, opened, () => this.#open)
     this.pins = repoPins(opened)
     this.keystore = repoKeystore(this.path, () => this.#opened().stores.keystore, this.#turns)
     const notOpen = (): Error => this.#notOpen()

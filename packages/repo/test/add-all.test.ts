@@ -63,6 +63,8 @@ it('leaves all pins or none, wherever a store without atomic batches stops', asy
     await repo.open()
     const [removed, pins] = [await collected(repo), await pinsOf(repo)]
     expect([removed.length, pins]).toEqual(pins.length === 0 ? [15, []] : [0, recursive(dags)])
+    await pinned(repo, tree('next'))
+    expect(await pinsOf(repo)).toEqual([...pins, ...recursive([tree('next')])].sort())
     expect(await keysOf(datastore, { prefix: '/stowage/unindexed' })).toEqual([])
     outcomes.add(`${isDone} ${pins.length}`)
   }

@@ -6,7 +6,7 @@ import { carOf, cbor, folder, hashesOf, leaves, putAll, stored } from '../../../
 import { all, block, key } from '../../../testing/data.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
 import { thinned, upTo } from '../../../testing/sweeps.js'
-import { BlockSink } from '../../unixfs/src/block-sink.js'
+import { BlockWriter } from '../../unixfs/src/block-writer.js'
 import { unixfs } from '../../unixfs/src/index.js'
 import { Repo } from '../src/index.js'
 import { GcBarrier } from '../src/retention/gc-barrier.js'
@@ -226,7 +226,7 @@ it.each(
 
 it('finds a fault if a failed import takes back the pins that were new to it', async () => {
   const open = vi.spyOn(Repo.prototype, 'open')
-  vi.spyOn(BlockSink.prototype, 'finish').mockImplementation(async function (roots) {
+  vi.spyOn(BlockWriter.prototype, 'finish').mockImplementation(async function (roots) {
     await this.drain()
     // A directory has one root, and is saved without a pin.
     if (roots.length === 1) return

@@ -1,6 +1,7 @@
 import { rmSync, truncateSync, utimesSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { keyOf } from '@stowage/dag/internal'
 import { encode } from 'cborg'
 import { base36 } from 'multiformats/bases/base36'
 import { CID } from 'multiformats/cid'
@@ -18,7 +19,6 @@ import {
 } from '../../../testing/dags.js'
 import { all, block, errorOf, key, keysOf, systemError } from '../../../testing/data.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
-import { keyOf } from '../src/block-keys.js'
 import { fileOf, mountSpec, opened, watched } from './repos.js'
 
 /** Holds up the first call of a kind that a store gets. `reached` resolves when it has come. */

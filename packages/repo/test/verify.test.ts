@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto'
 import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { keyOf } from '@stowage/dag/internal'
 import { encode } from 'cborg'
 import { base36 } from 'multiformats/bases/base36'
 import { CID } from 'multiformats/cid'
@@ -8,7 +9,6 @@ import { create } from 'multiformats/hashes/digest'
 import { describe, expect, it } from 'vitest'
 import { collected, folder, hashesOf, leaves, pinned, putAll, stored, tree } from '../../../testing/dags.js'
 import { all, block, bytes, key, systemError, text } from '../../../testing/data.js'
-import { keyOf } from '../src/block-keys.js'
 import { fileOf, opened, watched } from './repos.js'
 
 const DAMAGED = { name: 'DamagedBlockError', code: 'ERR_DAMAGED_BLOCK' }

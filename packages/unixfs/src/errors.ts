@@ -18,12 +18,6 @@ export class PathConflictError extends DatastoreError {
   readonly code = 'ERR_PATH_CONFLICT'
 }
 
-/** A CAR file is malformed or cut short. */
-export class InvalidCarError extends DatastoreError {
-  override readonly name = 'InvalidCarError'
-  readonly code = 'ERR_INVALID_CAR'
-}
-
 /** A file or folder outside the repo cannot be read or written. `cause` is the system's error. */
 export class FileSystemError extends DatastoreError {
   override readonly name = 'FileSystemError'

@@ -1,17 +1,13 @@
+export { InvalidCarError } from '@stowage/dag'
+export type { Content } from '@stowage/dag/internal'
 export { LimitExceededError } from '@stowage/interface-datastore'
 export type { AddEntry, AddOptions } from './add/add.js'
 export type { Added } from './add/tree.js'
-export type { Content } from './byte-source.js'
-export type { Imported, ImportOptions } from './car/import-car.js'
+export type { UnixFsBlocks } from './block-storage.js'
 export type { Directory, DirectoryOptions } from './directory/directory.js'
 export type { WriteOptions } from './disk/write-tree.js'
-export {
-  FileSystemError,
-  InvalidCarError,
-  InvalidUnixFsError,
-  PathConflictError,
-  WrongTypeError,
-} from './errors.js'
+export { FileSystemError, InvalidUnixFsError, PathConflictError, WrongTypeError } from './errors.js'
+export type { Imported, ImportOptions } from './import-car.js'
 export type { Mtime } from './metadata.js'
 export type { Link } from './node-format.js'
 export type { FileReader } from './read/file-reader.js'

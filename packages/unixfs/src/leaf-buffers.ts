@@ -1,5 +1,5 @@
 import { SpareBuffers } from '@stowage/datastore-core/internal'
-import type { SharedBuffers } from '@stowage/repo/internal'
+import type { BufferLender } from './disk/shared-memory.js'
 import { concat } from './encode-node.js'
 import { sum } from './node-format.js'
 
@@ -8,11 +8,11 @@ const MIN_LENT_BYTES = 32 * 1024
 /** Buffers for the leaves of one call. Each is used again once it is stored: new ones would keep the garbage collector busy. */
 export class LeafBuffers {
   readonly #lent = new WeakSet<Uint8Array>()
-  readonly #borrowed = new Map<Uint8Array, SharedBuffers>()
+  readonly #borrowed = new Map<Uint8Array, BufferLender>()
   readonly #spares = new SpareBuffers()
 
   /** Copies some parts into one buffer, which is a shared one where those are offered and one fits. */
-  join(parts: readonly Uint8Array[], shared: SharedBuffers | undefined): Uint8Array {
+  join(parts: readonly Uint8Array[], shared: BufferLender | undefined): Uint8Array {
     const length = sum(parts.map((part) => part.length))
     if (length < MIN_LENT_BYTES) return concat(parts)
     const borrowed = shared?.lend(parts, length)

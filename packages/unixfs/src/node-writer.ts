@@ -1,7 +1,7 @@
 import { LimitExceededError } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import { create } from 'multiformats/hashes/digest'
-import type { BlockSink } from './block-sink.js'
+import type { BlockWriter } from './block-writer.js'
 import { encodeNode } from './encode-node.js'
 import type { Format } from './format.js'
 import { MAX_BLOCK_BYTES } from './limits.js'
@@ -12,10 +12,10 @@ export type Target = Omit<Link, 'name'>
 
 /** Gives blocks their CIDs, and passes them on. */
 export class NodeWriter {
-  readonly sink: BlockSink
+  readonly sink: BlockWriter
   readonly format: Format
 
-  constructor(sink: BlockSink, format: Format) {
+  constructor(sink: BlockWriter, format: Format) {
     this.sink = sink
     this.format = format
   }

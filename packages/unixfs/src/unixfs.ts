@@ -1,18 +1,18 @@
-import { checkCall, checkOptions, kindOf, type OptionTypes, quote } from '@stowage/datastore-core/internal'
+import type { Content } from '@stowage/dag/internal'
+import { type CopyOptions, checkedReader, exportCar } from '@stowage/dag/internal'
+import { checkCall, checkOptions, type OptionTypes, quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
-import { hasOpening } from '@stowage/repo/internal'
 import { type AddEntry, type AddOptions, addAll } from './add/add.js'
 import type { Added } from './add/tree.js'
-import type { Content } from './byte-source.js'
-import { exportCar } from './car/export-car.js'
-import { type Imported, type ImportOptions, importCar } from './car/import-car.js'
+import type { UnixFsBlocks } from './block-storage.js'
+import { storageOf } from './block-storage.js'
 import { type Directory, type DirectoryOptions, openDirectory } from './directory/directory.js'
 import { type DiskOptions, entriesAt } from './disk/read-tree.js'
 import { TreeWriter, type WriteOptions } from './disk/write-tree.js'
 import { whole } from './format.js'
+import { type Imported, type ImportOptions, importCar } from './import-car.js'
 import type { Link } from './node-format.js'
-import { type CopyOptions, checkedBlocks } from './read/checked-blocks.js'
 import { fileBytes } from './read/file-bytes.js'
 import { type FileReader, fileReader } from './read/file-reader.js'
 import { type Entry, linksIn, walkFrom, withStats } from './read/listing.js'
@@ -58,14 +58,17 @@ export interface UnixFs {
   exportCar(path: Path, options: CopyOptions): AsyncIterable<Bytes>
 }
 
-export function unixfs(repo: Repo): UnixFs {
-  if (!hasOpening(repo?.blocks)) throw new InvalidParametersError(`unixfs takes a Repo, not ${kindOf(repo)}.`)
+export function unixfs(repo: Repo): UnixFs
+/** The same calls on any blocks. Nothing is pinned or held there. */
+export function unixfs(blocks: UnixFsBlocks): UnixFs
+export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
+  const storage = storageOf(given)
   const nodesFor = (call: string, options: AbortOptions = {}, others: OptionTypes = {}): Nodes =>
-    new Nodes(repo, checkCall(call, options, others))
+    new Nodes(storage.blocks, checkCall(call, options, others))
   const checkedFor = (call: string, options: CopyOptions = {}, others: OptionTypes = {}) => {
     const abort = checkCall(call, options, { ...others, onUnchecked: 'function' })
-    const read = checkedBlocks(repo, options)
-    return { read, nodes: new Nodes(repo, abort, read) }
+    const blocks = checkedReader(storage.blocks, options)
+    return { blocks, abort, nodes: new Nodes(blocks, abort) }
   }
   const RANGE = { offset: 'number', length: 'number' } as const
   const rangeOf = ({ offset = 0, length = Infinity }: RangeOptions = {}): [number, number] => [
@@ -84,10 +87,11 @@ export function unixfs(repo: Repo): UnixFs {
     async add(content, options) {
       let root: Added | undefined
       // Without content, the entry would be a directory.
-      for await (const added of addAll(repo, [{ content: content ?? (null as never) }], options)) root = added
+      for await (const added of addAll(storage, [{ content: content ?? (null as never) }], options))
+        root = added
       return root as Added
     },
-    addAll: (entries, options) => addAll(repo, entries, options),
+    addAll: (entries, options) => addAll(storage, entries, options),
     async *addPath(paths, { hidden, preserveMode, preserveMtime, ...options } = {}) {
       const disk = { hidden, preserveMode, preserveMtime }
       checkOptions('the options of addPath', disk, {
@@ -95,7 +99,7 @@ export function unixfs(repo: Repo): UnixFs {
         preserveMode: 'boolean',
         preserveMtime: 'boolean',
       })
-      yield* addAll(repo, entriesAt([paths].flat(), disk), options)
+      yield* addAll(storage, entriesAt([paths].flat(), disk), options)
     },
 
     async *cat(path, options) {
@@ -118,7 +122,7 @@ export function unixfs(repo: Repo): UnixFs {
       yield* walkFrom(nodes, await nodes.stat(await nodes.cidAt(parsePath(path))))
     },
 
-    directory: (path, options) => openDirectory(repo, path, options),
+    directory: (path, options) => openDirectory(storage, path, options),
     async writeTo(path, target, options = {}) {
       const { nodes } = checkedFor('writeTo', options, { overwrite: 'boolean', onProgress: 'function' })
       if (typeof target !== 'string' || target === '' || target.includes('\0'))
@@ -126,10 +130,10 @@ export function unixfs(repo: Repo): UnixFs {
       await new TreeWriter(nodes, options).write(await nodes.cidAt(parsePath(path)), target)
     },
 
-    importCar: (content, options) => importCar(repo, content, options),
+    importCar: (content, options) => importCar(storage, content, options),
     async *exportCar(path, options) {
-      const { nodes, read } = checkedFor('exportCar', options)
-      yield* exportCar(repo, await nodes.cidAt(parsePath(path)), read)
+      const { nodes, blocks, abort } = checkedFor('exportCar', options)
+      yield* exportCar(blocks, await nodes.cidAt(parsePath(path)), abort)
     },
   }
 }

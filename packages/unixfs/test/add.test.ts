@@ -1,4 +1,5 @@
 import { PassThrough, Readable } from 'node:stream'
+import { keyOf } from '@stowage/dag/internal'
 import fc from 'fast-check'
 import { describe, expect, it, vi } from 'vitest'
 import { collected, pinsOf, stored } from '../../../testing/dags.js'
@@ -70,8 +71,8 @@ describe('add', () => {
   })
 
   it('pins by default, without reading a leaf again', async () => {
-    const { repo, fs } = await opened()
-    const gets = vi.spyOn(repo[Symbol.for('stowage.opened')]().stores.blocks, 'get')
+    const { repo, fs, store } = await opened()
+    const gets = vi.spyOn(store, 'get')
     const { cid } = await fs.add(noise('a', 1000), { chunker: 'size-10', pin: { name: 'mine' } })
     expect(gets).toHaveBeenCalledTimes(1)
     expect(await all(repo.pins.ls())).toEqual([{ cid, type: 'recursive', name: 'mine' }])
@@ -138,15 +139,13 @@ describe('add', () => {
     },
   )
 
-  it('takes back the pins that it has made if a later one fails, and no other', async () => {
-    const { repo, fs } = await opened()
+  it('makes no pin if one of many roots cannot be pinned, and removes none', async () => {
+    const { repo, fs, store } = await opened()
     const { cid } = await fs.add('file-0')
-    const add = repo.pins.add
-    let left = 280
-    vi.spyOn(repo.pins, 'add').mockImplementation((...call) =>
-      left-- > 0 ? add(...call) : Promise.reject(new Error('no more')),
-    )
-    await expect(all(fs.addAll(filesNamed(numbered(300))))).rejects.toThrow('no more')
+    const lost = keyOf((await fs.add('file-280', { onlyHash: true })).cid)
+    const put = store._put.bind(store)
+    store._put = (key, ...rest) => (key.equals(lost) ? undefined : put(key, ...rest))
+    await expect(all(fs.addAll(filesNamed(numbered(300))))).rejects.toMatchObject({ code: 'ERR_BROKEN_DAG' })
     expect(await pinsOf(repo)).toEqual([`${cid} recursive`])
   })
 

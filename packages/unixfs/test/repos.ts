@@ -12,7 +12,8 @@ let count = 0
 /** A repo in memory. `reads` has the CID of each block that is read. */
 export async function opened(options) {
   const memory = () => new MemoryDatastore()
-  const storageBackends = { root: memory, blocks: memory, keys: memory, datastore: memory }
+  const store = memory()
+  const storageBackends = { root: memory, blocks: store, keys: memory, datastore: memory }
   const repo = new Repo(`repo-${count++}`, { lock: 'memory', storageBackends, ...options })
   await repo.init()
   await repo.open()
@@ -24,7 +25,7 @@ export async function opened(options) {
     const { cid, bytes } = encoded({ code: DAG_PB, encode: encodeNode }, node)
     return await repo.blocks.put(cid, bytes)
   }
-  return { repo, fs: unixfs(repo), reads, craft }
+  return { repo, fs: unixfs(repo), store, reads, craft }
 }
 
 export const joined = async (chunks) => Buffer.concat(await all(chunks))

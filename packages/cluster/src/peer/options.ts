@@ -13,7 +13,6 @@ import {
 } from '@stowage/http/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
-import { hasOpening } from '@stowage/repo/internal'
 import { EVERYWHERE, type Replication, replicationOf } from '../state/pin.js'
 import type { AllocateBy } from '../state/roster.js'
 
@@ -93,7 +92,7 @@ export function settingsOf(options: PeerOptions): Settings {
   checkOptions('listen', listen, { api: 'string', pinning: 'string', proxy: 'string', peers: 'string' })
   const peers = addressOf(listen.peers ?? '9096')
   const refusals: Array<[boolean, string]> = [
-    [repo !== undefined && !hasOpening(repo), `repo is a Repo, not ${kindOf(repo)}.`],
+    [repo !== undefined && typeof repo?.hold !== 'function', `repo is a Repo, not ${kindOf(repo)}.`],
     [
       etcd !== undefined && !(etcd instanceof EtcdDatastore),
       `etcd is an EtcdDatastore, not ${kindOf(etcd)}.`,

@@ -8,7 +8,6 @@ import { EmbeddedStore } from '../state/embedded-store.js'
 import { PinSet } from '../state/pin-set.js'
 import { enterCluster, HEARTBEATS, PEERS } from '../state/records.js'
 import { Roster } from '../state/roster.js'
-import { formatsOf } from '../storage/complete.js'
 import { Copies } from '../storage/copies.js'
 import { KuboStorage } from '../storage/kubo-storage.js'
 import { RepoStorage } from '../storage/repo-storage.js'
@@ -73,7 +72,7 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
     peerClients,
     storage,
     copies,
-    formats: formatsOf(repo),
+    formats: repo.blocks.formats,
   })
   cleanup.add(() => tracker.close())
   const countPins = (): number => tracker.counts.held + tracker.counts.unsettled

@@ -1,3 +1,4 @@
+import type { BlockFormats } from '@stowage/dag'
 import { throwIfAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
@@ -5,6 +6,7 @@ import type { Pin } from '../state/pin.js'
 import type { Member, Roster } from '../state/roster.js'
 import type { Formats } from '../storage/complete.js'
 import { type PeerClient, type PeerTransport, peerClientFor } from './peer-client.js'
+import { type Colleague, colleagueAt, type Line } from './colleague.js'
 
 /** Makes calls to the cluster's members, and never to any other address. */
 export class PeerClients {
@@ -86,7 +88,7 @@ export class PeerClients {
   }
 
   /** Gets the blocks of one pin. A peer that lacks one, or fails, is asked last from then on. */
-  fetcher(pin: Pin, { hashes }: Formats, { signal }: AbortOptions): (cid: CID) => Promise<Uint8Array> {
+  fetcher(pin: Pin, formats: BlockFormats, { signal }: AbortOptions): (cid: CID) => Promise<Uint8Array> {
     const { members, heartbeats } = this.#roster
     const rankOf = ({ id }: Member): number =>
       (heartbeats.has(id) ? 0 : 2) + (pin.allocations.includes(id) ? 0 : 1) + Math.random()
@@ -103,7 +105,7 @@ export class PeerClients {
         if (answer.status === 'rejected')
           faults.push(`${member.name}: ${answer.reason.message.replace(/\.$/, '')}`)
         else if (answer.value !== undefined) {
-          if (await hashes.check(cid, answer.value)) return answer.value
+          if (await formats.check(cid, answer.value)) return answer.value
           faults.push(`${member.name} sent bytes with another hash`)
         }
         sources.delete(member)

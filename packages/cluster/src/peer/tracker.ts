@@ -1,9 +1,10 @@
+import type { BlockFormats } from '@stowage/dag'
 import { mapConcurrently, Turns, throwIfAborted, WriteOrder } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import type { Pin } from '../state/pin.js'
 import type { PinSet } from '../state/pin-set.js'
 import type { Roster } from '../state/roster.js'
-import { type Formats, isWhole } from '../storage/complete.js'
+import { isWhole } from '../storage/complete.js'
 import type { Copies, Copy } from '../storage/copies.js'
 import { type Fetch, keep } from '../storage/keep.js'
 import type { Storage } from '../storage/storage.js'
@@ -27,7 +28,7 @@ interface Parts {
   peerClients: PeerClients
   storage: Storage
   copies: Copies
-  formats: Formats
+  formats: BlockFormats
 }
 
 /**

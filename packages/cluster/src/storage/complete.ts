@@ -1,20 +1,18 @@
-import { onEach, throwIfAborted } from '@stowage/datastore-core/internal'
+import type { BlockFormats } from '@stowage/dag'
+import type { Step } from '@stowage/dag/internal'
+import { rootAt, walk } from '@stowage/dag/internal'
+import { onEach, slices, throwIfAborted } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
-import type { Hold, Repo } from '@stowage/repo'
-import { isInline, openingOf, Visits } from '@stowage/repo/internal'
+import type { Hold } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
 import type { Copy } from './copies.js'
 import type { Storage } from './storage.js'
 
 const BLOCKS_AT_ONCE = 8
 
-/** Its hash functions and codecs. */
-export type Formats = ReturnType<typeof openingOf>['dag']
-export const formatsOf = (repo: Repo): Formats => openingOf(repo).dag
-
 export interface Completion extends AbortOptions {
   storage: Storage
-  formats: Formats
+  formats: BlockFormats
   /** Gives a block that has been checked against its CID, or rejects. */
   fetch(cid: CID): Promise<Uint8Array>
   hold?: Hold | undefined
@@ -33,13 +31,8 @@ export async function complete(
   copy: Copy,
   { storage, formats, fetch, hold, checks, signal }: Completion,
 ): Promise<void> {
-  const { links, hashes } = formats
-  const depthOf = (cid: CID): number => (copy.direct || links.isLeaf(cid) ? 0 : Infinity)
-  const visits = new Visits()
-  const due: CID[] = [CID.parse(copy.cid)]
-
   const matches = (cid: CID, bytes: Uint8Array): Promise<boolean | undefined> =>
-    checks === 'all-hashes' ? hashes.check(cid, bytes) : hashes.match(cid.multihash, bytes)
+    checks === 'all-hashes' ? formats.check(cid, bytes) : formats.matches(cid, bytes)
 
   async function replace(cid: CID): Promise<Uint8Array> {
     const bytes = await fetch(cid)
@@ -53,29 +46,36 @@ export async function complete(
       throw new UnmendedError(`Block ${cid} is damaged. ${cause.message}`, { cause })
     })
     // Kubo does not write a block that it has.
-    if (await hashes.check(cid, (await storage.get(cid, { signal })) ?? new Uint8Array())) return bytes
+    if (await formats.check(cid, (await storage.get(cid, { signal })) ?? new Uint8Array())) return bytes
     throw new UnmendedError(
       `Block ${cid} is damaged, and the storage has not replaced it. Delete its file, and recover again.`,
     )
   }
 
-  async function visit(cid: CID): Promise<void> {
-    await hold?.add(cid)
-    const isLeaf = depthOf(cid) === 0
-    if (isLeaf && checks === 'presence' && (await storage.has(cid, { signal }))) return
-    let bytes = isInline(cid) ? cid.multihash.digest : await storage.get(cid, { signal })
-    if (bytes === undefined) bytes = await replace(cid)
-    else if ((await matches(cid, bytes)) === false) bytes = await mend(cid)
-    if (!isLeaf) for (const link of links.of(cid, bytes).reverse()) due.push(link)
+  async function find(cid: CID): Promise<Uint8Array> {
+    const bytes = await storage.get(cid, { signal })
+    if (bytes === undefined) return await replace(cid)
+    return (await matches(cid, bytes)) === false ? await mend(cid) : bytes
   }
 
-  while (due.length > 0) {
-    throwIfAborted(signal)
-    await onEach(
-      due.splice(-BLOCKS_AT_ONCE).filter((cid) => visits.isNew(cid, depthOf(cid))),
-      visit,
-    )
+  async function checkLeaf({ cid }: Step): Promise<void> {
+    if (checks !== 'presence' || !(await storage.has(cid, { signal }))) await find(cid)
   }
+
+  const steps = walk(
+    { formats, hashOnRead: true, find },
+    [[rootAt(CID.parse(copy.cid), copy.direct ? 0 : Infinity)]],
+    {
+      signal,
+      readsAtOnce: BLOCKS_AT_ONCE,
+      before: ({ cid }) => hold?.add(cid),
+      async checkLeaves(leaves) {
+        for (const some of slices(leaves, BLOCKS_AT_ONCE)) await onEach(some, checkLeaf)
+      },
+    },
+  )
+  // `find` mends what it can and rejects otherwise, so any fault has a cause.
+  for await (const page of steps) for (const { fault } of page) if (fault !== undefined) throw fault.cause
 }
 
 /** Whether no block of a DAG is missing or damaged. It changes nothing, and rejects if it cannot tell. */

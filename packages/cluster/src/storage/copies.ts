@@ -1,11 +1,15 @@
 import { code as DAG_CBOR, encode } from '@ipld/dag-cbor'
 import { hasCode } from '@stowage/datastore-core/internal'
 import { type AbortOptions, ConflictError } from '@stowage/interface-datastore'
-import { CLUSTER_NAME, isClusterName } from '@stowage/repo/internal'
 import { CID } from 'multiformats/cid'
 import { code as RAW } from 'multiformats/codecs/raw'
 import { sha256 } from 'multiformats/hashes/sha2'
 import type { LocalPin, Storage } from './storage.js'
+
+/** How the names of a cluster's pins begin. A repo never gives such a name to a pin that anyone else has made. */
+const CLUSTER_NAME = 'stowage-cluster:'
+
+const isClusterName = (name: string | undefined): boolean => name?.startsWith(CLUSTER_NAME) === true
 
 export interface Copy {
   cid: string

@@ -1,5 +1,6 @@
+import type { BlockFormats } from '@stowage/dag'
 import type { AbortOptions } from '@stowage/interface-datastore'
-import { type Completion, complete, type Formats, UnmendedError } from './complete.js'
+import { type Completion, complete, UnmendedError } from './complete.js'
 import type { Copies, Copy } from './copies.js'
 import type { Storage } from './storage.js'
 
@@ -8,7 +9,7 @@ export type Fetch = Completion['fetch']
 interface KeepOptions extends AbortOptions {
   storage: Storage
   copies: Copies
-  formats: Formats
+  formats: BlockFormats
   fetch: Fetch
   /** Whether it replaces the pins that an earlier cluster has made for this CID. */
   takesOver: boolean

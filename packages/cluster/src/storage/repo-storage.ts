@@ -1,7 +1,8 @@
+import { statfs } from 'node:fs/promises'
+import { dirname } from 'node:path'
 import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotSupportedError } from '@stowage/interface-datastore'
 import type { Hold, Repo } from '@stowage/repo'
-import { freeBytesAt, openingOf } from '@stowage/repo/internal'
 import { unixfs } from '@stowage/unixfs'
 import type { CID } from 'multiformats/cid'
 import type { LocalPin, Storage } from './storage.js'
@@ -63,10 +64,7 @@ export class RepoStorage implements Storage {
   }
 
   async unpin({ cid, name }: LocalPin): Promise<void> {
-    const repo = openingOf(this.#repo)
-    await repo.track(
-      repo.pinWriter.inOrder([cid], () => repo.pinWriter.remove(cid, (pin) => pin.name === name)),
-    )
+    await unlessMissing(this.#repo.pins.rm(cid, { name: name ?? '' }))
   }
 
   async resolve(path: string, options: AbortOptions): Promise<string> {
@@ -78,4 +76,9 @@ export class RepoStorage implements Storage {
   async *gc(options: AbortOptions): AsyncGenerator<string> {
     for await (const { cid } of this.#repo.gc(options)) yield String(cid)
   }
+}
+
+async function freeBytesAt(path: string): Promise<number> {
+  const disk = dirname(path) === path ? await statfs(path) : await unlessMissing(statfs(path))
+  return disk === undefined ? freeBytesAt(dirname(path)) : disk.bavail * disk.bsize
 }

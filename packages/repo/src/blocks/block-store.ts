@@ -10,10 +10,16 @@ import {
 import { equals } from 'multiformats/bytes'
 import { decode } from 'multiformats/hashes/digest'
 import { identity } from 'multiformats/hashes/identity'
+import { PINS_ONLY, UNINDEXED_PINS } from '../retention/delete-guard.js'
 import type { GcBarrier } from '../retention/gc-barrier.js'
+import type { Question } from '../retention/kept-blocks.js'
 
 /** Begins a delete, or rejects if one of the blocks has to stay. */
-type DeleteCheck = (keys: Key[], options: AbortOptions, begin: () => Promise<void>) => Promise<void>
+type DeleteCheck = (
+  keys: Key[],
+  question: Pick<Question, 'ignores' | 'signal'>,
+  begin: () => Promise<void>,
+) => Promise<void>
 
 /** The bytes of an identity block, which are in its multihash. Code 0 makes the base32 begin with A. */
 function inlineBytes(key: Key): Uint8Array | undefined {
@@ -34,7 +40,7 @@ export class BlockStore extends NamespaceDatastore {
   readonly #store: Datastore
   readonly #barrier: GcBarrier
   readonly #checkDelete: DeleteCheck
-  readonly #forced = new WeakSet<Key>()
+  readonly #modes = new WeakMap<Key, 'force' | 'keepMfs'>()
 
   constructor(store: Datastore, barrier: GcBarrier, checkDelete: DeleteCheck) {
     super(store, new Key('/'))
@@ -43,9 +49,9 @@ export class BlockStore extends NamespaceDatastore {
     this.#checkDelete = checkDelete
   }
 
-  /** Exempts a delete of this very object from the check. A call's options do not reach the primitives. */
-  force(key: Key): Key {
-    this.#forced.add(key)
+  /** Sets how a delete of this very object is checked. A call's options do not reach the primitives. */
+  deleting(key: Key, mode: 'force' | 'keepMfs'): Key {
+    this.#modes.set(key, mode)
     return key
   }
 
@@ -115,7 +121,10 @@ export class BlockStore extends NamespaceDatastore {
       throwIfAborted(options.signal)
       return this.#barrier.deleting(keys, super._write(writes, {}))
     }
-    await (keys.every((key) => this.#forced.has(key)) ? begin() : this.#checkDelete(keys, options, begin))
+    const modes = keys.map((key) => this.#modes.get(key))
+    if (modes.every((mode) => mode === 'force')) return await begin()
+    const ignores = modes.includes('keepMfs') ? UNINDEXED_PINS : PINS_ONLY
+    await this.#checkDelete(keys, { ...options, ignores }, begin)
   }
 
   #needsWriting({ key, value }: Write): boolean {

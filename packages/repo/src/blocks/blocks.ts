@@ -1,3 +1,5 @@
+import type { BlockFormats, CidLike } from '@stowage/dag'
+import { ByteMap, cidOf, isInline, keyOf, toCid } from '@stowage/dag/internal'
 import {
   batchFor,
   checkCall,
@@ -5,6 +7,7 @@ import {
   mapResults,
   mapSource,
   type OptionTypes,
+  onEach,
   unlessMissing,
 } from '@stowage/datastore-core/internal'
 import {
@@ -15,64 +18,36 @@ import {
   NotFoundError,
   type Pair,
   type Source,
+  supports,
 } from '@stowage/interface-datastore'
-import type { CID } from 'multiformats/cid'
-import { type CidLike, cidOf, keyOf, toCid } from '../block-keys.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
-import { BlockHold, type Hold } from '../retention/hold.js'
+import { UNINDEXED_PINS } from '../retention/delete-guard.js'
+import { BlockHold } from '../retention/hold.js'
+import { multihashesOf } from '../retention/kept-blocks.js'
+import type { Retention } from '../retention/sweep.js'
+import { sweepAmong } from '../retention/sweep.js'
+import type { DataStores } from '../stores/backends.js'
+import type { Checking } from './block-checks.js'
 import { checkHash, checkRead, checkSize, checkWrite } from './block-checks.js'
-
-export interface Block<Cid extends CidLike = CID> {
-  cid: Cid
-  bytes: Uint8Array
-}
-
-/** Bytes that were read. They are in a plain `ArrayBuffer`, as `Response` and `crypto.subtle` want them. */
-type Bytes = Uint8Array<ArrayBuffer>
-
-export interface PutOptions extends AbortOptions {
-  /** Refuses bytes that are not those of their CID. */
-  verify?: boolean
-  /** Adds the blocks to a hold before they are written. */
-  hold?: Hold
-}
-
-export interface DeleteOptions extends AbortOptions {
-  /** Deletes a block even if it is pinned or held. */
-  force?: boolean
-}
-
-/**
- * Blocks by CID, under the store contract. Only a CID's multihash counts, so its version and codec make no
- * difference. Reads are checked against it if the config has `Datastore.HashOnRead`.
- */
-export interface Blocks {
-  put<Cid extends CidLike>(cid: Cid, bytes: Uint8Array, options?: PutOptions): Promise<Cid>
-  get(cid: CidLike, options?: AbortOptions): Promise<Bytes>
-  /** `false` also for a block whose file is empty and should not be, so that it gets put again. */
-  has(cid: CidLike, options?: AbortOptions): Promise<boolean>
-  getSize(cid: CidLike, options?: AbortOptions): Promise<number>
-  /** Rejects with `BlockPinnedError` for a block that is pinned or held. */
-  delete(cid: CidLike, options?: DeleteOptions): Promise<void>
-  /** Yields each CID once its block is stored, in source order. Runs as it is iterated. */
-  putMany<Cid extends CidLike>(blocks: Source<Block<Cid>>, options?: PutOptions): AsyncIterable<Cid>
-  getMany<Cid extends CidLike>(
-    cids: Source<Cid>,
-    options?: AbortOptions,
-  ): AsyncIterable<{ cid: Cid; bytes: Bytes }>
-  deleteMany<Cid extends CidLike>(cids: Source<Cid>, options?: DeleteOptions): AsyncIterable<Cid>
-  /** Every stored block as a version 1 CID with the raw codec, in no set order. Reads no block. */
-  list(options?: AbortOptions): AsyncIterable<CID>
-  /** Makes every acknowledged write durable, in a repo with `sync: false`. */
-  sync(options?: AbortOptions): Promise<void>
-}
+import type { BlockStore } from './block-store.js'
+import type { Block, Blocks, Bytes, DeleteOptions, PutOptions } from './block-types.js'
 
 const PUT_OPTIONS = { verify: 'boolean', hold: 'any' } as const
-const DELETE_OPTIONS = { force: 'boolean' } as const
+const DELETE_OPTIONS = { force: 'boolean', keepMfs: 'boolean' } as const
 
-/** `opened` throws if the repo is not open. */
-export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
-  const writable = (options: AbortOptions | undefined, types: OptionTypes): OpenRepo => {
+/** What the block calls take. */
+export interface OpenBlocks extends Retention, Checking {
+  readonly stores: DataStores
+  readonly blockStore: BlockStore
+}
+
+/** `opened` throws if the repo is not open, where `current` gives `undefined`. */
+export function repoBlocks(
+  path: string,
+  formats: BlockFormats,
+  opened: () => OpenBlocks,
+  current: () => OpenBlocks | undefined,
+): Blocks {
+  const writable = (options: AbortOptions | undefined, types: OptionTypes): OpenBlocks => {
     // A hold or a check that is passed over in silence would lose a block.
     if (options instanceof BlockHold)
       throw new InvalidParametersError('Pass a hold as { hold }, not by itself.')
@@ -89,7 +64,7 @@ export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
   async function read<T>(
     cid: CidLike,
     call: (reader: Datastore, key: Key) => Promise<T>,
-    check: (repo: OpenRepo, cid: CidLike, found: T) => T | Promise<T>,
+    check: (repo: OpenBlocks, cid: CidLike, found: T) => T | Promise<T>,
   ): Promise<T> {
     try {
       const key = keyOf(cid)
@@ -100,16 +75,23 @@ export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
     }
   }
 
+  async function has(cid: CidLike, options?: AbortOptions): Promise<boolean> {
+    const key = keyOf(cid)
+    const { blockStore, dag } = opened()
+    const size = await unlessMissing(blockStore.readerOf(key).getSize(key, options))
+    return size !== undefined && !dag.isHollow(toCid(cid).multihash, size)
+  }
+
   /** Keys have lost their CIDs, but results come in source order, so the CIDs wait in line for them. */
   function inOrder<Cid extends CidLike, In, Sent, Received, Out>(
-    open: () => OpenRepo,
-    source: (repo: OpenRepo) => Source<In>,
-    send: (repo: OpenRepo, item: In) => { cid: Cid; sent: Sent },
+    open: () => OpenBlocks,
+    source: (repo: OpenBlocks) => Source<In>,
+    send: (repo: OpenBlocks, item: In) => { cid: Cid; sent: Sent },
     call: (store: Datastore, sent: Source<Sent>) => AsyncIterable<Received>,
-    receive: (cid: Cid, received: Received, repo: OpenRepo) => Out | Promise<Out>,
+    receive: (cid: Cid, received: Received, repo: OpenBlocks) => Out | Promise<Out>,
   ): AsyncIterable<Out> {
     const waiting: Cid[] = []
-    let repo: OpenRepo
+    let repo: OpenBlocks
     const enqueue = (item: In): Sent => {
       const { cid, sent } = send(repo, item)
       waiting.push(cid)
@@ -135,12 +117,7 @@ export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
       return cid
     },
     get: (cid, options) => read(cid, (reader, key) => reader.get(key, options) as Promise<Bytes>, checkRead),
-    async has(cid, options) {
-      const key = keyOf(cid)
-      const { blockStore, dag } = opened()
-      const size = await unlessMissing(blockStore.readerOf(key).getSize(key, options))
-      return size !== undefined && !dag.hashes.isHollow(toCid(cid).multihash, size)
-    },
+    has,
     getSize: (cid, options) => read(cid, (reader, key) => reader.getSize(key, options), checkSize),
     async delete(cid, options) {
       const repo = writable(options, DELETE_OPTIONS)
@@ -175,21 +152,54 @@ export function repoBlocks(path: string, opened: () => OpenRepo): Blocks {
       ),
     list: (options) => mapResults(() => opened().stores.blocks.queryKeys({}, options), cidOf),
     sync: async (options) => await opened().blockStore.sync(options),
+
+    async putAll(blocks, options) {
+      const repo = writable(options, PUT_OPTIONS)
+      const batch = batchFor(repo.blockStore)
+      for (const block of blocks) {
+        const { key, value } = toPut(repo, block, options)
+        batch.put(key, value)
+      }
+      const commit = (): Promise<void> => batch.commit({ signal: options?.signal })
+      await (options?.verify
+        ? repo.track(onEach(blocks, (block) => checkHash(repo, block)).then(commit))
+        : commit())
+    },
+    async touch(cid, options) {
+      const deleting = opened().barrier.touch(toCid(cid).multihash.bytes)
+      if (deleting !== undefined) await deleting
+      return await has(cid, options)
+    },
+    async deleteGarbage(cids, options) {
+      const repo = writable(options, {})
+      const among = multihashesOf(cids.map(toCid).filter((cid) => !isInline(cid)))
+      const sweeping = async (): Promise<ByteMap> => {
+        const deleted = new ByteMap()
+        for await (const keys of sweepAmong(repo, () => among, {
+          signal: options?.signal,
+          ignores: UNINDEXED_PINS,
+        }))
+          for (const key of keys) deleted.set(key.toBinary())
+        return deleted
+      }
+      const deleted = await repo.track(sweeping())
+      return cids.filter(({ multihash }) => deleted.has(multihash.bytes))
+    },
+
+    formats,
+    get hashOnRead() {
+      return current()?.hashOnRead === true
+    },
+    get takesSharedMemory() {
+      const store = current()?.stores.blocks
+      return (
+        store !== undefined && supports(store, 'writeProfile') && store.writeProfile().sharedMemory === true
+      )
+    },
   }
 }
 
-/** As `putMany` for one group, but without a copy: the bytes have to stay unchanged until it ends. */
-export async function putTogether(repo: OpenRepo, blocks: Block[], hold: Hold | undefined): Promise<void> {
-  repo.assertWritable()
-  const batch = batchFor(repo.blockStore)
-  for (const block of blocks) {
-    const { key, value } = toPut(repo, block, { hold })
-    batch.put(key, value)
-  }
-  await batch.commit()
-}
-
-function toPut(repo: OpenRepo, block: Block<CidLike>, options: PutOptions | undefined): Pair {
+function toPut(repo: OpenBlocks, block: Block<CidLike>, options: PutOptions | undefined): Pair {
   const key = keyOf(block?.cid)
   checkWrite(repo, block)
   // The put follows any delete that is under way, so there is nothing to wait for.
@@ -197,11 +207,12 @@ function toPut(repo: OpenRepo, block: Block<CidLike>, options: PutOptions | unde
   return { key, value: block.bytes }
 }
 
-function toDelete({ blockStore }: OpenRepo, cid: CidLike, options: DeleteOptions | undefined): Key {
-  return options?.force === true ? blockStore.force(keyOf(cid)) : keyOf(cid)
+function toDelete({ blockStore }: OpenBlocks, cid: CidLike, options: DeleteOptions | undefined): Key {
+  const mode = options?.force ? 'force' : options?.keepMfs ? 'keepMfs' : undefined
+  return mode === undefined ? keyOf(cid) : blockStore.deleting(keyOf(cid), mode)
 }
 
-async function* verified<B extends Block<CidLike>>(repo: OpenRepo, blocks: Source<B>): AsyncGenerator<B> {
+async function* verified<B extends Block<CidLike>>(repo: OpenBlocks, blocks: Source<B>): AsyncGenerator<B> {
   for await (const block of mapSource(blocks, (block) => block)) {
     toCid(block?.cid)
     checkWrite(repo, block)

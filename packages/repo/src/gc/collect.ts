@@ -1,14 +1,13 @@
-import { checkCall, mapSource, overlap, pagesOf } from '@stowage/datastore-core/internal'
-import { type AbortOptions, Key, supports } from '@stowage/interface-datastore'
+import { cidOf } from '@stowage/dag/internal'
+import { checkCall, overlap, pagesOf } from '@stowage/datastore-core/internal'
+import { type AbortOptions, type Key, supports } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { cidOf, isInline } from '../block-keys.js'
-import { rootAt } from '../blocks/stored-dag.js'
-import { ByteMap } from '../dag/byte-map.js'
 import { ifThereIsRoom } from '../errors.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
-import { checkBytes } from '../lifecycle/options.js'
-import { mark } from '../retention/root-sources.js'
+import { pruneReaches } from '../pinning/reach-cache.js'
+import { checkBytes } from '../quota/quota.js'
+import type { Retention } from '../retention/sweep.js'
 import { type Keeps, readyToSweep, sweep } from '../retention/sweep.js'
+import type { DataStores } from '../stores/backends.js'
 import { oldestFirst } from './oldest-first.js'
 
 /** One is deleted while the other is flushed. A write waits for both, so there are no more. */
@@ -32,8 +31,13 @@ export interface GcOptions extends AbortOptions {
   onProgress?(progress: GcProgress): void
 }
 
+export interface Collectable extends Retention {
+  readonly stores: DataStores
+  size(options: AbortOptions): Promise<number>
+}
+
 /** Removes the blocks that nothing keeps, in groups, as it is iterated. */
-export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGenerator<{ cid: CID }> {
+export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncGenerator<{ cid: CID }> {
   const options = checkCall('gc', given, {
     dryRun: 'boolean',
     targetSize: 'number',
@@ -50,9 +54,7 @@ export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGene
   }
   const { spared, end } = repo.barrier.watch()
   try {
-    await repo.checkDatastore(options, true)
-    await repo.expiry.catchUp()
-    const marks = await mark(repo, { ...options, kubo: true, onMarked: (marked) => report({ marked }) })
+    const marks = await repo.kept.find({ ...options, onMarked: (marked) => report({ marked }) })
     const keeps: Keeps = (multihash) => marks.has(multihash) || spared.has(multihash)
     report({ phase: 'sweep', marked: marks.size })
     if (!dryRun) await readyToSweep(repo, options)
@@ -74,7 +76,7 @@ export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGene
     }
 
     if (dryRun) return
-    await repo.reaches.prune(keeps, options)
+    await pruneReaches(repo.datastore, keeps, options)
     if (supports(repo.blocks, 'collectGarbage')) await ifThereIsRoom(repo.blocks.collectGarbage(options))
   } finally {
     end()
@@ -83,7 +85,7 @@ export async function* collect(repo: OpenRepo, given: GcOptions = {}): AsyncGene
 
 /** The stored blocks that are not kept, in pages. Keys that name no block are left alone, as Kubo leaves them. */
 function unkept(
-  repo: OpenRepo,
+  repo: Collectable,
   keeps: Keeps,
   options: AbortOptions,
   onExamined: (count: number) => void,
@@ -98,29 +100,4 @@ function unkept(
     }
   }
   return pagesOf(keys())
-}
-
-/** Removes the blocks of a DAG that nothing keeps, and resolves to their number. It reads no other pin's DAG. */
-export async function free(repo: OpenRepo, root: CID, depth: number, options: AbortOptions): Promise<number> {
-  const { spared, end } = repo.barrier.watch()
-  try {
-    const blocks = new ByteMap()
-    for await (const steps of repo.dag.walk([[rootAt(root, depth)]], options))
-      for (const { cid, fault } of steps)
-        if (!isInline(cid) && fault?.problem !== 'missing') blocks.set(cid.multihash.bytes)
-
-    await repo.expiry.catchUp()
-    // The pins are asked before MFS, as in a GC, or a DAG that moves from a pin to MFS could be missed in both.
-    const isPinned = await repo.pinnedBlocks.test()
-    for (const multihash of blocks.keys()) if (isPinned(multihash)) spared.set(multihash)
-    const marks = await mark(repo, { ...options, kubo: false })
-    await readyToSweep(repo, options)
-    const keeps: Keeps = (multihash) => marks.has(multihash) || spared.has(multihash)
-    let freed = 0
-    for await (const keys of pagesOf(mapSource(blocks.keys(), Key.fromBinary)))
-      freed += (await sweep(repo, keys, keeps, options)).length
-    return freed
-  } finally {
-    end()
-  }
 }

@@ -1,6 +1,6 @@
+import { ByteMap } from '@stowage/dag/internal'
 import { unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key, supports } from '@stowage/interface-datastore'
-import { ByteMap } from '../dag/byte-map.js'
 
 const PAGE_BLOCKS = 250
 

@@ -1,37 +1,41 @@
+import type { HollowTest } from '@stowage/dag/internal'
+import { hollowTest } from '@stowage/dag/internal'
 import { runAll } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, NotOpenError } from '@stowage/interface-datastore'
 import { BlockStore } from '../blocks/block-store.js'
-import { Dag } from '../blocks/stored-dag.js'
 import { hashOnReadOf, watermarkOf } from '../config/storage-policy.js'
-import { Hashes } from '../dag/hashes.js'
-import { Links } from '../dag/links.js'
 import { readOnlyRepo } from '../errors.js'
 import { AutoGc } from '../gc/auto-gc.js'
 import { collect } from '../gc/collect.js'
 import { Generation } from '../generation/generation.js'
 import { Expiry } from '../pinning/expiry.js'
+import { PinStore } from '../pinning/pin-store.js'
 import { PinWriter } from '../pinning/pin-writer.js'
-import { PinBook } from '../pins/pin-reader.js'
+import { saveReaches } from '../pinning/reach-cache.js'
+import { PinReader } from '../pins/pin-reader.js'
 import { PinnedBlocks } from '../pins/pinned-blocks.js'
 import { Reaches } from '../pins/reach.js'
 import { quotaGates } from '../quota/quota.js'
+import type { Opening } from '../resources/opening.js'
 import type { OpenStores, RepoResources } from '../resources/repo-resources.js'
 import { unlessKept } from '../retention/delete-guard.js'
 import { GcBarrier } from '../retention/gc-barrier.js'
 import { verifyDatastore } from '../stores/checksums.js'
+import { KeptBlocks } from '../retention/kept-blocks.js'
 import { repoSizeOf } from '../stores/stat.js'
+import { StoredDag } from '../stores/stored-dag.js'
 import { WriteGate } from '../stores/write-gate.js'
 import type { Settings } from './options.js'
 
 interface Policy {
-  hashes: Hashes
+  isHollow: HollowTest
   hashOnRead: boolean
   /** Only with automatic GC. */
   watermark: number | undefined
 }
 
 /** One opening of a repo: its stores, and all that pins, GC and quotas keep in memory about them. */
-export class OpenRepo {
+export class OpenRepo implements Opening {
   readonly path: string
   readonly resources: RepoResources
   readonly stores: OpenStores
@@ -43,8 +47,10 @@ export class OpenRepo {
   readonly blockStore: BlockStore
   readonly barrier = new GcBarrier()
   readonly generation: Generation
-  readonly dag: Dag
-  readonly book: PinBook
+  readonly dag: StoredDag
+  readonly pinReader: PinReader
+  readonly pinStore: PinStore
+  readonly kept: KeptBlocks = new KeptBlocks(this)
   readonly reaches: Reaches
   readonly pinnedBlocks: PinnedBlocks
   readonly pinWriter: PinWriter
@@ -57,7 +63,7 @@ export class OpenRepo {
   #isChecked = false
 
   private constructor(resources: RepoResources, stores: OpenStores, settings: Settings, policy: Policy) {
-    const { quota, autoGc, readOnly, codecs } = settings
+    const { quota, autoGc, readOnly, formats } = settings
     const path = resources.files.repoPath
     const size = (): Promise<number> => this.size()
     this.path = path
@@ -82,20 +88,25 @@ export class OpenRepo {
     this.blockStore = new BlockStore(this.blocks, this.barrier, (...call) => unlessKept(this, ...call))
 
     this.generation = new Generation(path, { ...stores, root: resources.root }, readOnly)
-    this.dag = new Dag(stores, policy.hashes, new Links(codecs))
-    this.book = new PinBook(this.datastore, { unlimited: stores.datastore, readOnly })
-    this.reaches = new Reaches(this.datastore, this.dag)
-    this.pinnedBlocks = new PinnedBlocks(this.book, this.reaches, readOnly)
+    this.dag = new StoredDag(stores, formats, policy.isHollow)
+    this.pinReader = new PinReader(this.datastore, readOnly)
+    this.pinStore = new PinStore(this.datastore, stores.datastore, this.pinReader)
+    this.reaches = new Reaches(
+      this.datastore,
+      this.dag,
+      readOnly ? undefined : (...call) => saveReaches(this.datastore, ...call),
+    )
+    this.pinnedBlocks = new PinnedBlocks(this.pinReader, this.reaches, readOnly)
     this.pinWriter = new PinWriter(this)
-    this.expiry = new Expiry(this.datastore, this.pinWriter, readOnly)
+    this.expiry = new Expiry(this.datastore, this.pinWriter)
   }
 
-  /** Its end is the first step of releasing the resources. */
+  /** Releasing the resources then closes this opening first, before the stores. */
   static async on(resources: RepoResources, settings: Settings): Promise<OpenRepo> {
     const { config, leaves } = await resources.inspect()
     const configPath = resources.files.pathOf('config')
     const policy = {
-      hashes: await Hashes.including(settings.hashers),
+      isHollow: await hollowTest(settings.hashers),
       hashOnRead: hashOnReadOf(config, configPath),
       watermark: settings.autoGc && watermarkOf(config, configPath),
     }
@@ -118,7 +129,10 @@ export class OpenRepo {
     this.#isChecked = true
   }
 
-  /** Has closing wait for a call. */
+  async removeLapsedPins(): Promise<void> {
+    if (!this.#readOnly) await this.expiry.catchUp()
+  }
+
   track<T>(call: Promise<T>): Promise<T> {
     const end = (): void => void this.#calls.delete(call)
     this.#calls.add(call)
@@ -126,7 +140,6 @@ export class OpenRepo {
     return call
   }
 
-  /** For loops, which closing does not wait for. A caller's store may be open again, with other pins in it. */
   assertOpen(): void {
     if (this.#isClosed) throw new NotOpenError(`The loop cannot go on: repo ${this.path} was closed.`)
   }

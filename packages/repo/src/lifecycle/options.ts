@@ -1,13 +1,15 @@
+import type { Hasher } from '@stowage/dag'
+import { BlockFormats, type Codec } from '@stowage/dag'
+import { PLAIN_CBOR } from '@stowage/dag/internal'
 import { checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import type { Hasher } from '../dag/hashes.js'
-import { type Codec, PLAIN_CBOR } from '../dag/links.js'
 import { locate } from '../files/paths.js'
 import type { AutoGcOptions } from '../gc/auto-gc.js'
 import { fsLock } from '../lock/fs-lock.js'
 import { memoryLock } from '../lock/memory-lock.js'
 import type { RepoLock } from '../lock/repo-lock.js'
 import type { Quota } from '../quota/quota.js'
+import { checkBytes } from '../quota/quota.js'
 import type { Site } from '../resources/repo-resources.js'
 import { Backends, type StorageBackends } from '../stores/backends.js'
 
@@ -35,7 +37,7 @@ export interface Settings {
   readOnly: boolean
   quota: Quota | undefined
   autoGc: AutoGcOptions | undefined
-  codecs: Codec[]
+  formats: BlockFormats
   hashers: Hasher[]
 }
 
@@ -52,12 +54,16 @@ export function settingsOf({
   checkBytes('quota.maxBytes', quota?.maxBytes)
   checkBytes('quota.minFreeBytes', quota?.minFreeBytes)
   if (typeof autoGc !== 'boolean') checkOptions('autoGc', autoGc, { onError: 'function' })
+  const plugged = {
+    codecs: plugIns('codecs', codecs, 'decode').map(refuseCbor),
+    hashers: plugIns('hashers', hashers, 'digest'),
+  }
   return {
     readOnly,
     quota: quota && { ...quota },
     autoGc: autoGc === false || readOnly ? undefined : autoGc === true ? {} : { ...autoGc },
-    codecs: plugIns('codecs', codecs, 'decode').map(refuseCbor),
-    hashers: plugIns('hashers', hashers, 'digest'),
+    formats: new BlockFormats(plugged),
+    hashers: plugged.hashers,
   }
 }
 
@@ -65,11 +71,6 @@ export function settingsOf({
 function refuseCbor(codec: Codec): Codec {
   if (codec.code !== PLAIN_CBOR) return codec
   throw new InvalidParametersError('Plain cbor (0x51) has no links, so it takes no codec. Use dag-cbor.')
-}
-
-export function checkBytes(name: string, bytes: number | undefined): void {
-  if (bytes !== undefined && !(bytes >= 0))
-    throw new InvalidParametersError(`${name} is a number of bytes, not ${bytes}.`)
 }
 
 function plugIns<T extends { code: number }>(

@@ -3,10 +3,10 @@ import { createHash } from 'node:crypto'
 import type { Dirent } from 'node:fs'
 import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
+import type { BlockFormats } from '@stowage/dag'
+import { cidOf } from '@stowage/dag/internal'
 import { printable, unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
-import { cidOf } from '../block-keys.js'
-import type { Hashes } from '../dag/hashes.js'
 import { MoveFailedError } from '../errors.js'
 import type { Leaf } from '../stores/store-spec.js'
 import { occupied } from './copy.js'
@@ -31,7 +31,7 @@ export const NO_VALUES = '0'
 export async function digestOf(
   store: Datastore,
   part: string,
-  hashes: Hashes,
+  formats: BlockFormats,
   options: AbortOptions,
 ): Promise<string> {
   let sum = 0n
@@ -46,7 +46,7 @@ export async function digestOf(
   else
     for await (const key of store.queryKeys({}, options)) {
       const cid = cidOf(key)
-      if (cid === undefined || !hashes.hasherOf(cid.multihash.code)) add(key, await store.get(key, options))
+      if (cid === undefined || !formats.hasherOf(cid.multihash.code)) add(key, await store.get(key, options))
     }
   return sum.toString(16)
 }

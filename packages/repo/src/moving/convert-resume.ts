@@ -1,10 +1,10 @@
 // What a conversion checks when it goes on after an interruption. Anything may have happened in between.
 import { readlink } from 'node:fs/promises'
 import { basename, dirname, join, resolve } from 'node:path'
+import type { BlockFormats } from '@stowage/dag'
 import { printable } from '@stowage/datastore-core/internal'
 import type { Datastore } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
-import type { Hashes } from '../dag/hashes.js'
 import { MoveFailedError } from '../errors.js'
 import { exists } from '../files/paths.js'
 import type { RepoResources, Site } from '../resources/repo-resources.js'
@@ -33,9 +33,9 @@ export async function checkCopies(
   site: Site,
   resources: RepoResources,
   plan: Switch,
-  options: ConvertOptions & { hashes: Hashes },
+  options: ConvertOptions & { formats: BlockFormats },
 ): Promise<OldFolders> {
-  const { hashes, signal } = options
+  const { formats, signal } = options
   const folders = await oldFolders(site, resources, plan)
   let areKept = false
   for (const { part, witness, digest } of plan.parts) {
@@ -48,10 +48,10 @@ export async function checkCopies(
         ? `move ${printable(folders.join(' and '))} elsewhere.`
         : 'take the old store out of storageBackends.')
     if (part === 'blocks') {
-      const check = blockCheck(hashes, `the new store of repo ${site.path}`, options, advice)
+      const check = blockCheck(formats, `the new store of repo ${site.path}`, options, advice)
       for await (const pair of copy.query({}, { signal })) await check(pair)
     }
-    const found = await digestOf(copy, part, hashes, { signal })
+    const found = await digestOf(copy, part, formats, { signal })
     // Version 0.1.0 recorded no digest, so only hashes can prove its copy.
     if (digest === undefined) areKept ||= found !== NO_VALUES
     else if (found !== digest)

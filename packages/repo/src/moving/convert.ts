@@ -1,10 +1,10 @@
 import { resolve } from 'node:path'
+import { BlockFormats, type Hasher } from '@stowage/dag'
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { removeDurably, renameDurably } from '@stowage/disk/internal'
 import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
 import { readConfig, writeConfig } from '../config/config-file.js'
 import { withSpec } from '../config/initial-config.js'
-import { type Hasher, Hashes } from '../dag/hashes.js'
 import { exists } from '../files/paths.js'
 import { type OpenStores, RepoResources, type Site } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
@@ -37,10 +37,10 @@ export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]):
     )
   return RepoResources.during(site, false, async (resources) => {
     const { files } = resources
-    const hashes = await Hashes.including(hashers)
+    const formats = new BlockFormats({ hashers })
     const unfinished = await unfinishedPlan<Switch>(files, 'convert')
     if (unfinished !== undefined) {
-      const old = await checkCopies(site, resources, unfinished, { ...options, hashes })
+      const old = await checkCopies(site, resources, unfinished, { ...options, formats })
       await switchOver(site, resources, unfinished, old, options)
     }
 
@@ -59,11 +59,11 @@ export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]):
     // Only now, when a target that lies in one of these folders has shown itself.
     for (const { folder, leaf } of old) await refuseOthersFiles(folder, leaf)
     const plan: Switch = { ...finish, parts: [] }
-    const check = blockCheck(hashes, `repo ${site.path}`, options)
+    const check = blockCheck(formats, `repo ${site.path}`, options)
     for (const [at, move] of moves.entries()) {
       const [{ part }, target] = [move, targets[at] as Datastore]
       await copyPart(stores, target, move, { ...options, check: part === 'blocks' ? check : undefined })
-      const digest = await digestOf(target, part, hashes, { signal: options.signal })
+      const digest = await digestOf(target, part, formats, { signal: options.signal })
       plan.parts.push({ part, witness: await witnessOf(target), digest })
     }
     await resources.closeStores()

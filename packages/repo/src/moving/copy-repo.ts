@@ -1,8 +1,8 @@
+import { BlockFormats, type Hasher } from '@stowage/dag'
 import { openerOf, printable } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
 import { mountSpec, withSpec } from '../config/initial-config.js'
-import { type Hasher, Hashes } from '../dag/hashes.js'
 import { exists, pathIn } from '../files/paths.js'
 import { ROOT_FILES } from '../files/root-files.js'
 import { readVersion } from '../files/version.js'
@@ -32,7 +32,7 @@ export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Ha
     // Opening it would make its folder.
     const hasDamaged = !from.backends.rootIsFolder || (await exists(pathIn(from.path, 'damaged')))
     const damaged = hasDamaged ? await source.openDamaged() : undefined
-    const check = blockCheck(await Hashes.including(hashers), `repo ${from.path}`, options)
+    const check = blockCheck(new BlockFormats({ hashers }), `repo ${from.path}`, options)
     const leftOut = await filestoreOf(from, stores.datastore)
 
     const blocks = leaves.get('/blocks')

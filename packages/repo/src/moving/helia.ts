@@ -1,5 +1,7 @@
 import { readdir, readFile } from 'node:fs/promises'
 import { basename, join } from 'node:path'
+import { DamagedBlockError } from '@stowage/dag'
+import { cidOf, rootAt } from '@stowage/dag/internal'
 import {
   hasCode,
   pagesOf,
@@ -12,9 +14,7 @@ import {
 import { LevelDatastore } from '@stowage/datastore-level'
 import { type Datastore, InvalidParametersError, Key, type Pair } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
-import { cidOf } from '../block-keys.js'
-import { rootAt } from '../blocks/stored-dag.js'
-import { DamagedBlockError, MoveFailedError } from '../errors.js'
+import { MoveFailedError } from '../errors.js'
 import { exists } from '../files/paths.js'
 import type { OpenRepo } from '../lifecycle/open-repo.js'
 import type { Pins } from '../pinning/pins.js'
@@ -121,7 +121,7 @@ async function* soundBlocks(
     const cid = name.startsWith('B') ? cidOf(key) : undefined
     if (cid === undefined) return void failures.add(`${path} is not named as blockstore-fs names a block`)
     const value = await readFile(path)
-    const isSound = await repo.dag.hashes.match(cid.multihash, value)
+    const isSound = await repo.dag.formats.matches(cid, value)
     if (isSound === false) {
       const failure = `${path} is damaged: its bytes are not those of block ${cid}`
       return void failures.add(failure, new DamagedBlockError(printable(`${failure}.`)))

@@ -14,8 +14,9 @@ import { isRecord } from '../config/json.js'
 import { InvalidRepoVersionError, MoveFailedError } from '../errors.js'
 import { exists } from '../files/paths.js'
 import { CURRENT_VERSION, readVersion, writeVersion } from '../files/version.js'
+import { PinStore } from '../pinning/pin-store.js'
 import type { RootPin } from '../pins/pin-format.js'
-import { PinBook, pinOf } from '../pins/pin-reader.js'
+import { pinOf } from '../pins/pin-reader.js'
 import { MFS_ROOT } from '../pins/root-keys.js'
 import { RepoResources, type Site } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
@@ -54,7 +55,7 @@ export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
     if (hasPins) {
       const source = await resources.open(new LevelDatastore(pins))
       await verifyChecksums([source], options)
-      await copyPins(source, new PinBook(datastore), options)
+      await copyPins(source, new PinStore(datastore), options)
     }
     await copyMfsRoot(site.path, version, datastore, options)
     await resources.closeStores()
@@ -91,14 +92,18 @@ async function refuseOthers(path: string, version: number): Promise<void> {
 }
 
 /** A pin whose blocks are incomplete is copied too: it still keeps the rest. */
-async function copyPins(from: Datastore, book: PinBook, { signal, onProgress }: MoveOptions): Promise<void> {
+async function copyPins(
+  from: Datastore,
+  pinStore: PinStore,
+  { signal, onProgress }: MoveOptions,
+): Promise<void> {
   for (const phase of ['copy', 'verify'] as const) {
     let count = 0
     for await (const page of pagesOf(from.query({}, { signal }))) {
       const pins = page.map(pinFrom)
-      const found = await book.findMany(pins.map(({ cid }) => cid))
+      const found = await pinStore.findMany(pins.map(({ cid }) => cid))
       const lacking = pins.filter((pin, at) => !found[at]?.map(pinOf).some(({ type }) => type === pin.type))
-      if (phase === 'copy') await book.write({ added: lacking, removed: [], others: [] })
+      if (phase === 'copy') await pinStore.write({ added: lacking, removed: [], others: [] })
       else if (lacking.length > 0) throw notKept('pins', lacking[0]?.cid)
       count += page.length
       onProgress?.({ part: 'pins', phase, count })

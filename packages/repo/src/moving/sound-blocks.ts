@@ -1,7 +1,6 @@
+import type { BlockFormats } from '@stowage/dag'
+import { cidOf, copyCheck } from '@stowage/dag/internal'
 import type { Pair } from '@stowage/interface-datastore'
-import { cidOf } from '../block-keys.js'
-import type { Hashes } from '../dag/hashes.js'
-import { DamagedBlockError } from '../errors.js'
 import type { MoveOptions } from './copy.js'
 
 export type PairCheck = (pair: Pair) => Promise<void>
@@ -11,19 +10,14 @@ const REPAIR =
 
 /** Rejects a block whose bytes have another hash. `place` and `advice` go into the error. */
 export function blockCheck(
-  hashes: Hashes,
+  formats: BlockFormats,
   place: string,
   { onUnchecked }: MoveOptions,
   advice = REPAIR,
 ): PairCheck {
+  const check = copyCheck(formats, place, advice, onUnchecked)
   return async ({ key, value }) => {
     const cid = cidOf(key)
-    if (cid === undefined) return
-    const isSound = await hashes.match(cid.multihash, value)
-    if (isSound === undefined) onUnchecked?.(cid)
-    else if (!isSound)
-      throw new DamagedBlockError(
-        `Block ${cid} in ${place} is damaged: its bytes have another hash. ${advice}`,
-      )
+    if (cid !== undefined) await check(cid, value)
   }
 }

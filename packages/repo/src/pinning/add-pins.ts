@@ -1,17 +1,15 @@
+import { BrokenDagError, type CidLike } from '@stowage/dag'
+import { ByteMap, rootAt, toCid, Visits, type WalkItem, type WalkOptions } from '@stowage/dag/internal'
 import { inGroups, overlap, quote, throwIfAborted } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { type CidLike, toCid } from '../block-keys.js'
-import { rootAt, type WalkItem, type WalkOptions } from '../blocks/stored-dag.js'
-import { ByteMap } from '../dag/byte-map.js'
-import { Visits } from '../dag/visits.js'
-import { BrokenDagError } from '../errors.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
-import { hasExpired, isClusterName, type RootPin } from '../pins/pin-format.js'
+import { hasExpired, isManagedName, type RootPin } from '../pins/pin-format.js'
 import { salvage } from '../pins/pin-reader.js'
 import { fingerprintOf, reachOf } from '../pins/reach.js'
+import type { Retention } from '../retention/sweep.js'
+import type { Expiry } from './expiry.js'
 import type { Wanted } from './pin-options.js'
-import type { Addition } from './pin-writer.js'
+import type { Addition, PinWriter } from './pin-writer.js'
 
 /** Some are checked while others are written. */
 const GROUPS_AT_ONCE = 6
@@ -22,7 +20,13 @@ const ROOTS_PER_WALK = 250
 /** Adds a block to a set that is held until the pins have taken over. Gives the delete to wait for, if any. */
 type HoldBlock = (blocks: ByteMap, multihash: Uint8Array) => Promise<void> | undefined
 
-type AddOptions = Pick<WalkOptions, 'signal' | 'knownLeaves'>
+/** What changing pins takes. */
+export interface Pinning extends Retention {
+  readonly pinWriter: PinWriter
+  readonly expiry: Expiry
+}
+
+export type AddOptions = Pick<WalkOptions, 'signal' | 'isLeaf'>
 
 /** The pins that were made. With `broken`, they are those before the first CID whose DAG is not whole. */
 interface Outcome {
@@ -31,7 +35,7 @@ interface Outcome {
 }
 
 export async function* addMany(
-  repo: OpenRepo,
+  repo: Pinning,
   cids: Source<CidLike>,
   wanted: Wanted,
   options: AddOptions,
@@ -56,7 +60,7 @@ export async function* addMany(
   }
 }
 
-function addGroup(repo: OpenRepo, cids: CID[], wanted: Wanted, options: AddOptions): Promise<Outcome> {
+function addGroup(repo: Pinning, cids: CID[], wanted: Wanted, options: AddOptions): Promise<Outcome> {
   return pinning(repo, cids, wanted, async () => {
     const outcome: Outcome = { pins: [], broken: undefined }
     while (outcome.broken === undefined && outcome.pins.length < cids.length) {
@@ -77,7 +81,7 @@ function addGroup(repo: OpenRepo, cids: CID[], wanted: Wanted, options: AddOptio
 }
 
 /** Checks every DAG, and only then writes all of the pins in one step. */
-export function addAll(repo: OpenRepo, cids: CID[], wanted: Wanted, options: AddOptions): Promise<RootPin[]> {
+export function addAll(repo: Pinning, cids: CID[], wanted: Wanted, options: AddOptions): Promise<RootPin[]> {
   return pinning(repo, cids, wanted, () =>
     withHolds(repo, async (hold) => {
       const all: Addition[] = []
@@ -98,9 +102,9 @@ export function addAll(repo: OpenRepo, cids: CID[], wanted: Wanted, options: Add
 }
 
 /** Runs after the earlier changes to these pins. Sweeps and closing wait for it. */
-function pinning<T>(repo: OpenRepo, cids: CID[], wanted: Wanted, work: () => Promise<T>): Promise<T> {
+function pinning<T>(repo: Pinning, cids: CID[], wanted: Wanted, work: () => Promise<T>): Promise<T> {
   const inOrder = repo.pinWriter.inOrder(cids, async () => {
-    if (isClusterName(wanted.name)) for (const cid of cids) await refuseOthersPin(repo, cid, wanted)
+    if (isManagedName(wanted.name)) for (const cid of cids) await refuseOthersPin(repo, cid, wanted)
     try {
       return await work()
     } finally {
@@ -110,15 +114,16 @@ function pinning<T>(repo: OpenRepo, cids: CID[], wanted: Wanted, work: () => Pro
   return repo.track(repo.barrier.walking('pin', inOrder))
 }
 
-/** A cluster removes the pins that have its names, so such a name is never given to someone else's pin. */
-async function refuseOthersPin({ book }: OpenRepo, cid: CID, { name }: Wanted): Promise<void> {
-  if ((await book.find(cid)).map(salvage).every((pin) => hasExpired(pin) || isClusterName(pin.name))) return
+/** A managed pin is removed by its name, so such a name is never given to someone else's pin. */
+async function refuseOthersPin({ pinReader }: Pinning, cid: CID, { name }: Wanted): Promise<void> {
+  if ((await pinReader.find(cid)).map(salvage).every((pin) => hasExpired(pin) || isManagedName(pin.name)))
+    return
   throw new InvalidParametersError(
-    `${cid} is pinned already, and a cluster would take that pin for its own under the name ${quote(name)}. Choose another name.`,
+    `${cid} is pinned already, and under the name ${quote(name)} a part of Stowage would take that pin for its own. Choose another name.`,
   )
 }
 
-async function withHolds<T>({ barrier }: OpenRepo, work: (hold: HoldBlock) => Promise<T>): Promise<T> {
+async function withHolds<T>({ barrier }: Pinning, work: (hold: HoldBlock) => Promise<T>): Promise<T> {
   const holds = new Set<ByteMap>()
   try {
     return await work((blocks, multihash) => {
@@ -135,7 +140,7 @@ async function withHolds<T>({ barrier }: OpenRepo, work: (hold: HoldBlock) => Pr
  * walk. Each block is held before it is looked for.
  */
 async function check(
-  repo: OpenRepo,
+  repo: Pinning,
   cids: CID[],
   wanted: Wanted,
   options: AddOptions,

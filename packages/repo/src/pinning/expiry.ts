@@ -10,19 +10,18 @@ export class Expiry {
   readonly #writer: PinWriter
   readonly #turns = new Turns()
   /** No pin lapses before this time. */
-  #next: number
+  #next = 0
 
-  constructor(store: Datastore, writer: PinWriter, readOnly: boolean) {
+  constructor(store: Datastore, writer: PinWriter) {
     this.#store = store
     this.#writer = writer
-    this.#next = readOnly ? Infinity : 0
   }
 
   note(expiresAt: Date | undefined): void {
     this.#next = Math.min(this.#next, expiresAt?.getTime() ?? Infinity)
   }
 
-  /** In a read-only repo, or on a disk too full to remove them, they stay, and keep their blocks. */
+  /** On a disk too full to remove them they stay, and keep their blocks. */
   catchUp(): Promise<void> {
     return this.#turns.take(async () => {
       if (Date.now() < this.#next) return

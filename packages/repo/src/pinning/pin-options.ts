@@ -1,5 +1,6 @@
 import { checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
 import { isRecord, jsonCopy } from '../config/json.js'
 import { EXPIRY_FIELD, hasExpired, type PinDetails, type RootPin } from '../pins/pin-format.js'
 
@@ -7,14 +8,16 @@ import { EXPIRY_FIELD, hasExpired, type PinDetails, type RootPin } from '../pins
 const MAX_NAME_BYTES = 255
 const MAX_METADATA_BYTES = 64 * 1024
 
-/** An option for whoever has just hashed some blocks and knows that they have no links. They are not read again. */
-export const KNOWN_LEAVES: unique symbol = Symbol.for('stowage.knownLeaves')
-
 export interface PinOptions extends Omit<PinDetails, 'metadata'>, AbortOptions {
   /** Anything that JSON can hold. */
   metadata?: object
   /** With `false`, the pin keeps the one block and not what it links to. The default is `true`. */
   recursive?: boolean
+  /**
+   * For a caller who has just stored the DAG: names the blocks that it knows to have no links, so that they are not
+   * read again. A wrong `true` leaves the blocks beneath unchecked, and open to a delete or to `free`.
+   */
+  isLeaf?: ((cid: CID) => boolean) | undefined
 }
 
 /** What a CID is to be pinned as. */
@@ -29,6 +32,7 @@ export function wantedPin(options: PinOptions): Wanted {
     name: 'string',
     metadata: 'any',
     expiresAt: 'any',
+    isLeaf: 'function',
     signal: 'any',
   })
   const { recursive = true, name, metadata, expiresAt } = options

@@ -1,13 +1,14 @@
+import { ByteMap } from '@stowage/dag/internal'
 import { hasCode, nextTurn, Turns, WriteOrder } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { ByteMap } from '../dag/byte-map.js'
 import type { Generation } from '../generation/generation.js'
-import { hasExpired, isClusterName, type RootPin } from '../pins/pin-format.js'
-import { type PinBook, type Revision, type StoredPin, salvage } from '../pins/pin-reader.js'
+import { hasExpired, isManagedName, type RootPin } from '../pins/pin-format.js'
+import { type StoredPin, salvage } from '../pins/pin-reader.js'
 import type { PinnedBlocks } from '../pins/pinned-blocks.js'
 import type { Reaches } from '../pins/reach.js'
 import type { GcBarrier } from '../retention/gc-barrier.js'
+import type { PinStore, Revision } from './pin-store.js'
 
 const MAX_GROUP_PINS = 500
 
@@ -15,9 +16,9 @@ const endOf = ({ expiresAt }: RootPin): number => expiresAt?.getTime() ?? Infini
 
 /** Two owners of the same bytes share one pin, and neither may cut the other's short. */
 function strongerOf(found: RootPin, wanted: RootPin): RootPin {
-  // The cluster removes the pins that have its name, so it loses one that anyone else pins again.
+  // A managed pin is removed by its name, so it loses that name when anyone else pins it again.
   const { name, ...unnamed } = found
-  const old = isClusterName(name) && !isClusterName(wanted.name) ? unnamed : found
+  const old = isManagedName(name) && !isManagedName(wanted.name) ? unnamed : found
   const { expiresAt: _, ...details } = {
     ...old,
     ...wanted,
@@ -35,7 +36,7 @@ export interface Addition {
 
 interface Parts {
   blocks: Datastore
-  book: PinBook
+  pinStore: PinStore
   reaches: Reaches
   pinnedBlocks: PinnedBlocks
   barrier: GcBarrier
@@ -132,8 +133,8 @@ export class PinWriter {
   }
 
   async #write(requests: Request[]): Promise<void> {
-    const { blocks, book, reaches, pinnedBlocks, barrier, generation } = this.#parts
-    const existing = await book.findMany(requests.map(({ cid }) => cid))
+    const { blocks, pinStore, reaches, pinnedBlocks, barrier, generation } = this.#parts
+    const existing = await pinStore.findMany(requests.map(({ cid }) => cid))
     const changes = requests.map(({ decide }, at) => decide(existing[at] as StoredPin[]))
     const adds = changes.flatMap(({ add }) => add ?? [])
     // A crash can leave a CID with two records of one type, and then the pin lasts as long as either.
@@ -155,7 +156,7 @@ export class PinWriter {
     }
     if (adds.length > 0) await blocks.sync()
     try {
-      await book.write(revision)
+      await pinStore.write(revision)
     } catch (error) {
       pinnedBlocks.forget()
       generation.noteChange()

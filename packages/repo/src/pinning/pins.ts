@@ -1,4 +1,13 @@
-import { abortable, checkCall, kindOf, throwIfAborted, toOptions } from '@stowage/datastore-core/internal'
+import type { CidLike } from '@stowage/dag'
+import { ByteMap, isInline, rootAt, toCid } from '@stowage/dag/internal'
+import {
+  abortable,
+  checkCall,
+  kindOf,
+  quote,
+  throwIfAborted,
+  toOptions,
+} from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   InvalidParametersError,
@@ -6,21 +15,21 @@ import {
   type Source,
 } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { type CidLike, toCid } from '../block-keys.js'
-import type { WalkOptions } from '../blocks/stored-dag.js'
-import type { ByteMap } from '../dag/byte-map.js'
-import { free } from '../gc/collect.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
-import { heliaBlockKey } from '../pins/helia-format.js'
 import { listPins, type Pin, type PinQuery } from '../pins/list-pins.js'
 import { hasExpired } from '../pins/pin-format.js'
 import { salvage } from '../pins/pin-reader.js'
+import { PINS_ONLY } from '../retention/delete-guard.js'
+import { multihashesOf } from '../retention/kept-blocks.js'
+import { sweepAmong } from '../retention/sweep.js'
+import type { AddOptions, Pinning } from './add-pins.js'
 import { addAll, addMany } from './add-pins.js'
-import { KNOWN_LEAVES, type PinOptions, type Wanted, wantedPin } from './pin-options.js'
+import { type PinOptions, type Wanted, wantedPin } from './pin-options.js'
 
 export interface UnpinOptions extends AbortOptions {
   /** Also removes the pin's blocks, as far as nothing else keeps them. */
   free?: boolean
+  /** Removes the pin only if it has this name, and otherwise rejects with `NotFoundError`. */
+  name?: string
 }
 
 /** Kubo's pins. Each change is atomic and durable, and those to one CID take effect in call order. */
@@ -50,7 +59,7 @@ export interface Pins {
 }
 
 /** `opened` throws if the repo is not open. */
-export function repoPins(opened: () => OpenRepo): Pins {
+export function repoPins(opened: () => Pinning): Pins {
   return {
     async add(cid, options = {}) {
       const [repo, wanted, walk] = adding(opened(), options)
@@ -68,9 +77,9 @@ export function repoPins(opened: () => OpenRepo): Pins {
     },
     async rm(cid, options = {}) {
       const repo = opened()
-      const { signal } = checkCall('pins.rm', options, { free: 'boolean' })
+      const { signal } = checkCall('pins.rm', options, { free: 'boolean', name: 'string' })
       repo.assertWritable()
-      return await abortable(repo.track(remove(repo, toCid(cid), { free: options.free, signal })), signal)
+      return await abortable(repo.track(remove(repo, toCid(cid), { ...options })), signal)
     },
     async *ls(query) {
       yield* listPins(opened(), query)
@@ -88,39 +97,48 @@ export function repoPins(opened: () => OpenRepo): Pins {
   }
 }
 
-function adding(repo: OpenRepo, options: PinOptions): [OpenRepo, Wanted, WalkOptions] {
+function adding(repo: Pinning, options: PinOptions): [Pinning, Wanted, AddOptions] {
   const { signal } = toOptions(options)
   const wanted = wantedPin(options)
   repo.assertWritable()
-  return [repo, wanted, { signal, knownLeaves: (options as { [KNOWN_LEAVES]?: ByteMap })[KNOWN_LEAVES] }]
+  return [repo, wanted, { signal, isLeaf: options.isLeaf }]
 }
 
 async function remove(
-  repo: OpenRepo,
+  repo: Pinning,
   cid: CID,
   { signal, ...options }: UnpinOptions,
 ): Promise<{ freed: number }> {
   const [removed] = await repo.pinWriter.inOrder([cid], async () => {
     throwIfAborted(signal)
     if (options.free) await repo.generation.assertCurrent({ signal })
-    return await repo.pinWriter.remove(cid)
+    return await repo.pinWriter.remove(cid, (pin) => options.name === undefined || pin.name === options.name)
   })
   if (removed === undefined) {
     throw new NotFoundError(
-      `Repo ${repo.path} has no pin of ${cid}. pins.ls({ cid }) gives the pins that keep that block, if any.`,
+      `Repo ${repo.path} has no pin of ${cid}${options.name === undefined ? '' : ` with the name ${quote(options.name)}`}. pins.ls({ cid }) gives the pins that keep that block, if any.`,
     )
   }
   const depth = removed.type === 'direct' ? 0 : Infinity
   return { freed: options.free ? await free(repo, cid, depth, { signal }) : 0 }
 }
 
-export async function isPinned(repo: OpenRepo, cid: CID, options: AbortOptions): Promise<boolean> {
-  const { bytes } = cid.multihash
-  if ((await repo.book.find(cid, options)).some((pin) => !hasExpired(salvage(pin)))) return true
-  if (await repo.datastore.has(heliaBlockKey(bytes), options)) return true
-  await repo.expiry.catchUp()
-  if ((await repo.pinnedBlocks.test())(bytes)) return true
-  await repo.checkDatastore(options)
-  await repo.generation.assertCurrent(options)
-  return false
+/** Removes the blocks of a DAG that nothing keeps, and resolves to their number. */
+async function free(repo: Pinning, root: CID, depth: number, options: AbortOptions): Promise<number> {
+  const storedBlocks = async (): Promise<ByteMap> => {
+    const blocks = new ByteMap()
+    for await (const steps of repo.dag.walk([[rootAt(root, depth)]], options))
+      for (const { cid, fault } of steps)
+        if (!isInline(cid) && fault?.problem !== 'missing') blocks.set(cid.multihash.bytes)
+    return blocks
+  }
+  let freed = 0
+  for await (const keys of sweepAmong(repo, storedBlocks, options)) freed += keys.length
+  return freed
+}
+
+async function isPinned(repo: Pinning, cid: CID, options: AbortOptions): Promise<boolean> {
+  // A CID's own pin answers without loading every pin's reach.
+  if ((await repo.pinReader.find(cid, options)).some((pin) => !hasExpired(salvage(pin)))) return true
+  return (await repo.kept.find({ ...options, among: multihashesOf([cid]), ignores: PINS_ONLY })).size > 0
 }

@@ -33,7 +33,7 @@ export async function writeSteps(
     ])
     throw error
   }
-  // Once this note is written, the pins are as good as made: the next reader writes any entries that are missing.
+  // Once this note is written, the pins are as good as made: readers count them, and the next change indexes them.
   const note = entries.length > 1 ? [{ key: UNINDEXED, value: new TextEncoder().encode(idPrefix) }] : []
   await putDurably(unlimited, note)
   await putDurably(unlimited, entries)

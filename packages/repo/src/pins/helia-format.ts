@@ -1,4 +1,5 @@
 // What Helia keeps in a datastore: a record for each pin, and an entry for each pinned block.
+import { HELIA_BLOCKS, heliaBlockIn } from '@stowage/dag/internal'
 import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
 import { decode } from 'cborg'
 import { base36 } from 'multiformats/bases/base36'
@@ -6,7 +7,6 @@ import { CID } from 'multiformats/cid'
 import { parsed } from './pin-format.js'
 
 export const HELIA_PINS = new Key('/pin')
-const PINNED_BLOCKS = new Key('/pinned-block')
 
 export interface HeliaPin {
   cid: CID
@@ -26,15 +26,6 @@ export async function* heliaPins(store: Datastore, options: AbortOptions): Async
 }
 
 export async function* heliaBlocks(store: Datastore, options: AbortOptions): AsyncGenerator<Uint8Array> {
-  for await (const key of store.queryKeys({ under: PINNED_BLOCKS }, options))
-    yield heliaBlockIn(key) as Uint8Array
-}
-
-/** The multihash that a key marks as pinned, if it is such a key. */
-export function heliaBlockIn(key: Key): Uint8Array | undefined {
-  return PINNED_BLOCKS.isAncestorOf(key) ? parsed(key, () => base36.decode(key.baseNamespace())) : undefined
-}
-
-export function heliaBlockKey(multihash: Uint8Array): Key {
-  return new Key(`${PINNED_BLOCKS}/${base36.encode(multihash)}`)
+  for await (const key of store.queryKeys({ under: HELIA_BLOCKS }, options))
+    yield parsed(key, () => heliaBlockIn(key) as Uint8Array)
 }

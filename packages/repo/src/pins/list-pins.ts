@@ -1,13 +1,12 @@
+import { BrokenDagError, type CidLike } from '@stowage/dag'
+import { ByteMap, rootAt, toCid, type WalkItem } from '@stowage/dag/internal'
 import { checkCall, quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { type CidLike, toCid } from '../block-keys.js'
-import { rootAt, type WalkItem } from '../blocks/stored-dag.js'
-import { ByteMap } from '../dag/byte-map.js'
-import { BrokenDagError } from '../errors.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
+import type { StoredDag } from '../stores/stored-dag.js'
 import { hasExpired, type PinDetails, ROOT_TYPES, type RootPin, type RootType } from './pin-format.js'
-import { pinOf, type StoredPin } from './pin-reader.js'
+import { type PinReader, pinOf, type StoredPin } from './pin-reader.js'
+import type { PinnedBlocks } from './pinned-blocks.js'
 
 export interface Pin extends PinDetails {
   cid: CID
@@ -27,7 +26,15 @@ export interface PinQuery extends AbortOptions {
 
 const TYPES = [...ROOT_TYPES, 'indirect', 'all']
 
-export async function* listPins(repo: OpenRepo, query: PinQuery = {}): AsyncGenerator<Pin> {
+export interface PinListing {
+  readonly pinReader: PinReader
+  readonly pinnedBlocks: PinnedBlocks
+  readonly dag: StoredDag
+  /** Does nothing in a read-only repo. */
+  removeLapsedPins(): Promise<void>
+}
+
+export async function* listPins(repo: PinListing, query: PinQuery = {}): AsyncGenerator<Pin> {
   const options = checkCall('pins.ls', query, { type: 'string', name: 'string', cid: 'any' })
   const cid = query.cid === undefined ? undefined : toCid(query.cid)
   const { name, type = cid && 'all' } = query
@@ -42,36 +49,39 @@ export async function* listPins(repo: OpenRepo, query: PinQuery = {}): AsyncGene
     }
   }
   if (name !== undefined || (type !== 'all' && type !== 'indirect')) return
-  await repo.expiry.catchUp()
+  await repo.removeLapsedPins()
   yield* cid === undefined ? indirectPins(repo, type === 'all', options) : indirectPinsOf(repo, cid, options)
 }
 
 async function* storedPins(
-  { book }: OpenRepo,
+  { pinReader }: PinListing,
   types: RootType[],
   { cid, name }: Partial<RootPin>,
   options: AbortOptions,
 ): AsyncGenerator<StoredPin[]> {
-  if (cid !== undefined) yield await book.find(cid, options)
-  else if (name) for await (const named of book.named(name, options)) yield await book.find(named, options)
+  if (cid !== undefined) yield await pinReader.find(cid, options)
+  else if (name)
+    for await (const named of pinReader.named(name, options)) yield await pinReader.find(named, options)
   else
     for (const type of types)
-      for await (const page of book.entries(type, options)) yield await book.withRecords(page, options)
+      for await (const page of pinReader.entries(type, options))
+        yield await pinReader.withRecords(page, options)
 }
 
 /** As in Kubo, no block is listed twice, and a recursive pin is not listed as indirect. */
 async function* indirectPins(
-  repo: OpenRepo,
+  repo: PinListing,
   afterDirect: boolean,
   options: AbortOptions,
 ): AsyncGenerator<Pin> {
   const listed = new ByteMap()
   for (const type of afterDirect ? ROOT_TYPES : (['recursive'] as const))
-    for await (const page of repo.book.entries(type, options))
+    for await (const page of repo.pinReader.entries(type, options))
       for (const { cid } of page) listed.set(cid.toV1().bytes)
 
   async function* roots(): AsyncGenerator<WalkItem[]> {
-    for await (const page of repo.book.entries('recursive', options)) yield page.map(({ cid }) => rootAt(cid))
+    for await (const page of repo.pinReader.entries('recursive', options))
+      yield page.map(({ cid }) => rootAt(cid))
   }
   for await (const steps of repo.dag.walk(roots(), { ...options, checksLeaves: false })) {
     for (const step of steps) {
@@ -88,7 +98,7 @@ async function* indirectPins(
 }
 
 async function* indirectPinsOf(
-  { pinnedBlocks }: OpenRepo,
+  { pinnedBlocks }: PinListing,
   cid: CID,
   options: AbortOptions,
 ): AsyncGenerator<Pin> {

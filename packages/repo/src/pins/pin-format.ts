@@ -149,7 +149,8 @@ export function parsed<T>(key: Key, parse: () => T): T {
   }
 }
 
-/** How the names begin of the pins that a peer of a pinning cluster makes. */
-export const CLUSTER_NAME = 'stowage-cluster:'
-
-export const isClusterName = (name: string | undefined): boolean => name?.startsWith(CLUSTER_NAME) === true
+/**
+ * A name such as `stowage-part:…` marks a pin that a part of Stowage has made for itself, and will remove by that name.
+ * So it must never come to stand on a pin that anyone else relies on.
+ */
+export const isManagedName = (name: string | undefined): boolean => /^stowage-[a-z]+:/.test(name ?? '')

@@ -1,74 +1,57 @@
-import type { Write } from '@stowage/datastore-core'
-import { pagesOf, readMany, slices, unlessMissing } from '@stowage/datastore-core/internal'
-import type { AbortOptions, Datastore, Key, Pair, Query } from '@stowage/interface-datastore'
+import { pagesOf, readMany, unlessMissing } from '@stowage/datastore-core/internal'
+import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { ByteMap } from '../dag/byte-map.js'
-import { ifThereIsRoom } from '../errors.js'
-import { deleteDurably, putDurably, type Steps, writeSteps } from '../pinning/write-steps.js'
+import type { IndexEntry, RootPin, RootType } from './pin-format.js'
 import {
   cidIn,
   DIRTY,
   decodeRecord,
-  detailKeys,
   INDEXES,
-  type IndexEntry,
-  idAt,
   idIn,
   indexKey,
   indexOf,
   nameIndexOf,
-  newIdPrefix,
   RECORDS,
   ROOT_TYPES,
-  type RootPin,
-  type RootType,
-  recordEncoder,
   recordKey,
   UNINDEXED,
 } from './pin-format.js'
-
-/** From this many CIDs on, one pass over the indexes is likely to cost less than two queries for each. */
-const MIN_BULK = 32
-/** After this many, what is remembered of removed pins may be dropped. */
-const MIN_REMOVALS = 100_000
-const FINDS_AT_ONCE = 256
-const NOTHING = new Uint8Array(0)
 
 /** A pin as it was found. Its record may be missing or damaged, which does not keep it from being removed. */
 export interface StoredPin extends IndexEntry {
   record: Uint8Array | undefined
 }
 
-export interface Revision {
-  added: RootPin[]
-  removed: StoredPin[]
-  /** What belongs with those pins. */
-  others: Write[]
+/** What a change that was cut off has left: the flags that tell of it, and the index entries that it has not written. */
+export interface Interrupted {
+  isDirty: boolean
+  hasNote: boolean
+  entries: IndexEntry[]
 }
 
-/** Reads and writes Kubo's pin records and indexes. It relies on being their only writer while it lives. */
-export class PinBook {
+/** Reads Kubo's pin records and indexes. It never writes, so it works on a repo that another process holds. */
+export class PinReader {
   readonly #store: Datastore
-  readonly #unlimited: Datastore
-  readonly #readOnly: boolean
-  #mended: Promise<void> | undefined
-  /** Every CID that is pinned, and some that were. */
-  #everPinned: ByteMap | undefined
-  #removals = 0
+  readonly #hasOtherWriter: boolean
+  #interrupted: Promise<Interrupted> | undefined
 
-  /** `unlimited` is the same store without its quota. */
-  constructor(store: Datastore, { unlimited = store, readOnly = false } = {}) {
+  /** Without `hasOtherWriter`, it remembers what it has found of a change that was cut off. */
+  constructor(store: Datastore, hasOtherWriter = false) {
     this.#store = store
-    this.#unlimited = unlimited
-    this.#readOnly = readOnly
+    this.#hasOtherWriter = hasOtherWriter
   }
 
   /** The pins of one type, in pages. Reads only keys. */
   async *entries(type: RootType, options: AbortOptions = {}, cid?: CID): AsyncGenerator<IndexEntry[]> {
-    await this.#mend()
     const under = cid === undefined ? INDEXES[type] : indexOf(type, cid)
-    for await (const keys of pagesOf(this.#store.queryKeys({ under }, options)))
-      yield keys.map((key) => ({ cid: cidIn(key), type, id: idIn(key), key }))
+    const unindexed = (await this.interrupted()).entries.filter(({ key }) => under.isAncestorOf(key))
+    if (unindexed.length > 0) yield unindexed
+    // A writer may index them meanwhile.
+    const listed = new Set(unindexed.map(({ key }) => String(key)))
+    for await (const keys of pagesOf(this.#store.queryKeys({ under }, options))) {
+      const fresh = listed.size === 0 ? keys : keys.filter((key) => !listed.has(String(key)))
+      yield fresh.map((key) => ({ cid: cidIn(key), type, id: idIn(key), key }))
+    }
   }
 
   async withRecords(entries: IndexEntry[], options: AbortOptions = {}): Promise<StoredPin[]> {
@@ -79,103 +62,58 @@ export class PinBook {
 
   /** The pins of one CID, the recursive ones first. */
   async find(cid: CID, options?: AbortOptions): Promise<StoredPin[]> {
-    if (this.#everPinned?.has(cid.bytes) === false) return []
     const found: IndexEntry[] = []
     for (const type of ROOT_TYPES)
       for await (const page of this.entries(type, options, cid)) found.push(...page)
     return found.length === 0 ? [] : await this.withRecords(found, options)
   }
 
-  /** Must not overlap with `write`. */
-  async findMany(cids: CID[]): Promise<StoredPin[][]> {
-    if (cids.length >= MIN_BULK && this.#everPinned === undefined) {
-      const pinned = new ByteMap()
-      for (const type of ROOT_TYPES)
-        for await (const page of this.entries(type)) for (const { cid } of page) pinned.set(cid.bytes)
-      this.#everPinned = pinned
-    }
-    const found = cids.map((): StoredPin[] => [])
-    const unsure = [...cids.keys()].filter((at) => this.#everPinned?.has((cids[at] as CID).bytes) !== false)
-    for (const some of slices(unsure, FINDS_AT_ONCE))
-      await Promise.all(some.map(async (at) => found[at]?.push(...(await this.find(cids[at] as CID)))))
-    return found
-  }
-
   /** The CIDs that a name leads to. An entry can outlive its pin, so their pins have the last word. */
   async *named(name: string, options: AbortOptions): AsyncGenerator<CID> {
-    await this.#mend()
     for await (const key of this.#store.queryKeys({ under: nameIndexOf(name) }, options)) {
       const record = await unlessMissing(this.#store.get(recordKey(idIn(key)), options))
       if (record !== undefined) yield decodeRecord(idIn(key), record).cid
     }
   }
 
-  /** Applies a revision durably. A failure or a crash leaves all of its new pins or none, and no half of a pin. */
-  async write({ added, removed, others }: Revision): Promise<void> {
-    await this.#mend()
-    const put = (key: Key): Pair => ({ key, value: NOTHING })
-    const [prefix, encodeRecord] = [newIdPrefix(), recordEncoder()]
-    const steps: Steps = {
-      records: [],
-      others: others.filter((write): write is Pair => write.value !== null),
-      entries: [],
-      oldEntries: removed.map(({ key }) => key),
-      leftovers: others.flatMap(({ key, value }) => (value === null ? key : [])),
-    }
-    for (const [at, pin] of added.entries()) {
-      const id = idAt(prefix, at)
-      steps.records.push({ key: recordKey(id), value: encodeRecord(pin) }, ...detailKeys(pin, id).map(put))
-      steps.entries.push(put(indexKey(pin, id)))
-      this.#everPinned?.set(pin.cid.bytes)
-    }
-    for (const pin of removed) steps.leftovers.push(recordKey(pin.id), ...detailKeys(salvage(pin), pin.id))
-
-    this.#removals += removed.length
-    if (this.#removals > Math.max(MIN_REMOVALS, (this.#everPinned?.size ?? 0) / 2)) {
-      this.#everPinned = undefined
-      this.#removals = 0
-    }
-    try {
-      await writeSteps(this.#store, this.#unlimited, steps, prefix)
-    } catch (error) {
-      this.#mended = undefined
-      throw error
-    }
-  }
-
-  #mend(): Promise<void> {
-    this.#mended ??= this.#finishChanges().catch((error) => {
-      this.#mended = undefined
+  interrupted(): Promise<Interrupted> {
+    if (this.#hasOtherWriter) return this.#findInterrupted()
+    this.#interrupted ??= this.#findInterrupted().catch((error) => {
+      this.#interrupted = undefined
       throw error
     })
-    return this.#mended
+    return this.#interrupted
+  }
+
+  /** For the writer: it has finished every change, or with `false`, one may have been cut off. */
+  noteFinished(isFinished: boolean): void {
+    this.#interrupted = isFinished
+      ? Promise.resolve({ isDirty: false, hasNote: false, entries: [] })
+      : undefined
   }
 
   /** After a crash within a change of its own, Kubo makes a pin of every record. Their blocks have to stay. */
-  async #finishChanges(): Promise<void> {
-    const store = this.#unlimited
-    const [dirty, prefix] = await readMany(store, [DIRTY, UNINDEXED], {})
-    if (dirty?.[0] === 1) {
-      await this.#indexRecords({ under: RECORDS })
-      await ifThereIsRoom(putDurably(store, [{ key: DIRTY, value: Uint8Array.of(0) }]))
-    }
-    // What a reader sees here is most likely a write that is still under way.
-    if (prefix === undefined || this.#readOnly) return
-    await this.#indexRecords({ prefix: String(recordKey(new TextDecoder().decode(prefix))) })
-    await deleteDurably(store, [UNINDEXED])
-  }
-
-  async #indexRecords(query: Query): Promise<void> {
+  async #findInterrupted(): Promise<Interrupted> {
+    const [dirty, note] = await readMany(this.#store, [DIRTY, UNINDEXED], {})
+    const found: Interrupted = { isDirty: dirty?.[0] === 1, hasNote: note !== undefined, entries: [] }
+    if (!found.isDirty && !found.hasNote) return found
+    const query = found.isDirty
+      ? { under: RECORDS }
+      : { prefix: String(recordKey(new TextDecoder().decode(note))) }
     for await (const records of pagesOf(this.#store.query(query))) {
-      const keys = records.map(({ key, value }) =>
-        indexKey(decodeRecord(key.baseNamespace(), value), key.baseNamespace()),
+      const entries = records.map(({ key, value }) => {
+        const id = key.baseNamespace()
+        const pin = decodeRecord(id, value)
+        return { cid: pin.cid, type: pin.type, id, key: indexKey(pin, id) }
+      })
+      const stored = await readMany(
+        this.#store,
+        entries.map(({ key }) => key),
+        {},
       )
-      const found = await readMany(this.#store, keys, {})
-      await putDurably(
-        this.#unlimited,
-        keys.filter((_, at) => found[at] === undefined).map((key) => ({ key, value: NOTHING })),
-      )
+      found.entries.push(...entries.filter((_, at) => stored[at] === undefined))
     }
+    return found
   }
 }
 

@@ -1,9 +1,9 @@
+import { BrokenDagError } from '@stowage/dag'
+import { ByteMap } from '@stowage/dag/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { ByteMap } from '../dag/byte-map.js'
-import { BrokenDagError } from '../errors.js'
 import { ROOT_TYPES, type RootPin } from './pin-format.js'
-import type { PinBook } from './pin-reader.js'
+import type { PinReader } from './pin-reader.js'
 import { fingerprintOf, fingerprintsIn, type Reaches } from './reach.js'
 
 /** Counts that fall to nothing keep their room, so after this many the tally starts afresh. */
@@ -13,7 +13,7 @@ type Root = Pick<RootPin, 'cid' | 'type'>
 
 const idOf = ({ cid, type }: Root): Uint8Array => Uint8Array.of(ROOT_TYPES.indexOf(type), ...cid.bytes)
 
-/** How many pins reach each print. */
+/** How many pins reach each fingerprint. */
 class Tally {
   readonly counts = new ByteMap()
   /** 1 for a pin that is counted, 0 for one that has been removed. Either is newer than what loading reads. */
@@ -24,9 +24,9 @@ class Tally {
 
   count(root: Root, reach: Uint8Array, change: 1 | -1): void {
     this.pins.set(idOf(root), Number(change > 0))
-    for (const print of fingerprintsIn(reach)) {
-      const count = (this.counts.get(print) ?? 0) + change
-      this.counts.set(print, count)
+    for (const fingerprint of fingerprintsIn(reach)) {
+      const count = (this.counts.get(fingerprint) ?? 0) + change
+      this.counts.set(fingerprint, count)
       if (count === 0) this.waste++
     }
   }
@@ -34,15 +34,15 @@ class Tally {
 
 /** Which blocks are pinned. It is loaded from the pins' reaches when first asked for, and then kept up. */
 export class PinnedBlocks {
-  readonly #book: PinBook
+  readonly #reader: PinReader
   readonly #reaches: Reaches
   readonly #readOnly: boolean
   #current: { tally: Tally; loaded: Promise<void> } | undefined
 
   /** With `readOnly`, another process may change the pins, so each test looks through their indexes. */
-  constructor(book: PinBook, reaches: Reaches, readOnly: boolean) {
+  constructor(reader: PinReader, reaches: Reaches, readOnly: boolean) {
     this.#readOnly = readOnly
-    this.#book = book
+    this.#reader = reader
     this.#reaches = reaches
   }
 
@@ -64,11 +64,11 @@ export class PinnedBlocks {
     const wanted = new ByteMap()
     for (const [at, cid] of cids.entries()) wanted.set(fingerprintOf(cid.multihash.bytes), at)
     for (const type of ROOT_TYPES) {
-      for await (const page of this.#book.entries(type, options)) {
+      for await (const page of this.#reader.entries(type, options)) {
         for await (const { root, reach } of this.#reaches.of(page, options)) {
           const reached: number[] = []
-          for (const print of fingerprintsIn(reach))
-            if (wanted.has(print)) reached.push(wanted.get(print) as number)
+          for (const fingerprint of fingerprintsIn(reach))
+            if (wanted.has(fingerprint)) reached.push(wanted.get(fingerprint) as number)
           if (reached.length > 0) yield { cid: root.cid, type, reached }
         }
       }
@@ -100,7 +100,7 @@ export class PinnedBlocks {
     await loaded
     const stored = new ByteMap()
     for (const type of ROOT_TYPES)
-      for await (const page of this.#book.entries(type)) for (const pin of page) stored.set(idOf(pin))
+      for await (const page of this.#reader.entries(type)) for (const pin of page) stored.set(idOf(pin))
     for (const id of stored.keys()) if (!tally.pins.has(id)) return false
     return stored.size === tally.pins.size && tally.broken.length === 0
   }
@@ -116,7 +116,7 @@ export class PinnedBlocks {
 
   async #load(tally: Tally): Promise<void> {
     for (const type of ROOT_TYPES) {
-      for await (const page of this.#book.entries(type)) {
+      for await (const page of this.#reader.entries(type)) {
         for await (const { root, reach, broken } of this.#reaches.of(page)) {
           if (broken !== undefined) tally.broken.push(root)
           else if (!tally.pins.has(idOf(root))) tally.count(root, reach, 1)

@@ -1,23 +1,22 @@
+import type { ByteMap } from '@stowage/dag/internal'
+import { rootAt, type Step, Visits } from '@stowage/dag/internal'
 import type { Write } from '@stowage/datastore-core'
-import { pagesOf, readMany, unlessMissing } from '@stowage/datastore-core/internal'
+import { readMany, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { type Dag, rootAt, type Step } from '../blocks/stored-dag.js'
-import type { ByteMap } from '../dag/byte-map.js'
-import { Visits } from '../dag/visits.js'
-import { ifThereIsRoom } from '../errors.js'
-import { cidIn, REACHES, type RootPin, reachKey } from './pin-format.js'
+import type { StoredDag } from '../stores/stored-dag.js'
+import { type RootPin, reachKey } from './pin-format.js'
 
 const FINGERPRINT_BYTES = 8
 /** Fits an item of DynamoDB. The last part is the one that is shorter. */
 const PART_BYTES = 256 * 1024
 
-/** The end of a multihash. Two blocks with one print would both count as pinned, which loses nothing. */
+/** The end of a multihash. Two blocks with one fingerprint would both count as pinned, which loses nothing. */
 export function fingerprintOf(multihash: Uint8Array): Uint8Array {
-  const print = new Uint8Array(FINGERPRINT_BYTES)
+  const fingerprint = new Uint8Array(FINGERPRINT_BYTES)
   for (let at = 0; at < FINGERPRINT_BYTES; at++)
-    print[at] = multihash[multihash.length - FINGERPRINT_BYTES + at] ?? 0
-  return print
+    fingerprint[at] = multihash[multihash.length - FINGERPRINT_BYTES + at] ?? 0
+  return fingerprint
 }
 
 export function* fingerprintsIn(reach: Uint8Array): Generator<Uint8Array> {
@@ -33,17 +32,21 @@ export function reachOf(blocks: ByteMap): Uint8Array {
   return reach
 }
 
+type OnWorkedOut = (writes: Write[], options: AbortOptions) => Promise<void>
 type Root = Pick<RootPin, 'cid' | 'type'>
 
 /**
- * A pin's reach is the prints of all its blocks. It is stored beside the pin, so that no DAG has to be read to
+ * A pin's reach is the fingerprints of all its blocks. It is stored beside the pin, so that no DAG has to be read to
  * learn whether a block is pinned. It follows from the CID alone: it is never stale, and can be made again.
  */
 export class Reaches {
   readonly #store: Datastore
-  readonly #dag: Dag
+  readonly #dag: StoredDag
+  readonly #onWorkedOut: OnWorkedOut | undefined
 
-  constructor(store: Datastore, dag: Dag) {
+  /** `onWorkedOut` gets the writes that would store the reaches of pins that had none. */
+  constructor(store: Datastore, dag: StoredDag, onWorkedOut?: OnWorkedOut) {
+    this.#onWorkedOut = onWorkedOut
     this.#store = store
     this.#dag = dag
   }
@@ -76,30 +79,20 @@ export class Reaches {
     options: AbortOptions = {},
   ): AsyncGenerator<{ root: R; reach: Uint8Array; broken?: Step | undefined }> {
     const stored = await this.stored(roots, options)
-    const batch = this.#store.batch()
+    const writes: Write[] = []
     for (const [at, root] of roots.entries()) {
       const known = stored[at]
       const { reach, broken } = known
         ? { reach: known, broken: undefined }
         : await this.#walk(root.cid, options)
-      if (known === undefined && broken === undefined)
-        for (const { key, value } of this.writesOf(root, reach)) batch.put(key, value as Uint8Array)
+      if (known === undefined && broken === undefined) writes.push(...this.writesOf(root, reach))
       yield { root, reach, broken }
     }
-    if (stored.includes(undefined)) await ifThereIsRoom(batch.commit(options))
-  }
-
-  /** Deletes those whose roots are not kept any more. Kubo leaves them behind when it unpins. */
-  async prune(keeps: (multihash: Uint8Array) => boolean, options: AbortOptions): Promise<void> {
-    for await (const keys of pagesOf(this.#store.queryKeys({ under: REACHES }, options))) {
-      const batch = this.#store.batch()
-      for (const key of keys) if (!keeps(cidIn(key).multihash.bytes)) batch.delete(key)
-      if (!(await ifThereIsRoom(batch.commit(options)))) return
-    }
+    if (writes.length > 0) await this.#onWorkedOut?.(writes, options)
   }
 
   #isOneBlock({ cid, type }: Root): boolean {
-    return type === 'direct' || this.#dag.links.isLeaf(cid)
+    return type === 'direct' || this.#dag.formats.isLeaf(cid)
   }
 
   async #whole(

@@ -1,6 +1,7 @@
 import type { Write } from '@stowage/datastore-core'
 import { foldersOf, formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
 import { type Datastore, QuotaExceededError, supports } from '@stowage/interface-datastore'
+import { InvalidParametersError } from '@stowage/interface-datastore'
 import { freeBytesAt } from '../files/paths.js'
 import type { Gate } from '../stores/write-gate.js'
 import { Budget } from './budget.js'
@@ -85,4 +86,9 @@ function freeSpaceFloor({ path, blocks }: Measured, minFreeBytes: number): Budge
           `${formatBytes(minFreeBytes)} that are to stay free. Free some disk space, or lower quota.minFreeBytes.`,
       ),
   })
+}
+
+export function checkBytes(name: string, bytes: number | undefined): void {
+  if (bytes !== undefined && !(bytes >= 0))
+    throw new InvalidParametersError(`${name} is a number of bytes, not ${bytes}.`)
 }

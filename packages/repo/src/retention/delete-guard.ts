@@ -1,60 +1,57 @@
-import { readMany } from '@stowage/datastore-core/internal'
+import { cidOf } from '@stowage/dag/internal'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { cidOf } from '../block-keys.js'
 import { BlockPinnedError } from '../errors.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
-import { heliaBlockKey } from '../pins/helia-format.js'
+import type { Question } from './kept-blocks.js'
+import { multihashesOf } from './kept-blocks.js'
+import type { RootKind } from './root-sources.js'
+import { ROOT_SOURCES } from './root-sources.js'
+import type { Retention } from './sweep.js'
 
-/** Begins a caller's delete unless a pin or a hold keeps one of its blocks. */
+/** Helia's notes of its pinned blocks answer for its pins, whose DAGs would have to be read. */
+export const UNINDEXED_PINS: readonly RootKind[] = ['helia-pin']
+/** As in Kubo, neither `isPinned` nor a plain delete looks at MFS. */
+export const PINS_ONLY: readonly RootKind[] = [...UNINDEXED_PINS, 'mfs']
+
+/** Begins a caller's delete unless a hold, or a root of a kind that is not ignored, keeps one of its blocks. */
 export async function unlessKept(
-  repo: OpenRepo,
+  repo: Retention,
   keys: Key[],
-  options: AbortOptions,
+  { ignores, signal }: Pick<Question, 'ignores' | 'signal'>,
   begin: () => Promise<void>,
 ): Promise<void> {
-  // A hold that ends meanwhile may have handed its block to a pin of Helia's that has not been seen.
-  const { wasHeld, end } = repo.barrier.watchHolds()
+  const { barrier } = repo
+  const cids = keys.map((key) => cidOf(key) as CID)
+  // A hold that ends meanwhile may have handed its block to a root that has not been seen.
+  const { wasHeld, end } = barrier.watchHolds()
   try {
-    await checkAndBegin(repo, keys, wasHeld, options, begin)
+    const kept = await repo.kept.find({ among: multihashesOf(cids), ignores, signal })
+    for (const cid of cids) {
+      const source = ROOT_SOURCES[kept.get(cid.multihash.bytes) ?? -1]
+      if (source !== undefined) throw refusal(repo, cid, await reasonOf(repo, source.kind, cid, { signal }))
+    }
+    for (let marks = barrier.outdatedMarks(); marks.length > 0; marks = barrier.outdatedMarks())
+      await Promise.all(marks)
+
+    // Nothing is awaited from this test to the delete.
+    const held = cids.find(({ multihash }) => wasHeld(multihash.bytes))
+    if (held !== undefined) throw refusal(repo, held, 'it is held, or about to be pinned. Release the hold')
+    await begin()
   } finally {
     end()
   }
 }
 
-async function checkAndBegin(
-  repo: OpenRepo,
-  keys: Key[],
-  wasHeld: (multihash: Uint8Array) => boolean,
-  options: AbortOptions,
-  begin: () => Promise<void>,
-): Promise<void> {
-  const { barrier, pinnedBlocks } = repo
-  const cids = keys.map((key) => cidOf(key) as CID)
-  const refusal = (cid: CID, reason: string): BlockPinnedError =>
-    new BlockPinnedError(
-      `Cannot delete block ${cid} from repo ${repo.path}: ${reason}, or delete it with { force: true }.`,
-    )
+async function reasonOf(repo: Retention, kind: RootKind, cid: CID, options: AbortOptions): Promise<string> {
+  if (kind === 'mfs') return 'it is in MFS. Remove it from there'
+  if (kind !== 'pin') return 'Helia has pinned it. Remove that pin'
+  for await (const pin of repo.pinnedBlocks.pinsOf([cid], options))
+    return `the pin ${pin.cid} keeps it. Remove that pin`
+  return 'it was pinned. Try again'
+}
 
-  const heliaKeys = cids.map(({ multihash }) => heliaBlockKey(multihash.bytes))
-  const byHelia = cids[(await readMany(repo.datastore, heliaKeys, options)).findIndex((entry) => entry)]
-  if (byHelia !== undefined) throw refusal(byHelia, 'Helia has pinned it. Remove that pin')
-
-  await repo.expiry.catchUp()
-  await repo.checkDatastore(options)
-  await repo.generation.assertCurrent(options)
-  let isPinned = await pinnedBlocks.test()
-  for (let marks = barrier.outdatedMarks(); marks.length > 0; marks = barrier.outdatedMarks()) {
-    await Promise.all(marks)
-    isPinned = await pinnedBlocks.test()
-  }
-
-  // Nothing is awaited from the tests to the delete.
-  const pinned = cids.find(({ multihash }) => isPinned(multihash.bytes))
-  const held = cids.find(({ multihash }) => wasHeld(multihash.bytes))
-  if (pinned === undefined && held === undefined) return await begin()
-  if (pinned === undefined) throw refusal(held as CID, 'it is held, or about to be pinned. Release the hold')
-  for await (const { cid } of pinnedBlocks.pinsOf([pinned], options))
-    throw refusal(pinned, `the pin ${cid} keeps it. Remove that pin`)
-  throw refusal(pinned, 'it was pinned. Try again')
+function refusal({ path }: Retention, cid: CID, reason: string): BlockPinnedError {
+  return new BlockPinnedError(
+    `Cannot delete block ${cid} from repo ${path}: ${reason}, or delete it with { force: true }.`,
+  )
 }

@@ -1,6 +1,6 @@
+import { ByteMap } from '@stowage/dag/internal'
 import type { Write } from '@stowage/datastore-core'
 import { Key } from '@stowage/interface-datastore'
-import { ByteMap } from '../dag/byte-map.js'
 
 const ignore = (): void => {}
 
@@ -21,6 +21,8 @@ export class GcBarrier {
   readonly #deleting = new Map<string, Promise<unknown>>()
   readonly #walks = new Set<{ ended: Promise<void>; marksSince: number }>()
   #unpins = 0
+  /** How many writes of blocks have ended. */
+  writeCount = 0
 
   /** `spared` has the multihashes of all blocks that are being written or held, now or until `end`. */
   watch(): { spared: ByteMap; end(): void } {
@@ -67,6 +69,7 @@ export class GcBarrier {
       await write()
     } finally {
       this.#writing.delete(puts)
+      this.writeCount++
     }
   }
 

@@ -1,10 +1,8 @@
+import { BrokenDagError, type CidLike } from '@stowage/dag'
+import { ByteMap, rootAt, type Step, toCid } from '@stowage/dag/internal'
 import { abortable, checkCall } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
-import { type CidLike, toCid } from '../block-keys.js'
-import { rootAt, type Step } from '../blocks/stored-dag.js'
-import { ByteMap } from '../dag/byte-map.js'
-import { BrokenDagError } from '../errors.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
+import type { Retention } from './sweep.js'
 
 export interface HoldOptions extends AbortOptions {
   /** Also holds all that the block links to, as far as that is in the repo. The default is `false`. */
@@ -25,15 +23,15 @@ export interface Hold extends Disposable {
 }
 
 export class BlockHold implements Hold {
-  readonly #repo: OpenRepo
+  readonly #repo: Retention
   #blocks: ByteMap | undefined = new ByteMap()
 
-  constructor(repo: OpenRepo) {
+  constructor(repo: Retention) {
     this.#repo = repo
   }
 
   /** A hold that a caller has passed in. */
-  static of(hold: Hold, repo: OpenRepo): BlockHold {
+  static of(hold: Hold, repo: Retention): BlockHold {
     if (hold instanceof BlockHold && hold.#repo === repo) return hold
     throw new InvalidParametersError(
       "The option hold takes what this repo's hold() gave since it was last opened.",

@@ -1,104 +1,91 @@
+import type { WalkItem } from '@stowage/dag/internal'
+import { cidOf, heliaBlockKey, rootAt } from '@stowage/dag/internal'
 import { pagesOf, readMany } from '@stowage/datastore-core/internal'
-import { type AbortOptions, Key } from '@stowage/interface-datastore'
+import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
+import { Key } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
-import { cidOf, setAsideKeyOf } from '../block-keys.js'
-import { rootAt, type WalkItem } from '../blocks/stored-dag.js'
-import type { ByteMap } from '../dag/byte-map.js'
-import { Visits } from '../dag/visits.js'
-import { BrokenDagError } from '../errors.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
 import { heliaBlocks, heliaPins } from '../pins/helia-format.js'
 import { parsed, ROOT_TYPES } from '../pins/pin-format.js'
+import type { PinReader } from '../pins/pin-reader.js'
+import type { PinnedBlocks } from '../pins/pinned-blocks.js'
 import { MFS_ROOTS } from '../pins/root-keys.js'
 
-export async function* kuboRoots({ book }: OpenRepo, options: AbortOptions): AsyncGenerator<WalkItem[]> {
-  for (const type of ROOT_TYPES)
-    for await (const page of book.entries(type, options))
-      yield page.map(({ cid }) => rootAt(cid, type === 'direct' ? 0 : Infinity))
+export type RootKind = 'pin' | 'helia-pin' | 'mfs' | 'helia-block'
+
+/** Where roots are recorded. */
+export interface RootRecords {
+  readonly datastore: Datastore
+  readonly pinReader: PinReader
+  readonly pinnedBlocks: PinnedBlocks
 }
 
-export async function* heliaRoots(
-  { datastore }: OpenRepo,
-  options: AbortOptions,
-): AsyncGenerator<WalkItem[]> {
-  for await (const page of pagesOf(heliaPins(datastore, options)))
-    yield page.map(({ cid, depth }) => rootAt(cid, depth))
+/** One kind of thing that keeps blocks. */
+export interface RootSource {
+  readonly kind: RootKind
+  /** In pages. */
+  roots(records: RootRecords, options: AbortOptions): AsyncIterable<WalkItem[]>
+  /** Tells for each of some multihashes whether it is kept, without reading a DAG. */
+  lookUp?(records: RootRecords, multihashes: Uint8Array[], options: AbortOptions): Promise<boolean[]>
+  /** Whether it may lead to blocks that were never stored. Otherwise a missing block is damage. */
+  readonly isPartial: boolean
+  /** For messages: what a root is called, and how to get rid of one. */
+  readonly noun: string
+  readonly removal: string
 }
 
-/** The single blocks that Helia has noted as pinned. It writes these as it goes, and the pin itself last. */
-export async function* heliaBlockRoots(
-  { datastore }: OpenRepo,
-  options: AbortOptions,
-): AsyncGenerator<WalkItem[]> {
-  for await (const page of pagesOf(heliaBlocks(datastore, options)))
-    yield page.flatMap((multihash) => cidOf(Key.fromBinary(multihash)) ?? []).map((cid) => rootAt(cid, 0))
-}
-
-export async function mfsRootCids({ datastore }: OpenRepo, options: AbortOptions): Promise<CID[]> {
-  const values = await readMany(datastore, MFS_ROOTS, options)
-  return MFS_ROOTS.flatMap((key, at) => {
-    const bytes = values[at]
-    return bytes === undefined ? [] : parsed(key, () => CID.decode(bytes))
-  })
-}
-
-export async function* mfsRoots(repo: OpenRepo, options: AbortOptions): AsyncGenerator<WalkItem[]> {
-  yield (await mfsRootCids(repo, options)).map((cid) => rootAt(cid))
-}
-
-interface MarkOptions extends AbortOptions {
-  /** With `false`, Kubo's pins are left to the caller. */
-  kubo: boolean
-  /** The same for Helia's. */
-  helia?: boolean
-  onMarked?(count: number): void
-}
-
-/** The multihashes of all that has to be kept. Rejects if a fault could hide any of it. */
-export function mark(repo: OpenRepo, options: MarkOptions): Promise<ByteMap> {
-  return repo.barrier.walking('mark', markAll(repo, options))
-}
-
-/** The multihashes of all that the MFS root leads to. Rejects as `mark` does. */
-export function mfsBlocks(repo: OpenRepo, { signal }: AbortOptions): Promise<ByteMap> {
-  return mark(repo, { kubo: false, helia: false, signal })
-}
-
-async function markAll(
-  repo: OpenRepo,
-  { kubo, helia = true, onMarked, signal }: MarkOptions,
-): Promise<ByteMap> {
-  const visits = new Visits()
-  const options = { signal }
-  const follow = async (roots: AsyncIterable<WalkItem[]>, what: string, removal: string): Promise<void> => {
-    const isPin = what !== 'the MFS root'
-    for await (const steps of repo.dag.walk(roots, { signal, visits, checksLeaves: isPin })) {
-      repo.assertOpen()
-      for (const step of steps) {
-        if (step.fault === undefined) continue
-        let advice = `Put that block again, or remove ${removal}.`
-        if (!isPin && step.fault.problem === 'missing') {
-          const key = setAsideKeyOf(step.cid)
-          if (step.cid === step.root) advice = 'Put that block again, or set another MFS root.'
-          else if (await repo.resources.isSetAside(key, options))
-            advice = `It was set aside, and may have had links. ${advice} To give up what it led to, delete damaged${key}.`
-          // MFS may refer to data that was never fetched.
-          else continue
-        }
-        throw new BrokenDagError(
-          `No block was removed from repo ${repo.path}, because of ${what} ${step.root}`,
-          step,
-          `${advice} verify() lists all damage.`,
-        )
-      }
-      onMarked?.(visits.blocks.size)
-    }
-  }
-  await repo.generation.assertCurrent(options)
-  if (kubo) await follow(kuboRoots(repo, options), 'the pin', 'the pin')
-  if (helia) await follow(heliaRoots(repo, options), "Helia's pin", 'the pin with Helia')
-  // After the pins, which would otherwise pass over a block that MFS may lack and they may not.
-  await follow(mfsRoots(repo, options), 'the MFS root', 'it from MFS')
-  if (helia) for await (const multihash of heliaBlocks(repo.datastore, options)) visits.blocks.set(multihash)
-  return visits.blocks
-}
+/**
+ * All that keeps blocks, beside holds. The order matters. A DAG that moves from a pin to MFS has to be seen in one of
+ * them, and a walk of a pin would pass over a block that a partial source had met first.
+ */
+export const ROOT_SOURCES: readonly RootSource[] = [
+  {
+    kind: 'pin',
+    noun: 'the pin',
+    removal: 'the pin',
+    isPartial: false,
+    async *roots({ pinReader }, options) {
+      for (const type of ROOT_TYPES)
+        for await (const page of pinReader.entries(type, options))
+          yield page.map(({ cid }) => rootAt(cid, type === 'direct' ? 0 : Infinity))
+    },
+    lookUp: async ({ pinnedBlocks }, multihashes) => multihashes.map(await pinnedBlocks.test()),
+  },
+  {
+    kind: 'helia-pin',
+    noun: "Helia's pin",
+    removal: 'the pin with Helia',
+    isPartial: false,
+    async *roots({ datastore }, options) {
+      for await (const page of pagesOf(heliaPins(datastore, options)))
+        yield page.map(({ cid, depth }) => rootAt(cid, depth))
+    },
+  },
+  {
+    kind: 'mfs',
+    noun: 'the MFS root',
+    removal: 'it from MFS',
+    isPartial: true,
+    async *roots({ datastore }, options) {
+      const values = await readMany(datastore, MFS_ROOTS, options)
+      yield MFS_ROOTS.flatMap((key, at) => {
+        const bytes = values[at]
+        return bytes === undefined ? [] : rootAt(parsed(key, () => CID.decode(bytes)))
+      })
+    },
+  },
+  // Helia notes each block of a pin as it goes, and writes the pin itself last.
+  {
+    kind: 'helia-block',
+    noun: "Helia's note of the block",
+    removal: 'the pin with Helia',
+    isPartial: true,
+    async *roots({ datastore }, options) {
+      for await (const page of pagesOf(heliaBlocks(datastore, options)))
+        yield page.flatMap((multihash) => cidOf(Key.fromBinary(multihash)) ?? []).map((cid) => rootAt(cid, 0))
+    },
+    lookUp: async ({ datastore }, multihashes, options) =>
+      (await readMany(datastore, multihashes.map(heliaBlockKey), options)).map(
+        (entry) => entry !== undefined,
+      ),
+  },
+]

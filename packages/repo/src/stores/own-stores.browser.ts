@@ -9,8 +9,6 @@ import type * as inNode from './own-stores.js'
 
 export const HAS_FOLDERS: typeof inNode.HAS_FOLDERS = false
 
-export const sharedBuffersFor: typeof inNode.sharedBuffersFor = () => undefined
-
 /** Those of browser-level have lower ones. */
 const OWN_VERSION = 1000
 

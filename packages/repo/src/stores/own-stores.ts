@@ -29,10 +29,6 @@ const FILE_STORES = {
 
 export const HAS_FOLDERS: boolean = true
 
-/** Other stores may refuse shared memory, and would gain nothing by it. */
-export const sharedBuffersFor = (store: Datastore): SharedBuffers | undefined =>
-  supports(store, 'writeProfile') && store.writeProfile().sharedMemory ? sharedBuffers : undefined
-
 export const hasOwnRoot: (path: string) => Promise<boolean> = hasRepoFolder
 
 export function ownRoot(path: string, readOnly: boolean): Datastore {

@@ -1,6 +1,6 @@
+import { cidOf } from '@stowage/dag/internal'
 import { unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, supports } from '@stowage/interface-datastore'
-import { cidOf } from '../block-keys.js'
 import type { DataStores } from './backends.js'
 
 export interface RepoStat<Size = number> {

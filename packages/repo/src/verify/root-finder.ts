@@ -1,12 +1,13 @@
+import { ByteMap } from '@stowage/dag/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { ByteMap } from '../dag/byte-map.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
-import { heliaRoots, mfsRoots } from '../retention/root-sources.js'
-import type { Damage } from './verify.js'
+import type { Evidence } from '../retention/kept-blocks.js'
+import type { RootKind, RootSource } from '../retention/root-sources.js'
+import { ROOT_SOURCES } from '../retention/root-sources.js'
+import type { Damage } from './damage.js'
 
 /** Gives a function that notes on each damaged block which pins need it, and whether MFS does. */
-export function rootFinder(repo: OpenRepo, options: AbortOptions): (found: Damage[]) => Promise<void> {
+export function rootFinder(repo: Evidence, options: AbortOptions): (found: Damage[]) => Promise<void> {
   // These roots have no reach, so their DAGs are read, once, when the first damage is found.
   let walked: Promise<RootOf[]> | undefined
   return async (all) => {
@@ -16,7 +17,7 @@ export function rootFinder(repo: OpenRepo, options: AbortOptions): (found: Damag
     for await (const { cid, reached } of repo.pinnedBlocks.pinsOf(cids, options))
       for (const at of reached) found[at]?.pins.push(cid)
 
-    walked ??= Promise.all([heliaRoots, mfsRoots].map((roots) => walk(repo, roots, options)))
+    walked ??= Promise.all((['helia-pin', 'mfs'] as const).map((kind) => rootsByBlock(repo, kind, options)))
     const [heliaPinOf, mfsRootOf] = (await walked) as [RootOf, RootOf]
     for (const one of found) {
       const pin = heliaPinOf(one.cid)
@@ -29,10 +30,11 @@ export function rootFinder(repo: OpenRepo, options: AbortOptions): (found: Damag
 /** One root that leads to a block. */
 type RootOf = (cid: CID) => CID | undefined
 
-async function walk(repo: OpenRepo, source: typeof heliaRoots, options: AbortOptions): Promise<RootOf> {
+async function rootsByBlock(repo: Evidence, kind: RootKind, options: AbortOptions): Promise<RootOf> {
+  const source = ROOT_SOURCES.find((source) => source.kind === kind) as RootSource
   const roots: CID[] = []
   const positions = new ByteMap()
-  for await (const steps of repo.dag.walk(source(repo, options), { ...options, checksLeaves: false })) {
+  for await (const steps of repo.dag.walk(source.roots(repo, options), { ...options, checksLeaves: false })) {
     for (const { cid, root } of steps) {
       if (roots.at(-1) !== root) roots.push(root)
       positions.set(cid.multihash.bytes, roots.length - 1)

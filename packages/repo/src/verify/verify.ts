@@ -1,13 +1,14 @@
+import { ByteMap, cidOf, keyOf, Visits } from '@stowage/dag/internal'
 import { checkCall, hasCode, pagesOf, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { cidOf, keyOf, setAsideKeyOf } from '../block-keys.js'
-import { ByteMap } from '../dag/byte-map.js'
-import { Visits } from '../dag/visits.js'
-import type { BlockProblem } from '../errors.js'
-import type { OpenRepo } from '../lifecycle/open-repo.js'
-import { heliaBlockRoots, heliaRoots, kuboRoots, mfsRoots } from '../retention/root-sources.js'
+import type { RepoResources } from '../resources/repo-resources.js'
+import { setAsideKeyOf } from '../resources/set-aside-key.js'
+import { ROOT_SOURCES } from '../retention/root-sources.js'
+import type { Retention } from '../retention/sweep.js'
 import { sweep } from '../retention/sweep.js'
+import type { DataStores } from '../stores/backends.js'
+import type { Damage } from './damage.js'
 import { rootFinder } from './root-finder.js'
 
 const READS_AT_ONCE = 32
@@ -23,17 +24,9 @@ export interface VerifyOptions extends AbortOptions {
   onProgress?(progress: { phase: 'blocks' | 'pins'; checked: number }): void
 }
 
-export interface Damage {
-  cid: CID
-  /** An `'unchecked'` block may be sound: its hash function is unknown, or Kubo reads it from a file elsewhere. */
-  problem: BlockProblem | 'unchecked'
-  /** The pins that need the block. */
-  pins: CID[]
-  /** Present if the MFS root leads to the block. */
-  mfs?: true
-  setAside: boolean
-  /** The error behind `'unreadable'` and `'undecodable'`. */
-  cause?: unknown
+export interface Verifiable extends Retention {
+  readonly stores: DataStores
+  readonly resources: RepoResources
 }
 
 const damage = (cid: CID, problem: Damage['problem'], cause?: unknown): Damage => ({
@@ -45,11 +38,11 @@ const damage = (cid: CID, problem: Damage['problem'], cause?: unknown): Damage =
 })
 
 /** Checks every stored block against its hash, then that every root has all of its blocks, and that none is lost. */
-export async function* verify(repo: OpenRepo, given: VerifyOptions = {}): AsyncGenerator<Damage> {
+export async function* verify(repo: Verifiable, given: VerifyOptions = {}): AsyncGenerator<Damage> {
   const options = checkCall('verify', given, { setAside: 'boolean', onProgress: 'function' })
   if (given.setAside) repo.assertWritable()
   await repo.checkDatastore(options, true)
-  await repo.expiry.catchUp()
+  await repo.removeLapsedPins()
   const addRoots = rootFinder(repo, options)
 
   const told = new ByteMap()
@@ -70,7 +63,10 @@ export async function* verify(repo: OpenRepo, given: VerifyOptions = {}): AsyncG
   await repo.generation.assertCurrent(options)
 }
 
-async function* checkBlocks(repo: OpenRepo, { signal, onProgress }: VerifyOptions): AsyncGenerator<Damage[]> {
+async function* checkBlocks(
+  repo: Verifiable,
+  { signal, onProgress }: VerifyOptions,
+): AsyncGenerator<Damage[]> {
   let checked = 0
   let due = Infinity
   let findings: Damage[] = []
@@ -89,7 +85,7 @@ async function* checkBlocks(repo: OpenRepo, { signal, onProgress }: VerifyOption
 }
 
 async function checkBlock(
-  repo: OpenRepo,
+  repo: Verifiable,
   key: Key,
   options: AbortOptions,
 ): Promise<{ found?: Damage; bytes?: Uint8Array }> {
@@ -97,7 +93,7 @@ async function checkBlock(
   if (cid === undefined) return {}
   try {
     const bytes = await unlessMissing(repo.stores.blocks.get(key, options))
-    const matches = bytes === undefined || (await repo.dag.hashes.match(cid.multihash, bytes))
+    const matches = bytes === undefined || (await repo.dag.formats.matches(cid, bytes))
     return matches ? { bytes } : { found: damage(cid, matches === false ? 'damaged' : 'unchecked'), bytes }
   } catch (error) {
     if (!hasCode(error, 'ERR_GET_FAILED')) throw error
@@ -107,14 +103,14 @@ async function checkBlock(
 
 /** Runs to its end before anything is yielded, because sweeps wait for it. */
 async function checkRoots(
-  repo: OpenRepo,
+  repo: Verifiable,
   told: ByteMap,
   { signal, onProgress }: VerifyOptions,
 ): Promise<Damage[]> {
   const visits = new Visits()
   const found: Damage[] = []
-  for (const roots of [kuboRoots, heliaRoots, mfsRoots, heliaBlockRoots]) {
-    for await (const steps of repo.dag.walk(roots(repo, { signal }), { signal, visits })) {
+  for (const source of ROOT_SOURCES) {
+    for await (const steps of repo.dag.walk(source.roots(repo, { signal }), { signal, visits })) {
       repo.assertOpen()
       for (const { cid, fault, isInFilestore } of steps) {
         if (isInFilestore) found.push(damage(cid, 'unchecked'))
@@ -127,7 +123,7 @@ async function checkRoots(
 }
 
 /** Each block is checked again, and stays if it is put meanwhile, so a repair is never undone. */
-async function setAside(repo: OpenRepo, all: Damage[], options: AbortOptions): Promise<void> {
+async function setAside(repo: Verifiable, all: Damage[], options: AbortOptions): Promise<void> {
   const damaged = all.filter(({ problem }) => problem === 'damaged')
   if (damaged.length === 0) return
   const aside = await repo.resources.openDamaged()

@@ -1,8 +1,8 @@
+import { type Content, piecesOf, untilAborted } from '@stowage/dag/internal'
 import { checkCall, checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
-import type { Repo } from '@stowage/repo'
-import { BlockSink, type StoreOptions } from '../block-sink.js'
-import { type Content, piecesOf, untilAborted } from '../byte-source.js'
+import type { BlockStorage } from '../block-storage.js'
+import { BlockWriter, type StoreOptions } from '../block-writer.js'
 import { FORMAT_OPTIONS, type FormatOptions, formatOf } from '../format.js'
 import { checkDepth } from '../limits.js'
 import { type Metadata, type MetadataOptions, metadataOf } from '../metadata.js'
@@ -49,7 +49,7 @@ const ADD_OPTIONS = {
 
 /** Yields each entry once its blocks are stored, and the roots last, once they are pinned. */
 export async function* addAll(
-  repo: Repo,
+  storage: BlockStorage,
   entries: Source<Entry>,
   options: AddOptions = {},
 ): AsyncGenerator<Added> {
@@ -58,7 +58,7 @@ export async function* addAll(
     throw new InvalidParametersError(
       `addAll takes a list or a stream of { path, content }, not ${kindOf(entries)}.`,
     )
-  const sink = new BlockSink(options.onlyHash ? undefined : repo, options)
+  const sink = await BlockWriter.to(options.onlyHash ? undefined : storage, options)
   try {
     const adder = new Adder(new NodeWriter(sink, formatOf(options)), options)
     const unconfirmed: Array<{ added: Added; blocks: number }> = []

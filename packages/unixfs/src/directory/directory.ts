@@ -1,9 +1,10 @@
+import { toCid } from '@stowage/dag/internal'
 import { checkCall, quote, Turns } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
-import { BrokenDagError, type CidLike, type Repo } from '@stowage/repo'
-import { openingOf, toCid } from '@stowage/repo/internal'
+import { BrokenDagError, type CidLike } from '@stowage/repo'
 import type { CID } from 'multiformats/cid'
-import { BlockSink, type StoreOptions } from '../block-sink.js'
+import type { BlockStorage } from '../block-storage.js'
+import { BlockWriter, type StoreOptions } from '../block-writer.js'
 import { PathConflictError } from '../errors.js'
 import { FORMAT_OPTIONS, type FormatOptions, formatOf } from '../format.js'
 import { type MetadataOptions, metadataOf } from '../metadata.js'
@@ -29,14 +30,14 @@ export interface Directory {
 }
 
 export async function openDirectory(
-  repo: Repo,
+  storage: BlockStorage,
   path: Path | undefined,
   options: DirectoryOptions = {},
 ): Promise<Directory> {
   const reading = checkCall('directory', options, { ...FORMAT_OPTIONS, mode: 'number', mtime: 'any' })
-  const nodes = new Nodes(repo, reading)
+  const nodes = new Nodes(storage.blocks, reading)
   const found = path === undefined ? undefined : await nodes.nodeAt(parsePath(path), 'directory')
-  const format = formatOf({ ...options, ...(found && formatLike(repo, found.cid, options)) })
+  const format = formatOf({ ...options, ...(found && formatLike(storage, found.cid, options)) })
   const { mode = found?.node.mode, mtime = found?.node.mtime } = options
   const metadata = metadataOf({ mode, mtime })
   const entries = found === undefined ? plainEntries() : entriesOf(found.cid, found.node, nodes.load)
@@ -68,14 +69,14 @@ export async function openDirectory(
     save: (given = {}) =>
       turns.take(async () => {
         checkCall('save', given, { pin: 'any', hold: 'any' })
-        const sink = new BlockSink(repo, given)
+        const sink = await BlockWriter.to(storage, given)
         try {
           const { cid } = await writeDirectory(entries, metadata, new NodeWriter(sink, format))
           if (given.hold !== undefined) {
             await sink.drain()
             // The entries, and the shards that have not changed, were stored by other calls.
             await given.hold.add(cid, { recursive: true, signal: given.signal })
-            for (const entry of added.values()) await refuseGone(repo, cid, entry)
+            for (const entry of added.values()) await refuseGone(storage, cid, entry)
           }
           await sink.finish([cid])
           return cid
@@ -87,8 +88,8 @@ export async function openDirectory(
 }
 
 /** A hold takes a DAG as far as it is there, but an entry was there when it was added. */
-async function refuseGone(repo: Repo, root: CID, cid: CID): Promise<void> {
-  if (await repo.blocks.has(cid)) return
+async function refuseGone(storage: BlockStorage, root: CID, cid: CID): Promise<void> {
+  if (await storage.blocks.has(cid, {})) return
   throw new BrokenDagError(
     `Cannot save ${root}`,
     { root, cid },
@@ -97,7 +98,11 @@ async function refuseGone(repo: Repo, root: CID, cid: CID): Promise<void> {
 }
 
 /** A directory keeps its CID's version and hash, unless it is told others. */
-function formatLike(repo: Repo, cid: CID, { cidVersion = cid.version, hash }: FormatOptions): FormatOptions {
+function formatLike(
+  storage: BlockStorage,
+  cid: CID,
+  { cidVersion = cid.version, hash }: FormatOptions,
+): FormatOptions {
   if (hash !== undefined) return {}
-  return { cidVersion, hash: openingOf(repo).dag.hashes.hasherOf(cid.multihash.code) }
+  return { cidVersion, hash: storage.blocks.formats.hasherOf(cid.multihash.code) }
 }

@@ -1,4 +1,5 @@
 import { murmur364 } from '@multiformats/murmur3'
+import { mapAhead } from '@stowage/dag/internal'
 import { quote } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
 import { PathConflictError } from '../errors.js'
@@ -7,7 +8,6 @@ import { bytesOf } from '../names.js'
 import { invalid, type Link, type Node } from '../node-format.js'
 import type { NodeWriter, Target } from '../node-writer.js'
 import type { LoadNode } from '../read/nodes.js'
-import { mapAhead } from '../read-ahead.js'
 
 const HASH_BITS = 64
 const SHARDS_AHEAD = 8

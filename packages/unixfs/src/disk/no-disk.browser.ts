@@ -10,3 +10,5 @@ export class TreeWriter {
     throw new NotSupportedError('writeTo() needs a disk. In a browser, use cat() or exportCar().')
   }
 }
+
+export const sharedMemory = undefined

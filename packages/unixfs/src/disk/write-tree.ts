@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto'
 import type { BigIntStats } from 'node:fs'
 import { chmod, type FileHandle, lstat, lutimes, mkdir, open, rename, rm, symlink } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
+import { inTurn, mapAhead } from '@stowage/dag/internal'
 import { hasCode, printable, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
@@ -13,7 +14,6 @@ import { invalid, type Link, misleadingName, type Node } from '../node-format.js
 import { fileBytes } from '../read/file-bytes.js'
 import { linksIn } from '../read/listing.js'
 import { type Nodes, typeOf } from '../read/nodes.js'
-import { inTurn, mapAhead } from '../read-ahead.js'
 import { onDisk } from './on-disk.js'
 
 const ENTRIES_AT_ONCE = 8

@@ -1,7 +1,7 @@
+import { inTurn } from '@stowage/dag/internal'
 import type { CID } from 'multiformats/cid'
 import { checkDepth, MAX_BLOCK_BYTES } from '../limits.js'
 import { fileSizeOf, invalid, type Node } from '../node-format.js'
-import { inTurn } from '../read-ahead.js'
 import { type LoadNode, typeOf } from './nodes.js'
 
 /** How many of the next blocks are read at once, and how many may be waiting on all levels together. */

@@ -1,9 +1,9 @@
+import { mapAhead } from '@stowage/dag/internal'
 import type { CID } from 'multiformats/cid'
 import { entriesOf } from '../directory/entries.js'
 import { checkDepth } from '../limits.js'
 import { isPlainName, within } from '../names.js'
 import { type Link, misleadingName, type Node } from '../node-format.js'
-import { mapAhead } from '../read-ahead.js'
 import type { Nodes, Stat } from './nodes.js'
 
 const STATS_AHEAD = 16

@@ -1,13 +1,11 @@
+import { type BlockReader, linkOf } from '@stowage/dag/internal'
 import { quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
-import type { Repo } from '@stowage/repo'
-import { linkOf, openingOf } from '@stowage/repo/internal'
 import type { CID } from 'multiformats/cid'
 import { entriesOf } from '../directory/entries.js'
 import { WrongTypeError } from '../errors.js'
 import type { Metadata } from '../metadata.js'
 import { DAG_PB, decodeNode, fileSizeOf, invalid, type Node, RAW, sum } from '../node-format.js'
-import type { ReadBlock } from './checked-blocks.js'
 import { type ParsedPath, showPath } from './path.js'
 
 /** `undefined` for a block that is not UnixFS. */
@@ -41,16 +39,14 @@ const TYPES = {
 export const typeOf = (node: Node | undefined): Stat['type'] =>
   node === undefined ? 'other' : TYPES[node.kind]
 
-/** Reads a repo's blocks as UnixFS, for one call. */
+/** Reads blocks as UnixFS, for one call. */
 export class Nodes {
-  readonly #repo: Repo
+  readonly #blocks: BlockReader
   readonly #options: AbortOptions
-  readonly #read: ReadBlock
 
-  constructor(repo: Repo, options: AbortOptions, read: ReadBlock = (cid) => repo.blocks.get(cid, options)) {
-    this.#repo = repo
+  constructor(blocks: BlockReader, options: AbortOptions) {
+    this.#blocks = blocks
     this.#options = options
-    this.#read = read
   }
 
   readonly load: LoadNode = async (cid) => decodeNode(cid, await this.#read(cid))
@@ -58,7 +54,7 @@ export class Nodes {
   /** Reads no raw block. */
   async stat(cid: CID): Promise<Stat> {
     if (cid.code !== DAG_PB) {
-      const size = await this.#repo.blocks.getSize(cid, this.#options)
+      const size = await this.#blocks.getSize(cid, this.#options)
       return { cid, type: cid.code === RAW ? 'file' : 'other', size, dagSize: size }
     }
     const bytes = await this.#read(cid)
@@ -124,10 +120,13 @@ export class Nodes {
     return { [name]: (await entriesOf(cid, node, this.load).find(name))?.cid }
   }
 
+  #read(cid: CID): Promise<Uint8Array<ArrayBuffer>> {
+    return this.#blocks.get(cid, this.#options)
+  }
+
   #decode(cid: CID, bytes: Uint8Array): unknown {
-    const { links } = openingOf(this.#repo).dag
     try {
-      return links.decode(cid, bytes)
+      return this.#blocks.formats.decode(cid, bytes)
     } catch (cause) {
       throw invalid(cid, (cause as Error).message, cause)
     }

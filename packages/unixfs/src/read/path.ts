@@ -1,6 +1,6 @@
+import { toCid } from '@stowage/dag/internal'
 import { quote } from '@stowage/datastore-core/internal'
 import { type CidLike, InvalidCidError } from '@stowage/repo'
-import { toCid } from '@stowage/repo/internal'
 import { CID } from 'multiformats/cid'
 import { namesIn } from '../names.js'
 

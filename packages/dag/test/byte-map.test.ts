@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import { expect, it } from 'vitest'
-import { ByteMap } from '../src/dag/byte-map.js'
+import { ByteMap } from '../src/byte-map.js'
 
 it('answers as a Map of text would, and keeps the order of its keys', () => {
   const keys = fc.oneof(fc.uint8Array({ maxLength: 3, max: 2 }), fc.uint8Array({ maxLength: 200 }))

@@ -2,7 +2,7 @@ import { chunkReader, createDecoder } from '@ipld/car/decoder'
 import { printable } from '@stowage/datastore-core/internal'
 import { LimitExceededError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { type Content, piecesOf } from '../byte-source.js'
+import { type Content, piecesOf } from '../content.js'
 import { InvalidCarError } from '../errors.js'
 
 /** The decoder of @ipld/car, which by itself buffers any length that a file claims, and misses the cut end of a CARv2. */

@@ -1,15 +1,16 @@
+import type { BlockSink } from '@stowage/dag'
+import { ByteMap } from '@stowage/dag/internal'
 import { kindOf, nextTurn, Pace, throwIfAborted } from '@stowage/datastore-core/internal'
-import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
-import type { Block, Hold, PinOptions, Repo } from '@stowage/repo'
 import {
-  ByteMap,
-  KNOWN_LEAVES,
-  openingOf,
-  putTogether,
-  sharedBuffersFor,
-  wantedPin,
-} from '@stowage/repo/internal'
+  type AbortOptions,
+  InvalidParametersError,
+  NotSupportedError,
+  ReadOnlyError,
+} from '@stowage/interface-datastore'
+import type { Block, Hold, PinOptions, Repo } from '@stowage/repo'
 import type { CID } from 'multiformats/cid'
+import type { BlockStorage } from './block-storage.js'
+import { sharedMemory } from './disk/shared-memory.js'
 import { LeafBuffers } from './leaf-buffers.js'
 
 /** Enough to fill the groups that flatfs writes at once, and the next ones. */
@@ -24,11 +25,12 @@ export interface StoreOptions extends AbortOptions {
 }
 
 /** Writes the blocks of one call, many at a time, and keeps them from GC until it ends. */
-export class BlockSink {
+export class BlockWriter {
   /** How many blocks it has been given, and how many of the first of those are stored. */
   given = 0
   stored = 0
 
+  readonly #sink: BlockSink | undefined
   readonly #repo: Repo | undefined
   readonly #options: StoreOptions
   readonly #hold: Hold | undefined
@@ -40,25 +42,37 @@ export class BlockSink {
   #bytes = 0
   #failure: { error: unknown } | undefined
 
-  /** Without a repo, it stores nothing. */
-  constructor(repo: Repo | undefined, options: StoreOptions) {
-    const { pin = true } = options
+  private constructor(storage: BlockStorage | undefined, options: StoreOptions) {
+    this.#sink = storage?.sink
+    this.#repo = storage?.repo
+    this.#options = options
+    this.#hold = options.hold ?? this.#repo?.hold()
+  }
+
+  /** Checks the options now, rather than after all the writing. Without a storage, the writer stores nothing. */
+  static async to(storage: BlockStorage | undefined, options: StoreOptions): Promise<BlockWriter> {
+    const { pin = false, hold } = options
     if (typeof pin !== 'boolean' && (typeof pin !== 'object' || pin === null))
       throw new InvalidParametersError(
         `pin is true, false or { name, metadata, expiresAt }, not ${kindOf(pin)}.`,
       )
-    // Checked now, rather than after all the writing.
-    if (typeof pin === 'object') wantedPin(pin)
-    this.#repo = repo
-    this.#options = options
-    this.#hold = options.hold ?? repo?.hold()
+    if (storage !== undefined && storage.sink === undefined)
+      throw new ReadOnlyError('These blocks can only be read: their source has no put.')
+    if (storage !== undefined && storage.repo === undefined && (pin !== false || hold !== undefined))
+      throw new NotSupportedError(
+        'Only a Repo has pins and holds. Leave out pin and hold, or use unixfs(repo).',
+      )
+    if (typeof pin === 'object') await storage?.repo?.pins.addAll([], pin)
+    return new BlockWriter(storage, options)
   }
 
   /** Some parts as the bytes of a leaf, which last until it is stored. With `mayShare`, they may be in shared memory. */
   join(parts: readonly Uint8Array[], mayShare: boolean): Uint8Array {
     this.#check()
-    const store = mayShare && this.#repo !== undefined && openingOf(this.#repo.blocks).stores.blocks
-    return this.#buffers.join(parts, store ? sharedBuffersFor(store) : undefined)
+    return this.#buffers.join(
+      parts,
+      mayShare && this.#repo?.blocks.takesSharedMemory ? sharedMemory : undefined,
+    )
   }
 
   /** Resolves once there is room for the next block. The bytes must be those of the CID, and stay unchanged. */
@@ -94,7 +108,7 @@ export class BlockSink {
   async finish(roots: CID[]): Promise<void> {
     const { pin = true } = this.#options
     await this.drain()
-    const options = { ...(typeof pin === 'object' && pin), [KNOWN_LEAVES]: this.#leaves }
+    const options = { ...(typeof pin === 'object' && pin), isLeaf: (cid: CID) => this.#leaves.has(cid.bytes) }
     if (pin !== false) await this.#repo?.pins.addAll(roots, options)
   }
 
@@ -106,21 +120,26 @@ export class BlockSink {
     if (this.#hold !== this.#options.hold) this.#hold?.release()
   }
 
-  /** The large leaves that one turn gives to flatfs go in one call, which costs a fraction of one for each. */
+  /** The large leaves that one turn has in shared memory go in one call, which costs a fraction of one for each. */
   #write(cid: CID, bytes: Uint8Array): Promise<unknown> {
     const repo = this.#repo
-    if (repo === undefined) return Promise.resolve()
+    if (repo === undefined) return this.#putCopy(cid, bytes)
     if (!this.#buffers.isShared(bytes)) return repo.blocks.put(cid, bytes, { hold: this.#hold })
     if (this.#gathering === undefined) {
       const blocks: Block[] = []
       const written = new Promise(nextTurn).then(() => {
         this.#gathering = undefined
-        return putTogether(openingOf(repo.blocks), blocks, this.#hold)
+        return repo.blocks.putAll(blocks, { hold: this.#hold })
       })
       this.#gathering = { blocks, written }
     }
     this.#gathering.blocks.push({ cid, bytes })
     return this.#gathering.written
+  }
+
+  /** A plain sink may keep the very buffer, which is used again for the next leaf. */
+  async #putCopy(cid: CID, bytes: Uint8Array): Promise<void> {
+    await this.#sink?.put(cid, new Uint8Array(bytes), {})
   }
 
   #check(): void {

@@ -21,11 +21,6 @@ export function keyOf(cid: CidLike): Key {
   return Key.fromBinary(toCid(cid).multihash.bytes)
 }
 
-/** Where a damaged block is set aside: under its raw CID. */
-export function setAsideKeyOf(cid: CID): Key {
-  return new Key(String(CID.createV1(RAW, cid.multihash)))
-}
-
 /** Whether a block's bytes are in its CID, and so are never stored. */
 export function isInline(cid: CID): boolean {
   return cid.multihash.code === identity.code

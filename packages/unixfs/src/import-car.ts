@@ -1,15 +1,15 @@
+import type { Content } from '@stowage/dag/internal'
+import { CarStream } from '@stowage/dag/internal'
 import { checkCall } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { type BrokenDagError, DamagedBlockError, type Repo } from '@stowage/repo'
-import { openingOf } from '@stowage/repo/internal'
+import { type BrokenDagError, DamagedBlockError } from '@stowage/repo'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
-import { BlockSink, type StoreOptions } from '../block-sink.js'
-import type { Content } from '../byte-source.js'
-import { whole } from '../format.js'
-import { MAX_BLOCK_BYTES } from '../limits.js'
-import { DAG_PB } from '../node-format.js'
-import { CarStream } from './car-stream.js'
+import type { BlockStorage } from './block-storage.js'
+import { BlockWriter, type StoreOptions } from './block-writer.js'
+import { whole } from './format.js'
+import { MAX_BLOCK_BYTES } from './limits.js'
+import { DAG_PB } from './node-format.js'
 
 export interface ImportOptions extends StoreOptions {
   /** The default is 2 MiB, the most that IPFS nodes exchange. */
@@ -25,7 +25,7 @@ export interface Imported {
 }
 
 export async function importCar(
-  repo: Repo,
+  storage: BlockStorage,
   content: Content,
   options: ImportOptions = {},
 ): Promise<Imported> {
@@ -40,15 +40,14 @@ export async function importCar(
       "importCar takes a CAR's bytes, not its path. Pass a stream of the file.",
     )
   const { maxBlockSize = MAX_BLOCK_BYTES, onProgress } = options
-  const { dag } = openingOf(repo)
   whole('maxBlockSize', maxBlockSize, 1)
-  const sink = new BlockSink(repo, options)
+  const sink = await BlockWriter.to(storage, options)
   const car = new CarStream(content, maxBlockSize, options.signal)
   try {
     const roots = await car.roots()
     const progress = { blocks: 0, bytes: 0 }
     for await (const { cid, bytes } of car.blocks()) {
-      if (!(await dag.hashes.check(cid, bytes)))
+      if (!(await storage.blocks.formats.check(cid, bytes)))
         throw new DamagedBlockError(`Block ${cid} in the CAR is damaged: its bytes have another hash.`)
       await sink.put(cid, bytes, cid.code === DAG_PB && hasOnlyData(bytes))
       progress.blocks++

@@ -1,0 +1,6 @@
+export { BlockFormats } from './block-formats.js'
+export type { CidLike } from './block-keys.js'
+export type { BlockSink, BlockSource } from './block-source.js'
+export { BrokenDagError, DamagedBlockError, InvalidCarError, InvalidCidError } from './errors.js'
+export type { Hasher } from './hashes.js'
+export type { Codec } from './links.js'

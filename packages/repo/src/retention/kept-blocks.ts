@@ -1,0 +1,157 @@
+import { BrokenDagError } from '@stowage/dag'
+import type { Step, WalkItem } from '@stowage/dag/internal'
+import { ByteMap, Visits } from '@stowage/dag/internal'
+import { pagesOf } from '@stowage/datastore-core/internal'
+import type { AbortOptions, Source } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
+import type { Generation } from '../generation/generation.js'
+import type { Opening } from '../resources/opening.js'
+import type { RepoResources } from '../resources/repo-resources.js'
+import { setAsideKeyOf } from '../resources/set-aside-key.js'
+import type { StoredDag } from '../stores/stored-dag.js'
+import type { GcBarrier } from './gc-barrier.js'
+import type { RootKind, RootRecords, RootSource } from './root-sources.js'
+import { ROOT_SOURCES } from './root-sources.js'
+
+/** What deciding takes. */
+export interface Evidence extends Opening, RootRecords {
+  readonly dag: StoredDag
+  readonly barrier: GcBarrier
+  readonly generation: Generation
+  readonly resources: Pick<RepoResources, 'isSetAside'>
+  /** Rejects if the datastore is damaged. Unless `again` is set, once is enough for an opening. */
+  checkDatastore(options: AbortOptions, again?: boolean): Promise<void>
+  removeLapsedPins(): Promise<void>
+}
+
+export interface Question extends AbortOptions {
+  /** The multihashes to ask about. Without it, every root's DAG is read, and the answer has all of their blocks. */
+  among?: ByteMap | undefined
+  ignores?: readonly RootKind[] | undefined
+  onMarked?: ((count: number) => void) | undefined
+}
+
+/** A walk whose result can be used again while its roots are the same. */
+interface Walked {
+  roots: string
+  blocks: ByteMap
+  /** If it met a missing block: how many writes the repo had seen. Any later one may have brought that block. */
+  writes: number | undefined
+}
+
+/** The one place that decides which blocks the roots keep. Holds and writes in flight are the barrier's. */
+export class KeptBlocks {
+  readonly #repo: Evidence
+  /** Helia asks about a few blocks at a time, and MFS has no index. */
+  #lastMfs: WeakRef<Walked> | undefined
+
+  constructor(repo: Evidence) {
+    this.#repo = repo
+  }
+
+  /**
+   * The multihashes that are kept. With `among`, each one's value is the position in `ROOT_SOURCES` of what keeps it.
+   * Rejects if damage or a lost datastore could hide any.
+   */
+  async find({ among, ignores = [], onMarked, signal }: Question): Promise<ByteMap> {
+    const sources = ROOT_SOURCES.filter(({ kind }) => !ignores.includes(kind))
+    if (among !== undefined) return await this.#findAmong(among, sources, { signal })
+    await this.#assertRootsKnown({ signal }, true)
+    await this.#repo.removeLapsedPins()
+    const visits = new Visits()
+    const markAll = async (): Promise<ByteMap> => {
+      for (const source of sources)
+        await this.#mark(source, source.roots(this.#repo, { signal }), visits, { signal, onMarked })
+      return visits.blocks
+    }
+    return await this.#repo.barrier.walking('mark', markAll())
+  }
+
+  async #findAmong(among: ByteMap, sources: RootSource[], options: AbortOptions): Promise<ByteMap> {
+    const repo = this.#repo
+    const kept = new ByteMap()
+    await repo.removeLapsedPins()
+    for (const source of sources) {
+      if (kept.size === among.size) return kept
+      const walked = source.lookUp
+        ? undefined
+        : await repo.barrier.walking('mark', this.#blocksOf(source, options))
+      for await (const page of pagesOf(among.keys())) {
+        const open = page.filter((multihash) => !kept.has(multihash))
+        const answers = await source.lookUp?.(repo, open, options)
+        for (const [at, multihash] of open.entries())
+          if (answers?.[at] ?? walked?.has(multihash)) kept.set(multihash, ROOT_SOURCES.indexOf(source))
+      }
+    }
+    if (kept.size < among.size) await this.#assertRootsKnown(options, false)
+    return kept
+  }
+
+  async #assertRootsKnown(options: AbortOptions, checksAgain: boolean): Promise<void> {
+    await this.#repo.checkDatastore(options, checksAgain)
+    await this.#repo.generation.assertCurrent(options)
+  }
+
+  async #blocksOf(source: RootSource, options: AbortOptions): Promise<ByteMap> {
+    const visits = new Visits()
+    const pages = source.roots(this.#repo, options)
+    if (source.kind !== 'mfs')
+      return await this.#mark(source, pages, visits, options).then(() => visits.blocks)
+
+    const items: WalkItem[] = []
+    for await (const page of pages) items.push(...page)
+    const [roots, writes] = [String(items.map(({ cid }) => cid)), this.#repo.barrier.writeCount]
+    const last = this.#lastMfs?.deref()
+    if (last?.roots === roots && (last.writes ?? writes) === writes) return last.blocks
+    const isWhole = await this.#mark(source, [items], visits, options)
+    this.#lastMfs = new WeakRef({ roots, blocks: visits.blocks, writes: isWhole ? undefined : writes })
+    return visits.blocks
+  }
+
+  /** Adds the blocks of some roots to `visits`. Resolves to whether it could read every block that has links. */
+  async #mark(
+    source: RootSource,
+    roots: Source<WalkItem[]>,
+    visits: Visits,
+    { signal, onMarked }: Question,
+  ): Promise<boolean> {
+    const repo = this.#repo
+    let isWhole = true
+    for await (const steps of repo.dag.walk(roots, { signal, visits, checksLeaves: !source.isPartial })) {
+      repo.assertOpen()
+      for (const step of steps) {
+        if (step.fault === undefined) continue
+        isWhole = false
+        const advice = await this.#adviceOn(source, step, { signal })
+        if (advice === undefined) continue
+        throw new BrokenDagError(
+          `No block was removed from repo ${repo.path}, because of ${source.noun} ${step.root}`,
+          step,
+          `${advice} verify() lists all damage.`,
+        )
+      }
+      onMarked?.(visits.blocks.size)
+    }
+    return isWhole
+  }
+
+  /** The way on from a fault, or `undefined` if it is only a block that a partial source has never had. */
+  async #adviceOn(
+    { isPartial, removal }: RootSource,
+    step: Step,
+    options: AbortOptions,
+  ): Promise<string | undefined> {
+    const advice = `Put that block again, or remove ${removal}.`
+    if (!isPartial || step.fault?.problem !== 'missing') return advice
+    if (step.cid === step.root) return 'Put that block again, or set another root.'
+    const key = setAsideKeyOf(step.cid)
+    if (!(await this.#repo.resources.isSetAside(key, options))) return undefined
+    return `It was set aside, and may have had links. ${advice} To give up what it led to, delete damaged${key}.`
+  }
+}
+
+export function multihashesOf(cids: readonly CID[]): ByteMap {
+  const multihashes = new ByteMap(cids.length)
+  for (const cid of cids) multihashes.set(cid.multihash.bytes)
+  return multihashes
+}

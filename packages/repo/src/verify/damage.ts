@@ -1,0 +1,15 @@
+import type { BlockProblem } from '@stowage/dag/internal'
+import type { CID } from 'multiformats/cid'
+
+export interface Damage {
+  cid: CID
+  /** An `'unchecked'` block may be sound: its hash function is unknown, or Kubo reads it from a file elsewhere. */
+  problem: BlockProblem | 'unchecked'
+  /** The pins that need the block. */
+  pins: CID[]
+  /** Present if the MFS root leads to the block. */
+  mfs?: true
+  setAside: boolean
+  /** The error behind `'unreadable'` and `'undecodable'`. */
+  cause?: unknown
+}

@@ -1,0 +1,6 @@
+import { type SharedBuffers, sharedBuffers } from '@stowage/datastore-flatfs/internal'
+
+export type BufferLender = Pick<SharedBuffers, 'lend' | 'takeBack'>
+
+/** Buffers that the disk's threads write without a copy. */
+export const sharedMemory: BufferLender | undefined = sharedBuffers
