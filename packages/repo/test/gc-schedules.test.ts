@@ -80,6 +80,18 @@ function tasksOf(repo, model, { random, pick, pause }) {
     add,
     (root) => putAll(repo, root.reach),
     (root) => unless('ERR_BROKEN_DAG', pin(root, true)),
+    async function pinBesideGc(root) {
+      await putAll(repo, root.reach)
+      const pinning = []
+      // Most removals are long over by the time that another task gets to their blocks.
+      const onProgress = ({ examined }) =>
+        examined > 0 &&
+        pinning.length === 0 &&
+        pinning.push(pause().then(() => unless('ERR_BROKEN_DAG', pin(root, true))))
+      await all(repo.gc({ onProgress }))
+      await Promise.all(pinning)
+    },
+    (root) => Promise.all([all(repo.gc()), pause().then(() => unpin(root))]),
     unpin,
     (root) => unpin(root.twin),
     () => all(repo.gc()),
