@@ -4,9 +4,7 @@ import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Pin } from '../state/pin.js'
 import type { Member, Roster } from '../state/roster.js'
-import type { Formats } from '../storage/complete.js'
 import { type PeerClient, type PeerTransport, peerClientFor } from './peer-client.js'
-import { type Colleague, colleagueAt, type Line } from './colleague.js'
 
 /** Makes calls to the cluster's members, and never to any other address. */
 export class PeerClients {

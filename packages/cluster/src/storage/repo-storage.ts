@@ -1,6 +1,5 @@
-import { statfs } from 'node:fs/promises'
-import { dirname } from 'node:path'
 import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
+import { freeBytesAt } from '@stowage/disk/internal'
 import { type AbortOptions, NotSupportedError } from '@stowage/interface-datastore'
 import type { Hold, Repo } from '@stowage/repo'
 import { unixfs } from '@stowage/unixfs'
@@ -76,9 +75,4 @@ export class RepoStorage implements Storage {
   async *gc(options: AbortOptions): AsyncGenerator<string> {
     for await (const { cid } of this.#repo.gc(options)) yield String(cid)
   }
-}
-
-async function freeBytesAt(path: string): Promise<number> {
-  const disk = dirname(path) === path ? await statfs(path) : await unlessMissing(statfs(path))
-  return disk === undefined ? freeBytesAt(dirname(path)) : disk.bavail * disk.bsize
 }

@@ -1,4 +1,4 @@
-import { type SharedBuffers, sharedBuffers } from '@stowage/datastore-flatfs/internal'
+import { type SharedBuffers, sharedBuffers } from '@stowage/disk/internal'
 
 export type BufferLender = Pick<SharedBuffers, 'lend' | 'takeBack'>
 
