@@ -1,7 +1,7 @@
 import { codeOf, Turns } from '@stowage/datastore-core/internal'
 import type { Database } from './database.js'
 import { CORRUPTION, isFromCompaction, isLackOfSpace, isSystemError, withSystemCode } from './level-errors.js'
-import type { Origin, StandIn } from './origin.js'
+import type { Origin, StandIn } from './opener.js'
 
 type Work<T> = (db: Database) => Promise<T>
 

@@ -1,2 +1,2 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
-export { checkFolder } from './places.js'
+export { checkFolder } from './locations.js'

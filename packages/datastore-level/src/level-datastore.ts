@@ -17,8 +17,8 @@ import {
   type Database,
   type Operation,
 } from './database.js'
-import type { Place } from './origin.js'
-import { diskUsageAt, placeOf, salvage } from './places.js'
+import { diskUsageAt, placeOf, salvage } from './locations.js'
+import type { Place } from './opener.js'
 
 /** LevelDB copies a batch and holds all of it in memory, so a group takes no more once it is this large. */
 const GROUP_BYTES = 4 * 1024 * 1024

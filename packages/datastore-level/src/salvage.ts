@@ -4,6 +4,7 @@ import { explain, unlessMissing } from '@stowage/datastore-core/internal'
 import { flushFile, flushFolder } from '@stowage/disk/internal'
 import { OpenFailedError, OperationFailedError } from '@stowage/interface-datastore'
 import { findDamage } from './damage.js'
+import { whileClosed } from './folder-lock.js'
 import { withSystemCode } from './level-errors.js'
 import {
   currentManifest,
@@ -14,10 +15,9 @@ import {
   numberOf,
   readManifest,
 } from './manifest.js'
-import { whileClosed } from './open-folder.js'
+import { isRefusedByLevelDb } from './read-mirror.js'
 import { rebuild } from './rebuild.js'
 import { soundWritesIn } from './sound-writes.js'
-import { isRefusedByLevelDb } from './stand-in.js'
 
 // A new database is built in a subfolder, the only place that is sure to be on the same file system. Its files are
 // numbered above the old ones, so they can move in beside them, and one rename of CURRENT switches between the two.

@@ -1,8 +1,8 @@
 import { NotSupportedError } from '@stowage/interface-datastore'
 import type { Database } from './database.js'
 import { IndexedDb } from './indexed-db/indexed-db.js'
-import { givenPlace } from './origin.js'
-import type * as inNode from './places.js'
+import type * as inNode from './locations.js'
+import { givenPlace } from './opener.js'
 
 export const diskUsageAt: typeof inNode.diskUsageAt = async () => {
   throw new NotSupportedError('diskUsageAt needs a disk. In a browser, open the store and call diskUsage().')

@@ -2,12 +2,12 @@ import { copyFile, mkdtemp, readdir, rm, stat, symlink } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { codeOf } from '@stowage/datastore-core/internal'
+import { refuseUnsound } from './folder-lock.js'
 import { CORRUPTION } from './level-errors.js'
 import { inTemporaryFolder } from './level-folder.js'
 import { currentManifest, isLog, isTable, numberOf, readManifest, tablesAmong } from './manifest.js'
 import { newLevel, withLevel } from './new-level.js'
-import { refuseUnsound } from './open-folder.js'
-import type { StandIn } from './origin.js'
+import type { StandIn } from './opener.js'
 
 /**
  * Opens a stand-in on another file system, or resolves to `undefined` if none will take it.
