@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest'
 import { bytes } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
+import { runOrThrow } from '../src/local-disk.js'
 import { SyncShell } from '../src/syncfs/sync-shell.js'
 import { systemCalls } from '../src/system-calls.js'
 import { DiskThread } from '../src/threads/disk-thread.js'
@@ -28,6 +29,25 @@ describe('system calls', () => {
     expect(traced({ op: 'flushFile', path: to })).toEqual([true, 'open fsync close'])
     expect(traced({ op: 'flushFolder', path: folder })).toEqual([true, 'open fsync close'])
   })
+})
+
+it('appends to a file that exists, and never through a link', async () => {
+  const [path, link, missing] = ['file', 'link', 'missing'].map((name) => join(tempFolder(), name))
+  fs.writeFileSync(path, 'one')
+  fs.symlinkSync(path, link)
+  const append = (path) => runOrThrow({ op: 'append', path, bytes: bytes(' two') })
+  await append(path)
+  await expect(append(link)).rejects.toMatchObject({ code: 'ELOOP' })
+  await expect(append(missing)).rejects.toMatchObject({ code: 'ENOENT' })
+  expect(fs.readFileSync(path, 'utf8')).toBe('one two')
+})
+
+it("refreshes a folder's time", async () => {
+  const path = tempFolder()
+  const made = fs.statSync(path).mtimeMs
+  fs.utimesSync(path, 0, 0)
+  await runOrThrow({ op: 'touch', path })
+  expect(fs.statSync(path).mtimeMs).toBeGreaterThan(made - 1000)
 })
 
 it.each(['stat', 'flushFolder'])('begins a write before the calls of %s that came after it', async (op) => {

@@ -17,7 +17,8 @@ async function faultsOfCrashes(skips = () => false, sought = undefined) {
   let possible = [null, 0]
   const crash = () => {
     for (const image of Object.values(disk.fates).map((fate) => disk.image(fate))) {
-      const id = fingerprint(image)
+      // The name of the lock's holder serves only error messages, and its states would multiply the crashes.
+      const id = fingerprint(image.filter(([path]) => !path.endsWith('.holder')))
       if (!crashes.has(id)) crashes.set(id, { image, expectations: new Set() })
       crashes.get(id).expectations.add(possible)
     }
