@@ -1,4 +1,5 @@
 import crc32c from 'crc-32/crc32c.js'
+import { snappyUncompress, snappyUncompressor } from 'hysnappy'
 
 /** The checksum that LevelDB stores, of bytes that come in parts. */
 export class Checksum {
@@ -49,22 +50,23 @@ export class Reader {
   }
 }
 
-/** Expands Snappy's raw format. The input has passed its checksum, so it is well-formed. */
-export function uncompress(packed: Buffer): Buffer {
-  const reader = new Reader(packed)
-  const output = Buffer.alloc(reader.varint())
-  const number = (width: number): number => reader.take(width).readUIntLE(0, width)
-  for (let at = 0; !reader.done; ) {
-    const tag = reader.byte()
-    const [kind, rest] = [tag & 3, tag >> 2]
-    if (kind === 0) {
-      at += reader.take(1 + (rest < 60 ? rest : number(rest - 59))).copy(output, at)
-      continue
-    }
-    const distance = kind === 1 ? (rest >> 3) * 256 + reader.byte() : number(kind === 2 ? 2 : 4)
-    // Byte by byte, because a copy may overlap its own output.
-    for (const end = at + (kind === 1 ? 4 + (rest & 7) : 1 + rest); at < end; at++)
-      output[at] = output[at - distance] as number
+/** At best, a copy of 3 bytes stands for 64. A header that claims more is refused before memory is taken for it. */
+const MAX_SNAPPY_RATIO = 22
+/** WebAssembly's memory never shrinks, so a larger block gets a decoder of its own, which is then collected. */
+const MAX_SHARED_DECODER_BYTES = 4 * 1024 * 1024
+let sharedDecoder: typeof snappyUncompress | undefined
+
+/** Expands Snappy's raw format. `undefined` if the input is malformed. */
+export function uncompress(packed: Buffer): Buffer | undefined {
+  const length = new Reader(packed).varint()
+  if (!(length <= packed.length * MAX_SNAPPY_RATIO)) return undefined
+  sharedDecoder ??= snappyUncompressor()
+  try {
+    const output = (length > MAX_SHARED_DECODER_BYTES ? snappyUncompress : sharedDecoder)(packed, length)
+    return Buffer.from(output.buffer, output.byteOffset, output.length)
+  } catch (error) {
+    // The decoder refuses input with a plain Error. A RangeError is a lack of memory, and must not pass for damage.
+    if ((error as Error).name === 'Error') return undefined
+    throw error
   }
-  return output
 }

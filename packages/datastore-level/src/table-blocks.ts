@@ -2,7 +2,7 @@ import { type FileHandle, open } from 'node:fs/promises'
 import { Checksum, checksumOf, Reader, uncompress } from './encoding.js'
 
 // A table is a row of blocks, each followed by its compression (1 byte) and a checksum (4). The blocks of data come
-// first. A footer gives the places of two index blocks, whose values are the places of all the others.
+// first. A footer gives the positions of two index blocks, whose values are the positions of all the others.
 
 const FOOTER_BYTES = 48
 const CHECKSUM_BYTES = 4
@@ -71,8 +71,8 @@ class Table {
   async listedIn(index: 'meta' | 'data'): Promise<Extent[] | undefined> {
     const footer = await this.#read(Math.max(0, this.#size - FOOTER_BYTES), this.#size)
     if (footer.length < FOOTER_BYTES || footer.readBigUInt64LE(FOOTER_BYTES - 8) !== MAGIC) return undefined
-    const places = new Reader(footer)
-    const extents = { meta: extentIn(places), data: extentIn(places) }
+    const handles = new Reader(footer)
+    const extents = { meta: extentIn(handles), data: extentIn(handles) }
     return (await this.entriesAt(extents[index]))?.map(({ value }) => extentIn(new Reader(value)))
   }
 
@@ -126,14 +126,15 @@ class Table {
   }
 }
 
-function extentIn(place: Reader): Extent {
-  const start = place.varint()
-  return { start, end: start + place.varint() + 1 }
+function extentIn(handle: Reader): Extent {
+  const start = handle.varint()
+  return { start, end: start + handle.varint() + 1 }
 }
 
 /** A block ends with a list of offsets and their count. A filter does not, and gives no entries. */
-function entriesIn(stored: Buffer): BlockEntry[] {
+function entriesIn(stored: Buffer): BlockEntry[] | undefined {
   const block = stored.at(-1) === SNAPPY ? uncompress(stored.subarray(0, -1)) : stored.subarray(0, -1)
+  if (block === undefined) return undefined
   const offsets = block.readUInt32LE(block.length - 4)
   const reader = new Reader(block.subarray(0, Math.max(0, block.length - 4 * (offsets + 1))))
   const entries: BlockEntry[] = []
