@@ -14,7 +14,7 @@ import { Folder } from './files/folder.js'
 import { Staging } from './files/staging.js'
 import { FlatfsLayout, MAX_ESCAPED_KEY_BYTES } from './flatfs-layout.js'
 import { inspectMarker, STAGING, writeMarker } from './shard-marker.js'
-import { checkShards, mendShards } from './strays.js'
+import { checkShards, repairShards } from './strays.js'
 import { trustedCache, usageFrom } from './usage/load-usage.js'
 import type { Usage } from './usage/usage-cache.js'
 import { UsageLedger } from './usage/usage-ledger.js'
@@ -129,7 +129,7 @@ export class FlatfsDatastore extends FileDatastore {
   }
 
   protected override async _sync(): Promise<void> {
-    await this.queue.alone(async () => this.#writing?.ledger.flush())
+    await this.queue.exclusive(async () => this.#writing?.ledger.flush())
   }
 
   protected override async _diskUsage(): Promise<number> {
@@ -172,9 +172,9 @@ export class FlatfsDatastore extends FileDatastore {
 
   /** Puts misplaced files where they belong, and recounts with no time limit. Writes wait meanwhile. */
   protected override async _scrub(options: AbortOptions): Promise<void> {
-    await this.queue.alone(async () => {
+    await this.queue.exclusive(async () => {
       await this.#writing?.ledger.forget()
-      await mendShards(this.folder, this.layout, options)
+      await repairShards(this.folder, this.layout, options)
       await this.#writing?.ledger.recount(Infinity)
     })
     await this.#save()
@@ -198,7 +198,7 @@ export class FlatfsDatastore extends FileDatastore {
   async #usage(): Promise<Usage> {
     const { folder, layout } = this
     const ledger = this.#writing?.ledger
-    if (ledger !== undefined) return this.queue.alone(() => ledger.current())
+    if (ledger !== undefined) return this.queue.exclusive(() => ledger.current())
     // Another process may be writing, so a read-only store keeps no figures of its own.
     const closedCleanly = !(await new Staging(folder, STAGING).exists())
     return usageFrom(await trustedCache(folder, layout, closedCleanly), folder, layout, this.#timeLimit)
@@ -207,6 +207,6 @@ export class FlatfsDatastore extends FileDatastore {
   /** A failure is not passed on: it leaves no cache, which costs a recount and loses nothing. */
   async #save(): Promise<boolean> {
     const ledger = this.#writing?.ledger
-    return ledger !== undefined && this.queue.alone(() => ledger.save()).catch(() => false)
+    return ledger !== undefined && this.queue.exclusive(() => ledger.save()).catch(() => false)
   }
 }

@@ -45,7 +45,7 @@ export class FsDatastore extends FileDatastore {
       keyShape: { maxBytes: MAX_PATH_KEY_BYTES },
     })
     this.#options = { ...options }
-    // A flat store shares its folder with others' files, so it cannot leave a marker and is always portable.
+    // A flat store shares its folder with other files, so it cannot leave a marker, and always uses portable names.
     this.#naming = { flat, portable: flat, reserved: [...reserved] }
     this.layout = new PathLayout(this.#naming)
     this.#staging = new Staging(folder, STAGING)

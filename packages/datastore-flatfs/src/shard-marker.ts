@@ -1,5 +1,5 @@
 import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
-import { runOne, vanished } from '@stowage/disk/internal'
+import { missingPathError, runOne } from '@stowage/disk/internal'
 import { OpenFailedError } from '@stowage/interface-datastore'
 import { asciiText } from './files/ascii-text.js'
 import type { AtomicWriter } from './files/atomic-write.js'
@@ -42,7 +42,7 @@ export async function inspectMarker(
     if (isEmpty) {
       throw new OpenFailedError(
         `There is no flatfs store at ${folder.path}. Check the path, or open it without readOnly to make one.`,
-        { cause: vanished(folder.at(MARKER)) },
+        { cause: missingPathError(folder.at(MARKER)) },
       )
     }
     const advice = files.includes('CURRENT')

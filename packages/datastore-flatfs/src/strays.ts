@@ -9,7 +9,7 @@ const MAX_NAMED = 5
 interface Stray {
   path: string
   /** Where the file belongs, if it is named for a key. */
-  home?: string
+  properPath?: string
 }
 
 /** Whatever lies in a shard and is not the file of a key that belongs there. */
@@ -26,7 +26,7 @@ async function* findStrays(
       for (const name of [...folders, ...files.filter((name) => !layout.keyOf(path, name))]) {
         if (name.startsWith('.')) continue
         const key = folders.includes(name) ? undefined : FlatfsLayout.keyNamed(name)
-        yield { path: inFolder(path, name), home: key && layout.pathOf(key) }
+        yield { path: inFolder(path, name), properPath: key && layout.pathOf(key) }
       }
     }
   }
@@ -51,16 +51,24 @@ export async function checkShards(
 }
 
 /** Moves misplaced files to their shards where the place is free, and removes old go-ds-flatfs temporary files. */
-export async function mendShards(folder: Folder, layout: FlatfsLayout, options: AbortOptions): Promise<void> {
+export async function repairShards(
+  folder: Folder,
+  layout: FlatfsLayout,
+  options: AbortOptions,
+): Promise<void> {
   const { disk } = folder
-  for await (const { path, home } of findStrays(folder, layout, options)) {
+  for await (const { path, properPath } of findStrays(folder, layout, options)) {
     if (/\/put-\d+$/.test(path)) await runOne(disk, { op: 'unlink', path: folder.at(path) })
-    if (home === undefined || (await runOne(disk, { op: 'stat', path: folder.at(home) })) !== null) continue
-    await folder.create(folder.at(parentOf(home)))
-    await runOne(disk, { op: 'rename', path: folder.at(path), to: folder.at(home), replace: false })
+    if (
+      properPath === undefined ||
+      (await runOne(disk, { op: 'stat', path: folder.at(properPath) })) !== null
+    )
+      continue
+    await folder.create(folder.at(parentOf(properPath)))
+    await runOne(disk, { op: 'rename', path: folder.at(path), to: folder.at(properPath), replace: false })
     await runAll(
       disk,
-      [home, path].map((file) => ({ op: 'flushFolder', path: folder.at(parentOf(file)) }) as const),
+      [properPath, path].map((file) => ({ op: 'flushFolder', path: folder.at(parentOf(file)) }) as const),
     )
   }
 }

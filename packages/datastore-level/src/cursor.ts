@@ -2,9 +2,9 @@ import type { Scan } from '@stowage/datastore-core'
 import { Turns } from '@stowage/datastore-core/internal'
 import { OperationFailedError } from '@stowage/interface-datastore'
 import type { AbstractIterator } from 'abstract-level'
-import type { Borrower, Connection } from './connection.js'
+import type { Connection, Suspendable } from './connection.js'
 import { BINARY, bytesOf, type Database } from './database.js'
-import { withSystemCode } from './level-errors.js'
+import { withSystemCode } from './level-messages.js'
 
 const PAGE_ENTRIES = 1000
 const PAGE_BYTES = 256 * 1024
@@ -16,7 +16,7 @@ type Rows = AbstractIterator<Database, Uint8Array, Uint8Array>
  * Reads a range page by page, as it was at one moment. If the database is reopened meanwhile with the same
  * contents, it goes on after the last key that it gave. With other contents it fails.
  */
-export class Cursor implements Borrower {
+export class Cursor implements Suspendable {
   readonly #connection: Connection
   readonly #scan: Scan
   readonly #onDisk: boolean
@@ -32,7 +32,7 @@ export class Cursor implements Borrower {
     this.#connection = connection
     this.#scan = scan
     this.#onDisk = onDisk
-    connection.borrowers.add(this)
+    connection.cursors.add(this)
   }
 
   /** An empty page is the end. */
@@ -55,10 +55,10 @@ export class Cursor implements Borrower {
   }
 
   suspend(): Promise<void> {
-    return this.#letGo(async (iterator) => {
+    return this.#closeIterator(async (iterator) => {
       // A query that has had all of its rows needs no database to end.
       if (!this.#ended) await this.#read(iterator, 1)
-      await this.#confirm(iterator)
+      await this.#raiseReadError(iterator)
     })
   }
 
@@ -69,10 +69,10 @@ export class Cursor implements Borrower {
 
   /** Rejects if the rows that were given may have gaps. */
   async close(): Promise<void> {
-    // From now on nothing resumes it, while closing the database still waits for it.
+    // Without a last key the cursor is not resumed. It stays registered so that closing the database waits for it.
     this.#last = undefined
-    await this.#letGo((iterator) => this.#confirm(iterator))
-    this.#connection.borrowers.delete(this)
+    await this.#closeIterator((iterator) => this.#raiseReadError(iterator))
+    this.#connection.cursors.delete(this)
     if (this.#failure !== undefined) throw this.#failure
   }
 
@@ -99,7 +99,7 @@ export class Cursor implements Borrower {
     return rows
   }
 
-  #letGo(lastUse: (iterator: Rows) => Promise<void>): Promise<void> {
+  #closeIterator(lastUse: (iterator: Rows) => Promise<void>): Promise<void> {
     return this.#turns.take(async () => {
       const iterator = this.#iterator
       this.#iterator = undefined
@@ -112,7 +112,7 @@ export class Cursor implements Borrower {
   }
 
   /** LevelDB's binding tells of a failed read only at the end of the range, so the iterator is sent there. */
-  async #confirm(iterator: Rows): Promise<void> {
+  async #raiseReadError(iterator: Rows): Promise<void> {
     if (this.#ended || !this.#onDisk) return
     iterator.seek(bytesOf(this.#scan.end))
     await iterator.nextv(1)

@@ -1,13 +1,14 @@
 import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { unlessMissing } from '@stowage/datastore-core/internal'
+import { damaged } from './level-errors.js'
 import { fragmentsOf } from './log-records.js'
 import { currentManifest, isLog, isTable, numberOf, readManifest, tablesAmong } from './manifest.js'
 import { isSoundTable } from './table-blocks.js'
 
 /**
- * Looks for the kinds of damage that LevelDB takes for a new or an older database. It would open without a
- * word, and then delete the files that hold the rest. What a crash leaves is not damage.
+ * Looks for the kinds of damage that LevelDB takes for a new or an older database. It would open without an
+ * error, and then delete the files that hold the rest. What a crash leaves is not damage.
  *
  * Every log that is needed gets read, so this also rejects for one that cannot be, which LevelDB would drop.
  * Of the tables, the newest `tableBytes` are read, and the others only measured.
@@ -62,7 +63,7 @@ async function lookForDamage(
   for (const { number } of manifest.tables.values())
     if (!present.has(number)) return `the table number ${number} is missing`
 
-  // A table that goes from here on has been merged into new ones.
+  // A table that disappears from here on has been merged into new ones, and is no damage.
   let budget = tableBytes
   for (const { name, size } of tablesAmong(names, manifest)) {
     const reads = size <= budget
@@ -105,4 +106,10 @@ async function isDamagedTable(
   signal?: AbortSignal,
 ): Promise<boolean> {
   return reads ? !(await isSoundTable(path, size, signal)) : (await stat(path)).size < size
+}
+
+/** Rejects if LevelDB could lose data in opening this folder. */
+export async function refuseDamaged(path: string, tableBytes: number): Promise<void> {
+  const damage = await findDamage(path, tableBytes)
+  if (damage !== undefined) throw damaged(path, damage)
 }

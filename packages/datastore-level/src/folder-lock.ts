@@ -3,23 +3,22 @@ import { join } from 'node:path'
 import { codeOf, unlessMissing } from '@stowage/datastore-core/internal'
 import { makeFolderDurably, takeGoLock } from '@stowage/disk/internal'
 import { OpenFailedError } from '@stowage/interface-datastore'
-import { findDamage } from './damage.js'
-import { damaged, inUse } from './level-errors.js'
+import { inUse } from './level-errors.js'
 import { inTemporaryFolder } from './level-folder.js'
 import { withLevel } from './new-level.js'
 
 // LevelDB's lock belongs to the process. It does not see a second path to one folder, and in refusing a second
-// opening it frees the first one's lock. So a second opening is refused before LevelDB hears of it.
-const heldFolders = new Set<string>()
+// opening it frees the first one's lock. So a second opening is refused here, before it reaches LevelDB.
+const lockedFolders = new Set<string>()
 
-export interface HeldFolder {
+export interface LockedFolder {
   /** The path without links. */
   folder: string
   release(): void
 }
 
-/** Keeps other stores and Go out of a folder, which is made if need be, however often its database is opened. */
-export async function holdFolder(path: string): Promise<HeldFolder> {
+/** Keeps other stores and Go out of a folder until `release`, also while its database is reopened. Makes a missing folder. */
+export async function lockFolder(path: string): Promise<LockedFolder> {
   // Asked first, so that opening an existing database starts no disk thread.
   if ((await unlessMissing(stat(path))) === undefined) await makeFolderDurably(path)
   const folder = await realpath(path)
@@ -28,8 +27,8 @@ export async function holdFolder(path: string): Promise<HeldFolder> {
       `${path} is a flatfs store, not a LevelDB. Open it as flatfs, or choose another folder.`,
     )
   }
-  if (heldFolders.has(folder)) throw inUse(path)
-  heldFolders.add(folder)
+  if (lockedFolders.has(folder)) throw inUse(path)
+  lockedFolders.add(folder)
   try {
     const freeGoLock = await takeGoLock(folder)
     if (freeGoLock === undefined)
@@ -37,12 +36,12 @@ export async function holdFolder(path: string): Promise<HeldFolder> {
     return {
       folder,
       release() {
-        heldFolders.delete(folder)
+        lockedFolders.delete(folder)
         freeGoLock()
       },
     }
   } catch (error) {
-    heldFolders.delete(folder)
+    lockedFolders.delete(folder)
     throw error
   }
 }
@@ -51,7 +50,7 @@ export async function holdFolder(path: string): Promise<HeldFolder> {
 export async function whileClosed<T>(path: string, work: () => Promise<T>): Promise<T> {
   const lock = join(await realpath(path), 'LOCK')
   if (await isOpenInThisProcess(lock)) throw inUse(path)
-  const { release } = await holdFolder(path)
+  const { release } = await lockFolder(path)
   try {
     // Node cannot take LevelDB's `fcntl` lock, so an empty database takes it, through a link.
     return await inTemporaryFolder(async (empty) => {
@@ -65,15 +64,9 @@ export async function whileClosed<T>(path: string, work: () => Promise<T>): Prom
   }
 }
 
-/** No lock shows a database that this process has opened past the store. Linux lists its open files. */
+/** Finds a database that this process has opened without a store. No lock shows that, but Linux lists the open files. */
 async function isOpenInThisProcess(file: string): Promise<boolean> {
   for (const fd of (await unlessMissing(readdir('/proc/self/fd'))) ?? [])
     if ((await unlessMissing(readlink(`/proc/self/fd/${fd}`))) === file) return true
   return false
-}
-
-/** Rejects if LevelDB could lose data in opening this folder. */
-export async function refuseUnsound(path: string, tableBytes: number): Promise<void> {
-  const damage = await findDamage(path, tableBytes)
-  if (damage !== undefined) throw damaged(path, damage)
 }

@@ -17,13 +17,13 @@ import {
   type Database,
   type Operation,
 } from './database.js'
-import { diskUsageAt, placeOf, salvage } from './locations.js'
-import type { Place } from './opener.js'
+import { diskUsageAt, locationOf, salvage } from './locations.js'
+import type { DatabaseLocation } from './opener.js'
 
 /** LevelDB copies a batch and holds all of it in memory, so a group takes no more once it is this large. */
 const GROUP_BYTES = 4 * 1024 * 1024
 
-/** Native code can read a smaller array only once it has been given a buffer of its own, which a pooled copy spares. */
+/** V8 keeps an array up to this size on its heap, and must allocate before native code reads it. A pooled copy is cheaper. */
 const ON_HEAP_BYTES = 64
 
 const deletes = (...names: string[]): Operation[] => names.map((name) => ({ name, value: null }))
@@ -46,7 +46,7 @@ export interface LevelOptions {
  * they are, as in go-ds-leveldb.
  */
 export class LevelDatastore extends BaseDatastore {
-  readonly #place: Place
+  readonly #location: DatabaseLocation
   readonly #isOnDisk: boolean
   readonly #writeOptions: typeof BINARY & { sync: boolean }
   readonly #turns = new Turns()
@@ -65,10 +65,10 @@ export class LevelDatastore extends BaseDatastore {
     LevelDatastore.checkOptions('LevelDatastore', options, { sync: 'boolean', readOnly: 'boolean' })
     const { sync = true, readOnly } = options as LevelOptions & { readOnly?: boolean }
     if (readOnly) throw new InvalidParametersError('A LevelDB cannot be readOnly: opening one writes to it.')
-    const place = placeOf(checkSource(database))
-    super({ label: place.label, abilities: { ordered: true, atomicBatch: true, ...place.abilities } })
-    this.#place = place
-    this.#isOnDisk = place.flushLogs !== undefined
+    const location = locationOf(checkSource(database))
+    super({ label: location.label, abilities: { ordered: true, atomicBatch: true, ...location.abilities } })
+    this.#location = location
+    this.#isOnDisk = location.flushLogs !== undefined
     this.#writeOptions = { ...BINARY, sync }
   }
 
@@ -93,7 +93,7 @@ export class LevelDatastore extends BaseDatastore {
   }
 
   protected override async _open(): Promise<void> {
-    this.#opened = await Connection.open(await this.#place.origin())
+    this.#opened = await Connection.open(await this.#location.opener())
   }
 
   protected override _close(): Promise<void> {
@@ -102,7 +102,7 @@ export class LevelDatastore extends BaseDatastore {
 
   protected async _get(key: Key): Promise<Uint8Array | undefined> {
     const value = await this.#connection.read((db) => db.get(key.uint8Array(), BINARY))
-    return value && this.#own(value)
+    return value && this.#unshared(value)
   }
 
   protected override _has(key: Key): Promise<boolean> {
@@ -122,7 +122,7 @@ export class LevelDatastore extends BaseDatastore {
   protected override async _getMany(keys: Key[]): Promise<Array<Uint8Array | undefined>> {
     const names = keys.map((key) => key.uint8Array())
     const values = await this.#connection.read((db) => db.getMany(names, BINARY))
-    return values.map((value) => value && this.#own(value))
+    return values.map((value) => value && this.#unshared(value))
   }
 
   protected _put(key: Key, value: Uint8Array): Promise<void> {
@@ -140,11 +140,11 @@ export class LevelDatastore extends BaseDatastore {
 
   /** LevelDB's chained batch takes a quarter of the time, but only with the default encodings, so not in a caller's database. */
   async #batch(db: Database, operations: Operation[]): Promise<void> {
-    if (!this.#place.isOwnLevelDb) {
+    if (!this.#location.isOwnLevelDb) {
       const list = operations.map(({ name, value }) =>
         value === null
           ? ({ type: 'del', key: bytesOf(name) } as const)
-          : ({ type: 'put', key: bytesOf(name), value: this.#own(value) } as const),
+          : ({ type: 'put', key: bytesOf(name), value: this.#unshared(value) } as const),
       )
       return await db.batch(list, this.#writeOptions)
     }
@@ -166,7 +166,10 @@ export class LevelDatastore extends BaseDatastore {
         yield rows
           // Another program may have stored a name with a trailing slash, which no key can reach.
           .filter(([name]) => name.length === 1 || name.at(-1) !== 0x2f)
-          .map(([name, value]) => ({ key: new Key(name), value: keysOnly ? undefined : this.#own(value) }))
+          .map(([name, value]) => ({
+            key: new Key(name),
+            value: keysOnly ? undefined : this.#unshared(value),
+          }))
       }
     } finally {
       await cursor.close()
@@ -175,7 +178,7 @@ export class LevelDatastore extends BaseDatastore {
 
   protected override async _sync(): Promise<void> {
     if (this.#writeOptions.sync) return
-    const { flushLogs } = this.#place
+    const { flushLogs } = this.#location
     if (flushLogs !== undefined)
       return await this.#connection.flush(flushLogs, () => this.#commits.add(deletes(BEFORE_KEYS)).committed)
     // Another database can only be asked to flush along with a write.
@@ -183,23 +186,23 @@ export class LevelDatastore extends BaseDatastore {
   }
 
   protected override _diskUsage(): Promise<number> {
-    return this.#place.diskUsage?.(this.#connection) as Promise<number>
+    return this.#location.diskUsage?.(this.#connection) as Promise<number>
   }
 
   protected override _storageFolders(): StorageFolder[] {
-    return [{ path: this.#place.path as string, format: 'levelds' }]
+    return [{ path: this.#location.path as string, format: 'levelds' }]
   }
 
   /** Verifies the checksums of the manifest, the logs and every table in use. */
   protected override async _check({ signal }: AbortOptions): Promise<void> {
-    await this.#place.check?.(signal)
+    await this.#location.check?.(signal)
   }
 
   /** Compacts the database, which drops deleted and overwritten values. */
   protected override async _collectGarbage(): Promise<void> {
     const connection = this.#connection
-    // A compaction reads without checksums, and would give a damaged value a sound one.
-    await this.#place.check?.()
+    // A compaction reads without checksums, and would give a damaged value a valid checksum.
+    await this.#location.check?.()
     // LevelDB rewrites its deepest tables only to merge newer ones into them. So what is in memory is first
     // made a table, and then two deletes on either side of all keys make a newer one that overlaps everything.
     await connection.read(compact)
@@ -215,7 +218,7 @@ export class LevelDatastore extends BaseDatastore {
    * A plain Uint8Array that is not shared with the database. LevelDB copies values on their way in and
    * out; a database in memory keeps and returns the very buffer.
    */
-  #own(value: Uint8Array): Uint8Array {
+  #unshared(value: Uint8Array): Uint8Array {
     return this.#isOnDisk
       ? new Uint8Array(value.buffer, value.byteOffset, value.length)
       : new Uint8Array(value)

@@ -1,14 +1,14 @@
 import { resolve } from 'node:path'
 import { codeOf, unlessMissing } from '@stowage/datastore-core/internal'
 import { OperationFailedError } from '@stowage/interface-datastore'
-import { findDamage, hasWholeLogs } from './damage.js'
+import { findDamage, hasWholeLogs, refuseDamaged } from './damage.js'
 import { compact, type Database } from './database.js'
-import { holdFolder, refuseUnsound } from './folder-lock.js'
+import { lockFolder } from './folder-lock.js'
 import { damaged, isLackOfSpace } from './level-errors.js'
 import { flushLogs, folderSize } from './level-folder.js'
 import { newLevel, requireRoomToOpen } from './new-level.js'
-import { givenPlace, type Origin, opened, type Place, type StandIn } from './opener.js'
-import { openStandIn, removeLeftovers } from './read-mirror.js'
+import { type DatabaseLocation, givenLocation, type Opener, opened, type ReadMirror } from './opener.js'
+import { openReadMirror, removeLeftovers } from './read-mirror.js'
 
 export { salvage } from './salvage.js'
 
@@ -17,10 +17,10 @@ const CHECKED_TABLE_BYTES = 32 * 1024 * 1024
 
 export const diskUsageAt: (path: string) => Promise<number> = folderSize
 
-export function placeOf(source: string | Database): Place {
+export function locationOf(source: string | Database): DatabaseLocation {
   const isOwn = typeof source === 'string'
   const path = isOwn ? resolve(source) : folderOf(source)
-  if (path === undefined) return givenPlace(source as Database)
+  if (path === undefined) return givenLocation(source as Database)
   return {
     label: `the LevelDB at ${path}`,
     abilities: { diskUsage: true, collectGarbage: isOwn, check: isOwn, storageFolders: true },
@@ -29,7 +29,7 @@ export function placeOf(source: string | Database): Place {
     flushLogs: () => flushLogs(path),
     check: isOwn ? (signal) => checkFolder(path, signal) : undefined,
     diskUsage: () => folderSize(path),
-    origin: () => (isOwn ? originAt(path) : originOf(source, path)),
+    opener: () => (isOwn ? openerAt(path) : openerOf(source, path)),
   }
 }
 
@@ -39,49 +39,49 @@ export async function checkFolder(path: string, signal?: AbortSignal): Promise<v
   if (damage !== undefined) throw damaged(path, damage, OperationFailedError)
 }
 
-async function originAt(path: string): Promise<Origin> {
-  const { folder, release } = await holdFolder(path)
+async function openerAt(path: string): Promise<Opener> {
+  const { folder, release } = await lockFolder(path)
   let tableBytes = CHECKED_TABLE_BYTES
   return {
     folder,
     release,
     async open() {
-      await refuseUnsound(path, tableBytes)
+      await refuseDamaged(path, tableBytes)
       tableBytes = 0
       return opened(newLevel(folder), path)
     },
-    standIn: (error) => standInFor(folder, error),
-    // A log that has been cut short or zeroed looks like a crash, while the loss of a table shows. The next
-    // opening would make the same table, and if this fails the log stays.
-    settle: compact,
-    rescue: (db, failure) => rescue(folder, db, failure),
+    openMirror: (error) => readMirrorFor(folder, error),
+    // The log is turned into a table, because later damage to a table can be detected, while a log that is cut short
+    // looks like a crash. The next opening would make the same table anyway. If the compaction fails, the log stays.
+    beforeClose: compact,
+    saveUnflushed: (db, failure) => saveUnflushed(folder, db, failure),
   }
 }
 
-function originOf(db: Database, path: string): Origin {
+function openerOf(db: Database, path: string): Opener {
   const shared = rootOf(db)
   if (shared !== db) return { shared, open: () => opened(db, path) }
   return {
     folder: path,
     shared,
     async open() {
-      // A new database has begun to open by itself, and it is too late to look.
+      // A newly constructed database has begun to open by itself, so only a closed one can be checked first.
       if (db.status === 'closed') {
-        await unlessMissing(refuseUnsound(path, 0))
+        await unlessMissing(refuseDamaged(path, 0))
         requireRoomToOpen()
       }
       return opened(db, path)
     },
-    standIn: (error) => standInFor(path, error),
-    rescue: (db, failure) => rescue(path, db, failure),
+    openMirror: (error) => readMirrorFor(path, error),
+    saveUnflushed: (db, failure) => saveUnflushed(path, db, failure),
   }
 }
 
 /**
  * The system may have dropped the part of the log that it failed to write, which would then look like a crash. So the
- * writes go from memory into a table, which removes the log. If that fails too, the log has to be whole still.
+ * writes go from memory into a table, which removes the log. If that fails too, this rejects unless the log is whole.
  */
-async function rescue(folder: string, db: Database, cause: unknown): Promise<void> {
+async function saveUnflushed(folder: string, db: Database, cause: unknown): Promise<void> {
   await compact(db)
   if (await hasWholeLogs(folder)) return
   const message =
@@ -89,11 +89,11 @@ async function rescue(folder: string, db: Database, cause: unknown): Promise<voi
   throw Object.assign(new Error(message, { cause }), { code: codeOf(cause) })
 }
 
-async function standInFor(folder: string, error: unknown): Promise<StandIn | undefined> {
-  const standIn = await openStandIn(folder)
+async function readMirrorFor(folder: string, error: unknown): Promise<ReadMirror | undefined> {
+  const mirror = await openReadMirror(folder)
   // Leftovers that stay do no harm, and LevelDB removes them when it opens.
-  if (standIn !== undefined && isLackOfSpace(error)) await Promise.allSettled([removeLeftovers(folder)])
-  return standIn
+  if (mirror !== undefined && isLackOfSpace(error)) await Promise.allSettled([removeLeftovers(folder)])
+  return mirror
 }
 
 /** The database that a sublevel belongs to, or the database itself. */

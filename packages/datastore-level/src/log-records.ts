@@ -37,7 +37,7 @@ function* fragmentsIn(block: Buffer): Generator<Fragment> {
     if (data !== undefined) at += HEADER_BYTES + data.length
     // The file ends within this fragment. Its value may hold anything, another log's records too.
     else if (endAt(block, at) > block.length && endAt(block, at) <= BLOCK_BYTES) return
-    // The length is right, so the value need not be searched, in which such records would be found.
+    // The length is right, so the value is skipped: a search in it could find another log's records.
     else if (isBoundary(block, endAt(block, at))) at = endAt(block, at)
     // The length may be what is damaged, so the next sound fragment is searched for.
     else for (at++; at + HEADER_BYTES <= block.length && dataAt(block, at) === undefined; ) at++

@@ -1,9 +1,10 @@
 import type { Abilities } from '@stowage/interface-datastore'
 import type { Database } from './database.js'
-import { CORRUPTION, damaged, inUse, withSystemCode } from './level-errors.js'
+import { CORRUPTION, damaged, inUse } from './level-errors.js'
+import { withSystemCode } from './level-messages.js'
 
 /** What a store knows of its database before that is open. */
-export interface Place {
+export interface DatabaseLocation {
   label: string
   abilities?: Abilities
   /** The folder of a LevelDB on disk. */
@@ -15,34 +16,34 @@ export interface Place {
   /** Set for a LevelDB that the store makes itself. Rejects if any of its files is damaged. */
   check?(signal?: AbortSignal): Promise<void>
   diskUsage?(connection: { read<T>(work: (db: Database) => Promise<T>): Promise<T> }): Promise<number>
-  origin(): Origin | Promise<Origin>
+  opener(): Opener | Promise<Opener>
 }
 
-/** Where a store's database comes from, for as long as the store is open. */
-export interface Origin {
+/** Opens a store's database, and opens it again after a failure, for as long as the store is open. */
+export interface Opener {
   /** Set for a whole LevelDB on disk, which the store opens again after a failed write. */
   folder?: string
-  /** Set for a LevelDB on disk that was passed in, or a sublevel of one: the database that others may write too. */
+  /** Set for a LevelDB on disk that was passed in, or a sublevel of one: the root database, which others may write to as well. */
   shared?: Database
   open(): Promise<Database>
-  /** Something to read from, after `open` has failed with this error. */
-  standIn?(error: unknown): Promise<StandIn | undefined>
-  /** Prepares a sound database that has been written to for closing. */
-  settle?(db: Database): Promise<void>
-  /** Comes before closing a database whose log could not be flushed. Rejects if closing it would lose writes. */
-  rescue?(db: Database, failure: unknown): Promise<void>
+  /** Opens a mirror to read from, after `open` has failed with this error. */
+  openMirror?(error: unknown): Promise<ReadMirror | undefined>
+  /** Runs before a database is closed, if it has been written to and no write has failed. */
+  beforeClose?(db: Database): Promise<void>
+  /** Runs before a database is closed, if its log could not be flushed. Rejects if closing would lose writes. */
+  saveUnflushed?(db: Database, failure: unknown): Promise<void>
   release?(): void
 }
 
-/** A database with the contents of one that cannot be opened, because opening writes. It is only for reading. */
-export interface StandIn {
+/** A read-only copy on another file system. It serves reads while the real LevelDB, whose opening writes, cannot open. */
+export interface ReadMirror {
   db: Database
   close(): Promise<void>
 }
 
 /** A database of the caller's that is no LevelDB on disk. */
-export function givenPlace(db: Database): Place {
-  return { label: 'the level store', origin: () => ({ open: () => opened(db, undefined) }) }
+export function givenLocation(db: Database): DatabaseLocation {
+  return { label: 'the level store', opener: () => ({ open: () => opened(db, undefined) }) }
 }
 
 /** Opens a database, and explains a failure in terms of its folder, if it has one. */

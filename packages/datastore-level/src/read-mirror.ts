@@ -2,38 +2,38 @@ import { copyFile, mkdtemp, readdir, rm, stat, symlink } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { codeOf } from '@stowage/datastore-core/internal'
-import { refuseUnsound } from './folder-lock.js'
+import { refuseDamaged } from './damage.js'
 import { CORRUPTION } from './level-errors.js'
 import { inTemporaryFolder } from './level-folder.js'
 import { currentManifest, isLog, isTable, numberOf, readManifest, tablesAmong } from './manifest.js'
 import { newLevel, withLevel } from './new-level.js'
-import type { StandIn } from './opener.js'
+import type { ReadMirror } from './opener.js'
 
 /**
- * Opens a stand-in on another file system, or resolves to `undefined` if none will take it.
+ * Opens a read mirror on another file system, or resolves to `undefined` if none will take it.
  *
  * It holds the real folder's `fcntl` lock, through a link. Closing any database on that file frees the whole
- * process's lock, so the stand-in and the real database are never open together.
+ * process's lock, so the read mirror and the real database are never open together.
  */
-export async function openStandIn(folder: string): Promise<StandIn | undefined> {
+export async function openReadMirror(folder: string): Promise<ReadMirror | undefined> {
   for (const parent of new Set([tmpdir(), '/dev/shm'])) {
-    // The failure to tell of is the real database's, which the caller has.
-    const standIn = await openWithin(parent, folder).catch(() => undefined)
-    if (standIn !== undefined) return standIn
+    // The caller reports why the real database failed to open, which matters more than this failure.
+    const mirror = await openWithin(parent, folder).catch(() => undefined)
+    if (mirror !== undefined) return mirror
   }
   return undefined
 }
 
-async function openWithin(parent: string, folder: string): Promise<StandIn | undefined> {
+async function openWithin(parent: string, folder: string): Promise<ReadMirror | undefined> {
   if ((await stat(parent)).dev === (await stat(folder)).dev) return undefined
   // Only its owner can enter a folder made in this way.
   const copy = await mkdtemp(join(parent, 'stowage-stand-in-'))
   const remove = (): Promise<void> => rm(copy, { recursive: true, force: true })
   try {
     // The real opening may have failed before its checks were through.
-    await refuseUnsound(folder, 0)
+    await refuseDamaged(folder, 0)
     await symlink(join(folder, 'LOCK'), join(copy, 'LOCK'))
-    await mirror(folder, copy)
+    await fillMirror(folder, copy)
     const db = newLevel(copy)
     await db.open()
     return { db, close: () => db.close().finally(remove) }
@@ -46,14 +46,14 @@ async function openWithin(parent: string, folder: string): Promise<StandIn | und
 /** Whether LevelDB finds damage in a database that has passed our checks. It opens a mirror, so nothing changes. */
 export function isRefusedByLevelDb(folder: string): Promise<boolean> {
   return inTemporaryFolder(async (copy) => {
-    await mirror(folder, copy)
+    await fillMirror(folder, copy)
     return await withLevel(copy, async () => false).catch(
       (error) => codeOf(error) === CORRUPTION || Promise.reject(error),
     )
   })
 }
 
-async function mirror(folder: string, copy: string): Promise<void> {
+async function fillMirror(folder: string, copy: string): Promise<void> {
   const names = await readdir(folder)
   // The damage check has found that this is a database still to be made.
   if (!names.includes('CURRENT')) return
@@ -66,7 +66,7 @@ async function mirror(folder: string, copy: string): Promise<void> {
 }
 
 /**
- * Removes what failed openings and compactions have left in a sound database whose stand-in is open: tables
+ * Removes what failed openings and compactions have left in a sound database whose read mirror is open: tables
  * that the manifest has never listed, and empty logs after the one that it names. LevelDB does so only once it
  * has opened, for which it may need that very space.
  */

@@ -5,7 +5,7 @@ import { flushFile, flushFolder } from '@stowage/disk/internal'
 import { OpenFailedError, OperationFailedError } from '@stowage/interface-datastore'
 import { findDamage } from './damage.js'
 import { whileClosed } from './folder-lock.js'
-import { withSystemCode } from './level-errors.js'
+import { withSystemCode } from './level-messages.js'
 import {
   currentManifest,
   fileNumber,
@@ -67,7 +67,7 @@ async function replaceDatabase(path: string): Promise<void> {
     await rm(join(path, WORK), { recursive: true, force: true })
     throw error
   }
-  // LevelDB's own repair leaves this folder too. By it, a repo can tell that entries may be gone.
+  // LevelDB's own repair leaves this folder too. It tells a repo that entries may be gone.
   await mkdir(join(path, 'lost'), { recursive: true })
   await moveIn(built, path, `MANIFEST-${fileNumber(number)}`)
   for (const name of names) if (name !== 'CURRENT') await rm(join(path, name))

@@ -32,7 +32,7 @@ const STORE = `
     assert.deepEqual(await keysOf(other), [...model.keys()].sort())
     await other.close()
   }
-  const standIns = () => fs.readdirSync(elsewhere).filter((name) => name.startsWith('stowage-'))
+  const mirrors = () => fs.readdirSync(elsewhere).filter((name) => name.startsWith('stowage-'))
   const dataFiles = () => fs.readdirSync(path).filter((name) => !name.startsWith('LOG'))
 `
 
@@ -50,7 +50,7 @@ describeOnSmallDisk('LevelDB on a full disk', (scenario) => {
       await fails(store.collectGarbage(), 'ERR_OPERATION_FAILED', 'ENOSPC')
       free()
       for (let n = 0; n < 10; n++) await put('/after' + n)
-      assert.deepEqual(standIns(), [])
+      assert.deepEqual(mirrors(), [])
       await survivesKill()
       await survivesReopening()`))
 
@@ -90,12 +90,12 @@ describeOnSmallDisk('LevelDB on a full disk', (scenario) => {
       await store.open()
       await matchesModel()
       await fails(put('/failed', 1), 'ERR_PUT_FAILED', 'ENOSPC')
-      assert.deepEqual(standIns().map((name) => fs.statSync(elsewhere + '/' + name).mode & 0o777), [0o700])
+      assert.deepEqual(mirrors().map((name) => fs.statSync(elsewhere + '/' + name).mode & 0o777), [0o700])
       assert.throws(() => execFileSync('flock', ['-n', path + '/LOCK', 'true']), { status: 1 })
       const rival = 'new (require("level").Level)(process.argv[1]).open().catch((e) => console.log(e.cause.code))'
       assert.equal(String(execFileSync(process.execPath, ['-e', rival, path])), 'LEVEL_LOCKED\\n')
       await store.close()
-      assert.deepEqual(standIns(), [])
+      assert.deepEqual(mirrors(), [])
       assert.deepEqual(dataFiles().filter((name) => !files.includes(name)), [])
 
       await store.open()
@@ -114,7 +114,7 @@ describeOnSmallDisk('LevelDB on a full disk', (scenario) => {
         free = fillDisk(room)
         const files = dataFiles()
         await store.open()
-        if (standIns().length > 0) assert.deepEqual(dataFiles().filter((name) => !files.includes(name)), [])
+        if (mirrors().length > 0) assert.deepEqual(dataFiles().filter((name) => !files.includes(name)), [])
         await matchesModel()
         await put('/tried' + room, 5000).catch((error) => assert.equal(error.cause.code, 'ENOSPC'))
         await store.close()
@@ -154,7 +154,7 @@ describeOnSmallDisk('LevelDB on a full disk', (scenario) => {
       fillDisk()
       await assert.rejects(store.open(), /is damaged/)`))
 
-  it('fails reads, and recovers, when there is no place for a stand-in either', () =>
+  it('fails reads, and recovers, when there is no place for a read mirror either', () =>
     scenario(`${STORE}
       execFileSync('mount', ['--bind', disk, '/dev/shm'])
       process.env.TMPDIR = disk

@@ -72,7 +72,7 @@ export async function runOne<C extends Call>(disk: Disk, call: C): Promise<Resul
 }
 
 /** The error for a path that has to exist, and does not. */
-export function vanished(path: string): NodeJS.ErrnoException {
+export function missingPathError(path: string): NodeJS.ErrnoException {
   return Object.assign(new Error(`${path} is gone (was it removed, or its disk unmounted?)`), {
     code: 'ENOENT',
     path,

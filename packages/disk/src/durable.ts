@@ -1,6 +1,6 @@
 // A name is an entry in its folder, so a change of names survives a power cut only once that folder is flushed.
 import { dirname } from 'node:path'
-import { type Disk, runOne, vanished } from './disk.js'
+import { type Disk, missingPathError, runOne } from './disk.js'
 import { localDisk, runOrThrow } from './local-disk.js'
 
 export async function flushFile(path: string): Promise<void> {
@@ -20,7 +20,7 @@ export async function makeFolderDurably(path: string, mode = 0o777, disk: Disk =
     await makeFolderDurably(parent, 0o777, disk)
     made = await runOne(disk, { op: 'mkdir', path, mode })
   }
-  if (made === null) throw vanished(parent)
+  if (made === null) throw missingPathError(parent)
   const [outcome] = made ? await disk.run([{ op: 'flushFolder', path: parent }]) : []
   if (!(outcome instanceof Error)) return
   // If the folder stayed, the next call would find it and take it for durable.

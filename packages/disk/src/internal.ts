@@ -1,6 +1,6 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 export { loadAddon, requireDescriptors } from './addons.js'
-export { type Call, type Disk, type Listing, type Outcome, runAll, runOne, vanished } from './disk.js'
+export { type Call, type Disk, type Listing, missingPathError, type Outcome, runAll, runOne } from './disk.js'
 export { flushFile, flushFolder, makeFolderDurably, removeDurably, renameDurably } from './durable.js'
 export { freeBytesAt } from './free-space.js'
 export { localDisk, runBlocking, runOrThrow } from './local-disk.js'

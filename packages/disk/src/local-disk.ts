@@ -1,5 +1,5 @@
 import fs from 'node:fs'
-import { type Call, type Disk, type Result, runOne, vanished } from './disk.js'
+import { type Call, type Disk, missingPathError, type Result, runOne } from './disk.js'
 import { type Failure, systemCalls } from './system-calls.js'
 import { threadedDisk } from './threads/threaded-disk.js'
 import { tolerant } from './tolerant-disk.js'
@@ -10,7 +10,7 @@ export const localDisk: Disk = tolerant(threadedDisk)
 /** Runs a call whose path has to exist. As in `node:fs`, a missing one is an error with the code ENOENT. */
 export async function runOrThrow<C extends Call>(call: C): Promise<Result<C['op']>> {
   const result = await runOne(localDisk, call)
-  if (result === null) throw vanished(call.path)
+  if (result === null) throw missingPathError(call.path)
   return result
 }
 

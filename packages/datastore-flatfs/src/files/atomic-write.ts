@@ -1,5 +1,5 @@
 import type { Syncfs } from '@stowage/disk/internal'
-import { type Outcome, vanished } from '@stowage/disk/internal'
+import { missingPathError, type Outcome } from '@stowage/disk/internal'
 import { type Folder, parentOf } from './folder.js'
 import type { Staging } from './staging.js'
 import type { Unflushed } from './unflushed.js'
@@ -19,12 +19,12 @@ export interface FileWrite {
 export interface Attempt extends FileWrite {
   applied: boolean
   /** The size of the file that it replaced or deleted, if there was one. */
-  displaced: number | undefined
+  previousSize: number | undefined
   error: Error | undefined
 }
 
 export function attemptAt({ path, bytes, mode }: FileWrite): Attempt {
-  return { path, bytes, mode, applied: false, displaced: undefined, error: undefined }
+  return { path, bytes, mode, applied: false, previousSize: undefined, error: undefined }
 }
 
 /**
@@ -45,10 +45,10 @@ export class AtomicWriter {
     this.#staging = staging
   }
 
-  /** Records each write's fate in it. Flushes, unless given an `Unflushed` to note what is due. */
+  /** Records the outcome in each `Attempt`. With `deferred` it does not flush, but notes there what has to be flushed. */
   async apply(writes: Attempt[], deferred?: Unflushed): Promise<void> {
     const flush = deferred === undefined
-    // A lone durable write has too little to flush.
+    // For a single durable write, a flush of the whole file system is never worth it.
     const syncfs = flush && writes.length === 1 ? undefined : this.#folder.watchWrites()
     deferred?.begin(syncfs)
     const puts = writes.filter(({ bytes }) => bytes !== null)
@@ -67,7 +67,8 @@ export class AtomicWriter {
       due = due.filter(isPending)
       if (due.length > 0) this.#known.clear()
     }
-    for (const write of due.filter(isPending)) write.error = vanished(this.#folder.at(parentOf(write.path)))
+    for (const write of due.filter(isPending))
+      write.error = missingPathError(this.#folder.at(parentOf(write.path)))
 
     await this.#settleFolders(
       writes.filter(({ applied }) => applied),
@@ -91,7 +92,7 @@ export class AtomicWriter {
     for (const [at, write] of writes.entries()) {
       const outcome = outcomes[at]
       if (outcome instanceof Error) write.error = outcome
-      else Object.assign(write, { applied: true, displaced: outcome ?? undefined })
+      else Object.assign(write, { applied: true, previousSize: outcome ?? undefined })
     }
   }
 
@@ -116,7 +117,7 @@ export class AtomicWriter {
     const folder = this.#folder
     const paths = await this.#staging.names(writes.length)
     // Flushes are several times cheaper once all files of the group exist. That may mean opening each file
-    // again, which a lone one is spared and a protected one forbids.
+    // again. So a lone file, and one whose mode forbids reopening, is flushed as it is written.
     const files = writes.map((write, at) => ({
       write,
       path: paths[at] as string,
@@ -216,7 +217,7 @@ function isPending(write: Attempt): boolean {
 }
 
 function noteRename(write: Attempt, outcome: Outcome<'rename'> | undefined): void {
-  if (typeof outcome === 'number') write.displaced = outcome
+  if (typeof outcome === 'number') write.previousSize = outcome
   write.applied = typeof outcome === 'number' || succeeded(write, outcome)
 }
 

@@ -13,7 +13,7 @@ interface Step {
   result: Promise<unknown>
 }
 
-/** How much of a group's room its writes take, where 1 is all. */
+/** How full a group is, by files or by bytes. 1 is full. */
 const fullness = ({ writes = [], bytes }: Step): number =>
   Math.max(writes.length / MAX_GROUP_FILES, bytes / MAX_GROUP_BYTES)
 
@@ -41,7 +41,7 @@ export class CommitQueue {
   }
 
   /** Runs a task by itself, after every write that is already queued. */
-  alone<T>(task: () => Promise<T>): Promise<T> {
+  exclusive<T>(task: () => Promise<T>): Promise<T> {
     const { result } = this.#add(undefined, task)
     this.#advance()
     return result as Promise<T>

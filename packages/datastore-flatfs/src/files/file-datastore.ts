@@ -125,11 +125,11 @@ export abstract class FileDatastore extends BaseDatastore {
 
   protected override async _sync(): Promise<void> {
     const { unflushed } = this
-    if (unflushed !== undefined) await this.queue.alone(() => unflushed.flush())
-    else if (this.lost.mayExist) await this.queue.alone(() => this.lost.assertNone())
+    if (unflushed !== undefined) await this.queue.exclusive(() => unflushed.flush())
+    else if (this.lost.mayExist) await this.queue.exclusive(() => this.lost.assertNone())
   }
 
-  /** @internal Comes last in closing. */
+  /** @internal The last step of closing. */
   protected async release(): Promise<void> {
     this.folder.release()
     await this.lost.save()

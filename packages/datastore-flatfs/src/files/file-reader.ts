@@ -3,7 +3,7 @@ import type { Folder } from './folder.js'
 
 /** Small enough that a thread works on one group while the callers of others take their results. */
 const MIN_GROUP = 22
-/** A size takes less time than its share of a trip, so where many are asked for, they go in larger groups. */
+/** Finding a size is quick beside the trip to a thread, so where many are asked for, they go in larger groups. */
 const MANY_SIZES = 128
 
 type Read = { op: 'read' | 'size' | 'stat'; path: string }
@@ -13,11 +13,11 @@ interface Group {
   answers: Array<(outcome: unknown) => void>
 }
 
-/** Sends the reads that are asked for at the same moment to the disk together. */
+/** Sends the reads that are asked for in the same tick to the disk together. */
 export class FileReader {
   readonly #folder: Folder
   #filling: Group | undefined
-  /** How many sizes have been asked for at this moment, and how many make a group, going by the last moment. */
+  /** How many sizes have been asked for in this tick, and how many make a group, judged by the last tick. */
   #sizes = 0
   #sizesPerGroup = MIN_GROUP
 
@@ -28,7 +28,7 @@ export class FileReader {
   run<Op extends Read['op']>(op: Op, path: string): Promise<Outcome<Op>> {
     return new Promise((resolve) => {
       // A tick comes once the promise callbacks that are due have run, without a turn of the event loop.
-      if (this.#filling === undefined) process.nextTick(this.#endMoment)
+      if (this.#filling === undefined) process.nextTick(this.#endTick)
       this.#filling ??= { calls: [], answers: [] }
       this.#filling.answers.push(resolve as (outcome: unknown) => void)
       if (op === 'size') this.#sizes++
@@ -37,7 +37,7 @@ export class FileReader {
     })
   }
 
-  readonly #endMoment = (): void => {
+  readonly #endTick = (): void => {
     if (this.#sizes > 0) this.#sizesPerGroup = this.#sizes < MANY_SIZES ? MIN_GROUP : MANY_SIZES
     this.#sizes = 0
     this.#send()

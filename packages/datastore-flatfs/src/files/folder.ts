@@ -5,12 +5,12 @@ import {
   type Disk,
   type Listing,
   makeFolderDurably,
+  missingPathError,
   type Outcome,
   runOne,
   Syncfs,
   threadedDisk,
   tolerant,
-  vanished,
 } from '@stowage/disk/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 
@@ -49,7 +49,7 @@ export class Folder {
 
   async list(): Promise<Listing> {
     const listing = await runOne(this.disk, { op: 'list', path: this.path })
-    if (listing === null) throw vanished(this.path)
+    if (listing === null) throw missingPathError(this.path)
     return listing
   }
 
@@ -57,10 +57,10 @@ export class Folder {
   async runInside<C extends Call>(calls: readonly C[]): Promise<Array<Outcome<C['op']>>> {
     const outcomes = await this.disk.run<Call>([...calls, { op: 'stat', path: this.path }])
     const isGone = outcomes.pop() === null
-    return (isGone ? calls.map(() => vanished(this.path)) : outcomes) as Array<Outcome<C['op']>>
+    return (isGone ? calls.map(() => missingPathError(this.path)) : outcomes) as Array<Outcome<C['op']>>
   }
 
-  /** Comes before writes that are to share a flush. It keeps a descriptor until `release`. */
+  /** Must be called before writes that are to share a flush of the file system. It keeps a descriptor until `release`. */
   watchWrites(): Syncfs | undefined {
     if (this.#usesSyncfs && (this.#syncfs?.ended ?? true)) this.#syncfs = new Syncfs(this.path)
     return this.#syncfs
@@ -70,13 +70,13 @@ export class Folder {
     this.#syncfs?.end()
   }
 
-  /** Tries to flush everything at once, in the place of so many files. `false` if each needs its own flush. */
+  /** Tries to flush everything at once, in the place of `files` single flushes. `false` if each needs its own flush. */
   async flushAll(files: number, syncfs: Syncfs | undefined): Promise<boolean> {
     if (syncfs === undefined || files < MIN_FILES_FOR_SYNCFS) return false
     return (await this.disk.run([{ op: 'flushAll', path: this.path, files, syncfs }]))[0] === true
   }
 
-  /** Flushes files or folders in the cheapest way, and tells how each fared. `syncfs` has watched their writes. */
+  /** Flushes files or folders in the cheapest way, and tells how each fared. `syncfs` must be older than their writes. */
   async flush(
     op: 'flushFile' | 'flushFolder',
     paths: string[],

@@ -13,12 +13,12 @@ const MAX_NAMED = 3
  * The files whose flush has failed. Linux tells of that once, and then counts their data as written, so flushing them
  * again proves nothing. Each stays lost until it is written again or deleted.
  *
- * Later openings learn of a lost file from an empty one with the same path under MARKS. That takes no data, which
- * the disk has just failed to write.
+ * Later openings learn of a lost file from an empty one with the same path under MARKS. Such a mark needs no
+ * data block, so it can be made on a disk that has just failed to write one.
  */
 export class LostWrites {
   readonly #folder: Folder
-  /** Those for which the disk has refused a mark so far. */
+  /** Lost files whose mark could not be made yet. */
   readonly #unmarked = new Set<string>()
   #hasMarks = false
   #cause: NodeJS.ErrnoException | undefined
@@ -41,7 +41,7 @@ export class LostWrites {
     await this.#mark(paths)
   }
 
-  /** Takes note of a group that has been committed. A put whose folder could not be flushed shows under its name. */
+  /** Takes note of a group that has been committed. A put is lost if it was renamed into place, but its folder failed to be flushed. */
   async record(writes: Attempt[]): Promise<void> {
     const applied = writes.filter(({ applied }) => applied)
     if (this.mayExist) await this.#forget(applied.filter((write) => !isLost(write)).map(({ path }) => path))
@@ -53,7 +53,7 @@ export class LostWrites {
       )
   }
 
-  /** Tries again to mark what later openings would not learn of. */
+  /** Tries again to make the missing marks. */
   save(): Promise<void> {
     return this.#mark([...this.#unmarked])
   }

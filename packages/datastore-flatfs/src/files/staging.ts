@@ -1,16 +1,16 @@
 import { randomBytes } from 'node:crypto'
 import { hasCode } from '@stowage/datastore-core/internal'
-import { runOne, vanished } from '@stowage/disk/internal'
+import { missingPathError, runOne } from '@stowage/disk/internal'
 import type { Folder } from './folder.js'
 
-const BAYS = 32
-const FILES_PER_BAY = 64
+const SUBFOLDERS = 32
+const FILES_PER_SUBFOLDER = 64
 
 /**
  * Where files are written before they are renamed into place: one subfolder per open store.
  *
- * Whoever opens the store empties the whole area, as go-ds-flatfs does, and a clean close removes it. So the
- * area tells of a crash or of Kubo when it is found at open, and of a second writer when it changes later.
+ * Whoever opens the store empties the whole area, as go-ds-flatfs does, and a clean close removes it. So an
+ * area that exists at open means a crash or Kubo, and one that changes later means a second writer.
  */
 export class Staging {
   readonly #folder: Folder
@@ -18,9 +18,9 @@ export class Staging {
   readonly #area: string
   readonly #id = randomBytes(8).toString('hex')
   #files = 0
-  #bays: Promise<boolean> | undefined
+  #subfolders: Promise<boolean> | undefined
   #made = false
-  #disturbed = false
+  #sawOtherWriter = false
 
   constructor(folder: Folder, name: string) {
     this.#folder = folder
@@ -56,34 +56,34 @@ export class Staging {
     const { disk, mode } = this.#folder
     const wasMade = this.#made
     if ((await runOne(disk, { op: 'mkdir', path: this.#area, mode })) === null)
-      throw vanished(this.#folder.path)
+      throw missingPathError(this.#folder.path)
     const made = await runOne(disk, { op: 'mkdir', path: this.#own, mode })
-    if (wasMade && made !== false) this.#disturbed = true
+    if (wasMade && made !== false) this.#sawOtherWriter = true
     this.#made = true
-    this.#bays = undefined
+    this.#subfolders = undefined
   }
 
   /**
-   * New names, relative to the store's folder. A folder takes one change at a time and is searched at each,
-   * so large groups are spread over bays, where those can be made.
+   * New names, relative to the store's folder. The kernel locks and searches a folder for each change,
+   * so large groups are spread over subfolders, where those can be made.
    */
   async names(count: number): Promise<string[]> {
-    if (count > FILES_PER_BAY) this.#bays ??= this.#makeBays()
-    const spread = count > FILES_PER_BAY && (await this.#bays)
+    if (count > FILES_PER_SUBFOLDER) this.#subfolders ??= this.#makeSubfolders()
+    const spread = count > FILES_PER_SUBFOLDER && (await this.#subfolders)
     return Array.from({ length: count }, () => {
       const number = this.#files++
-      const bay = spread ? `bay${Math.floor(number / FILES_PER_BAY) % BAYS}/` : ''
-      return `${this.#name}/${this.#id}/${bay}${number}`
+      const subfolder = spread ? `part${Math.floor(number / FILES_PER_SUBFOLDER) % SUBFOLDERS}/` : ''
+      return `${this.#name}/${this.#id}/${subfolder}${number}`
     })
   }
 
   /** Whether another writer has had the folder open at any time since this one opened it. */
   async isShared(): Promise<boolean> {
     const entries = await this.#entries()
-    if (entries.some((name) => name !== this.#id)) this.#disturbed = true
+    if (entries.some((name) => name !== this.#id)) this.#sawOtherWriter = true
     // The subfolder is put back so that the other writer learns of this one.
     if (this.#made && !entries.includes(this.#id)) await this.remake()
-    return this.#disturbed
+    return this.#sawOtherWriter
   }
 
   /** Best effort: the next open removes whatever stays. */
@@ -92,10 +92,13 @@ export class Staging {
     await this.#folder.disk.run([{ op: 'rmdir', path: this.#area }])
   }
 
-  async #makeBays(): Promise<boolean> {
+  async #makeSubfolders(): Promise<boolean> {
     const { disk, mode } = this.#folder
     const outcomes = await disk.run(
-      Array.from({ length: BAYS }, (_, n) => ({ op: 'mkdir', path: `${this.#own}/bay${n}`, mode }) as const),
+      Array.from(
+        { length: SUBFOLDERS },
+        (_, n) => ({ op: 'mkdir', path: `${this.#own}/part${n}`, mode }) as const,
+      ),
     )
     return outcomes.every((outcome) => typeof outcome === 'boolean')
   }

@@ -14,9 +14,9 @@ export class Unflushed {
   /** Dropped when it grows too large; every file in the changed folders is flushed instead. */
   #files: Set<string> | undefined = new Set()
   readonly #lost: LostWrites
-  /** When the first of the writes began, and what has watched the file system since, unless it is an earlier opening's. */
+  /** When the first unflushed write began, and the `Syncfs` made before it. An earlier opening's writes have no `Syncfs`. */
   #first: { time: number; syncfs: Syncfs | undefined } | undefined
-  /** What watches the latest writes. */
+  /** The `Syncfs` made before the latest writes. */
   #syncfs: Syncfs | undefined
   #failure: Error | undefined
 
@@ -70,7 +70,7 @@ export class Unflushed {
     return failure ?? folderFailure
   }
 
-  /** Resolves to the failure of a folder, which may have had only deletes. */
+  /** Resolves to the first failed flush of a folder. If that folder had only deletes, no lost write would report it. */
   async #flushEach(): Promise<Error | undefined> {
     // Failures are acted on before anything is thrown, because the system will not tell of them again.
     for await (const files of this.#due()) {

@@ -48,7 +48,7 @@ export async function usageFrom(
   if (cached?.objects !== undefined)
     return { bytes: cached.bytes, objects: cached.objects, accuracy: cached.accuracy }
   // A Kubo that runs after a killed one saves the stale size as new. So the size is measured again where
-  // that is quick; a larger store keeps Kubo's, which each kill can put off by about 1%.
+  // that is quick; a larger store keeps Kubo's, which can be wrong by about 1% for each kill.
   if (cached?.savedByKubo) {
     const measured = await recount(folder, layout, {
       deadline: performance.now() + Math.min(timeLimit, RECHECK_TIME),

@@ -29,8 +29,8 @@ export interface LedgerParts {
 export class UsageLedger {
   readonly #parts: LedgerParts
   /**
-   * Folders that may have changed since the last `current()`, with the sizes that the total has for them. The
-   * store's own is always among them, because the cache's name can change its size.
+   * Folders that may have changed since the last `current()`, each with the size that the total includes for it.
+   * The store's own folder is always among them, because making the cache file can change that folder's size.
    */
   readonly #changedFolders = new Map<string, number>()
   readonly #preparations = new Turns()
@@ -70,12 +70,12 @@ export class UsageLedger {
     }
     const usage = this.#usage
     if (usage === undefined) return
-    for (const { bytes, applied, displaced } of writes) {
+    for (const { bytes, applied, previousSize } of writes) {
       if (!applied) continue
-      usage.bytes += (bytes?.length ?? 0) - (displaced ?? 0)
-      usage.objects += Number(bytes !== null) - Number(displaced !== undefined)
+      usage.bytes += (bytes?.length ?? 0) - (previousSize ?? 0)
+      usage.objects += Number(bytes !== null) - Number(previousSize !== undefined)
     }
-    // A figure that falls below nothing began as too low a guess.
+    // A figure can fall below zero only if it began as too low an estimate.
     if (usage.bytes <= 0 || usage.objects < 0) this.#usage = undefined
   }
 
@@ -137,7 +137,7 @@ export class UsageLedger {
     if (unflushed !== undefined) this.#unflushedSince = bootTime() - FILE_TIME_SLACK
     else {
       const folders = ['', ...(await this.#shards())]
-      // This only makes the single flushes quick, since nothing has watched those writes.
+      // A `Syncfs` made after the writes may miss their errors, so this only makes the single flushes quick.
       await folder.flushAll(folders.length, folder.watchWrites()).finally(() => folder.release())
       await folder.flushOrThrow('flushFolder', folders)
     }

@@ -45,7 +45,7 @@ export class IndexedDb {
     return (await this.getSize(name)) !== undefined
   }
 
-  /** A value must have its buffer to itself, since all of that is stored. */
+  /** A value must have its buffer to itself, since IndexedDB stores the whole buffer. */
   batch(operations: Operation[]): Promise<void> {
     return this.#transact('readwrite', ({ values, sizes }) => {
       for (const operation of operations) {
@@ -68,7 +68,7 @@ export class IndexedDb {
     return new Pages(this.#transact, options)
   }
 
-  /** The bytes of all values. No total is stored: to change one is a put, which a full quota would refuse to a delete. */
+  /** The bytes of all values. No total is stored: a delete would have to update it, and a full quota refuses that write. */
   async size(): Promise<number> {
     let total = 0
     for (let range: IDBKeyRange | null = null; ; ) {

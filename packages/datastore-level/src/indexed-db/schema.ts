@@ -2,7 +2,7 @@
 // A second store has each value's length under the same key, to be read in the place of the value.
 
 const NAME_PREFIX = 'level-js-'
-/** Above any that browser-level is given. It then refuses the database, in which it would not keep the lengths. */
+/** Higher than browser-level's versions, so that browser-level, which would not keep the lengths, refuses the database. */
 const VERSION = 1000
 
 export const storeNames = (name: string): [values: string, sizes: string] => [name, `${name} sizes`]

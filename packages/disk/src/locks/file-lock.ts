@@ -3,7 +3,7 @@ import { type FileHandle, lstat, open } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { loadAddon } from '../addons.js'
-import { vanished } from '../disk.js'
+import { missingPathError } from '../disk.js'
 import { localDisk, runOrThrow } from '../local-disk.js'
 
 /** The part of `fs-native-extensions` that is used. Its lock and Kubo's exclude each other. */
@@ -86,7 +86,7 @@ async function makeUnlessPresent(path: string): Promise<void> {
   const [outcome] = await localDisk.run([
     { op: 'write', path, bytes: new Uint8Array(), mode: 0o666, flush: false },
   ])
-  if (outcome === null) throw vanished(dirname(path))
+  if (outcome === null) throw missingPathError(dirname(path))
   if (outcome instanceof Error && !hasCode(outcome, 'EEXIST', 'EBUSY', 'EISDIR')) throw outcome
 }
 

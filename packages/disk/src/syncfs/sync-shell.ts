@@ -57,7 +57,7 @@ export class SyncShell {
     this.#child = child
   }
 
-  /** Any word from the program is a failure: one that does not know `-f` may only warn of that. */
+  /** Any other output counts as a failure, since a `sync` that does not know `-f` may warn and still exit with 0. */
   async sync(): Promise<SyncOutcome> {
     if (this.#ended) return 'broken'
     const { stdin, stdout } = this.#child

@@ -7,15 +7,15 @@ import { type SyncOutcome, SyncShell } from './sync-shell.js'
 
 /** ext4, XFS and Btrfs. Others, such as FUSE and overlayfs, may return early or hide a failure. */
 const TRUSTED_FILE_SYSTEMS = [0xef53, 0x58465342, 0x9123683e]
-/** How much unwritten data, anyone's, is worth waiting for to be spared one flush of a single file. */
+/** syncfs also writes other programs' data. So many bytes of that are worth one saved flush of a single file. */
 const DIRTY_BYTES_PER_FILE = 512 * 1024
-/** What the groups that a store has under way come to. */
+/** An allowance for the store's own writes that are under way. */
 const OWN_DIRTY_BYTES = 64 * 1024 * 1024
 const IDLE_LIFETIME = 2000
-const DISTRUST_TIME = 60_000
+const DISABLED_TIME = 60_000
 
-/** A program that is missing, or a disk that fails, is not tried again for each group. */
-let distrustedUntil = 0
+/** After a failure, syncfs is off until this time, so that a missing program is not tried for each group of writes. */
+let disabledUntil = 0
 
 /** Before Linux 5.8, syncfs succeeded whatever became of the data. */
 function reportsFailures(): boolean {
@@ -48,7 +48,7 @@ export class Syncfs {
   #next: { files: number; flushed: Promise<boolean> } | undefined
   #trusted: boolean | undefined
   #shell: SyncShell | undefined
-  #retirement: NodeJS.Timeout | undefined
+  #idleTimer: NodeJS.Timeout | undefined
   #ended = false
 
   constructor(path: string) {
@@ -77,7 +77,7 @@ export class Syncfs {
 
   /** Must not overlap with a flush. */
   end(): void {
-    this.#retire()
+    this.#endShell()
     if (this.#fd !== undefined) closeSync(this.#fd)
     this.#fd = undefined
     this.#ended = true
@@ -87,21 +87,21 @@ export class Syncfs {
     const isWorthIt = await this.#isWorthIt().catch(() => false)
     this.#next = undefined
     if (!isWorthIt || this.#fd === undefined) return false
-    clearTimeout(this.#retirement)
+    clearTimeout(this.#idleTimer)
     const outcome = await this.#run(this.#fd).catch(() => 'broken')
     if (outcome === 'flushed' || outcome === 'unverified') {
-      this.#retirement = setTimeout(() => this.#retire(), IDLE_LIFETIME).unref()
+      this.#idleTimer = setTimeout(() => this.#endShell(), IDLE_LIFETIME).unref()
       return outcome === 'flushed'
     }
     if (outcome instanceof Error) this.failure = outcome
-    distrustedUntil = performance.now() + DISTRUST_TIME
+    disabledUntil = performance.now() + DISABLED_TIME
     // A program that was killed may have been told of an error first.
     this.end()
     return false
   }
 
   async #isWorthIt(): Promise<boolean> {
-    if (this.#fd === undefined || performance.now() < distrustedUntil) return false
+    if (this.#fd === undefined || performance.now() < disabledUntil) return false
     this.#trusted ??= TRUSTED_FILE_SYSTEMS.includes((await statfs(this.#path)).type)
     return this.#trusted && dirtyBytes() <= OWN_DIRTY_BYTES + (this.#next?.files ?? 0) * DIRTY_BYTES_PER_FILE
   }
@@ -117,8 +117,8 @@ export class Syncfs {
     )
   }
 
-  #retire(): void {
-    clearTimeout(this.#retirement)
+  #endShell(): void {
+    clearTimeout(this.#idleTimer)
     this.#shell?.end()
     this.#shell = undefined
   }

@@ -5,10 +5,10 @@ import { copyToShared, sharedBuffers } from './shared-buffers.js'
 import type { Reply } from './worker.js'
 
 const IDLE_LIFETIME = 10_000
-/** Milliseconds. */
-const WARM_CALL = 0.05
+/** A call that takes no more milliseconds than this was answered from the cache. */
+const WARM_CALL_TIME = 0.05
 /** Room for any group of blocks. The system gives memory only to the part that is used. */
-const TRAY_BYTES = 16 * 1024 * 1024
+const WRITE_BUFFER_BYTES = 16 * 1024 * 1024
 
 export interface Job {
   calls: readonly Call[]
@@ -33,12 +33,12 @@ export class DiskThread {
   /** Whether the calls of its last job were so quick that none can have waited for the disk. */
   isWarm = true
   readonly #worker: Worker
-  /** Shows the thread the bytes to write. A new buffer each time would keep the garbage collector busy. */
-  #tray: Buffer | undefined
+  /** Shared memory for the bytes to write. A new buffer for each job would keep the garbage collector busy. */
+  #writeBuffer: Buffer | undefined
 
   constructor({ onFree, onGone }: Listener) {
     const worker = new Worker(WORKER_SOURCE, { eval: true, execArgv: [], env: {} })
-    const retirement = setTimeout(() => {
+    const idleTimer = setTimeout(() => {
       if (!this.started || this.jobs.length > 0) return
       void worker.terminate()
       onGone()
@@ -47,24 +47,24 @@ export class DiskThread {
     worker.on('message', ({ outcomes, time }: Reply) => {
       this.started = true
       this.lastTime = time
-      this.isWarm = time <= 1 + outcomes.length * WARM_CALL
+      this.isWarm = time <= 1 + outcomes.length * WARM_CALL_TIME
       this.jobs.shift()?.resolve(outcomes)
       if (this.jobs.length === 0) {
         worker.unref()
-        retirement.refresh()
+        idleTimer.refresh()
       }
       onFree()
     })
-    const lose = (error: unknown): void => {
+    const fail = (error: unknown): void => {
       for (const job of this.jobs.splice(0)) job.reject(error)
       onGone()
     }
-    worker.on('error', lose)
-    worker.on('exit', (code) => lose(new Error(`a disk thread exited with code ${code}`)))
+    worker.on('error', fail)
+    worker.on('exit', (code) => fail(new Error(`a disk thread exited with code ${code}`)))
     this.#worker = worker
   }
 
-  /** There is one tray, so a job that writes is only for a thread that has no other. */
+  /** There is one write buffer, so a job that writes may be sent only to a thread that has no other job. */
   send(job: Job): void {
     try {
       this.#worker.postMessage(...this.#pack(job.calls))
@@ -75,21 +75,21 @@ export class DiskThread {
     if (this.jobs.push(job) === 1) this.#worker.ref()
   }
 
-  /** Posting a view would copy the whole buffer behind it. So its bytes go on the tray, or else as a copy. */
+  /** Posting a view would copy the whole buffer behind it. So its bytes go into the write buffer, or else into a copy. */
   #pack(calls: readonly Call[]): [message: Call[], copies: ArrayBuffer[]] {
     const copies: ArrayBuffer[] = []
     let used = 0
     const packed = calls.map((call): Call => {
       if (call.op !== 'write' || sharedBuffers.owns(call.bytes)) return call
       const { length } = call.bytes
-      if (length === 0 || used + length > TRAY_BYTES) {
+      if (length === 0 || used + length > WRITE_BUFFER_BYTES) {
         const bytes = new Uint8Array(call.bytes)
         copies.push(bytes.buffer)
         return { ...call, bytes }
       }
-      this.#tray ??= Buffer.from(new SharedArrayBuffer(TRAY_BYTES))
-      used = copyToShared(call.bytes, this.#tray, used)
-      return { ...call, bytes: new Uint8Array(this.#tray.buffer, used - length, length) }
+      this.#writeBuffer ??= Buffer.from(new SharedArrayBuffer(WRITE_BUFFER_BYTES))
+      used = copyToShared(call.bytes, this.#writeBuffer, used)
+      return { ...call, bytes: new Uint8Array(this.#writeBuffer.buffer, used - length, length) }
     })
     return [packed, copies]
   }

@@ -3,21 +3,21 @@ const SLAB_BYTES = 72 * 1024 * 1024
 const IDLE_LIFETIME = 10_000
 
 /**
- * Buffers that the disk threads see without a copy. The process has one slab of them, because no garbage
- * collector feels the weight of shared memory. Those on loan at one time are all of one length.
+ * Buffers that the disk threads see without a copy. The process has one slab of them, because the garbage
+ * collector does not count shared memory, and would free it late. All buffers on loan at one time have the same length.
  */
 export class SharedBuffers {
   #slab: SharedArrayBuffer | undefined
   #length = 0
-  #cut = 0
+  #bufferCount = 0
   #spares: Buffer[] = []
-  #retirement: NodeJS.Timeout | undefined
+  #idleTimer: NodeJS.Timeout | undefined
 
-  /** Lends a buffer that holds some parts in a row, unless there is none of that length. */
+  /** Lends a buffer filled with `parts`. `undefined` if the slab is used up, or lends buffers of another length. */
   lend(parts: readonly Uint8Array[], length: number): Uint8Array | undefined {
     if (length !== this.#length) {
       if (this.#isLending) return undefined
-      this.#recut(length)
+      this.#reset(length)
     }
     const buffer = this.#spares.pop() ?? this.#next()
     if (buffer === undefined) return undefined
@@ -26,12 +26,12 @@ export class SharedBuffers {
     return buffer
   }
 
-  /** Only once for each loan, and when no write of it is under way. */
+  /** Must be called only once for each loan, and only when no write of the buffer is under way. */
   takeBack(buffer: Uint8Array): void {
     this.#spares.push(buffer as Buffer)
     if (this.#isLending) return
-    this.#retirement ??= setTimeout(this.#retire, IDLE_LIFETIME).unref()
-    this.#retirement.refresh()
+    this.#idleTimer ??= setTimeout(this.#freeSlab, IDLE_LIFETIME).unref()
+    this.#idleTimer.refresh()
   }
 
   owns(bytes: Uint8Array): boolean {
@@ -39,24 +39,24 @@ export class SharedBuffers {
   }
 
   get #isLending(): boolean {
-    return this.#spares.length < this.#cut
+    return this.#spares.length < this.#bufferCount
   }
 
   #next(): Buffer | undefined {
-    if ((this.#cut + 1) * this.#length > SLAB_BYTES) return undefined
+    if ((this.#bufferCount + 1) * this.#length > SLAB_BYTES) return undefined
     this.#slab ??= new SharedArrayBuffer(SLAB_BYTES)
-    return Buffer.from(this.#slab, this.#cut++ * this.#length, this.#length)
+    return Buffer.from(this.#slab, this.#bufferCount++ * this.#length, this.#length)
   }
 
-  #recut(length: number): void {
+  #reset(length: number): void {
     this.#length = length
-    this.#cut = 0
+    this.#bufferCount = 0
     this.#spares = []
   }
 
-  readonly #retire = (): void => {
+  readonly #freeSlab = (): void => {
     if (this.#isLending) return
-    this.#recut(0)
+    this.#reset(0)
     this.#slab = undefined
   }
 }

@@ -12,18 +12,18 @@ const MAX_THREADS = 4
 const MAX_WRITING_THREADS = MAX_THREADS - 1
 /** Writes that do not wait keep a core busy, and more of them than cores would only hold up the application. */
 const MAX_BUSY_THREADS = Math.min(MAX_WRITING_THREADS, CORES)
-/** Another thread costs memory and a slow start, so there is none until a job has waited this many milliseconds. */
-const PATIENCE = 2
-/** While sizes come from the cache, more threads than spare cores would only take time from the application. */
-const WARM_PATIENCE = 50
-const MAX_READS_IN_LINE = 4
+/** Another thread costs memory and a slow start, so none is started until a job has waited this many milliseconds. */
+const START_DELAY = 2
+/** The same delay while sizes come from the cache: more threads than spare cores would only slow the application. */
+const WARM_START_DELAY = 50
+const MAX_QUEUED_READS = 4
 
 type QueuedJob = Job & { queued: number }
 
 /** `touch` counts as a read, since a lock that is refreshed by it would lapse behind slow flushes. */
 const READS = ['read', 'size', 'stat', 'list', 'touch']
 /** Whether a call waits for the disk. A delete may have to read the file's inode, and to discard its blocks. */
-const waits = (call: Call): boolean =>
+const waitsForDisk = (call: Call): boolean =>
   call.op.startsWith('flush') ||
   call.op === 'unlink' ||
   call.op === 'removeTree' ||
@@ -36,19 +36,20 @@ const waits = (call: Call): boolean =>
 class ThreadedDisk implements Disk {
   #threads: DiskThread[] = []
   #queue: QueuedJob[] = []
-  #reminder: NodeJS.Timeout | undefined
+  #dispatchTimer: NodeJS.Timeout | undefined
 
   async run<C extends Call>(calls: readonly C[]): Promise<Array<Outcome<C['op']>>> {
-    return (await this.#outcomesOf(calls)).map(revive) as Array<Outcome<C['op']>>
+    return (await this.#outcomesOf(calls)).map(withErrorRestored) as Array<Outcome<C['op']>>
   }
 
   #outcomesOf(calls: readonly Call[]): Promise<unknown[]> {
     const [first] = calls
     if (first?.op === 'flushAll' && calls.length === 1) return Promise.all([first.syncfs.flush(first.files)])
-    if (!calls.some(waits)) return this.#enqueue(calls, first !== undefined && !READS.includes(first.op))
+    if (!calls.some(waitsForDisk))
+      return this.#enqueue(calls, first !== undefined && !READS.includes(first.op))
     // Side by side their waits overlap, and flushes share the file system's journal commits.
-    const shares = [...slices(calls, Math.ceil(calls.length / MAX_WRITING_THREADS))]
-    return Promise.all(shares.map((share) => this.#enqueue(share, true))).then((parts) => parts.flat())
+    const parts = [...slices(calls, Math.ceil(calls.length / MAX_WRITING_THREADS))]
+    return Promise.all(parts.map((part) => this.#enqueue(part, true))).then((outcomes) => outcomes.flat())
   }
 
   #enqueue(calls: readonly Call[], writes: boolean): Promise<unknown[]> {
@@ -66,7 +67,7 @@ class ThreadedDisk implements Disk {
     for (let at = 0; at < this.#queue.length; ) {
       const job = this.#queue[at] as QueuedJob
       if (job.writes)
-        holdsWrites ||= writing >= (job.calls.some(waits) ? MAX_WRITING_THREADS : MAX_BUSY_THREADS)
+        holdsWrites ||= writing >= (job.calls.some(waitsForDisk) ? MAX_WRITING_THREADS : MAX_BUSY_THREADS)
       if (job.writes && holdsWrites) {
         at++
         continue
@@ -84,31 +85,31 @@ class ThreadedDisk implements Disk {
     const { length } = this.#threads
     const canGrow = length < MAX_THREADS && this.#threads.every(({ started }) => started)
     if (mayStart && canGrow && waiting !== undefined) {
-      if (length === 0 || performance.now() - waiting.queued >= this.#patienceOf(waiting)) this.#start()
-      else this.#reminder ??= setTimeout(this.#remind, PATIENCE).unref()
+      if (length === 0 || performance.now() - waiting.queued >= this.#startDelayFor(waiting)) this.#start()
+      else this.#dispatchTimer ??= setTimeout(this.#dispatchAgain, START_DELAY).unref()
     }
     if (this.#threads.length === 0)
       for (const job of this.#queue.splice(0)) job.resolve(systemCalls(fs, job.calls))
   }
 
-  #patienceOf({ calls }: Job): number {
+  #startDelayFor({ calls }: Job): number {
     const isLight =
       calls[0]?.op === 'size' && this.#threads.every(({ isWarm, jobs }) => isWarm && !jobs[0]?.writes)
-    return isLight && this.#threads.length >= CORES - 1 ? WARM_PATIENCE : PATIENCE
+    return isLight && this.#threads.length >= CORES - 1 ? WARM_START_DELAY : START_DELAY
   }
 
-  /** Waking a thread takes longer than reads from the cache do, so these line up at one that is awake. */
+  /** Waking a thread takes longer than reads from the cache do, so reads are queued at one that is awake. */
   #threadFor(job: Job): DiskThread | undefined {
     const readsQuickly = ({ jobs, lastTime }: DiskThread): boolean =>
-      jobs[0]?.writes === false && jobs.length < MAX_READS_IN_LINE && lastTime < PATIENCE
+      jobs[0]?.writes === false && jobs.length < MAX_QUEUED_READS && lastTime < START_DELAY
     return (
       (job.writes ? undefined : this.#threads.find(readsQuickly)) ??
       this.#threads.find(({ started, jobs }) => started && jobs.length === 0)
     )
   }
 
-  readonly #remind = (): void => {
-    this.#reminder = undefined
+  readonly #dispatchAgain = (): void => {
+    this.#dispatchTimer = undefined
     this.#dispatch()
   }
 
@@ -129,7 +130,7 @@ class ThreadedDisk implements Disk {
   }
 }
 
-function revive(outcome: unknown): unknown {
+function withErrorRestored(outcome: unknown): unknown {
   const failure = typeof outcome === 'object' ? (outcome as Partial<Failure> | null)?.failure : undefined
   return failure === undefined ? outcome : Object.assign(new Error(failure.message), failure)
 }

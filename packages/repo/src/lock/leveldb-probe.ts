@@ -29,8 +29,7 @@ export function whileUnlocked(path: string, work: () => Promise<unknown>): Promi
       return true
     } catch (error) {
       // A directory in the file's place is another taker's lock.
-      const { cause, message } = error as Error
-      if (hasCode(cause, 'LEVEL_LOCKED', 'EISDIR') || /Is a directory/.test(message)) return false
+      if (hasCode((error as Error).cause, 'LEVEL_LOCKED', 'EISDIR')) return false
       throw error
     } finally {
       await database.close()
