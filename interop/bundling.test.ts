@@ -8,6 +8,7 @@ import { beforeAll, describe, expect, it } from 'vitest'
 import webpack from 'webpack'
 import { lastingFolder, PROJECT, tempFolder } from '../testing/folders.js'
 import { run } from '../testing/processes.js'
+import { thinned } from '../testing/sweeps.js'
 import { NODES } from './programs.js'
 
 const FLATFS_APP = `
@@ -67,16 +68,21 @@ async function withWebpack(contents, outfile) {
   )
 }
 
-describe.each([
-  ['an ES module', 'app.mjs', withEsbuild({ format: 'esm' })],
-  [
-    'minified CommonJS with names kept',
-    'app.cjs',
-    withEsbuild({ format: 'cjs', minify: true, keepNames: true }),
-  ],
-  ['an ES module for old syntax', 'app.mjs', withEsbuild({ format: 'esm', target: 'es2020' })],
-  ["webpack's default", 'app.cjs', withWebpack],
-])('an app bundled as %s', (_, name, bundle) => {
+describe.each(
+  thinned(
+    [
+      ['an ES module', 'app.mjs', withEsbuild({ format: 'esm' })],
+      [
+        'minified CommonJS with names kept',
+        'app.cjs',
+        withEsbuild({ format: 'cjs', minify: true, keepNames: true }),
+      ],
+      ['an ES module for old syntax', 'app.mjs', withEsbuild({ format: 'esm', target: 'es2020' })],
+      ["webpack's default", 'app.cjs', withWebpack],
+    ],
+    4,
+  ),
+)('an app bundled as %s', (_, name, bundle) => {
   const [flatfsApp, repoApp] = [FLATFS_APP, REPO_APP].map((contents) => ({
     contents,
     file: join(lastingFolder(), name),

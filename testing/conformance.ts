@@ -34,13 +34,13 @@ function testsOf(options) {
 }
 
 /**
- * Gives a `conformance` for `count` variants of one store. CI runs every test on every variant. Other runs divide the
- * tests among the variants, so that each test runs once.
+ * Gives a `conformance` for the variants of one store. CI runs every test on every variant. In other runs, a variant
+ * gets one test in every `step`, and the next variant gets the tests after those.
  */
-export function conformanceOfVariants(count) {
+export function conformanceOfVariants(step) {
   let variant = 0
   return (name, options) => {
-    const tests = thinned(testsOf({ ...MODEST, ...options }), count, variant++)
+    const tests = thinned(testsOf({ ...MODEST, ...options }), step, variant++)
     describe(`conformance of ${name}`, () => {
       for (const { name, test, timeout } of tests) it(name, test, timeout)
     })

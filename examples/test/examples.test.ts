@@ -121,9 +121,8 @@ describe('the examples in the manual', () => {
   const programs = pages.flatMap((page) => programsIn(page).map((code, n) => [page, n + 1, code]))
   const needsPeers = (code) => /from '(helia|libp2p)'/.test(code)
 
-  // The suites below have too few examples to deal.
-  function runEach(isMeant, work, own = test) {
-    own.each(programs.filter(([, , code]) => isMeant(code)))('%s, number %i, runs', async (_page, _n, code) =>
+  function runEach(isMeant, work) {
+    it.each(programs.filter(([, , code]) => isMeant(code)))('%s, number %i, runs', async (_page, _n, code) =>
       expectOutputOf(code, (await work(code)).stdout),
     )
   }
@@ -134,7 +133,7 @@ describe('the examples in the manual', () => {
     return node('example.js')
   }
 
-  runEach((code) => !needsServers(code) && !needsPeers(code) && !needsEtcd(code), inApp, it)
+  runEach((code) => !needsServers(code) && !needsPeers(code) && !needsEtcd(code), inApp)
 
   describeWithEtcd('with etcd', () => {
     const etcd = useEtcd()

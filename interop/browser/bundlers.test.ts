@@ -9,6 +9,7 @@ import { bundleForBrowser } from '../../scripts/browser-bundle.js'
 import { describeWithChromium, useChromium } from '../../testing/chromium.js'
 import { PROJECT, tempFolder } from '../../testing/folders.js'
 import { run } from '../../testing/processes.js'
+import { thinned } from '../../testing/sweeps.js'
 
 const APP = `
   import { MemoryDatastore } from '@stowage/datastore-core'
@@ -57,7 +58,7 @@ const BUNDLERS = {
 describeWithChromium('an app bundled for a browser, with no setting or polyfill', () => {
   const chromium = useChromium()
 
-  it.each(Object.keys(BUNDLERS))('by %s adds a file', async (name) => {
+  it.each(thinned(Object.keys(BUNDLERS), 3))('by %s adds a file', async (name) => {
     const folder = tempFolder()
     symlinkSync(join(PROJECT, 'node_modules'), join(folder, 'node_modules'))
     writeFileSync(join(folder, 'app.js'), APP)

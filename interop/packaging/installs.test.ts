@@ -19,6 +19,7 @@ import {
 } from '../../testing/manual.js'
 import { run } from '../../testing/processes.js'
 import { describeWithProgram } from '../../testing/requirements.js'
+import { thinned } from '../../testing/sweeps.js'
 import { typeErrorsIn } from '../../testing/type-check.js'
 import { NODES } from '../programs.js'
 
@@ -73,11 +74,18 @@ describe('a packed package in an empty project', () => {
   const hasServer = (pack) => programsIn(readmeOf(pack)).some(needsServers)
   const hasEtcd = (pack) => programsIn(readmeOf(pack)).some(needsEtcd)
   const title = '$name can be required, and its example type-checks and runs'
-  it.each(PACKAGES.filter((pack) => !hasServer(pack) && !hasEtcd(pack)))(title, (pack) => expectToWork(pack))
+  const standalone = PACKAGES.filter((pack) => !hasServer(pack) && !hasEtcd(pack))
+  it.each(
+    thinned(
+      standalone,
+      20,
+      standalone.findIndex(({ name }) => name === 'repo'),
+    ),
+  )(title, (pack) => expectToWork(pack))
 
   describeWithEtcd('with etcd', () => {
     const servers = NODES.map(() => useEtcd())
-    it.each(PACKAGES.filter(hasEtcd))(title, (pack) =>
+    it.each(thinned(PACKAGES.filter(hasEtcd), 20))(title, (pack) =>
       expectToWork(
         pack,
         servers.map(({ endpoints }) => ({ ETCD_ENDPOINTS: String(endpoints) })),
@@ -87,7 +95,7 @@ describe('a packed package in an empty project', () => {
 
   describeWithProgram('with its server', JAVA_AND_S3, () => {
     const servers = NODES.map(() => [useDynamoDb(), useS3()])
-    it.each(PACKAGES.filter(hasServer))(title, (pack) =>
+    it.each(thinned(PACKAGES.filter(hasServer), 20))(title, (pack) =>
       expectToWork(
         pack,
         servers.map((pair) => serverSettings(...pair)),
@@ -99,7 +107,10 @@ describe('a packed package in an empty project', () => {
 describe.each(PACKAGES)('the tarball of $name', (pack) => {
   const { folder, manifest } = pack
 
-  it('passes publint', async () => {
+  // These two checks take seconds for each package.
+  const slowCheck = it.runIf(thinned(PACKAGES, 8, 2).includes(pack))
+
+  slowCheck('passes publint', async () => {
     const options = { cwd: scratch, env: registry.env }
     const verdict = await run(
       join(PROJECT, 'node_modules/.bin/publint'),
@@ -113,7 +124,7 @@ describe.each(PACKAGES)('the tarball of $name', (pack) => {
   })
 
   if (manifest.exports !== undefined) {
-    it('passes are-the-types-wrong as an ES module', async () => {
+    slowCheck('passes are-the-types-wrong as an ES module', async () => {
       const { types, problems } = await checkPackage(
         createPackageFromTarballData(readFileSync(tarballOf(pack))),
       )

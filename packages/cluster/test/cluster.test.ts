@@ -8,6 +8,7 @@ import { collected, folder, hashesOf, leaves, pinned, stored, tree } from '../..
 import { all, block, bytes, errorOf, gate } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, useEtcd } from '../../../testing/etcd.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
+import { thinned } from '../../../testing/sweeps.js'
 import { clientOf } from '../../http/test/client.js'
 import { clusterOn, eventually, formOf, linesOf, peerWith, SECRET } from './peers.js'
 
@@ -141,7 +142,7 @@ describeWithEtcd('a cluster on etcd', () => {
     })
   })
 
-  it.each([1, 2])(
+  it.each(thinned([1, 2], 2))(
     'settles on the last intent after pins, unpins, restarts and lost connections, with seed %i',
     async (seed) => {
       const random = seededRandom(seed)

@@ -1,5 +1,10 @@
 import { Key } from '@stowage/interface-datastore'
-import { conformance, IN_FULL, MEMORY_ABILITIES } from '../../../testing/conformance.js'
+import {
+  conformance as conformanceOfOne,
+  conformanceOfVariants,
+  IN_FULL,
+  MEMORY_ABILITIES,
+} from '../../../testing/conformance.js'
 import { fill, key } from '../../../testing/data.js'
 import {
   CachedDatastore,
@@ -14,6 +19,8 @@ import {
   TieredDatastore,
 } from '../src/index.js'
 import { hooks, MapStore, OpenableStore } from './map-store.js'
+
+const conformance = conformanceOfVariants(5)
 
 const memory = () => new MemoryDatastore()
 const without = (...names) => ({
@@ -42,7 +49,7 @@ function overMaps(name, wrap) {
   })
 }
 
-conformance('MemoryDatastore', { setup: memory, abilities: MEMORY_ABILITIES, ...IN_FULL })
+conformanceOfOne('MemoryDatastore', { setup: memory, abilities: MEMORY_ABILITIES, ...IN_FULL })
 conformance('four primitives', { setup: () => new MapStore(), abilities: {}, ...hooks })
 conformance('a store with a narrow key shape', {
   setup: () => new OpenableStore({ keyShape: { minSegments: 3, maxBytes: 64, textOnly: true } }),

@@ -6,7 +6,7 @@ import { describeWithProgram } from '../../../testing/requirements.js'
 import { DynamoDbDatastore } from '../src/index.js'
 import { SORTED, useTables } from './tables.js'
 
-const conformance = conformanceOfVariants(4)
+const conformance = conformanceOfVariants(12)
 
 const ABILITIES = { diskUsage: true, expiry: true, compareAndSwap: true, transactions: true }
 

@@ -6,7 +6,7 @@ import { describeWithEtcd, uniquePrefix, useEtcd } from '../../../testing/etcd.j
 import { startRelay } from '../../../testing/ports.js'
 import { EtcdDatastore } from '../src/index.js'
 
-const conformance = conformanceOfVariants(5)
+const conformance = conformanceOfVariants(10)
 
 const abilities = {
   ordered: true,

@@ -12,7 +12,7 @@ import { describeWithProgram } from '../../../testing/requirements.js'
 import { S3Datastore } from '../src/index.js'
 import { ObjectNames } from '../src/object-names.js'
 
-const conformance = conformanceOfVariants(2)
+const conformance = conformanceOfVariants(8)
 
 const paths = (count) => Array.from({ length: count }, (_, n) => `/${10_000 + n}`)
 

@@ -50,11 +50,17 @@ describe.each(PAIRS)('a %s lock, met by a %s lock', (firstKind, secondKind) => {
   })
 })
 
-it.each([
-  ['file', 'file', 'file', 'file'],
-  ['directory', 'directory', 'directory', 'directory'],
-  ['file', 'directory', 'file', 'directory'],
-])("gives a killed holder's repo to exactly one of the racers %s, %s, %s, %s", async (...kinds) => {
+it.each(
+  thinned(
+    [
+      ['file', 'file', 'file', 'file'],
+      ['directory', 'directory', 'directory', 'directory'],
+      ['file', 'directory', 'file', 'directory'],
+    ],
+    3,
+    2,
+  ),
+)("gives a killed holder's repo to exactly one of the racers %s, %s, %s, %s", async (...kinds) => {
   const { path } = await initialised()
   const racers = kinds.map((kind) => startHolder(path, kind))
   await Promise.all(racers.map((racer) => racer.ask('locked')))
