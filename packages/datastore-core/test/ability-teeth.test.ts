@@ -1,5 +1,7 @@
+import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { describe, expect, it } from 'vitest'
 import { failuresOf } from '../../../testing/conformance.js'
+import { tempFolder } from '../../../testing/folders.js'
 import { MemoryDatastore } from '../src/index.js'
 
 const sound = MemoryDatastore.prototype
@@ -77,4 +79,21 @@ describe('the suite fails a store that', () => {
     const setup = () => Object.assign(new MemoryDatastore(), methods)
     expect(await failuresOf({ setup }, { only: test })).not.toEqual([])
   })
+})
+
+const { _writeProfile } = FlatfsDatastore.prototype
+
+it.each([
+  ['quickCount', () => ({ entries: 0, bytes: 10_000, estimated: false })],
+  ['statEntry', () => ({ size: 3, modified: new Date(0) })],
+  ['writeProfile', () => ({ ..._writeProfile(), usageOverhead: 0 })],
+  ['storageFolders', () => [{ path: 'blocks', format: 'flatfs' }]],
+])('the suite fails a store whose %s is wrong', async (ability, wrong) => {
+  const failuresWith = (methods) =>
+    failuresOf(
+      { setup: () => Object.assign(new FlatfsDatastore(tempFolder()), methods) },
+      { only: new RegExp(ability) },
+    )
+  expect(await failuresWith({})).toEqual([])
+  expect(await failuresWith({ [`_${ability}`]: wrong })).toHaveLength(1)
 })

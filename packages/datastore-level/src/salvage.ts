@@ -4,6 +4,7 @@ import { explain, unlessMissing } from '@stowage/datastore-core/internal'
 import { flushFile, flushFolder } from '@stowage/disk/internal'
 import { OpenFailedError, OperationFailedError } from '@stowage/interface-datastore'
 import { findDamage } from './damage.js'
+import { isData, isInfoLog, SALVAGE_WORK as WORK } from './file-names.js'
 import { whileClosed } from './folder-lock.js'
 import { withSystemCode } from './level-messages.js'
 import {
@@ -23,11 +24,7 @@ import { soundWritesIn } from './sound-writes.js'
 // numbered above the old ones, so they can move in beside them, and one rename of CURRENT switches between the two.
 // Until then the old database is all there, and as damaged as it was, whichever program looks at it.
 
-const WORK = 'salvage-in-progress'
 const ORIGINALS = join(WORK, 'originals')
-
-const isData = (name: string): boolean =>
-  isLog(name) || isTable(name) || /^(CURRENT(\.\w+)?|MANIFEST-\d+)$/.test(name)
 
 export async function salvage(given: string): Promise<{ backup: string } | undefined> {
   const path = resolve(given)
@@ -51,7 +48,7 @@ export async function salvage(given: string): Promise<{ backup: string } | undef
 
 async function replaceDatabase(path: string): Promise<void> {
   const names = (await readdir(path, { withFileTypes: true }))
-    .filter((entry) => !entry.isDirectory() && (isData(entry.name) || /^LOG(\.old)?$/.test(entry.name)))
+    .filter((entry) => !entry.isDirectory() && (isData(entry.name) || isInfoLog(entry.name)))
     .map(({ name }) => name)
   const current = await unlessMissing(currentManifest(path))
   const manifest = current && names.includes(current) ? await readManifest(join(path, current)) : undefined

@@ -1,32 +1,16 @@
 import { InvalidConfigError } from '../errors.js'
-import type { Leaf } from '../stores/store-spec.js'
 import { newIdentity } from './identity.js'
 import { type Config, fieldOf, isRecord, setField } from './json.js'
 
 /** Kubo's word for "use the network's current defaults". */
 const AUTO = 'auto'
 
-/** One store of a `Datastore.Spec`, with the settings that only Kubo reads. */
-export function mountOf(mountpoint: string, leaf: Leaf): Config {
-  if (leaf.type === 'flatfs') return { mountpoint, ...leaf, prefix: 'flatfs.datastore', sync: true }
-  if (leaf.type === 'levelds')
-    return { mountpoint, ...leaf, prefix: 'leveldb.datastore', compression: 'none' }
-  return { mountpoint, ...leaf, type: leaf.type ?? 'mem' }
-}
-
-export function mountSpec(
-  blocks: Leaf = { type: 'flatfs', path: 'blocks', shardFunc: '/repo/flatfs/shard/v1/next-to-last/2' },
-  datastore: Leaf = { type: 'levelds', path: 'datastore' },
-): Config {
-  return { mounts: [mountOf('/blocks', blocks), mountOf('/', datastore)], type: 'mount' }
-}
-
 export function withSpec(config: Config, Spec: Config): Config {
   return { ...config, Datastore: { ...(isRecord(config.Datastore) && config.Datastore), Spec } }
 }
 
 /** The settings that `ipfs init` gives a value. Kubo treats the sections that are left out as empty. */
-function defaults(Identity: Config): Config {
+function defaults(Identity: Config, Spec: Config): Config {
   const transports = [
     'tcp/4001',
     'udp/4001/webrtc-direct',
@@ -39,7 +23,7 @@ function defaults(Identity: Config): Config {
       StorageMax: '10GB',
       StorageGCWatermark: 90,
       GCPeriod: '1h',
-      Spec: mountSpec(),
+      Spec,
       HashOnRead: false,
       BloomFilterSize: 0,
     },
@@ -66,15 +50,14 @@ function defaults(Identity: Config): Config {
 }
 
 /** The caller's config over the defaults. Objects merge field by field; lists and other values replace. */
-export async function initialConfig(given: Config): Promise<Config> {
+export async function initialConfig(given: Config, defaultSpec: Config): Promise<Config> {
   const hasIdentity = isRecord(given.Identity) && isIndivisible('/Identity', given.Identity)
-  const config = defaults(hasIdentity ? {} : await newIdentity())
+  const config = defaults(hasIdentity ? {} : await newIdentity(), defaultSpec)
   merge(config, given, '')
   const peerId = fieldOf(config.Identity, 'PeerID')
   if (typeof peerId !== 'string' || peerId === '') {
     throw new InvalidConfigError('A given Identity needs its PeerID. Leave Identity out to get a new one.')
   }
-  addMissingSync(fieldOf(config.Datastore, 'Spec'))
   return config
 }
 
@@ -91,10 +74,4 @@ function merge(target: Config, source: Config, parentPath: string): void {
 function isIndivisible(path: string, value: Config): boolean {
   if (path === '/Identity') return 'PeerID' in value || 'PrivKey' in value
   return path === '/Datastore/Spec' && 'type' in value
-}
-
-/** Kubo refuses a flatfs without `sync`. */
-function addMissingSync(spec: unknown): void {
-  if (fieldOf(spec, 'type') === 'flatfs') (spec as Config).sync ??= true
-  if (isRecord(spec) || Array.isArray(spec)) Object.values(spec).forEach(addMissingSync)
 }

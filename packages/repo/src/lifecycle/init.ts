@@ -2,7 +2,7 @@ import { hasCode, quote } from '@stowage/datastore-core/internal'
 import type { Datastore } from '@stowage/interface-datastore'
 import { writeConfig } from '../config/config-file.js'
 import { initialConfig } from '../config/initial-config.js'
-import type { Config } from '../config/json.js'
+import { type Config, fieldOf } from '../config/json.js'
 import { hashOnReadOf, storageMaxOf, watermarkOf } from '../config/storage-policy.js'
 import { RepoExistsError } from '../errors.js'
 import { exists, missingFolders, pathIn, removeFolders } from '../files/paths.js'
@@ -12,7 +12,14 @@ import { doubtEarlierBlocks } from '../generation/generation.js'
 import { type OpenStores, RepoResources, type Site } from '../resources/repo-resources.js'
 import { HAS_FOLDERS } from '../stores/own-stores.js'
 import { checkSpec, writeSpec } from '../stores/spec-file.js'
-import { type Leaf, leavesOf, type StoreSpec, specOf } from '../stores/store-spec.js'
+import {
+  addRequiredSettings,
+  type Leaf,
+  leavesOf,
+  mountSpec,
+  type StoreSpec,
+  specOf,
+} from '../stores/store-spec.js'
 import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
 
 const GIVEN = 'the config given to init'
@@ -28,7 +35,8 @@ interface Seed {
 }
 
 export async function initRepo(site: Site, given: Config): Promise<void> {
-  const config = await initialConfig(given)
+  const config = await initialConfig(given, mountSpec())
+  addRequiredSettings(fieldOf(config.Datastore, 'Spec'))
   storageMaxOf(config, GIVEN)
   hashOnReadOf(config, GIVEN)
   watermarkOf(config, GIVEN)

@@ -5,15 +5,15 @@ import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { BlockFormats } from '@stowage/dag'
 import { cidOf } from '@stowage/dag/internal'
-import { printable, unlessMissing } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
+import { foldersOf, printable, unlessMissing } from '@stowage/datastore-core/internal'
+import { type AbortOptions, type Datastore, Key, supports } from '@stowage/interface-datastore'
 import { MoveFailedError } from '../errors.js'
-import type { Leaf } from '../stores/store-spec.js'
+import { type FolderLeaf, folderKindOf, kindOf } from '../stores/store-kinds.js'
 import { occupied } from './copy.js'
 
 const PROBE = new Key('/stowage/probe')
-const LEVEL_FILE = /^(CURRENT(\.\w+)?|LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.(log|ldb|sst|dbtmp|tmp)|\.DS_Store)$/
-const FLATFS_FILE = /^((SHARDING|_README)(\.data)?|diskUsage\.cache|\.temp|\.DS_Store)$/
+/** macOS leaves it in any folder that it shows. */
+const FINDER_FILE = '.DS_Store'
 
 /** The number of a store's keys and a checksum of them, whatever their order. */
 export async function witnessOf(store: Datastore): Promise<string> {
@@ -65,20 +65,24 @@ export async function refuseSameStore(from: Datastore, to: Datastore, part: stri
 }
 
 /** The paths in a store's folder that are not the store's. What lies within a shard is flatfs's own check. */
-export async function othersFiles(folder: string, leaf: Leaf): Promise<string[]> {
-  const shard = leaf.type === 'flatfs' && new RegExp(`^[0-9A-Z+\\-_=~]{${leaf.shardFunc.split('/').at(-1)}}$`)
+export async function othersFiles(folder: string, leaf: FolderLeaf): Promise<string[]> {
+  const kind = kindOf(leaf)
   const isOwn = (entry: Dirent): boolean =>
-    shard
-      ? FLATFS_FILE.test(entry.name) || (shard.test(entry.name) && !entry.isFile())
-      : LEVEL_FILE.test(entry.name)
+    entry.name === FINDER_FILE || kind.owns(entry.name, entry.isFile(), leaf)
   const entries = await readdir(folder, { withFileTypes: true })
   return entries.filter((entry) => !isOwn(entry)).map(({ name }) => join(folder, name))
 }
 
-export async function refuseOthersFiles(folder: string, leaf: Leaf): Promise<void> {
+export async function refuseOthersFiles(folder: string, leaf: FolderLeaf): Promise<void> {
   const [path] = await othersFiles(folder, leaf)
   if (path === undefined) return
   throw new MoveFailedError(
     printable(`${path} is no part of the store there, and would be removed with it. Move it out first.`),
   )
+}
+
+/** The folder of a store that can hold files which no key reaches. A part of such a store has none of its own. */
+export function folderWithStrays(store: Datastore): string | undefined {
+  const isWhole = supports(store, 'quickCount')
+  return foldersOf(isWhole ? [store] : []).find(({ format }) => folderKindOf(format)?.canHaveStrays)?.path
 }

@@ -1,17 +1,23 @@
 import { realpath, stat } from 'node:fs/promises'
 import { dirname, relative, resolve, sep } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
-import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
+import type { Shard } from '@stowage/datastore-core'
 import { quote, unlessMissing } from '@stowage/datastore-core/internal'
-import { FlatfsDatastore } from '@stowage/datastore-flatfs'
-import { LevelDatastore } from '@stowage/datastore-level'
 import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
-import { mountOf, withSpec } from '../config/initial-config.js'
+import { withSpec } from '../config/initial-config.js'
 import { type Config, fieldOf } from '../config/json.js'
 import { MoveFailedError } from '../errors.js'
 import { exists } from '../files/paths.js'
 import type { Site } from '../resources/repo-resources.js'
-import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'
+import {
+  type FolderLeaf,
+  folderKindOf,
+  kindOf,
+  type Leaf,
+  type Part,
+  STORE_KINDS,
+} from '../stores/store-kinds.js'
+import { DEFAULT_LEAVES, leavesOf, mountOf, specOf } from '../stores/store-spec.js'
 import type { MoveOptions } from './copy.js'
 
 /** One of Kubo's stores, in the repo's folder, or a store of your own. */
@@ -24,8 +30,6 @@ export interface ConvertOptions extends MoveOptions {
   /** How blocks in flatfs are to be sharded. */
   shard?: Shard | string
 }
-
-export type Part = 'blocks' | 'datastore'
 
 /** All that is left to do once the copies are verified. It is stored, so it holds only JSON. */
 export interface Switch {
@@ -45,19 +49,22 @@ export interface Move {
 }
 
 export const MOUNTPOINTS = { blocks: '/blocks', datastore: '/' } as const
-const DEFAULTS = { blocks: 'flatfs', datastore: 'levelds' } as const
 
 /** What has to move for a repo to be as the options ask. It changes nothing. */
 export async function planConversion(
   site: Site,
   { config, leaves }: { config: Config; leaves: Map<string, Leaf> },
   options: ConvertOptions,
-): Promise<{ moves: Move[]; finish: Omit<Switch, 'parts'>; old: Array<{ folder: string; leaf: Leaf }> }> {
+): Promise<{
+  moves: Move[]
+  finish: Omit<Switch, 'parts'>
+  old: Array<{ folder: string; leaf: FolderLeaf }>
+}> {
   // In any other layout the parts share a store or have several, so both move.
   const isUsual = leaves.size === 2 && leaves.has('/blocks') && leaves.has('/')
   const moves: Move[] = []
   const mounts: unknown[] = []
-  const replaced: Array<{ folder: string; leaf: Leaf }> = []
+  const replaced: Array<{ folder: string; leaf: FolderLeaf }> = []
   const folders = new Map<string, string | undefined>()
 
   for (const part of ['blocks', 'datastore'] as const) {
@@ -67,12 +74,12 @@ export async function planConversion(
       part === 'blocks' &&
       options.shard !== undefined &&
       !options.blocks &&
-      (isGiven || now?.type !== 'flatfs')
+      (isGiven || now === undefined || !('shardFunc' in now))
     )
       throw new InvalidParametersError(
         "Only blocks in flatfs have a shard. To move them there, add blocks: 'flatfs'.",
       )
-    const wanted = targetOf(part, options) ?? (isUsual || isGiven ? undefined : DEFAULTS[part])
+    const wanted = targetOf(part, options) ?? (isUsual || isGiven ? undefined : DEFAULT_LEAVES[part].type)
     const leaf = wanted === undefined ? undefined : leafFor(part, wanted, now, options)
     const isThere = isGiven
       ? site.backends.isGiven(part, wanted)
@@ -98,7 +105,7 @@ export async function planConversion(
       throw new MoveFailedError(
         `${folder} is in the way of the ${part}. Move it elsewhere, then convert again.`,
       )
-    const copy = `${folder}.to-${leaf.type === 'flatfs' ? leaf.shardFunc.split('/').slice(-2).join('-') : leaf.type}`
+    const copy = `${folder}.to-${kindOf(leaf).target?.copyName(leaf)}`
     folders.set(folder, copy)
     moves.push({ part, leaf, to: copy })
   }
@@ -118,12 +125,12 @@ export async function planConversion(
   }
 }
 
-function targetOf(part: Part, options: ConvertOptions): ConvertTarget | undefined {
+function targetOf(part: Part, options: ConvertOptions): string | Datastore | undefined {
   const isSharded = part === 'blocks' && options.shard !== undefined
-  const target = options[part] ?? (isSharded ? 'flatfs' : undefined)
-  if (isSharded && target !== 'flatfs')
+  const target = options[part] ?? (isSharded ? DEFAULT_LEAVES.blocks.type : undefined)
+  if (isSharded && target !== DEFAULT_LEAVES.blocks.type)
     throw new InvalidParametersError('Only blocks in flatfs have a shard.')
-  const kinds = part === 'blocks' ? ['flatfs', 'levelds'] : ['levelds']
+  const kinds = [...STORE_KINDS.keys()].filter((type) => folderKindOf(type)?.target?.parts.includes(part))
   if (
     typeof target === 'string'
       ? kinds.includes(target)
@@ -135,12 +142,15 @@ function targetOf(part: Part, options: ConvertOptions): ConvertTarget | undefine
   )
 }
 
-function leafFor(part: Part, target: ConvertTarget, now: Leaf | undefined, { shard }: ConvertOptions): Leaf {
+function leafFor(
+  part: Part,
+  target: string | Datastore,
+  now: Leaf | undefined,
+  options: ConvertOptions,
+): Leaf {
   if (typeof target !== 'string') return { type: 'external' }
-  const path = now !== undefined && 'path' in now ? now.path : part
-  if (target === 'levelds') return { type: target, path }
-  const shardFunc = shard ?? (now?.type === 'flatfs' ? now.shardFunc : new NextToLast(2))
-  return { type: target, path, shardFunc: String(parseShardFun(String(shardFunc))) }
+  const old: Partial<FolderLeaf> = now ?? {}
+  return { type: target, path: old.path ?? part, ...folderKindOf(target)?.target?.fields?.(old, options) }
 }
 
 /** A mount that stays keeps the settings that only Kubo reads. */
@@ -151,10 +161,8 @@ function configuredMount(config: Config, part: Part): unknown {
   return Array.isArray(mounts) ? mounts.find(fits) : undefined
 }
 
-export function storeAt(folder: string, leaf: Leaf): Datastore {
-  return leaf.type === 'flatfs'
-    ? new FlatfsDatastore(folder, { shard: leaf.shardFunc })
-    : new LevelDatastore(folder)
+export function storeAt(path: string, leaf: FolderLeaf): Datastore {
+  return kindOf(leaf).make({ ...leaf, path }, { readOnly: false, sync: true })
 }
 
 export function leavesIn(spec: Config): Map<string, Leaf> {

@@ -8,17 +8,10 @@ import { readConfig } from '../config/config-file.js'
 import { MoveFailedError } from '../errors.js'
 import { exists } from '../files/paths.js'
 import type { RepoResources, Site } from '../resources/repo-resources.js'
-import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'
+import { type FolderLeaf, kindOf, type Leaf, type Part } from '../stores/store-kinds.js'
+import { leavesOf, specOf } from '../stores/store-spec.js'
 import { digestOf, NO_VALUES, refuseOthersFiles, witnessOf } from './convert-checks.js'
-import {
-  type ConvertOptions,
-  folderAt,
-  leavesIn,
-  MOUNTPOINTS,
-  type Part,
-  type Switch,
-  storeAt,
-} from './convert-plan.js'
+import { type ConvertOptions, folderAt, leavesIn, MOUNTPOINTS, type Switch, storeAt } from './convert-plan.js'
 import { liesIn } from './folders.js'
 import { blockCheck } from './sound-blocks.js'
 
@@ -100,11 +93,7 @@ async function requireCopy(
   )
 }
 
-async function copyOnDisk(
-  site: Site,
-  plan: Switch,
-  leaf: Extract<Leaf, { path: string }>,
-): Promise<Datastore | undefined> {
+async function copyOnDisk(site: Site, plan: Switch, leaf: FolderLeaf): Promise<Datastore | undefined> {
   const repo = await folderAt(site, '.')
   let folder = await folderAt(site, leaf.path)
   // A link to the store leads nowhere between the removal of the old folder and the renaming of the copy.
@@ -114,6 +103,6 @@ async function copyOnDisk(
   }
   const staged = plan.folders.find(({ path }) => resolve(repo, path) === folder)?.copy
   const path = staged !== undefined && (await exists(resolve(repo, staged))) ? resolve(repo, staged) : folder
-  const isStore = await exists(join(path, leaf.type === 'flatfs' ? 'SHARDING' : 'CURRENT'))
+  const isStore = await exists(join(path, kindOf(leaf).marker))
   return isStore ? storeAt(path, leaf) : undefined
 }

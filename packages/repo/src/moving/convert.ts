@@ -1,17 +1,22 @@
 import { resolve } from 'node:path'
 import { BlockFormats, type Hasher } from '@stowage/dag'
-import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { removeDurably, renameDurably } from '@stowage/disk/internal'
-import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
+import { type Datastore, InvalidParametersError, supports } from '@stowage/interface-datastore'
 import { readConfig, writeConfig } from '../config/config-file.js'
 import { withSpec } from '../config/initial-config.js'
 import { exists } from '../files/paths.js'
 import { type OpenStores, RepoResources, type Site } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
 import { writeSpec } from '../stores/spec-file.js'
-import { specOf } from '../stores/store-spec.js'
+import { type FolderLeaf, specOf } from '../stores/store-spec.js'
 import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
-import { digestOf, refuseOthersFiles, refuseSameStore, witnessOf } from './convert-checks.js'
+import {
+  digestOf,
+  folderWithStrays,
+  refuseOthersFiles,
+  refuseSameStore,
+  witnessOf,
+} from './convert-checks.js'
 import {
   type ConvertOptions,
   folderAt,
@@ -55,14 +60,16 @@ export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]):
     )
     const targets: Datastore[] = []
     for (const { to, leaf } of moves)
-      targets.push(await resources.open(resources.guard(typeof to === 'string' ? storeAt(to, leaf) : to)))
+      targets.push(
+        await resources.open(resources.guard(typeof to === 'string' ? storeAt(to, leaf as FolderLeaf) : to)),
+      )
     // Only now, when a target that lies in one of these folders has shown itself.
     for (const { folder, leaf } of old) await refuseOthersFiles(folder, leaf)
     const plan: Switch = { ...finish, parts: [] }
     const check = blockCheck(formats, `repo ${site.path}`, options)
     for (const [at, move] of moves.entries()) {
       const [{ part }, target] = [move, targets[at] as Datastore]
-      await copyPart(stores, target, move, { ...options, check: part === 'blocks' ? check : undefined })
+      await copyPart(site, stores, target, move, { ...options, check: part === 'blocks' ? check : undefined })
       const digest = await digestOf(target, part, formats, { signal: options.signal })
       plan.parts.push({ part, witness: await witnessOf(target), digest })
     }
@@ -81,6 +88,7 @@ export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]):
 }
 
 async function copyPart(
+  site: Site,
   stores: OpenStores,
   target: Datastore,
   { part, to }: Move,
@@ -88,7 +96,8 @@ async function copyPart(
 ): Promise<void> {
   const from = stores[part]
   // A file that no key reaches would not be copied.
-  if (from instanceof FlatfsDatastore) await from.scrub({ signal: options.signal })
+  const mayHaveStrays = !site.backends.hasGiven(part) || folderWithStrays(from) !== undefined
+  if (mayHaveStrays && supports(from, 'scrub')) await from.scrub({ signal: options.signal })
   if (typeof to !== 'string') await refuseSameStore(from, target, part)
   await copyStore(from, target, {
     ...options,

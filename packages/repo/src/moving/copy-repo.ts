@@ -2,7 +2,7 @@ import { BlockFormats, type Hasher } from '@stowage/dag'
 import { openerOf, printable } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
-import { mountSpec, withSpec } from '../config/initial-config.js'
+import { withSpec } from '../config/initial-config.js'
 import { exists, pathIn } from '../files/paths.js'
 import { ROOT_FILES } from '../files/root-files.js'
 import { readVersion } from '../files/version.js'
@@ -10,7 +10,8 @@ import { makeRepo } from '../lifecycle/init.js'
 import { hasKeys } from '../pins/root-keys.js'
 import { RepoResources, type Site } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
-import type { Leaf } from '../stores/store-spec.js'
+import { kindOf, type Leaf } from '../stores/store-kinds.js'
+import { mountSpec } from '../stores/store-spec.js'
 import { copyStore, type LeftOut, type MoveOptions, skipsIn } from './copy.js'
 import { copyRest, refuseTargetInStore } from './repo-folder.js'
 import { blockCheck } from './sound-blocks.js'
@@ -37,9 +38,10 @@ export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Ha
 
     const blocks = leaves.get('/blocks')
     const external: Leaf = { type: 'external' }
-    const sharded = blocks?.type === 'flatfs' ? { ...blocks, path: 'blocks' } : undefined
+    const isKept = blocks !== undefined && 'path' in blocks && kindOf(blocks).isKeptByCopy
+    const kept = isKept ? { ...blocks, path: 'blocks' } : undefined
     const spec = mountSpec(
-      to.backends.hasGiven('blocks') ? external : sharded,
+      to.backends.hasGiven('blocks') ? external : kept,
       to.backends.hasGiven('datastore') ? external : undefined,
     )
     await makeRepo(to, {

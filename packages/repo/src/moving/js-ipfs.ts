@@ -9,7 +9,7 @@ import { decode } from 'cborg'
 import { CID } from 'multiformats/cid'
 import { decode as decodeDigest } from 'multiformats/hashes/digest'
 import { readConfig, writeConfig } from '../config/config-file.js'
-import { initialConfig, mountSpec, withSpec } from '../config/initial-config.js'
+import { initialConfig, withSpec } from '../config/initial-config.js'
 import { isRecord } from '../config/json.js'
 import { InvalidRepoVersionError, MoveFailedError } from '../errors.js'
 import { exists } from '../files/paths.js'
@@ -21,7 +21,7 @@ import { MFS_ROOT } from '../pins/root-keys.js'
 import { RepoResources, type Site } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
 import { writeSpec } from '../stores/spec-file.js'
-import { leavesOf, specOf } from '../stores/store-spec.js'
+import { leavesOf, mountSpec, specOf } from '../stores/store-spec.js'
 import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
 import { copyPairs, type MoveOptions, notKept } from './copy.js'
 
@@ -42,7 +42,7 @@ export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
     const version = plan?.version ?? (await readVersion(files))
     await refuseOthers(site.path, version)
     // js-ipfs never reads its own spec, so that says nothing of where the data is.
-    const config = await initialConfig(withSpec(old, mountSpec()))
+    const config = await initialConfig(withSpec(old, mountSpec()), mountSpec())
     const spec = specOf(config, files.pathOf('config'))
 
     if (plan === undefined) {

@@ -1,14 +1,18 @@
 // What copyTo does about all in a repo's folder that no store holds.
 import { readdir } from 'node:fs/promises'
 import { dirname, join, relative } from 'node:path'
-import { FlatfsDatastore } from '@stowage/datastore-flatfs'
-import { type AbortOptions, type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
+import {
+  type AbortOptions,
+  type Datastore,
+  InvalidParametersError,
+  supports,
+} from '@stowage/interface-datastore'
 import { exists, missingFolders } from '../files/paths.js'
 import { ROOT_FILES } from '../files/root-files.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
 import type { OpenStores, Site } from '../resources/repo-resources.js'
-import type { Leaf } from '../stores/store-spec.js'
-import { othersFiles } from './convert-checks.js'
+import { FOLDER_KINDS, type FolderLeaf, type Leaf } from '../stores/store-kinds.js'
+import { folderWithStrays, othersFiles } from './convert-checks.js'
 import { folderAt } from './convert-plan.js'
 import type { LeftOut } from './copy.js'
 import { copyFiles } from './copy-files.js'
@@ -56,9 +60,7 @@ export async function copyRest(source: OpenSource, to: Site, { signal }: AbortOp
   for (const name of (await readdir(from)).sort()) {
     const path = join(from, name)
     if ([...ROOT_FILES, ...LOCK_NAMES, STAGING].includes(name) || copied.has(path)) continue
-    if (
-      /^(blocks|datastore|keys)$|\.(to-(levelds|(next-to-last|prefix|suffix)-\d+)|before-convert)$/.test(name)
-    )
+    if (/^(blocks|datastore|keys)$|\.before-convert$/.test(name) || isCopyForConvert(name))
       leaveOut(path, 'It is not a store that the repo is known to use.')
     else if (name === 'lost+found') leaveOut(path, 'It belongs to the file system.')
     else if (to.backends.rootIsFolder) names.push(name)
@@ -70,6 +72,11 @@ export async function copyRest(source: OpenSource, to: Site, { signal }: AbortOp
     await copyFiles(names, { from, to: await folderAt(to, '.'), skips, leaveOut, signal })
   }
   return leftOut
+}
+
+function isCopyForConvert(name: string): boolean {
+  const ending = /^.*\.to-(.+)$/.exec(name)?.[1]
+  return ending !== undefined && FOLDER_KINDS.some(({ target }) => target?.copyNames.test(ending))
 }
 
 /** The folders of the stores that have been copied entry by entry, both as they are named and through links. */
@@ -84,7 +91,7 @@ async function storeFolders({ site, leaves, stores }: OpenSource, repo: string):
   return new Set([...named.map((path) => join(repo, path)), ...real])
 }
 
-function ownLeaves({ backends }: Site, leaves: Map<string, Leaf>): Array<Extract<Leaf, { path: string }>> {
+function ownLeaves({ backends }: Site, leaves: Map<string, Leaf>): FolderLeaf[] {
   return [...leaves].flatMap(([mountpoint, leaf]) =>
     'path' in leaf && !backends.hasGiven(mountpoint === '/blocks' ? 'blocks' : 'datastore') ? [leaf] : [],
   )
@@ -105,9 +112,10 @@ async function* straysIn({ site, leaves, stores }: OpenSource, copied: Set<strin
   }
 }
 
-/** flatfs's own check counts them, and names the first few. */
+/** The store's own check counts them, and names the first few. */
 async function straysInShards(blocks: Datastore, options: AbortOptions): Promise<LeftOut | undefined> {
-  if (!(blocks instanceof FlatfsDatastore)) return undefined
+  const path = folderWithStrays(blocks)
+  if (path === undefined || !supports(blocks, 'check')) return undefined
   try {
     await blocks.check(options)
     return undefined
@@ -115,7 +123,7 @@ async function straysInShards(blocks: Datastore, options: AbortOptions): Promise
     // A failure to read has a system's code, and a finding has none.
     const { cause } = error as Error
     if (options.signal?.aborted || !(cause instanceof Error) || 'code' in cause) throw error
-    return { path: blocks.path, reason: `${cause.message}.` }
+    return { path, reason: `${cause.message}.` }
   }
 }
 

@@ -1,16 +1,17 @@
-import { LevelDatastore } from '@stowage/datastore-level'
 import { exists } from '../files/paths.js'
 import { RepoResources, type Site } from '../resources/repo-resources.js'
+import { folderKindOf } from '../stores/store-kinds.js'
 
-/** Salvages the LevelDBs of the spec and of the given stores. The next opening finds that, and marks the datastore as doubtful. */
+/** Salvages the stores of the spec, and those that are given. The next opening finds that, and marks the datastore as doubtful. */
 export function salvage(site: Site): Promise<{ backups: string[] }> {
   return RepoResources.during(site, false, async (resources) => {
     const backups: string[] = []
     const done = new Set<string>()
     const salvageAt = async (path: string, type: string, mayLack: boolean): Promise<void> => {
-      if (type !== 'levelds' || done.has(path) || (mayLack && !(await exists(path)))) return
+      const damage = folderKindOf(type)?.damage
+      if (damage === undefined || done.has(path) || (mayLack && !(await exists(path)))) return
       done.add(path)
-      const salvaged = await LevelDatastore.salvage(path)
+      const salvaged = await damage.salvage(path)
       if (salvaged !== undefined) backups.push(salvaged.backup)
     }
     // These come first, since a function that gives a store may open one of them.

@@ -1,6 +1,7 @@
 // What root has made since it took the repo goes to the repo's owner. These rules say which of root's older files
 // go too, because an earlier run has left them and the owner needs them. All others may be root's on purpose.
 import type { Stats } from 'node:fs'
+import { FOLDER_KINDS } from '../stores/store-kinds.js'
 
 export interface Owner {
   uid: number
@@ -16,9 +17,6 @@ export interface Rule {
 
 const TRANSIENT = /^(repo\.lock(\.holder)?|\.temp|\.stowage-temp)(\/|$)/
 const ROOT_FILE = /^(config|version|datastore_\w+|api|gateway|swarm\.key)$/
-const FLATFS_FILE = /^(diskUsage\.cache|[A-Z\d_+=-]+(\/[^/]+\.data)?)$/
-const LEVELDB_FILE = /^(CURRENT(\.\w+)?|LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.(log|ldb|sst|dbtmp|tmp))$/
-const SALVAGE_FOLDER = /^(salvage-in-progress|lost|before-salvage-\d+)(\/|$)/
 
 const isTransient = (path: string): boolean => TRANSIENT.test(path)
 
@@ -33,11 +31,14 @@ export const TOP: Rule = {
   isNeeded: (path, stats, owner) => isTransient(path) || (ROOT_FILE.test(path) && !isReadable(stats, owner)),
 }
 
-/** One rule for both kinds, since `convert` puts one in the place of the other. */
+/** One rule for all kinds of store, since `convert` puts one in the place of another. */
 export const FLATFS_OR_LEVELDB: Rule = {
   enters: isTransient,
-  isNeeded: (path) =>
-    [TRANSIENT, FLATFS_FILE, LEVELDB_FILE, SALVAGE_FOLDER].some((names) => names.test(path)),
+  isNeeded: (path, stats) =>
+    isTransient(path) ||
+    FOLDER_KINDS.some(
+      (kind) => kind.owns(path, stats.isFile()) || kind.damage?.isSalvageFolder(path.split('/')[0] as string),
+    ),
 }
 
 /** `keys/`, `keystore/` and `damaged/`, whose files can have any name. */

@@ -1,7 +1,11 @@
 import type { Write } from '@stowage/datastore-core'
 import { foldersOf, formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
-import { type Datastore, QuotaExceededError, supports } from '@stowage/interface-datastore'
-import { InvalidParametersError } from '@stowage/interface-datastore'
+import {
+  type Datastore,
+  InvalidParametersError,
+  QuotaExceededError,
+  supports,
+} from '@stowage/interface-datastore'
 import { freeBytesAt } from '../files/paths.js'
 import type { Gate } from '../stores/write-gate.js'
 import { Budget } from './budget.js'

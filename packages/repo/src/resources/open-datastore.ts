@@ -2,8 +2,8 @@ import type { Datastore } from '@stowage/interface-datastore'
 import type { Doubt } from '../errors.js'
 import { doubtAll, markDoubtful } from '../generation/generation-record.js'
 import type { Backends } from '../stores/backends.js'
-import { forgetRepair, lossIn } from '../stores/own-stores.js'
-import type { Leaf } from '../stores/store-spec.js'
+import { hasStoreAt } from '../stores/own-stores.js'
+import { folderKindOf, kindOf, type Leaf } from '../stores/store-kinds.js'
 
 /**
  * Opens the datastore of an existing repo, and marks it as doubtful if it is new or a store has been repaired. The mark is
@@ -13,17 +13,19 @@ export async function openDatastore(
   { backends, root, leaves }: { backends: Backends; root: Datastore; leaves: Map<string, Leaf> },
   open: () => Promise<Datastore>,
 ): Promise<void> {
-  const given = (await backends.givenFolders()).filter(({ format }) => format === 'levelds')
+  const own = backends.storeFolders(leaves)
   const folders = [
-    ...backends.storeFolders(leaves),
-    ...given.map(({ path }) => ({ type: 'levelds', path, role: undefined }) as const),
+    ...own.map(({ path, type }) => ({ path, format: type })),
+    ...(await backends.givenFolders()),
   ]
+  // A caller's store need not lie in the spec's folder. Missing blocks show when the roots are followed.
+  const needed = backends.hasGiven('datastore') ? [] : own.filter(({ role }) => role === 'datastore')
   const findLoss = async (): Promise<Doubt | undefined> => {
-    for (const folder of folders) {
-      const loss = await lossIn(folder)
-      // A caller's store need not lie in the spec's folder. Missing blocks show when the roots are followed.
-      const counts = loss !== 'missing' || (folder.role === 'datastore' && !backends.hasGiven('datastore'))
-      if (loss !== undefined && counts) return loss
+    for (const leaf of needed) if (!(await hasStoreAt(leaf.path, kindOf(leaf).marker))) return 'missing'
+    for (const { path, format } of folders) {
+      const kind = folderKindOf(format)
+      if (kind?.damage === undefined || !(await hasStoreAt(path, kind.marker))) continue
+      if (await kind.damage.wasSalvaged(path)) return 'salvaged'
     }
     return undefined
   }
@@ -36,6 +38,6 @@ export async function openDatastore(
     throw error
   })
   await markDoubtful(datastore, loss)
-  for (const folder of folders) await forgetRepair(folder)
+  for (const { path, format } of folders) await folderKindOf(format)?.damage?.forgetSalvage(path)
   await endDoubt()
 }

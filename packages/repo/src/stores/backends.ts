@@ -1,18 +1,24 @@
-import { MemoryDatastore, MountDatastore, NamespaceDatastore } from '@stowage/datastore-core'
+import { MountDatastore, NamespaceDatastore } from '@stowage/datastore-core'
 import { checkStore, foldersOf, quote } from '@stowage/datastore-core/internal'
 import { type Datastore, InvalidParametersError, Key, type StorageFolder } from '@stowage/interface-datastore'
 import { InvalidRepoVersionError, UnsupportedDatastoreError } from '../errors.js'
 import { exists, pathFrom, pathIn } from '../files/paths.js'
-import { HAS_FOLDERS, hasOwnRoot, ownFiles, ownLeaf, ownRoot } from './own-stores.js'
-import type { FolderLeaf, Leaf } from './store-spec.js'
+import { HAS_FOLDERS, hasOwnRoot, ownFiles, ownRoot } from './own-stores.js'
+import {
+  emptyStore,
+  type FolderLeaf,
+  kindOf,
+  type Leaf,
+  type Part,
+  STORE_KINDS,
+  type StoreSettings,
+  typeOf,
+} from './store-kinds.js'
+
+export type { StoreSettings }
 
 const ROLES = ['root', 'blocks', 'keys', 'datastore'] as const
 type Role = (typeof ROLES)[number]
-
-export interface StoreSettings {
-  readOnly: boolean
-  sync: boolean
-}
 
 /** A store, or a function that is called once with the path that the default store would have. */
 export type StorageBackend =
@@ -110,7 +116,7 @@ export class Backends {
   }
 
   /** The stores that the spec puts in folders, with whole paths. */
-  storeFolders(leaves: Map<string, Leaf>): Array<FolderLeaf & { role: 'blocks' | 'datastore' }> {
+  storeFolders(leaves: Map<string, Leaf>): Array<FolderLeaf & { role: Part }> {
     return [...leaves].flatMap(([mountpoint, leaf]) => {
       if (!('path' in leaf)) return []
       return {
@@ -166,13 +172,18 @@ export class Backends {
   }
 
   async #leaf(leaf: Leaf, role: Role): Promise<Datastore> {
-    if (leaf.type === 'external') {
-      throw new UnsupportedDatastoreError(
-        `Repo ${this.#path} has moved its ${role} to a store of the application's. Pass that as storageBackends.${role}.`,
-      )
+    if ('path' in leaf) {
+      const located = { ...leaf, path: pathFrom(this.#path, leaf.path) }
+      const kind = kindOf(located)
+      // Before any store opens, and so before any has changed the repo.
+      if (!this.#settings.readOnly) await kind.trial?.(located)
+      return kind.make(located, this.#settings)
     }
-    if (leaf.type === undefined) return this.#settings.readOnly ? emptyStore() : new MemoryDatastore()
-    return ownLeaf({ ...leaf, path: pathFrom(this.#path, leaf.path) }, this.#settings)
+    const storage = STORE_KINDS.get(typeOf(leaf))?.storage
+    if (typeof storage === 'object' && !('marker' in storage)) return storage.make(this.#settings)
+    throw new UnsupportedDatastoreError(
+      `Repo ${this.#path} has moved its ${role} to a store of the application's. Pass that as storageBackends.${role}.`,
+    )
   }
 
   async #callers(role: Role): Promise<Datastore | undefined> {
@@ -196,8 +207,4 @@ export class Backends {
     }
     this.#made.set(role, store)
   }
-}
-
-function emptyStore(): Datastore {
-  return new NamespaceDatastore(new MemoryDatastore(), ROOT, { readOnly: true })
 }

@@ -3,12 +3,11 @@
 import { foldersOf } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, supports } from '@stowage/interface-datastore'
 import type { DataStores } from './backends.js'
-import { checkLevelDb } from './own-stores.js'
+import { folderKindOf } from './store-kinds.js'
 
 /** Unlike `check()` of a wrapper, this does not reject for a stray file in a flatfs beside the LevelDB. */
 export async function verifyChecksums(stores: Datastore[], options: AbortOptions): Promise<void> {
-  for (const { path, format } of foldersOf(stores))
-    if (format === 'levelds') await checkLevelDb(path, options)
+  for (const { path, format } of foldersOf(stores)) await folderKindOf(format)?.damage?.verify(path, options)
 }
 
 /** Rejects if the datastore is damaged in a way that could hide a pin. */

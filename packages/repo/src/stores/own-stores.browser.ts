@@ -34,14 +34,19 @@ export const hasOwnRoot: typeof inNode.hasOwnRoot = async (path) => {
 
 export const ownRoot: typeof inNode.ownRoot = storeAt
 
-export const ownLeaf: typeof inNode.ownLeaf = async ({ path }, { readOnly }) => storeAt(path, readOnly)
+export const hasStoreAt: typeof inNode.hasStoreAt = async (path) =>
+  (await listDatabases(path)).some(({ name }) => name === `level-js-${path}`)
 
-export const lossIn: typeof inNode.lossIn = async ({ path }) =>
-  (await listDatabases(path)).some(({ name }) => name === `level-js-${path}`) ? undefined : 'missing'
+export const flatfsAt: typeof inNode.flatfsAt = ({ path }, { readOnly }) => storeAt(path, readOnly)
 
-export const forgetRepair: typeof inNode.forgetRepair = async () => {}
+export const tryFlatfs: typeof inNode.tryFlatfs = async () => {}
 
-export const checkLevelDb: typeof inNode.checkLevelDb = async () => {}
+export const levelDbAt: typeof inNode.levelDbAt = flatfsAt
+
+export const isLevelDbFile: typeof inNode.isLevelDbFile = () => false
+
+/** A browser looks after IndexedDB itself. */
+export const LEVELDB_DAMAGE: typeof inNode.LEVELDB_DAMAGE = undefined
 
 export const ownFiles: typeof inNode.ownFiles = async (repo, name, readOnly) =>
   storeAt(pathIn(repo, name), readOnly)

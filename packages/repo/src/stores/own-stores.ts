@@ -4,20 +4,15 @@ import { join } from 'node:path'
 import { abortable, explain, hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
-import { checkFolder } from '@stowage/datastore-level/internal'
-import { type SharedBuffers, sharedBuffers } from '@stowage/disk/internal'
-import {
-  type AbortOptions,
-  type Datastore,
-  OperationFailedError,
-  supports,
-} from '@stowage/interface-datastore'
+import { checkFolder, isSalvageFolder } from '@stowage/datastore-level/internal'
+import { type Datastore, OperationFailedError } from '@stowage/interface-datastore'
 import { exists, hasRepoFolder } from '../files/paths.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
-import type { StoreSettings } from './backends.js'
-import type { FolderLeaf } from './store-spec.js'
+import type { Damage, FolderLeaf, StoreSettings } from './store-kinds.js'
 import { UnopenedLevel } from './unopened-level.js'
 import { WhenPresent } from './when-present.js'
+
+export { isLevelDbFile } from '@stowage/datastore-level/internal'
 
 const PUBLIC_FILES = ['/version', '/api', '/gateway']
 /** They are few and cannot be fetched again, so they are always flushed. */
@@ -41,35 +36,43 @@ export function ownRoot(path: string, readOnly: boolean): Datastore {
   })
 }
 
-export async function ownLeaf(leaf: FolderLeaf, { readOnly, sync }: StoreSettings): Promise<Datastore> {
-  const { path } = leaf
-  if (leaf.type !== 'flatfs') return readOnly ? new UnopenedLevel(path) : new LevelDatastore(path, { sync })
-  if (!readOnly) await tryFlatfs(path, leaf.shardFunc)
-  return new FlatfsDatastore(path, { shard: leaf.shardFunc, readOnly, sync })
+export const hasStoreAt = (path: string, marker: string): Promise<boolean> => exists(join(path, marker))
+
+export const flatfsAt = ({ path, shardFunc }: FolderLeaf, { readOnly, sync }: StoreSettings): Datastore =>
+  new FlatfsDatastore(path, { shard: shardFunc, readOnly, sync })
+
+export async function tryFlatfs(leaf: FolderLeaf): Promise<void> {
+  const trial = flatfsAt(leaf, { readOnly: true, sync: true })
+  try {
+    await trial.open()
+    await trial.close()
+  } catch (error) {
+    // A store that does not exist yet is made when it is opened for writing.
+    if (!hasCode((error as Error).cause, 'ENOENT')) throw error
+  }
 }
 
-/** What a store's folder shows of lost entries. It has to be asked before the store is opened. */
-export async function lossIn({ type, path }: FolderLeaf): Promise<'missing' | 'salvaged' | undefined> {
-  if (!(await exists(join(path, type === 'flatfs' ? 'SHARDING' : 'CURRENT')))) return 'missing'
-  if (type === 'flatfs') return undefined
-  // A salvage and LevelDB's own repair leave this folder. Kubo repairs by itself, and tells of it only in the log.
-  if (await exists(join(path, 'lost'))) return 'salvaged'
-  return (await unlessMissing(readFile(join(path, 'LOG'))))?.includes('table@recovery')
-    ? 'salvaged'
-    : undefined
-}
+export const levelDbAt = ({ path }: FolderLeaf, { readOnly, sync }: StoreSettings): Datastore =>
+  readOnly ? new UnopenedLevel(path) : new LevelDatastore(path, { sync })
 
-/** Keeps a repair that has been noted from being found again. Opening the store has begun a new log. */
-export async function forgetRepair({ path }: FolderLeaf): Promise<void> {
-  const lost = join(path, 'lost')
-  const names = await unlessMissing(readdir(lost))
-  if (names !== undefined) await (names.length === 0 ? rmdir(lost) : rename(lost, `${lost}-${Date.now()}`))
-}
-
-export async function checkLevelDb(path: string, { signal }: AbortOptions): Promise<void> {
-  await abortable(checkFolder(path, signal), signal).catch((error) => {
-    throw explain(error, OperationFailedError, `check the LevelDB at ${path}`)
-  })
+export const LEVELDB_DAMAGE: Damage | undefined = {
+  verify: (path, { signal }) =>
+    abortable(checkFolder(path, signal), signal).catch((error) => {
+      throw explain(error, OperationFailedError, `check the LevelDB at ${path}`)
+    }),
+  salvage: (path) => LevelDatastore.salvage(path),
+  async wasSalvaged(path) {
+    // A salvage and LevelDB's own repair leave this folder. Kubo repairs by itself, and tells of it only in the log.
+    if (await exists(join(path, 'lost'))) return true
+    return (await unlessMissing(readFile(join(path, 'LOG'))))?.includes('table@recovery') ?? false
+  },
+  async forgetSalvage(path) {
+    // Opening the store has begun a new log.
+    const lost = join(path, 'lost')
+    const names = await unlessMissing(readdir(lost))
+    if (names !== undefined) await (names.length === 0 ? rmdir(lost) : rename(lost, `${lost}-${Date.now()}`))
+  },
+  isSalvageFolder,
 }
 
 export async function ownFiles(
@@ -80,16 +83,4 @@ export async function ownFiles(
   const path = join(repo, name)
   const store = new FsDatastore(path, { ...FILE_STORES[name], readOnly })
   return readOnly && !(await exists(path)) ? new WhenPresent(store) : store
-}
-
-/** Finds a folder that disagrees with the spec by a trial that writes nothing, before any store opens. */
-async function tryFlatfs(path: string, shard: string): Promise<void> {
-  const trial = new FlatfsDatastore(path, { shard, readOnly: true })
-  try {
-    await trial.open()
-    await trial.close()
-  } catch (error) {
-    // A store that does not exist yet is made when it is opened for writing.
-    if (!hasCode((error as Error).cause, 'ENOENT')) throw error
-  }
 }

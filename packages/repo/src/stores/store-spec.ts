@@ -1,20 +1,46 @@
-import { parseShardFun } from '@stowage/datastore-core'
 import { quote } from '@stowage/datastore-core/internal'
 import { type Config, fieldOf, isRecord } from '../config/json.js'
-import { InvalidConfigError, UnsupportedDatastoreError } from '../errors.js'
+import { InvalidConfigError } from '../errors.js'
+import {
+  type FolderLeaf,
+  type Leaf,
+  type Part,
+  type ReadField,
+  STORE_KINDS,
+  typeOf,
+  unsupported,
+} from './store-kinds.js'
+
+export type { FolderLeaf, Leaf }
 
 /** `Datastore.Spec`, reduced to what decides where data lies. This is also the form of `datastore_spec`. */
 export type StoreSpec = Leaf | { type: 'mount'; mounts: Array<StoreSpec & { mountpoint: string }> }
 
-export type Leaf =
-  | { type: 'flatfs'; path: string; shardFunc: string }
-  | { type: 'levelds' | 'pebbleds' | 'badgerds'; path: string }
-  /** One that the application passes in. Kubo refuses this type, rather than find the store empty. */
-  | { type: 'external' }
-  /** In memory. */
-  | { type?: undefined }
+/** The stores that `ipfs init` makes. */
+export const DEFAULT_LEAVES: Record<Part, FolderLeaf> = {
+  blocks: { type: 'flatfs', path: 'blocks', shardFunc: '/repo/flatfs/shard/v1/next-to-last/2' },
+  datastore: { type: 'levelds', path: 'datastore' },
+}
 
-export type FolderLeaf = Extract<Leaf, { path: string }>
+/** One store of a `Datastore.Spec`, with the settings that only Kubo reads. */
+export function mountOf(mountpoint: string, leaf: Leaf): Config {
+  const type = typeOf(leaf)
+  return { mountpoint, ...leaf, type, ...STORE_KINDS.get(type)?.kuboSettings }
+}
+
+export function mountSpec(
+  blocks: Leaf = DEFAULT_LEAVES.blocks,
+  datastore: Leaf = DEFAULT_LEAVES.datastore,
+): Config {
+  return { mounts: [mountOf('/blocks', blocks), mountOf('/', datastore)], type: 'mount' }
+}
+
+/** Gives each store of a `Datastore.Spec` the settings without which Kubo refuses it. */
+export function addRequiredSettings(spec: unknown): void {
+  const kind = STORE_KINDS.get(fieldOf(spec, 'type') as string)
+  for (const name of kind?.requiredSettings ?? []) (spec as Config)[name] ??= kind?.kuboSettings?.[name]
+  if (isRecord(spec) || Array.isArray(spec)) Object.values(spec).forEach(addRequiredSettings)
+}
 
 export function specOf(config: Config, configPath: string): StoreSpec {
   const invalid = (where: string, problem: string, cause?: unknown): InvalidConfigError =>
@@ -27,45 +53,30 @@ export function specOf(config: Config, configPath: string): StoreSpec {
         'is missing or not an object. It has to describe the stores, as datastore_spec does.',
       )
     }
-    const text = (name: string): string => {
+    const field: ReadField = (name, clean = (text) => text) => {
       const value = node[name]
-      if (typeof value === 'string' && value !== '') return value
-      throw invalid(where, `needs "${name}" as text.`)
-    }
-    const type = text('type')
-    switch (type) {
-      case 'measure':
-      case 'log':
-        return reduce(node.child, `${where}.child`)
-      case 'mem':
-        return {}
-      case 'external':
-        return { type }
-      case 'levelds':
-      case 'pebbleds':
-      case 'badgerds':
-        return { type, path: text('path') }
-      case 'flatfs': {
-        const [path, shardFunc] = [text('path'), text('shardFunc')]
-        try {
-          return { type, path, shardFunc: String(parseShardFun(shardFunc)) }
-        } catch (cause) {
-          throw invalid(`${where}.shardFunc`, `is wrong: ${(cause as Error).message}`, cause)
-        }
+      if (typeof value !== 'string' || value === '') throw invalid(where, `needs "${name}" as text.`)
+      try {
+        return clean(value)
+      } catch (cause) {
+        throw invalid(`${where}.${name}`, `is wrong: ${(cause as Error).message}`, cause)
       }
-      case 'mount': {
-        if (!Array.isArray(node.mounts)) throw invalid(where, 'needs "mounts" as a list.')
-        const mounts = node.mounts.map((mount, at) => {
-          const mountpoint = fieldOf(mount, 'mountpoint')
-          if (typeof mountpoint !== 'string')
-            throw invalid(`${where}.mounts.${at}`, 'needs "mountpoint" as text.')
-          return { ...reduce(mount, `${where}.mounts.${at}`), mountpoint: cleanKey(mountpoint) }
-        })
-        return { type, mounts: mounts.sort((a, b) => (a.mountpoint < b.mountpoint ? 1 : -1)) }
-      }
-      default:
-        throw unsupported(type, configPath)
     }
+    const type = field('type')
+    if (type === 'measure' || type === 'log') return reduce(node.child, `${where}.child`)
+    if (type !== 'mount') {
+      const kind = STORE_KINDS.get(type)
+      if (kind === undefined) throw unsupported(type, `Datastore.Spec in ${configPath}`)
+      return kind.parse(type, field)
+    }
+    if (!Array.isArray(node.mounts)) throw invalid(where, 'needs "mounts" as a list.')
+    const mounts = node.mounts.map((mount, at) => {
+      const mountpoint = fieldOf(mount, 'mountpoint')
+      if (typeof mountpoint !== 'string')
+        throw invalid(`${where}.mounts.${at}`, 'needs "mountpoint" as text.')
+      return { ...reduce(mount, `${where}.mounts.${at}`), mountpoint: cleanKey(mountpoint) }
+    })
+    return { type, mounts: mounts.sort((a, b) => (a.mountpoint < b.mountpoint ? 1 : -1)) }
   }
   return reduce(fieldOf(config.Datastore, 'Spec'), 'Datastore.Spec')
 }
@@ -74,33 +85,27 @@ export function specOf(config: Config, configPath: string): StoreSpec {
 export function leavesOf(spec: StoreSpec, configPath: string): Map<string, Leaf> {
   const leaves = new Map<string, Leaf>()
   const paths = new Set<string>()
+  const where = `Datastore.Spec in ${configPath}`
   const add = (node: StoreSpec, mountpoint: string): void => {
-    if (node.type === 'pebbleds' || node.type === 'badgerds') throw unsupported(node.type, configPath)
-    if (node.type === 'mount') {
+    if ('mounts' in node) {
       for (const mount of node.mounts) add(mount, cleanKey(mountpoint + mount.mountpoint))
       return
     }
+    const type = typeOf(node)
+    if (STORE_KINDS.get(type)?.storage === undefined) throw unsupported(type, where)
     const path = 'path' in node ? cleanPath(node.path) : undefined
     if (leaves.has(mountpoint) || (path !== undefined && paths.has(path))) {
       throw new InvalidConfigError(
-        `Datastore.Spec in ${configPath} has two stores with one mount point or path, at ${quote(mountpoint)}. Give each its own.`,
+        `${where} has two stores with one mount point or path, at ${quote(mountpoint)}. Give each its own.`,
       )
     }
-    if (mountpoint.startsWith('/blocks/'))
-      throw unsupported(`${node.type ?? 'mem'} at ${mountpoint}`, configPath)
+    if (mountpoint.startsWith('/blocks/')) throw unsupported(`${type} at ${mountpoint}`, where)
     if (path !== undefined) paths.add(path)
     const { mountpoint: _, ...leaf } = node as Leaf & { mountpoint?: string }
     leaves.set(mountpoint, leaf)
   }
   add(spec, '/')
   return leaves
-}
-
-function unsupported(type: string, configPath: string): UnsupportedDatastoreError {
-  return new UnsupportedDatastoreError(
-    `Datastore.Spec in ${configPath} asks for a store of type ${quote(type)}. Stowage reads only flatfs, levelds and mem. ` +
-      'Make a new repo with the flatfs profile, and move the data with Kubo (ipfs dag export, ipfs dag import).',
-  )
 }
 
 function cleanKey(key: string): string {
