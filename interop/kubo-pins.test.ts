@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
+import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { Repo } from '@stowage/repo'
@@ -141,6 +141,19 @@ describeWithKubo('pins beside Kubo', () => {
       await expect(inStowage(kubo, collected)).rejects.toMatchObject({ code: 'ERR_UNKNOWN_ROOTS', reason })
     await inStowage(kubo, (repo) => repo.pins.confirm())
     expect(await inStowage(kubo, collected)).toEqual(expect.arrayContaining(hashesOf(tree('a').blocks)))
+  })
+
+  it('refuses to collect after Kubo has dropped a damaged record of its log', async () => {
+    const kubo = await Kubo.init()
+    const folder = join(kubo.path, 'datastore')
+    const cid = await kubo.text('add', '-rQ', files())
+    const log = join(
+      folder,
+      readdirSync(folder).find((name) => name.endsWith('.log')),
+    )
+    writeFileSync(log, readFileSync(log).fill('X', 20, 24))
+    expect(await kubo.text('pin', 'ls')).not.toContain(cid)
+    await expect(inStowage(kubo, collected)).rejects.toMatchObject({ reason: 'salvaged' })
   })
 
   it('Kubo opens a repo that was converted, and refuses one whose pins it would not find', async () => {

@@ -47,6 +47,14 @@ export class Session {
     return this.locking(work)
   }
 
+  /** For a command whose result would mislead while the pins are in doubt. */
+  async remarkOnDoubt(repo: Repo): Promise<void> {
+    const doubt = await repo.pins.doubt()
+    if (doubt === undefined) return
+    const remark = `This repo's datastore may not have all of its pins (${doubt}). stowage gc --dry-run says more.`
+    this.output.error({ doubt }, remark)
+  }
+
   async #use(repo: Repo, work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
     await repo.open()
     try {

@@ -121,7 +121,10 @@ it('moves a DAG between repos as a CAR', async () => {
 it('verifies, and sets a damaged block aside', async () => {
   const { path, text, run } = await shell()
   await text('add', { input: 'hello world\n' })
-  expect(await run('verify')).toMatchObject({ code: 0, stderr: 'No fault in 1 block or in any pin.\n' })
+  expect(await run('verify')).toMatchObject({
+    code: 0,
+    stderr: 'No fault in 1 block, in any pin or in MFS.\n',
+  })
   writeFileSync(fileOf({ path }, CID.parse(HELLO)), 'xyz')
   const { code, stdout } = await run('verify --set-aside')
   expect([code, String(stdout)]).toEqual([

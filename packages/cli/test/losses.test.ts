@@ -32,17 +32,14 @@ it('removes nothing after the datastore has gone, until the pins are confirmed',
 })
 
 it("removes nothing from a repo whose pins are in an application's store", async () => {
-  const { run } = await shell()
+  const { run, fails } = await shell()
   const path = tempFolder()
   await inRepo(path, (repo) => pinned(repo, tree('a')), {
     storageBackends: { datastore: new MemoryDatastore() },
   })
-  const { code, stdout, stderr } = await run(`gc --repo ${path}`)
-  expect([code, String(stdout), stderr]).toEqual([
-    5,
-    '',
-    expect.stringContaining('the store that has its pins'),
-  ])
+  for (const command of ['gc', 'pin confirm', 'gc'])
+    await fails(`${command} --repo ${path}`, 5, /application's own store.*from the application\.\n/)
+  expect((await run(`pin ls --repo ${path}`)).stderr).toContain('may not have all of its pins')
 })
 
 it('exits with 5 for a damaged LevelDB, and salvages it', async () => {

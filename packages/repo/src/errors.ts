@@ -54,13 +54,18 @@ export class BlockPinnedError extends DatastoreError {
 }
 
 /** Why a repo's datastore may lack some of its pins and its MFS root. */
-export type Doubt = 'missing' | 'inherited' | 'replaced' | 'outdated' | 'salvaged' | 'divided' | 'unreadable'
+export type Doubt =
+  'missing' | 'external' | 'inherited' | 'replaced' | 'outdated' | 'salvaged' | 'divided' | 'unreadable'
 
 /** The cause of each doubt, and the way back to the lost pins. */
 export const DOUBTS: Record<Doubt, [cause: string, remedy: string]> = {
   missing: [
     'its datastore was missing, and an empty one has taken its place',
-    'Put the datastore back, or open the repo with the store that has its pins',
+    'Move the empty one away and put the datastore back, or open the repo with the store that has its pins',
+  ],
+  external: [
+    "its pins are in an application's own store, and it has been opened without that",
+    'Do this from the application',
   ],
   inherited: [
     'it was made over a store that had blocks already, and no pins came with them',
@@ -75,7 +80,10 @@ export const DOUBTS: Record<Doubt, [cause: string, remedy: string]> = {
     'Put the latest datastore back',
   ],
   salvaged: ['its LevelDB has been salvaged, which can lose entries', 'Restore the repo from a backup'],
-  divided: ['it has had pins in two datastores', 'Open the repo with the datastore that it is to keep'],
+  divided: [
+    'pins were also made in another datastore, which stood in for this one',
+    'List the pins of that one, if you still have it',
+  ],
   unreadable: ['the record of which datastore it has is damaged', 'Check that this is the right datastore'],
 }
 
@@ -88,8 +96,10 @@ export class UnknownRootsError extends DatastoreError {
   constructor(path: string, reason: Doubt) {
     const [cause, remedy] = DOUBTS[reason]
     super(
-      `Cannot tell which blocks repo ${path} has to keep: ${cause}. ${remedy}. ` +
-        'To go on with this datastore, pin again whatever is to stay, and then call pins.confirm().',
+      `Cannot tell which blocks repo ${path} has to keep: ${cause}. ${remedy}.` +
+        (reason === 'external'
+          ? ''
+          : ' To go on with this datastore, pin again whatever is to stay, and then call pins.confirm().'),
     )
     this.reason = reason
   }

@@ -60,6 +60,7 @@ async function expectDoubt(repo, reason) {
     await during(repo, async () => {
       const before = await stored(repo)
       const { cid } = block('not pinned')
+      expect(await repo.pins.doubt()).toBe(reason)
       for (const call of [
         () => collected(repo),
         () => collected(repo, { dryRun: true }),
@@ -114,7 +115,7 @@ describe.each([
     const datastore = new LevelDatastore(tempFolder())
     const repo = await withPin({ storageBackends: { datastore } })
     await prepare(repo, datastore)
-    await expectDoubt(repoAt(repo.path), 'missing')
+    await expectDoubt(repoAt(repo.path), prepare === dropGeneration ? 'missing' : 'external')
     expect(await garbageOf(repo)).toEqual([])
     await expectDoubt(
       repoAt(repo.path, { storageBackends: { datastore: new MemoryDatastore() } }),
@@ -141,7 +142,7 @@ it('protects a repo without a generation from a stray LevelDB, once it has been 
   // Opening is enough: a service may never close.
   expect(existsSync(join(repo.path, 'datastore_generation'))).toBe(true)
   await repo.close()
-  await expectDoubt(repoAt(repo.path), 'replaced')
+  await expectDoubt(repoAt(repo.path), 'external')
   expect(await garbageOf(repo)).toEqual([])
 })
 
@@ -151,7 +152,7 @@ it('names the cause and the way on, and then keeps what was pinned again', async
   rmSync(datastoreOf(repo), { recursive: true })
   await during(repo, async () => {
     expect((await errorOf(collected(repo))).message).toMatch(
-      /datastore was missing.*Put the datastore back.*pins\.confirm\(\)/,
+      /datastore was missing.*put the datastore back.*pins\.confirm\(\)/,
     )
     await repo.pins.add(A.cid)
     await repo.pins.confirm()
@@ -360,6 +361,13 @@ it('refuses in a copy as in its source, while a block that was set aside may hid
   await repo.close()
   await repo.copyTo(copy)
   await expect(garbageOf(copy)).rejects.toMatchObject({ code: 'ERR_BROKEN_DAG', cid: A.inner.cid })
+})
+
+it('names its doubt when it is copied', async () => {
+  const [repo, leftOut] = [await withPin(), []]
+  rmSync(datastoreOf(repo), { recursive: true })
+  await repo.copyTo(repoAt(tempFolder()), { onLeftOut: ({ reason }) => leftOut.push(reason) })
+  expect(leftOut).toEqual([expect.stringMatching(/pins may be missing.*datastore was missing/)])
 })
 
 it('keeps the same record in the root and in the datastore, from its first pin on', async () => {

@@ -108,6 +108,7 @@ export function pinCommands(program: Command, session: Session): void {
           }
           if (cid !== undefined && found === 0) throw new Failure(`${cid} has no such pin.`, EXIT.notFound)
         }
+        await session.remarkOnDoubt(repo)
       }),
     )
 

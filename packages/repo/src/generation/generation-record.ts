@@ -16,6 +16,8 @@ export interface GenerationRecord {
    * used with, which is more than one where several machines take turns on a shared store.
    */
   generations?: string[]
+  /** In the root: the datastore was one that the application passes in. */
+  external?: true
   /** In the datastore, a doubt about that store. In the root, a doubt about whichever store is there. */
   doubt?: Doubt
 }

@@ -1,5 +1,6 @@
 import { Turns } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
+import type { Doubt } from '../errors.js'
 import { ifThereIsRoom, UnknownRootsError } from '../errors.js'
 import { hasKeys, hasRoots } from '../pins/root-keys.js'
 import { GENERATION_FILE, GENERATION_KEY } from './generation-keys.js'
@@ -19,6 +20,7 @@ interface Stores {
   root: Datastore
   datastore: Datastore
   blocks: Datastore
+  isOwnDatastore: boolean
 }
 
 /**
@@ -59,11 +61,18 @@ export class Generation {
 
   /** Rejects with `UnknownRootsError` if the datastore may lack roots. */
   async assertCurrent(options: AbortOptions): Promise<void> {
-    const { root, datastore } = this.#stores
+    const doubt = await this.doubt(options)
+    if (doubt !== undefined) throw new UnknownRootsError(this.#path, doubt)
+  }
+
+  async doubt(options: AbortOptions): Promise<Doubt | undefined> {
+    const { root, datastore, isOwnDatastore } = this.#stores
     // The root first, since a writer renews it last.
     const expected = this.#readOnly ? await readRecord(root, GENERATION_FILE, options) : this.#expected
-    const doubt = doubtAbout(await readRecord(datastore, GENERATION_KEY, options), expected)
-    if (doubt !== undefined) throw new UnknownRootsError(this.#path, doubt)
+    const found = await readRecord(datastore, GENERATION_KEY, options)
+    return expected?.external && isOwnDatastore && found?.id !== expected.id
+      ? 'external'
+      : doubtAbout(found, expected)
   }
 
   /** For any write to the datastore that may have added a root. */
@@ -85,6 +94,8 @@ export class Generation {
   /** Takes the datastore, as it is, for the right one. */
   confirm(): Promise<void> {
     return this.#turns.take(async () => {
+      // Those pins are not lost, and whoever cannot open their store cannot have looked over them.
+      if ((await this.doubt({})) === 'external') throw new UnknownRootsError(this.#path, 'external')
       await this.#writeAfter(await readRecord(this.#stores.datastore, GENERATION_KEY))
     })
   }
@@ -128,6 +139,7 @@ export class Generation {
 
   async #writeAfter(found: GenerationRecord | undefined): Promise<void> {
     const next = nextRecords(found, this.#expected)
+    if (!this.#stores.isOwnDatastore) next.root.external = true
     await writeRecord(this.#stores.datastore, GENERATION_KEY, next.datastore)
     await writeRecord(this.#stores.root, GENERATION_FILE, next.root)
     this.#expected = next.root
@@ -136,7 +148,10 @@ export class Generation {
 }
 
 /** For `init`. Blocks that are there before their repo may be pinned in a datastore that it was not given. */
-export async function doubtEarlierBlocks({ datastore, blocks }: Omit<Stores, 'root'>): Promise<void> {
+export async function doubtEarlierBlocks({
+  datastore,
+  blocks,
+}: Pick<Stores, 'datastore' | 'blocks'>): Promise<void> {
   if (!(await hasKeys(blocks)) || (await datastore.has(GENERATION_KEY)) || (await hasRoots(datastore))) return
   await markDoubtful(datastore, 'inherited')
 }

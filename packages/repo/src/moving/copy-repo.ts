@@ -3,9 +3,11 @@ import { openerOf, printable } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
 import { withSpec } from '../config/initial-config.js'
+import { DOUBTS } from '../errors.js'
 import { exists, pathIn } from '../files/paths.js'
 import { ROOT_FILES } from '../files/root-files.js'
 import { readVersion } from '../files/version.js'
+import { Generation } from '../generation/generation.js'
 import { makeRepo } from '../lifecycle/init.js'
 import { hasKeys } from '../pins/root-keys.js'
 import { RepoResources, type Site } from '../resources/repo-resources.js'
@@ -35,6 +37,14 @@ export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Ha
     const damaged = hasDamaged ? await source.openDamaged() : undefined
     const check = blockCheck(new BlockFormats({ hashers }), `repo ${from.path}`, options)
     const leftOut = await filestoreOf(from, stores.datastore)
+    const doubt = await new Generation(from.path, { ...stores, root: source.root }, true).doubt({
+      signal: options.signal,
+    })
+    if (doubt !== undefined)
+      leftOut.push({
+        path: from.path,
+        reason: `Some or all of the pins may be missing, because ${DOUBTS[doubt][0]}.`,
+      })
 
     const blocks = leaves.get('/blocks')
     const external: Leaf = { type: 'external' }

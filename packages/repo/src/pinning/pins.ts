@@ -15,6 +15,7 @@ import {
   type Source,
 } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import type { Doubt } from '../errors.js'
 import { listPins, type Pin, type PinQuery } from '../pins/list-pins.js'
 import { hasExpired } from '../pins/pin-format.js'
 import { salvage } from '../pins/pin-reader.js'
@@ -51,6 +52,8 @@ export interface Pins {
   ls(query?: PinQuery): AsyncIterable<Pin>
   /** Whether a pin of any kind keeps the block, Helia's included. */
   isPinned(cid: CidLike, options?: AbortOptions): Promise<boolean>
+  /** Why the datastore may have lost pins, as the `reason` of an `UnknownRootsError`, or `undefined` if it has not. */
+  doubt(options?: AbortOptions): Promise<Doubt | undefined>
   /**
    * Declares that the pins and the MFS root in the datastore are all that the repo is to keep. That ends an
    * `UnknownRootsError`, and the next GC removes the blocks of any pins that were lost.
@@ -88,6 +91,10 @@ export function repoPins(opened: () => Pinning): Pins {
       const repo = opened()
       const options = toOptions(given)
       return await abortable(repo.track(isPinned(repo, toCid(cid), options)), options.signal)
+    },
+    async doubt(options) {
+      const repo = opened()
+      return await repo.track(repo.generation.doubt(toOptions(options)))
     },
     async confirm() {
       const repo = opened()

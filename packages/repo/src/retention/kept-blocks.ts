@@ -143,7 +143,8 @@ export class KeptBlocks {
   ): Promise<string | undefined> {
     const advice = `Put that block again, or remove ${removal}.`
     if (!isPartial || step.fault?.problem !== 'missing') return advice
-    if (step.cid === step.root) return 'Put that block again, or set another root.'
+    if (step.cid === step.root)
+      return 'Put that block again, or set another root (in Kubo: ipfs files chroot).'
     const key = setAsideKeyOf(step.cid)
     if (!(await this.#repo.resources.isSetAside(key, options))) return undefined
     return `It was set aside, and may have had links. ${advice} To give up what it led to, delete damaged${key}.`

@@ -63,7 +63,7 @@ export const ROOT_SOURCES: readonly RootSource[] = [
   {
     kind: 'mfs',
     noun: 'the MFS root',
-    removal: 'it from MFS',
+    removal: 'it from MFS (in Kubo: ipfs files rm --force)',
     isPartial: true,
     async *roots({ datastore }, options) {
       const values = await readMany(datastore, MFS_ROOTS, options)

@@ -14,6 +14,8 @@ import { WhenPresent } from './when-present.js'
 
 export { isLevelDbFile } from '@stowage/datastore-level/internal'
 
+/** What Go's LevelDB logs when it rebuilds a database, or drops a record for another reason than a torn end. */
+const KUBO_REPAIR = /table@recovery|journal@drop .*"(checksum mismatch|invalid chunk type|orphan chunk)/
 const PUBLIC_FILES = ['/version', '/api', '/gateway']
 /** They are few and cannot be fetched again, so they are always flushed. */
 const FILE_STORES = {
@@ -64,7 +66,7 @@ export const LEVELDB_DAMAGE: Damage | undefined = {
   async wasSalvaged(path) {
     // A salvage and LevelDB's own repair leave this folder. Kubo repairs by itself, and tells of it only in the log.
     if (await exists(join(path, 'lost'))) return true
-    return (await unlessMissing(readFile(join(path, 'LOG'))))?.includes('table@recovery') ?? false
+    return KUBO_REPAIR.test((await unlessMissing(readFile(join(path, 'LOG'), 'latin1'))) ?? '')
   },
   async forgetSalvage(path) {
     // Opening the store has begun a new log.
