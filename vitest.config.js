@@ -11,11 +11,16 @@ export default defineConfig({
     pool: 'forks',
     isolate: true,
     reporters: ['default', new CountReporter()],
-    env: { AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: 'true' },
+    env: {
+      AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: 'true',
+      // The tests stay on loopback, and reading certificates would slow the start of each of their many processes.
+      NODE_EXTRA_CA_CERTS: '',
+    },
     // Many tests wait for a disk or a timer, so it takes three workers to keep two cores busy.
     maxWorkers: Math.max(3, availableParallelism() - 1),
-    // These only end a hang. No test passes or fails by its speed, so they leave room for a slow machine.
-    testTimeout: 240_000,
+    // These only end a hang. No test passes or fails by its speed, so they leave room for a slow machine,
+    // and in CI for a whole sweep.
+    testTimeout: process.env.CI === 'true' ? 900_000 : 240_000,
     hookTimeout: 240_000,
     expect: { poll: { timeout: 30_000 } },
     // Built packages are loaded by Node itself, as they are in users' programs.

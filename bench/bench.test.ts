@@ -27,7 +27,7 @@ it('has targets that name contenders of their own case', () => {
   }
 })
 
-it('runs its cases at a tiny scale, and leaves nothing behind', { timeout: 600_000 }, async () => {
+it('runs its cases at a tiny scale, and leaves nothing behind', async () => {
   const folder = tempFolder()
   // These mostly sleep, so they run beside the others.
   const isSleepy = ({ name }) => ['slow-disk', 'cluster-pins'].includes(name)

@@ -39,7 +39,7 @@ function randomFlags(random) {
 }
 
 describeWithKubo('files beside Kubo', () => {
-  it('seeded trees and flags give the same CIDs', { timeout: 300_000 }, async () => {
+  it('seeded trees and flags give the same CIDs', async () => {
     const kubo = await Kubo.init()
     for (const seed of thinned(upTo(40), 10)) {
       const random = seededRandom(seed)
