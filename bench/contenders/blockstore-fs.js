@@ -20,21 +20,15 @@ export async function putMany(work) {
   return timedWithClose(store, work.count, () => tally(store.putMany(blocks)))
 }
 
-export async function getMany(work) {
-  const [cids, store] = [[...cidsOf(work)], await opened(work)]
-  return timed(work.count, async () => {
-    let count = 0
-    for await (const { bytes } of store.getMany(cids)) if ((await lengthOf(bytes)) === work.size) count++
-    return count
-  })
-}
-
 export async function get(work) {
   const [cids, store] = [[...cidsOf(work)], await opened(work)]
   return timed(work.count, () =>
-    inFlight(1, cids, async (cid) => (await lengthOf(store.get(cid))) === work.size),
+    inFlight(work.width ?? 1, cids, async (cid) => (await lengthOf(store.get(cid))) === work.size),
   )
 }
+
+/** Its own getMany opens the files one at a time, so 64 gets in flight are its quickest way. */
+export const getMany = (work) => get({ ...work, width: 64 })
 
 export async function has(work) {
   const [cids, store] = [[...cidsOf(work)], await opened(work)]
