@@ -7,19 +7,27 @@ import { jsonAt, PROJECT } from '../project.js'
 /** Other packages export names that are declared in these, and their pages show those declarations in full. */
 const INLINED = ['@stowage/dag', '@stowage/kv-service']
 
+/** The packages from whose `/internal` entry a file exports names. Such a name is on no page of its own package. */
+const internalSourcesOf = (file) =>
+  [...readFileSync(file, 'utf8').matchAll(/from '(@stowage\/[\w-]+)\/internal'/g)].map(([, name]) => name)
+
 /** The text of one file with a built package's public declarations, and all those that they refer to. */
 export function rolledUp(projectFolder) {
   const scratch = mkdtempSync(join(tmpdir(), 'stowage-api-'))
   try {
     const { target, lib, module, types } = jsonAt(PROJECT, 'tsconfig.base.json').compilerOptions
     const { dependencies = {} } = jsonAt(projectFolder, 'package.json')
+    const mainEntryPointFilePath = join(projectFolder, 'dist/index.d.ts')
     const untrimmedFilePath = join(scratch, 'index.d.ts')
     const config = ExtractorConfig.prepare({
       packageJsonFullPath: join(projectFolder, 'package.json'),
       configObject: {
         projectFolder,
-        mainEntryPointFilePath: join(projectFolder, 'dist/index.d.ts'),
-        bundledPackages: INLINED.filter((name) => name in dependencies),
+        mainEntryPointFilePath,
+        bundledPackages: [
+          ...INLINED.filter((name) => name in dependencies),
+          ...internalSourcesOf(mainEntryPointFilePath),
+        ],
         compiler: {
           overrideTsconfig: { compilerOptions: { target, lib, module, types, skipLibCheck: true } },
         },

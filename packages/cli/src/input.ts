@@ -2,8 +2,14 @@ import { createReadStream } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { createInterface } from 'node:readline'
 import { addAbortSignal, type Readable } from 'node:stream'
-import { formatBytes, hasCode, parseBytes, quote } from '@stowage/datastore-core/internal'
-import { beginsWithRealDay, parseDuration } from '@stowage/http/internal'
+import {
+  beginsWithRealDay,
+  formatBytes,
+  hasCode,
+  parseBytes,
+  parseDuration,
+  quote,
+} from '@stowage/datastore-core/internal'
 import { InvalidArgumentError } from 'commander'
 import { CID } from 'multiformats/cid'
 import { EXIT, Failure } from './failures.js'

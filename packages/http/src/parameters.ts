@@ -1,7 +1,6 @@
-import { quote } from '@stowage/datastore-core/internal'
+import { beginsWithRealDay, quote } from '@stowage/datastore-core/internal'
 import type { FastifyRequest } from 'fastify'
 import { badRequest } from './failures.js'
-import { beginsWithRealDay } from './times.js'
 
 /** Percent-encoded text as bytes, which need not be UTF-8. */
 export function bytesOf(encoded: string): Buffer {

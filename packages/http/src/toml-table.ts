@@ -1,18 +1,17 @@
 import { readFileSync, statSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { dirname, join, resolve } from 'node:path'
-import { encodingOf, kindOf, parseBytes, quote } from '@stowage/datastore-core/internal'
-import { DatastoreError } from '@stowage/interface-datastore'
+import {
+  encodingOf,
+  InvalidConfigError,
+  kindOf,
+  parseBytes,
+  parseDuration,
+  quote,
+} from '@stowage/datastore-core/internal'
 import { parse, type TomlError } from 'smol-toml'
-import { parseDuration } from './times.js'
 
 const MAX_FILE_BYTES = 2 ** 20
-
-/** A config file cannot be read, or has a wrong setting. */
-export class InvalidConfigError extends DatastoreError {
-  override readonly name = 'InvalidConfigError'
-  readonly code = 'ERR_INVALID_CONFIG'
-}
 
 type Fields = Record<string, unknown>
 

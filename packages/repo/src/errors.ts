@@ -23,12 +23,6 @@ export class InvalidRepoVersionError extends DatastoreError {
   readonly code = 'ERR_INVALID_REPO_VERSION'
 }
 
-/** The config is damaged, or a setting in it makes no sense. */
-export class InvalidConfigError extends DatastoreError {
-  override readonly name = 'InvalidConfigError'
-  readonly code = 'ERR_INVALID_CONFIG'
-}
-
 /** `Datastore.Spec` in the config describes other stores than the repo was made with. */
 export class SpecMismatchError extends DatastoreError {
   override readonly name = 'SpecMismatchError'

@@ -1,5 +1,6 @@
 export type { CidLike, Codec, Hasher } from '@stowage/dag'
 export { BrokenDagError, DamagedBlockError, InvalidCidError } from '@stowage/dag'
+export { InvalidConfigError } from '@stowage/datastore-core/internal'
 export { LockExistsError, QuotaExceededError } from '@stowage/interface-datastore'
 export type { Block, Blocks, DeleteOptions, PutOptions } from './blocks/block-types.js'
 export type { ConfigPath } from './config/config-path.js'
@@ -7,7 +8,6 @@ export type { Config } from './config/json.js'
 export type { RepoConfig } from './config/repo-config.js'
 export {
   BlockPinnedError,
-  InvalidConfigError,
   InvalidRepoVersionError,
   KeyExistsError,
   MoveFailedError,

@@ -1,6 +1,6 @@
 // The options of pins and uploads in a query. The clients also send those that they leave empty or 0.
-import { quote } from '@stowage/datastore-core/internal'
-import { badRequest, integerOf, type Parameters, parseDuration, timeOf } from '@stowage/http/internal'
+import { parseDuration, quote } from '@stowage/datastore-core/internal'
+import { badRequest, integerOf, type Parameters, timeOf } from '@stowage/http/internal'
 import type { UploadOptions } from '../operations/uploads.js'
 import type { PinTerms } from '../state/pin.js'
 

@@ -1,6 +1,6 @@
-import { parseJsonFile } from '@stowage/datastore-core/internal'
+import { InvalidConfigError, parseJsonFile } from '@stowage/datastore-core/internal'
 import { parse, stringify } from 'lossless-json'
-import { InvalidConfigError, RepoNotInitializedError } from '../errors.js'
+import { RepoNotInitializedError } from '../errors.js'
 import type { RootFiles } from '../files/root-files.js'
 import type { Config } from './json.js'
 

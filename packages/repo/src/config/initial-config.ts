@@ -1,4 +1,4 @@
-import { InvalidConfigError } from '../errors.js'
+import { InvalidConfigError } from '@stowage/datastore-core/internal'
 import { newIdentity } from './identity.js'
 import { type Config, fieldOf, isRecord, setField } from './json.js'
 

@@ -1,5 +1,4 @@
-import { parseBytes, quote } from '@stowage/datastore-core/internal'
-import { InvalidConfigError } from '../errors.js'
+import { InvalidConfigError, parseBytes, quote } from '@stowage/datastore-core/internal'
 import { type Config, fieldOf } from './json.js'
 
 /** What Kubo's automatic GC takes when the config is silent. */

@@ -1,6 +1,5 @@
-import { quote } from '@stowage/datastore-core/internal'
+import { InvalidConfigError, quote } from '@stowage/datastore-core/internal'
 import { type Config, fieldOf, isRecord } from '../config/json.js'
-import { InvalidConfigError } from '../errors.js'
 import {
   type FolderLeaf,
   type Leaf,
