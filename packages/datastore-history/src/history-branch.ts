@@ -8,6 +8,7 @@ import {
   slices,
   toKey,
 } from '@stowage/datastore-core/internal'
+import type { StorageFolder } from '@stowage/interface-datastore'
 import {
   type AbortOptions,
   byKey,
@@ -177,6 +178,10 @@ export class HistoryBranch extends BaseDatastore {
 
   protected override _diskUsage(options: AbortOptions): Promise<number> {
     return this.#underlying.diskUsage(options)
+  }
+
+  protected override _storageFolders(): StorageFolder[] {
+    return this.#versionStore.folders
   }
 
   protected override _check(options: AbortOptions): Promise<void> {

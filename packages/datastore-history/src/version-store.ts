@@ -1,11 +1,13 @@
 import type { Write } from '@stowage/datastore-core'
 import {
   describeKey,
+  foldersOf,
   mapConcurrently,
   readMany,
   sameValue,
   WriteOrder,
 } from '@stowage/datastore-core/internal'
+import type { StorageFolder } from '@stowage/interface-datastore'
 import {
   type AbortOptions,
   CompactedError,
@@ -64,6 +66,11 @@ export class VersionStore {
 
   get store(): Datastore {
     return this.#opened && this.#store
+  }
+
+  /** Known while it is closed too. */
+  get folders(): StorageFolder[] {
+    return foldersOf([this.#store])
   }
 
   get lastVersion(): number {

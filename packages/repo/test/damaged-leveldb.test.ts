@@ -10,6 +10,7 @@ import {
   TieredDatastore,
 } from '@stowage/datastore-core'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
+import { HistoryDatastore } from '@stowage/datastore-history'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { describe, expect, it } from 'vitest'
 import { collected, hashesOf, pinned, putAll, stored, tree } from '../../../testing/dags.js'
@@ -68,6 +69,7 @@ describe.each([
   ['as it is', (level) => level],
   ['by a function', (level) => () => level],
   ['in a cached namespace', (level) => new CachedDatastore(new NamespaceDatastore(level, key('/app')))],
+  ['beneath a history', (level) => new HistoryDatastore(level)],
   ['as a tier', (level) => new TieredDatastore([level])],
   ['as a partition', (level) => new PartitionedDatastore({ level })],
 ])('a LevelDB outside the repo that is given %s', (_, wrap) => {

@@ -1,13 +1,16 @@
 import { realpath } from 'node:fs/promises'
 import { sep } from 'node:path'
-import { unlessMissing } from '@stowage/datastore-core/internal'
+import { foldersOf, unlessMissing } from '@stowage/datastore-core/internal'
+import type { Datastore } from '@stowage/interface-datastore'
 
 export const isWithin = (path: string, folder: string): boolean =>
   path === folder || path.startsWith(folder + sep)
 
-/** Whether a store says that it is in a folder, whose real path is given. A wrapper does not say. */
-export async function liesIn(store: unknown, folder: string): Promise<boolean> {
-  const { path } = Object(store)
-  const real = typeof path === 'string' ? await unlessMissing(realpath(path)) : undefined
-  return real !== undefined && isWithin(real, folder)
+/** Whether a store says that it keeps its files in a folder, whose real path is given. */
+export async function liesIn(store: Datastore | string | undefined, folder: string): Promise<boolean> {
+  for (const { path } of typeof store === 'object' ? foldersOf([store]) : []) {
+    const real = await unlessMissing(realpath(path))
+    if (real !== undefined && isWithin(real, folder)) return true
+  }
+  return false
 }

@@ -32,7 +32,7 @@ export const TOP: Rule = {
 }
 
 /** One rule for all kinds of store, since `convert` puts one in the place of another. */
-export const FLATFS_OR_LEVELDB: Rule = {
+export const STORE_FOLDER: Rule = {
   enters: isTransient,
   isNeeded: (path, stats) =>
     isTransient(path) ||

@@ -2,7 +2,7 @@ import { lstatSync, readdirSync, realpathSync, type Stats, statSync } from 'node
 import { basename, dirname, join } from 'node:path'
 import { hasCode } from '@stowage/datastore-core/internal'
 import { type Entry, openEntry } from './entries.js'
-import { FILE_STORE, FLATFS_OR_LEVELDB, LINKED_FILE_STORE, type Owner, type Rule, TOP } from './rules.js'
+import { FILE_STORE, LINKED_FILE_STORE, type Owner, type Rule, STORE_FOLDER, TOP } from './rules.js'
 
 const FILE_STORES = ['keys', 'keystore', 'damaged']
 
@@ -70,18 +70,18 @@ export class OwnerWalk {
   *#storeAndCopies(path: string, pass: Pass): Steps {
     const real = realpathSync(path)
     yield* this.#newParents(dirname(real), pass)
-    yield* this.#place(real, FLATFS_OR_LEVELDB, pass)
+    yield* this.#place(real, STORE_FOLDER, pass)
     // `convert` makes its copy beside the store.
     for (const name of readdirSync(dirname(real)))
       if (name.startsWith(`${basename(real)}.to-`))
-        yield* this.#place(join(dirname(real), name), FLATFS_OR_LEVELDB, pass, real)
+        yield* this.#place(join(dirname(real), name), STORE_FOLDER, pass, real)
   }
 
   *#newParents(path: string, pass: Pass): Steps {
     const stats = lstatSync(path)
     if (stats.uid !== 0 || !isSince(stats.birthtimeMs, this.#since) || dirname(path) === path) return
     yield* this.#newParents(dirname(path), pass)
-    yield* this.#place(path, FLATFS_OR_LEVELDB, pass)
+    yield* this.#place(path, STORE_FOLDER, pass)
   }
 
   /**

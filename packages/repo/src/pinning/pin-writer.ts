@@ -1,5 +1,5 @@
 import { ByteMap } from '@stowage/dag/internal'
-import { hasCode, nextTurn, Turns, WriteOrder } from '@stowage/datastore-core/internal'
+import { GroupCommit, hasCode, nextTurn, Turns, WriteOrder } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Generation } from '../generation/generation.js'
@@ -54,18 +54,13 @@ interface Request {
   decide(existing: StoredPin[]): Change
 }
 
-interface Group {
-  requests: Request[]
-  written: Promise<void>
-}
-
 /** Changes pins in groups, each with one flush of the blocks and one write to the datastore. */
 export class PinWriter {
   readonly #parts: Parts
   readonly #order = new WriteOrder()
   readonly #turns = new Turns()
   /** Apart, so that a removal is never refused for the room that an addition needs. */
-  readonly #gathering: { add?: Group | undefined; remove?: Group | undefined } = {}
+  readonly #commits = { add: this.#groupCommit(), remove: this.#groupCommit() }
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -111,23 +106,23 @@ export class PinWriter {
     return remove
   }
 
+  #groupCommit(): GroupCommit<Request> {
+    return new GroupCommit({
+      commit: (requests) => this.#write(requests),
+      // Pins whose walks end together get here a few promise steps apart.
+      schedule: (start) => this.#turns.take(() => new Promise(nextTurn).then(start)),
+      maxSize: MAX_GROUP_PINS,
+      sizeOf: () => 1,
+    })
+  }
+
   async #join(kind: 'add' | 'remove', requests: Request[]): Promise<void> {
-    const group: Group = this.#gathering[kind] ?? {
-      requests: [],
-      written: this.#turns.take(async () => {
-        // Pins whose walks end together get here a few promise steps apart.
-        await new Promise(nextTurn)
-        if (this.#gathering[kind] === group) this.#gathering[kind] = undefined
-        await this.#write(group.requests)
-      }),
-    }
-    for (const request of requests) group.requests.push(request)
-    this.#gathering[kind] = group.requests.length < MAX_GROUP_PINS ? group : undefined
+    const group = this.#commits[kind].add(requests)
     try {
-      await group.written
+      await group.committed
     } catch (error) {
       // It may be the others that do not fit.
-      if (group.requests.length === requests.length || !hasCode(error, 'ERR_QUOTA_EXCEEDED')) throw error
+      if (group.items.length === requests.length || !hasCode(error, 'ERR_QUOTA_EXCEEDED')) throw error
       await this.#turns.take(() => this.#write(requests))
     }
   }
