@@ -10,6 +10,7 @@ import { keys } from './topics/keys.js'
 import { aborts, failures, lifecycle } from './topics/lifecycle.js'
 import { limits } from './topics/limits.js'
 import { model } from './topics/model.js'
+import { pages } from './topics/pages.js'
 import { queries } from './topics/queries.js'
 import { secondHandle } from './topics/second-handle.js'
 import { streams } from './topics/streams.js'
@@ -24,6 +25,7 @@ const TOPICS = [
   concurrency,
   queries,
   bulk,
+  pages,
   limits,
   lifecycle,
   aborts,

@@ -13,6 +13,7 @@ class Handle extends BaseDatastore {
         compareAndSwap: true,
         transactions: true,
         diskUsage: true,
+        collectGarbage: true,
       },
       needsOpen: true,
     })
@@ -20,16 +21,17 @@ class Handle extends BaseDatastore {
   }
 
   _get(key) {
+    this.#checkSound()
     return this.database._get(key)
   }
 
   _put(key, value) {
-    if (this.brokenKey?.equals(key)) throw new Error('broken on purpose')
+    this.#checkSound(key)
     this.database._writeIf([], [{ key, value }])
   }
 
   _delete(key) {
-    if (this.brokenKey?.equals(key)) throw new Error('broken on purpose')
+    this.#checkSound(key)
     this.database._delete(key)
   }
 
@@ -53,17 +55,28 @@ class Handle extends BaseDatastore {
   }
 
   _iterate(scan) {
+    this.#checkSound()
     return this.database._iterate(scan)
   }
 
+  _collectGarbage() {}
+
   _diskUsage() {
     return this.database._diskUsage()
+  }
+
+  #checkSound(writtenKey) {
+    if (this.isBroken || (writtenKey && this.brokenKey?.equals(writtenKey)))
+      throw new Error('broken on purpose')
   }
 }
 
 const options = {
   setup: () => new Handle(new MemoryDatastore()),
   createSecondHandle: ({ database }) => new Handle(database),
+  breakStore(store) {
+    store.isBroken = true
+  },
   breakWritesTo(store, key) {
     store.brokenKey = key
     return () => {

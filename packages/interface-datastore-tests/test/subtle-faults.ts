@@ -1,5 +1,5 @@
-// Faults and limits in the primitives of a store that has `ordered`, `atomicBatch`, `compareAndSwap` and
-// `transactions`, whose `_write` calls `_writeIf`, and whose `_writeIf` calls `_put` and `_delete`.
+// Faults and limits in the primitives of a store that has `ordered`, `atomicBatch`, `compareAndSwap`,
+// `transactions` and `collectGarbage`, whose `_write` calls `_writeIf`, and whose `_writeIf` calls `_put` and `_delete`.
 import { InvalidValueError, Key, LimitExceededError } from '@stowage/interface-datastore'
 import { describe, expect, it } from 'vitest'
 import { failuresOf } from '../../../testing/conformance.js'
@@ -27,6 +27,61 @@ const paging = (size, order, step) => ({
       const last = latin1(entries.at(-1).key)
       rest = order === 'descending' ? { ...scan, end: `${last}\0` } : { ...scan, start: last }
     }
+  },
+})
+
+/** Pages by key. `boundAfter` gives the next page's bound from the last key, both as Latin-1 text. */
+const resuming = (size, order, boundAfter) => ({
+  *_iterate(sound, scan) {
+    if ((scan.order ?? 'ascending') !== order) return yield* sound(scan)
+    for (let rest = scan; ; ) {
+      const entries = page(sound, rest, size)
+      yield entries
+      if (entries.length < size) return
+      rest = { ...scan, [order === 'descending' ? 'end' : 'start']: boundAfter(latin1(entries.at(-1).key)) }
+    }
+  },
+})
+
+const withLastByte = (text, step) =>
+  text.slice(0, -1) + String.fromCharCode(Math.max(0, text.charCodeAt(text.length - 1) + step))
+
+const quietAfterFirstPage = (applies) => ({
+  *_iterate(sound, scan) {
+    let hasBegun = false
+    try {
+      for (const entries of paging(256, scan.order ?? 'ascending', 1)._iterate(sound, scan)) {
+        yield entries
+        hasBegun = true
+      }
+    } catch (error) {
+      if (!hasBegun || !applies(scan)) throw error
+    }
+  },
+})
+
+const recoding = (bound, recode) => ({
+  _iterate: (sound, scan) => sound({ ...scan, [bound]: recode(scan[bound]) }),
+})
+
+/** Takes a condition for met if `view` gives the same for the stored value and the expected one. */
+const comparing = (view) => ({
+  _writeIf(sound, conditions, writes) {
+    const loosened = conditions.map(({ key, value }) => {
+      const held = this._get(key)
+      return {
+        key,
+        value: held && value && view(Buffer.from(held)) === view(Buffer.from(value)) ? held : value,
+      }
+    })
+    return sound(loosened, writes)
+  },
+})
+
+const dropping = (isWaste) => ({
+  async collectGarbage(sound, options) {
+    await sound(options)
+    for await (const pair of this.query({})) if (isWaste(pair)) await this.delete(pair.key)
   },
 })
 
@@ -62,6 +117,7 @@ const firstOf = (count) =>
   }
 
 const LISTING = /every entry once, in each order/
+const EXTENDING = /one key extends another/
 const WRITING_LOOP = /whose loop writes/
 
 // What is wrong with the store, the test that has to notice, and methods that get the sound one first.
@@ -155,6 +211,59 @@ const FAULTS = [
     [`has ${order} pages that overlap by one key`, LISTING, paging(1000, order, 0)],
     [`has ${order} pages with a gap of one key`, LISTING, paging(5000, order, 2)],
   ]),
+  ...[
+    ['the last key and a byte 1', 256, 'ascending', (last) => `${last}\x01`],
+    ['the last key and a byte 255', 999, 'ascending', (last) => `${last}\xff`],
+    ['the last key without its last byte', 256, 'descending', (last) => last.slice(0, -1)],
+    [
+      'the key before the last, and a byte 255',
+      999,
+      'descending',
+      (last) => (last.endsWith('\0') ? last : `${withLastByte(last, -1)}\xff`),
+    ],
+  ].map(([bound, size, order, boundAfter]) => [
+    `starts ${order} pages from ${bound}`,
+    EXTENDING,
+    resuming(size, order, boundAfter),
+  ]),
+  ...Object.entries({
+    query: ({ keysOnly }) => !keysOnly,
+    'query of keys': ({ keysOnly }) => keysOnly,
+    'descending query': ({ order }) => order === 'descending',
+  }).map(([what, applies]) => [
+    `ends a ${what} quietly when a later page fails`,
+    /fails after the first result/,
+    quietAfterFirstPage(applies),
+  ]),
+  ...['start', 'end'].map((bound) => [
+    `encodes the ${bound} of a scan as UTF-8 twice`,
+    /bytes that are not ASCII/,
+    recoding(bound, (text) => Buffer.from(text).toString('latin1')),
+  ]),
+  [
+    'takes the start of a scan for UTF-8',
+    /bounds that are not UTF-8/,
+    recoding('start', (text) => Buffer.from(Buffer.from(text, 'latin1').toString()).toString('latin1')),
+  ],
+  ...Object.entries({
+    'the first 64 bytes': (value) => value.toString('hex', 0, 64),
+    'the length and the first 65,536 bytes': (value) => `${value.length} ${value.toString('hex', 0, 65_536)}`,
+    'the length': (value) => value.length,
+    'the text': (value) => value.toString(),
+  }).map(([part, view]) => [
+    `compares only ${part} of a value`,
+    /compares every byte|any byte of a value/,
+    comparing(view),
+  ]),
+  ...Object.entries({
+    'empty values': ({ value }) => value.length === 0,
+    'large values': ({ value }) => value.length > 65_536,
+    'keys that look temporary': ({ key }) => latin1(key).endsWith('.tmp'),
+  }).map(([what, isWaste]) => [
+    `loses ${what} in collectGarbage`,
+    /^collectGarbage keeps entries/,
+    dropping(isWaste),
+  ]),
   ['pages by offset, 1,000 at a time', /fed by the store's own query/, byOffset(1000)],
   ['pages by offset, 10,000 at a time', WRITING_LOOP, byOffset(10_000)],
   ['pages by offset when descending', WRITING_LOOP, byOffset(1000, ({ order }) => order === 'descending')],
@@ -233,6 +342,12 @@ const SOUND = [
   ],
   ["passes on its database's own refusals", /refused|megabytes|thousands/, refusing((why) => new Error(why))],
   ['has pages that neither overlap nor leave gaps', LISTING, paging(1000, 'descending', 1)],
+  [
+    'starts a page from the last key and a byte 0',
+    EXTENDING,
+    resuming(999, 'ascending', (last) => `${last}\0`),
+  ],
+  ['passes on the failure of a later page', /fails after the first result/, quietAfterFirstPage(() => false)],
   [
     'grows by pages of 64 KiB',
     /^diskUsage/,

@@ -1,6 +1,7 @@
-import { byKey, byKeyDescending, type Change, type Key } from '@stowage/interface-datastore'
+import { byKey, byKeyDescending, type Change, supports } from '@stowage/interface-datastore'
 import { check, failure, promptly, same } from '../assert.js'
 import { all, bytes, type Case, noise, sleep, type Topic, text } from '../subject.js'
+import { compareAndSwap, transactions } from './conditional-writes.js'
 import { quickCount, statEntry, storageFolders, writeProfile } from './storage-facts.js'
 
 const HOUR = 3_600_000
@@ -95,6 +96,30 @@ const maintenance = (method: 'check' | 'scrub' | 'collectGarbage'): Case[] => [
       )
     },
   },
+  {
+    name: `${method} keeps entries that could be taken for waste`,
+    async run(t) {
+      const values = [
+        bytes(''),
+        new Uint8Array(1),
+        new Uint8Array(5000),
+        noise(70_000),
+        bytes('x'),
+        bytes('x'),
+      ]
+      const oddKeys = [...['/.temp', '/a.tmp', '/a\0', '/日本'].map(t.key), t.binaryKey('/', 0xff)]
+      const kept = [
+        ...values.map((value, n) => ({ key: t.key(`/v/${n}`), value })),
+        ...oddKeys.filter((key) => t.fits(key)).map((key) => ({ key, value: bytes('x') })),
+      ]
+      await t.load(kept)
+      await all(t.store.deleteMany(kept.map(({ key }) => key)))
+      await t.load(kept)
+      if (supports(t.store, 'expiry')) await t.store.setTtl(t.key('/v/1'), HOUR)
+      await (t.store as unknown as Record<typeof method, () => Promise<void>>)[method]()
+      await t.expectLargeContents(kept, `after ${method}`)
+    },
+  },
 ]
 
 const expiry: Case[] = [
@@ -145,90 +170,6 @@ const expiry: Case[] = [
       await expectIn(2 * HOUR)
       await store.put(key, bytes('x'))
       check((await store.getExpiration(key)) === undefined, 'an entry that was put plainly never expires')
-    },
-  },
-]
-
-const compareAndSwap: Case[] = [
-  {
-    name: 'compareAndSwap writes only over the expected value, and tells absent from empty',
-    async run(t) {
-      const key = t.key('/a')
-      const steps: Array<[expected: string | null, next: string | null, swaps: boolean]> = [
-        ['', 'x', false],
-        [null, '', true],
-        [null, 'x', false],
-        ['', 'one', true],
-        ['on', 'x', false],
-        ['two', null, false],
-        ['one', null, true],
-      ]
-      const encode = (value: string | null): Uint8Array | null => (value === null ? null : bytes(value))
-      let held: Uint8Array | null = null
-      for (const [expected, next, swaps] of steps) {
-        const swapped = await t.with('compareAndSwap').compareAndSwap(key, encode(expected), encode(next))
-        same(swapped, swaps, `result of swapping ${JSON.stringify(expected)} for ${JSON.stringify(next)}`)
-        if (swaps) held = encode(next)
-        await t.expectContents(held === null ? [] : [{ key, value: held }], 'after compareAndSwap')
-      }
-    },
-  },
-  {
-    name: 'of many swaps in flight, exactly one wins',
-    async run(t) {
-      const key = t.key('/a')
-      const swap = (n: number): Promise<boolean> =>
-        t.with('compareAndSwap').compareAndSwap(key, null, bytes(`${n}`))
-      const results = await Promise.all(Array.from({ length: 16 }, (_, n) => swap(n)))
-      same(results.filter(Boolean).length, 1, 'number of winners')
-      await t.expectValue(key, `${results.indexOf(true)}`, 'of the winner')
-    },
-  },
-]
-
-const transactions: Case[] = [
-  {
-    name: 'a transaction sees its own writes, and others see them after commit',
-    async run(t) {
-      const before = await t.fill('/old')
-      const transaction = t.with('transactions').transaction()
-      same(await transaction.get(t.key('/old')), bytes('/old'), 'stored value')
-      transaction.put(t.key('/new'), bytes('x'))
-      transaction.delete(t.key('/old'))
-      same(await transaction.get(t.key('/new')), bytes('x'), 'own write')
-      same(await transaction.has(t.key('/old')), false, 'own delete')
-      await t.expectContents(before, 'before commit')
-      await transaction.commit()
-      await t.expectContents([{ key: t.key('/new'), value: bytes('x') }], 'after commit')
-    },
-  },
-  {
-    name: 'a discarded transaction writes nothing',
-    async run(t) {
-      const transaction = t.with('transactions').transaction()
-      transaction.put(t.key('/a'), bytes('x'))
-      transaction.discard()
-      await failure(() => transaction.commit(), 'commit after discard')
-      await t.expectContents([], 'after discard')
-    },
-  },
-  {
-    name: 'a transaction conflicts, and writes nothing, when what it read has changed',
-    async run(t) {
-      await t.fill('/changed', '/deleted')
-      const meddlers: Record<string, (key: Key) => Promise<unknown>> = {
-        '/changed': (key) => t.store.put(key, bytes('other')),
-        '/created': (key) => t.store.put(key, bytes('other')),
-        '/deleted': (key) => t.store.delete(key),
-      }
-      for (const [path, meddle] of Object.entries(meddlers)) {
-        const transaction = t.with('transactions').transaction()
-        await transaction.has(t.key(path))
-        transaction.put(t.key('/result'), bytes('x'))
-        await meddle(t.key(path))
-        await failure(() => transaction.commit(), `commit after ${path}`, 'ERR_CONFLICT')
-        same(await t.store.has(t.key('/result')), false, 'presence of the write')
-      }
     },
   },
 ]

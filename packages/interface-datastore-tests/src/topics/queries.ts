@@ -1,5 +1,5 @@
 import { byKey, byKeyDescending, type Key, type Pair } from '@stowage/interface-datastore'
-import { check, failure, same } from '../assert.js'
+import { check, failure, print, same } from '../assert.js'
 import { all, bytes, sameSet, sleep, type Topic, text } from '../subject.js'
 
 const FAMILY = ['/fo', '/foo', '/foo/x', '/foo/x/y', '/foo/日本', '/foo-bar', '/foo0', '/foobar/x', '/fop']
@@ -59,6 +59,44 @@ export const queries: Topic = {
           '/b/c',
         ])
         await t.expectPaths({ range: { gte: c, lt: b } }, [])
+      },
+    },
+    {
+      name: 'prefix, under and range go by bytes that are not ASCII too',
+      async run(t) {
+        // In key order. A bound that is encoded wrongly moves up for some of these, and down for others.
+        const starts = ['/z', '/£', '/À', '/é', '/日', '/\uffff', '/\u{10000}']
+        const paths = starts.flatMap((path) => [path, `${path}/x`])
+        await t.fill(...paths)
+        for (const path of starts) {
+          const [key, at] = [t.key(path), paths.indexOf(path)]
+          await t.expectPaths({ prefix: t.padding + path }, [path, `${path}/x`])
+          await t.expectPaths({ under: key }, [`${path}/x`])
+          await t.expectPaths({ range: { gte: key } }, paths.slice(at))
+          const upTo = paths.slice(0, at + 1)
+          await t.expectPaths({ range: { lte: key }, orders: [byKeyDescending] }, upTo.toReversed())
+        }
+      },
+    },
+    {
+      name: 'range takes bounds that are not UTF-8',
+      async run(t) {
+        const keys = [0x7f, 0x80, 0xc3, 0xfe, 0xff]
+          .map((byte) => t.binaryKey('/', byte))
+          .filter((key) => t.fits(key))
+        await t.load(keys.map((key) => ({ key, value: bytes('x') })))
+        for (const [at, key] of keys.entries()) {
+          sameSet(
+            await all(t.store.queryKeys({ range: { gt: key } })),
+            keys.slice(at + 1),
+            `keys after ${print(key)}`,
+          )
+          sameSet(
+            await all(t.store.queryKeys({ range: { lt: key } })),
+            keys.slice(0, at),
+            `keys before ${print(key)}`,
+          )
+        }
       },
     },
     {
