@@ -65,7 +65,7 @@ export function declarationsIn(text) {
         name: name ?? passedOn,
         isExported: exported !== undefined,
         doc: doc.replace(/^ \* ?/gm, '').trim(),
-        code: passedOn ? importOf(passedOn, text).replace('import', 'export') : tidy(code),
+        code: passedOn ? importOf(passedOn, text).replace('import', 'export') : withShortOptions(tidy(code)),
       }
     })
 }
@@ -73,3 +73,20 @@ export function declarationsIn(text) {
 const importOf = (name, text) => new RegExp(`^import .*\\b${name}\\b.*$`, 'm').exec(text)[0]
 const tidy = (code) =>
   code.replace(/^ +#private;\n/m, '').replace(/^( {4})+/gm, (indent) => indent.slice(indent.length / 2))
+
+// A member ends on its own line, or on the next one that is indented no further.
+const OPTION =
+  /^(?<indent> +)(?<name>(?:readonly )?\w+\?): (?<type>.*|.*\n(?:\k<indent> .*\n)*\k<indent>\S.*) \| undefined;$/m
+/** A method cannot take `undefined`. A property of this type can, and its parameters stay bivariant like a method's. */
+const METHOD = /^\{\n +method(?<signature>.*);\n +\}\['method'\]$/s
+const BRACKETED_FUNCTION = /^\((\(.*\) => .*)\)$/s
+
+/** Every option takes `undefined`, which docs/compatibility.md says once for all of them. */
+function withShortOptions(code) {
+  const found = OPTION.exec(code)
+  if (found === null) return code.replace(/(Partial<Record<.*) \| undefined>>/g, '$1>>')
+  const { indent, name, type } = found.groups
+  const signature = METHOD.exec(type)?.groups.signature.replaceAll('\n  ', '\n')
+  const short = signature ?? `: ${type.replace(BRACKETED_FUNCTION, '$1')}`
+  return withShortOptions(code.replace(OPTION, () => `${indent}${name}${short};`))
+}

@@ -8,7 +8,7 @@ import { DamagedBlockError } from './errors.js'
 
 export interface CopyOptions extends AbortOptions {
   /** Is called once for each block that is used unchecked, because its hash function is unknown. */
-  onUnchecked?(cid: CID): void
+  onUnchecked?: { method(cid: CID): void }['method'] | undefined
 }
 
 /** Rejects a block whose bytes have another hash. `place` and `advice` go into the error. */

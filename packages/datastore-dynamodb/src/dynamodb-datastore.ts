@@ -21,19 +21,19 @@ import { ValueReader } from './value-reader.js'
 
 export interface DynamoDbOptions extends KeySchemaOptions {
   /** With `false`, reads cost half as much and may miss recent writes. The default is `true`. */
-  consistentReads?: boolean
+  consistentReads?: boolean | undefined
   /** With `false`, whatever would scan the table is refused. The default is `true`. */
-  allowScans?: boolean
+  allowScans?: boolean | undefined
   /** The parts of the table that a scan reads side by side. The default is 4. */
-  scanSegments?: number
+  scanSegments?: number | undefined
   /** The most requests in flight, and as many again for `compareAndSwap`. The default is 16. */
-  concurrency?: number
+  concurrency?: number | undefined
   /** How often a throttled request is tried, on top of the client's own retries. The default is 10. */
-  maxAttempts?: number
+  maxAttempts?: number | undefined
   /** Where values go that do not fit in an item. It is opened and closed with this store. */
-  overflow?: Datastore
+  overflow?: Datastore | undefined
   /** Milliseconds that `collectGarbage` allows a write to the overflow store. The default is one hour. */
-  overflowGrace?: number
+  overflowGrace?: number | undefined
 }
 
 const OPTION_TYPES = {

@@ -11,9 +11,9 @@ const TAKEN_NAMES = ['Value', 'Size', 'Expiration']
 
 export interface KeySchemaOptions {
   /** The name of the table's partition key, a string. The default is `DSKey`. */
-  partitionKey?: string
+  partitionKey?: string | undefined
   /** The name of the table's sort key, a string. `/a/b/c` is then `b/c` in the partition `a`. */
-  sortKey?: string
+  sortKey?: string | undefined
 }
 
 export function isText(latin1: string): boolean {

@@ -43,8 +43,8 @@ const TRAITS = {
 }
 
 export interface CounterOptions extends AbortOptions {
-  min?: number
-  max?: number
+  min?: number | undefined
+  max?: number | undefined
 }
 
 /** What a store shares with its fenced views. */

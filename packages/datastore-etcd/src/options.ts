@@ -6,15 +6,21 @@ const MAX_TIMEOUT = 3_600_000
 
 export interface EtcdOptions {
   /** Goes before every key in etcd, so that several stores can share a cluster. The default is none. */
-  prefix?: string
+  prefix?: string | undefined
   /** Reads from one member's own copy: quicker, and possible without a majority, but perhaps out of date. */
-  localReads?: boolean
+  localReads?: boolean | undefined
   /** Milliseconds that a request may take, over all members that it tries. The default is 10,000. */
-  timeout?: number
-  username?: string
-  password?: string
+  timeout?: number | undefined
+  username?: string | undefined
+  password?: string | undefined
   /** In PEM, for `https` endpoints. Without `ca`, Node's authorities are trusted. `cert` and `key` are the client's. */
-  tls?: { ca?: string | Uint8Array; cert?: string | Uint8Array; key?: string | Uint8Array }
+  tls?:
+    | {
+        ca?: string | Uint8Array | undefined
+        cert?: string | Uint8Array | undefined
+        key?: string | Uint8Array | undefined
+      }
+    | undefined
 }
 
 export interface Settings {

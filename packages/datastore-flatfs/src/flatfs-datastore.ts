@@ -25,9 +25,9 @@ const DISK_BLOCK_BYTES = 4096
 
 export interface FlatfsOptions extends FileStoreOptions {
   /** Must agree with an existing store. The default is the store's own, or next-to-last/2 for a new one. */
-  shard?: Shard | string
+  shard?: Shard | string | undefined
   /** Milliseconds that a recount may take before the rest is extrapolated. The default is one minute. */
-  recountTimeout?: number
+  recountTimeout?: number | undefined
 }
 
 /**

@@ -11,13 +11,13 @@ const PORTABLE_MARKER = `${OWN_NAMES}-portable`
 
 export interface FsDatastoreOptions extends FileStoreOptions {
   /** Keeps `/name` in the file `name`, with no extension, and leaves subfolders alone. `/a/b` is `a%2Fb`. */
-  flat?: boolean
+  flat?: boolean | undefined
   /** Top-level files and folders that the store must never touch. A key of such a name gets another file. */
-  reserved?: readonly string[]
+  reserved?: readonly string[] | undefined
   /** The mode of new files, before the umask. The default is 0o666. */
-  fileMode?: number | ((key: Key) => number)
+  fileMode?: number | ((key: Key) => number) | undefined
   /** The mode of new folders, before the umask. The default is 0o777. */
-  folderMode?: number
+  folderMode?: number | undefined
 }
 
 /** A store in which a key's path is its file's path: `/a/b` is `a/b.data`. Writes are atomic and durable. */

@@ -38,7 +38,7 @@ const VALUES_AT_ONCE = 32
 
 export interface HistoryOptions extends AbortOptions {
   /** The most versions wanted of each key. */
-  limit?: number
+  limit?: number | undefined
 }
 
 /** @internal */
@@ -47,7 +47,7 @@ export interface BranchParts {
   view: View
   traits: StoreTraits
   /** For a view, which stays usable for as long as its store is open. */
-  openStore?: () => Promise<void>
+  openStore?: (() => Promise<void>) | undefined
 }
 
 /** One branch of a `HistoryDatastore`, as a store of the latest values or of those at a past time. */

@@ -14,7 +14,7 @@ import { VersionStore } from './version-store.js'
 
 export interface HistoryDatastoreOptions {
   /** What the first `open` does with a history that is there. The default is `'open'`. */
-  ifExists?: 'open' | 'delete' | 'refuse'
+  ifExists?: 'open' | 'delete' | 'refuse' | undefined
 }
 
 /**

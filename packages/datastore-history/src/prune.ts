@@ -17,9 +17,9 @@ const WRITES_AT_ONCE = 250
 
 export interface PruneOptions extends AbortOptions {
   /** How many versions of each key stay on each branch, from 1. A delete counts as one. The default is all. */
-  keep?: number
+  keep?: number | undefined
   /** Where the newest version is a delete, removes the key from that branch as if it had never been. */
-  dropDeleted?: boolean
+  dropDeleted?: boolean | undefined
 }
 
 /** Resolves to the number of versions that it has removed. */

@@ -38,7 +38,7 @@ export interface LevelDatabase {
 
 export interface LevelOptions {
   /** Whether a write is flushed before it is acknowledged. With `false`, `sync()` flushes. The default is `true`. */
-  sync?: boolean
+  sync?: boolean | undefined
 }
 
 /**

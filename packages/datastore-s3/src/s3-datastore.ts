@@ -7,11 +7,11 @@ import { ObjectNames } from './object-names.js'
 
 export interface S3Options {
   /** The folder of the bucket that the store keeps to, such as `ipfs/blocks`. The default is the whole bucket. */
-  prefix?: string
+  prefix?: string | undefined
   /** The most requests in flight. The default is 32. */
-  concurrency?: number
+  concurrency?: number | undefined
   /** Takes 403 for a missing key, as S3 answers a role without `s3:ListBucket`. That hides real refusals too. */
-  forbiddenMeansAbsent?: boolean
+  forbiddenMeansAbsent?: boolean | undefined
 }
 
 /** One object per key in an S3 bucket. The client stays the caller's to destroy. */

@@ -4,43 +4,45 @@ export interface SuiteOptions<Store extends Datastore = Datastore> {
   /** Makes a new, empty store for one test. The suite opens it. */
   setup(): Store | Promise<Store>
   /** Removes what `setup` made. The suite has closed the store by then. */
-  teardown?(store: Store): unknown
+  teardown?: { method(store: Store): unknown }['method'] | undefined
 
   /** The runner's functions. The default is the global ones, or else those of `node:test`. */
-  describe?(name: string, body: () => void): unknown
-  it?(name: string, test: () => Promise<void>): unknown
+  describe?: { method(name: string, body: () => void): unknown }['method'] | undefined
+  it?: { method(name: string, test: () => Promise<void>): unknown }['method'] | undefined
 
   /**
    * The abilities that the store must declare. Without this, the tests of undeclared abilities are
    * reported as skipped; with it, they are left out.
    */
-  abilities?: Abilities
+  abilities?: Abilities | undefined
   /** Makes the storage beneath fail from now on. Adds the tests that a failure is never taken for absence. */
-  breakStore?(store: Store): unknown
+  breakStore?: { method(store: Store): unknown }['method'] | undefined
   /** How many values the store has read so far. Adds the test that key queries read none. */
-  countValueReads?(store: Store): number
+  countValueReads?: { method(store: Store): number }['method'] | undefined
   /** How many cursors the store has open. Adds the test that leaving a loop frees them. */
-  countOpenCursors?(store: Store): number
+  countOpenCursors?: { method(store: Store): number }['method'] | undefined
   /**
    * Makes every put and delete of this key fail in the storage beneath, and returns a function that ends the fault.
    * Adds the tests of a write that fails part-way.
    */
-  breakWritesTo?(store: Store, key: Key): (() => unknown) | Promise<() => unknown>
+  breakWritesTo?:
+    | { method(store: Store, key: Key): (() => unknown) | Promise<() => unknown> }['method']
+    | undefined
   /**
    * Makes another store object on the data of `store`, as a second process would. The suite opens and closes it.
    * Adds the tests that the promises hold between the two.
    */
-  createSecondHandle?(store: Store): Datastore | Promise<Datastore>
+  createSecondHandle?: { method(store: Store): Datastore | Promise<Datastore> }['method'] | undefined
 
   /**
    * How much the tests of large data store: 10,050 `entries` and 17 MiB of `bytes` by default. Less suits a store
    * that is slow or billed, but a fault past these amounts then goes unseen.
    */
-  bulk?: { entries?: number; bytes?: number }
+  bulk?: { entries?: number | undefined; bytes?: number | undefined } | undefined
   /** Picks the random operations. The default is 1. */
-  seed?: number
+  seed?: number | undefined
   /** Milliseconds per test, under vitest and mocha. The default is 60,000. */
-  timeout?: number
+  timeout?: number | undefined
 }
 
 const OPTIONS = [

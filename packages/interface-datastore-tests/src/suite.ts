@@ -80,7 +80,7 @@ function declaration(expected: Abilities): Topic {
   const names = (declared: Abilities = {}): string[] =>
     Object.entries(declared)
       .flatMap(([name, able]) => (able ? [name] : []))
-      .filter((name) => name in expected || !COMPARED_IF_NAMED.includes(name))
+      .filter((name) => expected[name as keyof Abilities] !== undefined || !COMPARED_IF_NAMED.includes(name))
       .sort()
   return {
     name: 'declaration',

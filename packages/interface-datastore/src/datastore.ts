@@ -3,7 +3,7 @@ import type { KeyQuery, Pair, Query } from './query.js'
 
 export interface AbortOptions {
   /** Rejects the call with an `AbortError`. A write that had already begun may still take effect. */
-  signal?: AbortSignal
+  signal?: AbortSignal | undefined
 }
 
 export type Source<Item> = Iterable<Item> | AsyncIterable<Item>
@@ -19,33 +19,33 @@ export interface Batch {
 /** What a store can do beyond the contract. `supports` turns a declaration into typed methods. */
 export interface Abilities {
   /** Queries come in `byKey` order by default, and stream in either key order. */
-  ordered?: boolean
+  ordered?: boolean | undefined
   /** A batch is applied whole or not at all. No query sees a part of one, except between its pages on IndexedDB. */
-  atomicBatch?: boolean
-  diskUsage?: boolean
-  check?: boolean
-  scrub?: boolean
-  collectGarbage?: boolean
-  expiry?: boolean
-  compareAndSwap?: boolean
-  transactions?: boolean
-  watch?: boolean
-  quickCount?: boolean
-  statEntry?: boolean
-  writeProfile?: boolean
-  storageFolders?: boolean
+  atomicBatch?: boolean | undefined
+  diskUsage?: boolean | undefined
+  check?: boolean | undefined
+  scrub?: boolean | undefined
+  collectGarbage?: boolean | undefined
+  expiry?: boolean | undefined
+  compareAndSwap?: boolean | undefined
+  transactions?: boolean | undefined
+  watch?: boolean | undefined
+  quickCount?: boolean | undefined
+  statEntry?: boolean | undefined
+  writeProfile?: boolean | undefined
+  storageFolders?: boolean | undefined
 }
 
 /** Declared by a store that cannot take every key. It refuses what it cannot take with `InvalidKeyError`. */
 export interface KeyShape {
   /** Keys need at least this many segments. `/` has none. */
-  minSegments?: number
+  minSegments?: number | undefined
   /** Keys of up to this many bytes are taken. Longer ones may be refused. */
-  maxBytes?: number
+  maxBytes?: number | undefined
   /** Keys must be valid UTF-8. */
-  textOnly?: boolean
+  textOnly?: boolean | undefined
   /** A `prefix` of one segment names that segment in full: `/a` matches `/a/x`, but not `/ab/x`. */
-  partitioned?: boolean
+  partitioned?: boolean | undefined
 }
 
 /**

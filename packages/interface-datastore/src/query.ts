@@ -7,34 +7,34 @@ export interface Pair {
 
 /** Bounds on whole-key bytes. */
 export interface KeyRange {
-  gt?: KeyLike
-  gte?: KeyLike
-  lt?: KeyLike
-  lte?: KeyLike
+  gt?: KeyLike | undefined
+  gte?: KeyLike | undefined
+  lt?: KeyLike | undefined
+  lte?: KeyLike | undefined
 }
 
 /** Picks the keys that meet every condition given. */
 export interface KeySelector {
   /** Text that the key starts with: `/foo` matches `/foo`, `/foo/x` and `/foobar`. */
-  prefix?: string
+  prefix?: string | undefined
   /** A key whose strict descendants are wanted: `/foo` matches `/foo/x` alone. */
-  under?: KeyLike
-  range?: KeyRange
+  under?: KeyLike | undefined
+  range?: KeyRange | undefined
 }
 
 /** The selector is applied first, then `filters`, `orders`, `offset` and `limit`. */
 export interface QueryOf<Item> extends KeySelector {
-  filters?: ReadonlyArray<(item: Item) => boolean>
+  filters?: ReadonlyArray<(item: Item) => boolean> | undefined
   /** Comparators. The first is the primary, and ties that remain go by key. */
-  orders?: ReadonlyArray<(a: Item, b: Item) => number>
-  offset?: number
+  orders?: ReadonlyArray<(a: Item, b: Item) => number> | undefined
+  offset?: number | undefined
   /** The most results wanted; 0 gives none. */
-  limit?: number
+  limit?: number | undefined
 }
 
 export interface Query extends QueryOf<Pair> {
   /** Leaves values out of the results. Filters and orders still see them. */
-  keysOnly?: boolean
+  keysOnly?: boolean | undefined
 }
 
 export type KeyQuery = QueryOf<Key>

@@ -13,7 +13,7 @@ import type { ServeOptions } from './serve.js'
  * The options that a TOML file stands for, or without one those of a LevelDB in `stowage-data`.
  * `data` takes the place of the file's setting. Nothing is opened.
  */
-export function readServeConfig(file?: string, overrides: { data?: string } = {}): ServeOptions {
+export function readServeConfig(file?: string, overrides: { data?: string | undefined } = {}): ServeOptions {
   checkOptions('the overrides', overrides, { data: 'string' })
   const config = TomlTable.read(file).only(
     'listen',

@@ -32,17 +32,17 @@ export interface ServeOptions {
   /** The service opens and closes it. */
   store: Datastore
   /** A port or `HOST:PORT`. The default is `127.0.0.1:7070`, and the port 0 takes a free one. */
-  listen?: string
+  listen?: string | undefined
   /** Every request but `/health` has to bring it. An address other than loopback needs one. */
-  token?: string
+  token?: string | undefined
   /** The default is 1 MiB. */
-  maxBodyBytes?: number
+  maxBodyBytes?: number | undefined
   /** Keeps the locks over a restart, unless `store` is an `EtcdDatastore`, which has its own. The default is memory. */
-  lockStore?: Datastore
+  lockStore?: Datastore | undefined
   /** For a `PartitionedDatastore`: the store for a name that a client asks to add. */
-  findPartition?(name: string): Datastore | undefined
+  findPartition?: { method(name: string): Datastore | undefined }['method'] | undefined
   /** Hears of failures that are not a client's fault. */
-  onError?(error: Error): void
+  onError?: { method(error: Error): void }['method'] | undefined
 }
 
 export interface Service extends AsyncDisposable {

@@ -216,9 +216,9 @@ export class Repo implements AsyncDisposable {
   }
 
   /** The figures of `ipfs repo stat`. With `human`, the two sizes are text such as `13 kB`. */
-  stat(options?: AbortOptions & { human?: false }): Promise<RepoStat>
+  stat(options?: AbortOptions & { human?: false | undefined }): Promise<RepoStat>
   stat(options: AbortOptions & { human: true }): Promise<RepoStat<string>>
-  stat(options?: AbortOptions & { human?: boolean }): Promise<RepoStat<number | string>>
+  stat(options?: AbortOptions & { human?: boolean | undefined }): Promise<RepoStat<number | string>>
   async stat({
     human = false,
     signal,

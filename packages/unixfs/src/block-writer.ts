@@ -19,9 +19,9 @@ const MAX_BLOCKS_IN_FLIGHT = 1024
 
 export interface StoreOptions extends AbortOptions {
   /** Whether to pin the roots, or the name, metadata and expiry to pin them with. The default is `true`. */
-  pin?: boolean | Pick<PinOptions, 'name' | 'metadata' | 'expiresAt'>
+  pin?: boolean | Pick<PinOptions, 'name' | 'metadata' | 'expiresAt'> | undefined
   /** A hold of the caller's for the whole DAG, to keep it past the call without a pin. */
-  hold?: Hold
+  hold?: Hold | undefined
 }
 
 /** Writes the blocks of one call, many at a time, and keeps them from GC until it ends. */

@@ -13,12 +13,12 @@ const SHARD_THRESHOLD = 256 * 1024
 /** What decides the CID of a directory. */
 export interface FormatOptions {
   /** The defaults for all other settings. `'unixfs-v0-2015'`, Kubo's, is the default. */
-  profile?: keyof typeof PROFILES
-  cidVersion?: 0 | 1
+  profile?: keyof typeof PROFILES | undefined
+  cidVersion?: 0 | 1 | undefined
   /** Any other than the default, `'sha2-256'`, needs CID version 1 and implies it. */
-  hash?: keyof typeof HASHES | Hasher
+  hash?: keyof typeof HASHES | Hasher | undefined
   /** A directory that takes more bytes than this is sharded. The default is 256 KiB. */
-  shardThreshold?: number
+  shardThreshold?: number | undefined
 }
 
 export const FORMAT_OPTIONS = {

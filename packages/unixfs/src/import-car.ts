@@ -13,8 +13,8 @@ import { DAG_PB } from './node-format.js'
 
 export interface ImportOptions extends StoreOptions {
   /** The default is 2 MiB, the most that IPFS nodes exchange. */
-  maxBlockSize?: number
-  onProgress?(progress: { blocks: number; bytes: number }): void
+  maxBlockSize?: number | undefined
+  onProgress?: { method(progress: { blocks: number; bytes: number }): void }['method'] | undefined
 }
 
 export interface Imported {

@@ -15,8 +15,8 @@ export interface Metadata {
 
 export interface MetadataOptions {
   /** Permission bits, such as `0o644`. */
-  mode?: number
-  mtime?: Date | { secs: number | bigint; nsecs?: number }
+  mode?: number | undefined
+  mtime?: Date | { secs: number | bigint; nsecs?: number | undefined } | undefined
 }
 
 export function metadataOf({ mode, mtime }: MetadataOptions): Metadata {

@@ -20,8 +20,8 @@ import { Nodes, type Resolved, type Stat } from './read/nodes.js'
 import { type Path, parsePath } from './read/path.js'
 
 export interface RangeOptions extends AbortOptions {
-  offset?: number
-  length?: number
+  offset?: number | undefined
+  length?: number | undefined
 }
 
 export interface AddPathOptions extends AddOptions, DiskOptions {}
@@ -43,7 +43,7 @@ export interface UnixFs {
   resolve(path: Path, options?: AbortOptions): Promise<Resolved>
   /** With `stat: false`, it gives only the links, and reads no entry's block. */
   ls(path: Path, options: RangeOptions & { stat: false }): AsyncIterable<Link>
-  ls(path: Path, options?: RangeOptions & { stat?: true }): AsyncIterable<Entry>
+  ls(path: Path, options?: RangeOptions & { stat?: true | undefined }): AsyncIterable<Entry>
   /** Yields what is at the path, with the path `''`, and all that lies within it. */
   walk(path: Path, options?: AbortOptions): AsyncIterable<Entry & { path: string }>
 

@@ -7,7 +7,7 @@ import type { PeerOptions } from './options.js'
 const LISTENERS = ['api', 'pinning', 'proxy', 'peers']
 
 /** The options that a TOML file stands for. `data` takes the place of the file's setting. Nothing is opened. */
-export function readPeerConfig(file?: string, overrides: { data?: string } = {}): PeerOptions {
+export function readPeerConfig(file?: string, overrides: { data?: string | undefined } = {}): PeerOptions {
   checkOptions('the overrides', overrides, { data: 'string' })
   const config = TomlTable.read(file).only(
     ...['name', 'data', 'repo', 'kubo', 'secret', 'token', 'advertise', 'listen', 'etcd', 'max_upload'],

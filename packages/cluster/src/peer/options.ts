@@ -20,38 +20,45 @@ const DAY = 24 * 3_600_000
 
 export interface PeerOptions {
   /** The peer's folder. The default is `stowage-cluster`. */
-  data?: string
+  data?: string | undefined
   /** The repo for its blocks, which it opens and closes, and makes if need be. The default is `repo` in `data`. */
-  repo?: Repo
+  repo?: Repo | undefined
   /** The URL of a Kubo daemon's RPC API, to keep the blocks there. The repo then only holds uploads on their way. */
-  kubo?: string
+  kubo?: string | undefined
   /** Where the peers share their state. Without it, this is a cluster of one. */
-  etcd?: EtcdDatastore
+  etcd?: EtcdDatastore | undefined
   /** The same on all peers. It is needed with `etcd`. */
-  secret?: string
+  secret?: string | undefined
   /** The default is the host's name. */
-  name?: string
+  name?: string | undefined
   /** Each a port or `HOST:PORT`. The defaults are 9094, 9097, 9095 and 9096, on loopback. */
-  listen?: { api?: string; pinning?: string; proxy?: string; peers?: string }
+  listen?:
+    | {
+        api?: string | undefined
+        pinning?: string | undefined
+        proxy?: string | undefined
+        peers?: string | undefined
+      }
+    | undefined
   /** The URL by which the others reach `listen.peers`, if that is not the address itself. */
-  advertise?: string
+  advertise?: string | undefined
   /** Clients have to bring it. An address other than loopback needs one. */
-  token?: string
+  token?: string | undefined
   /** For pins that do not say. The default for both is -1, which is every peer. */
-  replicationMin?: number
-  replicationMax?: number
+  replicationMin?: number | undefined
+  replicationMax?: number | undefined
   /** New pins go to the peers with the most free space, which is the default, or with the fewest pins. */
-  allocateBy?: 'freespace' | 'pincount'
+  allocateBy?: 'freespace' | 'pincount' | undefined
   /** Milliseconds of silence after which this peer counts as lost. The default is 30,000. */
-  peerTimeout?: number
+  peerTimeout?: number | undefined
   /** Milliseconds without progress after which a transfer fails. The default is 120,000. */
-  stallTimeout?: number
+  stallTimeout?: number | undefined
   /** Milliseconds between checks that the storage still has its pins. The default is 10 minutes. */
-  resyncInterval?: number
+  resyncInterval?: number | undefined
   /** For one upload. The default is 10 GiB. */
-  maxUploadBytes?: number
+  maxUploadBytes?: number | undefined
   /** Hears of failures in the background, and of those that are not a client's fault. */
-  onError?(error: Error): void
+  onError?: { method(error: Error): void }['method'] | undefined
 }
 
 export interface Settings extends Pick<PeerOptions, 'repo' | 'etcd'> {

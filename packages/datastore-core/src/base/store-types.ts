@@ -4,21 +4,21 @@ export type Awaitable<T> = T | Promise<T>
 
 /** What a store tells `BaseDatastore` about itself. */
 export interface StoreTraits {
-  abilities?: Abilities
-  keyShape?: KeyShape
+  abilities?: Abilities | undefined
+  keyShape?: KeyShape | undefined
   /** How errors refer to the store. The default is the name of its class. */
-  label?: string
+  label?: string | undefined
   /** Whether calls are refused outside `open()` and `close()`. The default is whether `_open` is defined. */
-  needsOpen?: boolean
+  needsOpen?: boolean | undefined
   /** Refuses every write with `ReadOnlyError`. */
-  readOnly?: boolean
+  readOnly?: boolean | undefined
   /**
    * How many groups of one `putMany` or `deleteMany` may be in `_write` at once, from 1 (the default) to 7.
    * Above 1, the buffers of a group that has been written are filled again.
    */
-  groupsAtOnce?: number
+  groupsAtOnce?: number | undefined
   /** A group of `putMany` or `deleteMany` is cut so that its keys and values stay within this. A batch is never cut. */
-  maxGroupBytes?: number
+  maxGroupBytes?: number | undefined
 }
 
 /** A put, or a delete if `value` is `null`. As a condition, what a key must hold, or `null` for absent. */

@@ -19,11 +19,11 @@ const MAX_TTL = 24 * 3_600_000
 
 export interface LeaseLockOptions {
   /** Where the lease is kept. The default is `/locks/repo`; each repo in one store needs its own. */
-  key?: KeyLike
+  key?: KeyLike | undefined
   /** Milliseconds that a lease lasts without renewal. The default is 10,000. */
-  ttl?: number
+  ttl?: number | undefined
   /** How others are told of this holder. The default is its process id and host name. */
-  holder?: string
+  holder?: string | undefined
 }
 
 export interface HeldLease {

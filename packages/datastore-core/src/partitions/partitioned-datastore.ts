@@ -29,7 +29,7 @@ const SHARED_ABILITIES: Array<keyof Abilities> = ['ordered', 'expiry', 'compareA
 
 export interface PartitionChangeOptions extends AbortOptions {
   /** With `false`, the call resolves once the change is recorded, and keys move in the background. */
-  wait?: boolean
+  wait?: boolean | undefined
 }
 
 /**

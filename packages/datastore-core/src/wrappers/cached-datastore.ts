@@ -14,9 +14,9 @@ import { NamespaceDatastore } from './namespace-datastore.js'
 
 export interface CacheOptions {
   /** The most memory for keys and values. The default is 32 MiB. */
-  maxBytes?: number
+  maxBytes?: number | undefined
   /** Milliseconds for which an answer is reused, and so another writer's change can go unseen. One minute. */
-  maxAge?: number
+  maxAge?: number | undefined
 }
 
 const ABSENT: Knowledge = { present: false }

@@ -13,7 +13,7 @@ import { narrowestShape } from './wrapper-datastore.js'
  */
 export class NamespaceDatastore extends RoutingDatastore {
   /** With `readOnly`, every write through this wrapper is refused. */
-  constructor(store: Datastore, prefix: KeyLike, options: { readOnly?: boolean } = {}) {
+  constructor(store: Datastore, prefix: KeyLike, options: { readOnly?: boolean | undefined } = {}) {
     NamespaceDatastore.checkOptions('NamespaceDatastore', options, { readOnly: 'boolean' })
     super(namespaceRouter(checkStore(store, 'NamespaceDatastore'), toKey(prefix)), options)
   }

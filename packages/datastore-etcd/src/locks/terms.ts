@@ -17,13 +17,13 @@ export interface Claim {
 
 export interface LockOptions extends AbortOptions {
   /** Shared holders exclude only exclusive ones. The default is `false`. */
-  shared?: boolean
+  shared?: boolean | undefined
   /** Milliseconds that the lock outlives its last renewal, from 1,000 to a day. The default is 10,000. */
-  ttl?: number
+  ttl?: number | undefined
   /** Milliseconds to wait for it, in order of arrival: up to a day, or `Infinity`. The default is 0. */
-  wait?: number
+  wait?: number | undefined
   /** With `false`, it is the caller that has to renew it. */
-  autoRenew?: boolean
+  autoRenew?: boolean | undefined
 }
 
 export type Terms = Required<Omit<LockOptions, 'signal'>> & AbortOptions

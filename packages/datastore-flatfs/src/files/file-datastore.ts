@@ -15,13 +15,13 @@ const PAGE_KEYS = 256
 
 export interface FileStoreOptions {
   /** Whether a write is flushed before it is acknowledged. With `false`, `sync()` flushes. The default is `true`. */
-  sync?: boolean
+  sync?: boolean | undefined
   /** Refuses writes and changes nothing on disk, so another process may be writing meanwhile. */
-  readOnly?: boolean
+  readOnly?: boolean | undefined
   /** On Linux, lets many writes share one flush of the whole file system. The default is `true`. */
-  syncfs?: boolean
+  syncfs?: boolean | undefined
   /** @internal Stands in for the real disk in tests. */
-  disk?: Disk
+  disk?: Disk | undefined
 }
 
 /** @internal */

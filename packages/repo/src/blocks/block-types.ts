@@ -13,16 +13,16 @@ export type Bytes = Uint8Array<ArrayBuffer>
 
 export interface PutOptions extends AbortOptions {
   /** Refuses bytes that are not those of their CID. */
-  verify?: boolean
+  verify?: boolean | undefined
   /** Adds the blocks to a hold before they are written. */
-  hold?: Hold
+  hold?: Hold | undefined
 }
 
 export interface DeleteOptions extends AbortOptions {
   /** Deletes a block even if it is pinned or held. */
-  force?: boolean
+  force?: boolean | undefined
   /** Also refuses a block that the MFS root leads to. */
-  keepMfs?: boolean
+  keepMfs?: boolean | undefined
 }
 
 /**

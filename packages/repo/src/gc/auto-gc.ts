@@ -7,7 +7,7 @@ const RETRY_SHARE = 0.02
 
 export interface AutoGcOptions {
   /** Is told when a run fails. The default prints a warning. */
-  onError?(error: Error): void
+  onError?: { method(error: Error): void }['method'] | undefined
 }
 
 interface Collector {

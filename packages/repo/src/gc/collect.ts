@@ -25,10 +25,10 @@ export interface GcProgress {
 
 export interface GcOptions extends AbortOptions {
   /** Yields what would be removed, and removes no block. */
-  dryRun?: boolean
+  dryRun?: boolean | undefined
   /** Removes only until `repoSize` is at most this many bytes, the oldest blocks first. */
-  targetSize?: number
-  onProgress?(progress: GcProgress): void
+  targetSize?: number | undefined
+  onProgress?: { method(progress: GcProgress): void }['method'] | undefined
 }
 
 export interface Collectable extends Retention {

@@ -15,21 +15,21 @@ import { Backends, type StorageBackends } from '../stores/backends.js'
 
 export interface RepoOptions {
   /** `'fs'`, the default, keeps out other processes and Kubo, or in a browser other tabs. `'memory'` only knows this thread. */
-  lock?: 'fs' | 'memory' | RepoLock
+  lock?: 'fs' | 'memory' | RepoLock | undefined
   /** Stores to use in the place of the default ones. The repo opens and closes them. */
-  storageBackends?: StorageBackends
+  storageBackends?: StorageBackends | undefined
   /** Takes no lock and writes nothing, so it works while another process holds the repo. */
-  readOnly?: boolean
+  readOnly?: boolean | undefined
   /** With `false`, blocks and the datastore are flushed only by their `sync()`. The default is `true`. */
-  sync?: boolean
+  sync?: boolean | undefined
   /** Limits past which writes to the blocks and the datastore are refused. */
-  quota?: Quota
+  quota?: Quota | undefined
   /** Collects garbage whenever the repo passes `StorageGCWatermark` percent of `StorageMax`. */
-  autoGc?: boolean | AutoGcOptions
+  autoGc?: boolean | AutoGcOptions | undefined
   /** Block formats beside dag-pb, dag-cbor, dag-json and raw, so that their links can be followed. */
-  codecs?: readonly Codec[]
+  codecs?: readonly Codec[] | undefined
   /** Hash functions beside SHA-1, SHA-256 and SHA-512, so that their blocks can be checked. */
-  hashers?: readonly Hasher[]
+  hashers?: readonly Hasher[] | undefined
 }
 
 /** The options that concern an open repo, checked and copied. */

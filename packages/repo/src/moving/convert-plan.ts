@@ -24,11 +24,11 @@ import type { MoveOptions } from './copy.js'
 export type ConvertTarget = 'flatfs' | 'levelds' | Datastore
 
 export interface ConvertOptions extends MoveOptions {
-  blocks?: ConvertTarget
+  blocks?: ConvertTarget | undefined
   /** Not flatfs: Kubo would find no pins in it. */
-  datastore?: Exclude<ConvertTarget, 'flatfs'>
+  datastore?: Exclude<ConvertTarget, 'flatfs'> | undefined
   /** How blocks in flatfs are to be sharded. */
-  shard?: Shard | string
+  shard?: Shard | string | undefined
 }
 
 /** All that is left to do once the copies are verified. It is stored, so it holds only JSON. */

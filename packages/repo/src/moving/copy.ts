@@ -25,11 +25,11 @@ export interface LeftOut {
 }
 
 export interface MoveOptions extends AbortOptions {
-  onProgress?(progress: MoveProgress): void
+  onProgress?: { method(progress: MoveProgress): void }['method'] | undefined
   /** Is called for each block that is copied unchecked, because its hash function is unknown. */
-  onUnchecked?(cid: CID): void
+  onUnchecked?: { method(cid: CID): void }['method'] | undefined
   /** `copyTo` calls it for each thing that it has not copied. The default prints a warning. */
-  onLeftOut?(leftOut: LeftOut): void
+  onLeftOut?: { method(leftOut: LeftOut): void }['method'] | undefined
 }
 
 /** `others` are the options that a call has beside those of every move. */

@@ -32,7 +32,7 @@ export interface HeliaImportOptions extends MoveOptions {
   /** The folder of its `blockstore-fs`. */
   blocks: string
   /** The folder of its `datastore-level`, or an open store with the same keys. Without it, nothing is pinned. */
-  datastore?: string | Datastore
+  datastore?: string | Datastore | undefined
 }
 
 /** What could not be imported. The rest goes on. */

@@ -10,9 +10,9 @@ const MAX_METADATA_BYTES = 64 * 1024
 
 export interface PinOptions extends Omit<PinDetails, 'metadata'>, AbortOptions {
   /** Anything that JSON can hold. */
-  metadata?: object
+  metadata?: object | undefined
   /** With `false`, the pin keeps the one block and not what it links to. The default is `true`. */
-  recursive?: boolean
+  recursive?: boolean | undefined
   /**
    * For a caller who has just stored the DAG: names the blocks that it knows to have no links, so that they are not
    * read again. A wrong `true` leaves the blocks beneath unchecked, and open to a delete or to `free`.

@@ -28,9 +28,9 @@ import { type PinOptions, type Wanted, wantedPin } from './pin-options.js'
 
 export interface UnpinOptions extends AbortOptions {
   /** Also removes the pin's blocks, as far as nothing else keeps them. */
-  free?: boolean
+  free?: boolean | undefined
   /** Removes the pin only if it has this name, and otherwise rejects with `NotFoundError`. */
-  name?: string
+  name?: string | undefined
 }
 
 /** Kubo's pins. Each change is atomic and durable, and those to one CID take effect in call order. */

@@ -13,15 +13,18 @@ export interface Pin extends PinDetails {
   type: 'recursive' | 'direct' | 'indirect'
   /** Of an indirect pin: a recursive pin that leads to it. */
   root?: CID
+  /** Unlike the options of the same names, these two are never present as `undefined`. */
+  name?: string
+  expiresAt?: Date
 }
 
 export interface PinQuery extends AbortOptions {
   /** The default is the recursive and the direct pins, which reads no block. With `cid`, it is `'all'`. */
-  type?: Pin['type'] | 'all'
+  type?: Pin['type'] | 'all' | undefined
   /** Only the pins of exactly this name. */
-  name?: string
+  name?: string | undefined
   /** Only the pin of this CID, and an indirect pin for each recursive one that leads to it. */
-  cid?: CidLike
+  cid?: CidLike | undefined
 }
 
 const TYPES = [...ROOT_TYPES, 'indirect', 'all']

@@ -10,11 +10,11 @@ import { toSegment } from './segment.js'
 export type RootType = 'recursive' | 'direct'
 
 export interface PinDetails {
-  name?: string
+  name?: string | undefined
   /** Anything that JSON can hold. */
   metadata?: Record<string, unknown>
   /** When the pin lapses. Kubo does not know of this, and keeps the pin until Stowage removes it. */
-  expiresAt?: Date
+  expiresAt?: Date | undefined
 }
 
 export interface RootPin extends PinDetails {

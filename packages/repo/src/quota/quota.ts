@@ -17,9 +17,9 @@ const FREE_SPACE_MAX_AGE = 1000
 
 export interface Quota {
   /** Refuses a write that could take `repoSize` past this many bytes. */
-  maxBytes?: number
+  maxBytes?: number | undefined
   /** Refuses a write that could leave fewer bytes than this free on the repo's disk. */
-  minFreeBytes?: number
+  minFreeBytes?: number | undefined
 }
 
 type Overhead = 'usageOverhead' | 'diskOverhead'

@@ -6,7 +6,7 @@ import type { Retention } from './sweep.js'
 
 export interface HoldOptions extends AbortOptions {
   /** Also holds all that the block links to, as far as that is in the repo. The default is `false`. */
-  recursive?: boolean
+  recursive?: boolean | undefined
 }
 
 /** Keeps blocks from garbage collection and deletion until it is released or the repo closes. */

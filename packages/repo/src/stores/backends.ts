@@ -23,7 +23,7 @@ type Role = (typeof ROLES)[number]
 /** A store, or a function that is called once with the path that the default store would have. */
 export type StorageBackend =
   Datastore | ((path: string, settings: StoreSettings) => Datastore | Promise<Datastore>)
-export type StorageBackends = Partial<Record<Role, StorageBackend>>
+export type StorageBackends = Partial<Record<Role, StorageBackend | undefined>>
 
 /** A repo's stores other than the root, not yet open. */
 export interface DataStores {

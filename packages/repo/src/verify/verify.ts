@@ -19,9 +19,9 @@ const MAX_DELAY = 5000
 
 export interface VerifyOptions extends AbortOptions {
   /** Moves damaged blocks out of the block store, into the repo's folder `damaged`. */
-  setAside?: boolean
+  setAside?: boolean | undefined
   /** `checked` counts the stored blocks, and then those that the pins and MFS lead to. */
-  onProgress?(progress: { phase: 'blocks' | 'pins'; checked: number }): void
+  onProgress?: { method(progress: { phase: 'blocks' | 'pins'; checked: number }): void }['method'] | undefined
 }
 
 export interface Verifiable extends Retention {

@@ -13,21 +13,21 @@ import { type Added, Folder, Tree } from './tree.js'
 
 /** A file if it has `content`, a symlink if it has `target`, and otherwise a directory. */
 export interface AddEntry extends MetadataOptions {
-  path?: string
-  content?: Content
-  target?: string
+  path?: string | undefined
+  content?: Content | undefined
+  target?: string | undefined
 }
 
 /** `mode` and `mtime` apply to every entry that has none of its own. */
 export interface AddOptions extends FormatOptions, FileOptions, MetadataOptions, StoreOptions {
   /** Puts all entries in one more directory, which is then the only root. */
-  wrapWithDirectory?: boolean
+  wrapWithDirectory?: boolean | undefined
   /** Of two entries with one path, keeps the later. */
-  overwrite?: boolean
+  overwrite?: boolean | undefined
   /** Gives the CIDs and stores nothing. The repo need not be open. */
-  onlyHash?: boolean
+  onlyHash?: boolean | undefined
   /** `bytes` counts the content of all entries so far. */
-  onProgress?(progress: { path: string; bytes: number }): void
+  onProgress?: { method(progress: { path: string; bytes: number }): void }['method'] | undefined
 }
 
 /** On an entry: no later one lies within this directory, so it can be written and forgotten. */

@@ -10,13 +10,13 @@ const LAYOUTS = { balanced, trickle, flat }
 
 export interface FileOptions {
   /** As Kubo names them: `size-262144`, `rabin`, `rabin-AVERAGE` or `rabin-MIN-AVERAGE-MAX`. */
-  chunker?: string
+  chunker?: string | undefined
   /** The default is `'balanced'`. */
-  layout?: keyof typeof LAYOUTS
+  layout?: keyof typeof LAYOUTS | undefined
   /** The most links that a node of a file has. */
-  maxLinks?: number
+  maxLinks?: number | undefined
   /** The default is `true` with CID version 1, except for a file with a mode or an mtime. */
-  rawLeaves?: boolean
+  rawLeaves?: boolean | undefined
 }
 
 export interface BuiltFile extends Target {

@@ -20,7 +20,7 @@ export interface DirectoryOptions extends FormatOptions, MetadataOptions, AbortO
 /** A directory that is being changed. Calls take effect in order, and nothing is stored before `save`. */
 export interface Directory {
   /** The block has to be in the repo. Rejects with `PathConflictError` if the name is taken, unless it may overwrite. */
-  add(name: string, cid: CidLike, options?: { overwrite?: boolean }): Promise<void>
+  add(name: string, cid: CidLike, options?: { overwrite?: boolean | undefined }): Promise<void>
   find(name: string): Promise<Link | undefined>
   /** Rejects with `NotFoundError` if there is no such entry. */
   remove(name: string): Promise<void>

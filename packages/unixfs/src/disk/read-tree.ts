@@ -18,9 +18,9 @@ const READ_BYTES = 4 * 1024 * 1024
 
 export interface DiskOptions {
   /** Also adds what has a name that begins with a dot. */
-  hidden?: boolean
-  preserveMode?: boolean
-  preserveMtime?: boolean
+  hidden?: boolean | undefined
+  preserveMode?: boolean | undefined
+  preserveMtime?: boolean | undefined
 }
 
 /** A name to add, or the end of a folder. */

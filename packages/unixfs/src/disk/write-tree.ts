@@ -22,11 +22,11 @@ const NOT_ON_WINDOWS = /[\\:]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i
 
 export interface WriteOptions extends AbortOptions {
   /** Replaces files and symlinks that are in the way. A folder is never replaced. */
-  overwrite?: boolean
+  overwrite?: boolean | undefined
   /** `bytes` counts all files so far. */
-  onProgress?(progress: { path: string; bytes: number }): void
+  onProgress?: { method(progress: { path: string; bytes: number }): void }['method'] | undefined
   /** Is called once for each block that is used unchecked, because its hash function is unknown. */
-  onUnchecked?(cid: CID): void
+  onUnchecked?: { method(cid: CID): void }['method'] | undefined
 }
 
 /**
