@@ -84,7 +84,7 @@ describeWithPeers('a repo that ipfs-repo 17 wrote', () => {
     const { repo } = await jsIpfsRepo(12)
     writeFileSync(join(repo.path, 'version'), '9')
     const before = snapshot(repo.path)
-    await expect(repo.migrate()).rejects.toThrow(/has version 9, but migrate\(\) takes 10 to 12/)
+    await expect(repo.migrate()).rejects.toThrow(/has version 9, but only 10 to 12 can be migrated/)
     expect(snapshot(repo.path)).toEqual(before)
   })
 

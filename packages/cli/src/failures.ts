@@ -1,6 +1,7 @@
 import { hasCode, printable } from '@stowage/datastore-core/internal'
 import { CommanderError } from 'commander'
 import { type Output, PipeClosed } from './output.js'
+import { commandMessage } from './remedies.js'
 
 export const EXIT = {
   failed: 1,
@@ -39,31 +40,6 @@ const CODES: Array<[exitCode: number, codes: string[]]> = [
   [EXIT.full, ['ERR_QUOTA_EXCEEDED', 'ENOSPC', 'EDQUOT']],
 ]
 
-/** The libraries name their calls and options as the way out, and here those are commands and flags. */
-const WORDS: Array<[RegExp, string]> = [
-  [/\bcall (?=(init|migrate)\(\)|(it|that) again)/g, 'run '],
-  [/\bCall (?=migrate)/, 'Run '],
-  [/\b(init|migrate|convert|verify|gc)\(\)/g, 'stowage $1'],
-  [/\bcopyTo\(\)/g, 'stowage convert --copy-to'],
-  [/Call open\(\) to use it, or choose/, 'Use it as it is, or choose'],
-  [/, or open (?:the repo|it) with readOnly/, ''],
-  [/call pins\.confirm\(\)/, 'run stowage pin confirm'],
-  [/LevelDatastore\.salvage\(".*"\)/, 'stowage salvage'],
-  [/pins\.ls\(\{ cid \}\)/, 'stowage pin ls CID'],
-  [/\{ force: true \}|(?<=A delete with )force/, '--even-if-pinned'],
-  [/(?<=Write elsewhere, or pass )\{ overwrite: true \}/, '--force'],
-  [/, or pass \{ overwrite: true \}/, ''],
-  [/^expiresAt\b/, '--expires'],
-  [/ as blocks\.$/, ' as --helia-blocks.'],
-  [
-    /(?<=^unknown command '(?:repo|refs|version)').*/s,
-    '. Here the commands are stat, gc, verify, block ls and --version',
-  ],
-  [/raise maxBlockSize/, 'pass --allow-big-block'],
-  [/\.? Pass it in the repo's option (?:codecs|hashers)/, ''],
-  [/add blocks: 'flatfs'/, 'add --blocks flatfs'],
-]
-
 /** Prints one line, and gives the exit code. */
 export function reportFailure(error: unknown, output: Output): number {
   if (error instanceof PipeClosed) return 0
@@ -71,18 +47,21 @@ export function reportFailure(error: unknown, output: Output): number {
   if (error instanceof CommanderError && /help|version/.test(error.code)) return error.exitCode && EXIT.usage
 
   const exitCode = exitCodeOf(error)
-  const text = WORDS.reduce(
-    (text, [library, command]) => text.replace(library, command),
-    (error instanceof Error ? error.message : String(error)).replace(/^error: /, ''),
-  )
-  const message =
-    printable(text.replace(/\s*\n\s*/g, ' ')) + (error instanceof CommanderError ? ' (see --help)' : '')
+  const text = error instanceof CommanderError ? usageMessage(error) : commandMessage(error)
+  const message = printable(text.replace(/\s*\n\s*/g, ' '))
   const code =
     error instanceof Failure || error instanceof CommanderError
       ? CODES.find(([known]) => known === exitCode)?.[1][0]
       : (error as { code?: string })?.code
   output.error({ error: message, code }, `stowage: ${message}`)
   return exitCode
+}
+
+/** Commander has the unknown command only in its message, and begins each message with a label. */
+function usageMessage({ message }: CommanderError): string {
+  const text = message.replace(/^error: /, '')
+  const [kuboCommand] = /^unknown command '(repo|refs|version)'/.exec(text) ?? []
+  return `${kuboCommand === undefined ? text : `${kuboCommand}. Here the commands are stat, gc, verify, block ls and --version`} (see --help)`
 }
 
 function exitCodeOf(error: unknown): number {

@@ -1,5 +1,6 @@
 import { abortable, hasCode, printable } from '@stowage/datastore-core/internal'
 import { CID } from 'multiformats/cid'
+import { commandMessage } from './remedies.js'
 
 const REDRAW_AFTER = 100
 
@@ -69,9 +70,10 @@ export class Output {
   }
 
   /** For a server, which goes on after a failure. */
-  warn({ message, code }: Error & { code?: string }): void {
+  warn(error: Error & { code?: string }): void {
+    const message = commandMessage(error)
     const time = new Date().toJSON()
-    this.error({ time, error: message, code }, `${time} ${printable(message)}`)
+    this.error({ time, error: message, code: error.code }, `${time} ${printable(message)}`)
   }
 
   /** Shows only on a terminal, and only once the work has taken a moment. */

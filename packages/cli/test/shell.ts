@@ -8,6 +8,10 @@ import { stowage } from '../../../testing/stowage.js'
 export const HELLO = 'QmT78zSuBmuS4z925WZfrqQ1qHaJ56DQaTfyMUF7F8ff5o'
 export const HELLO_RAW = 'bafkreifjjcie6lypi6ny7amxnfftagclbuxndqonfipmb64f2km2devei4'
 
+/** A call, an object of options, or an option's name: nothing that a user of the command can type. */
+export const LIBRARY_NAMES =
+  /\w\(\)|\(\{|\{ \w+: |Datastore\.salvage|\b(readOnly|storageBackends|quota\.\w+|max[A-Z]\w+|expiresAt|cidVersion|shardThreshold|option (codecs|hashers))\b/
+
 /** An empty working folder and a new repo. A command is its arguments with spaces between. */
 export async function shell() {
   const [cwd, path] = [tempFolder(), join(tempFolder(), 'repo')]
@@ -27,6 +31,7 @@ export async function shell() {
       const result = await run(command, options)
       expect(result.stderr).toMatch(/^stowage: .*\n$/)
       expect(result.stderr).toMatch(message)
+      expect(result.stderr).not.toMatch(LIBRARY_NAMES)
       expect(result.code).toBe(code)
     },
   }

@@ -1,3 +1,4 @@
+import { withAdvice } from '@stowage/datastore-core/internal'
 import { NotSupportedError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { isInline } from './block-keys.js'
@@ -42,8 +43,11 @@ export class BlockFormats {
       )
     const result = await this.matches(cid, bytes)
     if (result !== undefined) return result
-    throw new NotSupportedError(
-      `Cannot check block ${cid}: its hash function 0x${code.toString(16)} is unknown. Pass it in the repo's option hashers.`,
+    throw withAdvice(
+      new NotSupportedError(
+        `Cannot check block ${cid}: its hash function 0x${code.toString(16)} is unknown.`,
+      ),
+      { kind: 'addFormat', text: "Pass it in the repo's option hashers." },
     )
   }
 
@@ -56,7 +60,10 @@ export class BlockFormats {
   decode({ code }: CID, bytes: Uint8Array): unknown {
     const codec = this.#codecs.get(code)
     if (codec !== undefined) return decodeWith(codec, bytes)
-    throw new Error(`its codec 0x${code.toString(16)} is unknown. Pass it in the repo's option codecs`)
+    throw withAdvice(new Error(`its codec 0x${code.toString(16)} is unknown.`), {
+      kind: 'addFormat',
+      text: "Pass it in the repo's option codecs.",
+    })
   }
 
   /** In the order of the block. Throws as `decode` does. */

@@ -1,3 +1,4 @@
+import { type Advice, withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { BlockFormats } from './block-formats.js'
@@ -15,15 +16,16 @@ export interface CopyOptions extends AbortOptions {
 export function copyCheck(
   formats: BlockFormats,
   place: string,
-  advice: string,
+  advice: Advice[],
   onUnchecked: CopyOptions['onUnchecked'],
 ): (cid: CID, bytes: Uint8Array) => Promise<void> {
   return async (cid, bytes) => {
     const isSound = await formats.matches(cid, bytes)
     if (isSound === undefined) onUnchecked?.(cid)
     else if (!isSound)
-      throw new DamagedBlockError(
-        `Block ${cid} in ${place} is damaged: its bytes have another hash. ${advice}`,
+      throw withAdvice(
+        new DamagedBlockError(`Block ${cid} in ${place} is damaged: its bytes have another hash.`),
+        ...advice,
       )
   }
 }
@@ -33,8 +35,10 @@ export function checkedReader(blocks: BlockReader, { onUnchecked }: CopyOptions)
   if (blocks.hashOnRead) return blocks
   const { formats, label } = blocks
   const told = new ByteMap()
-  const advice =
-    'The copy is incomplete. Add or import the data again to repair the block; verify() finds all that are damaged.'
+  const advice: Advice[] = [
+    'The copy is incomplete. Add or import the data again to repair the block.',
+    { kind: 'verify', text: 'verify() lists all damage.' },
+  ]
   const check = copyCheck(formats, label, advice, (cid) => {
     if (onUnchecked === undefined || told.has(cid.multihash.bytes)) return
     told.set(cid.multihash.bytes)

@@ -1,4 +1,4 @@
-import { printable } from '@stowage/datastore-core/internal'
+import { diagnosisOf, printable, withAdvice } from '@stowage/datastore-core/internal'
 import { DatastoreError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 
@@ -34,12 +34,14 @@ export class BrokenDagError extends DatastoreError {
     advice: string,
   ) {
     const { problem = 'missing', cause } = fault ?? {}
+    const inner = diagnosisOf(cause)
     const reason =
-      cause instanceof Error ? ` (${printable(cause.message.slice(0, 300)).replace(/\.$/, '')})` : ''
+      cause instanceof Error ? ` (${printable(inner.problem.slice(0, 300)).replace(/\.$/, '')})` : ''
     super(
-      `${refusal}: its block ${cid} is ${problem}${reason}. ${advice}`,
+      `${refusal}: its block ${cid} is ${problem}${reason}. ${advice}`.trimEnd(),
       cause === undefined ? {} : { cause },
     )
+    withAdvice(this, ...inner.advice)
     this.root = root
     this.cid = cid
     this.problem = problem

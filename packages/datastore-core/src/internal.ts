@@ -25,6 +25,14 @@ export {
   unlessMissing,
 } from './checks/failure.js'
 export { checkCall, checkOptions, type OptionTypes } from './checks/options.js'
+export {
+  type Advice,
+  diagnosisOf,
+  messageOf,
+  type RemedyWords,
+  withAdvice,
+  wrongOption,
+} from './checks/remedies.js'
 export { LeaseRenewer as Tenure } from './lease/lease-renewer.js'
 export { boundsOf } from './query/bounds.js'
 export { formatBytes, parseBytes } from './text/byte-size.js'

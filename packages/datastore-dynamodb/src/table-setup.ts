@@ -45,7 +45,7 @@ export async function checkTable(table: Table): Promise<void> {
   } catch (cause) {
     // A role that is confined to its own keys may not read the probe either.
     if (isDenied(cause)) return
-    if (nameOf(cause) === 'ValidationException' && /key|schema/i.test((cause as Error).message)) {
+    if (isAboutKeys(cause)) {
       throw mismatch(table.name, 'other keys', table.schema, cause)
     }
     if (nameOf(cause) !== 'ResourceNotFoundException') throw cause
@@ -135,4 +135,9 @@ async function ensureTable(client: DynamoDBClient, table: string, schema: KeySch
       TimeToLiveSpecification: { Enabled: true, AttributeName: 'Expiration' },
     }),
   )
+}
+
+/** DynamoDB has one name for every invalid request. Only the message tells that the keys do not fit the table. */
+function isAboutKeys(error: unknown): boolean {
+  return nameOf(error) === 'ValidationException' && /key|schema/i.test((error as Error).message)
 }

@@ -1,4 +1,5 @@
 import { NextToLast, parseShardFun, type Shard } from '@stowage/datastore-core'
+import { withAdvice } from '@stowage/datastore-core/internal'
 import { missingPathError, runOne } from '@stowage/disk/internal'
 import { OpenFailedError } from '@stowage/interface-datastore'
 import { asciiText } from './files/ascii-text.js'
@@ -40,9 +41,11 @@ export async function inspectMarker(
     const isEmpty = files.length === 0 && folders.every((name) => name === STAGING || name === 'lost+found')
     if (isEmpty && !readOnly) return { shard: wanted ?? DEFAULT_SHARD, marked: false }
     if (isEmpty) {
-      throw new OpenFailedError(
-        `There is no flatfs store at ${folder.path}. Check the path, or open it without readOnly to make one.`,
-        { cause: missingPathError(folder.at(MARKER)) },
+      throw withAdvice(
+        new OpenFailedError(`There is no flatfs store at ${folder.path}. Check the path.`, {
+          cause: missingPathError(folder.at(MARKER)),
+        }),
+        { kind: 'openForWriting', text: ', or open it without readOnly to make one.' },
       )
     }
     const advice = files.includes('CURRENT')

@@ -1,3 +1,4 @@
+import { withAdvice } from '@stowage/datastore-core/internal'
 import { runAll, runOne } from '@stowage/disk/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { type Folder, inFolder, parentOf } from './files/folder.js'
@@ -44,9 +45,11 @@ export async function checkShards(
     if (count++ < MAX_NAMED) named.push(JSON.stringify(path))
   }
   if (count === 0) return
-  throw new Error(
-    `${count} of its files cannot be read by any key (${named.join(', ')}${count > MAX_NAMED ? ', …' : ''}). ` +
-      'scrub() moves misplaced ones home; the others have to be moved out by hand',
+  throw withAdvice(
+    new Error(
+      `${count} of its files cannot be read by any key (${named.join(', ')}${count > MAX_NAMED ? ', …' : ''}).`,
+    ),
+    { kind: 'scrub', text: 'scrub() moves misplaced ones home; the others have to be moved out by hand.' },
   )
 }
 

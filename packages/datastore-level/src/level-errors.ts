@@ -1,4 +1,4 @@
-import { codeOf, hasCode } from '@stowage/datastore-core/internal'
+import { codeOf, hasCode, withAdvice } from '@stowage/datastore-core/internal'
 import { OpenFailedError, type OperationFailedError } from '@stowage/interface-datastore'
 
 export const CORRUPTION = 'LEVEL_CORRUPTION'
@@ -25,9 +25,11 @@ export function damaged(
   Failure: typeof OpenFailedError | typeof OperationFailedError = OpenFailedError,
 ): Error {
   const cause = typeof damage === 'string' ? Object.assign(new Error(damage), { code: CORRUPTION }) : damage
-  return new Failure(
-    `The LevelDB at ${path} is damaged: ${cause.message}. Restore it from a backup, or run ` +
-      `LevelDatastore.salvage(${JSON.stringify(path)}), which can bring back deleted and older values.`,
-    { cause },
+  return withAdvice(
+    new Failure(`The LevelDB at ${path} is damaged: ${cause.message}. Restore it from a backup.`, { cause }),
+    {
+      kind: 'salvage',
+      text: `, or run LevelDatastore.salvage(${JSON.stringify(path)}), which can bring back deleted and older values.`,
+    },
   )
 }

@@ -1,4 +1,4 @@
-import { codeOf } from '@stowage/datastore-core/internal'
+import { codeOf, messageOf, type RemedyWords } from '@stowage/datastore-core/internal'
 
 /** An error that sets the status of its answer. */
 export class HttpError extends Error {
@@ -26,6 +26,15 @@ const STATUSES: Array<[status: number, codes: RegExp]> = [
   [507, /^ERR_QUOTA_EXCEEDED$/],
 ]
 
+/** A client can make none of the libraries' calls, so the other remedies are left out. */
+const REMEDY_WORDS: Partial<RemedyWords> = {
+  confirmPins: 'To go on with this datastore, run stowage pin confirm on the server.',
+  verify: 'On the server, stowage verify lists all damage.',
+  correctOption: ({ text }) => text,
+}
+
+export const clientMessage = (error: unknown): string => messageOf(error, REMEDY_WORDS)
+
 export interface Failure {
   status: number
   code: string
@@ -34,7 +43,7 @@ export interface Failure {
 
 export function failureOf(error: unknown): Failure {
   const { statusCode = 500 } = error as { statusCode?: number }
-  const message = String((error as Error).message)
+  const message = clientMessage(error)
   const code = codeOf(error)
   if (error instanceof HttpError) return { status: error.status, code, message }
   const status = STATUSES.find(([, codes]) => codes.test(code))?.[0] ?? statusCode

@@ -15,7 +15,7 @@ export {
   serverUrl,
   withQuery,
 } from './client.js'
-export { badRequest, type Failure, HttpError } from './failures.js'
+export { badRequest, clientMessage, type Failure, HttpError } from './failures.js'
 export { HEALTH_TIMEOUT, Listener } from './listener.js'
 export { addGauge, addMetrics } from './metrics.js'
 export { multipartOf, type Upload, uploadsIn } from './multipart.js'

@@ -1,4 +1,4 @@
-import { hasCode } from '@stowage/datastore-core/internal'
+import { hasCode, withAdvice } from '@stowage/datastore-core/internal'
 import { DatastoreError, NotOpenError, ReadOnlyError } from '@stowage/interface-datastore'
 
 /** There is no repo at the path. */
@@ -7,7 +7,8 @@ export class RepoNotInitializedError extends DatastoreError {
   readonly code = 'ERR_REPO_NOT_INITIALIZED'
 
   constructor(path: string) {
-    super(`There is no repo at ${path}: it has no config. Check the path, or call init() to make one.`)
+    super(`There is no repo at ${path}: it has no config.`)
+    withAdvice(this, { kind: 'init', text: 'Check the path, or call init() to make one.' })
   }
 }
 
@@ -89,12 +90,12 @@ export class UnknownRootsError extends DatastoreError {
 
   constructor(path: string, reason: Doubt) {
     const [cause, remedy] = DOUBTS[reason]
-    super(
-      `Cannot tell which blocks repo ${path} has to keep: ${cause}. ${remedy}.` +
-        (reason === 'external'
-          ? ''
-          : ' To go on with this datastore, pin again whatever is to stay, and then call pins.confirm().'),
-    )
+    super(`Cannot tell which blocks repo ${path} has to keep: ${cause}. ${remedy}.`)
+    if (reason !== 'external')
+      withAdvice(this, {
+        kind: 'confirmPins',
+        text: 'To go on with this datastore, pin again whatever is to stay, and then call pins.confirm().',
+      })
     this.reason = reason
   }
 }
@@ -106,7 +107,10 @@ export class MoveFailedError extends DatastoreError {
 }
 
 export function readOnlyRepo(path: string): ReadOnlyError {
-  return new ReadOnlyError(`Cannot change repo ${path}: it is read-only. Open it without readOnly.`)
+  return withAdvice(new ReadOnlyError(`Cannot change repo ${path}: it is read-only.`), {
+    kind: 'openForWriting',
+    text: 'Open it without readOnly.',
+  })
 }
 
 export function lockLost(path: string, cause: unknown): NotOpenError {

@@ -125,7 +125,7 @@ describe('convert', () => {
     const { repo, contents } = await filled()
     const kills = await killAtEachStep(repo.path, `repo.convert({ shard: '${PREFIX_3}' })`, async (copy) => {
       const between = await contentsOf(copy).catch((error) => error.message)
-      if (typeof between === 'string') expect(between).toMatch(/middle of convert\(\)/)
+      if (typeof between === 'string') expect(between).toMatch(/middle of a conversion.*convert\(\)/)
       else expect(between).toEqual(contents)
       await copy.convert({ shard: PREFIX_3 })
       expect(await contentsOf(copy)).toEqual(contents)
@@ -327,7 +327,7 @@ describe('copyTo', () => {
           existsSync(join(target.path, 'datastore_spec')) &&
           read(target, 'datastore_spec').includes('unfinished')
         ) {
-          await expect(target.init()).rejects.toThrow(/middle of copyTo/)
+          await expect(target.init()).rejects.toThrow(/middle of a copy.*copyTo/)
           await source.open()
           await collected(source)
           await source.close()

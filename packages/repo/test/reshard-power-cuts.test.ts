@@ -49,7 +49,8 @@ const IGNORED = /repo\.lock|diskUsage|_README|temp$|temp\//
 async function survives(image, contents) {
   const repo = repoIn(restore(image, tempFolder()))
   const isWhole = async () => isDeepStrictEqual(await contentsOf(repo), contents)
-  if (!(await isWhole().catch((error) => /middle of convert\(\)/.test(error.message)))) return false
+  if (!(await isWhole().catch((error) => /middle of a conversion.*convert\(\)/.test(error.message))))
+    return false
   await repo.convert({ shard })
   const isTidy = readdirSync(join(repo.path, 'bulk')).join() === 'blocks'
   return isTidy && read(repo, 'bulk/blocks/SHARDING') === `${shard}\n` && (await isWhole())

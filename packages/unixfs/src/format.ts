@@ -1,4 +1,4 @@
-import { quote } from '@stowage/datastore-core/internal'
+import { quote, wrongOption } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hasher } from '@stowage/repo'
 import { sha256, sha512 } from 'multiformats/hashes/sha2'
@@ -48,8 +48,7 @@ export function formatOf(options: FormatOptions): Format {
       ? hash
       : choice('hash', HASHES, hash as string)
   const { cidVersion = hasher.code === sha256.code ? defaults.cidVersion : 1 } = options
-  if (cidVersion !== 0 && cidVersion !== 1)
-    throw new InvalidParametersError(`cidVersion is 0 or 1, not ${cidVersion}.`)
+  if (cidVersion !== 0 && cidVersion !== 1) throw wrongOption('cidVersion', ` is 0 or 1, not ${cidVersion}.`)
   if (cidVersion === 0 && hasher.code !== sha256.code)
     throw new InvalidParametersError('CID version 0 has only the hash sha2-256. Use version 1.')
   return { ...defaults, cidVersion, hasher, shardThreshold: whole('shardThreshold', shardThreshold, 1) }
@@ -64,5 +63,5 @@ export function choice<T>(name: string, choices: Record<string, T>, chosen: stri
 
 export function whole(name: string, value: number, least = 0): number {
   if (value === Infinity || (Number.isSafeInteger(value) && value >= least)) return value
-  throw new InvalidParametersError(`${name} is a whole number from ${least}, not ${quote(value)}.`)
+  throw wrongOption(name, ` is a whole number from ${least}, not ${quote(value)}.`)
 }

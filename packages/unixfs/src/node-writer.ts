@@ -1,3 +1,4 @@
+import { withAdvice } from '@stowage/datastore-core/internal'
 import { LimitExceededError } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import { create } from 'multiformats/hashes/digest'
@@ -26,9 +27,14 @@ export class NodeWriter {
 
   async block(code: number, bytes: Uint8Array, links: Link[] = []): Promise<Target> {
     if (bytes.length > MAX_BLOCK_BYTES) {
-      throw new LimitExceededError(
-        `A node with ${links.length} links would take ${bytes.length} bytes, and a block may have ${MAX_BLOCK_BYTES}. ` +
-          'Use the balanced layout, and the default maxLinks and shardThreshold.',
+      throw withAdvice(
+        new LimitExceededError(
+          `A node with ${links.length} links would take ${bytes.length} bytes, and a block may have ${MAX_BLOCK_BYTES}.`,
+        ),
+        {
+          kind: 'shrinkNodes',
+          text: 'Use the balanced layout, and the default maxLinks and shardThreshold.',
+        },
       )
     }
     const { hasher, cidVersion } = this.format

@@ -1,7 +1,8 @@
 import { formatBytes, hasCode } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
-import { Failure } from '../failures.js'
+import { EXIT, Failure } from '../failures.js'
 import { openInput } from '../input.js'
+import { commandMessage } from '../remedies.js'
 import { define, plural, type Session } from '../session.js'
 import { tellingUnchecked } from '../unchecked.js'
 import { MAX_BIG_BLOCK_BYTES } from './block.js'
@@ -39,8 +40,10 @@ export function dagCommands(program: Command, session: Session): void {
             })
             .catch((error) => {
               if (!hasCode(error, 'ERR_BROKEN_DAG')) throw error
-              error.message += ' To import a part of a DAG, pass --no-pin-roots.'
-              throw error
+              throw new Failure(
+                `${commandMessage(error)} To import a part of a DAG, pass --no-pin-roots.`,
+                EXIT.damaged,
+              )
             })
           const { roots, blocks, bytes } = imported
           const lines = pin ? roots.map((root) => `Pinned root\t${root}\tsuccess\n`) : []

@@ -2,6 +2,7 @@ import { hasCode, printable } from '@stowage/datastore-core/internal'
 import { type LeftOut, type MoveOptions, Repo } from '@stowage/repo'
 import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
+import { commandMessage } from '../remedies.js'
 import { define, type Session } from '../session.js'
 import { tellingUnchecked } from '../unchecked.js'
 
@@ -85,5 +86,5 @@ export function moveCommands(program: Command, session: Session): void {
 /** An import lists all its failures in one error, whose cause tells whether damage is among them. */
 function asDamage(error: Error): never {
   const isDamage = hasCode(error.cause, 'ERR_DAMAGED_BLOCK', 'ERR_BROKEN_DAG')
-  throw isDamage ? new Failure(error.message, EXIT.damaged) : error
+  throw isDamage ? new Failure(commandMessage(error), EXIT.damaged) : error
 }

@@ -4,6 +4,7 @@ import type { FastifyReply, FastifyRequest } from '@stowage/http/internal'
 import {
   asLines,
   badRequest,
+  clientMessage,
   Listener,
   linesIn,
   Parameters,
@@ -156,7 +157,7 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
   }
   // Kubo's client takes 404 for a command that does not exist.
   const not404 = (error: Error): Promise<never> =>
-    Promise.reject(hasCode(error, 'ERR_NOT_FOUND') ? badRequest(error.message) : error)
+    Promise.reject(hasCode(error, 'ERR_NOT_FOUND') ? badRequest(clientMessage(error)) : error)
   for (const [command, handle] of Object.entries(commands))
     for (const end of ['', '/*'])
       app.post(`/api/v0/${command}${end}`, (request, reply) =>

@@ -4,6 +4,7 @@ import type { FastifyReply, FastifyRequest } from '@stowage/http/internal'
 import {
   asLines,
   badRequest,
+  clientMessage,
   Listener,
   linesIn,
   Parameters,
@@ -73,7 +74,7 @@ function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
           yield `${count++ > 0 ? ',' : ''}${JSON.stringify({ key })}`
         yield ']}'
       } catch (error) {
-        yield `],"error":${JSON.stringify((error as Error).message)}}`
+        yield `],"error":${JSON.stringify(clientMessage(error))}}`
       }
     }
     yield '}}\n'

@@ -1,4 +1,5 @@
 import { inGroups, slices, throwIfAborted } from '@stowage/datastore-core/internal'
+import { clientMessage } from '@stowage/http/internal'
 import type { AbortOptions, Source } from '@stowage/interface-datastore'
 import type { Parts } from '../peer/parts.js'
 import { MAX_REPORTS } from '../peer/peer-client.js'
@@ -84,7 +85,7 @@ export class Statuses {
         for await (const taken of this.#parts.peerClients.at(member).recover(cid, { signal }))
           if (seen.size < seen.add(taken).size) yield taken
       } catch (cause) {
-        failure ??= new Error(`Peer ${member.name} could not recover: ${(cause as Error).message}`, { cause })
+        failure ??= new Error(`Peer ${member.name} could not recover: ${clientMessage(cause)}`, { cause })
       }
     }
     throwIfAborted(signal)
@@ -112,7 +113,7 @@ export class Statuses {
           peerClients.at(member).reports(cids, { ...options, verify }),
         ])
         if (answer.status === 'fulfilled') return answer.value
-        failures.set(id, `The peer does not answer: ${answer.reason.message}`)
+        failures.set(id, `The peer does not answer: ${clientMessage(answer.reason)}`)
       }
       return cids.map(() => ({ status: 'cluster_error', error: failures.get(id) }))
     }

@@ -1,4 +1,4 @@
-import { abortable, hasCode } from '@stowage/datastore-core/internal'
+import { abortable } from '@stowage/datastore-core/internal'
 import type { Upload } from '@stowage/http/internal'
 import { type AbortOptions, ConflictError, InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hold } from '@stowage/repo'
@@ -72,11 +72,6 @@ export class Uploads {
         const pin = isRoot && (await tracker.adopt(added.cid, fetch, () => announce(added.cid), { signal }))
         yield pin ? { ...added, allocations: pin.allocations } : added
       }
-    } catch (error) {
-      // The library's advice names an option that a client of the cluster cannot pass.
-      if (hasCode(error, 'ERR_PATH_CONFLICT'))
-        (error as Error).message = (error as Error).message.replace(', or pass { overwrite: true }', '')
-      throw error
     } finally {
       leave()
       hold.release()

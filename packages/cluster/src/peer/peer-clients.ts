@@ -1,5 +1,6 @@
 import type { BlockFormats } from '@stowage/dag'
 import { throwIfAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
+import { clientMessage } from '@stowage/http/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Pin } from '../state/pin.js'
@@ -69,7 +70,7 @@ export class PeerClients {
       const [answer] = await Promise.allSettled([this.at(member).check(pin, { signal: either })])
       if (answer.status === 'fulfilled' && answer.value) return
       if (answer.status === 'rejected' && !either?.aborted)
-        faults.push(`${member.name}: ${answer.reason.message}`)
+        faults.push(`${member.name}: ${clientMessage(answer.reason)}`)
       left.delete(member)
       if (left.size < this.#roster.quorumOf(pin)) tooFew.abort()
     }
@@ -101,7 +102,7 @@ export class PeerClients {
         const [answer] = await Promise.allSettled([this.at(member).block(cid, { signal })])
         throwIfAborted(signal)
         if (answer.status === 'rejected')
-          faults.push(`${member.name}: ${answer.reason.message.replace(/\.$/, '')}`)
+          faults.push(`${member.name}: ${clientMessage(answer.reason).replace(/\.$/, '')}`)
         else if (answer.value !== undefined) {
           if (await formats.check(cid, answer.value)) return answer.value
           faults.push(`${member.name} sent bytes with another hash`)

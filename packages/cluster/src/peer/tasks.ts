@@ -1,3 +1,5 @@
+import { clientMessage } from '@stowage/http/internal'
+
 /** A task's status, as IPFS Cluster names it. A CID without one is `pinned` or `unpinned`, as it is in the storage. */
 export type TaskStatus =
   | 'pin_queued'
@@ -104,7 +106,7 @@ export class Tasks {
 
     if (outcome.status === 'rejected' && task.status !== undefined) {
       const status = task.status.startsWith('unpin') ? 'unpin_error' : 'pin_error'
-      Object.assign(task, { status, since: Date.now(), error: outcome.reason.message })
+      Object.assign(task, { status, since: Date.now(), error: clientMessage(outcome.reason) })
     }
     const pause = Math.min(
       FIRST_PAUSE * 2 ** task.attempts++,

@@ -2,6 +2,7 @@ import type { BlockFormats } from '@stowage/dag'
 import type { Step } from '@stowage/dag/internal'
 import { rootAt, walk } from '@stowage/dag/internal'
 import { onEach, slices, throwIfAborted } from '@stowage/datastore-core/internal'
+import { clientMessage } from '@stowage/http/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { Hold } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
@@ -43,7 +44,7 @@ export async function complete(
   async function mend(cid: CID): Promise<Uint8Array> {
     const bytes = await replace(cid).catch((cause) => {
       throwIfAborted(signal)
-      throw new UnmendedError(`Block ${cid} is damaged. ${cause.message}`, { cause })
+      throw new UnmendedError(`Block ${cid} is damaged. ${clientMessage(cause)}`, { cause })
     })
     // Kubo does not write a block that it has.
     if (await formats.check(cid, (await storage.get(cid, { signal })) ?? new Uint8Array())) return bytes

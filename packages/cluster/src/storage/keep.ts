@@ -1,4 +1,5 @@
 import type { BlockFormats } from '@stowage/dag'
+import { clientMessage } from '@stowage/http/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { type Completion, complete, UnmendedError } from './complete.js'
 import type { Copies, Copy } from './copies.js'
@@ -30,7 +31,7 @@ export async function keep(
     const isMissing = storage.isNetworked && !(outcome.reason instanceof UnmendedError)
     if (!isMissing || (await copies.has(copy, { signal }))) throw outcome.reason
     await copies.keep(copy, { signal, takesOver, fetches: true }).catch((cause) => {
-      throw new Error(`${outcome.reason.message} ${cause.message}`, { cause })
+      throw new Error(`${clientMessage(outcome.reason)} ${cause.message}`, { cause })
     })
   } finally {
     hold?.release()

@@ -1,5 +1,5 @@
 import { chunkReader, createDecoder } from '@ipld/car/decoder'
-import { printable } from '@stowage/datastore-core/internal'
+import { printable, withAdvice } from '@stowage/datastore-core/internal'
 import { LimitExceededError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { type Content, piecesOf } from '../content.js'
@@ -22,8 +22,11 @@ export class CarStream {
     })
     const tooLarge = (length: number): never =>
       this.#fail(
-        new LimitExceededError(
-          `The CAR has a block, header or gap of ${length} bytes, and the limit is ${maxBlockSize}. If it is a CAR at all, raise maxBlockSize.`,
+        withAdvice(
+          new LimitExceededError(
+            `The CAR has a block, header or gap of ${length} bytes, and the limit is ${maxBlockSize}.`,
+          ),
+          { kind: 'raiseBlockLimit', text: 'If it is a CAR at all, raise maxBlockSize.' },
         ),
       )
     const forwards = (length: number): number => {

@@ -1,4 +1,5 @@
 import { DatastoreError, type Key, NotFoundError } from '@stowage/interface-datastore'
+import { diagnosisOf, withAdvice } from './remedies.js'
 
 export type FailureClass = new (message: string, options: ErrorOptions) => DatastoreError
 
@@ -57,9 +58,10 @@ export function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
 export function explain(error: unknown, Failure: FailureClass, attempt: string): unknown {
   const code = codeOf(error)
   if (EXPLAINED.test(code) || error instanceof DatastoreError) return error
-  const reason = (error instanceof Error ? error.message : String(error)).replace(/\.$/, '')
-  const advice = ADVICE.get(code) ?? 'Mend that'
-  return new Failure(`Cannot ${attempt}: ${reason}. ${advice}, then try again.`, { cause: error })
+  const { problem, advice } = diagnosisOf(error)
+  const mend = ADVICE.get(code) ?? 'Mend that'
+  const message = `Cannot ${attempt}: ${problem.replace(/\.$/, '')}. ${mend}, then try again.`
+  return withAdvice(new Failure(message, { cause: error }), ...advice)
 }
 
 export function notFound(key: Key, store: string): NotFoundError {

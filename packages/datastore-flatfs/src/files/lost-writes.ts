@@ -84,7 +84,7 @@ export class LostWrites {
     const cause = this.#cause
     const message =
       `${count} of its files may not be on the disk (${named.join(', ')}${count > MAX_NAMED ? ', …' : ''}), because a ` +
-      `flush failed${cause ? `: ${cause.message}` : ' in an earlier opening'}. sync() fails until each is written again or deleted`
+      `flush failed${cause ? `: ${cause.message}` : ' in an earlier opening'}. Every sync fails until each is written again or deleted`
     return Object.assign(new Error(message, { cause }), { code: cause?.code ?? 'EIO' })
   }
 

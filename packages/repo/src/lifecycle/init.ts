@@ -1,4 +1,4 @@
-import { hasCode, quote } from '@stowage/datastore-core/internal'
+import { hasCode, quote, withAdvice } from '@stowage/datastore-core/internal'
 import type { Datastore } from '@stowage/interface-datastore'
 import { writeConfig } from '../config/config-file.js'
 import { initialConfig } from '../config/initial-config.js'
@@ -117,9 +117,10 @@ async function refuseExisting(files: RootFiles): Promise<void> {
 }
 
 export function existingRepo(path: string): RepoExistsError {
-  return new RepoExistsError(
-    `There is already a repo at ${path}. Call open() to use it, or choose another path.`,
-  )
+  return withAdvice(new RepoExistsError(`There is already a repo at ${path}.`), {
+    kind: 'useExistingRepo',
+    text: 'Call open() to use it, or choose another path.',
+  })
 }
 
 /** A repo that has lost its config keeps its data through `init`, but only if it is of the kind being made. */

@@ -1,7 +1,7 @@
 import { lstat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
+import { type Advice, hasCode, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import { isFileLocked, loadNativeLock, type NativeLock, runOrThrow } from '@stowage/disk/internal'
 import { LockExistsError, OpenFailedError } from '@stowage/interface-datastore'
 import { hasRepoFolder } from '../files/paths.js'
@@ -18,10 +18,12 @@ const MAX_WAIT = 30
 
 const pathOf = (dir: string): string => join(dir, 'repo.lock')
 
-function adviceOn(error: unknown): string {
-  if (hasCode(error, 'EMFILE')) return 'Raise the limit on open files (ulimit -n), then try again'
-  if (hasCode(error, 'ENOSPC', 'EDQUOT')) return 'Free some disk space, or open it with readOnly'
-  return 'Check that you may write there, or open it with readOnly'
+function adviceOn(error: unknown): Advice[] {
+  if (hasCode(error, 'EMFILE')) return ['Raise the limit on open files (ulimit -n), then try again.']
+  return [
+    hasCode(error, 'ENOSPC', 'EDQUOT') ? 'Free some disk space.' : 'Check that you may write there.',
+    { kind: 'openReadOnly', text: ', or open it with readOnly.' },
+  ]
 }
 
 /**
@@ -57,9 +59,9 @@ export function createFsLock(loadNative: () => Promise<NativeLock | undefined>):
         }
       } catch (cause) {
         if (cause instanceof LockExistsError) throw cause
-        throw new OpenFailedError(
-          `Cannot lock repo ${dir}: ${(cause as Error).message}. ${adviceOn(cause)}.`,
-          { cause },
+        throw withAdvice(
+          new OpenFailedError(`Cannot lock repo ${dir}: ${(cause as Error).message}.`, { cause }),
+          ...adviceOn(cause),
         )
       }
     },

@@ -1,3 +1,4 @@
+import { withAdvice } from '@stowage/datastore-core/internal'
 import { LockExistsError } from '@stowage/interface-datastore'
 
 export interface HeldLock {
@@ -17,7 +18,8 @@ export interface RepoLock {
 }
 
 export function lockedBy(dir: string, holder: string): LockExistsError {
-  return new LockExistsError(
-    `Repo ${dir} is locked by ${holder}. Stop it and try again, or open the repo with readOnly.`,
-  )
+  return withAdvice(new LockExistsError(`Repo ${dir} is locked by ${holder}. Stop it and try again.`), {
+    kind: 'openReadOnly',
+    text: ', or open the repo with readOnly.',
+  })
 }

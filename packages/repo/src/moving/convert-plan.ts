@@ -2,7 +2,7 @@ import { realpath, stat } from 'node:fs/promises'
 import { dirname, relative, resolve, sep } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import type { Shard } from '@stowage/datastore-core'
-import { quote, unlessMissing } from '@stowage/datastore-core/internal'
+import { quote, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
 import { withSpec } from '../config/initial-config.js'
 import { type Config, fieldOf } from '../config/json.js'
@@ -76,9 +76,10 @@ export async function planConversion(
       !options.blocks &&
       (isGiven || now === undefined || !('shardFunc' in now))
     )
-      throw new InvalidParametersError(
-        "Only blocks in flatfs have a shard. To move them there, add blocks: 'flatfs'.",
-      )
+      throw withAdvice(new InvalidParametersError('Only blocks in flatfs have a shard.'), {
+        kind: 'moveToFlatfs',
+        text: "To move them there, add blocks: 'flatfs'.",
+      })
     const wanted = targetOf(part, options) ?? (isUsual || isGiven ? undefined : DEFAULT_LEAVES[part].type)
     const leaf = wanted === undefined ? undefined : leafFor(part, wanted, now, options)
     const isThere = isGiven
@@ -181,8 +182,10 @@ async function refuseShared(folder: string, [repo, ...stores]: string[]): Promis
   const isMountPoint = own !== undefined && own.dev !== parent?.dev
   if (!isMountPoint && folder !== repo && ![repo, ...stores].some((other) => other?.startsWith(folder + sep)))
     return
-  throw new MoveFailedError(
-    `${folder} cannot be replaced, since it ${isMountPoint ? 'is a mount point' : 'holds other parts of the repo'}. ` +
-      'Use copyTo() to make a new repo.',
+  throw withAdvice(
+    new MoveFailedError(
+      `${folder} cannot be replaced, since it ${isMountPoint ? 'is a mount point' : 'holds other parts of the repo'}.`,
+    ),
+    { kind: 'copyRepo', text: 'Use copyTo() to make a new repo.' },
   )
 }

@@ -41,7 +41,7 @@ export async function checkCopies(
         ? `move ${printable(folders.join(' and '))} elsewhere.`
         : 'take the old store out of storageBackends.')
     if (part === 'blocks') {
-      const check = blockCheck(formats, `the new store of repo ${site.path}`, options, advice)
+      const check = blockCheck(formats, `the new store of repo ${site.path}`, options, [advice])
       for await (const pair of copy.query({}, { signal })) await check(pair)
     }
     const found = await digestOf(copy, part, formats, { signal })
@@ -49,7 +49,7 @@ export async function checkCopies(
     if (digest === undefined) areKept ||= found !== NO_VALUES
     else if (found !== digest)
       throw new MoveFailedError(
-        `Repo ${site.path} was left in the middle of convert(), and the copy of its ${part} has other values than were verified. ${advice}`,
+        `Repo ${site.path} was left in the middle of a conversion, and the copy of its ${part} has other values than were verified. ${advice}`,
       )
   }
   await resources.closeStores()
@@ -86,7 +86,7 @@ async function requireCopy(
   for (const folder of folders) if (await liesIn(copy, folder)) copy = undefined
   if (typeof copy === 'object' && (await witnessOf(await resources.open(copy))) === witness) return copy
   throw new MoveFailedError(
-    `Repo ${site.path} was left in the middle of convert(), and the verified copy of its ${part} is not ` +
+    `Repo ${site.path} was left in the middle of a conversion, and the verified copy of its ${part} is not ` +
       ('path' in leaf
         ? 'where it was. Put that folder back, and convert again.'
         : 'the store given. Pass the same store as before.'),

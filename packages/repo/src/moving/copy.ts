@@ -1,4 +1,4 @@
-import { checkCall, pagesOf, printable, quote, readMany } from '@stowage/datastore-core/internal'
+import { checkCall, pagesOf, printable, quote, readMany, withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore, Key, Pair } from '@stowage/interface-datastore'
 import { equals } from 'multiformats/bytes'
 import type { CID } from 'multiformats/cid'
@@ -52,9 +52,12 @@ export async function explained<T>(path: string, move: Promise<T>): Promise<T> {
     return await move
   } catch (cause) {
     if (!(cause instanceof Error && 'syscall' in cause)) throw cause
-    throw new MoveFailedError(
-      `The move in repo ${path} has stopped: ${printable(cause.message)}. Nothing is lost. Mend that, then call it again.`,
-      { cause },
+    throw withAdvice(
+      new MoveFailedError(
+        `The move in repo ${path} has stopped: ${printable(cause.message)}. Nothing is lost.`,
+        { cause },
+      ),
+      { kind: 'repeatMove', text: 'Mend that, then call it again.' },
     )
   }
 }

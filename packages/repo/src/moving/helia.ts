@@ -3,6 +3,8 @@ import { basename, join } from 'node:path'
 import { DamagedBlockError } from '@stowage/dag'
 import { cidOf, rootAt } from '@stowage/dag/internal'
 import {
+  type Advice,
+  diagnosisOf,
   hasCode,
   pagesOf,
   printable,
@@ -10,6 +12,7 @@ import {
   slices,
   throwIfAborted,
   unlessMissing,
+  withAdvice,
 } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { type Datastore, InvalidParametersError, Key, type Pair } from '@stowage/interface-datastore'
@@ -38,13 +41,17 @@ export interface HeliaImportOptions extends MoveOptions {
 /** What could not be imported. The rest goes on. */
 class Failures {
   readonly named: string[] = []
+  /** What the errors of the named ones advise. */
+  readonly advice: Advice[] = []
   count = 0
   /** The first damaged block, or pin that lacks one. */
   damage: unknown
 
-  add(failure: string, damage?: unknown): void {
+  add(failure: string, damage?: unknown, advice: readonly Advice[] = []): void {
     this.damage ??= damage
-    if (this.count++ < MAX_NAMED) this.named.push(printable(failure))
+    if (this.count++ >= MAX_NAMED) return
+    this.named.push(printable(failure))
+    this.advice.push(...advice)
   }
 }
 
@@ -54,9 +61,10 @@ export async function importHelia(repo: OpenRepo, pins: Pins, options: HeliaImpo
   const { blocks, datastore } = options
   repo.assertWritable()
   if (typeof blocks !== 'string' || !(await exists(blocks)))
-    throw new InvalidParametersError(
-      `There is no folder ${quote(blocks)}. Give that of Helia's blockstore-fs as blocks.`,
-    )
+    throw withAdvice(new InvalidParametersError(`There is no folder ${quote(blocks)}.`), {
+      kind: 'giveHeliaBlocks',
+      text: "Give that of Helia's blockstore-fs as blocks.",
+    })
   const isLevel = typeof datastore === 'string' && (await exists(join(datastore, 'CURRENT')))
   if (datastore !== undefined && !isLevel && typeof (datastore as Datastore)?.queryKeys !== 'function')
     throw new InvalidParametersError(
@@ -91,13 +99,16 @@ export async function importHelia(repo: OpenRepo, pins: Pins, options: HeliaImpo
   }
   if (failures.count === 0) return
   const more = failures.count > MAX_NAMED ? [`and ${failures.count - MAX_NAMED} more`] : []
-  throw new MoveFailedError(
-    [
-      'All was imported from Helia but for these. Mend them, and import again:',
-      ...failures.named,
-      ...more,
-    ].join('\n  '),
-    failures.damage === undefined ? {} : { cause: failures.damage },
+  throw withAdvice(
+    new MoveFailedError(
+      [
+        'All was imported from Helia but for these. Mend them, and import again:',
+        ...failures.named,
+        ...more,
+      ].join('\n  '),
+      failures.damage === undefined ? {} : { cause: failures.damage },
+    ),
+    ...failures.advice,
   )
 }
 
@@ -170,10 +181,8 @@ async function copyPins(
       await work
     } catch (error) {
       if (!hasCode(error, 'ERR_BROKEN_DAG', 'ERR_INVALID_PARAMETERS', 'ERR_INVALID_VALUE')) throw error
-      failures.add(
-        `the pin ${cid}: ${(error as Error).message}`,
-        hasCode(error, 'ERR_BROKEN_DAG') ? error : undefined,
-      )
+      const { problem, advice } = diagnosisOf(error)
+      failures.add(`the pin ${cid}: ${problem}`, hasCode(error, 'ERR_BROKEN_DAG') ? error : undefined, advice)
     }
   }
   const copy = async ({ cid, depth, metadata }: HeliaPin): Promise<void> => {

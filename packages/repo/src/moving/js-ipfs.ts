@@ -71,7 +71,7 @@ export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
 async function refuseOthers(path: string, version: number): Promise<void> {
   if (!VERSIONS.includes(version)) {
     throw new InvalidRepoVersionError(
-      `The js-ipfs repo ${path} has version ${version}, but migrate() takes 10 to 12. Open it once with js-ipfs 0.55 or later.`,
+      `The js-ipfs repo ${path} has version ${version}, but only 10 to 12 can be migrated. Open it once with js-ipfs 0.55 or later.`,
     )
   }
   const marker = (name: string): Promise<string | undefined> =>

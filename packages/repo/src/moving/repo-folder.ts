@@ -1,6 +1,7 @@
 // What copyTo does about all in a repo's folder that no store holds.
 import { readdir } from 'node:fs/promises'
 import { dirname, join, relative } from 'node:path'
+import { diagnosisOf } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
@@ -123,7 +124,7 @@ async function straysInShards(blocks: Datastore, options: AbortOptions): Promise
     // A failure to read has a system's code, and a finding has none.
     const { cause } = error as Error
     if (options.signal?.aborted || !(cause instanceof Error) || 'code' in cause) throw error
-    return { path, reason: `${cause.message}.` }
+    return { path, reason: diagnosisOf(cause).problem }
   }
 }
 

@@ -1,12 +1,16 @@
 import type { BlockFormats } from '@stowage/dag'
 import { cidOf, copyCheck } from '@stowage/dag/internal'
+import type { Advice } from '@stowage/datastore-core/internal'
 import type { Pair } from '@stowage/interface-datastore'
 import type { MoveOptions } from './copy.js'
 
 export type PairCheck = (pair: Pair) => Promise<void>
 
-const REPAIR =
-  'Nothing has been removed. Put the block again to repair it, or have verify() set it aside, and then try again.'
+const REPAIR: Advice[] = [
+  'Nothing has been removed. Put the block again to repair it.',
+  { kind: 'setAside', text: ', or have verify() set it aside.' },
+  'Then try again.',
+]
 
 /** Rejects a block whose bytes have another hash. `place` and `advice` go into the error. */
 export function blockCheck(

@@ -1,4 +1,4 @@
-import { checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
+import { checkOptions, kindOf, quote, wrongOption } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { isRecord, jsonCopy } from '../config/json.js'
@@ -70,8 +70,6 @@ function checkedExpiry(expiresAt: Date): Date {
   if (!(expiresAt instanceof Date) || Number.isNaN(expiresAt.getTime()))
     throw new InvalidParametersError(`expiresAt is a valid Date, not ${quote(expiresAt)}.`)
   if (hasExpired({ expiresAt }))
-    throw new InvalidParametersError(
-      `expiresAt, ${expiresAt.toISOString()}, has passed. Give a time to come.`,
-    )
+    throw wrongOption('expiresAt', `, ${expiresAt.toISOString()}, has passed. Give a time to come.`)
   return new Date(expiresAt)
 }

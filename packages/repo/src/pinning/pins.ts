@@ -7,6 +7,7 @@ import {
   quote,
   throwIfAborted,
   toOptions,
+  withAdvice,
 } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
@@ -122,8 +123,11 @@ async function remove(
     return await repo.pinWriter.remove(cid, (pin) => options.name === undefined || pin.name === options.name)
   })
   if (removed === undefined) {
-    throw new NotFoundError(
-      `Repo ${repo.path} has no pin of ${cid}${options.name === undefined ? '' : ` with the name ${quote(options.name)}`}. pins.ls({ cid }) gives the pins that keep that block, if any.`,
+    throw withAdvice(
+      new NotFoundError(
+        `Repo ${repo.path} has no pin of ${cid}${options.name === undefined ? '' : ` with the name ${quote(options.name)}`}.`,
+      ),
+      { kind: 'listPinsOfBlock', text: 'pins.ls({ cid }) gives the pins that keep that block, if any.' },
     )
   }
   const depth = removed.type === 'direct' ? 0 : Infinity

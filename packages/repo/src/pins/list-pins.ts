@@ -1,6 +1,6 @@
 import { BrokenDagError, type CidLike } from '@stowage/dag'
 import { ByteMap, rootAt, toCid, type WalkItem } from '@stowage/dag/internal'
-import { checkCall, quote } from '@stowage/datastore-core/internal'
+import { checkCall, quote, withAdvice } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { StoredDag } from '../stores/stored-dag.js'
@@ -90,11 +90,10 @@ async function* indirectPins(
     for (const step of steps) {
       const { cid, root, fault } = step
       if (fault !== undefined)
-        throw new BrokenDagError(
-          `Cannot list the blocks of the pin ${root}`,
-          step,
-          'verify() lists all damage.',
-        )
+        throw withAdvice(new BrokenDagError(`Cannot list the blocks of the pin ${root}`, step, ''), {
+          kind: 'verify',
+          text: 'verify() lists all damage.',
+        })
       if (cid !== root && !listed.has(cid.toV1().bytes)) yield { cid, type: 'indirect', root }
     }
   }

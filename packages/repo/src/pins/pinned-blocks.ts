@@ -1,5 +1,6 @@
 import { BrokenDagError } from '@stowage/dag'
 import { ByteMap } from '@stowage/dag/internal'
+import { withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ROOT_TYPES, type RootPin } from './pin-format.js'
@@ -131,10 +132,13 @@ export class PinnedBlocks {
       if (!isOpen(root)) continue
       if (broken === undefined) tally.count(root, reach, 1)
       else {
-        throw new BrokenDagError(
-          `Cannot tell which blocks are kept by the pin ${root.cid}`,
-          broken,
-          'Put that block again, or remove the pin. A delete with force does not ask.',
+        throw withAdvice(
+          new BrokenDagError(
+            `Cannot tell which blocks are kept by the pin ${root.cid}`,
+            broken,
+            'Put that block again, or remove the pin.',
+          ),
+          { kind: 'skipPinCheck', text: 'A delete with force does not ask.' },
         )
       }
     }

@@ -1,5 +1,5 @@
 import type { Write } from '@stowage/datastore-core'
-import { foldersOf, formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
+import { foldersOf, formatBytes, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import {
   type Datastore,
   InvalidParametersError,
@@ -71,9 +71,12 @@ function sizeLimit({ path, size }: Measured, maxBytes: number): Budget {
   return new Budget({
     room: async () => maxBytes - (await size()),
     refusal: (cost, room) =>
-      new QuotaExceededError(
-        `Cannot write ${formatBytes(cost)} to repo ${path}: ${formatBytes(room)} is left of its limit of ` +
-          `${formatBytes(maxBytes)}. Unpin something and run gc(), or raise quota.maxBytes.`,
+      withAdvice(
+        new QuotaExceededError(
+          `Cannot write ${formatBytes(cost)} to repo ${path}: ${formatBytes(room)} is left of its limit of ` +
+            `${formatBytes(maxBytes)}.`,
+        ),
+        { kind: 'raiseQuota', text: 'Unpin something and run gc(), or raise quota.maxBytes.' },
       ),
   })
 }
@@ -85,9 +88,12 @@ function freeSpaceFloor({ path, blocks }: Measured, minFreeBytes: number): Budge
     room: async () =>
       Math.min(...(await Promise.all(folders.map((folder) => freeBytesAt(folder))))) - minFreeBytes,
     refusal: (cost, room) =>
-      new QuotaExceededError(
-        `Cannot write ${formatBytes(cost)} to repo ${path}: its disk has ${formatBytes(room)} to spare above the ` +
-          `${formatBytes(minFreeBytes)} that are to stay free. Free some disk space, or lower quota.minFreeBytes.`,
+      withAdvice(
+        new QuotaExceededError(
+          `Cannot write ${formatBytes(cost)} to repo ${path}: its disk has ${formatBytes(room)} to spare above the ` +
+            `${formatBytes(minFreeBytes)} that are to stay free. Free some disk space.`,
+        ),
+        { kind: 'lowerFreeSpace', text: ', or lower quota.minFreeBytes.' },
       ),
   })
 }

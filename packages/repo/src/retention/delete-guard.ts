@@ -1,4 +1,5 @@
 import { cidOf } from '@stowage/dag/internal'
+import { withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { BlockPinnedError } from '../errors.js'
@@ -51,7 +52,8 @@ async function reasonOf(repo: Retention, kind: RootKind, cid: CID, options: Abor
 }
 
 function refusal({ path }: Retention, cid: CID, reason: string): BlockPinnedError {
-  return new BlockPinnedError(
-    `Cannot delete block ${cid} from repo ${path}: ${reason}, or delete it with { force: true }.`,
-  )
+  return withAdvice(new BlockPinnedError(`Cannot delete block ${cid} from repo ${path}: ${reason}.`), {
+    kind: 'forceDelete',
+    text: ', or delete it with { force: true }.',
+  })
 }

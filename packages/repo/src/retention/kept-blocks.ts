@@ -1,7 +1,7 @@
 import { BrokenDagError } from '@stowage/dag'
 import type { Step, WalkItem } from '@stowage/dag/internal'
 import { ByteMap, Visits } from '@stowage/dag/internal'
-import { pagesOf } from '@stowage/datastore-core/internal'
+import { pagesOf, withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Generation } from '../generation/generation.js'
@@ -124,10 +124,13 @@ export class KeptBlocks {
         isWhole = false
         const advice = await this.#adviceOn(source, step, { signal })
         if (advice === undefined) continue
-        throw new BrokenDagError(
-          `No block was removed from repo ${repo.path}, because of ${source.noun} ${step.root}`,
-          step,
-          `${advice} verify() lists all damage.`,
+        throw withAdvice(
+          new BrokenDagError(
+            `No block was removed from repo ${repo.path}, because of ${source.noun} ${step.root}`,
+            step,
+            advice,
+          ),
+          { kind: 'verify', text: 'verify() lists all damage.' },
         )
       }
       onMarked?.(visits.blocks.size)

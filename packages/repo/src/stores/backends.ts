@@ -1,5 +1,5 @@
 import { MountDatastore, NamespaceDatastore } from '@stowage/datastore-core'
-import { checkStore, foldersOf, quote } from '@stowage/datastore-core/internal'
+import { checkStore, foldersOf, quote, withAdvice } from '@stowage/datastore-core/internal'
 import { type Datastore, InvalidParametersError, Key, type StorageFolder } from '@stowage/interface-datastore'
 import { InvalidRepoVersionError, UnsupportedDatastoreError } from '../errors.js'
 import { exists, pathFrom, pathIn } from '../files/paths.js'
@@ -157,9 +157,11 @@ export class Backends {
 
   async refuseJsIpfs(): Promise<void> {
     if (!(await this.isJsIpfs())) return
-    throw new InvalidRepoVersionError(
-      `${this.#path} is a js-ipfs repo, which keeps its pins where Kubo and Stowage do not look. ` +
-        'Call migrate() to convert it in place, with its pins, MFS root and keys.',
+    throw withAdvice(
+      new InvalidRepoVersionError(
+        `${this.#path} is a js-ipfs repo, which keeps its pins where Kubo and Stowage do not look.`,
+      ),
+      { kind: 'migrate', text: 'Call migrate() to convert it in place, with its pins, MFS root and keys.' },
     )
   }
 
@@ -181,8 +183,11 @@ export class Backends {
     }
     const storage = STORE_KINDS.get(typeOf(leaf))?.storage
     if (typeof storage === 'object' && !('marker' in storage)) return storage.make(this.#settings)
-    throw new UnsupportedDatastoreError(
-      `Repo ${this.#path} has moved its ${role} to a store of the application's. Pass that as storageBackends.${role}.`,
+    throw withAdvice(
+      new UnsupportedDatastoreError(
+        `Repo ${this.#path} has moved its ${role} to a store of the application's.`,
+      ),
+      { kind: 'giveStore', text: `Pass that as storageBackends.${role}.` },
     )
   }
 

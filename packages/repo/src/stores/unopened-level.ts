@@ -1,5 +1,5 @@
 import { BaseDatastore } from '@stowage/datastore-core'
-import { unlessMissing } from '@stowage/datastore-core/internal'
+import { unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { ReadOnlyError } from '@stowage/interface-datastore'
 
@@ -36,9 +36,11 @@ export class UnopenedLevel extends BaseDatastore {
   }
 
   #refuse(): never {
-    throw new ReadOnlyError(
-      `Cannot read the LevelDB at ${this.#path} in a readOnly repo, because opening a LevelDB writes to it. ` +
-        'Open the repo without readOnly.',
+    throw withAdvice(
+      new ReadOnlyError(
+        `Cannot read the LevelDB at ${this.#path} in a read-only repo, because opening a LevelDB writes to it.`,
+      ),
+      { kind: 'openForWriting', text: 'Open the repo without readOnly.' },
     )
   }
 }

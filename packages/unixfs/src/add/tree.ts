@@ -1,4 +1,4 @@
-import { quote } from '@stowage/datastore-core/internal'
+import { quote, withAdvice } from '@stowage/datastore-core/internal'
 import { plainEntries, writeDirectory } from '../directory/entries.js'
 import { PathConflictError } from '../errors.js'
 import type { Metadata } from '../metadata.js'
@@ -56,8 +56,9 @@ export class Tree {
   /** Throws if the last name of a path is taken in its directory, and may not be replaced. */
   claim(folder: Folder, names: string[]): void {
     if (this.#overwrites || !folder.children.has(names.at(-1) as string)) return
-    throw new PathConflictError(
-      `Two entries need the path ${quote(names.join('/'), 300)}. Rename one, or pass { overwrite: true }.`,
+    throw withAdvice(
+      new PathConflictError(`Two entries need the path ${quote(names.join('/'), 300)}. Rename one.`),
+      { kind: 'overwriteEntry', text: ', or pass { overwrite: true }.' },
     )
   }
 

@@ -1,10 +1,12 @@
+import { getSystemErrorMap } from 'node:util'
 import { printable } from '@stowage/datastore-core/internal'
 import { FileSystemError } from '../errors.js'
 
 /** Gives a system's error a type, and leaves any other as it is. */
 export function explained(error: unknown, verb: string, path: string): unknown {
   if (!(error instanceof Error && 'syscall' in error)) return error
-  const reason = /^\w+: (.*?), \w+( |$)/.exec(error.message)?.[1] ?? error.message
+  const { errno = 0 } = error as NodeJS.ErrnoException
+  const reason = getSystemErrorMap().get(errno)?.[1] ?? error.message
   return new FileSystemError(printable(`Cannot ${verb} ${path}: ${reason}.`), { cause: error })
 }
 

@@ -3,7 +3,7 @@ import type { BigIntStats } from 'node:fs'
 import { chmod, type FileHandle, lstat, lutimes, mkdir, open, rename, rm, symlink } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { inTurn, mapAhead } from '@stowage/dag/internal'
-import { hasCode, printable, unlessMissing } from '@stowage/datastore-core/internal'
+import { hasCode, printable, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { PathConflictError, WrongTypeError } from '../errors.js'
@@ -155,8 +155,9 @@ async function unlessTaken(path: string, work: Promise<unknown>): Promise<void> 
     await work
   } catch (error) {
     if (!hasCode(error, 'EEXIST')) throw error
-    throw new PathConflictError(
-      printable(`${path} already exists. Write elsewhere, or pass { overwrite: true }.`),
-    )
+    throw withAdvice(new PathConflictError(printable(`${path} already exists. Write elsewhere.`)), {
+      kind: 'overwriteFile',
+      text: ', or pass { overwrite: true }.',
+    })
   }
 }

@@ -1,5 +1,5 @@
 import { type BlockReader, linkOf } from '@stowage/dag/internal'
-import { quote } from '@stowage/datastore-core/internal'
+import { diagnosisOf, quote, withAdvice } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { entriesOf } from '../directory/entries.js'
@@ -128,7 +128,8 @@ export class Nodes {
     try {
       return this.#blocks.formats.decode(cid, bytes)
     } catch (cause) {
-      throw invalid(cid, (cause as Error).message, cause)
+      const { problem, advice } = diagnosisOf(cause)
+      throw withAdvice(invalid(cid, problem.replace(/\.$/, ''), cause), ...advice)
     }
   }
 }

@@ -1,0 +1,43 @@
+import { messageOf, type RemedyWords } from '@stowage/datastore-core/internal'
+
+const MOVES = { migrate: 'migrate', convert: 'convert', copyTo: 'convert --copy-to' }
+
+const FLAGS: Record<string, string> = {
+  cidVersion: '--cid-version',
+  expiresAt: '--expires',
+  maxLinks: '--max-file-links',
+}
+
+/** The libraries name their calls and options as the way out. Here those are commands and flags, where there are any. */
+export const REMEDY_WORDS: RemedyWords = {
+  init: 'Check the path, or run stowage init to make one.',
+  useExistingRepo: 'Use it as it is, or choose another path.',
+  openReadOnly: '',
+  openForWriting: '',
+  giveStore: 'Only that application can open it.',
+  raiseQuota: 'Unpin something and run stowage gc.',
+  lowerFreeSpace: '',
+  confirmPins:
+    'To go on with this datastore, pin again whatever is to stay, and then run stowage pin confirm.',
+  listPinsOfBlock: 'stowage pin ls CID gives the pins that keep that block, if any.',
+  forceDelete: ', or delete it with --even-if-pinned.',
+  skipPinCheck: 'A delete with --even-if-pinned does not ask.',
+  verify: 'stowage verify lists all damage.',
+  setAside: ', or set it aside with stowage verify --set-aside.',
+  salvage: ', or run stowage salvage, which can bring back deleted and older values.',
+  scrub: 'Move them to their shards, or out of the store.',
+  migrate: 'Run stowage migrate to convert it in place, with its pins, MFS root and keys.',
+  finishMove: ({ call }) => `Nothing is lost: run stowage ${MOVES[call]} again to finish.`,
+  repeatMove: 'Mend that, then run it again.',
+  copyRepo: 'Use stowage convert --copy-to to make a new repo.',
+  moveToFlatfs: 'To move them there, add --blocks flatfs.',
+  giveHeliaBlocks: "Give that of Helia's blockstore-fs as --helia-blocks.",
+  addFormat: '',
+  raiseBlockLimit: 'If it is a CAR at all, pass --allow-big-block.',
+  shrinkNodes: 'Use the balanced layout, and leave out --max-file-links.',
+  overwriteEntry: '',
+  overwriteFile: ', or pass --force.',
+  correctOption: ({ option, complaint }) => (FLAGS[option] ?? option) + complaint,
+}
+
+export const commandMessage = (error: unknown): string => messageOf(error, REMEDY_WORDS)
