@@ -44,6 +44,6 @@ it('a copy says what it has not checked, and what it has left out', async () => 
   write(join(path, 'denylists/a.deny'), 'blocked')
   write(join(path, 'blocks/notes'), 'mine')
   const { code, stderr } = await run('convert --copy-to copy')
-  expect(stderr).toMatch(/ 1 block without a check.*\nLeft out .*blocks\/notes/)
+  expect(stderr).toMatch(/^Left out .*blocks\/notes.*\n.* 1 block without a check/)
   expect([code, readFileSync(join(cwd, 'copy/denylists/a.deny'), 'utf8')]).toEqual([0, 'blocked'])
 })
