@@ -160,7 +160,9 @@ async function faultIn(seed) {
   let step = 0
   const pause = async () => {
     const delay = delays[step++ % delays.length]
-    for (let turns = delay < 0.6 ? 0 : (delay - 0.6) * 15; turns > 0; turns--) await new Promise(setImmediate)
+    // A few steps stall for long enough that another task can run from its start to its end.
+    const length = delay < 0.6 ? 0 : delay < 0.97 ? (delay - 0.6) * 15 : 100
+    for (let turns = length; turns > 0; turns--) await new Promise(setImmediate)
   }
   const [blocks, datastore] = [new WatchedStore(), new WatchedStore()]
   const { lock, storageBackends } = inMemory()
