@@ -65,7 +65,7 @@ export function declarationsIn(text) {
         name: name ?? passedOn,
         isExported: exported !== undefined,
         doc: doc.replace(/^ \* ?/gm, '').trim(),
-        code: passedOn ? importOf(passedOn, text).replace('import', 'export') : withShortOptions(tidy(code)),
+        code: passedOn ? importOf(passedOn, text).replace('import', 'export') : printed(name, tidy(code)),
       }
     })
 }
@@ -80,6 +80,11 @@ const OPTION =
 /** A method cannot take `undefined`. A property of this type can, and its parameters stay bivariant like a method's. */
 const METHOD = /^\{\n +method(?<signature>.*);\n +\}\['method'\]$/s
 const BRACKETED_FUNCTION = /^\((\(.*\) => .*)\)$/s
+
+/** The release spells out `undefined` in these, and a released line never changes. */
+const RELEASED_IN_FULL = ['BrokenDagError']
+
+const printed = (name, code) => (RELEASED_IN_FULL.includes(name) ? code : withShortOptions(code))
 
 /** Every option takes `undefined`, which docs/compatibility.md says once for all of them. */
 function withShortOptions(code) {
