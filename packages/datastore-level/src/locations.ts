@@ -85,7 +85,7 @@ async function saveUnflushed(folder: string, db: Database, cause: unknown): Prom
   await compact(db)
   if (await hasWholeLogs(folder)) return
   const message =
-    'a flush has failed, and the writes since the last sync() are lost on the disk. Close the store, open it, and write them again'
+    'a flush has failed, and the writes since the last sync are lost on the disk. Close the store, open it, and write them again'
   throw Object.assign(new Error(message, { cause }), { code: codeOf(cause) })
 }
 

@@ -145,7 +145,7 @@ describe('a failed write to LevelDB', () => {
       10,
     )
     for (const call of [() => store.sync(), () => store.sync(), () => put('/b'), () => store.close()])
-      await expect(call()).rejects.toThrow(/writes since the last sync\(\) are lost/)
+      await expect(call()).rejects.toThrow(/writes since the last sync are lost/)
     await store.open()
     await (await fill(store, '/a')).sync()
   })
