@@ -59,7 +59,14 @@ export class RepoStorage implements Storage {
   }
 
   async pin({ cid, name, direct }: LocalPin, { signal }: AbortOptions): Promise<void> {
-    await this.#repo.pins.add(cid, { name, recursive: !direct, signal })
+    try {
+      await this.#repo.pins.add(cid, { name, recursive: !direct, signal })
+    } catch (error) {
+      // An aborted pin may still be written, after the caller has looked for it. A CID's changes take effect in call
+      // order, so a removal that matches no name waits for that write.
+      if (signal?.aborted) await this.unpin({ cid, name: '', direct })
+      throw error
+    }
   }
 
   async unpin({ cid, name }: LocalPin): Promise<void> {

@@ -38,7 +38,7 @@ export async function sweep(
   return doomed
 }
 
-/** Removes those of some blocks that nothing keeps, and yields their keys in pages. It reads no DAG of Kubo's pins. */
+/** Removes those of some blocks that nothing keeps, and yields their keys in pages. Pins answer from their reaches. */
 export async function* sweepAmong(
   repo: Retention,
   candidates: () => ByteMap | Promise<ByteMap>,
