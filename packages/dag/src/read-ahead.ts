@@ -9,7 +9,7 @@ export async function* mapAhead<In, Out>(
   const begun: Array<Promise<Out>> = []
   try {
     for await (const item of items) {
-      if (begun.push(inTurn(map(item))) >= width) yield await (begun.shift() as Promise<Out>)
+      if (begun.push(awaitedLater(map(item))) >= width) yield await (begun.shift() as Promise<Out>)
     }
     while (begun.length > 0) yield await (begun.shift() as Promise<Out>)
   } finally {
@@ -18,7 +18,7 @@ export async function* mapAhead<In, Out>(
 }
 
 /** For work that is begun early: its failure is thrown when its turn comes, if that ever does. */
-export function inTurn<T>(work: Promise<T>): Promise<T> {
+export function awaitedLater<T>(work: Promise<T>): Promise<T> {
   work.catch(() => {})
   return work
 }

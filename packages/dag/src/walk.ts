@@ -1,11 +1,11 @@
-import { hasCode, Pace, throwIfAborted } from '@stowage/datastore-core/internal'
+import { hasCode, TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { BlockFormats } from './block-formats.js'
 import { isInline } from './block-keys.js'
 import { ByteMap } from './byte-map.js'
 import type { BlockProblem } from './errors.js'
-import { inTurn } from './read-ahead.js'
+import { awaitedLater } from './read-ahead.js'
 import { Visits } from './visits.js'
 
 /** How many blocks are read at once, and how many are visited in one page. */
@@ -70,7 +70,7 @@ export async function* walk(
   const read = (step: Step): Promise<Uint8Array | undefined> =>
     readChecked(source, step, { signal }).catch(noteUnreadable(step))
   const takeSteps = inOrder ? takingInOrder(read) : takingPages(source.formats, options)
-  const pace = new Pace()
+  const timeSlice = new TimeSlice()
   for await (const due of roots) {
     while (due.length > 0) {
       throwIfAborted(signal)
@@ -92,10 +92,10 @@ export async function* walk(
         if (inOrder) node.bytes = bytes
         if (bytes !== undefined) follow(source.formats, node, bytes, due)
         // One large directory takes milliseconds to decode.
-        if (pace.isDue) await pace.breathe()
+        if (timeSlice.isDue) await timeSlice.yieldIfDue()
       }
       yield steps
-      if (pace.isDue) await pace.breathe()
+      if (timeSlice.isDue) await timeSlice.yieldIfDue()
     }
   }
 }
@@ -124,7 +124,7 @@ function takingInOrder(read: (step: Step) => Promise<Uint8Array | undefined>): (
     for (const next of due.slice(-WINDOW).reverse()) {
       if (next.reading || visited.has(next.cid.bytes) || (waiting >= MAX_WAITING && next !== due.at(-1)))
         continue
-      next.reading = inTurn(read(next))
+      next.reading = awaitedLater(read(next))
       waiting++
     }
     const item = due.pop() as Pending

@@ -1,12 +1,12 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 export { abortable, onAbort, throwIfAborted, withLinkedSignal } from './async/abort.js'
 export { mapConcurrently, onEach } from './async/concurrency.js'
+export { Mutex } from './async/mutex.js'
 export { nextTurn } from './async/next-turn.js'
 export { overlap } from './async/overlap.js'
-export { Pace } from './async/pace.js'
 export { unlessAborted } from './async/resend-guard.js'
 export { runAll } from './async/run-all.js'
-export { Turns } from './async/turns.js'
+export { TimeSlice } from './async/time-slice.js'
 export { groupingOf } from './base/internals.js'
 export { inGroups } from './bulk/groups.js'
 export { mapResults, mapSource, pagesOf } from './bulk/map-items.js'
@@ -33,7 +33,7 @@ export {
   withAdvice,
   wrongOption,
 } from './checks/remedies.js'
-export { LeaseRenewer as Tenure } from './lease/lease-renewer.js'
+export { LeaseRenewer } from './lease/lease-renewer.js'
 export { boundsOf } from './query/bounds.js'
 export { formatBytes, parseBytes } from './text/byte-size.js'
 export { InvalidConfigError } from './text/config-error.js'

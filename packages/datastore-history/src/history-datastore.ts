@@ -1,4 +1,4 @@
-import { checkCall, checkStore, groupingOf, openerOf, Turns, toKey } from '@stowage/datastore-core/internal'
+import { checkCall, checkStore, groupingOf, Mutex, openerOf, toKey } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import {
   type AbortOptions,
@@ -24,7 +24,7 @@ export interface HistoryDatastoreOptions {
  */
 export class HistoryDatastore extends HistoryBranch {
   readonly #versionStore: VersionStore
-  readonly #prunes = new Turns()
+  readonly #prunes = new Mutex()
 
   /** Takes the path of a LevelDB, or any ordered store with atomic batches, which it then opens and closes. */
   constructor(location: string | Datastore, options: HistoryDatastoreOptions = {}) {
@@ -82,7 +82,7 @@ export class HistoryDatastore extends HistoryBranch {
     if (keep === undefined ? !dropDeleted : !(Number.isInteger(keep) && keep >= 1))
       throw new InvalidParametersError('prune needs keep, a whole number from 1, or dropDeleted.')
     const work = (): Promise<number> =>
-      this.#prunes.take(() => prune(this.#versionStore, { keep, dropDeleted, signal }))
+      this.#prunes.run(() => prune(this.#versionStore, { keep, dropDeleted, signal }))
     return { removed: await this._run('prune', { signal }, work) }
   }
 

@@ -1,4 +1,4 @@
-import { codeOf, Turns } from '@stowage/datastore-core/internal'
+import { codeOf, Mutex } from '@stowage/datastore-core/internal'
 import type { Database } from './database.js'
 import { CORRUPTION, isLackOfSpace, isSystemError } from './level-errors.js'
 import { isFromCompaction, withSystemCode } from './level-messages.js'
@@ -17,9 +17,9 @@ export interface Suspendable {
 /** Shared databases in which a write has failed since they were opened. */
 const failedWrites = new WeakMap<Database, unknown>()
 /** The stores on a shared database write in turn. */
-const writeTurns = new WeakMap<Database, Turns>()
+const writeMutexes = new WeakMap<Database, Mutex>()
 /** The stores on a shared database also flush in turn, because the system tells only one of two flushes of a failure. */
-const flushTurns = new WeakMap<object, Turns>()
+const flushMutexes = new WeakMap<object, Mutex>()
 /** The folders and shared databases whose logs have failed to be flushed, and have not been rewritten by an opening. */
 const failedFlushes = new Map<unknown, unknown>()
 
@@ -77,9 +77,9 @@ export class Connection {
   write(work: Work<void>): Promise<void> {
     const { shared } = this.#opener
     if (shared === undefined) return this.#write(work)
-    const turns = writeTurns.get(shared) ?? new Turns()
-    writeTurns.set(shared, turns)
-    return turns.take(() => this.#write(work))
+    const mutex = writeMutexes.get(shared) ?? new Mutex()
+    writeMutexes.set(shared, mutex)
+    return mutex.run(() => this.#write(work))
   }
 
   async #write(work: Work<void>): Promise<void> {
@@ -111,9 +111,9 @@ export class Connection {
    */
   flush(flushLogs: () => Promise<void>, write: () => Promise<void>): Promise<void> {
     const { shared } = this.#opener
-    const turns = flushTurns.get(shared ?? this) ?? new Turns()
-    flushTurns.set(shared ?? this, turns)
-    return turns.take(async () => {
+    const mutex = flushMutexes.get(shared ?? this) ?? new Mutex()
+    flushMutexes.set(shared ?? this, mutex)
+    return mutex.run(async () => {
       if (failedFlushes.has(this.#identity)) await write()
       try {
         await flushLogs()

@@ -1,5 +1,5 @@
 import type { Scan } from '@stowage/datastore-core'
-import { Turns } from '@stowage/datastore-core/internal'
+import { Mutex } from '@stowage/datastore-core/internal'
 import { OperationFailedError } from '@stowage/interface-datastore'
 import type { AbstractIterator } from 'abstract-level'
 import type { Connection, Suspendable } from './connection.js'
@@ -20,7 +20,7 @@ export class Cursor implements Suspendable {
   readonly #connection: Connection
   readonly #scan: Scan
   readonly #onDisk: boolean
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   #iterator: Rows | undefined
   #version = 0
   #last: Uint8Array | undefined
@@ -38,7 +38,7 @@ export class Cursor implements Suspendable {
   /** An empty page is the end. */
   next(): Promise<Row[]> {
     return this.#connection.read((db) =>
-      this.#turns.take(async () => {
+      this.#mutex.run(async () => {
         if (this.#failure !== undefined) throw this.#failure
         if (this.#ended) return []
         if (this.#last === undefined) this.#iterator = this.#open(db)
@@ -100,7 +100,7 @@ export class Cursor implements Suspendable {
   }
 
   #closeIterator(lastUse: (iterator: Rows) => Promise<void>): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       const iterator = this.#iterator
       this.#iterator = undefined
       try {

@@ -1,5 +1,5 @@
 import { BaseDatastore, type Entry, type Scan, type Write } from '@stowage/datastore-core'
-import { GroupCommit, Turns } from '@stowage/datastore-core/internal'
+import { GroupCommit, Mutex } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   InvalidParametersError,
@@ -49,11 +49,11 @@ export class LevelDatastore extends BaseDatastore {
   readonly #location: DatabaseLocation
   readonly #isOnDisk: boolean
   readonly #writeOptions: typeof BINARY & { sync: boolean }
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   /** One batch is written at a time. What arrives meanwhile joins the next, and shares its flush. */
   readonly #commits = new GroupCommit<Operation>({
     commit: (operations) => this.#connection.write((db) => this.#batch(db, operations)),
-    schedule: (start) => this.#turns.take(start),
+    schedule: (start) => this.#mutex.run(start),
     maxSize: GROUP_BYTES,
     sizeOf: ({ name, value }) => name.length + (value?.length ?? 0),
   })

@@ -1,4 +1,4 @@
-import { formatBytes, Turns } from '@stowage/datastore-core/internal'
+import { formatBytes, Mutex } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
@@ -20,7 +20,7 @@ import { type RepoVersion, readVersion, repoVersion } from './files/version.js'
 import { collect, type GcOptions } from './gc/collect.js'
 import { existingRepo, initRepo } from './lifecycle/init.js'
 import { OpenRepo } from './lifecycle/open-repo.js'
-import { type RepoOptions, type Settings, settingsOf, siteOf } from './lifecycle/options.js'
+import { locationOf, type RepoOptions, type Settings, settingsOf } from './lifecycle/options.js'
 import { convert } from './moving/convert.js'
 import type { ConvertOptions } from './moving/convert-plan.js'
 import { checkMoveOptions, explained, type MoveOptions } from './moving/copy.js'
@@ -29,7 +29,7 @@ import { type HeliaImportOptions, importHelia } from './moving/helia.js'
 import { migrateJsIpfs } from './moving/js-ipfs.js'
 import { salvage } from './moving/salvage.js'
 import { type Pins, repoPins } from './pinning/pins.js'
-import { RepoResources, type Site } from './resources/repo-resources.js'
+import { type RepoLocation, RepoResources } from './resources/repo-resources.js'
 import { BlockHold, type Hold } from './retention/hold.js'
 import { type Keystore, repoKeystore } from './stores/keystore.js'
 import { type RepoSpec, repoSpec } from './stores/spec-file.js'
@@ -61,18 +61,18 @@ export class Repo implements AsyncDisposable {
   /** The files at the top of the repo: `/swarm.key` is the file `swarm.key`. */
   readonly root: Datastore
 
-  readonly #site: Site
+  readonly #location: RepoLocation
   readonly #settings: Settings
   /** Orders `init`, `open`, `close` the uses of the root's files, and changes to the keystore. */
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   readonly #rootAccess: RootAccess
   #open: OpenRepo | undefined
   #lockLoss: { cause: unknown } | undefined
 
   constructor(path: string, options: RepoOptions = {}) {
-    this.#site = siteOf(path, options)
+    this.#location = locationOf(path, options)
     this.#settings = settingsOf(options)
-    this.path = this.#site.path
+    this.path = this.#location.path
     this.#rootAccess = {
       read: (work) => this.#useRoot(true, work),
       write: (work) => this.#useRoot(false, work),
@@ -85,7 +85,7 @@ export class Repo implements AsyncDisposable {
     const opened = (): OpenRepo => this.#opened()
     this.blocks = repoBlocks(this.path, this.#settings.formats, opened, () => this.#open)
     this.pins = repoPins(opened)
-    this.keystore = repoKeystore(this.path, () => this.#opened().stores.keystore, this.#turns)
+    this.keystore = repoKeystore(this.path, () => this.#opened().stores.keystore, this.#mutex)
     const notOpen = (): Error => this.#notOpen()
     this.datastore = new StoreHandle(
       () => this.#open?.datastore,
@@ -100,17 +100,17 @@ export class Repo implements AsyncDisposable {
   async init(config: object = {}): Promise<void> {
     this.#assertWritable()
     const copy = configCopy(config)
-    await this.#turns.take(async () => {
+    await this.#mutex.run(async () => {
       if (this.#open !== undefined) throw existingRepo(this.path)
-      await initRepo(this.#site, copy)
+      await initRepo(this.#location, copy)
     })
   }
 
   /** Can be repeated. A failure frees the lock and changes nothing. */
   open(): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       if (this.#open !== undefined) return
-      const resources = await RepoResources.take(this.#site, this.#settings.readOnly)
+      const resources = await RepoResources.take(this.#location, this.#settings.readOnly)
       this.#open = await resources.releasingOnFailure(async () => {
         const opened = await OpenRepo.on(resources, this.#settings)
         if (resources.lock?.signal?.aborted) throw lockLost(this.path, resources.lock.signal.reason)
@@ -123,7 +123,7 @@ export class Repo implements AsyncDisposable {
 
   /** Waits for work in flight, and frees the lock. Can be repeated. */
   close(): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       const resources = this.#open?.resources
       this.#open = undefined
       await resources?.release(async () => {
@@ -146,7 +146,7 @@ export class Repo implements AsyncDisposable {
 
   /** Whether anyone, this object included, holds the repo's lock. */
   locked(): Promise<boolean> {
-    return this.#site.lock.locked(this.path)
+    return this.#location.lock.locked(this.path)
   }
 
   /** The same as `root.put`. */
@@ -180,10 +180,10 @@ export class Repo implements AsyncDisposable {
     yield* verify(this.#opened(), options)
   }
 
-  /** Turns the js-ipfs repo at this path into one that opens, in place. Can be repeated, and then goes on. */
+  /** Mutex the js-ipfs repo at this path into one that opens, in place. Can be repeated, and then goes on. */
   async migrate(options: MoveOptions = {}): Promise<void> {
     checkMoveOptions('migrate', options)
-    await this.#whileClosed(() => migrateJsIpfs(this.#site, options))
+    await this.#whileClosed(() => migrateJsIpfs(this.#location, options))
   }
 
   /** Copies a Helia node's blocks and pins into this open repo. Can be repeated, and then goes on. */
@@ -194,7 +194,7 @@ export class Repo implements AsyncDisposable {
   /** Moves the blocks or the datastore to another store, or reshards. Can be repeated, and then goes on. */
   async convert(options: ConvertOptions): Promise<void> {
     checkMoveOptions('convert', options, { blocks: 'any', datastore: 'any', shard: 'any' })
-    await this.#whileClosed(() => convert(this.#site, options, this.#settings.hashers))
+    await this.#whileClosed(() => convert(this.#location, options, this.#settings.hashers))
   }
 
   /** Makes `target`, which is no repo yet, a copy of this one. Can be repeated, and then goes on. */
@@ -204,7 +204,7 @@ export class Repo implements AsyncDisposable {
       throw new InvalidParametersError('copyTo takes another Repo.')
     target.#assertWritable()
     const hashers = [...target.#settings.hashers, ...this.#settings.hashers]
-    await this.#whileClosed(() => copyRepo(this.#site, target.#site, options, hashers))
+    await this.#whileClosed(() => copyRepo(this.#location, target.#location, options, hashers))
   }
 
   /**
@@ -212,7 +212,7 @@ export class Repo implements AsyncDisposable {
    * folders that keep the original files: none, if nothing was damaged. GC then waits for `pins.confirm()`.
    */
   async salvage(): Promise<{ backups: string[] }> {
-    return await this.#whileClosed(() => salvage(this.#site))
+    return await this.#whileClosed(() => salvage(this.#location))
   }
 
   /** The figures of `ipfs repo stat`. With `human`, the two sizes are text such as `13 kB`. */
@@ -244,7 +244,7 @@ export class Repo implements AsyncDisposable {
 
   #whileClosed<T>(work: () => Promise<T>): Promise<T> {
     this.#assertWritable()
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       if (this.#open !== undefined) throw new MoveFailedError(`Repo ${this.path} is open. Close it first.`)
       return await explained(this.path, work())
     })
@@ -252,9 +252,9 @@ export class Repo implements AsyncDisposable {
 
   async #useRoot<T>(onlyReads: boolean, work: (files: RootFiles) => Promise<T>): Promise<T> {
     if (!onlyReads) this.#assertWritable()
-    return await this.#turns.take(() => {
+    return await this.#mutex.run(() => {
       if (this.#open !== undefined) return work(this.#open.resources.files)
-      return RepoResources.during(this.#site, onlyReads, async ({ files }) => {
+      return RepoResources.during(this.#location, onlyReads, async ({ files }) => {
         if (!onlyReads && !(await files.has('config'))) throw new RepoNotInitializedError(this.path)
         return work(files)
       })
@@ -266,7 +266,7 @@ export class Repo implements AsyncDisposable {
     if (this.#open?.resources !== resources) return
     this.#open = undefined
     this.#lockLoss = { cause: resources.lock?.signal?.reason }
-    void Promise.allSettled([this.#turns.take(() => resources.release())])
+    void Promise.allSettled([this.#mutex.run(() => resources.release())])
   }
 
   #opened(): OpenRepo {

@@ -1,6 +1,6 @@
 import type { BlockSink } from '@stowage/dag'
 import { ByteMap } from '@stowage/dag/internal'
-import { kindOf, nextTurn, Pace, throwIfAborted } from '@stowage/datastore-core/internal'
+import { kindOf, nextTurn, TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   InvalidParametersError,
@@ -36,7 +36,7 @@ export class BlockWriter {
   readonly #hold: Hold | undefined
   readonly #leaves = new ByteMap()
   readonly #inFlight: Array<{ ended: Promise<void>; isOver: boolean }> = []
-  readonly #pace = new Pace()
+  readonly #timeSlice = new TimeSlice()
   readonly #buffers = new LeafBuffers()
   #gathering: { blocks: Block[]; written: Promise<void> } | undefined
   #bytes = 0
@@ -95,7 +95,7 @@ export class BlockWriter {
     this.#bytes += bytes.length
     while (this.#bytes > MAX_BYTES_IN_FLIGHT || this.#inFlight.length >= MAX_BLOCKS_IN_FLIGHT)
       await this.#inFlight[0]?.ended
-    if (this.#pace.isDue) await this.#pace.breathe()
+    if (this.#timeSlice.isDue) await this.#timeSlice.yieldIfDue()
   }
 
   /** Resolves once all blocks so far are stored. */

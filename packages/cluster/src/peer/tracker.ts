@@ -1,5 +1,5 @@
 import type { BlockFormats } from '@stowage/dag'
-import { mapConcurrently, Turns, throwIfAborted, WriteOrder } from '@stowage/datastore-core/internal'
+import { Mutex, mapConcurrently, throwIfAborted, WriteOrder } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import type { Pin } from '../state/pin.js'
 import type { PinSet } from '../state/pin-set.js'
@@ -46,7 +46,7 @@ export class Tracker {
   readonly #inherited = new Map<string, boolean>()
   readonly #tasks = new Tasks((cid, task, signal) => this.#inTurn(cid, () => this.#settle(cid, task, signal)))
   readonly #order = new WriteOrder()
-  readonly #scans = new Turns()
+  readonly #scans = new Mutex()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -86,7 +86,7 @@ export class Tracker {
 
   /** Queues the pins that another program has added to the storage or removed from it. It reads no shared state. */
   audit(options: AbortOptions): Promise<string[]> {
-    return this.#scans.take(async () => {
+    return this.#scans.run(async () => {
       const [unseen, drifted] = [new Set(this.#held.keys()), [] as string[]]
       for await (const { cid, isInherited } of this.#parts.copies.list(options))
         if (!isInherited && !unseen.delete(cid) && !this.#held.has(cid)) drifted.push(cid)
@@ -107,7 +107,7 @@ export class Tracker {
 
   /** Compares the whole pin set with this peer's pins. */
   resync(options: AbortOptions): Promise<void> {
-    return this.#scans.take(async () => {
+    return this.#scans.run(async () => {
       const unlisted = new Set([...this.#held.keys(), ...this.#tasks.all.keys()])
       for await (const pin of this.#parts.pinSet.list(options)) {
         unlisted.delete(pin.cid)

@@ -1,7 +1,7 @@
 import { AbortError, type AbortOptions, NotOpenError } from '@stowage/interface-datastore'
 import { abortable, onAbort, throwIfAborted } from '../async/abort.js'
-import { Pace } from '../async/pace.js'
-import { Turns } from '../async/turns.js'
+import { Mutex } from '../async/mutex.js'
+import { TimeSlice } from '../async/time-slice.js'
 import { toOptions } from '../checks/arguments.js'
 import { PageFlattener } from './page-flattener.js'
 
@@ -21,7 +21,7 @@ export class Lifecycle {
   readonly #hooks: Hooks
   readonly #loops = new Set<(error: NotOpenError) => void>()
   #accepting: boolean
-  readonly #transitions = new Turns()
+  readonly #transitions = new Mutex()
   #inFlight = 0
   #onIdle: (() => void) | undefined
 
@@ -31,7 +31,7 @@ export class Lifecycle {
   }
 
   open(): Promise<void> {
-    return this.#transitions.take(async () => {
+    return this.#transitions.run(async () => {
       if (this.#hooks.needsOpen && this.#accepting) return
       await this.#hooks.open()
       this.#accepting = true
@@ -39,7 +39,7 @@ export class Lifecycle {
   }
 
   close(): Promise<void> {
-    return this.#transitions.take(async () => {
+    return this.#transitions.run(async () => {
       if (!this.#accepting) return
       this.#accepting = false
       try {
@@ -117,7 +117,7 @@ export class Lifecycle {
     const unsubscribe = onAbort(signal, () => interrupt(signal?.reason))
 
     try {
-      for (const pace = new Pace(); ; await pace.breathe()) {
+      for (const timeSlice = new TimeSlice(); ; await timeSlice.yieldIfDue()) {
         throwIfAborted(stop)
         const page = await abortable(this.track(source.next()), stop)
         if (page.done) return

@@ -1,4 +1,4 @@
-import { Turns } from '../async/turns.js'
+import { Mutex } from '../async/mutex.js'
 
 /**
  * The items of pages, one by one. It behaves as a generator would, at a third of the promises per item.
@@ -7,7 +7,7 @@ import { Turns } from '../async/turns.js'
 export class PageFlattener<T> implements AsyncGenerator<T> {
   readonly #pages: AsyncGenerator<T[]>
   readonly #stop: AbortSignal
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   #queuedCalls = 0
   #page: T[] = []
   #at = 0
@@ -62,6 +62,6 @@ export class PageFlattener<T> implements AsyncGenerator<T> {
 
   #enqueue<Result>(call: () => Promise<Result>): Promise<Result> {
     this.#queuedCalls++
-    return this.#turns.take(call).finally(() => this.#queuedCalls--)
+    return this.#mutex.run(call).finally(() => this.#queuedCalls--)
   }
 }

@@ -1,7 +1,7 @@
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import { abortable, onAbort, throwIfAborted } from '../async/abort.js'
 import { Notifier } from '../async/notifier.js'
-import { Pace } from '../async/pace.js'
+import { TimeSlice } from '../async/time-slice.js'
 import { kindOf } from '../checks/arguments.js'
 
 /** A multiple of DynamoDB's 25 writes per request. */
@@ -60,12 +60,12 @@ async function* groupSync<In, Out extends Item>(
   convert: (item: In) => Out,
 ): AsyncGenerator<Out[]> {
   const group = new Group<Out>()
-  const pace = new Pace()
+  const timeSlice = new TimeSlice()
   try {
     for (const item of source) {
       group.add(convert(item))
       if (group.full) yield group.take()
-      else if (pace.isDue) await pace.breathe()
+      else if (timeSlice.isDue) await timeSlice.yieldIfDue()
     }
   } finally {
     if (!group.empty) yield group.take()
@@ -85,7 +85,7 @@ async function* groupAsync<In, Out extends Item>(
   const group = new Group<Out>()
   const arrival = new Notifier()
   const room = new Notifier()
-  const pace = new Pace()
+  const timeSlice = new TimeSlice()
   let wanted = true
   let yielding = false
   let pulling = true
@@ -100,8 +100,8 @@ async function* groupAsync<In, Out extends Item>(
         group.add(convert(item))
         if (first || group.full) arrival.notify()
         while (wanted && group.full) await room.wait()
-        yielding = pace.isDue
-        if (yielding) await pace.breathe()
+        yielding = timeSlice.isDue
+        if (yielding) await timeSlice.yieldIfDue()
         yielding = false
         if (!wanted) return
         pulling = true

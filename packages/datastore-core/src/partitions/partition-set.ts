@@ -8,7 +8,7 @@ import {
 } from '@stowage/interface-datastore'
 import { abortable, throwIfAborted } from '../async/abort.js'
 import { onEach } from '../async/concurrency.js'
-import { Turns } from '../async/turns.js'
+import { Mutex } from '../async/mutex.js'
 import { WriteOrder } from '../writes/write-order.js'
 import { findSet } from './find-set.js'
 import { Layout } from './layout.js'
@@ -45,7 +45,7 @@ export class PartitionSet {
   layout: Layout
   readonly #stores: ReadonlyMap<string, Datastore>
   readonly #order = new WriteOrder()
-  readonly #changes = new Turns()
+  readonly #changes = new Mutex()
   readonly #closing = new AbortController()
   #record: SetRecord
   #former: Layout | undefined
@@ -71,7 +71,7 @@ export class PartitionSet {
 
   async close(): Promise<void> {
     this.#closing.abort()
-    await Promise.allSettled([this.#changes.take(async () => await this.#running)])
+    await Promise.allSettled([this.#changes.run(async () => await this.#running)])
   }
 
   status(): PartitionStatus {
@@ -126,7 +126,7 @@ export class PartitionSet {
 
   /** Takes up a change that has failed. */
   async settled(): Promise<void> {
-    await this.#changes.take(async () => this.#start())
+    await this.#changes.run(async () => this.#start())
     await this.#running
   }
 
@@ -135,7 +135,7 @@ export class PartitionSet {
     name: string,
     nextOf: (record: SetRecord) => Promise<string[] | undefined>,
   ): Promise<void> {
-    return this.#changes.take(async () => {
+    return this.#changes.run(async () => {
       throwIfAborted(this.#closing.signal)
       const { change } = this.status()
       if (change !== undefined && change[verb] !== name) {

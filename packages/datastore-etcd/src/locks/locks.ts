@@ -1,4 +1,4 @@
-import { checkCall, explain, Tenure, throwIfAborted } from '@stowage/datastore-core/internal'
+import { checkCall, explain, LeaseRenewer, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, LockExistsError, OperationFailedError } from '@stowage/interface-datastore'
 import type { Keyspace } from '../keyspace.js'
 import type { EtcdClient } from '../wire/client.js'
@@ -64,11 +64,14 @@ export function etcdLocks(client: EtcdClient, keyspace: Keyspace): EtcdLocks {
     return await using(name, async (queue) => work(queue, (await queue.holder(token, options))?.lease))
   }
 
-  async function take(name: string, options: LockOptions): Promise<{ lock: NamedLock; tenure: Tenure }> {
+  async function take(
+    name: string,
+    options: LockOptions,
+  ): Promise<{ lock: NamedLock; renewer: LeaseRenewer }> {
     const terms = termsOf(name, options)
-    const { token, tenure, leave } = await using(name, (queue) => waitInQueue(client, queue, name, terms))
+    const { token, renewer, leave } = await using(name, (queue) => waitInQueue(client, queue, name, terms))
     const release = (): Promise<void> => using(name, leave)
-    return { lock: { name, token, signal: tenure.signal, release, [Symbol.asyncDispose]: release }, tenure }
+    return { lock: { name, token, signal: renewer.signal, release, [Symbol.asyncDispose]: release }, renewer }
   }
 
   return {
@@ -87,14 +90,14 @@ export function etcdLocks(client: EtcdClient, keyspace: Keyspace): EtcdLocks {
       checkCall('forRepo', options as AbortOptions, { ttl: 'number', wait: 'number' })
       return {
         async lock(dir) {
-          const { lock, tenure } = await take(name, options).catch((cause) => {
+          const { lock, renewer } = await take(name, options).catch((cause) => {
             if (!(cause instanceof LockExistsError)) throw cause
             const holder = `the holder of ${JSON.stringify(name)} in ${client.label}`
             throw new LockExistsError(`Repo ${dir} is locked by ${holder}. Stop it and try again.`, { cause })
           })
           // A lost lease is left to run out, so that writes still in flight end before the next holder begins.
-          const close = async (): Promise<void> => (tenure.isHeld() ? await lock.release() : undefined)
-          return { signal: lock.signal, isHeld: () => tenure.isHeld(), close }
+          const close = async (): Promise<void> => (renewer.isHeld() ? await lock.release() : undefined)
+          return { signal: lock.signal, isHeld: () => renewer.isHeld(), close }
         },
         locked: () => using(name, async (queue) => (await queue.read({})).queued.length > 0),
       }
@@ -108,34 +111,34 @@ async function waitInQueue(
   queue: LockQueue,
   name: string,
   { shared, ttl, wait, autoRenew, signal }: Terms,
-): Promise<{ token: number; tenure: Tenure; leave(): Promise<void> }> {
+): Promise<{ token: number; renewer: LeaseRenewer; leave(): Promise<void> }> {
   const timeout = new AbortController()
   const giveUpAt = performance.now() + wait
   const timer = wait < Infinity ? setTimeout(() => timeout.abort(), wait) : undefined
   let lease: Int64 | undefined
-  const tenure = new Tenure(ttl, (ended) =>
+  const renewer = new LeaseRenewer(ttl, (ended) =>
     queue.renew(lease as Int64, { urgentTimeout: ttl * RENEWAL_TIMEOUT_FRACTION, signal: ended }),
   )
   const leave = async (): Promise<void> => {
-    void tenure.stop()
+    void renewer.stop()
     if (lease !== undefined) await queue.leave(lease, {})
   }
 
   try {
     lease = (await client.ask(GRANT, { ttl: Math.ceil(ttl / 1000) }, { signal })).id
-    await tenure.extend()
+    await renewer.extend()
     await queue.join(lease, shared, { signal })
     for (;;) {
       const { queued, revision } = await queue.read({ signal })
       const own = queued.find((entry) => String(entry.lease) === String(lease))
-      if (own === undefined || !tenure.isHeld()) throw new Error('its lease ran out during the wait')
+      if (own === undefined || !renewer.isHeld()) throw new Error('its lease ran out during the wait')
       if (own.blocker === undefined) {
         // The caller counts the lease from now, and after a wait some of it has gone.
-        if (!autoRenew && !(await tenure.extend().finally(() => void tenure.stop()))) continue
-        return { token: own.token, tenure, leave }
+        if (!autoRenew && !(await renewer.extend().finally(() => void renewer.stop()))) continue
+        return { token: own.token, renewer, leave }
       }
       if (timeout.signal.aborted || performance.now() >= giveUpAt) throw lockTaken(name, wait)
-      await queue.awaitLeaving(own.blocker, revision, [signal, timeout.signal, tenure.signal])
+      await queue.awaitLeaving(own.blocker, revision, [signal, timeout.signal, renewer.signal])
       throwIfAborted(signal)
     }
   } catch (error) {

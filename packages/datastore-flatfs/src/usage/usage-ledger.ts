@@ -1,4 +1,4 @@
-import { Turns } from '@stowage/datastore-core/internal'
+import { Mutex } from '@stowage/datastore-core/internal'
 import { runOne } from '@stowage/disk/internal'
 import type { AtomicWriter, Attempt } from '../files/atomic-write.js'
 import { type Folder, parentOf } from '../files/folder.js'
@@ -33,7 +33,7 @@ export class UsageLedger {
    * The store's own folder is always among them, because making the cache file can change that folder's size.
    */
   readonly #changedFolders = new Map<string, number>()
-  readonly #preparations = new Turns()
+  readonly #preparations = new Mutex()
   /** `undefined` when the figures have to be counted again. */
   #usage: Usage | undefined
   #cacheMayExist = true
@@ -60,7 +60,7 @@ export class UsageLedger {
 
   /** Applies a group of writes and accounts for those that took effect. */
   async record(writes: Attempt[], apply: () => Promise<void>): Promise<void> {
-    await this.#preparations.take(() => this.#prepare(writes))
+    await this.#preparations.run(() => this.#prepare(writes))
     try {
       await apply()
     } catch (error) {

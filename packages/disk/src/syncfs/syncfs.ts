@@ -2,7 +2,7 @@ import { closeSync, fsync, openSync, readFileSync } from 'node:fs'
 import { statfs } from 'node:fs/promises'
 import { release } from 'node:os'
 import { promisify } from 'node:util'
-import { Turns } from '@stowage/datastore-core/internal'
+import { Mutex } from '@stowage/datastore-core/internal'
 import { type SyncOutcome, SyncShell } from './sync-shell.js'
 
 /** ext4, XFS and Btrfs. Others, such as FUSE and overlayfs, may return early or hide a failure. */
@@ -43,7 +43,7 @@ export class Syncfs {
   /** Set once the file system has reported a write error, which may concern any file on it. */
   failure: Error | undefined
   readonly #path: string
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   #fd: number | undefined
   #next: { files: number; flushed: Promise<boolean> } | undefined
   #trusted: boolean | undefined
@@ -70,7 +70,7 @@ export class Syncfs {
    * file has to be flushed. That also finds which ones failed.
    */
   flush(files: number): Promise<boolean> {
-    this.#next ??= { files: 0, flushed: this.#turns.take(() => this.#flushNext()) }
+    this.#next ??= { files: 0, flushed: this.#mutex.run(() => this.#flushNext()) }
     this.#next.files += files
     return this.#next.flushed
   }

@@ -1,4 +1,4 @@
-import { Turns } from '@stowage/datastore-core/internal'
+import { Mutex } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
 import type { Doubt } from '../errors.js'
 import { ifThereIsRoom, UnknownRootsError } from '../errors.js'
@@ -33,7 +33,7 @@ export class Generation {
   readonly #path: string
   readonly #stores: Stores
   readonly #readOnly: boolean
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   /** The root's record. Only the holder of the lock changes it. */
   #expected: GenerationRecord | undefined
   /** What has happened since the last advance. Before an opening, Kubo may have changed the pins. */
@@ -93,7 +93,7 @@ export class Generation {
 
   /** Takes the datastore, as it is, for the right one. */
   confirm(): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       // Those pins are not lost, and whoever cannot open their store cannot have looked over them.
       if ((await this.doubt({})) === 'external') throw new UnknownRootsError(this.#path, 'external')
       await this.#writeAfter(await readRecord(this.#stores.datastore, GENERATION_KEY))
@@ -109,7 +109,7 @@ export class Generation {
   #advance(): Promise<void> {
     clearTimeout(this.#timer)
     this.#timer = undefined
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       const since = this.#since
       if (since === undefined) return
       this.#since = undefined

@@ -9,7 +9,7 @@ import { exists, missingFolders, pathIn, removeFolders } from '../files/paths.js
 import type { RootFileName, RootFiles } from '../files/root-files.js'
 import { CURRENT_VERSION, writeVersion } from '../files/version.js'
 import { doubtEarlierBlocks } from '../generation/generation.js'
-import { type OpenStores, RepoResources, type Site } from '../resources/repo-resources.js'
+import { type OpenStores, type RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import { HAS_FOLDERS } from '../stores/own-stores.js'
 import { checkSpec, writeSpec } from '../stores/spec-file.js'
 import {
@@ -34,35 +34,35 @@ interface Seed {
   fill?(stores: OpenStores, root: Datastore, ownsFolders: boolean): Promise<void>
 }
 
-export async function initRepo(site: Site, given: Config): Promise<void> {
+export async function initRepo(location: RepoLocation, given: Config): Promise<void> {
   const config = await initialConfig(given, mountSpec())
   addRequiredSettings(fieldOf(config.Datastore, 'Spec'))
   storageMaxOf(config, GIVEN)
   hashOnReadOf(config, GIVEN)
   watermarkOf(config, GIVEN)
-  await makeRepo(site, { config, version: CURRENT_VERSION })
+  await makeRepo(location, { config, version: CURRENT_VERSION })
 }
 
 /**
  * Makes a repo, all or nothing. A repo exists once its config does, for Kubo too, so the config is written
  * last. A failure before that removes what was made; after a crash, it can simply run again.
  */
-export async function makeRepo(site: Site, seed: Seed): Promise<void> {
+export async function makeRepo(location: RepoLocation, seed: Seed): Promise<void> {
   const spec = specOf(seed.config, GIVEN)
   const leaves = leavesOf(spec, GIVEN)
   // Asked before locking too, so that a repo in use is reported as existing rather than as locked.
-  await RepoResources.during(site, true, ({ files }) => refuseExisting(files))
+  await RepoResources.during(location, true, ({ files }) => refuseExisting(files))
 
-  const newFolders = await missingFolders(site.path)
+  const newFolders = await missingFolders(location.path)
   try {
     // Opening the root makes its folder, durably, and the lock needs that folder.
-    if (await site.backends.lacksRoot()) {
-      const root = await site.backends.root(false)
+    if (await location.backends.lacksRoot()) {
+      const root = await location.backends.root(false)
       await root.open()
       await root.close()
     }
-    await RepoResources.during(site, false, (resources) =>
-      populate(site, resources, { ...seed, spec, leaves }),
+    await RepoResources.during(location, false, (resources) =>
+      populate(location, resources, { ...seed, spec, leaves }),
     )
   } catch (error) {
     // Only empty ones go: another process may have made its repo here meanwhile.
@@ -72,7 +72,7 @@ export async function makeRepo(site: Site, seed: Seed): Promise<void> {
 }
 
 async function populate(
-  { backends, path }: Site,
+  { backends, path }: RepoLocation,
   resources: RepoResources,
   { config, configText, version, fill, spec, leaves }: Seed & { spec: StoreSpec; leaves: Map<string, Leaf> },
 ): Promise<void> {

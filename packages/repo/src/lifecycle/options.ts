@@ -10,7 +10,7 @@ import { memoryLock } from '../lock/memory-lock.js'
 import type { RepoLock } from '../lock/repo-lock.js'
 import type { Quota } from '../quota/quota.js'
 import { checkBytes } from '../quota/quota.js'
-import type { Site } from '../resources/repo-resources.js'
+import type { RepoLocation } from '../resources/repo-resources.js'
 import { Backends, type StorageBackends } from '../stores/backends.js'
 
 export interface RepoOptions {
@@ -83,7 +83,7 @@ function plugIns<T extends { code: number }>(
   throw new InvalidParametersError(`The option ${name} is a list of { code, ${String(method)} }.`)
 }
 
-export function siteOf(path: string, options: RepoOptions): Site {
+export function locationOf(path: string, options: RepoOptions): RepoLocation {
   if (typeof path !== 'string' || path === '' || path.includes('\0')) {
     throw new InvalidParametersError(
       `A repo needs the path of its folder, as text, not ${typeof path === 'string' ? quote(path) : kindOf(path)}.`,

@@ -2,12 +2,12 @@ import { constants } from 'node:fs'
 import { mkdtemp, open, rm, symlink } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { hasCode, Turns, unlessMissing } from '@stowage/datastore-core/internal'
+import { hasCode, Mutex, unlessMissing } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { isAt } from '@stowage/disk/internal'
 
 /** An `fcntl` lock belongs to the whole process, so one probe would undo another. */
-const probes = new Turns()
+const probes = new Mutex()
 
 /**
  * Runs `work` while holding the lock on a lock file, without the native lock module. Resolves to `false` if
@@ -17,7 +17,7 @@ const probes = new Turns()
  * platforms, takes the same kind of lock on its own file LOCK. So a scratch database gets a link as its LOCK.
  */
 export function whileUnlocked(path: string, work: () => Promise<unknown>): Promise<boolean> {
-  return probes.take(async () => {
+  return probes.run(async () => {
     const file = await unlessMissing(open(path, constants.O_RDONLY | constants.O_NOFOLLOW))
     if (file === undefined) return true
     const scratch = await mkdtemp(join(tmpdir(), 'stowage-lock-'))

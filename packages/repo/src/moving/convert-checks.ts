@@ -16,7 +16,7 @@ const PROBE = new Key('/stowage/probe')
 const FINDER_FILE = '.DS_Store'
 
 /** The number of a store's keys and a checksum of them, whatever their order. */
-export async function witnessOf(store: Datastore): Promise<string> {
+export async function keyChecksumOf(store: Datastore): Promise<string> {
   let [count, sum] = [0, 0]
   for await (const key of store.queryKeys({})) {
     count++
@@ -56,9 +56,9 @@ export async function refuseSameStore(from: Datastore, to: Datastore, part: stri
   // An empty one is the probe of an attempt that was killed.
   if (await unlessMissing(to.getSize(PROBE))) throw occupied(part, PROBE)
   await to.put(PROBE, new Uint8Array(0))
-  const withProbe = await witnessOf(from)
+  const withProbe = await keyChecksumOf(from)
   await to.delete(PROBE)
-  if ((await witnessOf(from)) !== withProbe)
+  if ((await keyChecksumOf(from)) !== withProbe)
     throw new MoveFailedError(
       `The target for the ${part} lies in the store that they are in now. Choose another.`,
     )

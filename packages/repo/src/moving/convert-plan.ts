@@ -8,7 +8,7 @@ import { withSpec } from '../config/initial-config.js'
 import { type Config, fieldOf } from '../config/json.js'
 import { MoveFailedError } from '../errors.js'
 import { exists } from '../files/paths.js'
-import type { Site } from '../resources/repo-resources.js'
+import type { RepoLocation } from '../resources/repo-resources.js'
 import {
   type FolderLeaf,
   folderKindOf,
@@ -52,7 +52,7 @@ export const MOUNTPOINTS = { blocks: '/blocks', datastore: '/' } as const
 
 /** What has to move for a repo to be as the options ask. It changes nothing. */
 export async function planConversion(
-  site: Site,
+  location: RepoLocation,
   { config, leaves }: { config: Config; leaves: Map<string, Leaf> },
   options: ConvertOptions,
 ): Promise<{
@@ -69,7 +69,7 @@ export async function planConversion(
 
   for (const part of ['blocks', 'datastore'] as const) {
     const now = leaves.get(MOUNTPOINTS[part])
-    const isGiven = site.backends.hasGiven(part)
+    const isGiven = location.backends.hasGiven(part)
     if (
       part === 'blocks' &&
       options.shard !== undefined &&
@@ -83,7 +83,7 @@ export async function planConversion(
     const wanted = targetOf(part, options) ?? (isUsual || isGiven ? undefined : DEFAULT_LEAVES[part].type)
     const leaf = wanted === undefined ? undefined : leafFor(part, wanted, now, options)
     const isThere = isGiven
-      ? site.backends.isGiven(part, wanted)
+      ? location.backends.isGiven(part, wanted)
       : isUsual && typeof wanted === 'string' && isDeepStrictEqual(leaf, now)
     if (leaf === undefined || isThere) {
       mounts.push(configuredMount(config, part) ?? mountOf(MOUNTPOINTS[part], now ?? { type: 'external' }))
@@ -93,7 +93,7 @@ export async function planConversion(
     mounts.push(mountOf(MOUNTPOINTS[part], leaf))
     for (const [mountpoint, old] of isGiven ? [] : leaves) {
       if (!('path' in old) || (mountpoint === '/blocks') !== (part === 'blocks')) continue
-      const folder = await folderAt(site, old.path)
+      const folder = await folderAt(location, old.path)
       folders.set(folder, undefined)
       replaced.push({ folder, leaf: old })
     }
@@ -101,7 +101,7 @@ export async function planConversion(
       moves.push({ part, leaf, to: wanted as Datastore })
       continue
     }
-    const folder = await folderAt(site, leaf.path)
+    const folder = await folderAt(location, leaf.path)
     if (!folders.has(folder) && (await exists(folder)))
       throw new MoveFailedError(
         `${folder} is in the way of the ${part}. Move it elsewhere, then convert again.`,
@@ -112,7 +112,7 @@ export async function planConversion(
   }
 
   const all = await Promise.all(
-    [site.path, ...site.backends.foldersOf(leaves)].map((path) => folderAt(site, path)),
+    [location.path, ...location.backends.foldersOf(leaves)].map((path) => folderAt(location, path)),
   )
   for (const folder of folders.keys()) await refuseShared(folder, all)
   const from = (path: string): string => relative(all[0] as string, path)
@@ -171,8 +171,8 @@ export function leavesIn(spec: Config): Map<string, Leaf> {
 }
 
 /** Through links, so that a store on another disk stays there. */
-export async function folderAt(site: Site, path: string): Promise<string> {
-  const folder = resolve((await unlessMissing(realpath(site.path))) ?? site.path, path)
+export async function folderAt(location: RepoLocation, path: string): Promise<string> {
+  const folder = resolve((await unlessMissing(realpath(location.path))) ?? location.path, path)
   return (await unlessMissing(realpath(folder))) ?? folder
 }
 

@@ -5,7 +5,7 @@ import { type Datastore, InvalidParametersError, supports } from '@stowage/inter
 import { readConfig, writeConfig } from '../config/config-file.js'
 import { withSpec } from '../config/initial-config.js'
 import { exists } from '../files/paths.js'
-import { type OpenStores, RepoResources, type Site } from '../resources/repo-resources.js'
+import { type OpenStores, type RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
 import { writeSpec } from '../stores/spec-file.js'
 import { type FolderLeaf, specOf } from '../stores/store-spec.js'
@@ -13,9 +13,9 @@ import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
 import {
   digestOf,
   folderWithStrays,
+  keyChecksumOf,
   refuseOthersFiles,
   refuseSameStore,
-  witnessOf,
 } from './convert-checks.js'
 import {
   type ConvertOptions,
@@ -35,22 +35,22 @@ import { blockCheck, type PairCheck } from './sound-blocks.js'
  * Moves a repo's blocks or datastore to another store. The repo stays as it was until the copies are verified.
  * What follows is recorded first, and can be repeated from any point.
  */
-export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]): Promise<void> {
+export function convert(location: RepoLocation, options: ConvertOptions, hashers: Hasher[]): Promise<void> {
   if (typeof options.blocks === 'object' && options.blocks === options.datastore)
     throw new InvalidParametersError(
       'The blocks and the datastore cannot share a store. Give each a NamespaceDatastore of it.',
     )
-  return RepoResources.during(site, false, async (resources) => {
+  return RepoResources.during(location, false, async (resources) => {
     const { files } = resources
     const formats = new BlockFormats({ hashers })
     const unfinished = await unfinishedPlan<Switch>(files, 'convert')
     if (unfinished !== undefined) {
-      const old = await checkCopies(site, resources, unfinished, { ...options, formats })
-      await switchOver(site, resources, unfinished, old, options)
+      const old = await checkCopies(location, resources, unfinished, { ...options, formats })
+      await switchOver(location, resources, unfinished, old, options)
     }
 
     const found = await resources.inspect()
-    const { moves, finish, old } = await planConversion(site, found, options)
+    const { moves, finish, old } = await planConversion(location, found, options)
     if (moves.length === 0) return
     leavesIn(finish.spec)
     const stores = await resources.openStores(found.leaves)
@@ -66,19 +66,22 @@ export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]):
     // Only now, when a target that lies in one of these folders has shown itself.
     for (const { folder, leaf } of old) await refuseOthersFiles(folder, leaf)
     const plan: Switch = { ...finish, parts: [] }
-    const check = blockCheck(formats, `repo ${site.path}`, options)
+    const check = blockCheck(formats, `repo ${location.path}`, options)
     for (const [at, move] of moves.entries()) {
       const [{ part }, target] = [move, targets[at] as Datastore]
-      await copyPart(site, stores, target, move, { ...options, check: part === 'blocks' ? check : undefined })
+      await copyPart(location, stores, target, move, {
+        ...options,
+        check: part === 'blocks' ? check : undefined,
+      })
       const digest = await digestOf(target, part, formats, { signal: options.signal })
-      plan.parts.push({ part, witness: await witnessOf(target), digest })
+      plan.parts.push({ part, witness: await keyChecksumOf(target), digest })
     }
     await resources.closeStores()
     // Again, since a copy can take hours.
     for (const { folder, leaf } of old) await refuseOthersFiles(folder, leaf)
     await noteUnfinished(files, 'convert', plan)
     await switchOver(
-      site,
+      location,
       resources,
       plan,
       { folders: old.map(({ folder }) => folder), areKept: false },
@@ -88,7 +91,7 @@ export function convert(site: Site, options: ConvertOptions, hashers: Hasher[]):
 }
 
 async function copyPart(
-  site: Site,
+  location: RepoLocation,
   stores: OpenStores,
   target: Datastore,
   { part, to }: Move,
@@ -96,7 +99,7 @@ async function copyPart(
 ): Promise<void> {
   const from = stores[part]
   // A file that no key reaches would not be copied.
-  const mayHaveStrays = !site.backends.hasGiven(part) || folderWithStrays(from) !== undefined
+  const mayHaveStrays = !location.backends.hasGiven(part) || folderWithStrays(from) !== undefined
   if (mayHaveStrays && supports(from, 'scrub')) await from.scrub({ signal: options.signal })
   if (typeof to !== 'string') await refuseSameStore(from, target, part)
   await copyStore(from, target, {
@@ -108,13 +111,13 @@ async function copyPart(
 }
 
 async function switchOver(
-  site: Site,
+  location: RepoLocation,
   { files }: RepoResources,
   finish: Switch,
   old: OldFolders,
   options: ConvertOptions,
 ): Promise<void> {
-  const repo = await folderAt(site, '.')
+  const repo = await folderAt(location, '.')
   for (const { path, copy } of finish.folders) {
     const folder = resolve(repo, path)
     if (old.folders.includes(folder))
@@ -131,6 +134,6 @@ async function switchOver(
   for (const { part } of finish.parts) {
     const target = options[part]
     const isExternal = leaves.get(MOUNTPOINTS[part])?.type === 'external'
-    site.backends.replace(part, isExternal && typeof target === 'object' ? target : undefined)
+    location.backends.replace(part, isExternal && typeof target === 'object' ? target : undefined)
   }
 }

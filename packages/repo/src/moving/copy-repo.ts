@@ -10,7 +10,7 @@ import { readVersion } from '../files/version.js'
 import { Generation } from '../generation/generation.js'
 import { makeRepo } from '../lifecycle/init.js'
 import { hasKeys } from '../pins/root-keys.js'
-import { RepoResources, type Site } from '../resources/repo-resources.js'
+import { type RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
 import { kindOf, type Leaf } from '../stores/store-kinds.js'
 import { mountSpec } from '../stores/store-spec.js'
@@ -25,7 +25,12 @@ const isOwnFile = (key: Key): boolean =>
   ROOT_FILES.some((name) => String(key) === `/${name}`) || NESTED.some((nested) => nested.isAncestorOf(key))
 
 /** Makes a new repo with all that another holds. It gets its config last, and is no repo before that. */
-export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Hasher[]): Promise<void> {
+export function copyRepo(
+  from: RepoLocation,
+  to: RepoLocation,
+  options: MoveOptions,
+  hashers: Hasher[],
+): Promise<void> {
   return RepoResources.during(from, false, async (source) => {
     const { leaves } = await source.inspect()
     const { config, text } = await readConfig(source.files)
@@ -72,7 +77,7 @@ export function copyRepo(from: Site, to: Site, options: MoveOptions, hashers: Ha
         if (damaged !== undefined && (await hasKeys(damaged)))
           await copyDamaged(damaged, await to.backends.damaged(root), options)
         await copyStore(source.root, root, { ...options, part: 'root', replaces: false, skips: isOwnFile })
-        const all = { site: from, leaves, stores: { ...stores, root: source.root, damaged } }
+        const all = { location: from, leaves, stores: { ...stores, root: source.root, damaged } }
         for (const one of await copyRest(all, to, options)) leftOut.push(one)
       },
     })
@@ -95,7 +100,7 @@ async function copyDamaged(from: Datastore, to: Datastore, options: MoveOptions)
   }
 }
 
-async function filestoreOf({ path }: Site, datastore: Datastore): Promise<LeftOut[]> {
+async function filestoreOf({ path }: RepoLocation, datastore: Datastore): Promise<LeftOut[]> {
   if (!(await hasKeys(datastore, { prefix: '/filestore' }))) return []
   const reason =
     "The files that were added with ipfs add --nocopy lie outside the repo. Kubo looks for them from the folder above the copy's."

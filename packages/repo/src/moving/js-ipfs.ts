@@ -18,7 +18,7 @@ import { PinStore } from '../pinning/pin-store.js'
 import type { RootPin } from '../pins/pin-format.js'
 import { pinOf } from '../pins/pin-reader.js'
 import { MFS_ROOT } from '../pins/root-keys.js'
-import { RepoResources, type Site } from '../resources/repo-resources.js'
+import { type RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
 import { writeSpec } from '../stores/spec-file.js'
 import { leavesOf, mountSpec, specOf } from '../stores/store-spec.js'
@@ -30,17 +30,17 @@ const DAG_PB = 0x70
 const OLD_CONFIG = new Key('/config.js-ipfs')
 const OLD_PINS = 'pins.js-ipfs'
 
-/** Turns a js-ipfs repo into Kubo's, in place. Blocks and keys already have the right names. Each step can be repeated. */
-export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
-  if (site.backends.hasGiven())
+/** Mutex a js-ipfs repo into Kubo's, in place. Blocks and keys already have the right names. Each step can be repeated. */
+export function migrateJsIpfs(location: RepoLocation, options: MoveOptions): Promise<void> {
+  if (location.backends.hasGiven())
     throw new InvalidParametersError('migrate() works on the stores on disk. Leave out storageBackends.')
-  return RepoResources.during(site, false, async (resources) => {
+  return RepoResources.during(location, false, async (resources) => {
     const { files, root } = resources
     const { config: old, text } = await readConfig(files)
     const plan = await unfinishedPlan<{ version: number }>(files, 'migrate')
-    if (plan === undefined && !(await site.backends.isJsIpfs())) return void (await resources.inspect())
+    if (plan === undefined && !(await location.backends.isJsIpfs())) return void (await resources.inspect())
     const version = plan?.version ?? (await readVersion(files))
-    await refuseOthers(site.path, version)
+    await refuseOthers(location.path, version)
     // js-ipfs never reads its own spec, so that says nothing of where the data is.
     const config = await initialConfig(withSpec(old, mountSpec()), mountSpec())
     const spec = specOf(config, files.pathOf('config'))
@@ -50,20 +50,20 @@ export function migrateJsIpfs(site: Site, options: MoveOptions): Promise<void> {
       await noteUnfinished(files, 'migrate', { version })
     }
     const { datastore } = await resources.openStores(leavesOf(spec, files.pathOf('config')))
-    const pins = join(site.path, 'pins')
+    const pins = join(location.path, 'pins')
     const hasPins = await exists(pins)
     if (hasPins) {
       const source = await resources.open(new LevelDatastore(pins))
       await verifyChecksums([source], options)
       await copyPins(source, new PinStore(datastore), options)
     }
-    await copyMfsRoot(site.path, version, datastore, options)
+    await copyMfsRoot(location.path, version, datastore, options)
     await resources.closeStores()
 
-    await chmod(join(site.path, 'keys'), 0o700)
+    await chmod(join(location.path, 'keys'), 0o700)
     await writeConfig(files, config, text)
     await writeVersion(files, CURRENT_VERSION)
-    if (hasPins) await renameDurably(pins, join(site.path, OLD_PINS))
+    if (hasPins) await renameDurably(pins, join(location.path, OLD_PINS))
     await writeSpec(files, spec)
   })
 }

@@ -11,7 +11,7 @@ import {
 import { exists, missingFolders } from '../files/paths.js'
 import { ROOT_FILES } from '../files/root-files.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
-import type { OpenStores, Site } from '../resources/repo-resources.js'
+import type { OpenStores, RepoLocation } from '../resources/repo-resources.js'
 import { FOLDER_KINDS, type FolderLeaf, type Leaf } from '../stores/store-kinds.js'
 import { folderWithStrays, othersFiles } from './convert-checks.js'
 import { folderAt } from './convert-plan.js'
@@ -25,13 +25,17 @@ const STAGING = '.stowage-temp'
 const NOT_IN_STORE = 'It lies in the folder of a store, but no key leads to it.'
 
 export interface OpenSource {
-  site: Site
+  location: RepoLocation
   leaves: Map<string, Leaf>
   stores: OpenStores & { root: Datastore; damaged: Datastore | undefined }
 }
 
 /** A store would take the files of a repo in its folder for its own. */
-export async function refuseTargetInStore(from: Site, leaves: Map<string, Leaf>, to: Site): Promise<void> {
+export async function refuseTargetInStore(
+  from: RepoLocation,
+  leaves: Map<string, Leaf>,
+  to: RepoLocation,
+): Promise<void> {
   const outermost = (await missingFolders(to.path)).at(-1)
   const existing = outermost === undefined ? to.path : dirname(outermost)
   const target = join(await folderAt(to, existing), relative(existing, to.path))
@@ -45,16 +49,20 @@ export async function refuseTargetInStore(from: Site, leaves: Map<string, Leaf>,
 }
 
 /** Copies what Kubo and others keep beside the stores, and gives all that the copy lacks. */
-export async function copyRest(source: OpenSource, to: Site, { signal }: AbortOptions): Promise<LeftOut[]> {
-  const { site, stores } = source
+export async function copyRest(
+  source: OpenSource,
+  to: RepoLocation,
+  { signal }: AbortOptions,
+): Promise<LeftOut[]> {
+  const { location, stores } = source
   const leftOut: LeftOut[] = []
   const leaveOut = (path: string, reason: string): void => void leftOut.push({ path, reason })
-  const from = await folderAt(site, '.')
+  const from = await folderAt(location, '.')
   const copied = await storeFolders(source, from)
   for await (const path of straysIn(source, copied)) leaveOut(path, NOT_IN_STORE)
   const strays = await straysInShards(stores.blocks, { signal })
   if (strays !== undefined) leftOut.push(strays)
-  if (!site.backends.rootIsFolder) return leftOut
+  if (!location.backends.rootIsFolder) return leftOut
 
   const names: string[] = []
   const inRoot = await namesOfKeys(stores.root)
@@ -81,29 +89,32 @@ function isCopyForConvert(name: string): boolean {
 }
 
 /** The folders of the stores that have been copied entry by entry, both as they are named and through links. */
-async function storeFolders({ site, leaves, stores }: OpenSource, repo: string): Promise<Set<string>> {
+async function storeFolders({ location, leaves, stores }: OpenSource, repo: string): Promise<Set<string>> {
   const named = [
-    ...ownLeaves(site, leaves).map(({ path }) => path),
-    ...FILE_STORES.filter((name) => name !== 'keys' || !site.backends.hasGiven(name)),
+    ...ownLeaves(location, leaves).map(({ path }) => path),
+    ...FILE_STORES.filter((name) => name !== 'keys' || !location.backends.hasGiven(name)),
   ]
   for (const role of ['blocks', 'datastore', 'keys'] as const)
-    if (await liesIn(stores[role], await folderAt(site, role))) named.push(role)
-  const real = await Promise.all(named.map((path) => folderAt(site, path)))
+    if (await liesIn(stores[role], await folderAt(location, role))) named.push(role)
+  const real = await Promise.all(named.map((path) => folderAt(location, path)))
   return new Set([...named.map((path) => join(repo, path)), ...real])
 }
 
-function ownLeaves({ backends }: Site, leaves: Map<string, Leaf>): FolderLeaf[] {
+function ownLeaves({ backends }: RepoLocation, leaves: Map<string, Leaf>): FolderLeaf[] {
   return [...leaves].flatMap(([mountpoint, leaf]) =>
     'path' in leaf && !backends.hasGiven(mountpoint === '/blocks' ? 'blocks' : 'datastore') ? [leaf] : [],
   )
 }
 
-async function* straysIn({ site, leaves, stores }: OpenSource, copied: Set<string>): AsyncGenerator<string> {
-  for (const leaf of ownLeaves(site, leaves))
-    yield* (await othersFiles(await folderAt(site, leaf.path), leaf)).filter((path) => !copied.has(path))
+async function* straysIn(
+  { location, leaves, stores }: OpenSource,
+  copied: Set<string>,
+): AsyncGenerator<string> {
+  for (const leaf of ownLeaves(location, leaves))
+    yield* (await othersFiles(await folderAt(location, leaf.path), leaf)).filter((path) => !copied.has(path))
   for (const name of FILE_STORES) {
-    const [store, folder] = [stores[name], await folderAt(site, name)]
-    const isOwn = name === 'keys' ? !site.backends.hasGiven(name) : site.backends.rootIsFolder
+    const [store, folder] = [stores[name], await folderAt(location, name)]
+    const isOwn = name === 'keys' ? !location.backends.hasGiven(name) : location.backends.rootIsFolder
     if (store === undefined || !isOwn || !(await exists(folder))) continue
     const keys = await namesOfKeys(store)
     for await (const file of filesIn(folder)) {

@@ -4,7 +4,7 @@ import { inGroups, overlap, quote, throwIfAborted } from '@stowage/datastore-cor
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { hasExpired, isManagedName, type RootPin } from '../pins/pin-format.js'
-import { salvage } from '../pins/pin-reader.js'
+import { readablePartOf } from '../pins/pin-reader.js'
 import { fingerprintOf, reachOf } from '../pins/reach.js'
 import type { Retention } from '../retention/sweep.js'
 import type { Expiry } from './expiry.js'
@@ -116,7 +116,9 @@ function pinning<T>(repo: Pinning, cids: CID[], wanted: Wanted, work: () => Prom
 
 /** A managed pin is removed by its name, so such a name is never given to someone else's pin. */
 async function refuseOthersPin({ pinReader }: Pinning, cid: CID, { name }: Wanted): Promise<void> {
-  if ((await pinReader.find(cid)).map(salvage).every((pin) => hasExpired(pin) || isManagedName(pin.name)))
+  if (
+    (await pinReader.find(cid)).map(readablePartOf).every((pin) => hasExpired(pin) || isManagedName(pin.name))
+  )
     return
   throw new InvalidParametersError(
     `${cid} is pinned already, and under the name ${quote(name)} a part of Stowage would take that pin for its own. Choose another name.`,

@@ -1,4 +1,4 @@
-import { pagesOf, Turns } from '@stowage/datastore-core/internal'
+import { Mutex, pagesOf } from '@stowage/datastore-core/internal'
 import { byKey, type Datastore, type Key } from '@stowage/interface-datastore'
 import { ifThereIsRoom } from '../errors.js'
 import { cidIn, EXPIRIES, hasExpired, timeIn } from '../pins/pin-format.js'
@@ -8,7 +8,7 @@ import type { PinWriter } from './pin-writer.js'
 export class Expiry {
   readonly #store: Datastore
   readonly #writer: PinWriter
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   /** No pin lapses before this time. */
   #next = 0
 
@@ -23,7 +23,7 @@ export class Expiry {
 
   /** On a disk too full to remove them they stay, and keep their blocks. */
   catchUp(): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#mutex.run(async () => {
       if (Date.now() < this.#next) return
       this.#next = Infinity
       let isDone = false

@@ -17,7 +17,7 @@ import {
   UNINDEXED,
 } from '../pins/pin-format.js'
 import type { StoredPin } from '../pins/pin-reader.js'
-import { PinReader, salvage } from '../pins/pin-reader.js'
+import { PinReader, readablePartOf } from '../pins/pin-reader.js'
 import type { Steps } from './write-steps.js'
 import { deleteDurably, putDurably, writeSteps } from './write-steps.js'
 
@@ -87,7 +87,8 @@ export class PinStore {
       steps.entries.push(put(indexKey(pin, id)))
       this.#everPinned?.set(pin.cid.bytes)
     }
-    for (const pin of removed) steps.leftovers.push(recordKey(pin.id), ...detailKeys(salvage(pin), pin.id))
+    for (const pin of removed)
+      steps.leftovers.push(recordKey(pin.id), ...detailKeys(readablePartOf(pin), pin.id))
 
     this.#removals += removed.length
     if (this.#removals > Math.max(MIN_REMOVALS, (this.#everPinned?.size ?? 0) / 2)) {

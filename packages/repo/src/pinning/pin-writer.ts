@@ -1,10 +1,10 @@
 import { ByteMap } from '@stowage/dag/internal'
-import { GroupCommit, hasCode, nextTurn, Turns, WriteOrder } from '@stowage/datastore-core/internal'
+import { GroupCommit, hasCode, Mutex, nextTurn, WriteOrder } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Generation } from '../generation/generation.js'
 import { hasExpired, isManagedName, type RootPin } from '../pins/pin-format.js'
-import { type StoredPin, salvage } from '../pins/pin-reader.js'
+import { readablePartOf, type StoredPin } from '../pins/pin-reader.js'
 import type { PinnedBlocks } from '../pins/pinned-blocks.js'
 import type { Reaches } from '../pins/reach.js'
 import type { GcBarrier } from '../retention/gc-barrier.js'
@@ -58,7 +58,7 @@ interface Request {
 export class PinWriter {
   readonly #parts: Parts
   readonly #order = new WriteOrder()
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   /** Apart, so that a removal is never refused for the room that an addition needs. */
   readonly #commits = { add: this.#groupCommit(), remove: this.#groupCommit() }
 
@@ -83,7 +83,7 @@ export class PinWriter {
     for (const [at, { pin: wanted, reach }] of additions.entries()) {
       if (firsts[at] !== at) continue
       const decide = (existing: StoredPin[]): Change => {
-        const old = existing.map(salvage).find((old) => !hasExpired(old))
+        const old = existing.map(readablePartOf).find((old) => !hasExpired(old))
         const pin = old === undefined ? wanted : strongerOf(old, wanted)
         pins[at] = pin
         // The reach of a direct pin is not that of the recursive one that stays.
@@ -99,7 +99,7 @@ export class PinWriter {
   async remove(cid: CID, which: (pin: RootPin) => boolean = () => true): Promise<StoredPin[]> {
     let remove: StoredPin[] = []
     const decide = (existing: StoredPin[]): Change => {
-      remove = existing.filter((stored) => which(salvage(stored)))
+      remove = existing.filter((stored) => which(readablePartOf(stored)))
       return { remove }
     }
     await this.#join('remove', [{ cid, decide }])
@@ -110,7 +110,7 @@ export class PinWriter {
     return new GroupCommit({
       commit: (requests) => this.#write(requests),
       // Pins whose walks end together get here a few promise steps apart.
-      schedule: (start) => this.#turns.take(() => new Promise(nextTurn).then(start)),
+      schedule: (start) => this.#mutex.run(() => new Promise(nextTurn).then(start)),
       maxSize: MAX_GROUP_PINS,
       sizeOf: () => 1,
     })
@@ -123,7 +123,7 @@ export class PinWriter {
     } catch (error) {
       // It may be the others that do not fit.
       if (group.items.length === requests.length || !hasCode(error, 'ERR_QUOTA_EXCEEDED')) throw error
-      await this.#turns.take(() => this.#write(requests))
+      await this.#mutex.run(() => this.#write(requests))
     }
   }
 

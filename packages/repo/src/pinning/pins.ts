@@ -19,7 +19,7 @@ import type { CID } from 'multiformats/cid'
 import type { Doubt } from '../errors.js'
 import { listPins, type Pin, type PinQuery } from '../pins/list-pins.js'
 import { hasExpired } from '../pins/pin-format.js'
-import { salvage } from '../pins/pin-reader.js'
+import { readablePartOf } from '../pins/pin-reader.js'
 import { PINS_ONLY } from '../retention/delete-guard.js'
 import { multihashesOf } from '../retention/kept-blocks.js'
 import { sweepAmong } from '../retention/sweep.js'
@@ -150,6 +150,6 @@ async function free(repo: Pinning, root: CID, depth: number, options: AbortOptio
 
 async function isPinned(repo: Pinning, cid: CID, options: AbortOptions): Promise<boolean> {
   // A CID's own pin answers without loading every pin's reach.
-  if ((await repo.pinReader.find(cid, options)).some((pin) => !hasExpired(salvage(pin)))) return true
+  if ((await repo.pinReader.find(cid, options)).some((pin) => !hasExpired(readablePartOf(pin)))) return true
   return (await repo.kept.find({ ...options, among: multihashesOf([cid]), ignores: PINS_ONLY })).size > 0
 }

@@ -123,7 +123,7 @@ export function pinOf({ cid, type, id, record }: StoredPin): RootPin {
 }
 
 /** What can be known of a pin that is about to be replaced or removed. */
-export function salvage(stored: StoredPin): RootPin {
+export function readablePartOf(stored: StoredPin): RootPin {
   try {
     return pinOf(stored)
   } catch {

@@ -1,4 +1,4 @@
-import { Turns } from '@stowage/datastore-core/internal'
+import { Mutex } from '@stowage/datastore-core/internal'
 
 /** Measuring can mean listing a whole store, so refusals spend only a twentieth of the time on it. */
 const REST_PER_MEASURING = 20
@@ -17,7 +17,7 @@ export interface BudgetRules {
  */
 export class Budget {
   readonly #rules: BudgetRules
-  readonly #turns = new Turns()
+  readonly #mutex = new Mutex()
   readonly #inFlight = new Map<Promise<unknown>, number>()
   #room = 0
   #measuredAt = -Infinity
@@ -34,7 +34,7 @@ export class Budget {
     if (cost === 0 || (this.#waiting === 0 && cost <= this.#room && !this.#isOld()))
       return this.#begin(cost, write)
     this.#waiting++
-    const admitted = this.#turns.take(async () => ({
+    const admitted = this.#mutex.run(async () => ({
       work: this.#begin(await this.#admit(cost, netCost), write),
     }))
     return (await admitted.finally(() => this.#waiting--)).work

@@ -23,7 +23,7 @@ import { WriteGate } from '../stores/write-gate.js'
 import { openDatastore } from './open-datastore.js'
 
 /** Where a repo is and how it is reached. */
-export interface Site {
+export interface RepoLocation {
   path: string
   backends: Backends
   lock: RepoLock
@@ -37,26 +37,26 @@ export class RepoResources {
   readonly root: Datastore
   readonly files: RootFiles
   readonly lock: HeldLock | undefined
-  readonly #site: Site
+  readonly #location: RepoLocation
   readonly #rootOpener: Datastore
   readonly #closings: Array<() => Promise<void>> = []
   #damaged: Datastore | undefined
   #handBack: (() => Promise<void>) | undefined
   #damagedReader: Promise<Datastore> | undefined
 
-  private constructor(site: Site, root: Datastore, lock: HeldLock | undefined) {
+  private constructor(location: RepoLocation, root: Datastore, lock: HeldLock | undefined) {
     this.root = root
-    this.files = new RootFiles(site.path, root)
+    this.files = new RootFiles(location.path, root)
     this.lock = lock
-    this.#site = site
+    this.#location = location
     this.#rootOpener = openerOf(root)
   }
 
-  static async take(site: Site, readOnly: boolean): Promise<RepoResources> {
-    const lock = readOnly ? undefined : await takeLock(site)
+  static async take(location: RepoLocation, readOnly: boolean): Promise<RepoResources> {
+    const lock = readOnly ? undefined : await takeLock(location)
     try {
-      const root = guarded(await site.backends.root(readOnly), site, lock)
-      const resources = new RepoResources(site, root, lock)
+      const root = guarded(await location.backends.root(readOnly), location, lock)
+      const resources = new RepoResources(location, root, lock)
       await resources.#rootOpener.open()
       if (!readOnly) resources.#handBack = await startHandingBack(resources.files)
       return resources
@@ -67,11 +67,11 @@ export class RepoResources {
   }
 
   static async during<T>(
-    site: Site,
+    location: RepoLocation,
     readOnly: boolean,
     work: (resources: RepoResources) => Promise<T>,
   ): Promise<T> {
-    const resources = await RepoResources.take(site, readOnly)
+    const resources = await RepoResources.take(location, readOnly)
     const result = await resources.releasingOnFailure(() => work(resources))
     await resources.release()
     return result
@@ -92,7 +92,7 @@ export class RepoResources {
     const { files } = this
     const { config } = await readConfig(files)
     await unfinishedPlan(files)
-    await this.#site.backends.refuseJsIpfs()
+    await this.#location.backends.refuseJsIpfs()
     await checkVersion(files)
     const spec = specOf(config, files.pathOf('config'))
     await checkSpec(files, spec)
@@ -101,7 +101,7 @@ export class RepoResources {
 
   /** With `isNew`, the repo is being made, so a missing datastore is no loss. */
   async openStores(leaves: Map<string, Leaf>, isNew = false): Promise<OpenStores> {
-    const { backends } = this.#site
+    const { backends } = this.#location
     const made = await backends.data(leaves, this.root)
     const stores = {
       ...made,
@@ -121,14 +121,14 @@ export class RepoResources {
 
   /** Where blocks are set aside. It is made when it is first needed. */
   async openDamaged(): Promise<Datastore> {
-    const made = await this.#site.backends.damaged(this.root)
+    const made = await this.#location.backends.damaged(this.root)
     this.#damaged ??= this.guard(made)
     return await this.open(this.#damaged)
   }
 
   /** Whether a block has been set aside. This makes no folder. */
   async isSetAside(key: Key, options: AbortOptions): Promise<boolean> {
-    this.#damagedReader ??= this.#site.backends.damaged(this.root, true).then((store) => this.open(store))
+    this.#damagedReader ??= this.#location.backends.damaged(this.root, true).then((store) => this.open(store))
     return await (await this.#damagedReader).has(key, options)
   }
 
@@ -141,7 +141,7 @@ export class RepoResources {
   }
 
   guard(store: Datastore): Datastore {
-    return guarded(store, this.#site, this.lock)
+    return guarded(store, this.#location, this.lock)
   }
 
   closeWithStores(close: () => Promise<void>): void {
@@ -165,7 +165,7 @@ export class RepoResources {
   }
 }
 
-function guarded(store: Datastore, { path }: Site, lock: HeldLock | undefined): Datastore {
+function guarded(store: Datastore, { path }: RepoLocation, lock: HeldLock | undefined): Datastore {
   return lock?.isHeld === undefined
     ? store
     : new WriteGate(
@@ -174,7 +174,7 @@ function guarded(store: Datastore, { path }: Site, lock: HeldLock | undefined): 
       )
 }
 
-async function takeLock({ path, backends, lock }: Site): Promise<HeldLock> {
+async function takeLock({ path, backends, lock }: RepoLocation): Promise<HeldLock> {
   if (await backends.lacksRoot()) throw new RepoNotInitializedError(path)
   if (!backends.rootIsFolder && lock === fsLock) await makeFolder(path)
   const held = await lock.lock(path)

@@ -1,4 +1,4 @@
-import type { Turns } from '@stowage/datastore-core/internal'
+import type { Mutex } from '@stowage/datastore-core/internal'
 import { quote, unlessMissing } from '@stowage/datastore-core/internal'
 import {
   type Datastore,
@@ -27,7 +27,7 @@ export interface Keystore {
 }
 
 /** Changes take their turn in `writes`, which makes "check, then put" one step that `close` waits for. */
-export function repoKeystore(repoPath: string, store: () => Datastore, writes: Turns): Keystore {
+export function repoKeystore(repoPath: string, store: () => Datastore, writes: Mutex): Keystore {
   return {
     async put(name, privateKey) {
       const key = keyOf(name)
@@ -38,7 +38,7 @@ export function repoKeystore(repoPath: string, store: () => Datastore, writes: T
           `The key ${quote(name)} must be a libp2p PrivateKey protobuf, as privateKeyToProtobuf of @libp2p/crypto gives.`,
         )
       }
-      await writes.take(async () => {
+      await writes.run(async () => {
         if (await store().has(key)) {
           throw new KeyExistsError(
             `Repo ${repoPath} already has a key named ${quote(name)}. Delete it first.`,
@@ -55,7 +55,7 @@ export function repoKeystore(repoPath: string, store: () => Datastore, writes: T
       return privateKey
     },
     has: async (name) => await store().has(keyOf(name)),
-    delete: (name) => writes.take(async () => await store().delete(keyOf(name))),
+    delete: (name) => writes.run(async () => await store().delete(keyOf(name))),
     async *list() {
       for await (const key of store().queryKeys({ prefix: FILE_PREFIX })) {
         const name = nameOf(key)

@@ -1,5 +1,5 @@
 import { toCid } from '@stowage/dag/internal'
-import { checkCall, quote, Turns } from '@stowage/datastore-core/internal'
+import { checkCall, Mutex, quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import { BrokenDagError, type CidLike } from '@stowage/repo'
 import type { CID } from 'multiformats/cid'
@@ -41,12 +41,12 @@ export async function openDirectory(
   const { mode = found?.node.mode, mtime = found?.node.mtime } = options
   const metadata = metadataOf({ mode, mtime })
   const entries = found === undefined ? plainEntries() : entriesOf(found.cid, found.node, nodes.load)
-  const turns = new Turns()
+  const mutex = new Mutex()
   const added = new Map<string, CID>()
 
   return {
     add: (name, given, { overwrite = false } = {}) =>
-      turns.take(async () => {
+      mutex.run(async () => {
         if ((await entries.find(checkName(name))) !== undefined && overwrite !== true)
           throw new PathConflictError(
             `The directory already has ${quote(name)}. Pass { overwrite: true } to replace it.`,
@@ -55,19 +55,19 @@ export async function openDirectory(
         await entries.set({ name, cid, dagSize: (await nodes.stat(cid)).dagSize })
         added.set(name, cid)
       }),
-    find: (name) => turns.take(async () => entries.find(checkName(name))),
+    find: (name) => mutex.run(async () => entries.find(checkName(name))),
     remove: (name) =>
-      turns.take(async () => {
+      mutex.run(async () => {
         if ((await entries.find(checkName(name))) === undefined)
           throw new NotFoundError(`The directory has no ${quote(name)}.`)
         await entries.delete(name)
         added.delete(name)
       }),
     async *list() {
-      yield* await turns.take(async () => entries.entries())
+      yield* await mutex.run(async () => entries.entries())
     },
     save: (given = {}) =>
-      turns.take(async () => {
+      mutex.run(async () => {
         checkCall('save', given, { pin: 'any', hold: 'any' })
         const sink = await BlockWriter.to(storage, given)
         try {

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer'
 import type { BigIntStats } from 'node:fs'
 import { lstat, open, readdir, readFile, readlink } from 'node:fs/promises'
 import { basename, join, resolve } from 'node:path'
-import { inTurn, mapAhead } from '@stowage/dag/internal'
+import { awaitedLater, mapAhead } from '@stowage/dag/internal'
 import { printable, quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import { COMPLETE, type Entry } from '../add/add.js'
@@ -96,7 +96,7 @@ async function* piecesIn(path: string): AsyncGenerator<Uint8Array> {
   const file = await onDisk('read', path, open(path))
   try {
     const buffers = [Buffer.allocUnsafe(READ_BYTES), Buffer.allocUnsafe(READ_BYTES)]
-    const read = () => inTurn(file.read(buffers.reverse()[0] as Buffer, 0, READ_BYTES, null))
+    const read = () => awaitedLater(file.read(buffers.reverse()[0] as Buffer, 0, READ_BYTES, null))
     for (let next = read(); ; ) {
       const { buffer, bytesRead } = await next
       if (bytesRead === 0) return

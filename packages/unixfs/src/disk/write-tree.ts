@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto'
 import type { BigIntStats } from 'node:fs'
 import { chmod, type FileHandle, lstat, lutimes, mkdir, open, rename, rm, symlink } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
-import { inTurn, mapAhead } from '@stowage/dag/internal'
+import { awaitedLater, mapAhead } from '@stowage/dag/internal'
 import { hasCode, printable, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
@@ -88,7 +88,7 @@ export class TreeWriter {
 
   async #file(cid: CID, node: Node, at: string, path: string): Promise<void> {
     const file = await open(at, 'wx', node.mode === undefined ? 0o666 : 0o600)
-    const made = inTurn(file.stat({ bigint: true }))
+    const made = awaitedLater(file.stat({ bigint: true }))
     try {
       for await (const bytes of fileBytes(this.#nodes.load, { cid, node })) {
         await file.writeFile(bytes)

@@ -1,4 +1,4 @@
-import { inTurn } from '@stowage/dag/internal'
+import { awaitedLater } from '@stowage/dag/internal'
 import type { CID } from 'multiformats/cid'
 import { checkDepth, MAX_BLOCK_BYTES } from '../limits.js'
 import { fileSizeOf, invalid, type Node } from '../node-format.js'
@@ -37,7 +37,7 @@ export async function* fileBytes(
   const readAhead = (): void => {
     for (const span of due.slice(-WINDOW).reverse()) {
       if (span.loading === undefined && (waiting < MAX_WAITING || span === due.at(-1))) {
-        span.loading = inTurn(load(span.cid))
+        span.loading = awaitedLater(load(span.cid))
         waiting++
       }
       // Its own blocks come before any after it.

@@ -1,4 +1,4 @@
-import { Turns } from '@stowage/datastore-core/internal'
+import { Mutex } from '@stowage/datastore-core/internal'
 import { LRUCache } from 'lru-cache'
 import type { CID } from 'multiformats/cid'
 import { whole } from '../format.js'
@@ -19,7 +19,7 @@ export interface FileReader {
 
 export function fileReader(load: LoadNode, root: { cid: CID; node: Node }): FileReader {
   const size = fileSizeOf(root.node)
-  const turns = new Turns()
+  const mutex = new Mutex()
   const cache = new LRUCache<string, Node>({ max: CACHED_NODES })
   const cachedLoad: LoadNode = async (cid) => {
     const name = String(cid)
@@ -42,8 +42,8 @@ export function fileReader(load: LoadNode, root: { cid: CID; node: Node }): File
       const result = new Uint8Array(Math.max(0, Math.min(whole('A length', length), size - from)))
       position += result.length
       let filled = 0
-      await turns
-        .take(async () => {
+      await mutex
+        .run(async () => {
           for await (const bytes of fileBytes(cachedLoad, root, from, from + result.length)) {
             result.set(bytes, filled)
             filled += bytes.length

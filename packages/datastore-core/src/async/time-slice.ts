@@ -4,14 +4,14 @@ import { nextTurn } from './next-turn.js'
 const TIME_SLICE = 4
 
 /** Lets the application's timers and sockets run between the steps of a loop that never has to wait. */
-export class Pace {
+export class TimeSlice {
   #since = performance.now()
 
   get isDue(): boolean {
     return performance.now() - this.#since >= TIME_SLICE
   }
 
-  async breathe(): Promise<void> {
+  async yieldIfDue(): Promise<void> {
     if (!this.isDue) return
     await new Promise(nextTurn)
     this.#since = performance.now()
