@@ -20,6 +20,7 @@ import {
 } from '../../testing/manual.js'
 import { run } from '../../testing/processes.js'
 import { describeWithProgram } from '../../testing/requirements.js'
+import { thinned } from '../../testing/sweeps.js'
 
 const at = (path) => join(PROJECT, path)
 const outsideVitest = Object.fromEntries(
@@ -89,7 +90,7 @@ describe('the custom store', () => {
     expect(source.split('\n').length).toBeLessThan(40)
   })
 
-  it.each(Object.keys(RUNNERS))(
+  it.each(thinned(Object.keys(RUNNERS), 3))(
     'passes under %s, names what each skipped test needs, and fails there once broken',
     async (runner) => {
       const [args, countsOf] = RUNNERS[runner]

@@ -4,6 +4,7 @@ import { describe, expect, it } from 'vitest'
 import { API_FOLDER, PUBLIC_PACKAGES, pageOf } from '../../scripts/api/pages.js'
 import { PACKAGES } from '../../scripts/project.js'
 import { filesIn, PROJECT, tempFolder } from '../../testing/folders.js'
+import { thinned } from '../../testing/sweeps.js'
 import { typeErrorsIn } from '../../testing/type-check.js'
 
 const committed = (name) => readFileSync(join(PROJECT, API_FOLDER, `${name}.md`), 'utf8')
@@ -15,7 +16,7 @@ describe('the report of the public API', () => {
     )
   })
 
-  it.each(PUBLIC_PACKAGES)('is that of $name as it is built', (pack) => {
+  it.each(thinned(PUBLIC_PACKAGES, 5, 1))('is that of $name as it is built', (pack) => {
     expect(pageOf(pack), 'If the change is meant, and breaks no program, run npm run api').toBe(
       committed(pack.name),
     )

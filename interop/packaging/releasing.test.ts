@@ -22,26 +22,31 @@ describe("an install of the repository's git URL", () => {
     expect(listed(needs(jsonAt(PROJECT, 'package.json')))).toEqual(listed([...own, ...outside]))
   })
 
-  it('gives the libraries with their types, and the command', { timeout: 600_000 }, async () => {
-    const [source, cwd] = [tempFolder(), tempFolder()]
-    commitCopyTo(source)
-    const { env, close } = await startRegistry(tempFolder())
-    onTestFinished(close)
-    writeFileSync(join(cwd, 'package.json'), '{"type":"module"}')
-    await run('npm', ['install', `git+file://${source}`], { cwd, env })
+  // It builds the whole project again, which would take a quarter of the time of `npm test`.
+  it.runIf(process.env.CI === 'true')(
+    'gives the libraries with their types, and the command',
+    { timeout: 600_000 },
+    async () => {
+      const [source, cwd] = [tempFolder(), tempFolder()]
+      commitCopyTo(source)
+      const { env, close } = await startRegistry(tempFolder())
+      onTestFinished(close)
+      writeFileSync(join(cwd, 'package.json'), '{"type":"module"}')
+      await run('npm', ['install', `git+file://${source}`], { cwd, env })
 
-    expect(readdirSync(join(cwd, 'node_modules/@stowage'))).toEqual(PACKAGES.map(({ name }) => name))
-    expect(existsSync(join(cwd, 'node_modules/@stowage/unixfs/dist/stowage.min.js'))).toBe(true)
-    await run('npm', ['ls', '--all'], { cwd, env })
-    for (const page of ['README.md', 'packages/helia/README.md']) {
-      const [code] = programsIn(page)
-      writeFileSync(join(cwd, 'example.ts'), code)
-      expect(await typeErrorsIn('example.ts', cwd)).toBe('')
-      for (const node of NODES) await expectProgramToRun(code, cwd, node)
-    }
-    const [script] = scriptsIn('packages/cli/README.md')
-    for (const node of NODES) await expectScriptToRun(script, cwd, tempFolder(), node)
-  })
+      expect(readdirSync(join(cwd, 'node_modules/@stowage'))).toEqual(PACKAGES.map(({ name }) => name))
+      expect(existsSync(join(cwd, 'node_modules/@stowage/unixfs/dist/stowage.min.js'))).toBe(true)
+      await run('npm', ['ls', '--all'], { cwd, env })
+      for (const page of ['README.md', 'packages/helia/README.md']) {
+        const [code] = programsIn(page)
+        writeFileSync(join(cwd, 'example.ts'), code)
+        expect(await typeErrorsIn('example.ts', cwd)).toBe('')
+        for (const node of NODES) await expectProgramToRun(code, cwd, node)
+      }
+      const [script] = scriptsIn('packages/cli/README.md')
+      for (const node of NODES) await expectScriptToRun(script, cwd, tempFolder(), node)
+    },
+  )
 })
 
 it('the packages have one version, and depend on exactly that version of each other', () => {

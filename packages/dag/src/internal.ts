@@ -1,4 +1,6 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
+
+export { isBareLeaf } from './bare-leaf.js'
 export { cidOf, isInline, keyOf, toCid } from './block-keys.js'
 export { BlockReader, blocksIn } from './block-reader.js'
 export { ByteMap } from './byte-map.js'

@@ -18,7 +18,7 @@ export function bytesOf(latin1: string): Uint8Array {
   return bytes
 }
 
-/** Mutex what is in memory into a table, and compacts up to `end`. A failure shows only in the next write. */
+/** Turns what is in memory into a table, and compacts up to `end`. A failure shows only in the next write. */
 export function compact(db: Database, end = BEFORE_KEYS): Promise<void> {
   const level = db as Database & { compactRange(start: string, end: string): Promise<void> }
   return level.compactRange(BEFORE_KEYS, end)

@@ -60,7 +60,7 @@ export const DOUBTS: Record<Doubt, [cause: string, remedy: string]> = {
   ],
   external: [
     "its pins are in an application's own store, and it has been opened without that",
-    'Do this from the application',
+    'If that store is gone for good, delete the file datastore_generation. Otherwise do this from the application',
   ],
   inherited: [
     'it was made over a store that had blocks already, and no pins came with them',

@@ -180,7 +180,7 @@ export class Repo implements AsyncDisposable {
     yield* verify(this.#opened(), options)
   }
 
-  /** Mutex the js-ipfs repo at this path into one that opens, in place. Can be repeated, and then goes on. */
+  /** Turns the js-ipfs repo at this path into one that opens, in place. Can be repeated, and then goes on. */
   async migrate(options: MoveOptions = {}): Promise<void> {
     checkMoveOptions('migrate', options)
     await this.#whileClosed(() => migrateJsIpfs(this.#location, options))

@@ -98,6 +98,41 @@ describe('gc keeps', () => {
   })
 })
 
+describe('deleteGarbage', () => {
+  const MFS_ROOT = key('/local/filesroot')
+
+  it("keeps a block that moves from Helia's pins to MFS while MFS is read", async () => {
+    const { repo, store } = await watched()
+    const [mfs, moving] = [tree('mfs'), block('moving')]
+    const note = key(`/pinned-block/${base36.encode(moving.cid.multihash.bytes)}`)
+    await putAll(repo, [...mfs.blocks, moving, block('loose')])
+    await repo.datastore.put(MFS_ROOT, mfs.cid.bytes)
+    await repo.datastore.put(note, encode({}))
+    store.before = async (call) => {
+      if (call !== 'get') return
+      await repo.datastore.put(MFS_ROOT, moving.cid.bytes)
+      await repo.datastore.delete(note)
+    }
+    expect(await repo.blocks.deleteGarbage([moving.cid, block('loose').cid])).toEqual([block('loose').cid])
+  })
+
+  it('reads MFS again only once a block that it lacked has come', async () => {
+    const { repo, store } = await watched()
+    const [mfs, late] = [tree('mfs'), tree('late')]
+    const root = folder(mfs, late)
+    await putAll(repo, [root, ...mfs.blocks])
+    await repo.datastore.put(MFS_ROOT, root.cid.bytes)
+    await repo.blocks.deleteGarbage([mfs.files[0].cid])
+    await putAll(repo, [block('loose')])
+    store.calls.get = 0
+    await repo.blocks.deleteGarbage([block('loose').cid])
+    expect(store.calls.get).toBe(1)
+    await putAll(repo, late.blocks)
+    expect(await repo.blocks.deleteGarbage([late.files[0].cid])).toEqual([])
+    await expect(repo.blocks.delete(late.files[0].cid, { keepMfs: true })).rejects.toThrow('it is in MFS')
+  })
+})
+
 describe('a recursive hold', () => {
   it('keeps a DAG as far as it is there, and the blocks that it lacks once they come', async () => {
     const { repo } = await watched()

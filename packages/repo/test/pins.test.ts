@@ -157,6 +157,12 @@ describe('pinning', () => {
     expect(await repo.pins.rm(dag.inner.cid, { free: true })).toEqual({ freed: 0 })
   })
 
+  it("keeps a name of the user's that only looks like a reserved one", async () => {
+    const { repo } = await watched()
+    const { cid } = await pinned(repo, tree('a'), { name: 'stowage-backup:1' })
+    expect(await repo.pins.add(cid)).toMatchObject({ name: 'stowage-backup:1' })
+  })
+
   it("refuses a cluster's name for someone else's pin", async () => {
     const { repo } = await watched()
     const { cid } = await pinned(repo, tree('a'), { name: 'mine' })

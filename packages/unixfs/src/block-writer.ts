@@ -1,5 +1,4 @@
 import type { BlockSink } from '@stowage/dag'
-import { ByteMap } from '@stowage/dag/internal'
 import { kindOf, nextTurn, TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
@@ -34,7 +33,6 @@ export class BlockWriter {
   readonly #repo: Repo | undefined
   readonly #options: StoreOptions
   readonly #hold: Hold | undefined
-  readonly #leaves = new ByteMap()
   readonly #inFlight: Array<{ ended: Promise<void>; isOver: boolean }> = []
   readonly #timeSlice = new TimeSlice()
   readonly #buffers = new LeafBuffers()
@@ -76,10 +74,9 @@ export class BlockWriter {
   }
 
   /** Resolves once there is room for the next block. The bytes must be those of the CID, and stay unchanged. */
-  async put(cid: CID, bytes: Uint8Array, isLeaf: boolean): Promise<void> {
+  async put(cid: CID, bytes: Uint8Array): Promise<void> {
     this.#check()
     this.given++
-    if (isLeaf && this.#repo !== undefined) this.#leaves.set(cid.bytes)
     const end = (): void => {
       put.isOver = true
       this.#bytes -= bytes.length
@@ -108,7 +105,7 @@ export class BlockWriter {
   async finish(roots: CID[]): Promise<void> {
     const { pin = true } = this.#options
     await this.drain()
-    const options = { ...(typeof pin === 'object' && pin), isLeaf: (cid: CID) => this.#leaves.has(cid.bytes) }
+    const options = { ...(typeof pin === 'object' && pin), hold: this.#hold }
     if (pin !== false) await this.#repo?.pins.addAll(roots, options)
   }
 

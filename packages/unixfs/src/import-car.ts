@@ -3,13 +3,11 @@ import { CarStream } from '@stowage/dag/internal'
 import { checkCall } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import { type BrokenDagError, DamagedBlockError } from '@stowage/repo'
-import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
 import type { BlockStorage } from './block-storage.js'
 import { BlockWriter, type StoreOptions } from './block-writer.js'
 import { whole } from './format.js'
 import { MAX_BLOCK_BYTES } from './limits.js'
-import { DAG_PB } from './node-format.js'
 
 export interface ImportOptions extends StoreOptions {
   /** The default is 2 MiB, the most that IPFS nodes exchange. */
@@ -49,7 +47,7 @@ export async function importCar(
     for await (const { cid, bytes } of car.blocks()) {
       if (!(await storage.blocks.formats.check(cid, bytes)))
         throw new DamagedBlockError(`Block ${cid} in the CAR is damaged: its bytes have another hash.`)
-      await sink.put(cid, bytes, cid.code === DAG_PB && hasOnlyData(bytes))
+      await sink.put(cid, bytes)
       progress.blocks++
       progress.bytes += bytes.length
       onProgress?.({ ...progress })
@@ -69,11 +67,4 @@ export async function importCar(
 /** A CAR that is not pinned may have blocks of any codec. Those are held, though their links are unknown. */
 function unlessUndecodable(error: unknown): void {
   if ((error as BrokenDagError).problem !== 'undecodable') throw error
-}
-
-/** Whether a dag-pb block is a Data field and nothing else. */
-function hasOnlyData(bytes: Uint8Array): boolean {
-  if (bytes[0] !== 0x0a || bytes.length < 8 || !bytes.subarray(1, 5).some((byte) => byte < 0x80)) return false
-  const [length, lengthBytes] = varint.decode(bytes, 1)
-  return 1 + lengthBytes + length === bytes.length
 }

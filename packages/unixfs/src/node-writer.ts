@@ -40,7 +40,7 @@ export class NodeWriter {
     const { hasher, cidVersion } = this.format
     const multihash = create(hasher.code, (await hasher.digest(bytes)).digest)
     const cid = CID.create(code === DAG_PB ? cidVersion : 1, code, multihash)
-    await this.sink.put(cid, bytes, code === DAG_PB && links.length === 0)
+    await this.sink.put(cid, bytes)
     return { cid, dagSize: bytes.length + sum(links.map(({ dagSize }) => dagSize)) }
   }
 }

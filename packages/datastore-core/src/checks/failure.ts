@@ -54,7 +54,7 @@ export function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
   return unlessCode(() => work, 'ERR_NOT_FOUND', 'ENOENT')
 }
 
-/** Mutex whatever a primitive threw into an error of the contract. `attempt` reads "put "/a" in X". */
+/** Turns whatever a primitive threw into an error of the contract. `attempt` reads "put "/a" in X". */
 export function explain(error: unknown, Failure: FailureClass, attempt: string): unknown {
   const code = codeOf(error)
   if (EXPLAINED.test(code) || error instanceof DatastoreError) return error

@@ -61,7 +61,7 @@ export function classify(error: unknown): FailureKind {
     : 'unknown'
 }
 
-/** Mutex etcd's refusal into the datastore error for it, or into a plain error if there is none. */
+/** Turns etcd's refusal into the datastore error for it, or into a plain error if there is none. */
 export function explained(cause: unknown, label: string): unknown {
   if (failedWith(cause, 'requestTooLarge')) {
     return new LimitExceededError(

@@ -202,8 +202,7 @@ export function repoBlocks(
 function toPut(repo: OpenBlocks, block: Block<CidLike>, options: PutOptions | undefined): Pair {
   const key = keyOf(block?.cid)
   checkWrite(repo, block)
-  // The put follows any delete that is under way, so there is nothing to wait for.
-  if (options?.hold !== undefined) void BlockHold.of(options.hold, repo).take(block.cid)
+  if (options?.hold !== undefined) BlockHold.of(options.hold, repo).takePut(toCid(block.cid), block.bytes)
   return { key, value: block.bytes }
 }
 

@@ -56,7 +56,8 @@ export class Generation {
     // Stores in memory begin empty each time, and no block has lost a pin by that.
     if (found === undefined && this.#expected !== undefined && !(await hasKeys(blocks)))
       this.#expected = undefined
-    if (found?.id === undefined || this.#expected === undefined) await this.#advance()
+    const hasMovedIn = this.#expected?.external && this.#stores.isOwnDatastore
+    if (found?.id === undefined || this.#expected === undefined || hasMovedIn) await this.#advance()
   }
 
   /** Rejects with `UnknownRootsError` if the datastore may lack roots. */

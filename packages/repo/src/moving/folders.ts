@@ -8,7 +8,10 @@ export const isWithin = (path: string, folder: string): boolean =>
 
 /** Whether a store says that it keeps its files in a folder, whose real path is given. */
 export async function liesIn(store: Datastore | string | undefined, folder: string): Promise<boolean> {
-  for (const { path } of typeof store === 'object' ? foldersOf([store]) : []) {
+  if (typeof store !== 'object') return false
+  // A caller's own store may tell only by a field.
+  for (const { path } of [...foldersOf([store]), store as { path?: unknown }]) {
+    if (typeof path !== 'string') continue
     const real = await unlessMissing(realpath(path))
     if (real !== undefined && isWithin(real, folder)) return true
   }

@@ -30,7 +30,7 @@ const DAG_PB = 0x70
 const OLD_CONFIG = new Key('/config.js-ipfs')
 const OLD_PINS = 'pins.js-ipfs'
 
-/** Mutex a js-ipfs repo into Kubo's, in place. Blocks and keys already have the right names. Each step can be repeated. */
+/** Turns a js-ipfs repo into Kubo's, in place. Blocks and keys already have the right names. Each step can be repeated. */
 export function migrateJsIpfs(location: RepoLocation, options: MoveOptions): Promise<void> {
   if (location.backends.hasGiven())
     throw new InvalidParametersError('migrate() works on the stores on disk. Leave out storageBackends.')

@@ -1,8 +1,8 @@
 import { checkOptions, kindOf, quote, wrongOption } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
-import type { CID } from 'multiformats/cid'
 import { isRecord, jsonCopy } from '../config/json.js'
 import { EXPIRY_FIELD, hasExpired, type PinDetails, type RootPin } from '../pins/pin-format.js'
+import type { Hold } from '../retention/hold.js'
 
 /** Kubo's limit. */
 const MAX_NAME_BYTES = 255
@@ -13,11 +13,8 @@ export interface PinOptions extends Omit<PinDetails, 'metadata'>, AbortOptions {
   metadata?: object | undefined
   /** With `false`, the pin keeps the one block and not what it links to. The default is `true`. */
   recursive?: boolean | undefined
-  /**
-   * For a caller who has just stored the DAG: names the blocks that it knows to have no links, so that they are not
-   * read again. A wrong `true` leaves the blocks beneath unchecked, and open to a delete or to `free`.
-   */
-  isLeaf?: ((cid: CID) => boolean) | undefined
+  /** The hold that the DAG was put with. Blocks that it has seen to have no links are then not read again. */
+  hold?: Hold | undefined
 }
 
 /** What a CID is to be pinned as. */
@@ -32,7 +29,7 @@ export function wantedPin(options: PinOptions): Wanted {
     name: 'string',
     metadata: 'any',
     expiresAt: 'any',
-    isLeaf: 'function',
+    hold: 'any',
     signal: 'any',
   })
   const { recursive = true, name, metadata, expiresAt } = options

@@ -21,6 +21,7 @@ import { listPins, type Pin, type PinQuery } from '../pins/list-pins.js'
 import { hasExpired } from '../pins/pin-format.js'
 import { readablePartOf } from '../pins/pin-reader.js'
 import { PINS_ONLY } from '../retention/delete-guard.js'
+import { BlockHold } from '../retention/hold.js'
 import { multihashesOf } from '../retention/kept-blocks.js'
 import { sweepAmong } from '../retention/sweep.js'
 import type { AddOptions, Pinning } from './add-pins.js'
@@ -109,7 +110,7 @@ function adding(repo: Pinning, options: PinOptions): [Pinning, Wanted, AddOption
   const { signal } = toOptions(options)
   const wanted = wantedPin(options)
   repo.assertWritable()
-  return [repo, wanted, { signal, isLeaf: options.isLeaf }]
+  return [repo, wanted, { signal, isLeaf: options.hold && BlockHold.of(options.hold, repo).isLeaf }]
 }
 
 async function remove(

@@ -149,8 +149,8 @@ export function parsed<T>(key: Key, parse: () => T): T {
   }
 }
 
-/**
- * A name such as `stowage-part:…` marks a pin that a part of Stowage has made for itself, and will remove by that name.
- * So it must never come to stand on a pin that anyone else relies on.
- */
-export const isManagedName = (name: string | undefined): boolean => /^stowage-[a-z]+:/.test(name ?? '')
+/** Reserved in stored data. A wider pattern would take in names that users have chosen. */
+const MANAGED_PREFIX = 'stowage-cluster:'
+
+/** Marks a pin that its maker will remove by that name, and that therefore nobody else may come to rely on. */
+export const isManagedName = (name: string | undefined): boolean => name?.startsWith(MANAGED_PREFIX) === true

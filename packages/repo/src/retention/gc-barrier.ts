@@ -21,8 +21,6 @@ export class GcBarrier {
   readonly #deleting = new Map<string, Promise<unknown>>()
   readonly #walks = new Set<{ ended: Promise<void>; marksSince: number }>()
   #unpins = 0
-  /** How many writes of blocks have ended. */
-  writeCount = 0
 
   /** `spared` has the multihashes of all blocks that are being written or held, now or until `end`. */
   watch(): { spared: ByteMap; end(): void } {
@@ -69,7 +67,6 @@ export class GcBarrier {
       await write()
     } finally {
       this.#writing.delete(puts)
-      this.writeCount++
     }
   }
 

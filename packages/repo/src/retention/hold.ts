@@ -1,7 +1,8 @@
 import { BrokenDagError, type CidLike } from '@stowage/dag'
-import { ByteMap, rootAt, type Step, toCid } from '@stowage/dag/internal'
+import { ByteMap, isBareLeaf, rootAt, type Step, toCid } from '@stowage/dag/internal'
 import { abortable, checkCall } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
 import type { Retention } from './sweep.js'
 
 export interface HoldOptions extends AbortOptions {
@@ -24,6 +25,7 @@ export interface Hold extends Disposable {
 
 export class BlockHold implements Hold {
   readonly #repo: Retention
+  /** By multihash: the codec under which the block has no links, or 0 if that is not known. */
   #blocks: ByteMap | undefined = new ByteMap()
 
   constructor(repo: Retention) {
@@ -63,6 +65,16 @@ export class BlockHold implements Hold {
       throw new InvalidParametersError('The hold has been released. Take a new one.')
     return this.#repo.barrier.hold(this.#blocks, toCid(cid).multihash.bytes)
   }
+
+  /** For a put. A block that is seen to have no links need not be read again to pin it. */
+  takePut(cid: CID, bytes: Uint8Array): void {
+    // The put follows any delete that is under way, so there is nothing to wait for.
+    void this.take(cid)
+    if (isBareLeaf(cid, bytes)) this.#blocks?.set(cid.multihash.bytes, cid.code)
+  }
+
+  readonly isLeaf = (cid: CID): boolean =>
+    cid.code !== 0 && this.#blocks?.get(cid.multihash.bytes) === cid.code
 
   release(): void {
     if (this.#blocks !== undefined) this.#repo.barrier.release(this.#blocks)

@@ -31,13 +31,15 @@ export interface Question extends AbortOptions {
   onMarked?: ((count: number) => void) | undefined
 }
 
-/** A walk whose result can be used again while its roots are the same. */
+/** A walk whose result can be used again while its roots are the same, and no block that it lacked has come. */
 interface Walked {
   roots: string
   blocks: ByteMap
-  /** If it met a missing block: how many writes the repo had seen. Any later one may have brought that block. */
-  writes: number | undefined
+  /** The blocks with links that it could not find. */
+  missing: WalkItem[]
 }
+
+const itemOf = ({ cid, root, depth }: WalkItem): WalkItem => ({ cid, root, depth })
 
 /** The one place that decides which blocks the roots keep. Holds and writes in flight are the barrier's. */
 export class KeptBlocks {
@@ -71,7 +73,12 @@ export class KeptBlocks {
     const repo = this.#repo
     const kept = new ByteMap()
     await repo.removeLapsedPins()
-    for (const source of sources) {
+    // Every kind of pin is asked before MFS. Helia's notes go first, since they need nothing loaded.
+    const [indexed, others] = [
+      sources.filter(({ lookUp }) => lookUp),
+      sources.filter(({ lookUp }) => !lookUp),
+    ]
+    for (const source of [...indexed.reverse(), ...others]) {
       if (kept.size === among.size) return kept
       const walked = source.lookUp
         ? undefined
@@ -100,28 +107,32 @@ export class KeptBlocks {
 
     const items: WalkItem[] = []
     for await (const page of pages) items.push(...page)
-    const [roots, writes] = [String(items.map(({ cid }) => cid)), this.#repo.barrier.writeCount]
+    const roots = String(items.map(({ cid }) => cid))
     const last = this.#lastMfs?.deref()
-    if (last?.roots === roots && (last.writes ?? writes) === writes) return last.blocks
-    const isWhole = await this.#mark(source, [items], visits, options)
-    this.#lastMfs = new WeakRef({ roots, blocks: visits.blocks, writes: isWhole ? undefined : writes })
+    if (last?.roots === roots) {
+      const seen = new Visits()
+      const stillMissing = await this.#mark(source, [last.missing.map(itemOf)], seen, options)
+      if (stillMissing.length === seen.blocks.size) return last.blocks
+    }
+    const missing = await this.#mark(source, [items], visits, options)
+    this.#lastMfs = new WeakRef({ roots, blocks: visits.blocks, missing })
     return visits.blocks
   }
 
-  /** Adds the blocks of some roots to `visits`. Resolves to whether it could read every block that has links. */
+  /** Adds the blocks of some roots to `visits`. Resolves to the blocks that a partial source lacks. */
   async #mark(
     source: RootSource,
     roots: Source<WalkItem[]>,
     visits: Visits,
     { signal, onMarked }: Question,
-  ): Promise<boolean> {
+  ): Promise<WalkItem[]> {
     const repo = this.#repo
-    let isWhole = true
+    const missing: WalkItem[] = []
     for await (const steps of repo.dag.walk(roots, { signal, visits, checksLeaves: !source.isPartial })) {
       repo.assertOpen()
       for (const step of steps) {
         if (step.fault === undefined) continue
-        isWhole = false
+        missing.push(step)
         const advice = await this.#adviceOn(source, step, { signal })
         if (advice === undefined) continue
         throw withAdvice(
@@ -135,7 +146,7 @@ export class KeptBlocks {
       }
       onMarked?.(visits.blocks.size)
     }
-    return isWhole
+    return missing
   }
 
   /** The way on from a fault, or `undefined` if it is only a block that a partial source has never had. */

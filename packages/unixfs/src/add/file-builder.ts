@@ -33,7 +33,7 @@ type Envelope = [before: Uint8Array, after: Uint8Array]
 /** The layouts only arrange what they are given, whatever its type. */
 type Layout = (leaves: AsyncIterable<Part>, join: (parts: Part[]) => Promise<Part>) => Promise<Part>
 
-/** Mutex bytes into the DAG that Kubo would. The importer's own builder has one hash, and puts metadata on every node. */
+/** Turns bytes into the DAG that Kubo would. The importer's own builder has one hash, and puts metadata on every node. */
 export class FileBuilder {
   readonly #writer: NodeWriter
   readonly #findEnd: FindEnd
