@@ -42,6 +42,15 @@ it("removes nothing from a repo whose pins are in an application's store", async
   expect((await run(`pin ls --repo ${path}`)).stderr).toContain('may not have all of its pins')
 })
 
+it("does not take blocks in an application's store for lost", async () => {
+  const [{ fails }, path] = [await shell(), tempFolder()]
+  await inRepo(path, (repo) => pinned(repo, tree('a')), {
+    storageBackends: { blocks: new MemoryDatastore() },
+  })
+  for (const command of ['gc', 'verify'])
+    await fails(`${command} --repo ${path}`, 5, /no blocks at all.*application's own store/)
+})
+
 it('exits with 5 for a damaged LevelDB, and salvages it', async () => {
   const { path, text, fails } = await shell()
   await text('add', HELLO_TEXT)

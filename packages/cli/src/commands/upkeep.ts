@@ -70,6 +70,11 @@ export function upkeepCommands(program: Command, session: Session): void {
             ...(found.mfs ? ['  needed by MFS'] : []),
           )
         }
+        if (counts.faults > 0 && counts.stored === 0)
+          throw new Failure(
+            "The repo has pins or MFS, and no blocks at all. They may be on a disk that is not mounted, or in an application's own store. Find out before you remove any pin.",
+            EXIT.damaged,
+          )
         if (counts.faults > 0)
           throw new Failure(
             `${plural(counts.faults, 'block')} cannot be used. Add the data again, or remove the pins or MFS entries that need it.`,

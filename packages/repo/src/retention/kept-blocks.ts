@@ -2,9 +2,10 @@ import { BrokenDagError } from '@stowage/dag'
 import type { Step, WalkItem } from '@stowage/dag/internal'
 import { ByteMap, Visits } from '@stowage/dag/internal'
 import { pagesOf, withAdvice } from '@stowage/datastore-core/internal'
-import type { AbortOptions, Source } from '@stowage/interface-datastore'
+import type { AbortOptions, Datastore, Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Generation } from '../generation/generation.js'
+import { hasKeys } from '../pins/root-keys.js'
 import type { Opening } from '../resources/opening.js'
 import type { RepoResources } from '../resources/repo-resources.js'
 import { setAsideKeyOf } from '../resources/set-aside-key.js'
@@ -15,6 +16,8 @@ import { ROOT_SOURCES } from './root-sources.js'
 
 /** What deciding takes. */
 export interface Evidence extends Opening, RootRecords {
+  /** The store of blocks, behind the quota. */
+  readonly blocks: Datastore
   readonly dag: StoredDag
   readonly barrier: GcBarrier
   readonly generation: Generation
@@ -156,7 +159,10 @@ export class KeptBlocks {
     options: AbortOptions,
   ): Promise<string | undefined> {
     const advice = `Put that block again, or remove ${removal}.`
-    if (!isPartial || step.fault?.problem !== 'missing') return advice
+    if (step.fault?.problem !== 'missing') return advice
+    if (!(await hasKeys(this.#repo.blocks)))
+      return `The repo has no blocks at all. If they are on a disk that is not mounted, or in an application's own store, change nothing here. Otherwise: ${advice}`
+    if (!isPartial) return advice
     if (step.cid === step.root)
       return 'Put that block again, or set another root (in Kubo: ipfs files chroot).'
     const key = setAsideKeyOf(step.cid)

@@ -1,14 +1,11 @@
 import type { ByteMap } from '@stowage/dag/internal'
 import { abortable, mapSource, pagesOf, throwIfAborted } from '@stowage/datastore-core/internal'
-import type { Datastore } from '@stowage/interface-datastore'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import type { Evidence, KeptBlocks, Question } from './kept-blocks.js'
 
 /** What removing blocks takes. */
 export interface Retention extends Evidence {
   readonly kept: KeptBlocks
-  /** The store of blocks, behind the quota. */
-  readonly blocks: Datastore
 }
 
 export type Keeps = (multihash: Uint8Array) => boolean
