@@ -3,6 +3,8 @@ import { join } from 'node:path'
 
 // Never an `ipfs` from PATH: the tests are written for the version in kubo/go.mod.
 export const KUBO = process.env.STOWAGE_KUBO ?? join(import.meta.dirname, '../.tools/ipfs')
+/** The driver of goleveldb, pebble and badger in engines/. */
+export const ENGINES = join(import.meta.dirname, '../.tools/engines')
 
 export const PEERS = join(import.meta.dirname, 'peers')
 const platform = `${process.platform === 'darwin' ? 'bin-' : ''}${process.platform}-${process.arch}`
