@@ -18,6 +18,7 @@ export {
   codeOf,
   describeKey,
   explain,
+  type FailureClass,
   hasCode,
   nameOf,
   notFound,

@@ -19,34 +19,68 @@ export function checksumOf(bytes: Uint8Array): number {
   return new Checksum().add(bytes).value
 }
 
-/** Reads LevelDB's numbers and byte strings in turn. */
+/** Bytes that do not have the form that their format gives them. */
+export class MalformedError extends Error {}
+
+/** The result of some parsing, or `undefined` if its input is malformed. */
+export function unlessMalformed<T>(parse: () => T): T | undefined {
+  try {
+    return parse()
+  } catch (error) {
+    if (error instanceof MalformedError) return undefined
+    throw error
+  }
+}
+
+/** Reads LevelDB's numbers and byte strings in turn. Throws `MalformedError` for any that passes the end. */
 export class Reader {
   readonly #bytes: Buffer
-  #at = 0
+  readonly #end: number
+  #at: number
 
-  constructor(bytes: Buffer) {
+  constructor(bytes: Buffer, start = 0, end = bytes.length) {
     this.#bytes = bytes
+    this.#at = start
+    this.#end = end
+  }
+
+  get at(): number {
+    return this.#at
   }
 
   get done(): boolean {
-    return this.#at >= this.#bytes.length
+    return this.#at >= this.#end
   }
 
   byte(): number {
-    return this.#bytes[this.#at++] ?? 0
+    return this.#bytes[this.skip(1)] as number
   }
 
+  /** Exact up to 2^53. */
   varint(): number {
-    for (let value = 0, scale = 1; ; scale *= 128) {
+    for (let value = 0, scale = 1; scale <= 2 ** 63; scale *= 128) {
       const byte = this.byte()
-      value += (byte % 128) * scale
+      value += (byte & 127) * scale
       if (byte < 128) return value
     }
+    throw new MalformedError('a number is too long')
   }
 
   take(length: number): Buffer {
+    return this.#bytes.subarray(this.skip(length), this.#at)
+  }
+
+  /** As `take`, with one character for each byte. Such strings sort as their bytes do. */
+  latin1(length: number): string {
+    return this.#bytes.toString('latin1', this.skip(length), this.#at)
+  }
+
+  /** Returns the position of the first byte that it has passed. */
+  skip(length: number): number {
+    const start = this.#at
+    if (!(length >= 0 && start + length <= this.#end)) throw new MalformedError('a field is cut short')
     this.#at += length
-    return this.#bytes.subarray(this.#at - length, this.#at)
+    return start
   }
 }
 
@@ -58,8 +92,8 @@ let sharedDecoder: typeof snappyUncompress | undefined
 
 /** Expands Snappy's raw format. `undefined` if the input is malformed. */
 export function uncompress(packed: Buffer): Buffer | undefined {
-  const length = new Reader(packed).varint()
-  if (!(length <= packed.length * MAX_SNAPPY_RATIO)) return undefined
+  const length = unlessMalformed(() => new Reader(packed).varint())
+  if (length === undefined || length > packed.length * MAX_SNAPPY_RATIO) return undefined
   sharedDecoder ??= snappyUncompressor()
   try {
     const output = (length > MAX_SHARED_DECODER_BYTES ? snappyUncompress : sharedDecoder)(packed, length)

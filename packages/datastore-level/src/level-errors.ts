@@ -1,5 +1,5 @@
-import { codeOf, hasCode, withAdvice } from '@stowage/datastore-core/internal'
-import { OpenFailedError, type OperationFailedError } from '@stowage/interface-datastore'
+import { codeOf, type FailureClass, hasCode, withAdvice } from '@stowage/datastore-core/internal'
+import { OpenFailedError } from '@stowage/interface-datastore'
 
 export const CORRUPTION = 'LEVEL_CORRUPTION'
 
@@ -22,7 +22,7 @@ export function inUse(path: string, cause?: unknown): OpenFailedError {
 export function damaged(
   path: string,
   damage: string | Error,
-  Failure: typeof OpenFailedError | typeof OperationFailedError = OpenFailedError,
+  Failure: FailureClass = OpenFailedError,
 ): Error {
   const cause = typeof damage === 'string' ? Object.assign(new Error(damage), { code: CORRUPTION }) : damage
   return withAdvice(

@@ -1,14 +1,17 @@
 import { open } from 'node:fs/promises'
-import { checksumOf } from './encoding.js'
+import { Checksum, checksumOf } from './encoding.js'
 
 // LevelDB's log format, which its manifest also has: blocks of 32 KiB that hold fragments of records. A
 // fragment has a checksum (4 bytes), a length (2) and a type (1) before its data.
 
-const BLOCK_BYTES = 32_768
+export const BLOCK_BYTES = 32_768
 const HEADER_BYTES = 7
+const SECTOR_BYTES = 512
 const [FULL, FIRST, LAST] = [1, 2, 4]
 
 export interface Fragment {
+  /** Where its header begins in the block. */
+  at: number
   /** `undefined` if the fragment is cut short or fails its checksum. */
   data: Buffer | undefined
   startsRecord: boolean
@@ -29,11 +32,17 @@ export async function* fragmentsOf(path: string): AsyncGenerator<Fragment[]> {
   }
 }
 
-function* fragmentsIn(block: Buffer): Generator<Fragment> {
-  for (let at = 0; at + HEADER_BYTES <= block.length; ) {
+/** The fragments of one block, which is shorter than the others if it is the last. */
+export function* fragmentsIn(block: Buffer, from = 0): Generator<Fragment> {
+  for (let at = from; at + HEADER_BYTES <= block.length; ) {
     const data = dataAt(block, at)
     const type = block[at + 6]
-    yield { data, startsRecord: type === FULL || type === FIRST, endsRecord: type === FULL || type === LAST }
+    yield {
+      at,
+      data,
+      startsRecord: type === FULL || type === FIRST,
+      endsRecord: type === FULL || type === LAST,
+    }
     if (data !== undefined) at += HEADER_BYTES + data.length
     // The file ends within this fragment. Its value may hold anything, another log's records too.
     else if (endAt(block, at) > block.length && endAt(block, at) <= BLOCK_BYTES) return
@@ -42,6 +51,27 @@ function* fragmentsIn(block: Buffer): Generator<Fragment> {
     // The length may be what is damaged, so the next sound fragment is searched for.
     else for (at++; at + HEADER_BYTES <= block.length && dataAt(block, at) === undefined; ) at++
   }
+}
+
+/**
+ * Whether an unsound fragment was once whole, and so is no write that is under way or that a crash has cut off. Those
+ * leave a file that ends early, or sectors of zeros.
+ */
+export function wasAltered(block: Buffer, at: number): boolean {
+  const end = endAt(block, at)
+  if (end > BLOCK_BYTES) return true
+  if (end <= block.length) return !hasUnwrittenPart(block, at, end)
+  // If the checksum fits fewer bytes, it is the length that is wrong.
+  const sum = new Checksum()
+  for (let last = at + 6; last < block.length; last++)
+    if (sum.add(block.subarray(last, last + 1)).value === block.readUInt32LE(at)) return true
+  return false
+}
+
+function hasUnwrittenPart(block: Buffer, at: number, end: number): boolean {
+  for (let sector = at - (at % SECTOR_BYTES); sector < end; sector += SECTOR_BYTES)
+    if (block.subarray(Math.max(at, sector), sector + SECTOR_BYTES).every((byte) => byte === 0)) return true
+  return false
 }
 
 function isBoundary(block: Buffer, at: number): boolean {

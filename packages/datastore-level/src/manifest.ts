@@ -1,30 +1,36 @@
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { Reader } from './encoding.js'
+import { Reader, unlessMalformed } from './encoding.js'
 import { fragmentsOf } from './log-records.js'
+import { userKeyOf } from './table-format.js'
 
-const [LOG_NUMBER, NEXT_FILE_NUMBER, TABLE_REMOVED, TABLE_ADDED] = [2, 3, 6, 7]
-/** The fields that follow each tag in a record: `n` is a number, `b` is bytes with a length. */
-const FIELDS: Record<number, string> = {
-  1: 'b',
-  2: 'n',
-  3: 'n',
-  4: 'n',
-  5: 'nb',
-  6: 'nn',
-  7: 'nnnbb',
-  9: 'n',
+const [COMPARATOR, LOG_NUMBER, NEXT_FILE_NUMBER, LAST_SEQUENCE, COMPACT_POINTER] = [1, 2, 3, 4, 5]
+const [TABLE_REMOVED, TABLE_ADDED, PREVIOUS_LOG_NUMBER] = [6, 7, 9]
+
+export interface ListedTable {
+  level: number
+  number: number
+  size: number
+  /** Its first and last key, with one character for each byte. */
+  smallest: string
+  largest: string
 }
 
 /** Which files make up a database. Files go by their numbers. */
 export interface Manifest {
+  /** The name of the order of keys. */
+  comparator?: string
   /** The oldest log that is still needed. */
   log?: number
+  /** One more log that is needed, which only early versions of LevelDB name. */
+  previousLog?: number
   nextFile?: number
+  /** A tag that LevelDB does not have. The rest of its record is unread. */
+  unknownTag?: number
   /** The tables in use, by level and number, since a table can move to another level. */
-  tables: Map<string, { number: number; size: number }>
-  /** Also the tables that have since been replaced. */
-  everListed: Set<number>
+  tables: Map<string, ListedTable>
+  /** Also the tables that have since been replaced, if this is to be kept. */
+  everListed?: Set<number>
 }
 
 export const isLog = (name: string): boolean => /^\d+\.log$/.test(name)
@@ -44,7 +50,8 @@ export async function readManifest(path: string): Promise<Manifest> {
     for (const { data, endsRecord } of fragments) {
       if (data === undefined) return manifest
       parts.push(data)
-      if (endsRecord) apply(new Reader(Buffer.concat(parts.splice(0))), manifest)
+      if (endsRecord && !unlessMalformed(() => applyEdit(Buffer.concat(parts.splice(0)), manifest)))
+        return manifest
     }
   }
   return manifest
@@ -61,18 +68,30 @@ export function tablesAmong(names: string[], { tables }: Manifest): Array<{ name
     })
 }
 
-function apply(record: Reader, manifest: Manifest): void {
-  while (!record.done) {
-    const tag = record.varint()
-    const [first = 0, number = 0, size = 0] = Array.from(FIELDS[tag] ?? '', (field) =>
-      field === 'b' ? record.take(record.varint()).length : record.varint(),
-    )
-    if (tag === LOG_NUMBER) manifest.log = first
-    if (tag === NEXT_FILE_NUMBER) manifest.nextFile = first
-    if (tag === TABLE_REMOVED) manifest.tables.delete(`${first}/${number}`)
-    if (tag === TABLE_ADDED) {
-      manifest.tables.set(`${first}/${number}`, { number, size })
-      manifest.everListed.add(number)
-    }
+/** Changes the manifest as one of its records says, and returns it. */
+export function applyEdit(record: Buffer, manifest: Manifest): Manifest {
+  const reader = new Reader(record)
+  const text = (): string => reader.latin1(reader.varint())
+  const added: ListedTable[] = []
+  while (!reader.done && manifest.unknownTag === undefined) {
+    const tag = reader.varint()
+    if (tag === COMPARATOR) manifest.comparator = text()
+    else if (tag === LOG_NUMBER) manifest.log = reader.varint()
+    else if (tag === PREVIOUS_LOG_NUMBER) manifest.previousLog = reader.varint()
+    else if (tag === NEXT_FILE_NUMBER) manifest.nextFile = reader.varint()
+    else if (tag === LAST_SEQUENCE) reader.varint()
+    else if (tag === COMPACT_POINTER) {
+      reader.varint()
+      text()
+    } else if (tag === TABLE_REMOVED) manifest.tables.delete(`${reader.varint()}/${reader.varint()}`)
+    else if (tag === TABLE_ADDED) {
+      const [level, number, size] = [reader.varint(), reader.varint(), reader.varint()]
+      added.push({ level, number, size, smallest: userKeyOf(text()), largest: userKeyOf(text()) })
+    } else manifest.unknownTag = tag
   }
+  for (const table of added) {
+    manifest.tables.set(`${table.level}/${table.number}`, table)
+    manifest.everListed?.add(table.number)
+  }
+  return manifest
 }

@@ -75,7 +75,7 @@ export async function removeLeftovers(folder: string): Promise<void> {
   for (const name of await readdir(folder)) {
     const path = join(folder, name)
     const isLeftover = isTable(name)
-      ? !everListed.has(numberOf(name))
+      ? !everListed?.has(numberOf(name))
       : isLog(name) && numberOf(name) > log && (await stat(path)).size === 0
     if (isLeftover) await rm(path)
   }

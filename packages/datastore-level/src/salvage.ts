@@ -76,7 +76,7 @@ function withWrites(names: string[], manifest: Manifest | undefined): string[] {
   return names.filter((name) =>
     isLog(name)
       ? numberOf(name) >= (manifest?.log ?? 0)
-      : isTable(name) && (live.has(numberOf(name)) || !manifest?.everListed.has(numberOf(name))),
+      : isTable(name) && (live.has(numberOf(name)) || !manifest?.everListed?.has(numberOf(name))),
   )
 }
 

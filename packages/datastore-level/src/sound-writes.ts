@@ -1,11 +1,11 @@
 import { join } from 'node:path'
-import { Reader } from './encoding.js'
+import { unlessMalformed } from './encoding.js'
 import { fragmentsOf } from './log-records.js'
 import { isLog } from './manifest.js'
 import { soundBlocksOf } from './table-blocks.js'
+import { PUT } from './table-format.js'
+import { writesInBatch } from './write-batches.js'
 
-const PUT = 1
-const BATCH_HEADER_BYTES = 12
 const [GROUP_WRITES, GROUP_BYTES] = [1000, 4 * 1024 * 1024]
 
 /** A put, or a delete if `value` is `null`. Of the writes of one key, that with the highest `sequence` counts. */
@@ -33,13 +33,13 @@ export async function* soundWritesIn(folder: string, names: string[]): AsyncGene
   yield group
 }
 
-/** In a table, a key is followed by the kind of write (1 byte) and its sequence number (7). */
 async function* writesInTable(path: string): AsyncGenerator<StoredWrite[]> {
-  for await (const entries of soundBlocksOf(path)) {
-    yield entries.map(({ key, value }) => ({
-      key: key.subarray(0, -8),
-      sequence: Number(key.readBigUInt64LE(key.length - 8) >> 8n),
-      value: key.at(-8) === PUT ? value : null,
+  for await (const { block, entries } of soundBlocksOf(path)) {
+    yield entries.keys.map((key, at) => ({
+      key: Buffer.from(key, 'latin1'),
+      sequence: entries.sequences[at] as number,
+      value:
+        entries.kinds[at] === PUT ? block.subarray(entries.valueStarts[at], entries.valueEnds[at]) : null,
     }))
   }
 }
@@ -53,24 +53,10 @@ async function* writesInLog(path: string): AsyncGenerator<StoredWrite[]> {
       if (data === undefined) parts = undefined
       else parts?.push(data)
       if (!endsRecord || parts === undefined) continue
-      yield writesInBatch(Buffer.concat(parts))
+      const batch = Buffer.concat(parts)
+      const writes = unlessMalformed(() => [...writesInBatch(batch)]) ?? []
+      yield writes.map((write) => ({ ...write, key: Buffer.from(write.key, 'latin1') }))
       parts = undefined
     }
   }
-}
-
-/** A batch begins with the sequence number of its first write (8 bytes) and the count of its writes (4). */
-function writesInBatch(batch: Buffer): StoredWrite[] {
-  const reader = new Reader(batch.subarray(BATCH_HEADER_BYTES))
-  const writes: StoredWrite[] = []
-  while (!reader.done) {
-    const sequence = Number(batch.readBigUInt64LE()) + writes.length
-    const isPut = reader.byte() === PUT
-    writes.push({
-      sequence,
-      key: reader.take(reader.varint()),
-      value: isPut ? reader.take(reader.varint()) : null,
-    })
-  }
-  return writes
 }

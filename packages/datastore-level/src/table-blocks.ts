@@ -1,19 +1,21 @@
 import { type FileHandle, open } from 'node:fs/promises'
-import { Checksum, checksumOf, Reader, uncompress } from './encoding.js'
+import { Checksum, unlessMalformed } from './encoding.js'
+import {
+  type BlockEntries,
+  CHECKSUM_BYTES,
+  contentsOf,
+  type Extent,
+  entriesIn,
+  extentsIn,
+  FOOTER_BYTES,
+  indexesIn,
+  SNAPPY,
+} from './table-format.js'
 
-// A table is a row of blocks, each followed by its compression (1 byte) and a checksum (4). The blocks of data come
-// first. A footer gives the positions of two index blocks, whose values are the positions of all the others.
-
-const FOOTER_BYTES = 48
-const CHECKSUM_BYTES = 4
-const MAGIC = 0xdb4775248b80fb57n
-const SNAPPY = 1
 /** How much is read at once, and so how much is summed between two turns of the event loop. */
 const WINDOW_BYTES = 512 * 1024
 
-/** Where a block lies, with its compression byte. Its checksum begins at `end`. */
-type Extent = { start: number; end: number }
-export type BlockEntry = { key: Buffer; value: Buffer }
+export type SoundBlock = { block: Buffer; entries: BlockEntries }
 
 /** Whether every block passes its checksum. The `level` package never has LevelDB look at these. */
 export async function isSoundTable(path: string, size: number, signal?: AbortSignal): Promise<boolean> {
@@ -31,23 +33,26 @@ export async function isSoundTable(path: string, size: number, signal?: AbortSig
   }
 }
 
-/** The entries of each block of data that passes its checksum. Without an index, those before the first damage. */
-export async function* soundBlocksOf(path: string): AsyncGenerator<BlockEntry[]> {
+/** Each block of data that passes its checksum. Without an index, those before the first damage. */
+export async function* soundBlocksOf(path: string): AsyncGenerator<SoundBlock> {
   const file = await open(path)
   try {
     const table = new Table(file, (await file.stat()).size)
     const extents = await table.listedIn('data')
-    for (const extent of extents ?? []) yield (await table.entriesAt(extent)) ?? []
+    for (const extent of extents ?? []) {
+      const sound = await table.blockAt(extent)
+      if (sound !== undefined) yield sound
+    }
     if (extents !== undefined) return
     for (
       let at = await table.blockFrom(0);
       at !== undefined;
       at = await table.blockFrom(at.end + CHECKSUM_BYTES)
     ) {
-      const entries = await table.entriesAt(at)
+      const sound = await table.blockAt(at)
       // The data is followed by a filter, which has no entries, or else by an empty index of filters.
-      if (!entries?.length) return
-      yield entries
+      if (!sound?.entries.keys.length) return
+      yield sound
     }
   } finally {
     await file.close()
@@ -70,10 +75,9 @@ class Table {
   /** The blocks that an index lists, or `undefined` if it or the footer is damaged. */
   async listedIn(index: 'meta' | 'data'): Promise<Extent[] | undefined> {
     const footer = await this.#read(Math.max(0, this.#size - FOOTER_BYTES), this.#size)
-    if (footer.length < FOOTER_BYTES || footer.readBigUInt64LE(FOOTER_BYTES - 8) !== MAGIC) return undefined
-    const handles = new Reader(footer)
-    const extents = { meta: extentIn(handles), data: extentIn(handles) }
-    return (await this.entriesAt(extents[index]))?.map(({ value }) => extentIn(new Reader(value)))
+    const extent = unlessMalformed(() => indexesIn(footer)[index])
+    const sound = extent && (await this.blockAt(extent, 'plain'))
+    return sound && unlessMalformed(() => extentsIn(sound.block, sound.entries))
   }
 
   async isSound({ start, end }: Extent): Promise<boolean> {
@@ -86,12 +90,14 @@ class Table {
   }
 
   /** `undefined` if the block is damaged. */
-  async entriesAt({ start, end }: Extent): Promise<BlockEntry[] | undefined> {
+  async blockAt({ start, end }: Extent, keys?: 'plain'): Promise<SoundBlock | undefined> {
     if (!(end + CHECKSUM_BYTES <= this.#size)) return undefined
     const bytes = await this.#read(start, end + CHECKSUM_BYTES)
     if (bytes.length < end + CHECKSUM_BYTES - start) return undefined
-    const block = bytes.subarray(0, -CHECKSUM_BYTES)
-    return checksumOf(block) === bytes.readUInt32LE(block.length) ? entriesIn(block) : undefined
+    return unlessMalformed(() => {
+      const block = contentsOf(bytes)
+      return block && { block, entries: entriesIn(block, keys) }
+    })
   }
 
   /** Finds the end of the block that begins here: a compression byte, and then the checksum of all so far. */
@@ -124,24 +130,4 @@ class Table {
     }
     return this.#window.subarray(start - this.#windowStart, end - this.#windowStart)
   }
-}
-
-function extentIn(handle: Reader): Extent {
-  const start = handle.varint()
-  return { start, end: start + handle.varint() + 1 }
-}
-
-/** A block ends with a list of offsets and their count. A filter does not, and gives no entries. */
-function entriesIn(stored: Buffer): BlockEntry[] | undefined {
-  const block = stored.at(-1) === SNAPPY ? uncompress(stored.subarray(0, -1)) : stored.subarray(0, -1)
-  if (block === undefined) return undefined
-  const offsets = block.readUInt32LE(block.length - 4)
-  const reader = new Reader(block.subarray(0, Math.max(0, block.length - 4 * (offsets + 1))))
-  const entries: BlockEntry[] = []
-  for (let key = Buffer.alloc(0); !reader.done; ) {
-    const [sharedBytes, ownBytes, valueBytes] = [reader.varint(), reader.varint(), reader.varint()]
-    key = Buffer.concat([key.subarray(0, sharedBytes), reader.take(ownBytes)])
-    entries.push({ key, value: reader.take(valueBytes) })
-  }
-  return entries
 }
