@@ -1,0 +1,2 @@
+export type { ReaderOptions } from './frame/reader-datastore.js'
+export { LevelDbReader } from './leveldb/leveldb-reader.js'
