@@ -10,6 +10,11 @@ export class Checksum {
     return this
   }
 
+  /** The plain CRC32C. */
+  get unmasked(): number {
+    return this.#sum >>> 0
+  }
+
   get value(): number {
     return (((this.#sum >>> 15) | (this.#sum << 17)) + 0xa282ead8) >>> 0
   }

@@ -1,2 +1,3 @@
+export { BadgerReader } from './badger/badger-reader.js'
 export type { ReaderOptions } from './frame/reader-datastore.js'
 export { LevelDbReader } from './leveldb/leveldb-reader.js'

@@ -11,6 +11,8 @@ export type Block = Rows | BlockIndex
 
 export const isIndex = (block: Block): block is BlockIndex => 'lastKeys' in block
 
+const idOf = ({ name, checksum = '' }: Table): string => name + checksum
+
 /** Reads and decodes the blocks of tables, and keeps those that were used last. */
 export class Blocks {
   readonly #folder: Folder
@@ -22,12 +24,12 @@ export class Blocks {
   }
 
   indexOf(table: Table): BlockIndex | Promise<BlockIndex> {
-    return this.#cached(table.name, () => table.open()) as BlockIndex | Promise<BlockIndex>
+    return this.#cached(idOf(table), () => table.open()) as BlockIndex | Promise<BlockIndex>
   }
 
   one(table: Table, index: BlockIndex, at: number): Block | Promise<Block> {
     const load = async (): Promise<Block> => (await this.window(table, index, at, at))[0] as Block
-    return this.#cached(`${table.name}/${index.starts[at]}`, load)
+    return this.#cached(`${idOf(table)}/${index.starts[at]}-${index.ends[at]}`, load)
   }
 
   /** Neighbouring blocks, in one read. They stay out of the cache, which a long scan would only empty. */

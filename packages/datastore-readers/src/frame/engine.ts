@@ -1,5 +1,6 @@
 // What a format supplies to the frame. A key is a string with one character for each byte, so it sorts as the bytes do.
 import type { FailureClass } from '@stowage/datastore-core/internal'
+import type { Blocks } from './blocks.js'
 import type { Folder } from './folder.js'
 import type { Memtable } from './memtable.js'
 
@@ -20,9 +21,9 @@ export interface Engine {
    * A version with every write that was in the files before this call. It is called before each read, though never
    * twice at once, so it reads only what has changed since the last call. That call may have failed halfway.
    */
-  current(): Promise<Version>
+  current(blocks: Blocks): Promise<Version>
   /** Verifies the files that neither `current` nor the tables cover. */
-  check?(signal: AbortSignal | undefined): Promise<void>
+  check?(signal: AbortSignal | undefined, version: Version, blocks: Blocks): Promise<void>
 }
 
 /** Of the rows of one key, the highest sequence number counts. In a tie, the first does: memtables, then runs. */
@@ -36,8 +37,9 @@ export type Run = Table[]
 
 /** A file that never changes. */
 export interface Table {
-  /** In the folder. It must never come to name other contents, since the cache goes by it. */
+  /** In the folder. The cache goes by it, so if it can come to name other contents, `checksum` must tell them apart. */
   name: string
+  checksum?: string
   /** No key is outside these two. */
   smallest: string
   largest: string

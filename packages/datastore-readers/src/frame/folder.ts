@@ -9,6 +9,8 @@ const [FINE_TICK_MS, COARSE_TICK_MS] = [50, 2100]
 /** A longer read is first held against the file's size, so that a damaged length takes no memory. */
 const TRUSTED_LENGTH = 4 * 1024 * 1024
 const MAX_READ_BYTES = 2 ** 31 - 1
+/** How much of a file is read at once when all of it is wanted. */
+export const WINDOW_BYTES = 1024 * 1024
 
 /** All that an engine does with the disk. A file that is missing or too short is thrown as `Damage`. */
 export class Folder {
@@ -52,6 +54,19 @@ export class Folder {
   /** `undefined` if there is no such file. */
   async sizeOf(name: string): Promise<number | undefined> {
     return (await unlessMissing(stat(join(this.path, name))))?.size
+  }
+
+  /** The stamp changes when the file is written or replaced. */
+  async stampOf(name: string): Promise<{ size: number; stamp: string }> {
+    const found = await unlessMissing(stat(join(this.path, name)))
+    if (found === undefined) throw new Damage(`${name} is missing`)
+    return { size: found.size, stamp: `${name}/${found.ino}/${found.size}/${found.mtimeMs}` }
+  }
+
+  /** Exactly these bytes, in parts. */
+  async *windows(name: string, start: number, end: number): AsyncGenerator<Buffer> {
+    for (let at = start; at < end; at += WINDOW_BYTES)
+      yield await this.read(name, at, Math.min(at + WINDOW_BYTES, end))
   }
 
   /** Exactly these bytes. */

@@ -76,8 +76,8 @@ export class Follower {
   /** Reads every block of every table. Only a new follower does, since another has blocks in its cache. */
   async check(signal: Signal): Promise<void> {
     const checked = new Set<string>()
-    await this.#attempt(signal, async ({ runs }, retries) => {
-      for (const table of runs.flat()) {
+    await this.#attempt(signal, async (version, retries) => {
+      for (const table of version.runs.flat()) {
         if (checked.has(table.name)) continue
         const pages = new TablePages(this.#blocks, EVERYTHING, CHECK_WINDOW_BYTES)
         for await (const _ of pages.under(table, await table.open())) throwIfAborted(signal)
@@ -85,7 +85,7 @@ export class Follower {
         checked.add(table.name)
         retries.progressed()
       }
-      await this.#engine.check?.(signal)
+      await this.#engine.check?.(signal, version, this.#blocks)
     })
   }
 
@@ -105,7 +105,7 @@ export class Follower {
       // Calls that are made together share the look.
       await null
       this.#nextVersion = undefined
-      return await this.#engine.current()
+      return await this.#engine.current(this.#blocks)
     })
     return this.#nextVersion
   }
