@@ -2,6 +2,7 @@ import { createReadStream } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { createInterface } from 'node:readline'
 import { addAbortSignal, type Readable } from 'node:stream'
+import { parseCid as parseBareCid } from '@stowage/dag/internal'
 import {
   beginsWithRealDay,
   formatBytes,
@@ -11,7 +12,7 @@ import {
   quote,
 } from '@stowage/datastore-core/internal'
 import { InvalidArgumentError } from 'commander'
-import { CID } from 'multiformats/cid'
+import type { CID } from 'multiformats/cid'
 import { EXIT, Failure } from './failures.js'
 
 export function standardInput(signal: AbortSignal, what: string): Readable {
@@ -79,13 +80,7 @@ export async function allArguments(given: string[], signal: AbortSignal, what: s
   return all
 }
 
-export function parseCid(text: string): CID {
-  try {
-    return CID.parse(text.replace(/^\/ipfs\//, ''))
-  } catch {
-    throw new Failure(`${quote(text)} is not a CID. One begins with Qm or bafy, for example.`)
-  }
-}
+export const parseCid = (text: string): CID => parseBareCid(text.replace(/^\/ipfs\//, ''))
 
 function argument<T>(expected: string, parse: (text: string) => T | undefined): (text: string) => T {
   return (text) => {

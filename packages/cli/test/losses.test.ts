@@ -81,7 +81,7 @@ it('tells of a block that MFS lacks, and keeps what may lie beneath one that was
 
 it('exits with 7 from a verify that could not check every block, and with 5 if there is damage too', async () => {
   const { path, run, text, fails } = await shell()
-  const unknown = CID.createV1(0x55, create(0x1e, new Uint8Array(32)))
+  const unknown = CID.createV1(0x55, create(0x20, new Uint8Array(32)))
   await inRepo(path, (repo) => repo.blocks.put(unknown, bytes('abc')))
   await fails('verify', 7, /^stowage: 1 block could not be checked/)
   expect(JSON.parse((await run('verify --json')).stderr).code).toBe('ERR_UNCHECKED')

@@ -2,11 +2,9 @@ import { withAdvice } from '@stowage/datastore-core/internal'
 import { NotSupportedError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { isInline } from './block-keys.js'
-import { agree, BUILT_IN_HASHERS, type Hasher } from './hashes.js'
+import { MAX_DIGEST_BYTES, MIN_DIGEST_BYTES } from './cid-limits.js'
+import { agree, BUILT_IN_HASHERS, digestOf, type Hasher } from './hashes/hashers.js'
 import { BUILT_IN_CODECS, type Codec, decodeWith, LEAF_CODES, linksIn } from './links.js'
-
-/** As in Kubo. Other bytes with a shorter hash are easy to find. */
-const MIN_DIGEST_BYTES = 20
 
 const byCode = <T extends { code: number }>(all: T[]): Map<number, T> =>
   new Map(all.map((one) => [one.code, one]))
@@ -16,7 +14,7 @@ export class BlockFormats {
   readonly #hashers: Map<number, Hasher>
   readonly #codecs: Map<number, Codec>
 
-  /** Takes those beside SHA-1, SHA-256 and SHA-512, and beside dag-pb, dag-cbor, dag-json, json and raw. */
+  /** Takes those beside Kubo's, which are built in. One with the same code replaces the built-in one. */
   constructor(
     others: { hashers?: readonly Hasher[] | undefined; codecs?: readonly Codec[] | undefined } = {},
   ) {
@@ -31,24 +29,37 @@ export class BlockFormats {
   /** Whether bytes are those of a CID, or `undefined` if its hash function is unknown. */
   async matches({ multihash }: CID, bytes: Uint8Array): Promise<boolean | undefined> {
     const hasher = this.#hashers.get(multihash.code)
-    return hasher && agree(multihash, (await hasher.digest(bytes)).digest)
+    const digest = hasher && (await digestOf(hasher, bytes, multihash.size))
+    return digest && agree(multihash, digest)
   }
 
-  /** Like `matches`, but rejects with `NotSupportedError` if the hash function is unknown or the hash is too short. */
+  /** Like `matches`, but rejects with `NotSupportedError` if the hash function is unknown, or the hash too short or long. */
   async check(cid: CID, bytes: Uint8Array): Promise<boolean> {
-    const { code, size } = cid.multihash
-    if (!isInline(cid) && size < MIN_DIGEST_BYTES)
-      throw new NotSupportedError(
-        `Cannot check block ${cid}: its hash has ${size} bytes, and needs ${MIN_DIGEST_BYTES}.`,
-      )
-    const result = await this.matches(cid, bytes)
+    const isShort = !isInline(cid) && cid.multihash.size < MIN_DIGEST_BYTES
+    const result = isShort ? undefined : await this.matches(cid, bytes)
     if (result !== undefined) return result
-    throw withAdvice(
-      new NotSupportedError(
-        `Cannot check block ${cid}: its hash function 0x${code.toString(16)} is unknown.`,
-      ),
-      { kind: 'addFormat', text: "Pass it in the repo's option hashers." },
-    )
+    throw this.#refusal(cid, `Cannot check block ${cid}: `)
+  }
+
+  /** Why a pin must not lead to a CID, if so. These are Kubo's rules, except that any hash function given here passes. */
+  refusalOf(cid: CID): NotSupportedError | undefined {
+    return this.#refusal(cid, '')
+  }
+
+  #refusal(cid: CID, opening: string): NotSupportedError | undefined {
+    const { code, size } = cid.multihash
+    const refusal = (reason: string): NotSupportedError => new NotSupportedError(`${opening}${reason}.`)
+    if (size < MIN_DIGEST_BYTES && !isInline(cid))
+      return refusal(`its hash has ${size} bytes, and needs ${MIN_DIGEST_BYTES}`)
+    if (size > MAX_DIGEST_BYTES)
+      return refusal(
+        `its ${isInline(cid) ? 'identity CID holds' : 'hash has'} ${size} bytes, and Kubo allows ${MAX_DIGEST_BYTES}`,
+      )
+    if (this.#hashers.has(code)) return undefined
+    return withAdvice(refusal(`its hash function 0x${code.toString(16)} is unknown`), {
+      kind: 'addFormat',
+      text: "Pass it in the repo's option hashers.",
+    })
   }
 
   /** Whether a block has no links whatever its bytes, so that it need not be read. */

@@ -1,4 +1,4 @@
-import { diagnosisOf, printable, withAdvice } from '@stowage/datastore-core/internal'
+import { diagnosisOf, hasCode, printable, withAdvice } from '@stowage/datastore-core/internal'
 import { DatastoreError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 
@@ -14,6 +14,9 @@ export class DamagedBlockError extends DatastoreError {
 }
 
 export type BlockProblem = 'missing' | 'damaged' | 'undecodable' | 'unreadable'
+
+/** An identity CID can be as long as a block. */
+const shortened = (cid: CID): string => String(cid).replace(/^(.{250}).+/, '$1…')
 
 /** The block `cid`, which `root` leads to, cannot be used. */
 export class BrokenDagError extends DatastoreError {
@@ -37,8 +40,9 @@ export class BrokenDagError extends DatastoreError {
     const inner = diagnosisOf(cause)
     const reason =
       cause instanceof Error ? ` (${printable(inner.problem.slice(0, 300)).replace(/\.$/, '')})` : ''
+    const state = problem === 'undecodable' && hasCode(cause, 'ERR_NOT_SUPPORTED') ? 'refused' : problem
     super(
-      `${refusal}: its block ${cid} is ${problem}${reason}. ${advice}`.trimEnd(),
+      `${refusal}: its block ${shortened(cid)} is ${state}${reason}. ${advice}`.trimEnd(),
       cause === undefined ? {} : { cause },
     )
     withAdvice(this, ...inner.advice)

@@ -1,9 +1,12 @@
 import * as dagCbor from '@ipld/dag-cbor'
-import * as dagJson from '@ipld/dag-json'
 import * as dagPb from '@ipld/dag-pb'
 import { CID } from 'multiformats/cid'
 import * as json from 'multiformats/codecs/json'
 import * as raw from 'multiformats/codecs/raw'
+import { dagJose } from './codecs/dag-jose.js'
+import { dagJson } from './codecs/dag-json.js'
+import { gitRaw } from './codecs/git-raw.js'
+import { checkedCid } from './parse-cid.js'
 
 /** A block format, as `multiformats` has them. Every CID within what it decodes is a link. */
 export interface Codec {
@@ -17,7 +20,7 @@ const MAX_NESTING = 1024
 
 const tooDeep = (): Error => new Error(`its values are nested more than ${MAX_NESTING} deep`)
 
-export const BUILT_IN_CODECS: readonly Codec[] = [dagPb, dagCbor, dagJson, json]
+export const BUILT_IN_CODECS: readonly Codec[] = [dagPb, dagCbor, dagJson, json, dagJose, gitRaw]
 export const LEAF_CODES: readonly number[] = [raw.code, json.code, PLAIN_CBOR]
 
 export function decodeWith(codec: Codec, bytes: Uint8Array): unknown {
@@ -49,5 +52,10 @@ export function linksIn(decoded: unknown): CID[] {
 export function linkOf(value: unknown): CID | null {
   return value === null || value === undefined || Object.getPrototypeOf(value) === Object.prototype
     ? null
-    : CID.asCID(value)
+    : asCid(value)
+}
+
+function asCid(value: unknown): CID | null {
+  const cid = CID.asCID(value)
+  return cid && checkedCid(cid)
 }

@@ -5,8 +5,10 @@ import type { BlockFormats } from './block-formats.js'
 import { isInline } from './block-keys.js'
 import { ByteMap } from './byte-map.js'
 import type { BlockProblem } from './errors.js'
+import { isLargeInline, linksBeneath } from './inline-links.js'
 import { awaitedLater } from './read-ahead.js'
 import { Visits } from './visits.js'
+import { type WalkItem, WalkStack } from './walk-stack.js'
 
 /** How many blocks are read at once, and how many are visited in one page. */
 const MAX_READS = 32
@@ -15,12 +17,7 @@ const MAX_STEPS = 256
 const WINDOW = 8
 const MAX_WAITING = 48
 
-/** A block to visit, and how many levels of links to follow from it. */
-export interface WalkItem {
-  cid: CID
-  root: CID
-  depth: number
-}
+export type { WalkItem }
 
 /** A block that has been visited. With a fault, its links are unknown. */
 export interface Step extends WalkItem {
@@ -46,6 +43,8 @@ export interface WalkOptions extends AbortOptions {
   before?: ((item: WalkItem) => Promise<unknown> | undefined) | undefined
   /** Notes the faults of blocks whose links are not followed. Without it, they are taken on trust. */
   checkLeaves?: ((leaves: Step[]) => Promise<unknown>) | undefined
+  /** For a walk that leads to a new pin: a CID that `formats` refuses is a fault, and its block is not looked at. */
+  checksCids?: boolean | undefined
   readsAtOnce?: number | undefined
   /** Visits each CID once, strictly in the order of the links, and gives every block's bytes. It heeds no other option. */
   inOrder?: boolean | undefined
@@ -71,15 +70,17 @@ export async function* walk(
     readChecked(source, step, { signal }).catch(noteUnreadable(step))
   const takeSteps = inOrder ? takingInOrder(read) : takingPages(source.formats, options)
   const timeSlice = new TimeSlice()
-  for await (const due of roots) {
-    while (due.length > 0) {
+  for await (const page of roots) {
+    const due = new WalkStack(page)
+    while (!due.isEmpty) {
       throwIfAborted(signal)
       const steps = takeSteps(due)
       const waits = before === undefined ? [] : steps.map(before).filter((wait) => wait !== undefined)
       if (waits.length > 0) await Promise.all(waits)
 
-      const nodes = steps.filter(({ depth }) => depth > 0)
-      const leaves = checkLeaves ? steps.filter(({ depth, cid }) => depth <= 0 && !isInline(cid)) : []
+      const allowed = options.checksCids ? steps.filter((step) => isAllowed(source.formats, step)) : steps
+      const nodes = allowed.filter(({ depth }) => depth > 0)
+      const leaves = checkLeaves ? allowed.filter(({ depth, cid }) => depth <= 0 && !isInline(cid)) : []
       // No read outlasts the walk, even if another fails.
       const reads = nodes.map((node) => node.reading ?? read(node))
       const checked = leaves.length > 0 ? checkLeaves?.(leaves) : undefined
@@ -101,12 +102,12 @@ export async function* walk(
 }
 
 /** Takes as many blocks off the stack as can be looked at together. */
-function takingPages(formats: BlockFormats, options: WalkOptions): (due: Pending[]) => Pending[] {
+function takingPages(formats: BlockFormats, options: WalkOptions): (due: WalkStack) => Pending[] {
   const { visits = new Visits(), isLeaf, readsAtOnce = MAX_READS } = options
   return (due) => {
     const steps: Pending[] = []
-    for (let reads = 0; due.length > 0 && reads < readsAtOnce && steps.length < MAX_STEPS; ) {
-      const item = due.pop() as Pending
+    for (let reads = 0; !due.isEmpty && reads < readsAtOnce && steps.length < MAX_STEPS; ) {
+      const item = due.pop()
       if (formats.isLeaf(item.cid) || isLeaf?.(item.cid)) item.depth = 0
       if (!visits.isNew(item.cid, item.depth, item.root)) continue
       if (item.depth > 0) reads++
@@ -117,22 +118,30 @@ function takingPages(formats: BlockFormats, options: WalkOptions): (due: Pending
 }
 
 /** Takes one block off the stack, and begins to read those that will probably follow it. */
-function takingInOrder(read: (step: Step) => Promise<Uint8Array | undefined>): (due: Pending[]) => Pending[] {
+function takingInOrder(read: (step: Step) => Promise<Uint8Array | undefined>): (due: WalkStack) => Pending[] {
   const visited = new ByteMap()
   let waiting = 0
   return (due) => {
-    for (const next of due.slice(-WINDOW).reverse()) {
-      if (next.reading || visited.has(next.cid.bytes) || (waiting >= MAX_WAITING && next !== due.at(-1)))
+    const window: Pending[] = due.peek(WINDOW)
+    for (const next of window) {
+      if (next.reading || visited.has(next.cid.bytes) || (waiting >= MAX_WAITING && next !== window[0]))
         continue
       next.reading = awaitedLater(read(next))
       waiting++
     }
-    const item = due.pop() as Pending
+    const item: Pending = due.pop()
     if (item.reading !== undefined) waiting--
     if (visited.has(item.cid.bytes)) return []
     visited.set(item.cid.bytes)
     return [item]
   }
+}
+
+/** Notes a refusal as the step's fault. */
+function isAllowed(formats: BlockFormats, step: Step): boolean {
+  const cause = formats.refusalOf(step.cid)
+  if (cause !== undefined) step.fault = { problem: 'undecodable', cause }
+  return cause === undefined
 }
 
 /** Gives a block's bytes, or notes its fault. */
@@ -142,17 +151,19 @@ async function readChecked(
   options: AbortOptions,
 ): Promise<Uint8Array | undefined> {
   const { cid } = step
-  const bytes = isInline(cid) ? cid.multihash.digest : await source.find(cid, options)
+  if (isInline(cid)) return cid.multihash.digest
+  const bytes = await source.find(cid, options)
   if (bytes === undefined) step.fault = { problem: 'missing' }
   else if (!source.hashOnRead && (await source.formats.matches(cid, bytes)) === false)
     step.fault = { problem: 'damaged' }
   return step.fault === undefined ? bytes : undefined
 }
 
-function follow(formats: BlockFormats, node: Step, bytes: Uint8Array, due: WalkItem[]): void {
+function follow(formats: BlockFormats, node: Step, bytes: Uint8Array, due: WalkStack): void {
   const { cid, root, depth } = node
   try {
-    for (const link of formats.linksOf(cid, bytes).reverse()) due.push({ cid: link, root, depth: depth - 1 })
+    const isNest = depth === Infinity && isLargeInline(cid)
+    due.push(isNest ? linksBeneath(formats, cid) : formats.linksOf(cid, bytes), root, depth - 1)
   } catch (cause) {
     node.fault = { problem: 'undecodable', cause }
   }

@@ -15,8 +15,8 @@ const DAMAGED = { name: 'DamagedBlockError', code: 'ERR_DAMAGED_BLOCK' }
 const abc = block('abc')
 const asRaw = (cid) => CID.createV1(0x55, cid.multihash)
 
-const sha3 = { code: 0x16, digest: (data) => ({ digest: createHash('sha3-256').update(data).digest() }) }
-const unusual = { cid: CID.createV1(0x55, create(0x16, sha3.digest(abc.bytes).digest)), bytes: abc.bytes }
+const sha384 = { code: 0x20, digest: (data) => ({ digest: createHash('sha384').update(data).digest() }) }
+const unusual = { cid: CID.createV1(0x55, create(0x20, sha384.digest(abc.bytes).digest)), bytes: abc.bytes }
 
 describe('an altered block', () => {
   async function altered(config) {
@@ -76,14 +76,22 @@ it('checks puts against their CIDs when asked', async () => {
 
 it('never takes a block with an unknown hash for checked, and takes the function as a plug-in', async () => {
   const { repo } = await watched()
-  await expect(putAll(repo, [unusual], { verify: true })).rejects.toThrow(/0x16 is unknown.*option hashers/)
+  await expect(putAll(repo, [unusual], { verify: true })).rejects.toThrow(/0x20 is unknown.*option hashers/)
   await putAll(repo, [unusual])
   expect(await all(repo.verify({ setAside: true }))).toMatchObject([
     { problem: 'unchecked', setAside: false },
   ])
-  const able = (await watched({ hashers: [sha3] })).repo
+  const able = (await watched({ hashers: [sha384] })).repo
   await putAll(able, [unusual], { verify: true })
   expect(await all(able.verify())).toEqual([])
+})
+
+it('pins a block with a hash that Kubo refuses only directly, or once the function is given', async () => {
+  const [plain, able] = [(await watched()).repo, (await watched({ hashers: [sha384] })).repo]
+  for (const repo of [plain, able]) await putAll(repo, [unusual])
+  await expect(plain.pins.add(unusual.cid)).rejects.toThrow(/is refused.*0x20 is unknown.*option hashers/)
+  expect(await plain.pins.add(unusual.cid, { recursive: false })).toMatchObject({ type: 'direct' })
+  expect(await able.pins.add(unusual.cid)).toMatchObject({ type: 'recursive' })
 })
 
 describe('verify', () => {

@@ -1,3 +1,5 @@
+import type { HashName } from '@stowage/dag'
+import { hasherNamed } from '@stowage/dag/internal'
 import { quote, wrongOption } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Hasher } from '@stowage/repo'
@@ -7,7 +9,6 @@ const PROFILES = {
   'unixfs-v0-2015': { cidVersion: 0, chunker: 'size-262144', maxLinks: 174, shardsBy: 'links' },
   'unixfs-v1-2025': { cidVersion: 1, chunker: 'size-1048576', maxLinks: 1024, shardsBy: 'block' },
 } as const
-const HASHES = { 'sha2-256': sha256, 'sha2-512': sha512 }
 const SHARD_THRESHOLD = 256 * 1024
 
 /** What decides the CID of a directory. */
@@ -16,7 +17,7 @@ export interface FormatOptions {
   profile?: keyof typeof PROFILES | undefined
   cidVersion?: 0 | 1 | undefined
   /** Any other than the default, `'sha2-256'`, needs CID version 1 and implies it. */
-  hash?: keyof typeof HASHES | Hasher | undefined
+  hash?: HashName | Hasher | undefined
   /** A directory that takes more bytes than this is sharded. The default is 256 KiB. */
   shardThreshold?: number | undefined
 }
@@ -44,9 +45,7 @@ export function formatOf(options: FormatOptions): Format {
   const { profile = 'unixfs-v0-2015', hash = 'sha2-256', shardThreshold = SHARD_THRESHOLD } = options
   const defaults = choice('profile', PROFILES, profile)
   const hasher =
-    typeof hash === 'object' && typeof hash?.digest === 'function'
-      ? hash
-      : choice('hash', HASHES, hash as string)
+    typeof hash === 'object' && typeof hash?.digest === 'function' ? hash : hasherNamed(hash as string)
   const { cidVersion = hasher.code === sha256.code ? defaults.cidVersion : 1 } = options
   if (cidVersion !== 0 && cidVersion !== 1) throw wrongOption('cidVersion', ` is 0 or 1, not ${cidVersion}.`)
   if (cidVersion === 0 && hasher.code !== sha256.code)

@@ -11,7 +11,7 @@ import { type Directory, type DirectoryOptions, openDirectory } from './director
 import { type DiskOptions, entriesAt } from './disk/read-tree.js'
 import { TreeWriter, type WriteOptions } from './disk/write-tree.js'
 import { whole } from './format.js'
-import { type Imported, type ImportOptions, importCar } from './import-car.js'
+import { type Imported, type ImportOptions, importCars } from './import-car.js'
 import type { Link } from './node-format.js'
 import { fileBytes } from './read/file-bytes.js'
 import { type FileReader, fileReader } from './read/file-reader.js'
@@ -54,6 +54,8 @@ export interface UnixFs {
 
   /** Stores the blocks of a CARv1 or CARv2, each checked against its CID, and pins its roots. */
   importCar(content: Content, options?: ImportOptions): Promise<Imported>
+  /** Imports CARs in turn, and pins the roots of all after the last, so a DAG may span several. Gives a result for each. */
+  importCars(contents: Source<Content>, options?: ImportOptions): Promise<Imported[]>
   exportCar(path: Path, options?: AbortOptions): AsyncIterable<Bytes>
   exportCar(path: Path, options: CopyOptions): AsyncIterable<Bytes>
 }
@@ -130,7 +132,8 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
       await new TreeWriter(nodes, options).write(await nodes.cidAt(parsePath(path)), target)
     },
 
-    importCar: (content, options) => importCar(storage, content, options),
+    importCar: async (content, options) => (await importCars(storage, [content], options))[0] as Imported,
+    importCars: (contents, options) => importCars(storage, contents, options),
     async *exportCar(path, options) {
       const { nodes, blocks, abort } = checkedFor('exportCar', options)
       yield* exportCar(blocks, await nodes.cidAt(parsePath(path)), abort)

@@ -109,7 +109,7 @@ describe('importCar', () => {
     await expectRefusal(await carOf([{ cid }], [{ cid, bytes: bytes('xyz') }]), { code: 'ERR_DAMAGED_BLOCK' })
     const short = { cid: CID.parse('bafkreaa'), bytes: bytes('anything') }
     await expectRefusal(await carOf([short], [short]), { code: 'ERR_NOT_SUPPORTED' })
-    const unknown = { cid: CID.createV1(0x55, create(0x16, new Uint8Array(32))), bytes: bytes('xyz') }
+    const unknown = { cid: CID.createV1(0x55, create(0x20, new Uint8Array(32))), bytes: bytes('xyz') }
     await expectRefusal(await carOf([unknown], [unknown]), { code: 'ERR_NOT_SUPPORTED' })
   })
 
@@ -181,5 +181,34 @@ describe('exportCar', () => {
       code: 'ERR_BROKEN_DAG',
       cid: wide.files.at(-1).cid,
     })
+  })
+})
+
+describe('importCars', () => {
+  const [first, second] = [tree('first'), tree('second')]
+
+  it('pins the roots of all CARs after the last, and keeps the earlier blocks from GC until then', async () => {
+    const { repo, fs } = await opened()
+    async function* cars() {
+      yield await carOf([first], [first.root, first.inner])
+      expect(await collected(repo)).toEqual([])
+      yield await carOf([second], [...first.files, ...second.blocks])
+    }
+    expect(await fs.importCars(cars())).toMatchObject([{ blocks: 2 }, { blocks: 8 }])
+    expect(await pinsOf(repo, { type: 'recursive' })).toEqual(
+      [first, second].map(({ cid }) => `${cid} recursive`).sort(),
+    )
+  })
+
+  it("pins nothing if a later CAR's DAG is not whole", async () => {
+    const { repo, fs } = await opened()
+    const cars = [await carOf([first], first.blocks), await carOf([second], [second.root])]
+    await expect(fs.importCars(cars)).rejects.toMatchObject({ code: 'ERR_BROKEN_DAG' })
+    expect(await pinsOf(repo)).toEqual([])
+  })
+
+  it('refuses one CAR in place of a list', async () => {
+    const { fs } = await opened()
+    await expect(fs.importCars(await carOf([first], first.blocks))).rejects.toThrow(/a list of CARs/)
   })
 })

@@ -41,7 +41,7 @@ export function addCommand(program: Command, session: Session): void {
     .option('--stdin-name <name>', 'a file name for standard input')
     .option('--profile <name>', "unixfs-v0-2015 (the default, Kubo's) or unixfs-v1-2025")
     .option('--cid-version <number>', '0 or 1; 1 implies raw leaves', count)
-    .option('--hash <name>', 'sha2-256 or sha2-512')
+    .option('--hash <name>', "any of Kubo's, such as sha2-256, sha2-512, blake3 or blake2b-256")
     .option('-s, --chunker <name>', 'size-BYTES, rabin or rabin-MIN-AVERAGE-MAX')
     .option('--layout <name>', 'balanced, trickle or flat')
     .addOption(new Option('-t, --trickle', 'the same as --layout trickle').conflicts('layout'))

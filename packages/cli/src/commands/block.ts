@@ -1,20 +1,30 @@
+import { hasherNamed, multihashOf } from '@stowage/dag/internal'
 import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import type { Repo } from '@stowage/repo'
 import { type Command, Option } from 'commander'
 import { CID } from 'multiformats/cid'
-import { sha256, sha512 } from 'multiformats/hashes/sha2'
 import { EXIT, Failure } from '../failures.js'
-import { allArguments, parseCid, readInput } from '../input.js'
+import { allArguments, integer, parseCid, readInput } from '../input.js'
 import { define, type Session } from '../session.js'
 
-const CODECS = { raw: 0x55, 'dag-pb': 0x70, 'dag-cbor': 0x71, 'dag-json': 0x0129, json: 0x0200, cbor: 0x51 }
-const HASHES = { 'sha2-256': sha256, 'sha2-512': sha512 }
+const CODECS = {
+  raw: 0x55,
+  'dag-pb': 0x70,
+  'dag-cbor': 0x71,
+  'dag-json': 0x0129,
+  json: 0x0200,
+  cbor: 0x51,
+  'dag-jose': 0x85,
+  'git-raw': 0x78,
+  'libp2p-key': 0x72,
+}
 const MAX_BLOCK_BYTES = 2 ** 21
 export const MAX_BIG_BLOCK_BYTES = 2 ** 28
 
 interface PutFlags {
   cidCodec: keyof typeof CODECS
-  mhtype: keyof typeof HASHES
+  mhtype: string
+  mhlen?: number
   pin?: boolean
   allowBigBlock?: boolean
 }
@@ -37,16 +47,21 @@ export function blockCommands(program: Command, session: Session): void {
     .addOption(
       new Option('--cid-codec <name>', 'what the bytes are').choices(Object.keys(CODECS)).default('raw'),
     )
-    .addOption(new Option('--mhtype <name>', 'the hash').choices(Object.keys(HASHES)).default('sha2-256'))
+    .option('--mhtype <name>', "the hash: any of Kubo's", 'sha2-256')
+    .option('--mhlen <bytes>', 'the length of the hash, where -1 is its usual one', integer)
     .option('--pin', 'pin it')
     .option('--allow-big-block', 'take more than the 2 MiB that IPFS nodes exchange')
-    .action((files: string[], { cidCodec, mhtype, pin, allowBigBlock }: PutFlags) =>
+    .action((files: string[], { cidCodec, mhtype, mhlen, pin, allowBigBlock }: PutFlags) =>
       session.changing(async (repo) => {
+        const hasher = hasherNamed(mhtype)
         for (const file of files.length > 0 ? files : ['-']) {
           const bytes = allowBigBlock
             ? await readInput(file, signal, MAX_BIG_BLOCK_BYTES)
             : await readInput(file, signal, MAX_BLOCK_BYTES, ' Use stowage add, or pass --allow-big-block.')
-          const cid = CID.createV1(CODECS[cidCodec], await HASHES[mhtype].digest(bytes))
+          const cid = CID.createV1(
+            CODECS[cidCodec],
+            await multihashOf(hasher, bytes, mhlen === -1 ? undefined : mhlen),
+          )
           await repo.blocks.put(cid, bytes, { signal })
           if (pin) await repo.pins.add(cid, { signal })
           await output.result({ cid, size: bytes.length }, String(cid))

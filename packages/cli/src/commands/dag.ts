@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream'
 import { formatBytes, hasCode } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
 import { EXIT, Failure } from '../failures.js'
@@ -19,7 +20,7 @@ export function dagCommands(program: Command, session: Session): void {
   define(
     dag,
     'import [files...]',
-    'Store the blocks of CAR files, or of standard input, and pin their roots.',
+    'Store the blocks of CAR files, or of standard input, and then pin all of their roots.',
     'stowage dag import site.car',
   )
     .option('--pin-roots', 'pin the roots (the default)')
@@ -29,22 +30,29 @@ export function dagCommands(program: Command, session: Session): void {
     .action((files: string[], flags: { pinRoots?: boolean; stats?: boolean; allowBigBlock?: boolean }) =>
       session.changing(async (_, fs) => {
         const { pinRoots: pin = true } = flags
-        for (const file of files.length > 0 ? files : ['-']) {
-          const { stream, size } = await openInput(file, signal)
-          const imported = await fs
-            .importCar(stream, {
-              pin,
-              signal,
-              maxBlockSize: flags.allowBigBlock ? MAX_BIG_BLOCK_BYTES : undefined,
-              onProgress: ({ bytes }) => output.progress(() => formatBytes(bytes), size && bytes / size),
-            })
-            .catch((error) => {
-              if (!hasCode(error, 'ERR_BROKEN_DAG')) throw error
-              throw new Failure(
-                `${commandMessage(error)} To import a part of a DAG, pass --no-pin-roots.`,
-                EXIT.damaged,
-              )
-            })
+        let size: number | undefined
+        async function* cars(): AsyncGenerator<Readable> {
+          for (const file of files.length > 0 ? files : ['-']) {
+            const input = await openInput(file, signal)
+            size = input.size
+            yield input.stream
+          }
+        }
+        const results = await fs
+          .importCars(cars(), {
+            pin,
+            signal,
+            maxBlockSize: flags.allowBigBlock ? MAX_BIG_BLOCK_BYTES : undefined,
+            onProgress: ({ bytes }) => output.progress(() => formatBytes(bytes), size && bytes / size),
+          })
+          .catch((error) => {
+            if (!hasCode(error, 'ERR_BROKEN_DAG')) throw error
+            throw new Failure(
+              `${commandMessage(error)} To import a part of a DAG, pass --no-pin-roots.`,
+              EXIT.damaged,
+            )
+          })
+        for (const imported of results) {
           const { roots, blocks, bytes } = imported
           const lines = pin ? roots.map((root) => `Pinned root\t${root}\tsuccess\n`) : []
           if (flags.stats || lines.length === 0)

@@ -1,8 +1,8 @@
 import { randomInt } from 'node:crypto'
+import { parseCid } from '@stowage/dag/internal'
 import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import { InvalidCidError } from '@stowage/repo'
-import { CID } from 'multiformats/cid'
 
 export const EVERYWHERE = -1
 /** A CID has to fit in the name of a proxy pin. */
@@ -47,15 +47,8 @@ export interface Pin extends PinTerms {
 }
 
 export function cidOf(text: string): string {
-  try {
-    // A parsed CID remembers its text, of which there can be several.
-    const cid = CID.decode(CID.parse(text).bytes).toString()
-    if (cid.length <= MAX_CID_LENGTH) return cid
-  } catch (cause) {
-    throw new InvalidCidError(`${quote(text)} is not a CID. One begins with Qm or bafy, for example.`, {
-      cause,
-    })
-  }
+  const cid = parseCid(text).toString()
+  if (cid.length <= MAX_CID_LENGTH) return cid
   throw new InvalidCidError(`${quote(text)} is longer than ${MAX_CID_LENGTH} characters.`)
 }
 

@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http'
+import { hashNameOf, parseCid } from '@stowage/dag/internal'
 import { throwIfAborted } from '@stowage/datastore-core/internal'
 import {
   bytesIn,
@@ -13,17 +14,12 @@ import {
 } from '@stowage/http/internal'
 import { type AbortOptions, OperationFailedError } from '@stowage/interface-datastore'
 import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
-import { CID } from 'multiformats/cid'
+import type { CID } from 'multiformats/cid'
 import { KuboError, unlessLacking } from './kubo-errors.js'
 import type { LocalPin, Storage } from './storage.js'
 
 /** For calls that only reach Kubo's own disk, which a GC can hold up. */
 const MIN_IDLE_TIMEOUT = 60_000
-const HASH_NAMES = new Map([
-  [0x11, 'sha1'],
-  [0x12, 'sha2-256'],
-  [0x13, 'sha2-512'],
-])
 
 type Listed = { Cid: string; Name?: string; Type: string }
 
@@ -73,7 +69,7 @@ export class KuboStorage implements Storage {
   async put({ multihash }: CID, bytes: Uint8Array, { signal }: AbortOptions): Promise<void> {
     const query = {
       'cid-codec': 'raw',
-      mhtype: HASH_NAMES.get(multihash.code),
+      mhtype: hashNameOf(multihash.code),
       mhlen: multihash.size,
       'allow-big-block': true,
     }
@@ -85,7 +81,7 @@ export class KuboStorage implements Storage {
       const query = { arg, type, names: true, stream: true, offline: true }
       const answer = await unlessLacking('pin', this.#call('pin/ls', query, { signal }))
       for await (const { Cid, Name } of answer === undefined ? [] : itemsIn<Listed>(answer))
-        yield { cid: CID.parse(Cid), name: Name, direct: type === 'direct' }
+        yield { cid: parseCid(Cid), name: Name, direct: type === 'direct' }
     }
   }
 

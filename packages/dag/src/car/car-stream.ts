@@ -4,6 +4,7 @@ import { LimitExceededError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { type Content, piecesOf } from '../content.js'
 import { InvalidCarError } from '../errors.js'
+import { checkedCid } from '../parse-cid.js'
 
 /** The decoder of @ipld/car, which by itself buffers any length that a file claims, and misses the cut end of a CARv2. */
 export class CarStream {
@@ -47,7 +48,10 @@ export class CarStream {
   }
 
   async roots(): Promise<CID[]> {
-    return (await this.#decoder.header().catch((error) => this.#explain(error))).roots
+    return await this.#decoder
+      .header()
+      .then(({ roots }) => roots.map(checkedCid))
+      .catch((error) => this.#explain(error))
   }
 
   async *blocks(): AsyncGenerator<{ cid: CID; bytes: Uint8Array }> {

@@ -26,7 +26,7 @@ export interface RepoOptions {
   quota?: Quota | undefined
   /** Collects garbage whenever the repo passes `StorageGCWatermark` percent of `StorageMax`. */
   autoGc?: boolean | AutoGcOptions | undefined
-  /** Block formats beside dag-pb, dag-cbor, dag-json and raw, so that their links can be followed. */
+  /** Block formats beside Kubo's, so that their links can be followed. */
   codecs?: readonly Codec[] | undefined
   /** Hash functions beside SHA-1, SHA-256 and SHA-512, so that their blocks can be checked. */
   hashers?: readonly Hasher[] | undefined

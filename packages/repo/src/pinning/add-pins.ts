@@ -176,7 +176,9 @@ async function check(
     hold(beneath.get(root)?.blocks ?? roots, cid.multihash.bytes)
 
   const places = cids.map((cid) => rootAt(cid, depth)).reverse()
-  for await (const steps of repo.dag.walk([places], { ...options, visits: { isNew }, before })) {
+  // Kubo's GC fails at a CID that it refuses, but only in a recursive pin.
+  const walk = { ...options, visits: { isNew }, before, checksCids: depth > 0 }
+  for await (const steps of repo.dag.walk([places], walk)) {
     for (const step of steps) {
       if (step.fault === undefined || !whole.includes(step.root)) continue
       whole = whole.slice(0, whole.indexOf(step.root))

@@ -1,4 +1,4 @@
-import { toCid } from '@stowage/dag/internal'
+import { isInline, toCid } from '@stowage/dag/internal'
 import { checkCall, Mutex, quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import { BrokenDagError, type CidLike } from '@stowage/repo'
@@ -104,5 +104,7 @@ function formatLike(
   { cidVersion = cid.version, hash }: FormatOptions,
 ): FormatOptions {
   if (hash !== undefined) return {}
+  // An identity CID would grow with the directory, past what can be pinned.
+  if (isInline(cid)) return { cidVersion }
   return { cidVersion, hash: storage.blocks.formats.hasherOf(cid.multihash.code) }
 }

@@ -136,6 +136,7 @@ export class Nodes {
 
 /** A list has only its items, and a map only its own fields. */
 function fieldOf(value: object, name: string): unknown {
+  if (value instanceof Map) return value.get(name)
   return Object.prototype.propertyIsEnumerable.call(value, name)
     ? (value as Record<string, unknown>)[name]
     : undefined

@@ -1,7 +1,7 @@
-import { toCid } from '@stowage/dag/internal'
+import { parseCid, toCid } from '@stowage/dag/internal'
 import { quote } from '@stowage/datastore-core/internal'
 import { type CidLike, InvalidCidError } from '@stowage/repo'
-import { CID } from 'multiformats/cid'
+import type { CID } from 'multiformats/cid'
 import { namesIn } from '../names.js'
 
 /** A CID, or text that begins with one: `CID/a/b`, `/ipfs/CID/a/b` or `ipfs://CID/a/b`. */
@@ -16,7 +16,7 @@ export function parsePath(path: Path): ParsedPath {
   if (typeof path !== 'string') return { root: toCid(path), names: [] }
   const [root = '', ...names] = namesIn(path.replace(/^(\/ipfs|\/ipld|ipfs:\/)\//, ''))
   try {
-    return { root: CID.parse(root), names }
+    return { root: parseCid(root), names }
   } catch (cause) {
     throw new InvalidCidError(
       `The path ${quote(path)} does not begin with a CID. Write CID/name or /ipfs/CID/name.`,

@@ -1,0 +1,6 @@
+// Kubo's limits. Its GC ends with an error, for the whole repo, at a pinned CID outside them.
+
+/** Other bytes with a shorter hash are easy to find. */
+export const MIN_DIGEST_BYTES = 20
+/** Also of the content in an identity CID. */
+export const MAX_DIGEST_BYTES = 128
