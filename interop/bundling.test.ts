@@ -68,6 +68,16 @@ async function withWebpack(contents, outfile) {
   )
 }
 
+it.each(['esm', 'cjs'])('an app bundled as %s hashes with BLAKE3 with no other file', async (format) => {
+  const cwd = tempFolder()
+  const name = format === 'esm' ? 'app.mjs' : 'app.cjs'
+  const app = `
+    import { BlockFormats } from '@stowage/dag'
+    new BlockFormats().hasherOf(0x1e).digest(new Uint8Array()).then(({ digest }) => console.log(Buffer.from(digest).toString('hex')))`
+  await withEsbuild({ format })(app, join(cwd, name))
+  expect((await run(process.execPath, [name], { cwd })).stdout).toMatch(/^af1349b9f5f9a1a6/)
+})
+
 describe.each(
   thinned(
     [

@@ -115,6 +115,23 @@ describeWithEtcd('two peers', () => {
     }),
   )
 
+  describeWithKubo('of which one has a Kubo', () =>
+    it('pass a file with the hash BLAKE3 from a repo to Kubo, and one with BLAKE2b back', async () => {
+      const [peers, kubo] = [await clusterOn(etcd, ''), await runningKubo()]
+      const [a, b] = [await peers.join('a'), await peers.join('b', { kubo: kubo.url })]
+      const file = fileOf(randomBytes(600_000))
+      for (const [peer, hash] of [
+        [a, 'blake3'],
+        [b, 'blake2b-256'],
+      ]) {
+        const cid = await kubo.text('add', '-Q', '--only-hash', `--hash=${hash}`, file)
+        expect(await peer.add(readFileSync(file), `hash=${hash}`)).toBe(cid)
+        await eventually(() => peer.statusOf(cid)).toEqual({ a: 'pinned', b: 'pinned' })
+        expect(readFileSync(file).equals(await kubo.bytes('cat', cid))).toBe(true)
+      }
+    }),
+  )
+
   describeWithKubo('with a Kubo each', () =>
     it('give up a copy only once the other is whole, as the command drives them', async () => {
       const [peers, kubos] = [await clusterOn(etcd, ''), [await runningKubo(), await runningKubo()]]

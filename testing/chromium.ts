@@ -29,11 +29,12 @@ export function launch(profile) {
   return chromium.launchPersistentContext(profile, { executablePath, args: [...args, '--disable-quic'] })
 }
 
-/** A site of its own, and so with storage of its own, whose page runs this script. */
-export async function serve(script = readFileSync(SCRIPT_TAG_FILE)) {
+/** A site of its own, and so with storage of its own, whose page runs this script. `others` has more files by path. */
+export async function serve(script = readFileSync(SCRIPT_TAG_FILE), others = {}) {
+  const files = { '/app.js': script, ...others }
   const server = createServer(({ url }, response) => {
-    const [type, body] =
-      url === '/app.js' ? ['javascript', script] : ['html', '<script src="app.js"></script>']
+    const type = url.endsWith('.js') && url in files ? 'javascript' : 'html'
+    const body = files[url] ?? '<script src="app.js"></script>'
     response.writeHead(200, { 'content-type': `text/${type}; charset=utf-8`, connection: 'close' }).end(body)
   })
   await once(server.listen(0, '127.0.0.1'), 'listening')
@@ -57,11 +58,11 @@ export function useChromium() {
       return tab
     },
     /** The origin of a new site, which lasts until the running test ends. */
-    async site(script) {
-      const { origin, close } = await serve(script)
+    async site(script, others) {
+      const { origin, close } = await serve(script, others)
       onTestFinished(close)
       // A port that is given out again would come with its old data.
-      return used.has(origin) ? running.site(script) : used.add(origin) && origin
+      return used.has(origin) ? running.site(script, others) : used.add(origin) && origin
     },
   }
   beforeAll(async () => {
