@@ -1,12 +1,12 @@
-import crc32c from 'crc-32/crc32c.js'
 import { snappyUncompress, snappyUncompressor } from 'hysnappy'
+import { crc32c } from './crc32c.js'
 
 /** The checksum that LevelDB stores, of bytes that come in parts. */
 export class Checksum {
   #sum = 0
 
   add(bytes: Uint8Array): this {
-    this.#sum = crc32c.buf(bytes, this.#sum)
+    this.#sum = crc32c(bytes, this.#sum)
     return this
   }
 
