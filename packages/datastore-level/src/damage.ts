@@ -2,7 +2,7 @@ import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { unlessMissing } from '@stowage/datastore-core/internal'
 import { damaged } from './level-errors.js'
-import { fragmentsOf } from './log-records.js'
+import { fragmentsOf, isAlteredLog } from './log-records.js'
 import { currentManifest, isLog, isTable, numberOf, readManifest, tablesAmong } from './manifest.js'
 import { isSoundTable } from './table-blocks.js'
 
@@ -79,6 +79,16 @@ export async function hasWholeLogs(path: string): Promise<boolean> {
   for (const name of (await readdir(path)).filter(isLog))
     if (await unlessMissing(isTorn(join(path, name)))) return false
   return true
+}
+
+/** Whether a log or the manifest has an altered record. LevelDB drops one that is the last, but a reader refuses it. */
+export async function hasAlteredRecord(path: string): Promise<boolean> {
+  const current = await unlessMissing(currentManifest(path))
+  if (current === undefined) return false
+  const { log = 0 } = await readManifest(join(path, current))
+  const logs = (await readdir(path)).filter((name) => isLog(name) && numberOf(name) >= log)
+  for (const name of [current, ...logs]) if (await isAlteredLog(join(path, name))) return true
+  return false
 }
 
 async function isTorn(log: string): Promise<boolean> {

@@ -19,11 +19,22 @@ export interface Fragment {
 }
 
 export async function* fragmentsOf(path: string): AsyncGenerator<Fragment[]> {
+  for await (const block of blocksOf(path)) yield [...fragmentsIn(block)]
+}
+
+/** Whether the first fragment that is unsound, if there is one, was altered rather than torn. */
+export async function isAlteredLog(path: string): Promise<boolean> {
+  for await (const block of blocksOf(path))
+    for (const { at, data } of fragmentsIn(block)) if (data === undefined) return wasAltered(block, at)
+  return false
+}
+
+async function* blocksOf(path: string): AsyncGenerator<Buffer> {
   const file = await open(path)
   try {
     for (let position = 0; ; position += BLOCK_BYTES) {
       const { buffer, bytesRead } = await file.read(Buffer.alloc(BLOCK_BYTES), 0, BLOCK_BYTES, position)
-      yield [...fragmentsIn(buffer.subarray(0, bytesRead))]
+      yield buffer.subarray(0, bytesRead)
       // What a writer appends after this read would seem to follow a torn record.
       if (bytesRead < BLOCK_BYTES) return
     }

@@ -3,7 +3,7 @@ import { join, resolve } from 'node:path'
 import { explain, unlessMissing } from '@stowage/datastore-core/internal'
 import { flushFile, flushFolder } from '@stowage/disk/internal'
 import { OpenFailedError, OperationFailedError } from '@stowage/interface-datastore'
-import { findDamage } from './damage.js'
+import { findDamage, hasAlteredRecord } from './damage.js'
 import { isData, isInfoLog, SALVAGE_WORK as WORK } from './file-names.js'
 import { whileClosed } from './folder-lock.js'
 import { withSystemCode } from './level-messages.js'
@@ -36,8 +36,11 @@ export async function salvage(given: string): Promise<{ backup: string } | undef
     return await whileClosed(path, async () => {
       // An earlier salvage that was cut off may have switched already, and then these are the only originals.
       const earlier = await finish(path)
-      if ((await findDamage(path, Infinity)) === undefined && !(await isRefusedByLevelDb(path)))
-        return earlier
+      const isDamaged =
+        (await findDamage(path, Infinity)) !== undefined ||
+        (await hasAlteredRecord(path)) ||
+        (await isRefusedByLevelDb(path))
+      if (!isDamaged) return earlier
       await replaceDatabase(path)
       return await finish(path)
     })
