@@ -29,7 +29,15 @@ export class Blocks {
 
   one(table: Table, index: BlockIndex, at: number): Block | Promise<Block> {
     const load = async (): Promise<Block> => (await this.window(table, index, at, at))[0] as Block
-    return this.#cached(`${idOf(table)}/${index.starts[at]}-${index.ends[at]}`, load)
+    return this.#cached(blockIdOf(table, index, at), load)
+  }
+
+  cachedIndexOf(table: Table): Block | undefined {
+    return this.#cache.get(idOf(table))
+  }
+
+  cachedOne(table: Table, index: BlockIndex, at: number): Block | undefined {
+    return this.#cache.get(blockIdOf(table, index, at))
   }
 
   /** Neighbouring blocks, in one read. They stay out of the cache, which a long scan would only empty. */
@@ -55,6 +63,10 @@ export class Blocks {
     this.#loading.set(id, loading)
     return loading
   }
+}
+
+function blockIdOf(table: Table, index: BlockIndex, at: number): string {
+  return `${idOf(table)}/${index.starts[at]}-${index.ends[at]}`
 }
 
 function memoryOf(block: Block): number {

@@ -1,25 +1,32 @@
-import { constants, type FileHandle, open } from 'node:fs/promises'
+import { closeSync, constants, openSync } from 'node:fs'
 import { join } from 'node:path'
-import { onEach } from '@stowage/datastore-core/internal'
 import pLimit, { type LimitFunction } from 'p-limit'
 
 /** More would only wait for Node's threads, each with its buffer. */
 const MAX_READS_AT_ONCE = 16
+/** Without the second flag, a named pipe in a file's place would block for ever. */
+const FLAGS = constants.O_RDONLY | constants.O_NONBLOCK
 
 interface OpenFile {
-  handle: Promise<FileHandle>
+  descriptor: number
   users: number
 }
 
-/** Keeps the files of a folder open for reading, up to a number. The one that was used longest ago makes room. */
+/**
+ * Keeps the files of a folder open for reading, up to a number. The one that was used longest ago makes room.
+ * Files are opened synchronously, which leaves a writer the least time to delete one that a manifest has just named.
+ */
 export class FilePool {
   readonly #path: string
   readonly #maxOpen: number
   /** No more calls run than files may be open, so a call that needs room always finds an idle file. */
   readonly #limit: LimitFunction
   /** In the order of their last use. */
-  readonly #files = new Map<string | symbol, OpenFile>()
-  #isClosed = false
+  readonly #files = new Map<string, OpenFile>()
+  /** Files that no further call gets. The last of their users closes them. */
+  readonly #released = new Set<OpenFile>()
+  /** Set by `close`. */
+  #onAllClosed: (() => void) | undefined
 
   constructor(path: string, maxOpen: number) {
     this.#path = path
@@ -27,66 +34,53 @@ export class FilePool {
     this.#limit = pLimit(Math.min(maxOpen, MAX_READS_AT_ONCE))
   }
 
-  use<T>(name: string, work: (handle: FileHandle) => Promise<T>): Promise<T> {
+  use<T>(name: string, work: (descriptor: number) => T | Promise<T>): Promise<T> {
     return this.#limit(async () => {
-      if (this.#isClosed) throw new Error('the store has been closed')
-      const file = this.#files.get(name) ?? { handle: this.#open(name), users: 0 }
+      if (this.#onAllClosed !== undefined) throw new Error('the store has been closed')
+      const file = this.#files.get(name) ?? this.#open(name)
       this.#files.delete(name)
       this.#files.set(name, file)
       file.users++
-      let handle: FileHandle | undefined
       try {
-        handle = await file.handle
-        return await work(handle)
+        return await work(file.descriptor)
       } finally {
         file.users--
-        if (handle === undefined && this.#files.get(name) === file) this.#files.delete(name)
+        this.#closeIfDone(file)
       }
     })
   }
 
-  /** Closes those of the unwanted files that are idle. */
-  async release(isUnwanted: (name: string) => boolean): Promise<void> {
-    const names = [...this.#files.keys()].filter((name) => typeof name === 'string')
-    await onEach(names.filter(isUnwanted), (name) =>
-      this.#limit(async () => {
-        const file = this.#files.get(name)
-        if (file?.users !== 0) return
-        // It keeps its place while it closes.
-        const closing = Symbol(name)
-        this.#files.delete(name)
-        this.#files.set(closing, { ...file, users: 1 })
-        await closeFile(file).finally(() => this.#files.delete(closing))
-      }),
-    )
+  /** Has later calls open these files anew. */
+  release(isUnwanted: (name: string) => boolean): void {
+    for (const [name, file] of this.#files) if (isUnwanted(name)) this.#release(name, file)
   }
 
   /** Waits for the reads that are under way. */
-  async close(): Promise<void> {
-    this.#isClosed = true
-    const files = [...this.#files.values()]
-    this.#files.clear()
-    await onEach(files, closeFile)
+  close(): Promise<void> {
+    this.release(() => true)
+    return new Promise((resolve) => {
+      this.#onAllClosed = resolve
+      if (this.#released.size === 0) resolve()
+    })
   }
 
-  async #open(name: string): Promise<FileHandle> {
-    if (this.#files.size >= this.#maxOpen) {
-      for (const [oldest, file] of this.#files) {
-        if (file.users > 0) continue
-        this.#files.delete(oldest)
-        await closeFile(file)
-        break
-      }
+  #open(name: string): OpenFile {
+    for (const [oldest, file] of this.#files) {
+      if (this.#files.size + this.#released.size < this.#maxOpen) break
+      if (file.users === 0) this.#release(oldest, file)
     }
-    // Without the second flag, a named pipe in a file's place would block for ever.
-    return await open(join(this.#path, name), constants.O_RDONLY | constants.O_NONBLOCK)
+    return { descriptor: openSync(join(this.#path, name), FLAGS), users: 0 }
   }
-}
 
-/** A failure to open has gone to the file's users. */
-function closeFile({ handle }: OpenFile): Promise<void> {
-  return handle.then(
-    (opened) => opened.close(),
-    () => {},
-  )
+  #release(name: string, file: OpenFile): void {
+    this.#files.delete(name)
+    this.#released.add(file)
+    this.#closeIfDone(file)
+  }
+
+  #closeIfDone(file: OpenFile): void {
+    if (file.users > 0 || !this.#released.delete(file)) return
+    if (this.#released.size === 0) this.#onAllClosed?.()
+    closeSync(file.descriptor)
+  }
 }

@@ -1,6 +1,8 @@
-import { type FileHandle, readdir, stat } from 'node:fs/promises'
+import { fstatSync, read, readSync, type Stats, statSync } from 'node:fs'
+import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
-import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
+import { promisify } from 'node:util'
+import { hasCode } from '@stowage/datastore-core/internal'
 import { FilePool } from './file-pool.js'
 import { Damage } from './findings.js'
 
@@ -12,7 +14,14 @@ const MAX_READ_BYTES = 2 ** 31 - 1
 /** How much of a file is read at once when all of it is wanted. */
 export const WINDOW_BYTES = 1024 * 1024
 
-/** All that an engine does with the disk. A file that is missing or too short is thrown as `Damage`. */
+const readAsync = promisify(read)
+
+/**
+ * All that an engine does with the disk. A file that is missing or too short is thrown as `Damage`.
+ *
+ * Whether a file has changed is asked before every read, and synchronously: the system answers from memory, in a
+ * fraction of the time that a trip to Node's threads takes. Contents are read asynchronously.
+ */
 export class Folder {
   readonly path: string
   readonly #files: FilePool
@@ -28,7 +37,7 @@ export class Folder {
 
   /** The names in the folder. It is the same object as long as they are the same, and then costs one `stat`. */
   async list(): Promise<ReadonlySet<string>> {
-    const { dev, ino, ctimeNs } = await stat(this.path, { bigint: true })
+    const { dev, ino, ctimeNs } = statSync(this.path, { bigint: true })
     this.#identity ??= `${dev}/${ino}`
     if (this.#identity !== `${dev}/${ino}`)
       throw new Error('another folder has taken its place, so the store must be closed and opened')
@@ -47,18 +56,18 @@ export class Folder {
     this.#names = names
     stamp.isListed = isSettled
     // A deleted file takes up its space for as long as it is open.
-    await this.#files.release((name) => !names.has(name))
+    this.#files.release((name) => !names.has(name))
     return names
   }
 
   /** `undefined` if there is no such file. */
   async sizeOf(name: string): Promise<number | undefined> {
-    return (await unlessMissing(stat(join(this.path, name))))?.size
+    return this.#stat(name)?.size
   }
 
   /** The stamp changes when the file is written or replaced. */
   async stampOf(name: string): Promise<{ size: number; stamp: string }> {
-    const found = await unlessMissing(stat(join(this.path, name)))
+    const found = this.#stat(name)
     if (found === undefined) throw new Damage(`${name} is missing`)
     return { size: found.size, stamp: `${name}/${found.ino}/${found.size}/${found.mtimeMs}` }
   }
@@ -69,6 +78,14 @@ export class Folder {
       yield await this.read(name, at, Math.min(at + WINDOW_BYTES, end))
   }
 
+  /** As `readUpTo` without a trip to a thread, for a few bytes that tell whether anything has changed. */
+  peek(name: string, start: number, end: number): Promise<Buffer> {
+    return this.#use(name, (file) => {
+      const buffer = Buffer.allocUnsafe(end - start)
+      return buffer.subarray(0, readSync(file, buffer, 0, buffer.length, start))
+    })
+  }
+
   /** Exactly these bytes. */
   async read(name: string, start: number, end: number): Promise<Buffer> {
     const fits =
@@ -76,7 +93,7 @@ export class Folder {
       end >= start &&
       Number.isSafeInteger(end) &&
       (end - start <= TRUSTED_LENGTH ||
-        (end - start <= MAX_READ_BYTES && end <= (await this.#use(name, (file) => file.stat())).size))
+        (end - start <= MAX_READ_BYTES && end <= (await this.#use(name, (file) => fstatSync(file))).size))
     const bytes = fits ? await this.readUpTo(name, start, end) : undefined
     if (bytes?.length !== end - start) throw new Damage(`${name} lacks the bytes from ${start} to ${end}`)
     return bytes
@@ -88,7 +105,7 @@ export class Folder {
       const buffer = Buffer.allocUnsafeSlow(end - start)
       let filled = 0
       while (filled < buffer.length) {
-        const { bytesRead } = await file.read(buffer, filled, buffer.length - filled, start + filled)
+        const { bytesRead } = await readAsync(file, buffer, filled, buffer.length - filled, start + filled)
         if (bytesRead === 0) break
         filled += bytesRead
       }
@@ -97,15 +114,19 @@ export class Folder {
   }
 
   /** Has the next read open the file anew. For a file that the writer replaces under the same name. */
-  forget(name: string): Promise<void> {
-    return this.#files.release((open) => open === name)
+  async forget(name: string): Promise<void> {
+    this.#files.release((open) => open === name)
   }
 
   close(): Promise<void> {
     return this.#files.close()
   }
 
-  async #use<T>(name: string, work: (file: FileHandle) => Promise<T>): Promise<T> {
+  #stat(name: string): Stats | undefined {
+    return statSync(join(this.path, name), { throwIfNoEntry: false })
+  }
+
+  async #use<T>(name: string, work: (file: number) => T | Promise<T>): Promise<T> {
     try {
       return await this.#files.use(name, work)
     } catch (error) {

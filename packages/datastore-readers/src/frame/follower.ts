@@ -1,5 +1,5 @@
 import type { Scan } from '@stowage/datastore-core'
-import { Mutex, mapConcurrently, throwIfAborted } from '@stowage/datastore-core/internal'
+import { Mutex, mapConcurrently, TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
 import { Blocks } from './blocks.js'
 import type { Engine, Range, Row, Value, Version } from './engine.js'
 import { Retries } from './findings.js'
@@ -19,6 +19,7 @@ export class Follower {
   readonly #engine: Engine
   readonly #blocks: Blocks
   readonly #mutex = new Mutex()
+  readonly #timeSlice = new TimeSlice()
   /** A look at the files that has not begun. One that has begun could miss a write from before the call. */
   #nextVersion: Promise<Version> | undefined
 
@@ -60,6 +61,7 @@ export class Follower {
       try {
         const version = await this.#current()
         for await (const { keys, values, last } of merge(version, this.#blocks, { ...range }, scan)) {
+          await this.#timeSlice.yieldIfDue()
           throwIfAborted(signal)
           yield { keys, values: await this.#bytesOf(values, version) }
           if (range.descending) range.end = last
@@ -102,8 +104,8 @@ export class Follower {
 
   #current(): Promise<Version> {
     this.#nextVersion ??= this.#mutex.run(async () => {
-      // Calls that are made together share the look.
-      await null
+      // Calls that are made together share the look. Without the yield, a loop of cached reads would stall the event loop.
+      await this.#timeSlice.yieldIfDue()
       this.#nextVersion = undefined
       return await this.#engine.current(this.#blocks)
     })

@@ -1,54 +1,72 @@
 import { mapConcurrently } from '@stowage/datastore-core/internal'
 import { type Block, type Blocks, isIndex } from './blocks.js'
-import type { Row, Table, Version } from './engine.js'
+import type { Row, Rows, Run, Table, Version } from './engine.js'
 import { firstWhere, lowerBound } from './search.js'
 
-type Found = Map<string, Row>
-
 /** The newest row of each of these keys that has one. Keys that lie in one block share the read of it. */
-export async function lookUp(version: Version, blocks: Blocks, keys: string[]): Promise<Found> {
+export async function lookUp(version: Version, blocks: Blocks, keys: string[]): Promise<Map<string, Row>> {
+  const lookup = new Lookup(blocks)
   const sorted = keys.toSorted()
-  const newest: Found = new Map()
-  for (const memtable of version.memtables) for (const key of sorted) offer(newest, key, memtable.get(key))
-  const inRuns = await mapConcurrently(version.runs, async (run) => {
-    const found: Found = new Map()
-    const groups = groupsOf(sorted, run.length, (at) => (run[at] as Table).largest)
-    await mapConcurrently(groups, async ({ at, keys }) => {
-      const table = run[at] as Table
-      const within = keys.slice(lowerBound(keys, table.smallest))
-      if (within.length > 0) await search(blocks, table, await blocks.indexOf(table), within, found)
-    })
-    return found
-  })
-  for (const found of inRuns) for (const [key, row] of found) offer(newest, key, row)
-  return newest
+  for (const memtable of version.memtables) for (const key of sorted) lookup.offer(key, memtable.get(key), -1)
+  for (const [rank, run] of version.runs.entries()) lookup.inRun(run, sorted, rank)
+  while (lookup.reads.length > 0) await mapConcurrently(lookup.reads.splice(0), (read) => read())
+  return lookup.found
 }
 
-async function search(
-  blocks: Blocks,
-  table: Table,
-  block: Block,
-  keys: string[],
-  found: Found,
-): Promise<void> {
-  if (isIndex(block)) {
-    const groups = groupsOf(keys, block.lastKeys.length, (at) => block.lastKeys[at] as string)
-    await mapConcurrently(groups, async ({ at, keys }) =>
-      search(blocks, table, await blocks.one(table, block, at), keys, found),
-    )
-    return
+/** Goes as far as the cache lets it without waiting, and lists the reads that lead further. */
+class Lookup {
+  /** `rank` is the place of the row's run in the version, which decides a tie. */
+  readonly found = new Map<string, Row & { rank: number }>()
+  readonly reads: Array<() => Promise<void>> = []
+  readonly #blocks: Blocks
+
+  constructor(blocks: Blocks) {
+    this.#blocks = blocks
   }
-  for (const key of keys) {
-    for (let at = lowerBound(block.keys, key); block.keys[at] === key; at++) {
-      const sequence = block.sequences[at] as number
-      if (sequence > (found.get(key)?.sequence ?? -1))
-        found.set(key, { sequence, value: block.isDelete(at) ? null : block.valueAt(at) })
+
+  offer(key: string, row: Row | undefined, rank: number): void {
+    if (row === undefined) return
+    const { sequence, value } = row
+    const best = this.found.get(key)
+    if (best === undefined || sequence > best.sequence || (sequence === best.sequence && rank < best.rank))
+      this.found.set(key, { sequence, value, rank })
+  }
+
+  inRun(run: Run, keys: string[], rank: number): void {
+    for (const group of groupsOf(keys, run.length, (at) => (run[at] as Table).largest)) {
+      const table = run[group.at] as Table
+      const within = group.keys.slice(lowerBound(group.keys, table.smallest))
+      if (within.length === 0) continue
+      const index = this.#blocks.cachedIndexOf(table)
+      if (index !== undefined) this.#inBlock(table, index, within, rank)
+      else this.reads.push(async () => this.#inBlock(table, await this.#blocks.indexOf(table), within, rank))
     }
   }
-}
 
-function offer(found: Found, key: string, row: Row | undefined): void {
-  if (row !== undefined && row.sequence > (found.get(key)?.sequence ?? -1)) found.set(key, row)
+  #inBlock(table: Table, block: Block, keys: string[], rank: number): void {
+    if (!isIndex(block)) {
+      this.#inRows(block, keys, rank)
+      return
+    }
+    const { lastKeys } = block
+    for (const { at, keys: within } of groupsOf(keys, lastKeys.length, (at) => lastKeys[at] as string)) {
+      const child = this.#blocks.cachedOne(table, block, at)
+      if (child !== undefined) this.#inBlock(table, child, within, rank)
+      else
+        this.reads.push(async () =>
+          this.#inBlock(table, await this.#blocks.one(table, block, at), within, rank),
+        )
+    }
+  }
+
+  #inRows(rows: Rows, keys: string[], rank: number): void {
+    for (const key of keys) {
+      for (let at = lowerBound(rows.keys, key); rows.keys[at] === key; at++) {
+        const value = rows.isDelete(at) ? null : rows.valueAt(at)
+        this.offer(key, { sequence: rows.sequences[at] as number, value }, rank)
+      }
+    }
+  }
 }
 
 /** Deals sorted keys to the tables or blocks that can hold them. A key that ends one may go on in the next. */
@@ -66,7 +84,8 @@ function groupsOf(
     )
     if (at >= count) break
     const last = lastKeyAt(at)
-    const end = firstWhere(keys.length, (place) => (keys[place] as string) > last)
+    let end = from + 1
+    while (end < keys.length && (keys[end] as string) <= last) end++
     groups.push({ at, keys: keys.slice(from, end) })
     from = keys[end - 1] === last ? end - 1 : end
   }

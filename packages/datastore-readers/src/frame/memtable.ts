@@ -21,7 +21,7 @@ export class Memtable {
   keep(value: Uint8Array, pointer: () => ValuePointer): Value {
     if (value.length > SMALL_VALUE_BYTES || this.#valueBytes > KEPT_VALUE_BYTES) return pointer()
     this.#valueBytes += value.length + ROW_BYTES
-    return Buffer.from(value)
+    return new Uint8Array(value)
   }
 
   /** `null` is a delete. Of two writes with one sequence number, the later counts. */

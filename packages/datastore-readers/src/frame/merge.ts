@@ -1,3 +1,5 @@
+import type { Scan } from '@stowage/datastore-core'
+import { mapConcurrently } from '@stowage/datastore-core/internal'
 import type { Blocks } from './blocks.js'
 import type { Range, Rows, Value, Version } from './engine.js'
 import { lowerBound } from './search.js'
@@ -14,6 +16,8 @@ export interface Page {
   /** The last key that the page covers, which may be a deleted one. */
   last: string
 }
+
+type Needs = Pick<Scan, 'keysOnly' | 'limit'>
 
 /** A place in one memtable or run. */
 class Cursor {
@@ -66,7 +70,7 @@ export async function* merge(
   { memtables, runs }: Version,
   blocks: Blocks,
   range: Range,
-  { keysOnly, limit = PAGE_KEYS }: { keysOnly: boolean; limit?: number },
+  needs: Needs,
 ): AsyncGenerator<Page> {
   const windowBytes = Math.min(MAX_WINDOW_BYTES, READ_AHEAD_BYTES / runs.length)
   const sources = [
@@ -75,37 +79,51 @@ export async function* merge(
   ]
   /** Sorted so that the last has the next key. */
   const cursors: Cursor[] = []
-  for (const [rank, source] of sources.entries()) {
-    const cursor = new Cursor(source, range, rank)
-    if (await cursor.refill()) insert(cursors, cursor, range.descending)
-  }
+  await mapConcurrently(
+    sources.map((source, rank) => new Cursor(source, range, rank)),
+    async (cursor) => (await cursor.refill()) && insert(cursors, cursor, range.descending),
+  )
 
   while (cursors.length > 0) {
     const page: Page = { keys: [], values: [], last: '' }
-    for (
-      let count = 0, bytes = 0;
-      count < PAGE_KEYS && bytes < PAGE_BYTES && page.keys.length < limit;
-      count++
-    ) {
-      const next = cursors.at(-1)
-      if (next === undefined) break
-      const { key } = next
-      let { rows, at, rank } = next
-      while (cursors.at(-1)?.key === key) {
-        const cursor = cursors.pop() as Cursor
-        const lead = (cursor.rows.sequences[cursor.at] as number) - (rows.sequences[at] as number)
-        if (lead > 0 || (lead === 0 && cursor.rank < rank)) ({ rows, at, rank } = cursor)
-        if (cursor.step() || (await cursor.refill())) insert(cursors, cursor, range.descending)
-      }
-      page.last = key
-      if (rows.isDelete(at)) continue
-      page.keys.push(key)
-      if (keysOnly) continue
-      const value = rows.valueAt(at)
-      page.values.push(value)
-      bytes += sizeOf(value)
+    try {
+      await fill(page, cursors, range.descending, needs)
+    } catch (error) {
+      // Without this much progress, a writer that removes tables faster than a page fills would stall the scan.
+      if (page.last !== '') yield page
+      throw error
     }
     yield page
+  }
+}
+
+/** A key joins the page only when every cursor has passed it, so a page is right even if a read fails. */
+async function fill(page: Page, cursors: Cursor[], descending: boolean, needs: Needs): Promise<void> {
+  const { keysOnly, limit = PAGE_KEYS } = needs
+  for (
+    let count = 0, bytes = 0;
+    count < PAGE_KEYS && bytes < PAGE_BYTES && page.keys.length < limit;
+    count++
+  ) {
+    const next = cursors.at(-1)
+    if (next === undefined) return
+    const { key } = next
+    let { rows, at, rank } = next
+    while (cursors.at(-1)?.key === key) {
+      const cursor = cursors.pop() as Cursor
+      const lead = (cursor.rows.sequences[cursor.at] as number) - (rows.sequences[at] as number)
+      if (lead > 0 || (lead === 0 && cursor.rank < rank)) ({ rows, at, rank } = cursor)
+      if (cursor.step() || (await cursor.refill())) insert(cursors, cursor, descending)
+    }
+    if (!rows.isDelete(at)) {
+      if (!keysOnly) {
+        const value = rows.valueAt(at)
+        page.values.push(value)
+        bytes += sizeOf(value)
+      }
+      page.keys.push(key)
+    }
+    page.last = key
   }
 }
 

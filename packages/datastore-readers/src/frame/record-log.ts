@@ -40,6 +40,7 @@ export class RecordLog {
 
   /** Hands over the records that are new since the last call. One whose `apply` throws comes again. */
   async readNew(apply: (record: LogRecord) => void): Promise<void> {
+    if ((await this.#folder.peek(this.name, this.#position, this.#position + 1)).length === 0) return
     let tornAt: number | undefined
     let start = this.#position - (this.#position % BLOCK_BYTES)
     for (let length = BLOCK_BYTES; ; start += length, length = Math.min(2 * length, MAX_WINDOW_BYTES)) {

@@ -30,7 +30,7 @@ export async function currentManifest(folder: Folder, names: ReadonlySet<string>
 async function namedBy(folder: Folder, name: string): Promise<string | undefined> {
   if ((await folder.sizeOf(name)) === undefined) return undefined
   await folder.forget(name)
-  const text = (await folder.readUpTo(name, 0, MAX_CURRENT_BYTES)).toString('latin1')
+  const text = (await folder.peek(name, 0, MAX_CURRENT_BYTES)).toString('latin1')
   const manifest = /^(MANIFEST-\d+)\n$/.exec(text)?.[1]
   return manifest !== undefined && (await folder.sizeOf(manifest)) !== undefined ? manifest : undefined
 }

@@ -27,6 +27,8 @@ export class LevelDbEngine implements Engine {
   readonly #folder: Folder
   /** The listing for which the manifest was chosen. */
   #names: Names | undefined
+  /** LevelDB makes a manifest before it has CURRENT name it. So CURRENT can then change in the same listing. */
+  #hasOtherManifests = false
   #edits: RecordLog | undefined
   #manifest: Manifest = { tables: new Map() }
   /** Each is `undefined` while it has to be worked out anew. */
@@ -59,16 +61,15 @@ export class LevelDbEngine implements Engine {
   }
 
   async #readManifest(names: Names): Promise<string> {
-    if (names !== this.#names) {
+    if (names !== this.#names || this.#hasOtherManifests) {
       const name = await currentManifest(this.#folder, names)
       if (name !== this.#edits?.name) {
         this.#edits = new RecordLog(this.#folder, name, FRAMING)
         this.#manifest = { tables: new Map() }
       }
-      this.#runs = this.#logNames = undefined
-      // LevelDB makes a manifest before it has CURRENT name it, so with two of them CURRENT can change unseen.
-      const isSettled = [...names].every((other) => !other.startsWith('MANIFEST-') || other === name)
-      this.#names = isSettled ? names : undefined
+      if (names !== this.#names) this.#runs = this.#logNames = undefined
+      this.#names = names
+      this.#hasOtherManifests = [...names].some((other) => other.startsWith('MANIFEST-') && other !== name)
     }
     const edits = this.#edits as RecordLog
     await edits.readNew(({ bytes }) => {
