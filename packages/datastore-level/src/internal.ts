@@ -5,7 +5,7 @@ export { isData, isLevelDbFile, isSalvageFolder } from './file-names.js'
 export { CORRUPTION, damaged } from './level-errors.js'
 export { folderSize } from './level-folder.js'
 export { checkFolder } from './locations.js'
-export { BLOCK_BYTES, type Fragment, fragmentsIn, wasAltered } from './log-records.js'
+export { BLOCK_BYTES, type Fragment, fragmentsIn, hasUnwrittenPart, wasAltered } from './log-records.js'
 export { applyEdit, fileNumber, isLog, type ListedTable, type Manifest, numberOf } from './manifest.js'
 export {
   type BlockEntries,
@@ -19,5 +19,6 @@ export {
   FOOTER_BYTES,
   indexesIn,
   PUT,
+  userKeyOf,
 } from './table-format.js'
-export { writesInBatch } from './write-batches.js'
+export { unknownKind, writesInBatch } from './write-batches.js'

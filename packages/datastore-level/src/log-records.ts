@@ -79,7 +79,8 @@ export function wasAltered(block: Buffer, at: number): boolean {
   return false
 }
 
-function hasUnwrittenPart(block: Buffer, at: number, end: number): boolean {
+/** Whether a sector that these bytes touch is all zeros, from `at` on. */
+export function hasUnwrittenPart(block: Buffer, at: number, end: number): boolean {
   for (let sector = at - (at % SECTOR_BYTES); sector < end; sector += SECTOR_BYTES)
     if (block.subarray(Math.max(at, sector), sector + SECTOR_BYTES).every((byte) => byte === 0)) return true
   return false

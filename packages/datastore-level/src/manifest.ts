@@ -25,6 +25,7 @@ export interface Manifest {
   /** One more log that is needed, which only early versions of LevelDB name. */
   previousLog?: number
   nextFile?: number
+  lastSequence?: number
   /** A tag that LevelDB does not have. The rest of its record is unread. */
   unknownTag?: number
   /** The tables in use, by level and number, since a table can move to another level. */
@@ -68,8 +69,11 @@ export function tablesAmong(names: string[], { tables }: Manifest): Array<{ name
     })
 }
 
+/** Reads the fields of a tag that a format has added to LevelDB's. `false` if it does not know the tag either. */
+export type TagReader = (tag: number, reader: Reader, added: ListedTable[]) => boolean
+
 /** Changes the manifest as one of its records says, and returns it. */
-export function applyEdit(record: Buffer, manifest: Manifest): Manifest {
+export function applyEdit(record: Buffer, manifest: Manifest, readOtherTag?: TagReader): Manifest {
   const reader = new Reader(record)
   const text = (): string => reader.latin1(reader.varint())
   const added: ListedTable[] = []
@@ -79,7 +83,7 @@ export function applyEdit(record: Buffer, manifest: Manifest): Manifest {
     else if (tag === LOG_NUMBER) manifest.log = reader.varint()
     else if (tag === PREVIOUS_LOG_NUMBER) manifest.previousLog = reader.varint()
     else if (tag === NEXT_FILE_NUMBER) manifest.nextFile = reader.varint()
-    else if (tag === LAST_SEQUENCE) reader.varint()
+    else if (tag === LAST_SEQUENCE) manifest.lastSequence = reader.varint()
     else if (tag === COMPACT_POINTER) {
       reader.varint()
       text()
@@ -87,7 +91,7 @@ export function applyEdit(record: Buffer, manifest: Manifest): Manifest {
     else if (tag === TABLE_ADDED) {
       const [level, number, size] = [reader.varint(), reader.varint(), reader.varint()]
       added.push({ level, number, size, smallest: userKeyOf(text()), largest: userKeyOf(text()) })
-    } else manifest.unknownTag = tag
+    } else if (!readOtherTag?.(tag, reader, added)) manifest.unknownTag = tag
   }
   for (const table of added) {
     manifest.tables.set(`${table.level}/${table.number}`, table)

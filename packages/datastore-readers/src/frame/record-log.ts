@@ -4,14 +4,28 @@ import { Damage, parsing } from './findings.js'
 import type { Folder } from './folder.js'
 
 const MAX_WINDOW_BYTES = 32 * BLOCK_BYTES
+const NOTHING = Buffer.alloc(0)
 
 /** How a log of 32 KiB blocks frames the fragments of its records. */
 export interface Framing {
-  /** The data of a fragment is a part of `block`. `'end'` says that nothing further in the file belongs to the log. */
-  fragmentsIn(block: Buffer, from: number): Iterable<Fragment | 'end'>
+  /**
+   * The data of a fragment is a part of `block`. Nothing further in the file belongs to the log after `'closed'`, which
+   * is the writer's mark, or after `'stale'`, which is what an earlier log has left.
+   */
+  fragmentsIn(block: Buffer, from: number): Iterable<Fragment | 'closed' | 'stale'>
   /** Whether the unsound fragment at this place is damage, even with no record after it. */
   wasAltered(block: Buffer, at: number): boolean
+  /** Whether a sound fragment shows the unsound one before it to be damage. By default, one that starts a record does. */
+  showsDamage?(block: Buffer, at: number, torn: Torn): boolean
+  /** If no fragment has been begun at this place of an unsound one, the bytes that beginning one would change. */
+  unwrittenAt?(block: Buffer, at: number): Buffer | undefined
 }
+
+/** An unsound fragment: its place in its block, and its position in the file. */
+export type Torn = { block: Buffer; at: number; position: number }
+
+/** How the part of a log that has been read ends: with the writer's mark, with a sound fragment, or with other bytes. */
+export type LogEnd = 'closed' | 'whole' | 'torn'
 
 export interface LogRecord {
   bytes: Buffer
@@ -31,6 +45,8 @@ export class RecordLog {
   #position = 0
   /** What has been read of a record that is not whole yet. */
   #parts: Part[] = []
+  /** What an earlier log has left where the next fragment will be. While it stays, nothing is new. */
+  #unwritten: { position: number; bytes: Buffer } | undefined
 
   constructor(folder: Folder, name: string, framing: Framing) {
     this.#folder = folder
@@ -39,9 +55,19 @@ export class RecordLog {
   }
 
   /** Hands over the records that are new since the last call. One whose `apply` throws comes again. */
-  async readNew(apply: (record: LogRecord) => void): Promise<void> {
-    if ((await this.#folder.peek(this.name, this.#position, this.#position + 1)).length === 0) return
-    let tornAt: number | undefined
+  async readNew(apply: (record: LogRecord) => void): Promise<LogEnd> {
+    const { position, bytes } = this.#unwritten ?? { position: this.#position, bytes: NOTHING }
+    if (bytes.equals(await this.#folder.peek(this.name, position, position + (bytes.length || 1))))
+      return this.#unwritten ? 'torn' : 'whole'
+    this.#unwritten = undefined
+    const { end, torn } = await this.#readOn(apply)
+    const unwritten = torn && this.#framing.unwrittenAt?.(torn.block, torn.at)
+    if (unwritten) this.#unwritten = { position: torn.position, bytes: Buffer.from(unwritten) }
+    return torn ? 'torn' : end
+  }
+
+  async #readOn(apply: (record: LogRecord) => void): Promise<{ end: LogEnd; torn: Torn | undefined }> {
+    let torn: Torn | undefined
     let start = this.#position - (this.#position % BLOCK_BYTES)
     for (let length = BLOCK_BYTES; ; start += length, length = Math.min(2 * length, MAX_WINDOW_BYTES)) {
       const window = await this.#folder.readUpTo(this.name, start, start + length)
@@ -50,23 +76,31 @@ export class RecordLog {
         const block = window.subarray(offset, offset + BLOCK_BYTES)
         const blockStart = start + offset
         for (const fragment of this.#framing.fragmentsIn(block, Math.max(0, this.#position - blockStart))) {
-          if (fragment === 'end') return
+          if (typeof fragment === 'string') return { end: fragment === 'closed' ? fragment : 'torn', torn }
           const { at, data, startsRecord } = fragment
           if (data === undefined) {
-            if (tornAt === undefined && this.#framing.wasAltered(block, at))
-              throw this.#damage(blockStart + at)
-            tornAt ??= blockStart + at
-          } else if (tornAt === undefined) {
+            if (torn === undefined && this.#framing.wasAltered(block, at)) throw this.#damage(blockStart + at)
+            torn ??= { block, at, position: blockStart + at }
+          } else if (torn === undefined) {
             const dataAt = data.byteOffset - block.byteOffset
             this.#take({ data, position: blockStart + dataAt, headerBytes: dataAt - at }, fragment, apply)
           }
           // Only the last record can be torn.
-          else if (startsRecord) throw this.#damage(tornAt)
+          else if (this.#framing.showsDamage?.(block, at, torn) ?? startsRecord) {
+            if (await this.#hasChanged(torn)) return { end: 'torn', torn }
+            throw this.#damage(torn.position)
+          }
         }
       }
       // What a writer appends after this read would seem to follow a torn record.
-      if (window.length < length) return
+      if (window.length < length) return { end: 'whole', torn }
     }
+  }
+
+  /** A writer that overwrites an earlier log can overtake a read, and what it writes then seems to follow a gap. */
+  async #hasChanged({ block, at, position }: Torn): Promise<boolean> {
+    const seen = block.subarray(at)
+    return !seen.equals(await this.#folder.readUpTo(this.name, position, position + seen.length))
   }
 
   #take(part: Part, { startsRecord, endsRecord }: Fragment, apply: (record: LogRecord) => void): void {

@@ -122,8 +122,8 @@ export class LevelDbEngine implements Engine {
   }
 }
 
-function replay({ records, memtable }: Log): Promise<void> {
-  return records.readNew(({ bytes, pointerTo }) => {
+async function replay({ records, memtable }: Log): Promise<void> {
+  await records.readNew(({ bytes, pointerTo }) => {
     for (const { key, sequence, value } of writesInBatch(bytes))
       memtable.set(key, sequence, value && memtable.keep(value, () => pointerTo(value)))
   })
