@@ -27,9 +27,11 @@ export class Engine {
   }
 
   /** `name` is 'leveldb', 'pebble' or 'badger'. `format` is pebble's format major version. */
-  static async open(name, { path = join(tempFolder(), name), tiny = true, format = 0 } = {}) {
+  static async open(name, { path = join(tempFolder(), name), tiny = true, format = 0, option = '' } = {}) {
     const env = { GOLOG_LOG_LEVEL: 'error' }
-    const process = start(ENGINES, [`-tiny=${tiny}`, `-format=${format}`, name, path], { env })
+    const process = start(ENGINES, [`-tiny=${tiny}`, `-format=${format}`, `-option=${option}`, name, path], {
+      env,
+    })
     await process.nextLine()
     return new Engine(process, path)
   }
@@ -65,6 +67,14 @@ export class Engine {
   reopen = ({ format = 0 } = {}) => this.#run('reopen', { format })
   /** `levels` counts the tables of each level, and `moved` counts badger's move keys. */
   stats = () => this.#run('stats')
+  /** Makes a call of pebble's own. engines/pebble-features.go lists these, and the values of `option`. */
+  call = (call, { value, entries = [], ...fields } = {}) =>
+    this.#run('call', {
+      call,
+      ...fields,
+      value: base64(value),
+      entries: entries.map(([key, value]) => ({ key, value: base64(value) })),
+    })
   kill = () => this.#process.kill()
 
   /** A map of all keys to their values, in key order. */

@@ -1,6 +1,6 @@
 // Drives one of Kubo's storage engines, for the tests of datastore-readers.
 //
-//	engines [-tiny] [-format N] leveldb|pebble|badger FOLDER
+//	engines [-tiny] [-format N] [-option NAME] leveldb|pebble|badger FOLDER
 //
 // Each line of input is a command in JSON, and is answered by one line when it is done. The first answer says that
 // the store is open. The end of input closes the store. Any failure ends the program.
@@ -24,6 +24,8 @@ type settings struct {
 	tiny bool
 	// Pebble's format major version.
 	format int
+	// One of pebble's options that Kubo does not set.
+	option string
 }
 
 type engine interface {
@@ -57,6 +59,8 @@ type command struct {
 	Format   int
 	// Seconds until a put expires. Only badger has this.
 	TTL int
+	// One of pebble's calls that Kubo does not make.
+	Call string
 }
 
 var (
@@ -99,10 +103,11 @@ func main() {
 	var s settings
 	flag.BoolVar(&s.tiny, "tiny", false, "use small memtables, tables, logs and manifests")
 	flag.IntVar(&s.format, "format", 0, "pebble's format major version (default: the newest)")
+	flag.StringVar(&s.option, "option", "", "an option of pebble, from pebble-features.go")
 	flag.Parse()
 	open := engines[flag.Arg(0)]
 	if open == nil || flag.NArg() != 2 {
-		log.Fatal("usage: engines [-tiny] [-format N] leveldb|pebble|badger FOLDER")
+		log.Fatal("usage: engines [-tiny] [-format N] [-option NAME] leveldb|pebble|badger FOLDER")
 	}
 	s.folder = flag.Arg(1)
 
@@ -142,6 +147,8 @@ func main() {
 			check(db.store().Close())
 			s.format = max(s.format, c.Format)
 			db = open(s)
+		case "call":
+			db.(pebbleEngine).call(c, s.folder)
 		case "dump":
 			answer = dump(db.store())
 		case "stats":

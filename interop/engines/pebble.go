@@ -24,6 +24,7 @@ func openPebble(s settings) engine {
 			options.Levels[level].IndexBlockSize = 128
 		}
 	}
+	setPebbleOption(&options, s)
 	return pebbleEngine{must(pebbleds.NewDatastore(s.folder, pebbleds.WithPebbleOpts(&options)))}
 }
 
