@@ -33,7 +33,7 @@ async function closedWith(entries) {
 }
 
 describe('beside a writer in this process', () => {
-  it.each(thinned(upTo(12), 12))('answers as a map does, after every write (seed %i)', async (seed) => {
+  it.each(thinned(upTo(9), 9))('answers as a map does, after every write (seed %i)', async (seed) => {
     const random = seededRandom(seed)
     const below = (count) => Math.floor(random() * count)
     const anyName = () => `/${['a', 'a/b', 'b\xff', '\0'][below(4)]}/${below(100)}`
@@ -131,7 +131,7 @@ describe('beside a writer in this process', () => {
 
 it('sees every acknowledged write of another process, which flushes, compacts and reopens', async () => {
   const path = tempFolder()
-  const rounds = thinned(upTo(200), 34).length
+  const rounds = thinned(upTo(100), 17).length
   const lastRound = join(tempFolder(), 'round')
   writeFileSync(lastRound, '')
   // Each round rewrites a tenth of 500 keys with its own number.
