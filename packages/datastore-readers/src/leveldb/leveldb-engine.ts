@@ -17,7 +17,14 @@ import { type Framing, RecordLog } from '../frame/record-log.js'
 import { currentManifest, manifestNumber } from './current-manifest.js'
 import { LevelDbTable } from './leveldb-table.js'
 
-const FRAMING: Framing = { fragmentsIn, wasAltered }
+const ZEROED_HEADER = Buffer.alloc(7)
+const FRAMING: Framing = {
+  fragmentsIn,
+  wasAltered,
+  // A power cut can leave megabytes of zeros, which each call would otherwise search for records.
+  unwrittenAt: (block, at) =>
+    ZEROED_HEADER.equals(block.subarray(at, at + ZEROED_HEADER.length)) ? ZEROED_HEADER : undefined,
+}
 const BYTEWISE = 'leveldb.BytewiseComparator'
 
 type Names = ReadonlySet<string>
