@@ -55,8 +55,8 @@ it('offers no option for an unknown hash function, or for an unknown codec withi
   const { fails } = await shell()
   const bytes = Uint8Array.of(1)
   const importing = async (cid) => ({ input: await carOf([{ cid }], [{ cid, bytes }]) })
-  const unknownHash = CID.createV1(0x55, create(0x16, new Uint8Array(32)))
-  await fails('dag import', 1, /0x16 is unknown\.\n/, await importing(unknownHash))
+  const unknownHash = CID.createV1(0x55, create(0x20, new Uint8Array(32)))
+  await fails('dag import', 1, /0x20 is unknown\.\n/, await importing(unknownHash))
   const unknownCodec = CID.createV1(0x300001, await sha256.digest(bytes))
   await fails(
     'dag import',

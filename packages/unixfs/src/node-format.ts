@@ -1,4 +1,6 @@
 // UnixFS nodes, read with the protobuf codec of ipfs-unixfs.
+
+import { checkedCid } from '@stowage/dag/internal'
 import { printable, quote } from '@stowage/datastore-core/internal'
 import { LegacyNode } from 'ipfs-unixfs'
 import { CID } from 'multiformats/cid'
@@ -92,7 +94,7 @@ function parse(bytes: Uint8Array): LegacyNode | undefined {
 
 function linkTo(parent: CID, hash: Uint8Array | undefined): CID {
   try {
-    return CID.decode(hash ?? NOTHING)
+    return checkedCid(CID.decode(hash ?? NOTHING))
   } catch (cause) {
     throw invalid(parent, 'one of its links has no CID', cause)
   }

@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { parseCid } from '@stowage/dag/internal'
 import type { Listener } from '@stowage/http/internal'
 import {
   asLines,
@@ -15,7 +16,7 @@ import {
 } from '@stowage/http/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
-import { CID } from 'multiformats/cid'
+import type { CID } from 'multiformats/cid'
 import { checkTexts, cidOf } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
 import type { Copy } from '../storage/copies.js'
@@ -102,7 +103,7 @@ export function peerApiRoutes(listener: Listener, own: PeerClient, secret: strin
     reply.header(PROOF_HEADER, answerProof(secret, String(headers[PROOF_HEADER])))
   })
   app.get('/peer/blocks/:cid', async (request, reply) => {
-    const bytes = await own.block(CID.parse(cidOf(pathText(request, 'cid'))), {
+    const bytes = await own.block(parseCid(cidOf(pathText(request, 'cid'))), {
       signal: listener.signalOf(reply),
     })
     if (bytes === undefined) return reply.code(204).send()

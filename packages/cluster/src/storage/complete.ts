@@ -1,11 +1,11 @@
 import type { BlockFormats } from '@stowage/dag'
 import type { Step } from '@stowage/dag/internal'
-import { rootAt, walk } from '@stowage/dag/internal'
+import { parseCid, rootAt, walk } from '@stowage/dag/internal'
 import { onEach, slices, throwIfAborted } from '@stowage/datastore-core/internal'
 import { clientMessage } from '@stowage/http/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { Hold } from '@stowage/repo'
-import { CID } from 'multiformats/cid'
+import type { CID } from 'multiformats/cid'
 import type { Copy } from './copies.js'
 import type { Storage } from './storage.js'
 
@@ -65,7 +65,7 @@ export async function complete(
 
   const steps = walk(
     { formats, hashOnRead: true, find },
-    [[rootAt(CID.parse(copy.cid), copy.direct ? 0 : Infinity)]],
+    [[rootAt(parseCid(copy.cid), copy.direct ? 0 : Infinity)]],
     {
       signal,
       readsAtOnce: BLOCKS_AT_ONCE,

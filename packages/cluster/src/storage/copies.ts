@@ -1,4 +1,5 @@
 import { code as DAG_CBOR, encode } from '@ipld/dag-cbor'
+import { parseCid } from '@stowage/dag/internal'
 import { hasCode } from '@stowage/datastore-core/internal'
 import { type AbortOptions, ConflictError } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
@@ -114,7 +115,7 @@ export class Copies {
 
   /** In the order in which they are tried. */
   async #candidates({ cid, direct }: Copy): Promise<[Candidate, Candidate, Candidate]> {
-    const [mode, target] = [direct ? 'direct' : 'recursive', CID.parse(cid)]
+    const [mode, target] = [direct ? 'direct' : 'recursive', parseCid(cid)]
     const proxyPin = async (field: string): Promise<Candidate> => {
       // As raw, the same block has no links.
       const bytes = encode({ [field]: direct ? CID.createV1(RAW, target.multihash) : target })
