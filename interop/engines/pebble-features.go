@@ -24,6 +24,10 @@ func setPebbleOption(options *pebble.Options, s settings) {
 		compress(sstable.MinLZCompression)
 	case "filters":
 		options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
+	case "value-blocks":
+		options.Experimental.EnableValueBlocks = func() bool { return true }
+	case "no-compactions":
+		options.DisableAutomaticCompactions = true
 	case "no-wal":
 		options.DisableWAL = true
 	case "wal-folder":

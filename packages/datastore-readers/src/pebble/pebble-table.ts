@@ -19,6 +19,8 @@ export const BYTEWISE = 'leveldb.BytewiseComparator'
 const KEY_SCHEMA = /^DefaultKeySchema\(leveldb\.BytewiseComparator,\d+\)$/
 const [ONE_LEVEL, TWO_LEVELS] = [0, 2]
 const [PROPERTIES, VALUE_INDEX] = ['rocksdb.properties', 'pebble.value_index']
+const [VALUE_BYTES, COLLECTORS] = ['rocksdb.raw.value.size', 'rocksdb.property.collectors']
+const COLLECTOR_OF_VERSION_4 = 'obsolete-key'
 const REFUSED_BLOCKS = new Map([
   ['rocksdb.range_del', RANGE_DELETIONS],
   ['rocksdb.range_del2', RANGE_DELETIONS],
@@ -56,7 +58,7 @@ export class PebbleTable implements Table {
         decode: (stored) => (levels > 1 ? indexOf(unpack(stored), levels - 1) : rowsOf(unpack(stored))),
       }
     }
-    if (table.version < SINCE.valuePrefixes) await this.#checkHasNoPrefixes(table)
+    if (!isColumnar) await this.#checkVersion(table)
     return await this.#parse(table.index, (block) => indexOf(block, table.levels))
   }
 
@@ -106,21 +108,26 @@ export class PebbleTable implements Table {
     }
   }
 
-  /**
-   * An early footer has no checksum, and with too low a version each value would be given with its prefix. The first
-   * value mostly shows that it has none. Otherwise the size of all values does.
-   */
-  async #checkHasNoPrefixes({ index, levels, properties }: Description): Promise<void> {
+  /** An early footer has no checksum, and with a wrong version each value would gain or lose its first byte. */
+  async #checkVersion(table: Description): Promise<void> {
+    const hasPrefixes = await this.#hasPrefixes(table)
+    if (hasPrefixes !== undefined && hasPrefixes !== table.version >= SINCE.valuePrefixes)
+      throw new Damage(`the footer of ${this.name} is altered`)
+  }
+
+  /** For the tables that Kubo writes, the properties or the first value tell. `undefined` if there are no values. */
+  async #hasPrefixes({ index, levels, blocks, properties }: Description): Promise<boolean | undefined> {
+    if (blocks.has(VALUE_INDEX) || properties.get(COLLECTORS)?.includes(COLLECTOR_OF_VERSION_4)) return true
     let bytes = 0
     for await (const extent of this.#blocksUnder(index, levels)) {
-      const values = await this.#parse(extent, valueBytesIn)
-      if (values === 'unprefixed') return
-      bytes += values
+      const inBlock = await this.#parse(extent, valueBytesIn)
+      if (inBlock === 'unprefixed') return false
+      bytes += inBlock
     }
-    parsing(this.name, index.start, () => {
-      if (bytes !== new Reader(required(properties, 'rocksdb.raw.value.size')).varint())
-        throw new MalformedError('the footer is altered')
-    })
+    const unprefixed = parsing(this.name, index.start, () =>
+      new Reader(required(properties, VALUE_BYTES)).varint(),
+    )
+    return bytes === 0 ? undefined : bytes !== unprefixed
   }
 
   async *#blocksUnder(index: Extent, levels: number): AsyncGenerator<Extent> {

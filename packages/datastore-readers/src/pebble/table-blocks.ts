@@ -91,7 +91,7 @@ export function valueBytesIn(block: Buffer): number | 'unprefixed' {
   let bytes = 0
   for (const [at, kind] of kinds.entries()) {
     const value = block.subarray(valueStarts[at], valueEnds[at])
-    if (kind === PUT && !BYTEWISE_PREFIXES.includes(value[0] as number)) return 'unprefixed'
+    if ((kind & ~OBSOLETE) === PUT && !BYTEWISE_PREFIXES.includes(value[0] as number)) return 'unprefixed'
     bytes += value.length
   }
   return bytes
