@@ -3,6 +3,7 @@
 // or on what `prepare`, a change to its work that runs first, has left there. `input` names files in STORES to add.
 
 import { NODE_24 } from '../interop/programs.js'
+import { KUBO_STORE_CASES, KUBO_STORES } from './kubo-store-cases.js'
 import { SERVICE_CASES } from './service-cases.js'
 import { faster, lean, responsive, within } from './targets.js'
 
@@ -25,6 +26,7 @@ export const STORES = {
   file: { driver: 'files', ...GIBIBYTE },
   tree: { driver: 'files', ...TREE, tree: true },
   large: { driver: 'stowage', ...LARGE, count: 4000, streamed: true },
+  ...KUBO_STORES,
 }
 
 const WRITERS = {
@@ -289,5 +291,6 @@ export const CASES = [
     },
     targets: ['putMany', 'getMany', 'has', 'list'].map(responsive),
   },
+  ...KUBO_STORE_CASES,
   ...SERVICE_CASES,
 ]

@@ -1,11 +1,8 @@
-import { execFileSync } from 'node:child_process'
-import { join } from 'node:path'
 import { unixfs } from '@stowage/unixfs'
 import { blocksOf } from '../blocks.js'
 import { piecesRead, timed, timedWithClose } from '../clock.js'
+import { finished, startStowage } from '../command.js'
 import { opened } from './stowage.js'
-
-const COMMAND = join(import.meta.dirname, '../../packages/cli/bin/stowage.js')
 
 /** Without a flush there can be no pin, which flushes its blocks. */
 export async function add(work) {
@@ -43,8 +40,6 @@ export async function init(work) {
   return {}
 }
 
-export function addByCommand({ folder, input, count }) {
-  const start = performance.now()
-  execFileSync(process.execPath, [COMMAND, 'add', '-rQ', '--repo', folder, input])
-  return { count, seconds: (performance.now() - start) / 1000 }
+export async function addByCommand({ folder, input, count }) {
+  return { count, seconds: (await finished(startStowage(folder, ['add', '-rQ', input]))).seconds }
 }

@@ -14,6 +14,7 @@ import { serveCommand } from './commands/serve.js'
 import { statCommand } from './commands/stat.js'
 import { upkeepCommands } from './commands/upkeep.js'
 import { EXIT_HELP } from './failures.js'
+import { withKuboAdvice } from './kubo-advice.js'
 import type { Output } from './output.js'
 import { Session } from './session.js'
 
@@ -31,7 +32,13 @@ const EXAMPLES = `Examples:
 
 export async function run(args: string[], output: Output, signal: AbortSignal): Promise<void> {
   const program = createProgram(output, signal)
-  await program.parseAsync(withoutTruthValues(args, program), { from: 'user' })
+  let command: Command | undefined
+  program.hook('preAction', (_, chosen) => {
+    command = chosen
+  })
+  await program.parseAsync(withoutTruthValues(args, program), { from: 'user' }).catch((error) => {
+    throw withKuboAdvice(error, command)
+  })
   output.endProgress()
 }
 

@@ -1,13 +1,9 @@
 import { homedir } from 'node:os'
 import { join } from 'node:path'
-import { hasCode } from '@stowage/datastore-core/internal'
 import { Repo } from '@stowage/repo'
 import { type UnixFs, unixfs } from '@stowage/unixfs'
 import type { Command } from 'commander'
-import { CID } from 'multiformats/cid'
 import type { Output } from './output.js'
-
-const ANY_BLOCK = CID.parse('bafkreihdwdcefgh4dqkjv67uzcmw7ojee6xedzdetojuzjevtenxquvyku')
 
 /** What every command is given. */
 export class Session {
@@ -27,24 +23,14 @@ export class Session {
     return new Repo(/^~($|[/\\])/.test(path) ? join(homedir(), path.slice(1)) : path, { readOnly })
   }
 
-  /** Takes no lock, so it works beside a daemon, unless the blocks are in a LevelDB. It cannot reach the datastore. */
-  async reading(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
-    let needsLock = false
-    await this.#use(this.repo(true), async (repo, fs) => {
-      needsLock = await blocksNeedLock(repo)
-      if (!needsLock) await work(repo, fs)
-    })
-    if (needsLock) await this.locking(work)
-  }
-
-  /** Takes the lock, to read the datastore. */
-  locking(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
-    return this.#use(this.repo(), work)
+  /** Takes no lock and writes nothing, so it works beside a daemon. */
+  reading(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
+    return this.#use(this.repo(true), work)
   }
 
   changing(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
     this.output.outlastsPipe = true
-    return this.locking(work)
+    return this.#use(this.repo(), work)
   }
 
   /** For a command whose result would mislead while the pins are in doubt. */
@@ -64,16 +50,6 @@ export class Session {
       throw error
     }
     await repo.close()
-  }
-}
-
-async function blocksNeedLock(repo: Repo): Promise<boolean> {
-  try {
-    await repo.blocks.has(ANY_BLOCK)
-    return false
-  } catch (error) {
-    if (hasCode(error, 'ERR_READ_ONLY')) return true
-    throw error
   }
 }
 

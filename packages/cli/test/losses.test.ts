@@ -25,7 +25,7 @@ it('removes nothing after the datastore has gone, until the pins are confirmed',
   await text('add', HELLO_TEXT)
   renameSync(join(path, 'datastore'), join(tempFolder(), 'away'))
   for (const command of ['verify', 'gc', `block rm ${HELLO}`, 'stat --garbage'])
-    await fails(command, 5, /datastore was missing.*run stowage pin confirm/)
+    await fails(command, 5, /datastore has gone missing.*run stowage pin confirm/)
   expect(await text(`cat ${HELLO}`)).toBe('hello world')
   await text('pin confirm')
   expect(await text('gc')).toMatch(/^removed \w+$/)

@@ -64,7 +64,9 @@ it('reads beside another holder of the repo, and names that holder when it has t
   await repo.open()
   expect(await text(`cat ${HELLO}`)).toBe('hello world')
   await text('stat')
-  await fails('gc', 4, new RegExp(`locked by .*${process.pid}.* try again\\.\n`))
+  expect(await text('pin ls')).toBe(`${HELLO} recursive`)
+  await fails('gc', 4, new RegExp(`locked by .*${process.pid}.* try again\\. .* use ipfs repo gc\\.\n`))
+  await fails('ds rm /a', 4, /No ipfs command does this job/)
 })
 
 it('overwrites nothing unasked', async () => {

@@ -31,6 +31,12 @@ export class ByteMap {
     return entry === 0 ? undefined : this.#values[entry - 1]
   }
 
+  /** The key's position in the order of the entries. */
+  entryOf(key: Uint8Array): number | undefined {
+    const entry = this.#slots[this.#slotOf(key)] as number
+    return entry === 0 ? undefined : entry - 1
+  }
+
   has(key: Uint8Array): boolean {
     return this.#slots[this.#slotOf(key)] !== 0
   }
@@ -111,7 +117,7 @@ function hashOf(bytes: Uint8Array, start: number, end: number): number {
   return hash ^ (hash >>> 15)
 }
 
-function withRoom<Items extends Uint8Array | Uint32Array | Float64Array>(
+export function withRoom<Items extends Uint8Array | Uint32Array | Float64Array>(
   items: Items,
   length: number,
 ): Items {

@@ -1,6 +1,7 @@
 export { BlockFormats } from './block-formats.js'
 export type { CidLike } from './block-keys.js'
 export type { BlockSink, BlockSource } from './block-source.js'
+export type { DagSize } from './dag-sizes.js'
 export { BrokenDagError, DamagedBlockError, InvalidCarError, InvalidCidError } from './errors.js'
 export type { Hasher, HashName } from './hashes/hashers.js'
 export type { Codec } from './links.js'

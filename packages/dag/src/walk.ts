@@ -22,6 +22,8 @@ export type { WalkItem }
 /** A block that has been visited. With a fault, its links are unknown. */
 export interface Step extends WalkItem {
   fault?: { problem: BlockProblem; cause?: unknown } | undefined
+  /** Of a block that has been read or looked for. */
+  size?: number | undefined
   /** Only with `inOrder`. */
   bytes?: Uint8Array | undefined
 }
@@ -45,6 +47,7 @@ export interface WalkOptions extends AbortOptions {
   checkLeaves?: ((leaves: Step[]) => Promise<unknown>) | undefined
   /** For a walk that leads to a new pin: a CID that `formats` refuses is a fault, and its block is not looked at. */
   checksCids?: boolean | undefined
+  onLinks?: ((cid: CID, links: readonly CID[]) => void) | undefined
   readsAtOnce?: number | undefined
   /** Visits each CID once, strictly in the order of the links, and gives every block's bytes. It heeds no other option. */
   inOrder?: boolean | undefined
@@ -91,7 +94,8 @@ export async function* walk(
       for (const [at, bytes] of contents.entries()) {
         const node = nodes[at] as Step
         if (inOrder) node.bytes = bytes
-        if (bytes !== undefined) follow(source.formats, node, bytes, due)
+        node.size = bytes?.length
+        if (bytes !== undefined) follow(source.formats, node, bytes, due, options)
         // One large directory takes milliseconds to decode.
         if (timeSlice.isDue) await timeSlice.yieldIfDue()
       }
@@ -159,11 +163,19 @@ async function readChecked(
   return step.fault === undefined ? bytes : undefined
 }
 
-function follow(formats: BlockFormats, node: Step, bytes: Uint8Array, due: WalkStack): void {
+function follow(
+  formats: BlockFormats,
+  node: Step,
+  bytes: Uint8Array,
+  due: WalkStack,
+  { onLinks }: WalkOptions,
+): void {
   const { cid, root, depth } = node
   try {
     const isNest = depth === Infinity && isLargeInline(cid)
-    due.push(isNest ? linksBeneath(formats, cid) : formats.linksOf(cid, bytes), root, depth - 1)
+    const links = isNest ? linksBeneath(formats, cid) : formats.linksOf(cid, bytes)
+    onLinks?.(cid, links)
+    due.push(links, root, depth - 1)
   } catch (cause) {
     node.fault = { problem: 'undecodable', cause }
   }

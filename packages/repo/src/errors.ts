@@ -30,7 +30,7 @@ export class SpecMismatchError extends DatastoreError {
   readonly code = 'ERR_SPEC_MISMATCH'
 }
 
-/** The repo keeps data in a kind of store that Stowage cannot read, such as pebble or badger. */
+/** The repo keeps data in a kind of store that Stowage does not know, or cannot write to, as with pebble and badger. */
 export class UnsupportedDatastoreError extends DatastoreError {
   override readonly name = 'UnsupportedDatastoreError'
   readonly code = 'ERR_UNSUPPORTED_DATASTORE'
@@ -55,8 +55,8 @@ export type Doubt =
 /** The cause of each doubt, and the way back to the lost pins. */
 export const DOUBTS: Record<Doubt, [cause: string, remedy: string]> = {
   missing: [
-    'its datastore was missing, and an empty one has taken its place',
-    'Move the empty one away and put the datastore back, or open the repo with the store that has its pins',
+    'its datastore has gone missing',
+    'Put the datastore back, in the place of any empty one that has been made, or open the repo with the store that has its pins',
   ],
   external: [
     "its pins are in an application's own store, and it has been opened without that",

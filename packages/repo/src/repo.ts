@@ -1,3 +1,4 @@
+import type { CidLike } from '@stowage/dag'
 import { formatBytes, Mutex } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
@@ -31,6 +32,7 @@ import { salvage } from './moving/salvage.js'
 import { type Pins, repoPins } from './pinning/pins.js'
 import { type RepoLocation, RepoResources } from './resources/repo-resources.js'
 import { BlockHold, type Hold } from './retention/hold.js'
+import { type DagStat, dagStat } from './space/dag-stat.js'
 import { type Keystore, repoKeystore } from './stores/keystore.js'
 import { type RepoSpec, repoSpec } from './stores/spec-file.js'
 import { measure, type RepoStat } from './stores/stat.js'
@@ -180,6 +182,12 @@ export class Repo implements AsyncDisposable {
     yield* verify(this.#opened(), options)
   }
 
+  /** The blocks and bytes of some DAGs, each alone and together. Rejects with `BrokenDagError` unless all are there. */
+  async dagStat(cids: readonly CidLike[], options?: AbortOptions): Promise<DagStat> {
+    const repo = this.#opened()
+    return await repo.track(dagStat(repo, cids, options))
+  }
+
   /** Turns the js-ipfs repo at this path into one that opens, in place. Can be repeated, and then goes on. */
   async migrate(options: MoveOptions = {}): Promise<void> {
     checkMoveOptions('migrate', options)
@@ -192,7 +200,10 @@ export class Repo implements AsyncDisposable {
   }
 
   /** Moves the blocks or the datastore to another store, or reshards. Can be repeated, and then goes on. */
-  async convert(options: ConvertOptions): Promise<void> {
+  convert(options: ConvertOptions): Promise<void>
+  /** Moves a repo that has pebble or badger, or one store for everything, to flatfs and LevelDB. */
+  convert(): Promise<void>
+  async convert(options: ConvertOptions = {}): Promise<void> {
     checkMoveOptions('convert', options, { blocks: 'any', datastore: 'any', shard: 'any' })
     await this.#whileClosed(() => convert(this.#location, options, this.#settings.hashers))
   }

@@ -152,7 +152,7 @@ it('names the cause and the way on, and then keeps what was pinned again', async
   rmSync(datastoreOf(repo), { recursive: true })
   await during(repo, async () => {
     expect((await errorOf(collected(repo))).message).toMatch(
-      /datastore was missing.*put the datastore back.*pins\.confirm\(\)/,
+      /datastore has gone missing.*Put the datastore back.*pins\.confirm\(\)/,
     )
     await repo.pins.add(A.cid)
     await repo.pins.confirm()
@@ -367,7 +367,7 @@ it('names its doubt when it is copied', async () => {
   const [repo, leftOut] = [await withPin(), []]
   rmSync(datastoreOf(repo), { recursive: true })
   await repo.copyTo(repoAt(tempFolder()), { onLeftOut: ({ reason }) => leftOut.push(reason) })
-  expect(leftOut).toEqual([expect.stringMatching(/pins may be missing.*datastore was missing/)])
+  expect(leftOut).toEqual([expect.stringMatching(/pins may be missing.*datastore has gone missing/)])
 })
 
 it('keeps the same record in the root and in the datastore, from its first pin on', async () => {

@@ -75,13 +75,17 @@ describe('a refused open', () => {
     })
   })
 
-  it.each(['pebbleds', 'badgerds', 's3ds'])('names a store of type %s', async (type) => {
+  it.each([
+    ['pebbleds', 'convert'],
+    ['badgerds', 'convert'],
+    ['s3ds', 'ipfs dag export'],
+  ])('names a store of type %s', async (type, advice) => {
     const repo = await initialised()
     await repo.config.set('Datastore.Spec', { type: 'measure', prefix: 'x', child: { type, path: type } })
     await repo.spec.set({ type, path: type })
     expect(await refusal(repo)).toMatchObject({
       code: 'ERR_UNSUPPORTED_DATASTORE',
-      message: expect.stringMatching(`"${type}".*ipfs dag export`),
+      message: expect.stringMatching(`"${type}".*${advice}`),
     })
   })
 
@@ -315,15 +319,23 @@ describe('readOnly', () => {
     expect([await reader.keys.has(key('/a')), await keysOf(reader.keys)]).toEqual([true, ['/a']])
   })
 
-  it('refuses to read the LevelDB, and never calls its keys absent', async () => {
-    const reader = repoAt((await opened()).path, { readOnly: true })
+  it("follows the holder's LevelDB", async () => {
+    const holder = await opened()
+    const reader = repoAt(holder.path, { readOnly: true })
     await reader.open()
-    for (const error of [reader.datastore.has(key('/a')), keysOf(reader.datastore)].map(errorOf)) {
-      expect(await error).toMatchObject({
-        code: 'ERR_READ_ONLY',
-        message: expect.stringMatching(/opening a LevelDB writes/),
-      })
-    }
+    expect(await reader.datastore.has(key('/a'))).toBe(false)
+    await fill(holder.datastore, '/a')
+    expect([await reader.datastore.has(key('/a')), await keysOf(reader.datastore)]).toEqual([true, ['/a']])
+  })
+
+  it('reads blocks when the datastore is missing, and never calls its keys absent', async () => {
+    const { path } = await initialised()
+    rmSync(join(path, 'datastore'), { recursive: true })
+    const reader = repoAt(path, { readOnly: true })
+    await reader.open()
+    expect([(await reader.stat()).numObjects, await reader.pins.doubt()]).toEqual([0, 'missing'])
+    for (const error of [reader.datastore.has(key('/a')), keysOf(reader.datastore)].map(errorOf))
+      expect(await error).toMatchObject({ code: 'ERR_UNKNOWN_ROOTS', reason: 'missing' })
   })
 
   it("guards the caller's stores too", async () => {

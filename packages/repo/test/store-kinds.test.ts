@@ -13,36 +13,33 @@ import { fileOf, flatfs, initialised, mountSpec, opened, repoAt } from './repos.
 
 const gate = (store) => new WriteGate(store, (_writes, options, begin) => begin(options))
 
-describe.each(['pebbleds', 'badgerds', 'rocksds', 'constructor', '__proto__'])(
-  'a store of type %s',
-  (type) => {
-    it('is refused by every call, and its folder is left as it is', async () => {
-      const repo = await initialised()
-      const folder = join(repo.path, 'other')
-      mkdirSync(folder)
-      writeFileSync(join(folder, 'CURRENT'), 'MANIFEST-000001\n')
-      const leaf = { type, path: 'other' }
-      await repo.config.set('Datastore.Spec', mountSpec(flatfs(), leaf))
-      await repo.spec.set({ type: 'mount', mounts: mountSpec(flatfs(), leaf).mounts.toReversed() })
-      for (const call of [
-        () => repo.open(),
-        () => repoAt(repo.path, { readOnly: true }).open(),
-        () => repo.salvage(),
-        () => repo.convert({ datastore: 'levelds' }),
-        () => repo.copyTo(repoAt(join(tempFolder(), 'copy'))),
-        // Past the checks of the spec too.
-        () => new Backends(repo.path, {}, { readOnly: false, sync: true }).data(new Map([['/', leaf]])),
-      ])
-        await expect(call()).rejects.toMatchObject({ code: 'ERR_UNSUPPORTED_DATASTORE' })
-      expect(readdirSync(folder)).toEqual(['CURRENT'])
-    })
+describe.each(['rocksds', 'constructor', '__proto__'])('a store of type %s', (type) => {
+  it('is refused by every call, and its folder is left as it is', async () => {
+    const repo = await initialised()
+    const folder = join(repo.path, 'other')
+    mkdirSync(folder)
+    writeFileSync(join(folder, 'CURRENT'), 'MANIFEST-000001\n')
+    const leaf = { type, path: 'other' }
+    await repo.config.set('Datastore.Spec', mountSpec(flatfs(), leaf))
+    await repo.spec.set({ type: 'mount', mounts: mountSpec(flatfs(), leaf).mounts.toReversed() })
+    for (const call of [
+      () => repo.open(),
+      () => repoAt(repo.path, { readOnly: true }).open(),
+      () => repo.salvage(),
+      () => repo.convert({ datastore: 'levelds' }),
+      () => repo.copyTo(repoAt(join(tempFolder(), 'copy'))),
+      // Past the checks of the spec too.
+      () => new Backends(repo.path, {}, { readOnly: false, sync: true }).data(new Map([['/', leaf]])),
+    ])
+      await expect(call()).rejects.toMatchObject({ code: 'ERR_UNSUPPORTED_DATASTORE' })
+    expect(readdirSync(folder)).toEqual(['CURRENT'])
+  })
 
-    it('is no target of a conversion', async () => {
-      const repo = await initialised()
-      await expect(repo.convert({ blocks: type })).rejects.toThrow(/can go to flatfs, levelds or a Datastore/)
-    })
-  },
-)
+  it('is no target of a conversion', async () => {
+    const repo = await initialised()
+    await expect(repo.convert({ blocks: type })).rejects.toThrow(/can go to flatfs, levelds or a Datastore/)
+  })
+})
 
 describe.each([
   ['a cache', (store) => new CachedDatastore(store)],
@@ -98,4 +95,15 @@ it.each([
   ['a LevelDB', false, (path) => new LevelDatastore(path)],
 ])('whether blocks in %s take shared memory is %s', async (_, expected, blocks) => {
   expect((await opened({}, { storageBackends: { blocks } })).blocks.takesSharedMemory).toBe(expected)
+})
+
+it.each(['pebbleds', 'badgerds'])('makes no store of type %s', async (type) => {
+  await expect((await initialised()).convert({ blocks: type })).rejects.toThrow(
+    /can go to flatfs, levelds or a Datastore/,
+  )
+  const repo = repoAt(join(tempFolder(), 'new'))
+  await expect(repo.init({ Datastore: { Spec: { type, path: type } } })).rejects.toMatchObject({
+    code: 'ERR_UNSUPPORTED_DATASTORE',
+  })
+  expect(await repo.exists()).toBe(false)
 })

@@ -153,13 +153,17 @@ describe('verify', () => {
     ])
   })
 
-  it("does not take a block in Kubo's filestore for checked", async () => {
+  it.each([
+    ['unchecked', bytes('\x0a\x12http://127.0.0.1/a\x18\x05')],
+    ['missing', bytes('\x0a\x04gone\x18\x05')],
+    ['unreadable', Uint8Array.of(1)],
+  ])("reports a block as %s that Kubo's filestore does not give", async (problem, reference) => {
     const { repo } = await watched()
     const dag = tree('nocopy')
     const { cid } = dag.blocks.pop()
-    await repo.datastore.put(key(`/filestore${keyOf(cid)}`), Uint8Array.of(1))
+    await repo.datastore.put(key(`/filestore${keyOf(cid)}`), reference)
     await pinned(repo, dag)
-    expect(await all(repo.verify())).toMatchObject([{ cid, problem: 'unchecked' }])
+    expect(await all(repo.verify())).toMatchObject([{ cid, problem }])
   })
 
   it('rejects while the store knows of a failed flush', async () => {

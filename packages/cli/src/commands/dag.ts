@@ -13,7 +13,7 @@ export function dagCommands(program: Command, session: Session): void {
   const dag = define(
     program,
     'dag',
-    'Import and export CAR files.',
+    'Import and export CAR files, and measure DAGs.',
     'stowage dag export CID | stowage --repo ./other dag import',
   )
 
@@ -61,6 +61,31 @@ export function dagCommands(program: Command, session: Session): void {
         }
       }),
     )
+
+  define(
+    dag,
+    'stat <paths...>',
+    'Count the blocks and bytes of DAGs. A block that comes twice counts once.',
+    'stowage dag stat CID/photos',
+    'stowage dag stat OLD NEW',
+  ).action((paths: string[]) =>
+    session.reading(async (repo, fs) => {
+      const cids = []
+      for (const path of paths) cids.push((await fs.resolve(path, { signal })).cid)
+      const stat = await repo.dagStat(cids, { signal })
+      const row = (...cells: Array<string | number>): string =>
+        cells.map((cell, at) => (at < cells.length - 1 ? String(cell).padStart(12) : cell)).join('  ')
+      const isOne = cids.length === 1
+      await output.result(
+        stat,
+        row('Blocks', 'Bytes', ...(isOne ? [] : ['Unique bytes']), 'CID'),
+        ...stat.dags.map(({ blocks, bytes, uniqueBytes, cid }) =>
+          row(blocks, bytes, ...(isOne ? [] : [uniqueBytes]), String(cid)),
+        ),
+        ...(isOne ? [] : [row(stat.blocks, stat.bytes, '', 'together')]),
+      )
+    }),
+  )
 
   define(dag, 'export <path>', 'Print a DAG as a CAR file.', 'stowage dag export CID > site.car').action(
     (path: string) =>

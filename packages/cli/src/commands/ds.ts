@@ -30,7 +30,7 @@ export function datastoreCommands(program: Command, session: Session): void {
   define(ds, 'ls [prefix]', 'List the keys, or those that begin with some text.', 'stowage ds ls /pins/index')
     .alias('list')
     .action((text = '/') =>
-      session.locking(async ({ datastore }) => {
+      session.reading(async ({ datastore }) => {
         const prefix = bytesOf(text.replace(/^\/?/, '/'))
         // A query's prefix is text, so only its ASCII start can narrow the search.
         for await (const key of datastore.queryKeys({ prefix: /^[ -~]*/.exec(prefix)?.[0] }, { signal }))
@@ -44,7 +44,7 @@ export function datastoreCommands(program: Command, session: Session): void {
     "Print a key's value. With --json it is base64.",
     'stowage ds get /local/filesroot | xxd',
   ).action((text: string) =>
-    session.locking(async ({ datastore }) => {
+    session.reading(async ({ datastore }) => {
       const key = keyOf(text)
       const value = await datastore.get(key, { signal })
       await (output.json

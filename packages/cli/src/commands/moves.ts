@@ -43,7 +43,8 @@ export function moveCommands(program: Command, session: Session): void {
   define(
     program,
     'convert',
-    'Reshard the blocks, move them to another kind of store, or copy the repo. After an interruption, run it again.',
+    'Move a repo from pebble or badger to flatfs and LevelDB, reshard or move its blocks, or copy it. After an interruption, run it again.',
+    'stowage convert',
     'stowage convert --shard next-to-last/3',
     'stowage convert --blocks levelds',
     'stowage convert --copy-to /mnt/other/ipfs',
@@ -66,9 +67,9 @@ export function moveCommands(program: Command, session: Session): void {
         blocks?: 'flatfs' | 'levelds'
         copyTo?: string
       }) => {
-        if ((shard ?? blocks ?? copyTo) === undefined)
-          throw new Failure('Say what to do: --shard, --blocks or --copy-to.')
         const repo = session.repo()
+        const isBare = (shard ?? blocks ?? copyTo) === undefined
+        const specBefore = isBare ? JSON.stringify(await repo.spec.get()) : undefined
         const target = copyTo === undefined ? repo : new Repo(copyTo)
         if (target !== repo) {
           const onLeftOut = ({ path, reason }: LeftOut): void =>
@@ -77,6 +78,10 @@ export function moveCommands(program: Command, session: Session): void {
         } else {
           const wanted = { blocks, shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/') }
           await moving((options) => repo.convert({ ...options, ...wanted }))
+          if (isBare && JSON.stringify(await repo.spec.get()) === specBefore)
+            throw new Failure(
+              'This repo has no pebble or badger to move from. Say what to do: --shard, --blocks or --copy-to.',
+            )
         }
         await output.result({ path: target.path }, `${target.path} is ready.`)
       },

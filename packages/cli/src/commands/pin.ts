@@ -1,4 +1,5 @@
-import type { Pin, PinQuery } from '@stowage/repo'
+import { formatBytes } from '@stowage/datastore-core/internal'
+import type { CID, DagSize, Pin, PinQuery, Repo } from '@stowage/repo'
 import { type Command, InvalidArgumentError, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
 import { allArguments, time } from '../input.js'
@@ -9,6 +10,7 @@ interface ListFlags {
   quiet?: boolean
   names?: boolean
   name?: string
+  size?: boolean
 }
 
 export function pinCommands(program: Command, session: Session): void {
@@ -80,6 +82,7 @@ export function pinCommands(program: Command, session: Session): void {
     'List pins, or those that keep some CIDs.',
     'stowage pin ls -t recursive --names',
     'stowage pin ls CID',
+    'stowage pin ls --size',
   )
     .addOption(
       new Option('-t, --type <type>', 'which pins')
@@ -89,8 +92,15 @@ export function pinCommands(program: Command, session: Session): void {
     .option('-q, --quiet', 'print only the CIDs')
     .option('--names', 'print names and expiries too')
     .option('-n, --name <text>', 'only the pins whose names have this text')
-    .action((paths: string[], { type, quiet, names, name }: ListFlags) =>
-      session.locking(async (repo, fs) => {
+    .option('-s, --size', "print each pin's bytes, and those that only it keeps, the largest first")
+    .action((paths: string[], flags: ListFlags) =>
+      session.reading(async (repo, fs) => {
+        const { type, quiet, names, name, size } = flags
+        if (size) {
+          const cids: CID[] = []
+          for (const path of paths) cids.push((await fs.resolve(path, { signal })).cid)
+          return await listSizes(session, repo, cids, flags)
+        }
         for (const path of paths.length > 0 ? paths : [undefined]) {
           const cid = path === undefined ? undefined : (await fs.resolve(path, { signal })).cid
           let found = 0
@@ -128,6 +138,31 @@ export function pinCommands(program: Command, session: Session): void {
       )
     }),
   )
+}
+
+async function listSizes(
+  session: Session,
+  repo: Repo,
+  cids: CID[],
+  { type, quiet, name }: ListFlags,
+): Promise<void> {
+  if (type === 'indirect')
+    throw new Failure('--size is for recursive and direct pins. For any other DAG, use stowage dag stat.')
+  const pins: Array<Pin & DagSize> = []
+  for await (const pin of repo.pins.sizes({ signal: session.signal })) {
+    const isAsked = cids.length === 0 || cids.some((cid) => cid.equals(pin.cid))
+    if (isAsked && (type === 'all' || type === pin.type) && (!name || pin.name?.includes(name)))
+      pins.push(pin)
+  }
+  const unpinned = cids.find((cid) => !pins.some((pin) => pin.cid.equals(cid)))
+  if (unpinned !== undefined) throw new Failure(`${unpinned} has no such pin.`, EXIT.notFound)
+  if (!quiet && pins.length > 0) session.output.note(`${'Total'.padStart(8)} ${'Unique'.padStart(8)}`)
+  for (const pin of pins.sort((a, b) => b.uniqueBytes - a.uniqueBytes || b.bytes - a.bytes)) {
+    const sizes = [pin.bytes, pin.uniqueBytes].map((bytes) => formatBytes(bytes).padStart(8)).join(' ')
+    const line = `${sizes}  ${pin.cid} ${pin.type}${pin.name ? ` ${pin.name}` : ''}${until(pin)}`
+    await session.output.result(pin, quiet ? String(pin.cid) : line)
+  }
+  await session.remarkOnDoubt(repo)
 }
 
 const until = ({ expiresAt }: Pin): string => (expiresAt ? ` until ${expiresAt.toJSON()}` : '')

@@ -45,10 +45,10 @@ export function statCommand(program: Command, session: Session): void {
     'stowage stat',
     'stowage stat --garbage',
   )
-    .option('--garbage', 'also find how much gc would remove, which reads all pins and takes the lock')
+    .option('--garbage', 'also find how much gc would remove, which reads all pins')
     .action(({ garbage }: { garbage?: boolean }) =>
-      garbage
-        ? session.locking(async (repo) => print(repo, await collect(session, repo, { dryRun: true })))
-        : session.reading((repo) => print(repo)),
+      session.reading(async (repo) =>
+        print(repo, garbage ? await collect(session, repo, { dryRun: true }) : undefined),
+      ),
     )
 }

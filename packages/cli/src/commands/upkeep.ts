@@ -23,7 +23,7 @@ export function upkeepCommands(program: Command, session: Session): void {
     .option('-q, --quiet', 'print only the CIDs')
     .option('--silent', 'print nothing')
     .action(({ quiet, silent, ...options }: GcOptions & { quiet?: boolean; silent?: boolean }) =>
-      session.changing(async (repo) => {
+      session[options.dryRun ? 'reading' : 'changing'](async (repo) => {
         const { blocks, bytes } = await collect(session, repo, options, async (cid) => {
           if (!silent)
             await output.result(
@@ -54,7 +54,7 @@ export function upkeepCommands(program: Command, session: Session): void {
   )
     .option('--set-aside', "move damaged blocks to the repo's folder damaged")
     .action(({ setAside }: { setAside?: boolean }) =>
-      session.changing(async (repo) => {
+      session[setAside ? 'changing' : 'reading'](async (repo) => {
         const { numObjects } = await repo.stat()
         const counts = { stored: 0, faults: 0, unchecked: 0 }
         const onProgress = ({ phase, checked }: { phase: string; checked: number }): void => {
@@ -65,7 +65,7 @@ export function upkeepCommands(program: Command, session: Session): void {
           counts[found.problem === 'unchecked' ? 'unchecked' : 'faults']++
           await output.result(
             found,
-            `${found.problem} ${found.cid}${found.setAside ? ', set aside' : ''}`,
+            `${found.problem} ${found.cid}${found.file ? ` in ${found.file}` : ''}${found.setAside ? ', set aside' : ''}`,
             ...found.pins.map((pin) => `  needed by the pin ${pin}`),
             ...(found.mfs ? ['  needed by MFS'] : []),
           )
@@ -82,7 +82,7 @@ export function upkeepCommands(program: Command, session: Session): void {
           )
         if (counts.unchecked > 0)
           throw new Failure(
-            `${plural(counts.unchecked, 'block')} could not be checked, for an unknown hash function or for lying in Kubo's filestore. ` +
+            `${plural(counts.unchecked, 'block')} could not be checked, for an unknown hash function or for lying at a URL in Kubo's urlstore. ` +
               'The rest is sound. Check those with ipfs repo verify and ipfs filestore verify.',
             EXIT.unchecked,
           )

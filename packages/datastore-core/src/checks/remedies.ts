@@ -22,6 +22,7 @@ interface Remedies {
   migrate: NoParameters
   finishMove: { call: 'migrate' | 'convert' | 'copyTo' }
   repeatMove: NoParameters
+  convertRepo: NoParameters
   copyRepo: NoParameters
   moveToFlatfs: NoParameters
   giveHeliaBlocks: NoParameters

@@ -13,6 +13,7 @@ import { identity } from 'multiformats/hashes/identity'
 import { PINS_ONLY, UNINDEXED_PINS } from '../retention/delete-guard.js'
 import type { GcBarrier } from '../retention/gc-barrier.js'
 import type { Question } from '../retention/kept-blocks.js'
+import type { Filestore } from '../stores/filestore.js'
 
 /** Begins a delete, or rejects if one of the blocks has to stay. */
 type DeleteCheck = (
@@ -40,13 +41,16 @@ export class BlockStore extends NamespaceDatastore {
   readonly #store: Datastore
   readonly #barrier: GcBarrier
   readonly #checkDelete: DeleteCheck
+  readonly #filestore: Filestore | undefined
   readonly #modes = new WeakMap<Key, 'force' | 'keepMfs'>()
 
-  constructor(store: Datastore, barrier: GcBarrier, checkDelete: DeleteCheck) {
+  /** A block that is not stored is read from the `filestore`. */
+  constructor(store: Datastore, barrier: GcBarrier, checkDelete: DeleteCheck, filestore?: Filestore) {
     super(store, new Key('/'))
     this.#store = store
     this.#barrier = barrier
     this.#checkDelete = checkDelete
+    this.#filestore = filestore
   }
 
   /** Sets how a delete of this very object is checked. A call's options do not reach the primitives. */
@@ -57,6 +61,11 @@ export class BlockStore extends NamespaceDatastore {
 
   /** Where to read one key. For a stored block this wrapper would only repeat the checks of the store beneath. */
   readerOf(key: Key): Datastore {
+    return this.#filestore === undefined ? this.holderOf(key) : this
+  }
+
+  /** The same without the filestore, whose files may go at any time: a writer has to store its own copy. */
+  holderOf(key: Key): Datastore {
     return inlineBytes(key) === undefined ? this.#store : this
   }
 
@@ -73,7 +82,7 @@ export class BlockStore extends NamespaceDatastore {
   }
 
   protected override async _get(key: Key, options: AbortOptions): Promise<Uint8Array | undefined> {
-    return inlineBytes(key) ?? super._get(key, options)
+    return inlineBytes(key) ?? (await super._get(key, options)) ?? this.#filestore?.get(key, options)
   }
 
   protected override async _has(key: Key, options: AbortOptions): Promise<boolean> {
@@ -81,7 +90,11 @@ export class BlockStore extends NamespaceDatastore {
   }
 
   protected override async _getSize(key: Key, options: AbortOptions): Promise<number | undefined> {
-    return inlineBytes(key)?.length ?? super._getSize(key, options)
+    return (
+      inlineBytes(key)?.length ??
+      (await super._getSize(key, options)) ??
+      this.#filestore?.getSize(key, options)
+    )
   }
 
   protected override async _getMany(
@@ -95,7 +108,10 @@ export class BlockStore extends NamespaceDatastore {
         options,
       )
     ).values()
-    return inline.map((bytes) => bytes ?? stored.next().value)
+    const values = inline.map((bytes) => bytes ?? stored.next().value)
+    if (this.#filestore !== undefined)
+      for (const [at, key] of keys.entries()) values[at] ??= await this.#filestore.get(key, options)
+    return values
   }
 
   protected override _put(key: Key, value: Uint8Array, options: AbortOptions): Promise<void> {

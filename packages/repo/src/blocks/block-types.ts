@@ -32,7 +32,7 @@ export interface DeleteOptions extends AbortOptions {
 export interface Blocks {
   put<Cid extends CidLike>(cid: Cid, bytes: Uint8Array, options?: PutOptions): Promise<Cid>
   get(cid: CidLike, options?: AbortOptions): Promise<Bytes>
-  /** `false` also for a block whose file is empty and should not be, so that it gets put again. */
+  /** `false` also for a block whose file is empty and should not be, or that is in Kubo's filestore, so that it gets put again. */
   has(cid: CidLike, options?: AbortOptions): Promise<boolean>
   getSize(cid: CidLike, options?: AbortOptions): Promise<number>
   /** Rejects with `BlockPinnedError` for a block that is pinned or held. */

@@ -78,7 +78,7 @@ export function repoBlocks(
   async function has(cid: CidLike, options?: AbortOptions): Promise<boolean> {
     const key = keyOf(cid)
     const { blockStore, dag } = opened()
-    const size = await unlessMissing(blockStore.readerOf(key).getSize(key, options))
+    const size = await unlessMissing(blockStore.holderOf(key).getSize(key, options))
     return size !== undefined && !dag.isHollow(toCid(cid).multihash, size)
   }
 

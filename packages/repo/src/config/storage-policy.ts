@@ -35,3 +35,9 @@ export function storageMaxOf(config: Config, configPath: string): number {
       'Set it to a size as text, such as "10GB" or "512MiB".',
   )
 }
+
+export function usesFilestore(config: Config): boolean {
+  return ['FilestoreEnabled', 'UrlstoreEnabled'].some(
+    (name) => fieldOf(fieldOf(config, 'Experimental'), name) === true,
+  )
+}

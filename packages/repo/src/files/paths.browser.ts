@@ -15,6 +15,9 @@ export const exists: typeof inNode.exists = async () => false
 export const makeFolder: typeof inNode.makeFolder = async () => {}
 export const missingFolders: typeof inNode.missingFolders = async () => []
 export const removeFolders: typeof inNode.removeFolders = async () => {}
+export const readPart: typeof inNode.readPart = async (path) => {
+  throw new NotSupportedError(`A browser cannot read the file ${path}.`)
+}
 
 /** What is left of the site's quota. */
 export const freeBytesAt: typeof inNode.freeBytesAt = async () => {

@@ -1,4 +1,5 @@
-import { lstat, stat } from 'node:fs/promises'
+import { constants } from 'node:fs'
+import { lstat, open, stat } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { hasCode } from '@stowage/datastore-core/internal'
 import { localDisk } from '@stowage/disk/internal'
@@ -58,4 +59,15 @@ export async function removeFolders(folders: string[], withContents = false): Pr
     await Promise.allSettled([
       localDisk.run([{ op: withContents && at === 0 ? 'removeTree' : 'rmdir', path: folder }]),
     ])
+}
+
+/** Gives fewer bytes where the file ends. A pipe in the file's place fails, and does not block. */
+export async function readPart(path: string, offset: number, length: number): Promise<Uint8Array> {
+  const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK)
+  try {
+    const { buffer, bytesRead } = await file.read(new Uint8Array(length), 0, length, offset)
+    return buffer.subarray(0, bytesRead)
+  } finally {
+    await file.close()
+  }
 }

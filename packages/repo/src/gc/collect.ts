@@ -1,6 +1,6 @@
-import { cidOf } from '@stowage/dag/internal'
+import { ByteMap, cidOf, Visits } from '@stowage/dag/internal'
 import { checkCall, overlap, pagesOf } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Key, supports } from '@stowage/interface-datastore'
+import { type AbortOptions, Key, supports } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ifThereIsRoom } from '../errors.js'
 import { pruneReaches } from '../pinning/reach-cache.js'
@@ -54,12 +54,14 @@ export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncG
   }
   const { spared, end } = repo.barrier.watch()
   try {
-    const marks = await repo.kept.find({ ...options, onMarked: (marked) => report({ marked }) })
+    const visits = new Visits()
+    const marks = await repo.kept.find({ ...options, visits, onMarked: (marked) => report({ marked }) })
     const keeps: Keeps = (multihash) => marks.has(multihash) || spared.has(multihash)
     report({ phase: 'sweep', marked: marks.size })
     if (!dryRun) await readyToSweep(repo, options)
 
     let groups = unkept(repo, keeps, options, (count) => report({ examined: progress.examined + count }))
+    if (repo.readOnly) groups = stillUnkept(repo, groups, visits, options)
     if (targetSize !== undefined)
       groups = oldestFirst(
         repo.stores.blocks,
@@ -100,4 +102,19 @@ function unkept(
     }
   }
   return pagesOf(keys())
+}
+
+/** Another process tells no barrier of its pins. So the roots are read once more, after the blocks have been listed. */
+async function* stillUnkept(
+  repo: Collectable,
+  groups: AsyncIterable<Key[]>,
+  visits: Visits,
+  options: AbortOptions,
+): AsyncGenerator<Key[]> {
+  const candidates = new ByteMap()
+  for await (const keys of groups) for (const key of keys) candidates.set(key.toBinary())
+  if (candidates.size === 0) return
+  const marks = await repo.kept.find({ ...options, visits })
+  for await (const page of pagesOf(candidates.keys()))
+    yield page.filter((multihash) => !marks.has(multihash)).map((multihash) => Key.fromBinary(multihash))
 }

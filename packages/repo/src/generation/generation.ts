@@ -21,6 +21,7 @@ interface Stores {
   datastore: Datastore
   blocks: Datastore
   isOwnDatastore: boolean
+  findLoss(): Promise<Doubt | undefined>
 }
 
 /**
@@ -68,6 +69,8 @@ export class Generation {
 
   async doubt(options: AbortOptions): Promise<Doubt | undefined> {
     const { root, datastore, isOwnDatastore } = this.#stores
+    const loss = this.#readOnly ? await this.#stores.findLoss() : undefined
+    if (loss !== undefined) return loss
     // The root first, since a writer renews it last.
     const expected = this.#readOnly ? await readRecord(root, GENERATION_FILE, options) : this.#expected
     const found = await readRecord(datastore, GENERATION_KEY, options)

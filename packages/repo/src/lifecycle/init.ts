@@ -4,7 +4,7 @@ import { writeConfig } from '../config/config-file.js'
 import { initialConfig } from '../config/initial-config.js'
 import { type Config, fieldOf } from '../config/json.js'
 import { hashOnReadOf, storageMaxOf, watermarkOf } from '../config/storage-policy.js'
-import { RepoExistsError } from '../errors.js'
+import { RepoExistsError, UnsupportedDatastoreError } from '../errors.js'
 import { exists, missingFolders, pathIn, removeFolders } from '../files/paths.js'
 import type { RootFileName, RootFiles } from '../files/root-files.js'
 import { CURRENT_VERSION, writeVersion } from '../files/version.js'
@@ -50,6 +50,11 @@ export async function initRepo(location: RepoLocation, given: Config): Promise<v
 export async function makeRepo(location: RepoLocation, seed: Seed): Promise<void> {
   const spec = specOf(seed.config, GIVEN)
   const leaves = leavesOf(spec, GIVEN)
+  const type = location.backends.readOnlyStore(leaves)?.type
+  if (type !== undefined)
+    throw new UnsupportedDatastoreError(
+      `Datastore.Spec in ${GIVEN} asks for a store of type ${quote(type)}, which Stowage only reads. Leave the spec out, or make the repo with ipfs init.`,
+    )
   // Asked before locking too, so that a repo in use is reported as existing rather than as locked.
   await RepoResources.during(location, true, ({ files }) => refuseExisting(files))
 

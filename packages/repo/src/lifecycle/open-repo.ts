@@ -3,7 +3,7 @@ import { hollowTest } from '@stowage/dag/internal'
 import { runAll } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, NotOpenError } from '@stowage/interface-datastore'
 import { BlockStore } from '../blocks/block-store.js'
-import { hashOnReadOf, watermarkOf } from '../config/storage-policy.js'
+import { hashOnReadOf, usesFilestore, watermarkOf } from '../config/storage-policy.js'
 import { readOnlyRepo } from '../errors.js'
 import { AutoGc } from '../gc/auto-gc.js'
 import { collect } from '../gc/collect.js'
@@ -22,6 +22,7 @@ import { unlessKept } from '../retention/delete-guard.js'
 import { GcBarrier } from '../retention/gc-barrier.js'
 import { KeptBlocks } from '../retention/kept-blocks.js'
 import { verifyDatastore } from '../stores/checksums.js'
+import { Filestore } from '../stores/filestore.js'
 import { repoSizeOf } from '../stores/stat.js'
 import { StoredDag } from '../stores/stored-dag.js'
 import { WriteGate } from '../stores/write-gate.js'
@@ -30,6 +31,7 @@ import type { Settings } from './options.js'
 interface Policy {
   isHollow: HollowTest
   hashOnRead: boolean
+  usesFilestore: boolean
   /** Only with automatic GC. */
   watermark: number | undefined
 }
@@ -48,6 +50,7 @@ export class OpenRepo implements Opening {
   readonly barrier = new GcBarrier()
   readonly generation: Generation
   readonly dag: StoredDag
+  readonly filestore: Filestore
   readonly pinReader: PinReader
   readonly pinStore: PinStore
   readonly kept: KeptBlocks = new KeptBlocks(this)
@@ -55,8 +58,8 @@ export class OpenRepo implements Opening {
   readonly pinnedBlocks: PinnedBlocks
   readonly pinWriter: PinWriter
   readonly expiry: Expiry
+  readonly readOnly: boolean
 
-  readonly #readOnly: boolean
   readonly #autoGc: AutoGc | undefined
   readonly #calls = new Set<Promise<unknown>>()
   #isClosed = false
@@ -70,7 +73,7 @@ export class OpenRepo implements Opening {
     this.resources = resources
     this.stores = stores
     this.hashOnRead = policy.hashOnRead
-    this.#readOnly = readOnly
+    this.readOnly = readOnly
     if (policy.watermark !== undefined)
       this.#autoGc = new AutoGc(
         { size, gc: (options) => collect(this, options) },
@@ -85,7 +88,13 @@ export class OpenRepo implements Opening {
       (quota ?? autoGc) ? new WriteGate(store, gateOf(beneath)) : store
     this.blocks = limited(stores.guardedBlocks, stores.blocks)
     this.datastore = limited(stores.datastore, stores.datastore)
-    this.blockStore = new BlockStore(this.blocks, this.barrier, (...call) => unlessKept(this, ...call))
+    this.filestore = new Filestore(path, stores.datastore, formats)
+    this.blockStore = new BlockStore(
+      this.blocks,
+      this.barrier,
+      (...call) => unlessKept(this, ...call),
+      policy.usesFilestore ? this.filestore : undefined,
+    )
 
     this.generation = new Generation(path, { ...stores, root: resources.root }, readOnly)
     this.dag = new StoredDag(stores, formats, policy.isHollow)
@@ -104,10 +113,12 @@ export class OpenRepo implements Opening {
   /** Releasing the resources then closes this opening first, before the stores. */
   static async on(resources: RepoResources, settings: Settings): Promise<OpenRepo> {
     const { config, leaves } = await resources.inspect()
+    if (!settings.readOnly) resources.refuseReadOnlyStores(leaves)
     const configPath = resources.files.pathOf('config')
     const policy = {
       isHollow: await hollowTest(settings.hashers),
       hashOnRead: hashOnReadOf(config, configPath),
+      usesFilestore: usesFilestore(config),
       watermark: settings.autoGc && watermarkOf(config, configPath),
     }
     const repo = new OpenRepo(resources, await resources.openStores(leaves), settings, policy)
@@ -123,14 +134,15 @@ export class OpenRepo implements Opening {
 
   /** Rejects if damage to the datastore could hide a pin. Unless `again` is set, once is enough for an opening. */
   async checkDatastore(options: AbortOptions, again = false): Promise<void> {
-    if (this.#isChecked && !again) return
+    // A read-only repo's own stores check whatever they read.
+    if (!again && (this.#isChecked || (this.readOnly && this.stores.isOwnDatastore))) return
     this.#isChecked = false
     await verifyDatastore(this.stores, options)
     this.#isChecked = true
   }
 
   async removeLapsedPins(): Promise<void> {
-    if (!this.#readOnly) await this.expiry.catchUp()
+    if (!this.readOnly) await this.expiry.catchUp()
   }
 
   track<T>(call: Promise<T>): Promise<T> {
@@ -145,7 +157,7 @@ export class OpenRepo implements Opening {
   }
 
   assertWritable(): void {
-    if (this.#readOnly) throw readOnlyRepo(this.path)
+    if (this.readOnly) throw readOnlyRepo(this.path)
   }
 
   async #close(): Promise<void> {

@@ -12,6 +12,7 @@ import type { RepoLocation } from '../resources/repo-resources.js'
 import {
   type FolderLeaf,
   folderKindOf,
+  isReadOnlyKind,
   kindOf,
   type Leaf,
   type Part,
@@ -48,6 +49,9 @@ export interface Move {
   to: Datastore | string
 }
 
+/** Kubo's list of what to announce, in stores of the datastore's kind. A daemon fills it anew when it starts. */
+export const PROVIDER_KEYSTORE = 'provider-keystore'
+
 export const MOUNTPOINTS = { blocks: '/blocks', datastore: '/' } as const
 
 /** What has to move for a repo to be as the options ask. It changes nothing. */
@@ -80,7 +84,8 @@ export async function planConversion(
         kind: 'moveToFlatfs',
         text: "To move them there, add blocks: 'flatfs'.",
       })
-    const wanted = targetOf(part, options) ?? (isUsual || isGiven ? undefined : DEFAULT_LEAVES[part].type)
+    const mayStay = isGiven || (isUsual && !isReadOnlyKind(now))
+    const wanted = targetOf(part, options) ?? (mayStay ? undefined : DEFAULT_LEAVES[part].type)
     const leaf = wanted === undefined ? undefined : leafFor(part, wanted, now, options)
     const isThere = isGiven
       ? location.backends.isGiven(part, wanted)
@@ -151,7 +156,9 @@ function leafFor(
 ): Leaf {
   if (typeof target !== 'string') return { type: 'external' }
   const old: Partial<FolderLeaf> = now ?? {}
-  return { type: target, path: old.path ?? part, ...folderKindOf(target)?.target?.fields?.(old, options) }
+  // Kubo names the folders of pebble and badger for their types.
+  const path = old.path === old.type ? undefined : old.path
+  return { type: target, path: path ?? part, ...folderKindOf(target)?.target?.fields?.(old, options) }
 }
 
 /** A mount that stays keeps the settings that only Kubo reads. */

@@ -8,7 +8,8 @@ import { exists } from '../files/paths.js'
 import { type OpenStores, type RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
 import { writeSpec } from '../stores/spec-file.js'
-import { type FolderLeaf, specOf } from '../stores/store-spec.js'
+import { isReadOnlyKind } from '../stores/store-kinds.js'
+import { type FolderLeaf, leavesOf, specOf } from '../stores/store-spec.js'
 import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
 import {
   digestOf,
@@ -23,12 +24,13 @@ import {
   leavesIn,
   MOUNTPOINTS,
   type Move,
+  PROVIDER_KEYSTORE,
   planConversion,
   type Switch,
   storeAt,
 } from './convert-plan.js'
 import { checkCopies, type OldFolders } from './convert-resume.js'
-import { copyStore, type MoveOptions, skipsIn } from './copy.js'
+import { copyStore, type MoveOptions, scopeOf } from './copy.js'
 import { blockCheck, type PairCheck } from './sound-blocks.js'
 
 /**
@@ -106,7 +108,7 @@ async function copyPart(
     ...options,
     part,
     replaces: typeof to === 'string',
-    skips: skipsIn(stores, part),
+    ...scopeOf(stores, part),
   })
 }
 
@@ -126,9 +128,13 @@ async function switchOver(
       await renameDurably(resolve(repo, copy), folder)
   }
   const { config, text } = await readConfig(files)
+  const configPath = files.pathOf('config')
+  const hasMovedDatastore = finish.parts.some(({ part }) => part === 'datastore')
+  if (hasMovedDatastore && isReadOnlyKind(leavesOf(specOf(config, configPath), configPath).get('/')))
+    await removeDurably(resolve(repo, PROVIDER_KEYSTORE))
   const changed = withSpec(config, finish.spec)
   await writeConfig(files, changed, text)
-  await writeSpec(files, specOf(changed, files.pathOf('config')))
+  await writeSpec(files, specOf(changed, configPath))
 
   const leaves = leavesIn(finish.spec)
   for (const { part } of finish.parts) {

@@ -14,7 +14,7 @@ import { type RepoLocation, RepoResources } from '../resources/repo-resources.js
 import { verifyChecksums } from '../stores/checksums.js'
 import { kindOf, type Leaf } from '../stores/store-kinds.js'
 import { mountSpec } from '../stores/store-spec.js'
-import { copyStore, type LeftOut, type MoveOptions, skipsIn } from './copy.js'
+import { copyStore, type LeftOut, type MoveOptions, scopeOf } from './copy.js'
 import { copyRest, refuseTargetInStore } from './repo-folder.js'
 import { blockCheck } from './sound-blocks.js'
 
@@ -70,7 +70,7 @@ export function copyRepo(
             ...options,
             part,
             replaces: ownsFolders && !to.backends.hasGiven(part === 'keystore' ? 'root' : part),
-            skips: skipsIn(stores, part),
+            ...scopeOf(stores, part),
             check: part === 'blocks' ? check : undefined,
           })
         }

@@ -1,5 +1,11 @@
 import { checkCall, pagesOf, printable, quote, readMany, withAdvice } from '@stowage/datastore-core/internal'
-import type { AbortOptions, Datastore, Key, Pair } from '@stowage/interface-datastore'
+import {
+  type AbortOptions,
+  type Datastore,
+  Key,
+  type KeyRange,
+  type Pair,
+} from '@stowage/interface-datastore'
 import { equals } from 'multiformats/bytes'
 import type { CID } from 'multiformats/cid'
 import { MoveFailedError } from '../errors.js'
@@ -68,15 +74,18 @@ interface Copy extends MoveOptions {
   replaces: boolean
   /** Keys that are no part of it, in either store. */
   skips?(key: Key): boolean
+  /** Ranges that have all the keys that are not skipped, so that the source need not read the others. */
+  ranges?: KeyRange[] | undefined
   /** Sees each pair of the source once, before it is written, and may reject. */
   check?: ((pair: Pair) => Promise<void>) | undefined
 }
 
 /** Makes one store hold just what another does. It goes on from whatever an earlier attempt has left. */
 export async function copyStore(from: Datastore, to: Datastore, copy: Copy): Promise<void> {
-  const { signal, skips = () => false } = copy
-  const query = { filters: [({ key }: { key: Key }) => !skips(key)] }
+  const { signal, skips = () => false, ranges = [{}] } = copy
+  let isEmpty = true
   for await (const keys of pagesOf(to.queryKeys({}, { signal }))) {
+    isEmpty = false
     await Promise.all(
       keys.map(async (key) => {
         if (skips(key) || (await from.has(key, { signal }))) return
@@ -85,11 +94,20 @@ export async function copyStore(from: Datastore, to: Datastore, copy: Copy): Pro
       }),
     )
   }
-  await copyPairs(() => from.query(query, { signal }), to, copy)
+  const filters = [({ key }: { key: Key }) => !skips(key)]
+  async function* pairs(): AsyncGenerator<Pair> {
+    for (const range of ranges) yield* from.query({ range, filters }, { signal })
+  }
+  await copyPairs(pairs, to, copy, isEmpty)
 }
 
 /** Writes the pairs that a store lacks, flushes it, and then reads every one back. */
-export async function copyPairs(pairs: () => AsyncIterable<Pair>, to: Datastore, copy: Copy): Promise<void> {
+export async function copyPairs(
+  pairs: () => AsyncIterable<Pair>,
+  to: Datastore,
+  copy: Copy,
+  isEmpty = false,
+): Promise<void> {
   const { part, signal, onProgress, check } = copy
   async function* differing(phase: MoveProgress['phase']): AsyncGenerator<Pair> {
     let count = 0
@@ -97,8 +115,9 @@ export async function copyPairs(pairs: () => AsyncIterable<Pair>, to: Datastore,
     for await (const page of pagesOf(pairs(), VALUES_AT_ONCE)) {
       if (check !== undefined && phase === 'copy') await Promise.all(page.map(check))
       const keys = page.map(({ key }) => key)
-      for (const [at, stored] of (await readMany(to, keys, { signal })).entries()) {
-        const pair = page[at] as Pair
+      const found = isEmpty && phase === 'copy' ? [] : await readMany(to, keys, { signal })
+      for (const [at, pair] of page.entries()) {
+        const stored = found[at]
         if (stored !== undefined && equals(stored, pair.value)) continue
         if (GENERATIONS[part]?.equals(pair.key)) generation = pair
         else if (stored?.length && !copy.replaces && phase === 'copy') throw occupied(part, pair.key)
@@ -130,6 +149,11 @@ export function occupied(part: string, key: Key): MoveFailedError {
 }
 
 /** Blocks that lie in the datastore are copied as blocks. */
-export function skipsIn({ blocksInDatastore }: DataStores, part: string): (key: Key) => boolean {
-  return (key) => blocksInDatastore && part === 'datastore' && String(key).startsWith('/blocks/')
+export function scopeOf({ blocksInDatastore }: DataStores, part: string): Pick<Copy, 'skips' | 'ranges'> {
+  if (!blocksInDatastore || part !== 'datastore') return {}
+  return {
+    skips: (key) => String(key).startsWith('/blocks/'),
+    // The first key that begins with /blocks/, and the first after those.
+    ranges: [{ lt: new Key('/blocks/\0') }, { gte: new Key('/blocks0') }],
+  }
 }

@@ -12,9 +12,9 @@ import { exists, missingFolders } from '../files/paths.js'
 import { ROOT_FILES } from '../files/root-files.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
 import type { OpenStores, RepoLocation } from '../resources/repo-resources.js'
-import { FOLDER_KINDS, type FolderLeaf, type Leaf } from '../stores/store-kinds.js'
+import { FOLDER_KINDS, type FolderLeaf, isReadOnlyKind, type Leaf } from '../stores/store-kinds.js'
 import { folderWithStrays, othersFiles } from './convert-checks.js'
-import { folderAt } from './convert-plan.js'
+import { folderAt, PROVIDER_KEYSTORE } from './convert-plan.js'
 import type { LeftOut } from './copy.js'
 import { copyFiles } from './copy-files.js'
 import { isWithin, liesIn } from './folders.js'
@@ -69,6 +69,7 @@ export async function copyRest(
   for (const name of (await readdir(from)).sort()) {
     const path = join(from, name)
     if ([...ROOT_FILES, ...LOCK_NAMES, STAGING].includes(name) || copied.has(path)) continue
+    if (name === PROVIDER_KEYSTORE && isReadOnlyKind(source.leaves.get('/'))) continue
     if (/^(blocks|datastore|keys)$|\.before-convert$/.test(name) || isCopyForConvert(name))
       leaveOut(path, 'It is not a store that the repo is known to use.')
     else if (name === 'lost+found') leaveOut(path, 'It belongs to the file system.')

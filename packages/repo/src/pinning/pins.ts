@@ -1,4 +1,4 @@
-import type { CidLike } from '@stowage/dag'
+import type { CidLike, DagSize } from '@stowage/dag'
 import { ByteMap, isInline, rootAt, toCid } from '@stowage/dag/internal'
 import {
   abortable,
@@ -24,6 +24,7 @@ import { PINS_ONLY } from '../retention/delete-guard.js'
 import { BlockHold } from '../retention/hold.js'
 import { multihashesOf } from '../retention/kept-blocks.js'
 import { sweepAmong } from '../retention/sweep.js'
+import { pinSizes } from '../space/dag-stat.js'
 import type { AddOptions, Pinning } from './add-pins.js'
 import { addAll, addMany } from './add-pins.js'
 import { type PinOptions, type Wanted, wantedPin } from './pin-options.js'
@@ -52,6 +53,11 @@ export interface Pins {
   /** Rejects with `NotFoundError` if this very CID has no pin. `freed` is a number of blocks. */
   rm(cid: CidLike, options?: UnpinOptions): Promise<{ freed: number }>
   ls(query?: PinQuery): AsyncIterable<Pin>
+  /**
+   * Each recursive and direct pin with the size of its DAG. `uniqueBytes` are those that no other pin and no MFS
+   * root keeps. It reads the DAGs of all roots once, before it yields anything.
+   */
+  sizes(options?: AbortOptions): AsyncIterable<Pin & DagSize>
   /** Whether a pin of any kind keeps the block, Helia's included. */
   isPinned(cid: CidLike, options?: AbortOptions): Promise<boolean>
   /** Why the datastore may have lost pins, as the `reason` of an `UnknownRootsError`, or `undefined` if it has not. */
@@ -88,6 +94,9 @@ export function repoPins(opened: () => Pinning): Pins {
     },
     async *ls(query) {
       yield* listPins(opened(), query)
+    },
+    async *sizes(options) {
+      yield* pinSizes(opened(), options)
     },
     async isPinned(cid, given) {
       const repo = opened()

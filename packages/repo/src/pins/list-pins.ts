@@ -1,12 +1,12 @@
 import { BrokenDagError, type CidLike } from '@stowage/dag'
-import { ByteMap, rootAt, toCid, type WalkItem } from '@stowage/dag/internal'
+import { ByteMap, rootAt, toCid, Visits, type WalkItem } from '@stowage/dag/internal'
 import { checkCall, quote, withAdvice } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import type { StoredDag } from '../stores/stored-dag.js'
 import { hasExpired, type PinDetails, ROOT_TYPES, type RootPin, type RootType } from './pin-format.js'
 import { type PinReader, pinOf, type StoredPin } from './pin-reader.js'
 import type { PinnedBlocks } from './pinned-blocks.js'
+import { type Walkable, walkRoots } from './root-walk.js'
 
 export interface Pin extends PinDetails {
   cid: CID
@@ -29,10 +29,9 @@ export interface PinQuery extends AbortOptions {
 
 const TYPES = [...ROOT_TYPES, 'indirect', 'all']
 
-export interface PinListing {
+export interface PinListing extends Walkable {
   readonly pinReader: PinReader
   readonly pinnedBlocks: PinnedBlocks
-  readonly dag: StoredDag
   /** Does nothing in a read-only repo. */
   removeLapsedPins(): Promise<void>
 }
@@ -82,11 +81,13 @@ async function* indirectPins(
     for await (const page of repo.pinReader.entries(type, options))
       for (const { cid } of page) listed.set(cid.toV1().bytes)
 
-  async function* roots(): AsyncGenerator<WalkItem[]> {
+  async function* list(): AsyncGenerator<WalkItem[]> {
     for await (const page of repo.pinReader.entries('recursive', options))
       yield page.map(({ cid }) => rootAt(cid))
   }
-  for await (const steps of repo.dag.walk(roots(), { ...options, checksLeaves: false })) {
+  const has = async (cid: CID): Promise<boolean> => (await repo.pinReader.find(cid, options)).length > 0
+  const walking = { ...options, checksLeaves: false, visits: new Visits() }
+  for await (const steps of walkRoots(repo, { list, has }, walking)) {
     for (const step of steps) {
       const { cid, root, fault } = step
       if (fault !== undefined)

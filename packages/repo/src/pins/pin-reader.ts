@@ -1,11 +1,12 @@
 import { pagesOf, readMany, unlessMissing } from '@stowage/datastore-core/internal'
-import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
+import { type AbortOptions, byKey, type Datastore } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { IndexEntry, RootPin, RootType } from './pin-format.js'
 import {
   cidIn,
   DIRTY,
   decodeRecord,
+  EXPIRIES,
   INDEXES,
   idIn,
   indexKey,
@@ -14,8 +15,13 @@ import {
   RECORDS,
   ROOT_TYPES,
   recordKey,
+  timeIn,
   UNINDEXED,
 } from './pin-format.js'
+
+/** A live Kubo sets its dirty flag for each change. One that stays through this many looks was left by a crash. */
+const DIRTY_LOOKS = 100
+const LOOK_INTERVAL = 3
 
 /** A pin as it was found. Its record may be missing or damaged, which does not keep it from being removed. */
 export interface StoredPin extends IndexEntry {
@@ -34,6 +40,8 @@ export class PinReader {
   readonly #store: Datastore
   readonly #hasOtherWriter: boolean
   #interrupted: Promise<Interrupted> | undefined
+  #looksLeft = DIRTY_LOOKS
+  #wasClean = false
 
   /** Without `hasOtherWriter`, it remembers what it has found of a change that was cut off. */
   constructor(store: Datastore, hasOtherWriter = false) {
@@ -41,23 +49,35 @@ export class PinReader {
     this.#hasOtherWriter = hasOtherWriter
   }
 
-  /** The pins of one type, in pages. Reads only keys. */
+  /** The pins of one type, in pages. Reads only keys. With `hasOtherWriter`, nothing removes lapsed pins, so it leaves them out. */
   async *entries(type: RootType, options: AbortOptions = {}, cid?: CID): AsyncGenerator<IndexEntry[]> {
     const under = cid === undefined ? INDEXES[type] : indexOf(type, cid)
-    const unindexed = (await this.interrupted()).entries.filter(({ key }) => under.isAncestorOf(key))
+    const lapsed = this.#hasOtherWriter ? await this.#lapsedIds(options) : undefined
+    const stands = ({ id }: IndexEntry): boolean => !lapsed?.has(id)
+    const unindexed = (await this.interrupted()).entries.filter(
+      (entry) => under.isAncestorOf(entry.key) && stands(entry),
+    )
     if (unindexed.length > 0) yield unindexed
     // A writer may index them meanwhile.
     const listed = new Set(unindexed.map(({ key }) => String(key)))
     for await (const keys of pagesOf(this.#store.queryKeys({ under }, options))) {
       const fresh = listed.size === 0 ? keys : keys.filter((key) => !listed.has(String(key)))
-      yield fresh.map((key) => ({ cid: cidIn(key), type, id: idIn(key), key }))
+      yield fresh.map((key) => ({ cid: cidIn(key), type, id: idIn(key), key })).filter(stands)
     }
   }
 
   async withRecords(entries: IndexEntry[], options: AbortOptions = {}): Promise<StoredPin[]> {
     const keys = entries.map(({ id }) => recordKey(id))
     const records = await readMany(this.#store, keys, options)
-    return entries.map((entry, at) => ({ ...entry, record: records[at] }))
+    const pins = entries.map((entry, at) => ({ ...entry, record: records[at] }))
+    if (!this.#hasOtherWriter || !records.includes(undefined)) return pins
+    // A record goes after its entry, so these pins may just have been removed.
+    const stored = await readMany(
+      this.#store,
+      entries.map(({ key }) => key),
+      options,
+    )
+    return pins.filter(({ record }, at) => (record ?? stored[at]) !== undefined)
   }
 
   /** The pins of one CID, the recursive ones first. */
@@ -92,10 +112,30 @@ export class PinReader {
       : undefined
   }
 
+  async #lapsedIds(options: AbortOptions): Promise<Set<string>> {
+    const [ids, now] = [new Set<string>(), Date.now()]
+    for await (const key of this.#store.queryKeys({ under: EXPIRIES, orders: [byKey] }, options)) {
+      if (timeIn(key) > now) break
+      ids.add(key.baseNamespace())
+    }
+    return ids
+  }
+
+  /** Once another writer's flag has been seen clear, a later one stands for a change that has not been acknowledged. */
+  async #isDirty(): Promise<boolean> {
+    while (!this.#wasClean) {
+      const isDirty = (await unlessMissing(this.#store.get(DIRTY)))?.[0] === 1
+      if (!this.#hasOtherWriter || (isDirty && this.#looksLeft-- <= 0)) return isDirty
+      if (isDirty) await new Promise((resolve) => setTimeout(resolve, LOOK_INTERVAL))
+      else this.#wasClean = true
+    }
+    return false
+  }
+
   /** After a crash within a change of its own, Kubo makes a pin of every record. Their blocks have to stay. */
   async #findInterrupted(): Promise<Interrupted> {
-    const [dirty, note] = await readMany(this.#store, [DIRTY, UNINDEXED], {})
-    const found: Interrupted = { isDirty: dirty?.[0] === 1, hasNote: note !== undefined, entries: [] }
+    const [isDirty, note] = await Promise.all([this.#isDirty(), unlessMissing(this.#store.get(UNINDEXED))])
+    const found: Interrupted = { isDirty, hasNote: note !== undefined, entries: [] }
     if (!found.isDirty && !found.hasNote) return found
     const query = found.isDirty
       ? { under: RECORDS }

@@ -7,7 +7,7 @@ import {
 } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
 import type { Config } from '../config/json.js'
-import { lockLost, RepoNotInitializedError } from '../errors.js'
+import { type Doubt, lockLost, RepoNotInitializedError } from '../errors.js'
 import { makeFolder } from '../files/paths.js'
 import { RootFiles } from '../files/root-files.js'
 import { checkVersion } from '../files/version.js'
@@ -20,7 +20,7 @@ import { checkSpec } from '../stores/spec-file.js'
 import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'
 import { unfinishedPlan } from '../stores/unfinished-move.js'
 import { WriteGate } from '../stores/write-gate.js'
-import { openDatastore } from './open-datastore.js'
+import { findLoss, openDatastore } from './open-datastore.js'
 
 /** Where a repo is and how it is reached. */
 export interface RepoLocation {
@@ -30,7 +30,11 @@ export interface RepoLocation {
 }
 
 /** `blocks` is the store itself, for reading. Writes go through `guardedBlocks`. */
-export type OpenStores = DataStores & { guardedBlocks: Datastore }
+export type OpenStores = DataStores & {
+  guardedBlocks: Datastore
+  /** For a read-only repo, which cannot mark its datastore as doubtful. */
+  findLoss(): Promise<Doubt | undefined>
+}
 
 /** What one use of a repo holds: the lock, unless it only reads, the root, and perhaps the other stores. */
 export class RepoResources {
@@ -99,6 +103,11 @@ export class RepoResources {
     return { config, leaves: leavesOf(spec, files.pathOf('config')) }
   }
 
+  /** For an opening that will write to the stores. A conversion only reads them. */
+  refuseReadOnlyStores(leaves: Map<string, Leaf>): void {
+    this.#location.backends.refuseReadOnlyStores(leaves)
+  }
+
   /** With `isNew`, the repo is being made, so a missing datastore is no loss. */
   async openStores(leaves: Map<string, Leaf>, isNew = false): Promise<OpenStores> {
     const { backends } = this.#location
@@ -109,6 +118,7 @@ export class RepoResources {
       datastore: this.guard(made.datastore),
       keys: this.guard(made.keys),
       keystore: this.guard(made.keystore),
+      findLoss: () => findLoss(backends, leaves),
     }
     // LevelDB can only be checked by opening it, so it goes first, while nothing else has been touched.
     const open = (): Promise<Datastore> => this.open(stores.datastore)

@@ -2,17 +2,18 @@ import { BrokenDagError } from '@stowage/dag'
 import type { Step, WalkItem } from '@stowage/dag/internal'
 import { ByteMap, Visits } from '@stowage/dag/internal'
 import { pagesOf, withAdvice } from '@stowage/datastore-core/internal'
-import type { AbortOptions, Datastore, Source } from '@stowage/interface-datastore'
+import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Generation } from '../generation/generation.js'
 import { hasKeys } from '../pins/root-keys.js'
+import { type Roots, walkRoots } from '../pins/root-walk.js'
 import type { Opening } from '../resources/opening.js'
 import type { RepoResources } from '../resources/repo-resources.js'
 import { setAsideKeyOf } from '../resources/set-aside-key.js'
 import type { StoredDag } from '../stores/stored-dag.js'
 import type { GcBarrier } from './gc-barrier.js'
 import type { RootKind, RootRecords, RootSource } from './root-sources.js'
-import { ROOT_SOURCES } from './root-sources.js'
+import { ROOT_SOURCES, rootsOf } from './root-sources.js'
 
 /** What deciding takes. */
 export interface Evidence extends Opening, RootRecords {
@@ -32,6 +33,8 @@ export interface Question extends AbortOptions {
   among?: ByteMap | undefined
   ignores?: readonly RootKind[] | undefined
   onMarked?: ((count: number) => void) | undefined
+  /** Those of an earlier question without `among`. Only what has come since is then read. */
+  visits?: Visits | undefined
 }
 
 /** A walk whose result can be used again while its roots are the same, and no block that it lacked has come. */
@@ -58,15 +61,14 @@ export class KeptBlocks {
    * The multihashes that are kept. With `among`, each one's value is the position in `ROOT_SOURCES` of what keeps it.
    * Rejects if damage or a lost datastore could hide any.
    */
-  async find({ among, ignores = [], onMarked, signal }: Question): Promise<ByteMap> {
+  async find({ among, ignores = [], onMarked, signal, visits = new Visits() }: Question): Promise<ByteMap> {
     const sources = ROOT_SOURCES.filter(({ kind }) => !ignores.includes(kind))
     if (among !== undefined) return await this.#findAmong(among, sources, { signal })
-    await this.#assertRootsKnown({ signal }, true)
+    await this.#assertRootsKnown({ signal }, visits.blocks.size === 0)
     await this.#repo.removeLapsedPins()
-    const visits = new Visits()
     const markAll = async (): Promise<ByteMap> => {
       for (const source of sources)
-        await this.#mark(source, source.roots(this.#repo, { signal }), visits, { signal, onMarked })
+        await this.#mark(source, rootsOf(source, this.#repo, { signal }), visits, { signal, onMarked })
       return visits.blocks
     }
     return await this.#repo.barrier.walking('mark', markAll())
@@ -104,34 +106,42 @@ export class KeptBlocks {
 
   async #blocksOf(source: RootSource, options: AbortOptions): Promise<ByteMap> {
     const visits = new Visits()
-    const pages = source.roots(this.#repo, options)
+    const current = rootsOf(source, this.#repo, options)
     if (source.kind !== 'mfs')
-      return await this.#mark(source, pages, visits, options).then(() => visits.blocks)
+      return await this.#mark(source, current, visits, options).then(() => visits.blocks)
 
     const items: WalkItem[] = []
-    for await (const page of pages) items.push(...page)
+    for await (const page of current.list()) items.push(...page)
     const roots = String(items.map(({ cid }) => cid))
     const last = this.#lastMfs?.deref()
     if (last?.roots === roots) {
       const seen = new Visits()
-      const stillMissing = await this.#mark(source, [last.missing.map(itemOf)], seen, options)
+      const list = (): WalkItem[][] => [last.missing.map(itemOf)]
+      const stillMissing = await this.#mark(source, { ...current, list }, seen, options)
       if (stillMissing.length === seen.blocks.size) return last.blocks
     }
-    const missing = await this.#mark(source, [items], visits, options)
-    this.#lastMfs = new WeakRef({ roots, blocks: visits.blocks, missing })
+    let walked = ''
+    async function* list(): AsyncGenerator<WalkItem[]> {
+      for await (const page of current.list()) {
+        walked = String(page.map(({ cid }) => cid))
+        yield page
+      }
+    }
+    const missing = await this.#mark(source, { ...current, list }, visits, options)
+    this.#lastMfs = new WeakRef({ roots: walked, blocks: visits.blocks, missing })
     return visits.blocks
   }
 
   /** Adds the blocks of some roots to `visits`. Resolves to the blocks that a partial source lacks. */
   async #mark(
     source: RootSource,
-    roots: Source<WalkItem[]>,
+    roots: Roots,
     visits: Visits,
     { signal, onMarked }: Question,
   ): Promise<WalkItem[]> {
     const repo = this.#repo
     const missing: WalkItem[] = []
-    for await (const steps of repo.dag.walk(roots, { signal, visits, checksLeaves: !source.isPartial })) {
+    for await (const steps of walkRoots(repo, roots, { signal, visits, checksLeaves: !source.isPartial })) {
       repo.assertOpen()
       for (const step of steps) {
         if (step.fault === undefined) continue

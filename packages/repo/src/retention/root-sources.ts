@@ -9,6 +9,7 @@ import { parsed, ROOT_TYPES } from '../pins/pin-format.js'
 import type { PinReader } from '../pins/pin-reader.js'
 import type { PinnedBlocks } from '../pins/pinned-blocks.js'
 import { MFS_ROOTS } from '../pins/root-keys.js'
+import type { Roots } from '../pins/root-walk.js'
 
 export type RootKind = 'pin' | 'helia-pin' | 'mfs' | 'helia-block'
 
@@ -89,3 +90,13 @@ export const ROOT_SOURCES: readonly RootSource[] = [
       ),
   },
 ]
+
+export function rootsOf(source: RootSource, records: RootRecords, options: AbortOptions): Roots {
+  const list = (): AsyncIterable<WalkItem[]> => source.roots(records, options)
+  async function has(wanted: CID): Promise<boolean> {
+    if (source.kind === 'pin') return (await records.pinReader.find(wanted, options)).length > 0
+    for await (const page of list()) if (page.some(({ cid }) => cid.equals(wanted))) return true
+    return false
+  }
+  return { list, has, isMutable: source.kind === 'mfs' }
+}

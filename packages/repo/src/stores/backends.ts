@@ -1,18 +1,20 @@
 import { MountDatastore, NamespaceDatastore } from '@stowage/datastore-core'
 import { checkStore, foldersOf, quote, withAdvice } from '@stowage/datastore-core/internal'
 import { type Datastore, InvalidParametersError, Key, type StorageFolder } from '@stowage/interface-datastore'
-import { InvalidRepoVersionError, UnsupportedDatastoreError } from '../errors.js'
+import { InvalidRepoVersionError, UnknownRootsError, UnsupportedDatastoreError } from '../errors.js'
 import { exists, pathFrom, pathIn } from '../files/paths.js'
-import { HAS_FOLDERS, hasOwnRoot, ownFiles, ownRoot } from './own-stores.js'
+import { HAS_FOLDERS, hasOwnRoot, hasStoreAt, openedOnUse, ownFiles, ownRoot } from './own-stores.js'
 import {
   emptyStore,
   type FolderLeaf,
+  isReadOnlyKind,
   kindOf,
   type Leaf,
   type Part,
   STORE_KINDS,
   type StoreSettings,
   typeOf,
+  unwritable,
 } from './store-kinds.js'
 
 export type { StoreSettings }
@@ -38,6 +40,9 @@ export interface DataStores {
 }
 
 const ROOT = new Key('/')
+
+export const isMissing = async (leaf: FolderLeaf): Promise<boolean> =>
+  !(await hasStoreAt(leaf.path, kindOf(leaf).marker))
 
 /** Makes a repo's stores: the caller's where given, and otherwise its own. */
 export class Backends {
@@ -127,6 +132,16 @@ export class Backends {
     })
   }
 
+  /** The first of a spec's stores that is in use, and that only Kubo can write to. */
+  readOnlyStore(leaves: Map<string, Leaf>): FolderLeaf | undefined {
+    return this.storeFolders(leaves).find((leaf) => isReadOnlyKind(leaf) && !this.hasGiven(leaf.role))
+  }
+
+  refuseReadOnlyStores(leaves: Map<string, Leaf>): void {
+    const leaf = this.readOnlyStore(leaves)
+    if (leaf !== undefined) throw unwritable(leaf.type, this.#path)
+  }
+
   /** The folders of the stores that are given for the blocks and the datastore. */
   async givenFolders(): Promise<StorageFolder[]> {
     const stores = [await this.#callers('blocks'), await this.#callers('datastore')]
@@ -179,7 +194,13 @@ export class Backends {
       const kind = kindOf(located)
       // Before any store opens, and so before any has changed the repo.
       if (!this.#settings.readOnly) await kind.trial?.(located)
-      return kind.make(located, this.#settings)
+      const store = kind.make(located, this.#settings)
+      if (!this.#settings.readOnly || !kind.hasReader) return store
+      return openedOnUse(store, located.path, async () => {
+        if (role === 'datastore' && (await isMissing(located)))
+          throw new UnknownRootsError(this.#path, 'missing')
+        return true
+      })
     }
     const storage = STORE_KINDS.get(typeOf(leaf))?.storage
     if (typeof storage === 'object' && !('marker' in storage)) return storage.make(this.#settings)

@@ -3,7 +3,7 @@ import { NamespaceDatastore } from '@stowage/datastore-core'
 import { quote } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { type Datastore, InvalidParametersError, Key, OpenFailedError } from '@stowage/interface-datastore'
-import { InvalidRepoVersionError } from '../errors.js'
+import { InvalidRepoVersionError, UnsupportedDatastoreError } from '../errors.js'
 import { pathIn } from '../files/paths.js'
 import type * as inNode from './own-stores.js'
 
@@ -42,6 +42,14 @@ export const flatfsAt: typeof inNode.flatfsAt = ({ path }, { readOnly }) => stor
 export const tryFlatfs: typeof inNode.tryFlatfs = async () => {}
 
 export const levelDbAt: typeof inNode.levelDbAt = flatfsAt
+
+export const openedOnUse: typeof inNode.openedOnUse = (store) => store
+
+export const pebbleAt: typeof inNode.pebbleAt = ({ type }) => {
+  throw new UnsupportedDatastoreError(`A browser cannot read a store of type ${quote(type)}.`)
+}
+
+export const badgerAt: typeof inNode.badgerAt = pebbleAt
 
 export const isLevelDbFile: typeof inNode.isLevelDbFile = () => false
 

@@ -5,12 +5,12 @@ import { abortable, explain, hasCode, unlessMissing } from '@stowage/datastore-c
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { checkFolder, isSalvageFolder } from '@stowage/datastore-level/internal'
+import { BadgerReader, LevelDbReader, PebbleReader } from '@stowage/datastore-readers'
 import { type Datastore, OperationFailedError } from '@stowage/interface-datastore'
 import { exists, hasRepoFolder } from '../files/paths.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
+import { OpenedOnUse } from './opened-on-use.js'
 import type { Damage, FolderLeaf, StoreSettings } from './store-kinds.js'
-import { UnopenedLevel } from './unopened-level.js'
-import { WhenPresent } from './when-present.js'
 
 export { isLevelDbFile } from '@stowage/datastore-level/internal'
 
@@ -55,7 +55,17 @@ export async function tryFlatfs(leaf: FolderLeaf): Promise<void> {
 }
 
 export const levelDbAt = ({ path }: FolderLeaf, { readOnly, sync }: StoreSettings): Datastore =>
-  readOnly ? new UnopenedLevel(path) : new LevelDatastore(path, { sync })
+  readOnly ? new LevelDbReader(path) : new LevelDatastore(path, { sync })
+
+/** For a read-only repo. `isPresent` may reject for a store that is missing. */
+export function openedOnUse(store: Datastore, path: string, isPresent: () => Promise<boolean>): Datastore {
+  const diskUsage = async (): Promise<number> => (await unlessMissing(LevelDatastore.diskUsageAt(path))) ?? 0
+  return new OpenedOnUse(store, { label: `the store at ${path}`, isPresent, diskUsage })
+}
+
+export const pebbleAt = ({ path }: FolderLeaf): Datastore => new PebbleReader(path)
+
+export const badgerAt = ({ path }: FolderLeaf): Datastore => new BadgerReader(path)
 
 export const LEVELDB_DAMAGE: Damage | undefined = {
   verify: (path, { signal }) =>
@@ -84,5 +94,7 @@ export async function ownFiles(
 ): Promise<Datastore> {
   const path = join(repo, name)
   const store = new FsDatastore(path, { ...FILE_STORES[name], readOnly })
-  return readOnly && !(await exists(path)) ? new WhenPresent(store) : store
+  if (!readOnly || (await exists(path))) return store
+  // The repo's holder may make the folder later.
+  return new OpenedOnUse(store, { label: `the file store at ${path}`, isPresent: () => exists(path) })
 }

@@ -7,11 +7,19 @@ import {
   parseShardFun,
   type Shard,
 } from '@stowage/datastore-core'
-import { quote } from '@stowage/datastore-core/internal'
+import { quote, withAdvice } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
 import type { Config } from '../config/json.js'
 import { UnsupportedDatastoreError } from '../errors.js'
-import { flatfsAt, isLevelDbFile, LEVELDB_DAMAGE, levelDbAt, tryFlatfs } from './own-stores.js'
+import {
+  badgerAt,
+  flatfsAt,
+  isLevelDbFile,
+  LEVELDB_DAMAGE,
+  levelDbAt,
+  pebbleAt,
+  tryFlatfs,
+} from './own-stores.js'
 
 export type Part = 'blocks' | 'datastore'
 
@@ -39,14 +47,18 @@ export interface StoreKind {
   kuboSettings?: Config
   /** Those of them without which Kubo refuses the spec. */
   requiredSettings?: string[]
-  /** Where its entries are. A kind without this can be read in a spec, and is then refused. */
-  storage?: 'given' | { make(settings: StoreSettings): Datastore } | FolderKind
+  /** Where its entries are. */
+  storage: 'given' | { make(settings: StoreSettings): Datastore } | FolderKind
 }
 
 /** A kind that keeps its entries in a folder. */
 export interface FolderKind {
   /** The leaf has a whole path. A read-only store writes nothing, and lets another process hold the folder. */
   make(leaf: FolderLeaf, settings: StoreSettings): Datastore
+  /** Whether its read-only store is one of `datastore-readers`, which reads the logs when it opens. */
+  hasReader?: boolean
+  /** Whether only Kubo can write to it. Such a repo opens with `readOnly`, and can be converted. */
+  isReadOnly?: boolean
   /** Rejects for a folder that disagrees with the spec, without writing to it. */
   trial?(leaf: FolderLeaf): Promise<void>
   /** The file that shows that the store exists. */
@@ -88,6 +100,9 @@ export interface Damage {
 
 const FLATFS_FILE = /^((SHARDING|_README)(\.data)?|diskUsage\.cache|\.temp)$/
 const FLATFS_SHARD = /^([0-9A-Z+\-_=~]+)(\/[^/]+\.data)?$/
+const PEBBLE_FILE =
+  /^(\d+\.(sst|log)|(MANIFEST|OPTIONS)-\d+|marker\.[a-z-]+\.\d+\..+|temporary\.\d+\.dbtmp|CURRENT|LOCK)$/
+const BADGER_FILE = /^(\d+\.(sst|vlog)|MANIFEST(-REWRITE)?|LOCK)$/
 
 const withPath: StoreKind['parse'] = (type, field) => ({ type, path: field('path') })
 const cleanShard = (shard: Shard | string): string => String(parseShardFun(String(shard)))
@@ -125,6 +140,7 @@ export const STORE_KINDS: ReadonlyMap<string, StoreKind> = new Map(
       kuboSettings: { prefix: 'leveldb.datastore', compression: 'none' },
       storage: {
         make: levelDbAt,
+        hasReader: true,
         marker: 'CURRENT',
         owns: isLevelDbFile,
         target: { parts: ['blocks', 'datastore'], copyName: ({ type }) => type, copyNames: /^levelds$/ },
@@ -137,14 +153,33 @@ export const STORE_KINDS: ReadonlyMap<string, StoreKind> = new Map(
     },
     // One that the application passes in. Kubo refuses this type, rather than find the store empty.
     external: { parse: () => ({ type: 'external' }), storage: 'given' },
-    pebbleds: { parse: withPath },
-    badgerds: { parse: withPath },
+    pebbleds: {
+      parse: withPath,
+      // No file of pebble's that has to be there has a fixed name.
+      storage: {
+        make: pebbleAt,
+        hasReader: true,
+        isReadOnly: true,
+        marker: '.',
+        owns: (path, isFile) => isFile && PEBBLE_FILE.test(path),
+      },
+    },
+    badgerds: {
+      parse: withPath,
+      storage: {
+        make: badgerAt,
+        hasReader: true,
+        isReadOnly: true,
+        marker: 'MANIFEST',
+        owns: (path, isFile) => isFile && BADGER_FILE.test(path),
+      },
+    },
   }),
 )
 
 export const typeOf = (leaf: Leaf): string => leaf.type ?? 'mem'
 
-/** `undefined` for a type that has no folder, is refused or is unknown. */
+/** `undefined` for a type that has no folder or is unknown. */
 export function folderKindOf(type: string): FolderKind | undefined {
   const storage = STORE_KINDS.get(type)?.storage
   return typeof storage === 'object' && 'marker' in storage ? storage : undefined
@@ -166,6 +201,23 @@ export function unsupported(type: string, spec: string): UnsupportedDatastoreErr
   return new UnsupportedDatastoreError(
     `${spec} asks for a store of type ${quote(type)}. Stowage reads only ${types.slice(0, -1).join(', ')} and ${types.at(-1)}. ` +
       'Make a new repo with the flatfs profile, and move the data with Kubo (ipfs dag export, ipfs dag import).',
+  )
+}
+
+export function isReadOnlyKind(leaf: Leaf | undefined): boolean {
+  return leaf !== undefined && folderKindOf(typeOf(leaf))?.isReadOnly === true
+}
+
+export function unwritable(type: string, repo: string): UnsupportedDatastoreError {
+  return withAdvice(
+    new UnsupportedDatastoreError(
+      `Repo ${repo} has a store of type ${quote(type)}, which Stowage only reads.`,
+    ),
+    {
+      kind: 'convertRepo',
+      text: 'To change it, stop Kubo and call convert(), which moves it to flatfs and LevelDB.',
+    },
+    { kind: 'openReadOnly', text: 'To read it, open it with readOnly.' },
   )
 }
 

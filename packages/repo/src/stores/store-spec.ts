@@ -91,7 +91,6 @@ export function leavesOf(spec: StoreSpec, configPath: string): Map<string, Leaf>
       return
     }
     const type = typeOf(node)
-    if (STORE_KINDS.get(type)?.storage === undefined) throw unsupported(type, where)
     const path = 'path' in node ? cleanPath(node.path) : undefined
     if (leaves.has(mountpoint) || (path !== undefined && paths.has(path))) {
       throw new InvalidConfigError(

@@ -2,11 +2,9 @@ import type { BlockFormats } from '@stowage/dag'
 import type { HollowTest, Step, WalkItem, WalkOptions } from '@stowage/dag/internal'
 import { keyOf, noteUnreadable, walk } from '@stowage/dag/internal'
 import { hasCode, onEach, sizeMany, unlessMissing } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Datastore, Key, type Source } from '@stowage/interface-datastore'
+import type { AbortOptions, Datastore, Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-
-/** Where Kubo notes the blocks that it reads from users' files (`ipfs add --nocopy`). */
-export const FILESTORE = new Key('/filestore')
+import { FILESTORE } from './filestore.js'
 
 export interface StoredStep extends Step {
   /** A leaf that Kubo reads from a file outside the repo. */
@@ -40,6 +38,11 @@ export class StoredDag {
     return unlessMissing(this.#blocks.get(keyOf(cid), options))
   }
 
+  async has(cids: CID[], options: AbortOptions): Promise<boolean[]> {
+    const sizes = cids.length === 0 ? [] : await sizeMany(this.#blocks, cids.map(keyOf), options)
+    return sizes.map((size) => size !== undefined)
+  }
+
   walk(
     roots: Source<WalkItem[]>,
     { checksLeaves = true, ...options }: StoredWalkOptions,
@@ -48,7 +51,7 @@ export class StoredDag {
     return walk(this, roots, { ...options, checkLeaves: checksLeaves ? lookFor : undefined })
   }
 
-  /** Notes the faults of leaves. */
+  /** Notes the sizes and faults of leaves. */
   async #lookFor(leaves: StoredStep[], options: AbortOptions): Promise<void> {
     const keys = leaves.map(({ cid }) => keyOf(cid))
     try {
@@ -56,6 +59,7 @@ export class StoredDag {
       const sizes = await sizeMany(this.#blocks, keys, options)
       for (const [at, leaf] of leaves.entries()) {
         const size = sizes[at]
+        leaf.size = size
         if (size === undefined) absent.push(leaf)
         else if (this.isHollow(leaf.cid.multihash, size)) leaf.fault = { problem: 'damaged' }
       }

@@ -3,12 +3,14 @@ import type { CID } from 'multiformats/cid'
 
 export interface Damage {
   cid: CID
-  /** An `'unchecked'` block may be sound: its hash function is unknown, or Kubo reads it from a file elsewhere. */
+  /** An `'unchecked'` block may be sound: its hash function is unknown, or Kubo reads it from a URL. */
   problem: BlockProblem | 'unchecked'
   /** The pins that need the block. */
   pins: CID[]
   /** Present if the MFS root leads to the block. */
   mfs?: true
+  /** For a block that was added with `ipfs add --nocopy`: the file or URL that should have its bytes. */
+  file?: string
   setAside: boolean
   /** The error behind `'unreadable'` and `'undecodable'`. */
   cause?: unknown

@@ -2,12 +2,14 @@ import { ByteMap, cidOf, keyOf, Visits } from '@stowage/dag/internal'
 import { checkCall, hasCode, pagesOf, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import { walkRoots } from '../pins/root-walk.js'
 import type { RepoResources } from '../resources/repo-resources.js'
 import { setAsideKeyOf } from '../resources/set-aside-key.js'
-import { ROOT_SOURCES } from '../retention/root-sources.js'
+import { ROOT_SOURCES, rootsOf } from '../retention/root-sources.js'
 import type { Retention } from '../retention/sweep.js'
 import { sweep } from '../retention/sweep.js'
 import type { DataStores } from '../stores/backends.js'
+import type { Filestore } from '../stores/filestore.js'
 import type { Damage } from './damage.js'
 import { rootFinder } from './root-finder.js'
 
@@ -27,6 +29,7 @@ export interface VerifyOptions extends AbortOptions {
 export interface Verifiable extends Retention {
   readonly stores: DataStores
   readonly resources: RepoResources
+  readonly filestore: Filestore
 }
 
 const damage = (cid: CID, problem: Damage['problem'], cause?: unknown): Damage => ({
@@ -110,16 +113,26 @@ async function checkRoots(
   const visits = new Visits()
   const found: Damage[] = []
   for (const source of ROOT_SOURCES) {
-    for await (const steps of repo.dag.walk(source.roots(repo, { signal }), { signal, visits })) {
+    for await (const steps of walkRoots(repo, rootsOf(source, repo, { signal }), { signal, visits })) {
       repo.assertOpen()
       for (const { cid, fault, isInFilestore } of steps) {
-        if (isInFilestore) found.push(damage(cid, 'unchecked'))
+        if (isInFilestore) found.push(...(await checkFile(repo, cid, { signal })))
         else if (fault && !told.has(cid.multihash.bytes)) found.push(damage(cid, fault.problem, fault.cause))
       }
       onProgress?.({ phase: 'pins', checked: visits.blocks.size })
     }
   }
   return found
+}
+
+async function checkFile({ filestore }: Verifiable, cid: CID, options: AbortOptions): Promise<Damage[]> {
+  try {
+    const found = await filestore.read(keyOf(cid), options)
+    return found?.problem === undefined ? [] : [{ ...damage(cid, found.problem), file: found.file }]
+  } catch (error) {
+    if (!hasCode(error, 'ERR_GET_FAILED')) throw error
+    return [damage(cid, 'unreadable', error)]
+  }
 }
 
 /** Each block is checked again, and stays if it is put meanwhile, so a repair is never undone. */

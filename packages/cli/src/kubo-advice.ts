@@ -1,0 +1,37 @@
+import { diagnosisOf, hasCode, withAdvice } from '@stowage/datastore-core/internal'
+import type { Command } from 'commander'
+
+/** For each command that writes, the one that does its job in Kubo. */
+const KUBO_COMMANDS: Record<string, string> = {
+  add: 'add',
+  'block put': 'block put',
+  'block rm': 'block rm',
+  config: 'config',
+  'dag import': 'dag import',
+  gc: 'repo gc',
+  'pin add': 'pin add',
+  'pin rm': 'pin rm',
+  verify: 'repo verify --drop',
+}
+
+const pathOf = ({ parent }: Command, name: string): string =>
+  parent?.parent ? pathOf(parent, `${parent.name()} ${name}`) : name
+
+/** Tells what to run instead, where a command has failed because only Kubo can write to the repo. */
+export function withKuboAdvice(error: unknown, command: Command | undefined): unknown {
+  if (command === undefined) return error
+  const instead = KUBO_COMMANDS[pathOf(command, command.name())]
+  if (hasCode(error, 'ERR_LOCK_EXISTS'))
+    return withAdvice(
+      error as Error,
+      instead === undefined
+        ? 'No ipfs command does this job. ipfs shutdown stops a Kubo daemon.'
+        : `Beside a Kubo daemon, use ipfs ${instead}.`,
+    )
+  const isConvertible = diagnosisOf(error).advice.some(
+    (one) => typeof one !== 'string' && one.kind === 'convertRepo',
+  )
+  return isConvertible && instead !== undefined
+    ? withAdvice(error as Error, `Until then, use ipfs ${instead}.`)
+    : error
+}
