@@ -1,4 +1,4 @@
-import { createReadStream } from 'node:fs'
+import { createReadStream, existsSync, readFileSync } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { createInterface } from 'node:readline'
 import { addAbortSignal, type Readable } from 'node:stream'
@@ -10,10 +10,26 @@ import {
   parseBytes,
   parseDuration,
   quote,
+  textOfBytes,
 } from '@stowage/datastore-core/internal'
+import { systemPath } from '@stowage/unixfs/internal'
 import { InvalidArgumentError } from 'commander'
 import type { CID } from 'multiformats/cid'
 import { EXIT, Failure } from './failures.js'
+
+const COMMAND_LINE = '/proc/self/cmdline'
+
+/** The command's arguments. Node puts U+FFFD for bytes that are not UTF-8, and only Linux tells what they were. */
+export function exactArguments(): string[] {
+  const given = process.argv.slice(2)
+  if (!given.some((text) => text.includes('\ufffd')) || !existsSync(COMMAND_LINE)) return given
+  const exact = readFileSync(COMMAND_LINE, 'latin1')
+    .split('\0')
+    .slice(-given.length - 1, -1)
+    .map((text) => Buffer.from(text, 'latin1'))
+  // A process title overwrites that file.
+  return given.every((text, at) => String(exact[at]) === text) ? exact.map(textOfBytes) : given
+}
 
 export function standardInput(signal: AbortSignal, what: string): Readable {
   if (process.stdin.isTTY) throw new Failure(`Name ${what}, or pipe it in.`)
@@ -26,13 +42,16 @@ export async function openInput(
   signal: AbortSignal,
 ): Promise<{ stream: Readable; size?: number }> {
   if (file === '-') return { stream: standardInput(signal, 'a file') }
-  const stats = await stat(file).catch((error) => {
+  const stats = await stat(systemPath(file)).catch((error) => {
     throw hasCode(error, 'ENOENT')
       ? new Failure(`There is no file ${quote(file, 300)}.`, EXIT.notFound)
       : error
   })
   if (stats.isDirectory()) throw new Failure(`${quote(file, 300)} is a folder, not a file.`)
-  return { stream: createReadStream(file, { signal, highWaterMark: 2 ** 20 }), size: stats.size || undefined }
+  return {
+    stream: createReadStream(systemPath(file), { signal, highWaterMark: 2 ** 20 }),
+    size: stats.size || undefined,
+  }
 }
 
 export async function readInput(
@@ -59,9 +78,10 @@ export async function* argumentsOrLines(
 ): AsyncGenerator<string> {
   if (given.length > 0) return yield* given
 
-  const input = standardInput(signal, what)
+  const input = standardInput(signal, what).setEncoding('latin1')
   try {
-    for await (const line of createInterface({ input, signal })) {
+    for await (const bytes of createInterface({ input, signal })) {
+      const line = textOfBytes(Buffer.from(bytes, 'latin1'))
       if (line.trim() === '') continue
 
       // A name can end with a space.

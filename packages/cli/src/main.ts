@@ -1,6 +1,7 @@
 import { constants } from 'node:os'
 import { setImmediate } from 'node:timers/promises'
 import { reportFailure } from './failures.js'
+import { exactArguments } from './input.js'
 import { Output } from './output.js'
 import { run } from './program.js'
 
@@ -16,7 +17,7 @@ for (const name of SIGNALS) process.on(name, interrupt)
 
 const output = new Output(stop.signal)
 try {
-  await run(process.argv.slice(2), output, stop.signal)
+  await run(exactArguments(), output, stop.signal)
 } catch (error) {
   output.endProgress()
   await setImmediate()

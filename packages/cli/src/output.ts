@@ -1,4 +1,6 @@
+import { parseCid } from '@stowage/dag/internal'
 import { abortable, hasCode, printable } from '@stowage/datastore-core/internal'
+import type { MultibaseEncoder } from 'multiformats/bases/interface'
 import { CID } from 'multiformats/cid'
 import { commandMessage } from './remedies.js'
 
@@ -7,14 +9,14 @@ const REDRAW_AFTER = 100
 /** Whoever reads the output has had enough. */
 export class PipeClosed extends Error {}
 
-/** CIDs as text. No character in it is a command to a terminal. */
-export function toJson(value: unknown, indent?: number): string {
+/** CIDs as text, or as `show` gives them. No character in it is a command to a terminal. */
+export function toJson(value: unknown, indent?: number, show?: (cid: CID) => string): string {
   function plain(this: Record<string, unknown>, name: string, converted: unknown): unknown {
-    return this[name] instanceof CID
-      ? String(this[name])
-      : typeof converted === 'bigint'
-        ? String(converted)
-        : converted
+    const given = this[name]
+    if (given instanceof CID) return (show ?? String)(given)
+    // A reply of the cluster has its CID as text.
+    if (show && this === value && name === 'cid' && typeof given === 'string') return show(parseCid(given))
+    return typeof converted === 'bigint' ? String(converted) : converted
   }
   const escaped = (text: string): string =>
     text.replace(/./gs, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
@@ -29,6 +31,8 @@ export function bar(share: number, width: number): string {
 /** Results go to standard output, as text or as one JSON value a line. All else goes to standard error. */
 export class Output {
   json = false
+  /** From --cid-base. */
+  cidBase: MultibaseEncoder<string> | undefined
   /** A command that changes the repo finishes its work when nobody reads its output any more. */
   outlastsPipe = false
   readonly #signal: AbortSignal
@@ -42,9 +46,25 @@ export class Output {
     for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
   }
 
-  /** `lines` may hold names from anywhere. */
+  /** As in Kubo, version 0 becomes version 1 in any base but its own. */
+  cid(cid: CID): string {
+    const base = this.cidBase
+    return base === undefined || (cid.version === 0 && base.name === 'base58btc')
+      ? String(cid)
+      : cid.toV1().toString(base)
+  }
+
+  /**
+   * `lines` may hold names from anywhere. With --cid-base, each CID in `value` is rewritten where it first comes in a
+   * line. So a CID has to stand before any name, which may be the same text.
+   */
   result(value: unknown, ...lines: string[]): Promise<void> {
-    return this.write(this.json ? `${toJson(value)}\n` : lines.map((line) => `${printable(line)}\n`).join(''))
+    const rewritten = new Map<string, string>()
+    const show = (cid: CID): string => rewritten.set(String(cid), this.cid(cid)).get(String(cid)) as string
+    const json = this.json || this.cidBase ? toJson(value ?? null, undefined, this.cidBase && show) : ''
+    const shown = (line: string): string =>
+      [...rewritten].reduce((text, [from, to]) => text.replace(from, to), printable(line))
+    return this.write(this.json ? `${json}\n` : lines.map((line) => `${shown(line)}\n`).join(''))
   }
 
   /** Waits until the bytes are taken, so that a slow reader slows the command. */

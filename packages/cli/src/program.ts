@@ -1,5 +1,6 @@
 import { createRequire } from 'node:module'
 import { Command, Option } from 'commander'
+import { cidBase } from './cid-base.js'
 import { addCommand } from './commands/add.js'
 import { blockCommands } from './commands/block.js'
 import { clusterCommands } from './commands/cluster/cluster.js'
@@ -48,6 +49,10 @@ export function createProgram(output: Output, signal: AbortSignal): Command {
     .version(createRequire(import.meta.url)('#manifest').version)
     .option('--repo <path>', 'the repo (default: IPFS_PATH, or else ~/.ipfs)')
     .option('--json', 'print each result as a line of JSON')
+    .option('--cid-base <name>', 'print CIDs in this multibase, such as base32', (name) => {
+      output.cidBase = cidBase(name)
+      return name
+    })
     .addOption(new Option('--offline').hideHelp())
     .addHelpText('after', `\n${EXAMPLES}\n\n${EXIT_HELP}`)
     .configureHelp({ showGlobalOptions: true })

@@ -5,6 +5,8 @@ const MOVES = { migrate: 'migrate', convert: 'convert', copyTo: 'convert --copy-
 const FLAGS: Record<string, string> = {
   cidVersion: '--cid-version',
   expiresAt: '--expires',
+  inlineLimit: '--inline-limit',
+  maxExpansion: '--max-expansion',
   maxLinks: '--max-file-links',
 }
 
@@ -35,6 +37,7 @@ export const REMEDY_WORDS: RemedyWords = {
   giveHeliaBlocks: "Give that of Helia's blockstore-fs as --helia-blocks.",
   addFormat: '',
   raiseBlockLimit: 'If it is a CAR at all, pass --allow-big-block.',
+  raiseExpansionLimit: 'If you trust it, raise --max-expansion.',
   shrinkNodes: 'Use the balanced layout, and leave out --max-file-links.',
   overwriteEntry: '',
   overwriteFile: ', or pass --force.',

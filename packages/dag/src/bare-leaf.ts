@@ -1,6 +1,6 @@
-import { code as DAG_PB } from '@ipld/dag-pb'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
+import { DAG_PB } from './codecs/dag-pb.js'
 
 /** Whether a block is dag-pb with a Data field and nothing else, and so has no links. It decodes nothing. */
 export function isBareLeaf(cid: CID, bytes: Uint8Array): boolean {

@@ -1,10 +1,10 @@
 import * as dagCbor from '@ipld/dag-cbor'
-import * as dagPb from '@ipld/dag-pb'
 import { CID } from 'multiformats/cid'
 import * as json from 'multiformats/codecs/json'
 import * as raw from 'multiformats/codecs/raw'
 import { dagJose } from './codecs/dag-jose.js'
 import { dagJson } from './codecs/dag-json.js'
+import { dagPb } from './codecs/dag-pb.js'
 import { gitRaw } from './codecs/git-raw.js'
 import { checkedCid } from './parse-cid.js'
 

@@ -1,7 +1,7 @@
 import { Agent, type IncomingMessage, type OutgoingHttpHeaders, request } from 'node:http'
 import { Agent as SecureAgent, request as secureRequest } from 'node:https'
 import { pipeline } from 'node:stream/promises'
-import { throwIfAborted } from '@stowage/datastore-core/internal'
+import { parseJson, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import { bytesIn, linesIn } from './bodies.js'
 
@@ -83,7 +83,7 @@ async function* failingWith<T>(
 }
 
 export async function jsonIn<T>(response: IncomingMessage): Promise<T> {
-  return JSON.parse(String(await bytesIn(response, MAX_JSON_BYTES)))
+  return parseJson(String(await bytesIn(response, MAX_JSON_BYTES)), 'The reply')
 }
 
 /**
@@ -92,7 +92,7 @@ export async function jsonIn<T>(response: IncomingMessage): Promise<T> {
  */
 export async function errorIn(response: IncomingMessage): Promise<{ message: string; isFromBody: boolean }> {
   const text = String(await bytesIn(response, MAX_ERROR_BYTES))
-  const body = response.headers['content-type']?.includes('json') ? JSON.parse(text) : {}
+  const body = response.headers['content-type']?.includes('json') ? parseJson(text, 'The reply') : {}
   const given = body.message ?? body.Message ?? undefined
   return {
     message: given ?? `it answered ${response.statusCode} ${response.statusMessage}`,
@@ -102,7 +102,7 @@ export async function errorIn(response: IncomingMessage): Promise<{ message: str
 
 /** Reads one JSON value from each line. A failure after the first value comes in the trailer `X-Stream-Error`. */
 export async function* itemsIn<T>(response: IncomingMessage): AsyncGenerator<T> {
-  for await (const line of linesIn(response)) if (line.trim() !== '') yield JSON.parse(line)
+  for await (const line of linesIn(response)) if (line.trim() !== '') yield parseJson(line, 'The reply')
   const failure = response.trailers['x-stream-error']
   if (failure) throw new Error(failure)
 }

@@ -1,12 +1,14 @@
 // Files as Kubo and IPFS Cluster upload them: each part has its path as a query-escaped file name.
+
 import { randomUUID } from 'node:crypto'
 import { finished } from 'node:stream/promises'
 import { Busboy } from '@fastify/busboy'
+import { binaryText, bytesOfText, textOfBytes } from '@stowage/datastore-core/internal'
 import type { Source } from '@stowage/interface-datastore'
 import { LimitExceededError } from '@stowage/interface-datastore'
 import { bytesIn } from './bodies.js'
 import { badRequest } from './failures.js'
-import { bytesOf, textOf } from './parameters.js'
+import { bytesOf } from './parameters.js'
 
 const [FILE, DIRECTORY, SYMLINK] = [
   'application/octet-stream',
@@ -34,8 +36,9 @@ export function multipartOf(entries: Source<Upload>): {
   async function* body(): AsyncGenerator<Uint8Array | string> {
     for await (const { path = '', content, target } of entries) {
       const type = content !== undefined ? FILE : target !== undefined ? SYMLINK : DIRECTORY
-      const disposition = `form-data; name="file"; filename="${encodeURIComponent(path)}"`
-      yield `--${boundary}\r\nContent-Disposition: ${disposition}\r\nContent-Type: ${type}\r\n\r\n${target ?? ''}`
+      const disposition = `form-data; name="file"; filename="${escaped(path)}"`
+      yield `--${boundary}\r\nContent-Disposition: ${disposition}\r\nContent-Type: ${type}\r\n\r\n`
+      if (target !== undefined) yield bytesOfText(target)
       // A source may use its buffer again while the socket still has it.
       for await (const piece of content ?? []) yield Buffer.from(piece)
       yield '\r\n'
@@ -63,16 +66,23 @@ export async function* uploadsIn(
     const path = pathIn(event.name)
     if (event.type === DIRECTORY) yield { path }
     else if (event.type === SYMLINK)
-      yield { path, target: textOf(await bytesIn(content(), MAX_TARGET_BYTES)) }
+      yield { path, target: textOfBytes(await bytesIn(content(), MAX_TARGET_BYTES)) }
     else yield { path, content: content() }
   }
   if (parts === 0) throw badRequest('The upload has no file.')
 }
 
+/** Byte by byte, since a name need not be UTF-8. */
+const escaped = (path: string): string =>
+  binaryText(bytesOfText(path)).replace(
+    /[^\w.~-]/g,
+    (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`,
+  )
+
 /** curl and browsers do not escape a name. */
 function pathIn(name: string): string {
   if (/[^ -~]|%(?![0-9a-f]{2})/i.test(name)) return name
-  return textOf(bytesOf(name.replaceAll('+', ' ')))
+  return textOfBytes(bytesOf(name.replaceAll('+', ' ')))
 }
 
 /** The parser gets the next piece of the body only when the events of the last are consumed, which bounds its memory. */

@@ -5,9 +5,11 @@ import {
   encodingOf,
   InvalidConfigError,
   kindOf,
+  MAX_NESTING,
   parseBytes,
   parseDuration,
   quote,
+  TOO_DEEP,
 } from '@stowage/datastore-core/internal'
 import { parse, type TomlError } from 'smol-toml'
 
@@ -32,9 +34,11 @@ export class TomlTable {
     if (file === undefined) return new TomlTable({}, resolve('config'), '')
     const text = textIn(file)
     try {
-      return new TomlTable(parse(text), resolve(file), '')
+      return new TomlTable(parse(text, { maxDepth: MAX_NESTING }), resolve(file), '')
     } catch (error) {
       const { message, line, column } = error as TomlError
+      if (message.includes('excessively nested'))
+        throw new InvalidConfigError(`${file} ${TOO_DEEP}, at line ${line}.`)
       const problem = message.split('\n')[0]?.replace(/^Invalid TOML document: /, '')
       throw new InvalidConfigError(
         `${file} is not valid TOML: ${problem}, at line ${line}, column ${column}.`,

@@ -82,7 +82,7 @@ it('receives the files, directories and links that the client uploads', async ()
   const { send } = await listening((listener) =>
     listener.app.post('/', (request, reply) => listener.stream(reply, asLines(described(request)))),
   )
-  const [folder, link] = [{ path: 'a é+%' }, { path: 'a é+%/link', target: '../b' }]
+  const [folder, link] = [{ path: 'a é+%' }, { path: 'a é+%/link\udce9', target: '../b\udcff' }]
   const body = multipartOf([
     folder,
     link,

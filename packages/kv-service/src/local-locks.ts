@@ -1,4 +1,10 @@
-import { abortable, throwIfAborted, unlessMissing, withLinkedSignal } from '@stowage/datastore-core/internal'
+import {
+  abortable,
+  parseJson,
+  throwIfAborted,
+  unlessMissing,
+  withLinkedSignal,
+} from '@stowage/datastore-core/internal'
 import type { Claim, LockOptions } from '@stowage/datastore-etcd'
 import { blockerOf, checkClaim, lockTaken, staleToken, termsOf } from '@stowage/datastore-etcd/internal'
 import { type Datastore, Key, LimitExceededError } from '@stowage/interface-datastore'
@@ -51,7 +57,7 @@ export class LocalLocks implements Locks {
       // Starting from the clock makes tokens rise across restarts, even if the store is new or only in memory.
       locks.#lastToken = last === undefined ? Date.now() * 1000 : Number(Buffer.from(last).toString())
       for await (const { value } of store.query({ under: HOLDERS })) {
-        const { name, holders } = JSON.parse(Buffer.from(value).toString())
+        const { name, holders } = parseJson(Buffer.from(value).toString(), 'The record of a lock')
         for (const holder of holders) locks.#startLease(name, locks.#join(name, new QueueEntry(holder)))
       }
     } catch (error) {

@@ -19,6 +19,7 @@ import { type RepoApiAddr, repoApiAddr } from './files/api-addr.js'
 import type { RootAccess, RootFiles } from './files/root-files.js'
 import { type RepoVersion, readVersion, repoVersion } from './files/version.js'
 import { collect, type GcOptions } from './gc/collect.js'
+import type { InitOptions } from './lifecycle/init.js'
 import { existingRepo, initRepo } from './lifecycle/init.js'
 import { OpenRepo } from './lifecycle/open-repo.js'
 import { locationOf, type RepoOptions, type Settings, settingsOf } from './lifecycle/options.js'
@@ -99,12 +100,14 @@ export class Repo implements AsyncDisposable {
   }
 
   /** Makes a new repo with `config` merged over the defaults, all or nothing. It does not open it. */
-  async init(config: object = {}): Promise<void> {
+  init(config?: object): Promise<void>
+  init(config: object, options: InitOptions): Promise<void>
+  async init(config: object = {}, options: InitOptions = {}): Promise<void> {
     this.#assertWritable()
     const copy = configCopy(config)
     await this.#mutex.run(async () => {
       if (this.#open !== undefined) throw existingRepo(this.path)
-      await initRepo(this.#location, copy)
+      await initRepo(this.#location, copy, options)
     })
   }
 

@@ -1,10 +1,8 @@
 // The encoder of ipfs-unixfs writes zeros for numbers from 2^31 up to 2^32, such as the size of a file of 3 GB or a
 // time after 2038, and its UnixFS class leaves out the modes 644 and 755.
+import { bytesOfText } from '@stowage/datastore-core/internal'
 import type { Mtime } from './metadata.js'
-import { bytesOf } from './names.js'
-import { fileSizeOf, type Link, MURMUR3, NOTHING, type Node, sum } from './node-format.js'
-
-const KINDS = { RAW: 0, DIRECTORY: 1, FILE: 2, SYMLINK: 4, HAMT_SHARD: 5 }
+import { fileSizeOf, KINDS, type Link, MURMUR3, NOTHING, type Node, sum } from './node-format.js'
 
 function varint(value: number): number[] {
   const bytes: number[] = []
@@ -34,7 +32,7 @@ const numberField = (field: number, value: number | undefined): number[] =>
 const bytesStart = (field: number, length: number): number[] => [(field << 3) | 2, ...varint(length)]
 
 export function encodeLink({ name, cid, dagSize }: Link): Uint8Array {
-  const text = bytesOf(name)
+  const text = bytesOfText(name)
   const fields = [
     bytesStart(1, cid.bytes.length),
     cid.bytes,
@@ -54,7 +52,10 @@ function encodeTime({ secs, nsecs }: Mtime): number[] {
 /** What comes before and after a node's `data`, less its links. */
 export function envelopeOf(node: Node): [before: number[], after: number[]] {
   const { kind, data = NOTHING, sizes = [], fanout, mode, mtime } = node
-  const before = [...numberField(1, KINDS[kind]), ...(data.length > 0 ? bytesStart(2, data.length) : [])]
+  const before = [
+    ...numberField(1, KINDS.indexOf(kind)),
+    ...(data.length > 0 ? bytesStart(2, data.length) : []),
+  ]
   const after = [
     ...numberField(3, kind === 'FILE' || kind === 'RAW' ? fileSizeOf(node) : undefined),
     ...sizes.flatMap((size) => numberField(4, size)),
@@ -67,7 +68,8 @@ export function envelopeOf(node: Node): [before: number[], after: number[]] {
 }
 
 /** The links have to be in order. */
-export function encodeNode(node: Node): Uint8Array {
+export function encodeNode(node: Node, isDataFirst = false): Uint8Array {
   const [before, after] = envelopeOf(node)
-  return concat([...(node.links ?? []).map(encodeLink), before, node.data ?? NOTHING, after])
+  const [links, data] = [(node.links ?? []).map(encodeLink), [before, node.data ?? NOTHING, after]]
+  return concat(isDataFirst ? [...data, ...links] : [...links, ...data])
 }

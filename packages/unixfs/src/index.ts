@@ -10,6 +10,7 @@ export { FileSystemError, InvalidUnixFsError, PathConflictError, WrongTypeError 
 export type { Imported, ImportOptions } from './import-car.js'
 export type { Mtime } from './metadata.js'
 export type { Link } from './node-format.js'
+export type { ExpansionOptions } from './read/expansion.js'
 export type { FileReader } from './read/file-reader.js'
 export type { Entry } from './read/listing.js'
 export type { Resolved, Stat } from './read/nodes.js'

@@ -1,3 +1,6 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
-export { entriesAt } from './disk/read-tree.js'
+
+export { changesCids, withImportConfig } from './add/import-config.js'
+export { absolutePath, systemPath } from './disk/paths.js'
+export { entriesAt, sizeAt } from './disk/read-tree.js'
 export { MAX_BLOCK_BYTES } from './limits.js'

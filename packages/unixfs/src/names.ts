@@ -1,9 +1,9 @@
-import { quote } from '@stowage/datastore-core/internal'
+import { binaryText, bytesOfText, isTextOfBytes, quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 
 /** Whether a name stands for one entry within its directory, in a path and on disk. */
 export function isPlainName(name: string): boolean {
-  return typeof name === 'string' && !/^\.{0,2}$|[/\0]|\p{Surrogate}/u.test(name)
+  return typeof name === 'string' && !/^\.{0,2}$|[/\0]/.test(name) && isTextOfBytes(name)
 }
 
 export function checkName(name: string): string {
@@ -19,14 +19,10 @@ export function namesIn(path: string): string[] {
 
 export const within = (path: string, name: string): string => (path === '' ? name : `${path}/${name}`)
 
-const encoder = new TextEncoder()
-export const bytesOf = (name: string): Uint8Array => encoder.encode(name)
-
-/** In the order of their UTF-8, as dag-pb has its links. That differs from JavaScript's past U+D7FF. */
+/** In the order of their bytes, as dag-pb has its links. */
 export function sortedByName<T extends { name: string }>(items: Iterable<T>): T[] {
-  const lift = (unit: string): string =>
-    String.fromCharCode(unit.charCodeAt(0) + (unit < '\ue000' ? 0x2000 : -0x800))
-  return Array.from(items, (item) => ({ item, key: item.name.replace(/[\ud800-\uffff]/g, lift) }))
+  const keyOf = (name: string): string => (/[^ -~]/.test(name) ? binaryText(bytesOfText(name)) : name)
+  return Array.from(items, (item) => ({ item, key: keyOf(item.name) }))
     .sort((a, b) => (a.key < b.key ? -1 : Number(a.key > b.key)))
     .map(({ item }) => item)
 }

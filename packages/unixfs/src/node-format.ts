@@ -1,17 +1,17 @@
-// UnixFS nodes, read with the protobuf codec of ipfs-unixfs.
-
-import { checkedCid } from '@stowage/dag/internal'
+import { decodeDagPb, ProtobufError } from '@stowage/dag/internal'
 import { printable, quote } from '@stowage/datastore-core/internal'
-import { LegacyNode } from 'ipfs-unixfs'
-import { CID } from 'multiformats/cid'
+import type { CID } from 'multiformats/cid'
+import { decodeMessage, type Message } from './decode-message.js'
 import { InvalidUnixFsError } from './errors.js'
 import type { Metadata } from './metadata.js'
-import { bytesOf } from './names.js'
 
 export const [RAW, DAG_PB] = [0x55, 0x70]
-const singleBytes = new TextDecoder('latin1')
 export const MURMUR3 = 0x22
 export const NOTHING = new Uint8Array(0)
+
+/** By their numbers in a message. Number 3, a wrapper with a MIME type, is not read. */
+export const KINDS = ['RAW', 'DIRECTORY', 'FILE', undefined, 'SYMLINK', 'HAMT_SHARD'] as const
+export const FANOUTS = [8, 16, 32, 64, 128, 256, 512, 1024]
 
 export interface Link {
   name: string
@@ -36,29 +36,20 @@ export const fileSizeOf = ({ data, sizes = [] }: Node): number => (data?.length 
 /** `undefined` for a block that is not UnixFS. */
 export function decodeNode(cid: CID, bytes: Uint8Array): Node | undefined {
   if (cid.code === RAW) return { kind: 'RAW', data: bytes }
-  const message = cid.code === DAG_PB ? parse(bytes) : undefined
-  const kind = message?.data?.type as Node['kind'] | 'METADATA' | undefined
-  if (message?.data === undefined || kind === undefined || kind === 'METADATA') return undefined
-  const { data, blockSizes, fanOut, hashType, mode, mtime } = message.data
-  const node: Node = {
-    kind,
-    data,
-    links: message.links.map(({ hash, name = '', tSize }) => ({
-      name,
-      cid: linkTo(cid, hash),
-      dagSize: Number(tSize ?? 0),
-    })),
-    sizes: blockSizes.map(Number),
-    ...(mode !== undefined && { mode: mode & 0o7777 }),
-    ...(mtime && { mtime: { secs: Number(mtime.seconds ?? 0), nsecs: mtime.fractionalNanoseconds ?? 0 } }),
-  }
-  if (!hasExactNames(bytes, node)) throw invalid(cid, 'one of its names is not UTF-8')
+  const message = cid.code === DAG_PB ? parse(cid, bytes) : undefined
+  const kind = KINDS[message?.type ?? -1]
+  if (message === undefined || kind === undefined) return undefined
+  const { data, links, blockSizes, fanout = 0, hashType, mode = 0, mtime } = message
+  const node: Node = { kind, data, links, sizes: blockSizes }
+  // As in Kubo, no permission at all is no mode, and a time with too many nanoseconds is no time.
+  if ((mode & 0o7777) !== 0) node.mode = mode & 0o7777
+  if (mtime !== undefined && mtime.nsecs < 1e9) node.mtime = mtime
   if (kind === 'HAMT_SHARD') {
-    node.fanout = Number(fanOut)
-    if (Number(hashType) !== MURMUR3 || ![8, 16, 32, 64, 128, 256, 512, 1024].includes(node.fanout))
+    node.fanout = fanout
+    if (hashType !== MURMUR3 || !FANOUTS.includes(fanout))
       throw invalid(cid, 'it is a shard with an unknown hash or fanout')
   } else if (kind === 'FILE' || kind === 'RAW') {
-    if (blockSizes.length !== message.links.length || !Number.isSafeInteger(fileSizeOf(node)))
+    if (blockSizes.length !== links.length || !Number.isSafeInteger(fileSizeOf(node)))
       throw invalid(cid, 'its sizes do not fit its links')
   }
   return node
@@ -72,30 +63,14 @@ export function misleadingName(cid: CID, name: string): InvalidUnixFsError {
   return invalid(cid, `the name ${quote(name)} could lead out of its directory`)
 }
 
-/** The decoder makes other characters of bytes that are not UTF-8, and an edit would then rename the entry. */
-function hasExactNames(bytes: Uint8Array, { links = [] }: Node): boolean {
-  const unusual = links.filter(({ name }) => /[^ -~]/.test(name))
-  const block = unusual.length === 0 ? '' : singleBytes.decode(bytes)
-  let at = 0
-  return unusual.every(({ name }) => {
-    at = block.indexOf(singleBytes.decode(bytesOf(name)), at)
-    return at >= 0
-  })
-}
-
-function parse(bytes: Uint8Array): LegacyNode | undefined {
+function parse(cid: CID, bytes: Uint8Array): (Message & { links: Link[] }) | undefined {
   try {
-    return LegacyNode.decode(bytes)
-  } catch {
+    const { Data = NOTHING, Links } = decodeDagPb(bytes)
+    const links = Links.map(({ Hash, Name = '', Tsize = 0 }) => ({ name: Name, cid: Hash, dagSize: Tsize }))
+    return { ...decodeMessage(Data), links }
+  } catch (error) {
     // dag-pb may hold any data.
-    return undefined
-  }
-}
-
-function linkTo(parent: CID, hash: Uint8Array | undefined): CID {
-  try {
-    return checkedCid(CID.decode(hash ?? NOTHING))
-  } catch (cause) {
-    throw invalid(parent, 'one of its links has no CID', cause)
+    if (error instanceof ProtobufError) return undefined
+    throw invalid(cid, (error as Error).message, error)
   }
 }

@@ -2,6 +2,7 @@ import { withAdvice } from '@stowage/datastore-core/internal'
 import { LimitExceededError } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import { create } from 'multiformats/hashes/digest'
+import { identity } from 'multiformats/hashes/identity'
 import type { BlockWriter } from './block-writer.js'
 import { encodeNode } from './encode-node.js'
 import type { Format } from './format.js'
@@ -22,7 +23,7 @@ export class NodeWriter {
   }
 
   node(node: Node): Promise<Target> {
-    return this.block(DAG_PB, encodeNode(node), node.links)
+    return this.block(DAG_PB, encodeNode(node, this.format.isDataFirst), node.links)
   }
 
   async block(code: number, bytes: Uint8Array, links: Link[] = []): Promise<Target> {
@@ -37,10 +38,12 @@ export class NodeWriter {
         },
       )
     }
-    const { hasher, cidVersion } = this.format
+    const { hasher, cidVersion, inlineLimit = -1 } = this.format
+    const dagSize = bytes.length + sum(links.map(({ dagSize }) => dagSize))
+    if (bytes.length <= inlineLimit) return { cid: CID.createV1(code, identity.digest(bytes)), dagSize }
     const multihash = create(hasher.code, (await hasher.digest(bytes)).digest)
     const cid = CID.create(code === DAG_PB ? cidVersion : 1, code, multihash)
     await this.sink.put(cid, bytes)
-    return { cid, dagSize: bytes.length + sum(links.map(({ dagSize }) => dagSize)) }
+    return { cid, dagSize }
   }
 }

@@ -12,7 +12,8 @@ import { type DiskOptions, entriesAt } from './disk/read-tree.js'
 import { TreeWriter, type WriteOptions } from './disk/write-tree.js'
 import { whole } from './format.js'
 import { type Imported, type ImportOptions, importCars } from './import-car.js'
-import type { Link } from './node-format.js'
+import { fileSizeOf, type Link } from './node-format.js'
+import { ExpansionLimit, type ExpansionOptions } from './read/expansion.js'
 import { fileBytes } from './read/file-bytes.js'
 import { type FileReader, fileReader } from './read/file-reader.js'
 import { type Entry, linksIn, walkFrom, withStats } from './read/listing.js'
@@ -38,6 +39,7 @@ export interface UnixFs {
   addPath(paths: string | readonly string[], options?: AddPathOptions): AsyncIterable<Added>
 
   cat(path: Path, options?: RangeOptions): AsyncIterable<Bytes>
+  cat(path: Path, options: RangeOptions & ExpansionOptions): AsyncIterable<Bytes>
   open(path: Path, options?: AbortOptions): Promise<FileReader>
   stat(path: Path, options?: AbortOptions): Promise<Stat>
   resolve(path: Path, options?: AbortOptions): Promise<Resolved>
@@ -46,6 +48,7 @@ export interface UnixFs {
   ls(path: Path, options?: RangeOptions & { stat?: true | undefined }): AsyncIterable<Entry>
   /** Yields what is at the path, with the path `''`, and all that lies within it. */
   walk(path: Path, options?: AbortOptions): AsyncIterable<Entry & { path: string }>
+  walk(path: Path, options: ExpansionOptions): AsyncIterable<Entry & { path: string }>
 
   /** A directory to change, or without a path a new one. */
   directory(path?: Path, options?: DirectoryOptions): Promise<Directory>
@@ -73,6 +76,7 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
     return { blocks, abort, nodes: new Nodes(blocks, abort) }
   }
   const RANGE = { offset: 'number', length: 'number' } as const
+  const EXPANSION = { maxExpansion: 'number' } as const
   const rangeOf = ({ offset = 0, length = Infinity }: RangeOptions = {}): [number, number] => [
     whole('offset', offset),
     whole('length', length),
@@ -81,7 +85,7 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
   async function* ls(path: Path, options?: RangeOptions & { stat?: boolean }): AsyncGenerator<Link> {
     const nodes = nodesFor('ls', options, { ...RANGE, stat: 'boolean' })
     const range = rangeOf(options)
-    const links = linksIn(nodes, await nodes.nodeAt(parsePath(path), 'directory'), ...range)
+    const links = linksIn(nodes.load, await nodes.nodeAt(parsePath(path), 'directory'), ...range)
     yield* options?.stat === false ? links : withStats(nodes, links)
   }
 
@@ -94,20 +98,27 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
       return root as Added
     },
     addAll: (entries, options) => addAll(storage, entries, options),
-    async *addPath(paths, { hidden, preserveMode, preserveMtime, ...options } = {}) {
-      const disk = { hidden, preserveMode, preserveMtime }
+    async *addPath(paths, given = {}) {
+      const { hidden, ignore, ignoreRulesPath, preserveMode, preserveMtime, ...options } = given
+      const disk = { hidden, ignore, ignoreRulesPath, preserveMode, preserveMtime }
       checkOptions('the options of addPath', disk, {
         hidden: 'boolean',
+        ignore: 'any',
+        ignoreRulesPath: 'string',
         preserveMode: 'boolean',
         preserveMtime: 'boolean',
       })
       yield* addAll(storage, entriesAt([paths].flat(), disk), options)
     },
 
-    async *cat(path, options) {
-      const nodes = nodesFor('cat', options, RANGE)
+    async *cat(path: Path, options?: RangeOptions & ExpansionOptions) {
+      const nodes = nodesFor('cat', options, { ...RANGE, ...EXPANSION })
       const [offset, length] = rangeOf(options)
-      yield* fileBytes(nodes.load, await nodes.nodeAt(parsePath(path), 'file'), offset, offset + length)
+      const file = await nodes.nodeAt(parsePath(path), 'file')
+      await new ExpansionLimit(nodes, file.cid, options).checkBytes(
+        Math.min(length, fileSizeOf(file.node) - offset),
+      )
+      yield* fileBytes(nodes.load, file, offset, offset + length)
     },
     async open(path, options) {
       const nodes = nodesFor('open', options)
@@ -119,17 +130,25 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
     },
     resolve: async (path, options) => await nodesFor('resolve', options).resolve(parsePath(path)),
     ls: ls as UnixFs['ls'],
-    async *walk(path, options) {
-      const nodes = nodesFor('walk', options)
-      yield* walkFrom(nodes, await nodes.stat(await nodes.cidAt(parsePath(path))))
+    async *walk(path: Path, options?: ExpansionOptions) {
+      const nodes = nodesFor('walk', options, EXPANSION)
+      const root = await nodes.stat(await nodes.cidAt(parsePath(path)))
+      yield* walkFrom(nodes, root, new ExpansionLimit(nodes, root.cid, options))
     },
 
     directory: (path, options) => openDirectory(storage, path, options),
     async writeTo(path, target, options = {}) {
-      const { nodes } = checkedFor('writeTo', options, { overwrite: 'boolean', onProgress: 'function' })
+      const { nodes } = checkedFor('writeTo', options, {
+        ...EXPANSION,
+        overwrite: 'boolean',
+        onProgress: 'function',
+      })
       if (typeof target !== 'string' || target === '' || target.includes('\0'))
         throw new InvalidParametersError(`The target is a path on disk, not ${quote(target)}.`)
-      await new TreeWriter(nodes, options).write(await nodes.cidAt(parsePath(path)), target)
+      const cid = await nodes.cidAt(parsePath(path))
+      const limit = new ExpansionLimit(nodes, cid, options)
+      await limit.checkTree()
+      await new TreeWriter(limit.load, options).write(cid, target)
     },
 
     importCar: async (content, options) => (await importCars(storage, [content], options))[0] as Imported,

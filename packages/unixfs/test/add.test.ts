@@ -166,7 +166,9 @@ describe('add', () => {
   })
 
   it.each([
-    [{ chunker: 'buzhash' }, /size-BYTES, rabin/],
+    [{ chunker: 'fastcdc' }, /size-BYTES, buzhash, rabin/],
+    [{ inline: true, inlineLimit: 129 }, /inlineLimit is at most 128/],
+    [{ shardFanout: 12 }, /shardFanout is one of 8, 16/],
     [{ chunker: 'size-0' }, /size-BYTES/],
     [{ chunker: 'size-3000000' }, /at most 2096896/],
     [{ chunker: 'rabin-100-50-200' }, /rabin-MIN-AVERAGE-MAX/],

@@ -47,25 +47,16 @@ describe('addPath', () => {
     ])
   })
 
-  it.each([
-    ['a pipe', (path) => execFileSync('mkfifo', [join(path, 'pipe')]), /pipe: it is not a file/],
-    [
-      'a name that is not UTF-8',
-      (path) => writeFileSync(Buffer.from(`${path}/\xff`, 'latin1'), ''),
-      /not UTF-8/,
-    ],
-    [
-      'a folder whose name is not UTF-8',
-      (path) => mkdirSync(Buffer.from(`${path}/\xff`, 'latin1')),
-      /not UTF-8/,
-    ],
-  ])('names %s rather than skip it, and pins nothing', async (_, make, message) => {
-    const { repo, fs } = await opened()
-    const source = tempFolder()
-    make(source)
-    await expect(all(fs.addPath(source))).rejects.toThrow(message)
-    expect(await pinsOf(repo)).toEqual([])
-  })
+  it.each([['a pipe', (path) => execFileSync('mkfifo', [join(path, 'pipe')]), /pipe: it is not a file/]])(
+    'names %s rather than skip it, and pins nothing',
+    async (_, make, message) => {
+      const { repo, fs } = await opened()
+      const source = tempFolder()
+      make(source)
+      await expect(all(fs.addPath(source))).rejects.toThrow(message)
+      expect(await pinsOf(repo)).toEqual([])
+    },
+  )
 
   it('names a path that is absent, and two paths with one name', async () => {
     const { fs } = await opened()

@@ -4,7 +4,6 @@ import { describe, expect, it, vi } from 'vitest'
 import { encoded, putAll } from '../../../testing/dags.js'
 import { all, block, bytes } from '../../../testing/data.js'
 import { noise } from '../../../testing/trees.js'
-import { encodeNode } from '../src/encode-node.js'
 import { filesNamed, joined, linksTo, namesOf, numbered, opened, rootOf } from './repos.js'
 
 const INVALID = { code: 'ERR_INVALID_UNIXFS' }
@@ -206,13 +205,9 @@ describe('a path', () => {
 })
 
 it('refuses a directory with two entries of one name, and shards that are malformed', async () => {
-  const { repo, fs, craft } = await opened()
+  const { fs, craft } = await opened()
   const shard = (...entries) => craft({ kind: 'HAMT_SHARD', fanout: 256, links: linksTo(entries) })
   const file = (await fs.add('x')).cid
-  const latin1 = encodeNode({ kind: 'DIRECTORY', links: linksTo([['cafe.txt', file]]) })
-  latin1[Buffer.from(latin1).indexOf('e.txt')] = 0xe9
-  const notUtf8 = encoded({ code: 0x70, encode: () => latin1 })
-  await putAll(repo, [notUtf8])
   let deep = await shard(['00x', file])
   for (let n = 0; n < 8; n++) deep = await shard(['00', deep])
   for (const cid of [
@@ -224,7 +219,6 @@ it('refuses a directory with two entries of one name, and shards that are malfor
       ]),
     }),
     await craft({ kind: 'HAMT_SHARD', fanout: 2 ** 30 }),
-    notUtf8.cid,
     await shard(['zzx', file]),
     await shard(['00x', file]),
     await shard(['00', file]),

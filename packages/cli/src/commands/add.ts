@@ -1,15 +1,25 @@
-import { lstat, readdir } from 'node:fs/promises'
-import { join, resolve } from 'node:path'
+import { lstat } from 'node:fs/promises'
 import { formatBytes, quote, unlessMissing } from '@stowage/datastore-core/internal'
-import { type Added, type AddOptions, type UnixFs, unixfs } from '@stowage/unixfs'
+import { type Added, type AddOptions, type AddPathOptions, type UnixFs, unixfs } from '@stowage/unixfs'
+import { absolutePath, changesCids, sizeAt, systemPath, withImportConfig } from '@stowage/unixfs/internal'
 import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
 import { count, integer, octal, standardInput } from '../input.js'
 import { define, type Session } from '../session.js'
 
 type Flags = Pick<
-  AddOptions,
-  'profile' | 'hash' | 'chunker' | 'layout' | 'rawLeaves' | 'cidVersion' | 'mode'
+  AddPathOptions,
+  | 'inline'
+  | 'inlineLimit'
+  | 'ignore'
+  | 'ignoreRulesPath'
+  | 'profile'
+  | 'hash'
+  | 'chunker'
+  | 'layout'
+  | 'rawLeaves'
+  | 'cidVersion'
+  | 'mode'
 > &
   Partial<
     Record<
@@ -17,7 +27,7 @@ type Flags = Pick<
       boolean
     >
   > &
-  Partial<Record<'preserveMode' | 'preserveMtime' | 'pin' | 'progress', boolean>> &
+  Partial<Record<'preserveMode' | 'preserveMtime' | 'pin' | 'progress' | 'useImportConfig', boolean>> &
   Partial<Record<'maxFileLinks' | 'mtime' | 'mtimeNsecs', number> & Record<'pinName' | 'stdinName', string>>
 
 export function addCommand(program: Command, session: Session): void {
@@ -35,19 +45,34 @@ export function addCommand(program: Command, session: Session): void {
     .option('-w, --wrap-with-directory', 'put everything in one more directory')
     .option('-n, --only-hash', 'print the CIDs and store nothing; needs no repo')
     .option('-H, --hidden', 'include names that begin with a dot')
+    .option(
+      '--ignore <rule>',
+      'leave out names that match, such as *.log; can be repeated',
+      (rule, rules: string[] = []) => [...rules, rule],
+    )
+    .option('--ignore-rules-path <file>', 'a file with one such rule on each line')
     .option('--pin', 'pin what is added (the default)')
     .option('--no-pin', 'leave it to the next gc')
     .option('--pin-name <name>', 'a name for the pin')
     .option('--stdin-name <name>', 'a file name for standard input')
     .option('--profile <name>', "unixfs-v0-2015 (the default, Kubo's) or unixfs-v1-2025")
+    .addOption(
+      new Option(
+        '--use-import-config',
+        "take the defaults from the config's Import section, as Kubo does",
+      ).conflicts('profile'),
+    )
     .option('--cid-version <number>', '0 or 1; 1 implies raw leaves', count)
     .option('--hash <name>', "any of Kubo's, such as sha2-256, sha2-512, blake3 or blake2b-256")
-    .option('-s, --chunker <name>', 'size-BYTES, rabin or rabin-MIN-AVERAGE-MAX')
+    .option('-s, --chunker <name>', 'default, size-BYTES, buzhash, rabin or rabin-MIN-AVERAGE-MAX')
     .option('--layout <name>', 'balanced, trickle or flat')
-    .addOption(new Option('-t, --trickle', 'the same as --layout trickle').conflicts('layout'))
+    .option('-t, --trickle', 'the same as --layout trickle')
+    .addOption(new Option('--no-trickle').hideHelp())
     .option('--max-file-links <number>', 'the most links in a node of a file', count)
     .option('--raw-leaves', 'store leaves as raw blocks')
     .option('--no-raw-leaves', 'store leaves as dag-pb')
+    .option('--inline', 'put small blocks into their CIDs')
+    .option('--inline-limit <bytes>', 'the largest such block, up to 128 (default: 32)', count)
     .option('--preserve-mode', "record each file's permissions")
     .option('--preserve-mtime', "record each file's time of change")
     .addOption(
@@ -68,6 +93,7 @@ export function addCommand(program: Command, session: Session): void {
       for (const path of paths) await checkPath(path, flags, session)
       if (flags.mtimeNsecs !== undefined && flags.mtime === undefined)
         throw new Failure('--mtime-nsecs needs --mtime.')
+      if (flags.trickle && flags.layout !== undefined) throw new Failure('--trickle cannot go with --layout.')
       if (flags.pinName !== undefined && flags.pin === false)
         throw new Failure('--pin-name cannot go with --no-pin.')
       const work = (_: unknown, fs: UnixFs): Promise<void> => add(session, fs, paths, flags)
@@ -84,53 +110,59 @@ export async function checkPath(
     throw new Failure(
       `${path} is a symlink, and only that would be added. Pipe the data in, and name no path.`,
     )
-  const stats = await unlessMissing(lstat(resolve(path)))
+  const stats = await unlessMissing(lstat(systemPath(absolutePath(path))))
   if (stats?.isSymbolicLink()) output.note(`${path} is a symlink. The link is added, not what it leads to.`)
   if (stats === undefined) throw new Failure(`There is no file or folder ${quote(path, 300)}.`, EXIT.notFound)
   if (stats.isDirectory() && !recursive)
     throw new Failure(`${quote(path, 300)} is a folder. Pass -r to add it.`)
 }
 
-async function add({ output, signal }: Session, fs: UnixFs, paths: string[], flags: Flags): Promise<void> {
+async function add(session: Session, fs: UnixFs, paths: string[], flags: Flags): Promise<void> {
+  const { output, signal } = session
   const { profile, hash, chunker, rawLeaves, cidVersion, mode, wrapWithDirectory, onlyHash } = flags
-  const { hidden, preserveMode, preserveMtime, pin = true, pinName: name, progress = true } = flags
+  const { inline, inlineLimit, pin = true, pinName: name, progress = true } = flags
+  const { hidden, ignore, ignoreRulesPath, preserveMode, preserveMtime } = flags
+  const disk = { hidden, ignore, ignoreRulesPath, preserveMode, preserveMtime }
+  // For the progress bar alone. What cannot be read is left for the add to report.
   const total =
-    progress && process.stderr.isTTY && paths.length > 0 ? await sizeOf(paths, flags, signal) : undefined
-  const options: AddOptions = {
+    progress && process.stderr.isTTY ? await sizeAt(paths, disk, signal).catch(() => undefined) : undefined
+  const given: AddOptions = {
     ...{ profile, hash, chunker, rawLeaves, cidVersion, mode, wrapWithDirectory, onlyHash, signal },
-    layout: flags.trickle ? 'trickle' : flags.layout,
+    ...{ inline, inlineLimit },
+    layout: flags.trickle ? 'trickle' : (flags.layout ?? (flags.trickle === false ? 'balanced' : undefined)),
     maxLinks: flags.maxFileLinks,
     mtime: flags.mtime === undefined ? undefined : { secs: flags.mtime, nsecs: flags.mtimeNsecs },
     pin: pin && { name },
     onProgress({ path, bytes }) {
-      if (progress) output.progress(() => `${formatBytes(bytes)} ${path}`, total && bytes / total)
+      if (progress) output.progress(() => `${formatBytes(bytes)} ${path}`, total ? bytes / total : undefined)
     },
   }
+  const options = flags.useImportConfig ? withImportConfig(given, await importSection(session)) : given
+  if (!flags.useImportConfig && profile === undefined) await remarkOnImportConfig(session, given)
   const results =
     paths.length > 0
-      ? fs.addPath(paths, { ...options, hidden, preserveMode, preserveMtime })
+      ? fs.addPath(paths, { ...options, ...disk })
       : fs.addAll([{ path: flags.stdinName, content: standardInput(signal, 'a file to add') }], options)
 
   let last: Added | undefined
   for await (last of results) {
-    const shown = last.path || (last.type === 'directory' ? '' : last.cid)
+    const shown = last.path || (last.type === 'directory' ? '' : output.cid(last.cid))
     if (!flags.quieter)
       await output.result(last, flags.quiet ? String(last.cid) : `added ${last.cid} ${shown}`)
   }
   if (flags.quieter) await output.result(last, String(last?.cid))
 }
 
-/** For the progress bar alone. What cannot be read is left for the add to report. */
-async function sizeOf(paths: string[], { hidden }: Flags, signal: AbortSignal): Promise<number> {
-  let total = 0
-  for (const due = [...paths]; due.length > 0 && !signal.aborted; ) {
-    const measure = async (path: string): Promise<void> => {
-      const stats = await lstat(path)
-      if (stats.isFile()) total += stats.size
-      if (!stats.isDirectory()) return
-      for (const name of await readdir(path)) if (hidden || !name.startsWith('.')) due.push(join(path, name))
-    }
-    await Promise.allSettled(due.splice(-64).map(measure))
-  }
-  return total
+const importSection = (session: Session): Promise<unknown> =>
+  unlessMissing(session.repo(true).config.get('Import'))
+
+async function remarkOnImportConfig(session: Session, given: AddOptions): Promise<void> {
+  // With --only-hash there need be no repo, nor one that can be read.
+  const section = await importSection(session).catch((error) =>
+    given.onlyHash ? undefined : Promise.reject(error),
+  )
+  if (!changesCids(section, given)) return
+  const remark =
+    "This repo's Import settings can make ipfs add give other CIDs than these. Pass --use-import-config to follow them, or choose a --profile."
+  session.output.error({ remark }, remark)
 }

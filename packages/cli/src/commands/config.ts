@@ -1,4 +1,12 @@
-import { kindOf, parseBytes, printable, quote, unlessMissing } from '@stowage/datastore-core/internal'
+import {
+  isTooDeep,
+  kindOf,
+  parseBytes,
+  printable,
+  quote,
+  TOO_DEEP,
+  unlessMissing,
+} from '@stowage/datastore-core/internal'
 import type { Repo } from '@stowage/repo'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'
@@ -11,6 +19,9 @@ const SECRETS = [
   ['api', 'authorizations', '*', 'authsecret'],
   ['pinning', 'remoteservices', '*', 'api', 'key'],
 ]
+
+/** The names within these are data, such as hosts, and Kubo tells their cases apart. */
+const MAPS = /^(HTTPHeaders|PublicGateways|Authorizations|RemoteServices|Resolvers|Routers|Methods|Plugins)$/i
 
 interface Flags {
   bool?: boolean
@@ -69,6 +80,7 @@ function namesOf(key: string): string[] {
 function parse(text: string, { bool }: Flags, isJson: boolean): unknown {
   if (bool && !/^(true|false)$/.test(text))
     throw new Failure(`With --bool, the value is true or false, not ${quote(text)}.`)
+  if (isJson && isTooDeep(text)) throw new Failure(`The JSON that was given ${TOO_DEEP}.`)
   try {
     return bool || isJson ? JSON.parse(text) : text
   } catch {
@@ -92,6 +104,7 @@ async function change(repo: Repo, names: string[], value: unknown, isText: boole
     throw new Failure(
       'A changed Datastore.Spec would move no data, and the repo would not open. Use stowage convert.',
     )
+  refuseOtherSpellings(await repo.config.getAll(), names, value === undefined)
   const old = await unlessMissing(repo.config.get(names))
   if (value === undefined) return await repo.config.delete(names)
   // Kubo refuses the whole repo for one field of the wrong type. Of a field that is not set, only the looks tell.
@@ -108,9 +121,31 @@ async function change(repo: Repo, names: string[], value: unknown, isText: boole
       `${problem}, and Kubo refuses a setting of the wrong type. Pass --json with a JSON value.`,
     )
   }
-  if (names.join('.') === 'Datastore.StorageMax' && value !== '' && parseBytes(String(value)) === undefined)
+  if (
+    names.join('.').toLowerCase() === 'datastore.storagemax' &&
+    value !== '' &&
+    parseBytes(String(value)) === undefined
+  )
     throw new Failure(`Datastore.StorageMax is a size such as 50GB, not ${quote(value)}.`)
   await repo.config.set(names, value)
+}
+
+/** Kubo takes names that differ only in case for one, and goes by whichever comes last in the file. */
+function refuseOtherSpellings(config: object, names: string[], isRemoval: boolean): void {
+  let parent: unknown = config
+  for (const [at, name] of names.entries()) {
+    if (typeof parent !== 'object' || parent === null) return
+    const isThere = Object.hasOwn(parent, name)
+    const other = Object.keys(parent).find((one) => one !== name && one.toUpperCase() === name.toUpperCase())
+    if (other !== undefined && !MAPS.test(names[at - 1] ?? '') && !(isThere && isRemoval)) {
+      const spelled = quote([...names.slice(0, at), other].join('.'))
+      const advice = isThere ? 'Remove one of the two with --unset.' : 'Spell it that way.'
+      throw new Failure(
+        `The config has ${spelled}, which Kubo takes for the same as ${quote(name)}. ${advice}`,
+      )
+    }
+    parent = isThere ? (parent as Record<string, unknown>)[name] : undefined
+  }
 }
 
 function isSecret(names: string[]): boolean {

@@ -54,7 +54,7 @@ export function dagCommands(program: Command, session: Session): void {
           })
         for (const imported of results) {
           const { roots, blocks, bytes } = imported
-          const lines = pin ? roots.map((root) => `Pinned root\t${root}\tsuccess\n`) : []
+          const lines = pin ? roots.map((root) => `Pinned root\t${output.cid(root)}\tsuccess\n`) : []
           if (flags.stats || lines.length === 0)
             lines.push(`Imported ${plural(blocks, 'block')} (${bytes} bytes)\n`)
           await (output.json ? output.result(imported) : output.write(lines.join('')))

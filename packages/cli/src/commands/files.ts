@@ -2,7 +2,8 @@ import { stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
 import type { Entry } from '@stowage/unixfs'
-import type { Command } from 'commander'
+import { systemPath } from '@stowage/unixfs/internal'
+import { type Command, Option } from 'commander'
 import { Failure } from '../failures.js'
 import { argumentsOrLines, count } from '../input.js'
 import { define, type Session } from '../session.js'
@@ -12,6 +13,16 @@ interface Range {
   offset?: number
   length?: number
 }
+
+interface Limit {
+  maxExpansion?: number
+}
+
+const expansionFlag = (): Option =>
+  new Option(
+    '--max-expansion <factor>',
+    'how many times the entries and bytes in its blocks a DAG may stand for, by repeating them (default: 100)',
+  ).argParser(count)
 
 export function fileCommands(program: Command, session: Session): void {
   const { output, signal } = session
@@ -25,7 +36,8 @@ export function fileCommands(program: Command, session: Session): void {
   )
     .option('-o, --offset <bytes>', 'start this far in', count)
     .option('-l, --length <bytes>', 'print at most this much', count)
-    .action((paths: string[], { offset = 0, length = Infinity }: Range) =>
+    .addOption(expansionFlag())
+    .action((paths: string[], { offset = 0, length = Infinity, maxExpansion }: Range & Limit) =>
       session.reading(async (_, fs) => {
         // As in Kubo, the range is that of all the files together.
         let [skip, left] = [offset, length]
@@ -33,7 +45,7 @@ export function fileCommands(program: Command, session: Session): void {
           const { size } = await fs.stat(path, { signal })
           const wanted = Math.min(left, Math.max(0, size - skip))
           let done = 0
-          for await (const bytes of fs.cat(path, { offset: skip, length: wanted, signal })) {
+          for await (const bytes of fs.cat(path, { offset: skip, length: wanted, maxExpansion, signal })) {
             await output.write(bytes)
             done += bytes.length
             if (!process.stdout.isTTY) output.progress(() => formatBytes(done), done / wanted)
@@ -54,22 +66,28 @@ export function fileCommands(program: Command, session: Session): void {
     .option('-r, --recursive', 'list the directories within it too')
     .option('--offset <number>', 'skip this many entries', count)
     .option('--length <number>', 'list at most this many', count)
-    .action((paths: string[], { recursive, ...range }: Range & { recursive?: boolean }) =>
-      session.reading(async (_, fs) => {
-        if (recursive && Object.keys(range).length > 0)
-          throw new Failure('-r cannot go with --offset or --length.')
-        for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
-          if (paths.length > 1 && !output.json) await output.result(undefined, `${path}:`)
-          const found = await fs.stat(path, { signal })
-          if (found.type !== 'directory') await output.result(found, lineOf({ ...found, name: path }))
-          else if (!recursive)
-            for await (const entry of fs.ls(path, { ...range, signal }))
-              await output.result(entry, lineOf(entry))
-          else
-            for await (const entry of fs.walk(path, { signal }))
-              if (entry.path !== '') await output.result(entry, lineOf({ ...entry, name: entry.path }))
-        }
-      }),
+    .option('-s, --stream', 'print entries as they are read (the default)')
+    .addOption(expansionFlag())
+    .action(
+      (
+        paths: string[],
+        { recursive, offset, length, maxExpansion }: Range & Limit & { recursive?: boolean },
+      ) =>
+        session.reading(async (_, fs) => {
+          if (recursive && (offset ?? length) !== undefined)
+            throw new Failure('-r cannot go with --offset or --length.')
+          for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
+            if (paths.length > 1 && !output.json) await output.result(undefined, `${path}:`)
+            const found = await fs.stat(path, { signal })
+            if (found.type !== 'directory') await output.result(found, lineOf({ ...found, name: path }))
+            else if (!recursive)
+              for await (const entry of fs.ls(path, { offset, length, signal }))
+                await output.result(entry, lineOf(entry))
+            else
+              for await (const entry of fs.walk(path, { maxExpansion, signal }))
+                if (entry.path !== '') await output.result(entry, lineOf({ ...entry, name: entry.path }))
+          }
+        }),
     )
 
   define(
@@ -81,7 +99,8 @@ export function fileCommands(program: Command, session: Session): void {
   )
     .option('-o, --output <path>', 'where to write it (default: its name, or its CID)')
     .option('-f, --force', 'replace files that are in the way')
-    .action((path: string, flags: { output?: string; force?: boolean }) =>
+    .addOption(expansionFlag())
+    .action((path: string, flags: Limit & { output?: string; force?: boolean }) =>
       session.reading(async (_, fs) => {
         if (flags.output === '-') throw new Failure('To print a file use cat. For a file named -, write ./-.')
         const name = path.split('/').findLast((name) => name !== '' && name !== '.')
@@ -90,7 +109,7 @@ export function fileCommands(program: Command, session: Session): void {
         // As in Kubo, a file goes into a folder that is there.
         const goesInside =
           flags.output === undefined ||
-          (type !== 'directory' && (await unlessMissing(stat(given)))?.isDirectory())
+          (type !== 'directory' && (await unlessMissing(stat(systemPath(given))))?.isDirectory())
         if (goesInside && (name === undefined || name === '..')) throw new Failure('Give it a name, with -o.')
         const target = goesInside ? join(given, name as string) : given
         // By its path, so that the directories that lead to it are checked too.
@@ -98,12 +117,14 @@ export function fileCommands(program: Command, session: Session): void {
           fs.writeTo(path, target, {
             onUnchecked,
             overwrite: flags.force,
+            maxExpansion: flags.maxExpansion,
             signal,
             onProgress: ({ path, bytes }) =>
               output.progress(() => `${formatBytes(bytes)} ${path}`, bytes / (size || dagSize)),
           }),
         )
-        await output.result({ cid, path: target }, `Saved ${target}`)
+        // The name on disk may be a CID, which --cid-base must leave as it is.
+        await output.result(output.json ? { cid, path: target } : undefined, `Saved ${target}`)
       }),
     )
 }

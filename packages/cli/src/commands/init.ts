@@ -12,19 +12,26 @@ export function initCommand(program: Command, session: Session): void {
     'init [config]',
     "Make a new repo. A JSON file, or - for standard input, is merged over Kubo's defaults.",
     'stowage init',
+    'stowage init --profile server',
     `echo '{"Datastore":{"StorageMax":"50GB"}}' | stowage init --repo ./my-repo -`,
-  ).action(async (file: string | undefined) => {
-    const repo = session.repo()
-    await repo.init(
-      file === undefined ? {} : parse(file, await readInput(file, session.signal, MAX_CONFIG_BYTES)),
+  )
+    .option(
+      '-p, --profile <names>',
+      "Kubo's profiles to apply, with commas between, such as server,unixfs-v1-2025",
     )
-    const peerId = await repo.config.get('Identity.PeerID')
-    await session.output.result(
-      { path: repo.path, peerId },
-      `Made a repo at ${repo.path}`,
-      `Peer id: ${peerId}`,
-    )
-  })
+    .action(async (file: string | undefined, { profile }: { profile?: string }) => {
+      const repo = session.repo()
+      await repo.init(
+        file === undefined ? {} : parse(file, await readInput(file, session.signal, MAX_CONFIG_BYTES)),
+        { profiles: profile ? profile.split(',') : [] },
+      )
+      const peerId = await repo.config.get('Identity.PeerID')
+      await session.output.result(
+        { path: repo.path, peerId },
+        `Made a repo at ${repo.path}`,
+        `Peer id: ${peerId}`,
+      )
+    })
 }
 
 function parse(file: string, bytes: Uint8Array): object {

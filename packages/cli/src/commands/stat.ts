@@ -45,6 +45,7 @@ export function statCommand(program: Command, session: Session): void {
     'stowage stat',
     'stowage stat --garbage',
   )
+    .option('-H, --human', 'print sizes with units (the default)')
     .option('--garbage', 'also find how much gc would remove, which reads all pins')
     .action(({ garbage }: { garbage?: boolean }) =>
       session.reading(async (repo) =>

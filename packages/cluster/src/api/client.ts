@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http'
+import { parseJson } from '@stowage/datastore-core/internal'
 import {
   bytesIn,
   errorIn,
@@ -43,7 +44,7 @@ export class ClusterClient {
   /** `route` is a method and a path, with a space between. */
   async one<T>(route: string, query: Query = {}, body?: RequestOptions['body']): Promise<T> {
     const text = String(await bytesIn(await this.#send(route, query, { body }), Infinity))
-    return text === '' ? (undefined as T) : JSON.parse(text)
+    return text === '' ? (undefined as T) : parseJson(text, 'The reply')
   }
 
   async *many<T>(route: string, query: Query = {}, uploads?: Source<Upload>): AsyncGenerator<T> {

@@ -1,5 +1,5 @@
 import { STATUS_CODES } from 'node:http'
-import { quote } from '@stowage/datastore-core/internal'
+import { parseJson, quote } from '@stowage/datastore-core/internal'
 import type { FastifyReply, FastifyRequest } from '@stowage/http/internal'
 import { badRequest, type Failure, Listener, Parameters, pathText, timeOf } from '@stowage/http/internal'
 import type { Operations } from '../operations/operations.js'
@@ -61,7 +61,7 @@ export function servePinningService(operations: Operations): Listener {
 
 function parsed(what: string, text: string): Record<string, unknown> {
   try {
-    return Object(JSON.parse(text))
+    return Object(parseJson(text, 'The JSON of the request'))
   } catch {
     throw badRequest(`${what} is not JSON.`)
   }

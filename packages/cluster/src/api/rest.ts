@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module'
-import { inGroups, mapConcurrently, quote } from '@stowage/datastore-core/internal'
+import { inGroups, mapConcurrently, parseJson, quote } from '@stowage/datastore-core/internal'
 import type { FastifyReply, FastifyRequest } from '@stowage/http/internal'
 import {
   asLines,
@@ -214,7 +214,7 @@ function transferRoutes(listener: Listener, { parts, pinning, uploads }: Operati
 
 function exportedPin(line: string, number: number): Pin {
   try {
-    return pinIn(JSON.parse(line))
+    return pinIn(parseJson(line, 'A pin'))
   } catch (cause) {
     const problem = cause instanceof SyntaxError ? 'It is not one JSON object.' : (cause as Error).message
     throw new InvalidParametersError(

@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parseCid } from '@stowage/dag/internal'
+import { parseJson } from '@stowage/datastore-core/internal'
 import type { Listener } from '@stowage/http/internal'
 import {
   asLines,
@@ -112,7 +113,7 @@ export function peerApiRoutes(listener: Listener, own: PeerClient, secret: strin
       .send(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length))
   })
   app.post('/peer/reports', (request, reply) => {
-    const cids = checkTexts('The body', JSON.parse(String(request.body)), MAX_REPORTS)
+    const cids = checkTexts('The body', parseJson(String(request.body), 'The body'), MAX_REPORTS)
     return own.reports(cids, {
       verify: new Parameters(request).flag('verify'),
       signal: listener.signalOf(reply),

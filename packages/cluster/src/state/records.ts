@@ -1,7 +1,8 @@
 // What a cluster keeps in its shared store. Each value is JSON.
+
 import { createHmac, randomBytes } from 'node:crypto'
 import type { BaseDatastore } from '@stowage/datastore-core'
-import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
+import { hasCode, parseJson, unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key, OpenFailedError } from '@stowage/interface-datastore'
 
 const FORMAT = 1
@@ -12,7 +13,8 @@ export const [PINS, PEERS, HEARTBEATS] = [new Key('/pins'), new Key('/peers'), n
 
 export const keyIn = (folder: Key, name: string): Key => folder.child(new Key(name))
 export const encode = (record: unknown): Uint8Array => Buffer.from(JSON.stringify(record))
-export const decode = <T>(bytes: Uint8Array): T => JSON.parse(new TextDecoder().decode(bytes))
+export const decode = <T>(bytes: Uint8Array): T =>
+  parseJson(new TextDecoder().decode(bytes), 'A record of the cluster')
 
 /**
  * Replaces a record by what `change` makes of it, and resolves to that. `change` can be called again, also with its

@@ -28,6 +28,7 @@ interface Remedies {
   giveHeliaBlocks: NoParameters
   addFormat: NoParameters
   raiseBlockLimit: NoParameters
+  raiseExpansionLimit: NoParameters
   shrinkNodes: NoParameters
   overwriteEntry: NoParameters
   overwriteFile: NoParameters

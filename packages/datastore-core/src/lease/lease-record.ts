@@ -1,3 +1,5 @@
+import { parseJson } from '../text/json.js'
+
 /** What a holder stores under the lock's key, as JSON. */
 export interface LeaseRecord {
   /** Random, and new each time the lock is taken. */
@@ -18,7 +20,7 @@ export function encodeLease(record: LeaseRecord): Uint8Array {
 /** `undefined` for bytes that are not a lease. */
 export function decodeLease(bytes: Uint8Array): LeaseRecord | undefined {
   try {
-    const record = JSON.parse(new TextDecoder().decode(bytes)) as LeaseRecord
+    const record = parseJson(new TextDecoder().decode(bytes), 'The record of the lease') as LeaseRecord
     return typeof record.id === 'string' && record.ttl > 0 && record.expires > 0 ? record : undefined
   } catch {
     return undefined

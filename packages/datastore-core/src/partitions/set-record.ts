@@ -3,6 +3,7 @@ import { groupingOf } from '../base/internals.js'
 import type { Write } from '../base/store-types.js'
 import { cut } from '../bulk/write-many.js'
 import { unlessAbsent } from '../checks/failure.js'
+import { parseJson } from '../text/json.js'
 import { addWrite } from '../wrappers/wrapper-datastore.js'
 
 const FORMAT = 1
@@ -32,7 +33,11 @@ export async function readRecord(name: string, store: Datastore): Promise<OwnRec
   const bytes = await unlessAbsent(() => store.get(RECORD_KEY))
   if (bytes === undefined) return undefined
   try {
-    const { format, nonce: _, ...record } = JSON.parse(new TextDecoder().decode(bytes))
+    const {
+      format,
+      nonce: _,
+      ...record
+    } = parseJson(new TextDecoder().decode(bytes), 'The record of the partitions')
     if (format !== FORMAT) throw new Error(`It has the format ${format}, not ${FORMAT}.`)
     if (!Array.isArray(record.members) || !Number.isInteger(record.epoch))
       throw new Error('It lacks a field.')

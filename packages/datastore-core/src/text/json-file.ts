@@ -1,4 +1,5 @@
 import { encodingOf } from './encoding.js'
+import { isTooDeep, TOO_DEEP } from './json.js'
 import { printable } from './printable.js'
 
 /** Reads a JSON object as an editor has saved it. `damaged` gets the end of a sentence that names the problem. */
@@ -13,6 +14,7 @@ export function parseJsonFile(
     throw damaged('is not UTF-8 or UTF-16 text (was it saved in a legacy code page?)')
   }
   if (text.trim() === '') throw damaged('is empty')
+  if (isTooDeep(text)) throw damaged(TOO_DEEP)
 
   let value: unknown
   try {

@@ -1,4 +1,5 @@
 import { uptime } from 'node:os'
+import { parseJson } from '@stowage/datastore-core/internal'
 import { asciiText } from '../files/ascii-text.js'
 
 export const CACHE_FILE = 'diskUsage.cache'
@@ -46,7 +47,7 @@ export function isThisBoot(time: number): boolean {
 export function parseCache(file: Uint8Array): CachedUsage | undefined {
   let parsed: unknown
   try {
-    parsed = JSON.parse(asciiText(file))
+    parsed = parseJson(asciiText(file), 'diskUsage.cache')
   } catch {
     return undefined
   }

@@ -3,6 +3,7 @@ import { parse, stringify } from 'lossless-json'
 import { RepoNotInitializedError } from '../errors.js'
 import type { RootFiles } from '../files/root-files.js'
 import type { Config } from './json.js'
+import { withKuboSpellings } from './spellings.js'
 
 export interface ConfigFile {
   config: Config
@@ -13,14 +14,14 @@ export interface ConfigFile {
 export async function readConfig(files: RootFiles): Promise<ConfigFile> {
   const bytes = await files.bytes('config')
   if (bytes === undefined) throw new RepoNotInitializedError(files.repoPath)
-  const { value: config, text } = parseJsonFile(
+  const { text } = parseJsonFile(
     bytes,
     (problem) =>
       new InvalidConfigError(
         `${files.pathOf('config')} ${problem}. It was left as it is: mend it, or restore it from a backup.`,
       ),
   )
-  return { config, text }
+  return { config: withKuboSpellings(text), text }
 }
 
 /** Writes as Kubo does: UTF-8, two spaces, no final newline. */

@@ -1,6 +1,8 @@
 import { InvalidConfigError } from '@stowage/datastore-core/internal'
 import { newIdentity } from './identity.js'
 import { type Config, fieldOf, isRecord, setField } from './json.js'
+import { applyProfiles } from './profiles.js'
+import { withKuboSpellings } from './spellings.js'
 
 /** Kubo's word for "use the network's current defaults". */
 const AUTO = 'auto'
@@ -11,12 +13,8 @@ export function withSpec(config: Config, Spec: Config): Config {
 
 /** The settings that `ipfs init` gives a value. Kubo treats the sections that are left out as empty. */
 function defaults(Identity: Config, Spec: Config): Config {
-  const transports = [
-    'tcp/4001',
-    'udp/4001/webrtc-direct',
-    'udp/4001/quic-v1',
-    'udp/4001/quic-v1/webtransport',
-  ]
+  const hosts = ['/ip4/0.0.0.0', '/ip6/::']
+  const overUdp = ['webrtc-direct', 'quic-v1', 'quic-v1/webtransport']
   return {
     Identity,
     Datastore: {
@@ -28,9 +26,10 @@ function defaults(Identity: Config, Spec: Config): Config {
       BloomFilterSize: 0,
     },
     Addresses: {
-      Swarm: ['/ip4/0.0.0.0', '/ip6/::'].flatMap((host) =>
-        transports.map((transport) => `${host}/${transport}`),
-      ),
+      Swarm: [
+        ...hosts.map((host) => `${host}/tcp/4001`),
+        ...hosts.flatMap((host) => overUdp.map((transport) => `${host}/udp/4001/${transport}`)),
+      ],
       Announce: [],
       AppendAnnounce: [],
       NoAnnounce: [],
@@ -49,11 +48,17 @@ function defaults(Identity: Config, Spec: Config): Config {
   }
 }
 
-/** The caller's config over the defaults. Objects merge field by field; lists and other values replace. */
-export async function initialConfig(given: Config, defaultSpec: Config): Promise<Config> {
+/** The caller's config over the defaults. Objects merge field by field; lists and other values replace. Then come the profiles. */
+export async function initialConfig(
+  given: Config,
+  defaultSpec: Config,
+  profiles: readonly string[] = [],
+): Promise<Config> {
   const hasIdentity = isRecord(given.Identity) && isIndivisible('/Identity', given.Identity)
-  const config = defaults(hasIdentity ? {} : await newIdentity(), defaultSpec)
-  merge(config, given, '')
+  const merged = defaults(hasIdentity ? {} : await newIdentity(), structuredClone(defaultSpec))
+  merge(merged, given, '')
+  const config = withKuboSpellings(JSON.stringify(merged))
+  applyProfiles(config, profiles, defaults({}, defaultSpec))
   const peerId = fieldOf(config.Identity, 'PeerID')
   if (typeof peerId !== 'string' || peerId === '') {
     throw new InvalidConfigError('A given Identity needs its PeerID. Leave Identity out to get a new one.')

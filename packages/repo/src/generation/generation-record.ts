@@ -1,4 +1,4 @@
-import { unlessMissing } from '@stowage/datastore-core/internal'
+import { parseJson, unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key } from '@stowage/interface-datastore'
 import { isRecord } from '../config/json.js'
 import { DOUBTS, type Doubt } from '../errors.js'
@@ -34,7 +34,7 @@ export async function readRecord(
 function parse(bytes: Uint8Array): GenerationRecord | undefined {
   let record: unknown
   try {
-    record = JSON.parse(new TextDecoder().decode(bytes))
+    record = parseJson(new TextDecoder().decode(bytes), 'The generation record')
   } catch {
     return undefined
   }

@@ -1,4 +1,4 @@
-import { hasCode, quote, withAdvice } from '@stowage/datastore-core/internal'
+import { checkOptions, hasCode, quote, withAdvice } from '@stowage/datastore-core/internal'
 import type { Datastore } from '@stowage/interface-datastore'
 import { writeConfig } from '../config/config-file.js'
 import { initialConfig } from '../config/initial-config.js'
@@ -34,8 +34,14 @@ interface Seed {
   fill?(stores: OpenStores, root: Datastore, ownsFolders: boolean): Promise<void>
 }
 
-export async function initRepo(location: RepoLocation, given: Config): Promise<void> {
-  const config = await initialConfig(given, mountSpec())
+export interface InitOptions {
+  /** Kubo's profiles, such as `'server'`. They are applied in order, over the config. */
+  profiles?: readonly string[] | undefined
+}
+
+export async function initRepo(location: RepoLocation, given: Config, options: InitOptions): Promise<void> {
+  checkOptions('the options of init', options, { profiles: 'any' })
+  const config = await initialConfig(given, mountSpec(), options.profiles)
   addRequiredSettings(fieldOf(config.Datastore, 'Spec'))
   storageMaxOf(config, GIVEN)
   hashOnReadOf(config, GIVEN)

@@ -1,4 +1,4 @@
-import { printable, quote } from '@stowage/datastore-core/internal'
+import { isTooDeep, printable, quote, TOO_DEEP } from '@stowage/datastore-core/internal'
 import { InvalidValueError } from '@stowage/interface-datastore'
 import { isRecord, jsonCopy } from '../config/json.js'
 import { RepoNotInitializedError, SpecMismatchError } from '../errors.js'
@@ -35,7 +35,7 @@ export function repoSpec(root: RootAccess): RepoSpec {
 
 /** `undefined` if the file is missing or damaged. */
 export async function recordedSpec(files: RootFiles): Promise<unknown> {
-  return parse(await files.text('datastore_spec'))
+  return parse(await files.text('datastore_spec'), files)
 }
 
 export function writeSpec(files: RootFiles, spec: object): Promise<void> {
@@ -45,7 +45,7 @@ export function writeSpec(files: RootFiles, spec: object): Promise<void> {
 /** Opening other stores than the recorded ones would show an empty repo. */
 export async function checkSpec(files: RootFiles, configured: StoreSpec): Promise<void> {
   const text = await files.text('datastore_spec')
-  const recorded = parse(text)
+  const recorded = parse(text, files)
   if (recorded !== undefined && goJson(recorded) === goJson(configured)) return
   const isSound = isRecord(recorded)
   const onDisk = isSound
@@ -65,7 +65,9 @@ export async function checkSpec(files: RootFiles, configured: StoreSpec): Promis
   )
 }
 
-function parse(text: string | undefined): unknown {
+function parse(text: string | undefined, files: RootFiles): unknown {
+  if (isTooDeep(text ?? ''))
+    throw new SpecMismatchError(`${files.pathOf('datastore_spec')} ${TOO_DEEP}. Restore it from a backup.`)
   try {
     return JSON.parse(text ?? '')
   } catch {

@@ -1,12 +1,12 @@
 import { type Content, piecesOf, untilAborted } from '@stowage/dag/internal'
-import { checkCall, checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
+import { bytesOfText, checkCall, checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import type { BlockStorage } from '../block-storage.js'
 import { BlockWriter, type StoreOptions } from '../block-writer.js'
 import { FORMAT_OPTIONS, type FormatOptions, formatOf } from '../format.js'
 import { checkDepth } from '../limits.js'
 import { type Metadata, type MetadataOptions, metadataOf } from '../metadata.js'
-import { bytesOf, checkName, namesIn } from '../names.js'
+import { checkName, namesIn } from '../names.js'
 import { NodeWriter } from '../node-writer.js'
 import { FileBuilder, type FileOptions } from './file-builder.js'
 import { type Added, Folder, Tree } from './tree.js'
@@ -133,7 +133,7 @@ class Adder {
 
   async #leaf({ content, target }: Entry, path: string, metadata: Metadata): Promise<Added> {
     if (target !== undefined) {
-      const data = bytesOf(target)
+      const data = bytesOfText(target)
       // As in Kubo, a symlink has no mode.
       const written = await this.#writer.node({ kind: 'SYMLINK', data, mtime: metadata.mtime })
       return { path, type: 'symlink', size: data.length, ...written }

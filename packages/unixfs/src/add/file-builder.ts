@@ -9,7 +9,7 @@ import { chunkerOf, chunksOf, type FindEnd } from './chunker.js'
 const LAYOUTS = { balanced, trickle, flat }
 
 export interface FileOptions {
-  /** As Kubo names them: `size-262144`, `rabin`, `rabin-AVERAGE` or `rabin-MIN-AVERAGE-MAX`. */
+  /** As Kubo names them: `size-262144`, `default`, `buzhash`, `rabin`, `rabin-AVERAGE` or `rabin-MIN-AVERAGE-MAX`. */
   chunker?: string | undefined
   /** The default is `'balanced'`. */
   layout?: keyof typeof LAYOUTS | undefined

@@ -1,8 +1,9 @@
+import { bytesOfText } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
 import { encodeLink, encodeNode } from '../encode-node.js'
 import type { Format } from '../format.js'
 import type { Metadata } from '../metadata.js'
-import { bytesOf, sortedByName } from '../names.js'
+import { sortedByName } from '../names.js'
 import { invalid, type Link, type Node } from '../node-format.js'
 import type { NodeWriter, Target } from '../node-writer.js'
 import type { LoadNode } from '../read/nodes.js'
@@ -33,7 +34,7 @@ export function plainEntries(given: Link[] = []): Entries {
 
 const noShardIsStored: LoadNode = async () => undefined
 
-/** Writes a directory, sharded if and only if it is over the threshold. So its CID depends on its entries alone. */
+/** Writes a directory, sharded if and only if it is over a limit. So its CID depends on its entries alone. */
 export async function writeDirectory(
   entries: Entries,
   metadata: Metadata,
@@ -42,18 +43,21 @@ export async function writeDirectory(
   const { format } = writer
   const links: Link[] = []
   let size = format.shardsBy === 'block' ? encodeNode({ kind: 'DIRECTORY', ...metadata }).length : 0
+  const isTooLarge = (): boolean => links.length > format.maxDirectoryLinks || size > format.shardThreshold
   for await (const link of entries.entries()) {
     size += sizeOf(link, format)
-    if (size > format.shardThreshold && entries instanceof Shard) return await entries.write(writer, metadata)
     links.push(link)
+    if (isTooLarge() && entries instanceof Shard) return await entries.write(writer, metadata)
   }
-  if (size <= format.shardThreshold || links.length === 0)
+  if (!isTooLarge() || links.length === 0)
     return await writer.node({ kind: 'DIRECTORY', links: sortedByName(links), ...metadata })
-  const shard = new Shard(noShardIsStored)
+  const shard = new Shard(noShardIsStored, format.shardFanout)
   for (const link of links) await shard.set(link)
   return await shard.write(writer, metadata)
 }
 
 function sizeOf(link: Link, { shardsBy }: Format): number {
-  return shardsBy === 'links' ? bytesOf(link.name).length + link.cid.bytes.length : encodeLink(link).length
+  return shardsBy === 'links'
+    ? bytesOfText(link.name).length + link.cid.bytes.length
+    : encodeLink(link).length
 }

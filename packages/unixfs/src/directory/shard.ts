@@ -1,10 +1,9 @@
 import { murmur364 } from '@multiformats/murmur3'
 import { mapAhead } from '@stowage/dag/internal'
-import { quote } from '@stowage/datastore-core/internal'
+import { bytesOfText, quote } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
 import { PathConflictError } from '../errors.js'
 import type { Metadata } from '../metadata.js'
-import { bytesOf } from '../names.js'
 import { invalid, type Link, type Node } from '../node-format.js'
 import type { NodeWriter, Target } from '../node-writer.js'
 import type { LoadNode } from '../read/nodes.js'
@@ -16,7 +15,7 @@ const SHARDS_AHEAD = 8
 type Slot = { entry: Link } | { shard: Shard } | { stored: Target; place: bigint }
 
 const hashOf = (name: string): bigint => {
-  const bytes = murmur364.encode(bytesOf(name)) as Uint8Array
+  const bytes = murmur364.encode(bytesOfText(name)) as Uint8Array
   return new DataView(bytes.buffer, bytes.byteOffset).getBigUint64(0)
 }
 

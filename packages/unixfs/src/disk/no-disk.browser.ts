@@ -5,6 +5,8 @@ export function entriesAt(): never {
   throw new NotSupportedError('addPath() needs a disk. In a browser, give a File to add() or addAll().')
 }
 
+export { entriesAt as absolutePath, entriesAt as sizeAt, entriesAt as systemPath }
+
 export class TreeWriter {
   write(): never {
     throw new NotSupportedError('writeTo() needs a disk. In a browser, use cat() or exportCar().')

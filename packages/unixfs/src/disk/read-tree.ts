@@ -1,15 +1,16 @@
-import { isUtf8 } from 'node:buffer'
 import type { BigIntStats } from 'node:fs'
 import { lstat, open, readdir, readFile, readlink } from 'node:fs/promises'
-import { basename, join, resolve } from 'node:path'
+import { basename, join } from 'node:path'
 import { awaitedLater, mapAhead } from '@stowage/dag/internal'
-import { printable, quote } from '@stowage/datastore-core/internal'
+import { printable, quote, textOfBytes } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import { COMPLETE, type Entry } from '../add/add.js'
 import { FileSystemError } from '../errors.js'
 import type { MetadataOptions } from '../metadata.js'
 import { sortedByName, within } from '../names.js'
+import { ignoreTest } from './ignore-rules.js'
 import { explained, onDisk } from './on-disk.js'
+import { absolutePath, systemPath } from './paths.js'
 
 const FILES_AHEAD = 32
 /** Up to this size, a file is read whole and ahead of its turn. */
@@ -19,6 +20,10 @@ const READ_BYTES = 4 * 1024 * 1024
 export interface DiskOptions {
   /** Also adds what has a name that begins with a dot. */
   hidden?: boolean | undefined
+  /** Rules for names to leave out within folders, as Kubo reads them. They come after those of `ignoreRulesPath`. */
+  ignore?: readonly string[] | undefined
+  /** A file with one such rule on each line. */
+  ignoreRulesPath?: string | undefined
   preserveMode?: boolean | undefined
   preserveMtime?: boolean | undefined
 }
@@ -32,51 +37,82 @@ interface Found {
 
 /** The entries for some files and folders, each under its own name. No symlink is followed. */
 export function entriesAt(paths: readonly string[], options: DiskOptions): AsyncGenerator<Entry> {
-  async function* all(): AsyncGenerator<Found> {
-    for (const given of paths) {
-      if (typeof given !== 'string' || given === '' || given.includes('\0'))
-        throw new InvalidParametersError(`Expected the path of a file or folder, not ${quote(given)}.`)
-      const top: Found = { file: resolve(given), path: basename(resolve(given)) || 'root', kind: 'top' }
-      if ((await onDisk('read', given, lstat(top.file))).isDirectory()) yield* foundIn(top, options)
-      else yield top
-    }
-  }
-  return mapAhead(all(), FILES_AHEAD, (found) => onDisk('read', found.file, entryOf(found, options)))
+  return mapAhead(foundAt(paths, options), FILES_AHEAD, (found) =>
+    onDisk('read', found.file, entryOf(found, options)),
+  )
 }
 
-async function* foundIn(folder: Found, options: DiskOptions): AsyncGenerator<Found> {
+/** The bytes of the files that `entriesAt` gives. */
+export async function sizeAt(
+  paths: readonly string[],
+  options: DiskOptions,
+  signal: AbortSignal,
+): Promise<number> {
+  let total = 0
+  for await (const stats of mapAhead(foundAt(paths, options), FILES_AHEAD, ({ file }) =>
+    lstat(systemPath(file)),
+  )) {
+    if (signal.aborted) break
+    if (stats.isFile()) total += stats.size
+  }
+  return total
+}
+
+async function* foundAt(paths: readonly string[], options: DiskOptions): AsyncGenerator<Found> {
+  const isIgnored = await ignoreTest(await ignoreRulesOf(options))
+  const isLeftOut = (name: string): boolean => (name.startsWith('.') && !options.hidden) || isIgnored(name)
+  for (const given of paths) {
+    if (typeof given !== 'string' || given === '' || given.includes('\0'))
+      throw new InvalidParametersError(`Expected the path of a file or folder, not ${quote(given)}.`)
+    const file = absolutePath(given)
+    const top: Found = { file, path: basename(file) || 'root', kind: 'top' }
+    if ((await onDisk('read', given, lstat(systemPath(file)))).isDirectory()) yield* foundIn(top, isLeftOut)
+    else yield top
+  }
+}
+
+async function ignoreRulesOf({
+  ignore = [],
+  ignoreRulesPath: path,
+}: DiskOptions): Promise<readonly string[]> {
+  if (!Array.isArray(ignore) || ignore.some((rule) => typeof rule !== 'string'))
+    throw new InvalidParametersError("ignore is a list of rules, such as ['*.log'].")
+  if (!path) return ignore
+  return [...textOfBytes(await onDisk('read', path, readFile(systemPath(path)))).split('\n'), ...ignore]
+}
+
+async function* foundIn(folder: Found, isLeftOut: (name: string) => boolean): AsyncGenerator<Found> {
   const listing = await onDisk(
     'list',
     folder.file,
-    readdir(folder.file, { withFileTypes: true, encoding: 'buffer' }),
+    readdir(systemPath(folder.file), { withFileTypes: true, encoding: 'buffer' }),
   )
-  for (const { name, entry } of sortedByName(listing.map((entry) => ({ name: String(entry.name), entry })))) {
-    if (name.startsWith('.') && !options.hidden) continue
-    if (!isUtf8(entry.name)) throw unsupported(join(folder.file, name), 'its name is not UTF-8')
+  for (const { name, entry } of sortedByName(
+    listing.map((entry) => ({ name: textOfBytes(entry.name), entry })),
+  )) {
+    if (isLeftOut(name)) continue
     const found: Found = {
       file: join(folder.file, name),
       path: within(folder.path, name),
       kind: 'inner',
     }
-    if (entry.isDirectory()) yield* foundIn(found, options)
+    if (entry.isDirectory()) yield* foundIn(found, isLeftOut)
     else yield found
   }
   yield { ...folder, kind: 'end' }
 }
 
 async function entryOf({ file, path, kind }: Found, options: DiskOptions): Promise<Entry> {
-  const stats = await lstat(file, { bigint: true })
+  const stats = await lstat(systemPath(file), { bigint: true })
   const entry = { path, ...metadataIn(stats, options) }
   if (kind === 'end') return { ...entry, [COMPLETE]: true }
-  if (stats.isSymbolicLink()) {
-    const target = await readlink(file, 'buffer')
-    if (!isUtf8(target)) throw unsupported(file, 'its target is not UTF-8')
-    return { ...entry, target: target.toString() }
-  }
+  if (stats.isSymbolicLink())
+    return { ...entry, target: textOfBytes(await readlink(systemPath(file), 'buffer')) }
   if (!stats.isFile() && kind === 'inner') throw unsupported(file, 'it is not a file, a folder or a symlink')
   return {
     ...entry,
-    content: stats.isFile() && stats.size <= SMALL_FILE_BYTES ? await readFile(file) : piecesIn(file),
+    content:
+      stats.isFile() && stats.size <= SMALL_FILE_BYTES ? await readFile(systemPath(file)) : piecesIn(file),
   }
 }
 
@@ -93,7 +129,7 @@ function metadataIn(
 
 /** Reads into one buffer while the other is on loan. */
 async function* piecesIn(path: string): AsyncGenerator<Uint8Array> {
-  const file = await onDisk('read', path, open(path))
+  const file = await onDisk('read', path, open(systemPath(path)))
   try {
     const buffers = [Buffer.allocUnsafe(READ_BYTES), Buffer.allocUnsafe(READ_BYTES)]
     const read = () => awaitedLater(file.read(buffers.reverse()[0] as Buffer, 0, READ_BYTES, null))

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import type { BigIntStats } from 'node:fs'
 import { chmod, type FileHandle, lstat, lutimes, mkdir, open, rename, rm, symlink } from 'node:fs/promises'
-import { dirname, join, resolve } from 'node:path'
+import { dirname, join } from 'node:path'
 import { awaitedLater, mapAhead } from '@stowage/dag/internal'
 import { hasCode, printable, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
@@ -13,14 +13,17 @@ import { isPlainName } from '../names.js'
 import { invalid, type Link, misleadingName, type Node } from '../node-format.js'
 import { fileBytes } from '../read/file-bytes.js'
 import { linksIn } from '../read/listing.js'
-import { type Nodes, typeOf } from '../read/nodes.js'
+import { type LoadNode, typeOf } from '../read/nodes.js'
 import { onDisk } from './on-disk.js'
+import { absolutePath, systemPath } from './paths.js'
 
 const ENTRIES_AT_ONCE = 8
 /** What Windows reads as a separator, a stream, a device or another name. */
-const NOT_ON_WINDOWS = /[\\:]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i
+const NOT_ON_WINDOWS = /[\\:\p{Surrogate}]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/iu
 
 export interface WriteOptions extends AbortOptions {
+  /** How many times the entries and bytes in its blocks a DAG may stand for, by repeating them. The default is 100. */
+  maxExpansion?: number | undefined
   /** Replaces files and symlinks that are in the way. A folder is never replaced. */
   overwrite?: boolean | undefined
   /** `bytes` counts all files so far. */
@@ -34,25 +37,25 @@ export interface WriteOptions extends AbortOptions {
  * if it is a real one, no folder is ever removed, and a file is only ever made new.
  */
 export class TreeWriter {
-  readonly #nodes: Nodes
+  readonly #load: LoadNode
   readonly #options: WriteOptions
   #bytes = 0
 
-  constructor(nodes: Nodes, options: WriteOptions) {
-    this.#nodes = nodes
+  constructor(load: LoadNode, options: WriteOptions) {
+    this.#load = load
     this.#options = options
   }
 
   async write(cid: CID, given: string): Promise<void> {
     // `join` drops a `..` or a last slash that the system would take through a symlink, so neither may stay.
-    const target = resolve(given)
-    await onDisk('make', dirname(target), mkdir(dirname(target), { recursive: true }))
+    const target = absolutePath(given)
+    await onDisk('make', dirname(target), mkdir(systemPath(dirname(target)), { recursive: true }))
     await (await this.#entry(cid, target, 0))?.()
   }
 
   /** Writes a file or a symlink. For a directory it gives the work to do, so that those go one at a time. */
   async #entry(cid: CID, path: string, depth: number): Promise<(() => Promise<void>) | undefined> {
-    const node = await this.#nodes.load(cid)
+    const node = await this.#load(cid)
     if (node === undefined)
       throw new WrongTypeError(printable(`Cannot write ${path}: its block ${cid} is not UnixFS.`))
     if (typeOf(node) === 'directory')
@@ -66,14 +69,14 @@ export class TreeWriter {
   async #directory(cid: CID, node: Node, path: string, depth: number): Promise<void> {
     checkDepth(depth, `The directory ${cid}`)
     const { overwrite } = this.#options
-    const existing = await unlessMissing(lstat(path))
+    const existing = await unlessMissing(lstat(systemPath(path)))
     if (!existing?.isDirectory()) {
       if (existing !== undefined && overwrite) {
         // The folder could not be whole before the file had gone.
         if (!existing.isSymbolicLink()) throw inTheWay('file', path)
-        await rm(path)
+        await rm(systemPath(path))
       }
-      await unlessTaken(path, mkdir(path, node.mode === undefined ? 0o777 : 0o700))
+      await unlessTaken(path, mkdir(systemPath(path), node.mode === undefined ? 0o777 : 0o700))
     }
 
     const writeEntry = async (link: Link) => {
@@ -81,16 +84,16 @@ export class TreeWriter {
         throw misleadingName(cid, link.name)
       return await this.#entry(link.cid, join(path, link.name), depth + 1)
     }
-    for await (const enter of mapAhead(linksIn(this.#nodes, { cid, node }), ENTRIES_AT_ONCE, writeEntry))
+    for await (const enter of mapAhead(linksIn(this.#load, { cid, node }), ENTRIES_AT_ONCE, writeEntry))
       await enter?.()
     if (overwrite || !existing?.isDirectory()) await applyMetadata(path, node)
   }
 
   async #file(cid: CID, node: Node, at: string, path: string): Promise<void> {
-    const file = await open(at, 'wx', node.mode === undefined ? 0o666 : 0o600)
+    const file = await open(systemPath(at), 'wx', node.mode === undefined ? 0o666 : 0o600)
     const made = awaitedLater(file.stat({ bigint: true }))
     try {
-      for await (const bytes of fileBytes(this.#nodes.load, { cid, node })) {
+      for await (const bytes of fileBytes(this.#load, { cid, node })) {
         await file.writeFile(bytes)
         this.#bytes += bytes.length
         this.#options.onProgress?.({ path, bytes: this.#bytes })
@@ -106,24 +109,24 @@ export class TreeWriter {
 
   async #symlink(cid: CID, { data, mtime }: Node, at: string): Promise<void> {
     if (!data?.length || data.includes(0)) throw invalid(cid, 'its target is empty, or has a NUL')
-    await symlink(Buffer.from(data), at)
-    if (mtime !== undefined) await lutimes(at, new Date(), timeOf(mtime))
+    await symlink(Buffer.from(data), systemPath(at))
+    if (mtime !== undefined) await lutimes(systemPath(at), new Date(), timeOf(mtime))
   }
 }
 
 /** Removes a partial file, unless another writer has put its own at the path meanwhile. */
 async function discard(file: FileHandle, made: Promise<BigIntStats>, path: string): Promise<void> {
   // Compared while the file is open, since its number may go to another once it is closed.
-  const [own, found] = await Promise.all([made, lstat(path, { bigint: true })]).finally(() =>
+  const [own, found] = await Promise.all([made, lstat(systemPath(path), { bigint: true })]).finally(() =>
     Promise.allSettled([file.close()]),
   )
-  if (own.ino === found.ino) await rm(path)
+  if (own.ino === found.ino) await rm(systemPath(path))
 }
 
 /** Without setuid, setgid and sticky, which a stranger's DAG should not get. */
 async function applyMetadata(path: string, { mode, mtime }: Metadata): Promise<void> {
-  if (mtime !== undefined) await lutimes(path, new Date(), timeOf(mtime))
-  if (mode !== undefined) await chmod(path, mode & 0o777)
+  if (mtime !== undefined) await lutimes(systemPath(path), new Date(), timeOf(mtime))
+  if (mode !== undefined) await chmod(systemPath(path), mode & 0o777)
 }
 
 /** Node takes a negative number for the present time, and negative text for what it says. */
@@ -134,9 +137,9 @@ async function replace(path: string, make: (at: string) => Promise<void>): Promi
   const temporary = join(dirname(path), `.stowage-${randomUUID()}`)
   await make(temporary)
   try {
-    await rename(temporary, path)
+    await rename(systemPath(temporary), systemPath(path))
   } catch (error) {
-    await rm(temporary, { force: true })
+    await rm(systemPath(temporary), { force: true })
     if (!hasCode(error, 'EISDIR')) throw error
     throw inTheWay('folder', path)
   }

@@ -4,7 +4,8 @@ import { entriesOf } from '../directory/entries.js'
 import { checkDepth } from '../limits.js'
 import { isPlainName, within } from '../names.js'
 import { type Link, misleadingName, type Node } from '../node-format.js'
-import type { Nodes, Stat } from './nodes.js'
+import type { ExpansionLimit } from './expansion.js'
+import type { LoadNode, Nodes, Stat } from './nodes.js'
 
 const STATS_AHEAD = 16
 
@@ -12,14 +13,14 @@ export type Entry = Stat & { name: string }
 
 /** A page of a directory's links. It reads no entry's block. */
 export async function* linksIn(
-  nodes: Nodes,
+  load: LoadNode,
   { cid, node }: { cid: CID; node: Node },
   offset = 0,
   length = Infinity,
 ): AsyncGenerator<Link> {
   if (length === 0) return
   let count = 0
-  for await (const link of entriesOf(cid, node, nodes.load).entries()) {
+  for await (const link of entriesOf(cid, node, load).entries()) {
     if (count++ >= offset) yield link
     if (count >= offset + length) return
   }
@@ -30,7 +31,12 @@ export function withStats(nodes: Nodes, links: AsyncIterable<Link>): AsyncGenera
 }
 
 /** An entry and all that lies within it, each directory before its own entries. */
-export async function* walkFrom(nodes: Nodes, root: Stat): AsyncGenerator<Entry & { path: string }> {
+export async function* walkFrom(
+  nodes: Nodes,
+  root: Stat,
+  limit: ExpansionLimit,
+): AsyncGenerator<Entry & { path: string }> {
+  const load = checkingAtFirstRepeat(nodes.load, limit)
   const levels: Array<{ cid: CID; path: string; entries: AsyncGenerator<Entry> }> = []
   try {
     for (
@@ -41,8 +47,8 @@ export async function* walkFrom(nodes: Nodes, root: Stat): AsyncGenerator<Entry 
       yield next
       if (type === 'directory') {
         checkDepth(levels.length, `The directory ${root.cid}`)
-        const node = (await nodes.load(cid)) as Node
-        levels.push({ cid, path, entries: withStats(nodes, linksIn(nodes, { cid, node })) })
+        const node = (await load(cid)) as Node
+        levels.push({ cid, path, entries: withStats(nodes, linksIn(load, { cid, node })) })
       }
       next = undefined
       for (let level = levels.at(-1); level !== undefined && next === undefined; level = levels.at(-1)) {
@@ -54,5 +60,20 @@ export async function* walkFrom(nodes: Nodes, root: Stat): AsyncGenerator<Entry 
     }
   } finally {
     for (const { entries } of levels) await entries.return(undefined)
+  }
+}
+
+/** The check reads the whole tree, which a walk is spared as long as no directory or shard comes twice. */
+function checkingAtFirstRepeat(load: LoadNode, limit: ExpansionLimit): LoadNode {
+  const seen = new Set<string>()
+  let checked: Promise<unknown> | undefined
+  return async (cid) => {
+    const node = await load(cid)
+    if (checked === undefined && node?.links?.length) {
+      if (seen.has(String(cid))) checked = limit.checkEntries()
+      seen.add(String(cid))
+    }
+    await checked
+    return node
   }
 }

@@ -1,11 +1,11 @@
 import { type BlockReader, linkOf } from '@stowage/dag/internal'
-import { diagnosisOf, quote, withAdvice } from '@stowage/datastore-core/internal'
+import { diagnosisOf, quote, textOfBytes, withAdvice } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { entriesOf } from '../directory/entries.js'
 import { WrongTypeError } from '../errors.js'
 import type { Metadata } from '../metadata.js'
-import { DAG_PB, decodeNode, fileSizeOf, invalid, type Node, RAW, sum } from '../node-format.js'
+import { DAG_PB, decodeNode, fileSizeOf, invalid, NOTHING, type Node, RAW, sum } from '../node-format.js'
 import { type ParsedPath, showPath } from './path.js'
 
 /** `undefined` for a block that is not UnixFS. */
@@ -51,10 +51,14 @@ export class Nodes {
 
   readonly load: LoadNode = async (cid) => decodeNode(cid, await this.#read(cid))
 
+  blockSize(cid: CID): Promise<number> {
+    return this.#blocks.getSize(cid, this.#options)
+  }
+
   /** Reads no raw block. */
   async stat(cid: CID): Promise<Stat> {
     if (cid.code !== DAG_PB) {
-      const size = await this.#blocks.getSize(cid, this.#options)
+      const size = await this.blockSize(cid)
       return { cid, type: cid.code === RAW ? 'file' : 'other', size, dagSize: size }
     }
     const bytes = await this.#read(cid)
@@ -68,7 +72,7 @@ export class Nodes {
       dagSize: bytes.length + sum(links.map(({ dagSize }) => dagSize)),
       ...(mode !== undefined && { mode }),
       ...(mtime !== undefined && { mtime }),
-      ...(type === 'symlink' && { target: new TextDecoder('utf-8', { ignoreBOM: true }).decode(data) }),
+      ...(type === 'symlink' && { target: textOfBytes(data ?? NOTHING) }),
     }
   }
 

@@ -1,0 +1,63 @@
+// Reads the blocks that Kubo reads. @ipld/dag-pb changes names that are not UTF-8, and refuses bytes after a link's CID.
+import { textOfBytes } from '@stowage/datastore-core/internal'
+import { CID } from 'multiformats/cid'
+import { checkedCid } from '../parse-cid.js'
+import { ProtobufError, ProtobufReader, tagOf, WIRE } from '../protobuf-reader.js'
+
+export const DAG_PB = 0x70
+const NODE = { data: tagOf(1, WIRE.bytes), link: tagOf(2, WIRE.bytes) }
+const LINK = { hash: tagOf(1, WIRE.bytes), name: tagOf(2, WIRE.bytes), size: tagOf(3, WIRE.varint) }
+
+/** The fields have the names that the dag-pb specification gives them. */
+interface PbNode {
+  Data?: Uint8Array
+  Links: PbLink[]
+}
+
+interface PbLink {
+  Hash: CID
+  Name?: string
+  Tsize?: number
+}
+
+/** The data may come before or after the links, but not among them. */
+export function decodeDagPb(bytes: Uint8Array): PbNode {
+  const node: PbNode = { Links: [] }
+  let linksHaveEnded = false
+  for (const reader = new ProtobufReader(bytes); reader.hasMore; ) {
+    const tag = reader.tag()
+    if (tag === NODE.link && !linksHaveEnded) node.Links.push(decodeLink(reader.bytes()))
+    else if (tag === NODE.data && node.Data === undefined) {
+      node.Data = reader.bytes()
+      linksHaveEnded = node.Links.length > 0
+    } else throw misplaced('it')
+  }
+  return node
+}
+
+function decodeLink(bytes: Uint8Array): PbLink {
+  const reader = new ProtobufReader(bytes)
+  if (!reader.hasMore || reader.tag() !== LINK.hash)
+    throw new ProtobufError('one of its links does not begin with a CID')
+  const link: PbLink = { Hash: cidAtStart(reader.bytes()) }
+  while (reader.hasMore) {
+    const tag = reader.tag()
+    if (tag === LINK.name && (link.Name ?? link.Tsize) === undefined) link.Name = textOfBytes(reader.bytes())
+    else if (tag === LINK.size && link.Tsize === undefined) link.Tsize = reader.uint64()
+    else throw misplaced('one of its links')
+  }
+  return link
+}
+
+function cidAtStart(bytes: Uint8Array): CID {
+  try {
+    return checkedCid(CID.decodeFirst(bytes)[0])
+  } catch (cause) {
+    throw new Error(`one of its links has no CID (${(cause as Error).message})`, { cause })
+  }
+}
+
+const misplaced = (what: string): Error =>
+  new ProtobufError(`${what} has a protobuf field that is unknown, repeated or out of order`)
+
+export const dagPb = { name: 'dag-pb', code: DAG_PB, decode: decodeDagPb }
