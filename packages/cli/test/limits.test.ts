@@ -53,7 +53,7 @@ it('get names the flag that lets a DAG stand for more, and goes by it', async ()
   const fs = unixfs(repo)
   const folder = await fs.directory()
   let cid = await folder.save({ pin: false })
-  for (let n = 0; n < 20; n++) {
+  for (let n = 0; n < 60; n++) {
     for (const name of ['a', 'b']) await folder.add(name, cid, { overwrite: true })
     cid = await folder.save({ pin: false })
   }
@@ -61,6 +61,6 @@ it('get names the flag that lets a DAG stand for more, and goes by it', async ()
   await fails(
     `get ${cid} --max-expansion 200`,
     1,
-    /2097150 entries.*limit is 200 times.*raise --max-expansion/,
+    /more than 2\^53 entries.*limit is 200 times.*raise --max-expansion/,
   )
 })

@@ -28,13 +28,14 @@ export class ProtobufReader {
     return tag
   }
 
-  /** The lower 32 bits of a varint. */
-  uint32(): number {
+  /** The lower 32 bits of a varint. `maxLastByte` is for its tenth byte, of which only one bit fits into 64. */
+  uint32(maxLastByte = 1): number {
     let low = 0
     this.#high = 0
     for (let shift = 0; ; shift += 7) {
       const byte = this.#bytes[this.#advance(1)] as number
-      if (shift === 63 && byte > 1) throw new ProtobufError('a protobuf number has more than 64 bits')
+      if (shift === 63 && byte > maxLastByte)
+        throw new ProtobufError('a protobuf number has more than 64 bits')
       const bits = byte & 0x7f
       if (shift < 32) low |= bits << shift
       if (shift >= 28) this.#high |= shift === 28 ? bits >> 4 : bits << (shift - 32)
@@ -45,6 +46,11 @@ export class ProtobufReader {
   /** Rounded above 2^53. */
   uint64(): number {
     return this.uint32() + (this.#high >>> 0) * 2 ** 32
+  }
+
+  /** Like `uint64`, but takes any ten bytes, and drops the bits past 64. */
+  wrappingUint64(): number {
+    return this.uint32(0x7f) + (this.#high >>> 0) * 2 ** 32
   }
 
   int64(): number {

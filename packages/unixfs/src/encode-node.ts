@@ -4,6 +4,9 @@ import { bytesOfText } from '@stowage/datastore-core/internal'
 import type { Mtime } from './metadata.js'
 import { fileSizeOf, KINDS, type Link, MURMUR3, NOTHING, type Node, sum } from './node-format.js'
 
+/** The largest number below 2^63, where Kubo's sizes end. A DAG that repeats itself can be larger. */
+const MAX_DAG_SIZE = 2 ** 63 - 1024
+
 function varint(value: number): number[] {
   const bytes: number[] = []
   if (value < 0) {
@@ -38,7 +41,7 @@ export function encodeLink({ name, cid, dagSize }: Link): Uint8Array {
     cid.bytes,
     bytesStart(2, text.length),
     text,
-    numberField(3, dagSize),
+    numberField(3, Math.min(dagSize, MAX_DAG_SIZE)),
   ]
   return concat([bytesStart(2, sum(fields.map(({ length }) => length))), ...fields])
 }

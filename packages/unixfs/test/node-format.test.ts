@@ -23,3 +23,13 @@ it('writes and reads sizes and times of every magnitude', () => {
     }
   }
 })
+
+it("keeps a link's size within 63 bits, and reads the longer ones that version 0.1.0 wrote", () => {
+  const { cid } = folder()
+  const bytes = encodeNode({ kind: 'DIRECTORY', links: [{ name: 'a', cid, dagSize: 2 ** 67 }] })
+  expect(dagPb.decode(bytes).Links[0].Tsize).toBe(2 ** 63 - 1024)
+  const link = [0x0a, cid.bytes.length, ...cid.bytes, 0x12, 1, 0x61, 0x18, ...Array(9).fill(0x80), 0x10]
+  const old = Uint8Array.of(0x12, link.length, ...link, 0x0a, 2, 0x08, 1)
+  expect(dagPb.decode(old).Links[0].Tsize).toBe(2 ** 67)
+  expect(decodeNode(cid, old)).toMatchObject({ kind: 'DIRECTORY', links: [{ name: 'a', cid }] })
+})

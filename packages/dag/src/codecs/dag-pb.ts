@@ -43,7 +43,8 @@ function decodeLink(bytes: Uint8Array): PbLink {
   while (reader.hasMore) {
     const tag = reader.tag()
     if (tag === LINK.name && (link.Name ?? link.Tsize) === undefined) link.Name = textOfBytes(reader.bytes())
-    else if (tag === LINK.size && link.Tsize === undefined) link.Tsize = reader.uint64()
+    // Version 0.1.0 could store and pin sizes past 64 bits, for a DAG that repeats itself.
+    else if (tag === LINK.size && link.Tsize === undefined) link.Tsize = reader.wrappingUint64()
     else throw misplaced('one of its links')
   }
   return link
