@@ -1,13 +1,13 @@
 // An identity CID can hold a block that links to the next identity CID, thousands of times over. The codecs'
 // libraries copy each link, so their cost grows with the square of its length. These readers copy nothing.
 import { code as DAG_CBOR } from '@ipld/dag-cbor'
-import { code as DAG_PB } from '@ipld/dag-pb'
 import { varint } from 'multiformats'
 import { CID } from 'multiformats/cid'
 import { Digest } from 'multiformats/hashes/digest'
 import type { BlockFormats } from './block-formats.js'
 import { isInline } from './block-keys.js'
 import { MAX_DIGEST_BYTES } from './cid-limits.js'
+import { DAG_PB } from './codecs/dag-pb.js'
 import { checkedCid } from './parse-cid.js'
 
 /** Kubo refuses these, and so does a new pin, but version 0.1.0 has pinned them. */
