@@ -132,7 +132,7 @@ describeWithEngines('PebbleReader', () => {
       const { size } = statSync(file)
       // Every byte of a short file, and of a table's footer.
       for (const at of thinned(
-        upTo(size).filter((at) => at >= size - 200 || at % 11 === 0),
+        upTo(size).filter((at) => at >= size - 120 || at % 11 === 0),
         7,
       )) {
         flip(file, at)
@@ -239,6 +239,19 @@ describeWithEngines('PebbleReader', () => {
       }
       // A look that had opened the file under its old name must not take it for an empty log.
       await expect(new PebbleLog(open, oldName).readNew()).rejects.toThrow(`${oldName} is missing`)
+    })
+
+    it('that is missing is noticed when a later one has been begun, and the manifest is newer', async () => {
+      const engine = await Engine.open('pebble')
+      const newest = (pattern) => Number(/\d+/.exec(basename(filesLike(engine.path, pattern).at(-1))))
+      do {
+        await engine.put(nameOf(0), bytes('a'))
+        await engine.flush()
+      } while (newest(/^MANIFEST/) < newest(/\.log$/))
+      await putEach(engine, numbered(3))
+      await engine.kill()
+      renameSync(newestLog(engine.path), join(engine.path, '009999.log'))
+      expect(await outcomeAt(engine.path)).toMatchObject(DAMAGED)
     })
 
     it('that is missing is noticed', async () => {

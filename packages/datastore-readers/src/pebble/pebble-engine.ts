@@ -99,10 +99,15 @@ export class PebbleEngine implements Engine {
     const logs = [...names]
       .filter((name) => isLog(name) && numberOf(name) >= log)
       .sort((a, b) => numberOf(a) - numberOf(b))
-    // An opening names a log that never exists, and starts a manifest. Then it makes the real log, and the options.
-    const isFromOpening =
-      options > log ? logs.some((name) => numberOf(name) < options) : numberAfterDash(manifest) > log
-    if (!hasLogs || isFromOpening || (await this.#exists(`${fileNumber(log)}.log`, names))) return logs
+    if (!hasLogs || (await this.#exists(`${fileNumber(log)}.log`, names))) return logs
+    // An opening names a log that never exists, and starts a manifest. Then it makes the real log, then the options,
+    // and only then does it take writes.
+    if (options > log) {
+      if (logs.some((name) => numberOf(name) < options)) return logs
+    } else if (numberAfterDash(manifest) > log) {
+      const sizes = await Promise.all(logs.map((name) => this.#folder.sizeOf(name)))
+      if (sizes.every((size) => size === 0)) return logs
+    }
     throw new Damage(`${manifest} is cut short, or the log that it names (number ${log}) is missing`)
   }
 
