@@ -8,9 +8,11 @@ const PREFIXES = ['/blocks/CIQ', '/pins/index/cidRindex/uAXASI', '/a', '/a/', '/
 /** Seeded random writes to an `Engine`, and a plain map of what its store should then have. */
 export class Workload {
   model = new Map()
+  /** Each key that has been written, in order, with its value. A delete has none. */
+  changes = []
   #random
 
-  constructor(seed, { keys = 1500 } = {}) {
+  constructor(seed, { keys = 600 } = {}) {
     this.#random = seededRandom(seed)
     /** All keys that may be written. At any time, some are deleted and some have never been put. */
     this.keys = upTo(keys).map((n) => `${PREFIXES[n % PREFIXES.length]}${n}`)
@@ -33,6 +35,7 @@ export class Workload {
     const [key, value] = [this.#key(), this.below(4) === 0 ? undefined : this.#value()]
     if (value === undefined) this.model.delete(key)
     else this.model.set(key, value)
+    this.changes.push([key, value])
     return [key, value]
   }
 
@@ -58,6 +61,23 @@ export class Workload {
     if (kind < 12) return engine.gc()
     if (kind < 13) return engine.reopen()
     return this.write(engine)
+  }
+
+  /**
+   * Goes on until the tables lie at three levels, and badger has moved values. The engines choose what to compact
+   * and collect, so no seed can promise that. It rejects if they never get there.
+   */
+  async deepen(engine) {
+    for (let round = 0; round < 200; round++) {
+      const { levels, moved } = await engine.stats()
+      if (levels.filter((tables) => tables > 0).length >= 3 && (engine.name !== 'badger' || moved > 0)) return
+      for (let write = 0; write < 5; write++) await this.write(engine)
+      await engine.flush()
+      await engine.gc()
+      if (round % 10 === 9) await engine.compact()
+      else if (round % 3 === 1) await engine.compact('/a1', '/a2')
+    }
+    throw new Error(`The store has stayed shallow: ${JSON.stringify(await engine.stats())}`)
   }
 
   async run(engine, steps) {

@@ -19,8 +19,9 @@ const base64 = (bytes) => (bytes === undefined ? null : Buffer.from(bytes).toStr
 export class Engine {
   #process
 
-  constructor(process, path) {
+  constructor(process, name, path) {
     this.#process = process
+    this.name = name
     this.path = path
     // A command may be on its way when the test kills the process. Its missing answer reports that.
     process.child.stdin.on('error', () => {})
@@ -33,7 +34,7 @@ export class Engine {
       env,
     })
     await process.nextLine()
-    return new Engine(process, path)
+    return new Engine(process, name, path)
   }
 
   /** What the engine itself finds in a folder. It opens a copy, because it repairs what it opens. */

@@ -32,7 +32,9 @@ func (e levelDbEngine) store() ds.Batching { return e.Datastore }
 func (e levelDbEngine) flush() { must(e.DB.OpenTransaction()).Discard() }
 
 func (e levelDbEngine) compact(from, to string) {
-	keys := util.Range{}
+	// With no bounds at all, goleveldb would drop an empty log without a word in the manifest. Kubo never asks for
+	// that, and a reader cannot tell it from a lost log.
+	keys := util.Range{Start: []byte("/"), Limit: []byte("0")}
 	if to != "" {
 		keys = util.Range{Start: []byte(from), Limit: []byte(to)}
 	}
