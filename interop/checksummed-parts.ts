@@ -1,6 +1,6 @@
 // Finds what each checksum in the files of a sound store covers, so that a test can alter it and renew the checksum.
 import { createHash } from 'node:crypto'
-import crc32c from 'crc-32/crc32c.js'
+import { Checksum } from '@stowage/datastore-level/internal'
 
 const LOG_BLOCK_BYTES = 32768
 
@@ -8,16 +8,16 @@ const LOG_BLOCK_BYTES = 32768
 const MASKED = {
   read: (bytes, at) => bytes.readUInt32LE(at),
   write: (bytes, at, sum) => bytes.writeUInt32LE(sum, at),
-  of: (crc) => (((crc >>> 15) | (crc << 17)) + 0xa282ead8) >>> 0,
+  of: (checksum) => checksum.value,
 }
 const PLAIN = {
   read: (bytes, at) => bytes.readUInt32BE(at),
   write: (bytes, at, sum) => bytes.writeUInt32BE(sum, at),
-  of: (crc) => crc >>> 0,
+  of: (checksum) => checksum.unmasked,
 }
 
 function part(name, start, end, sumAt, kind) {
-  const sumOf = (bytes) => kind.of(crc32c.buf(bytes.subarray(start, end)))
+  const sumOf = (bytes) => kind.of(new Checksum().add(bytes.subarray(start, end)))
   return {
     start,
     end,
@@ -29,12 +29,12 @@ function part(name, start, end, sumAt, kind) {
 /** The blocks of a table, and the entries of a value log, follow one another, and each ends in its checksum. */
 function endingInChecksums(name, bytes, kind) {
   const parts = []
-  for (let start = 0, at = 0, crc = 0; at + 5 <= bytes.length; ) {
-    crc = crc32c.buf([bytes[at++]], crc)
-    if (kind.read(bytes, at) !== kind.of(crc)) continue
+  for (let start = 0, at = 0, checksum = new Checksum(); at + 5 <= bytes.length; ) {
+    checksum.add(bytes.subarray(at, ++at))
+    if (kind.read(bytes, at) !== kind.of(checksum)) continue
     parts.push(part(name, start, at, at, kind))
     start = at += 4
-    crc = 0
+    checksum = new Checksum()
   }
   return parts
 }

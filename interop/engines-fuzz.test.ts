@@ -59,8 +59,11 @@ async function storeOf({ name, format }) {
   const engine = await Engine.open(name, { format })
   await workload.run(engine, 150)
   await workload.deepen(engine)
-  await engine.flush()
-  for (let write = 0; write < 8; write++) await workload.write(engine)
+  // With no GC after these, badger has several files of values, and its replay spans more than one.
+  for (let write = 0; write < 40; write++) {
+    if (write === 28) await engine.flush()
+    await workload.write(engine)
+  }
   await engine.sync()
   await engine.kill()
 
@@ -81,7 +84,7 @@ async function storeOf({ name, format }) {
     path,
     files,
     states,
-    keys: workload.keys.filter((_, at) => at % 7 === 0),
+    keys: workload.keys.filter((_, at) => at % 5 === 0),
     model: workload.model,
   }
 }
@@ -90,7 +93,7 @@ async function storeOf({ name, format }) {
 function unlessRefused(call) {
   return call.catch((error) => {
     const isDamage =
-      /^(Open|Operation)FailedError$/.test(error.name) && error.cause?.code === 'LEVEL_CORRUPTION'
+      /^(Open|Get|Operation)FailedError$/.test(error.name) && error.cause?.code === 'LEVEL_CORRUPTION'
     if (!isDamage && error.name !== 'NotSupportedError') throw error
   })
 }
@@ -166,7 +169,7 @@ describeWithEngines('the readers, on damaged files', () => {
       const { files, states, keys, model } = store
       expect(digestOfAll((await readWith(store, files)).pairs)).toBe(states.at(-1))
       const names = [...files.keys()].filter((file) => !/^(LOCK|LOG)/.test(file))
-      let refusals = 0
+      let [refusals, refusedGets] = [0, 0]
       await sweep(async (choose, notes) => {
         const file = choose.file(names)
         const bytes = files.get(file)
@@ -177,6 +180,7 @@ describeWithEngines('the readers, on damaged files', () => {
         const { pairs, values = [], isChecked } = await readWith(store, new Map(files).set(file, altered))
 
         if (pairs === undefined) refusals++
+        if (values.includes(undefined)) refusedGets++
         if (isChecked) expect([pairs, ...values]).not.toContain(undefined)
         const mayBeEarlier = looksLikeCrash(store, file, altered)
         if (pairs) expect(mayBeEarlier ? states : states.slice(-1)).toContain(digestOfAll(pairs))
@@ -185,6 +189,7 @@ describeWithEngines('the readers, on damaged files', () => {
           if (value !== undefined) expect(value).toEqual(contents.get(keys[place]) ?? null)
       })
       expect(refusals).toBeGreaterThan(SEEDS.length / 5)
+      expect(refusedGets).toBeGreaterThan(0)
     })
 
     it('gives some answer or a typed error when the damage has a valid checksum', async () => {

@@ -1,11 +1,11 @@
 // A table has its blocks, the end of each, their number, a filter, and the filter's length. Numbers are big-endian.
 import { createHash } from 'node:crypto'
-import type { BlockIndex, Table } from '../frame/engine.js'
+import type { BlockIndex, Purpose, Table, ValuePointer } from '../frame/engine.js'
 import { Damage, parsing } from '../frame/findings.js'
 import { type Folder, WINDOW_BYTES } from '../frame/folder.js'
 import { fileName, splitKey } from './entries.js'
 import type { ListedTable } from './manifest.js'
-import { decodeBlock, ENTRY_HEADER_BYTES, firstKeyEnd, firstKeyOf, lastKeyOf } from './table-blocks.js'
+import { ENTRY_HEADER_BYTES, firstKeyEnd, firstKeyOf, lastKeyOf, rowsIn } from './table-blocks.js'
 import type { ValueLog } from './value-log.js'
 
 /** 100 entries whose keys and values are as long as their lengths of 16 bits allow, and the last one. */
@@ -70,8 +70,33 @@ class BadgerTable implements Table {
     const lastKeys = [...(await firstKeysOf(this.#folder, this.name, starts.slice(1))), this.largest]
     if (lastKeys.some((key, at) => key < (lastKeys[at - 1] ?? this.smallest)))
       throw new Damage(`the blocks of ${this.name} are out of order`)
-    const decode = (block: Buffer, at: number) => decodeBlock(block, starts[at] as number, this.#log)
+    const decode = (block: Buffer, at: number, purpose: Purpose) =>
+      rowsIn(
+        block,
+        purpose,
+        this.#log,
+        (start, end) =>
+          new ValueInTable(this.#folder, this.name, (starts[at] as number) + start, end - start),
+      )
     return { lastKeys, starts, ends, decode }
+  }
+}
+
+class ValueInTable implements ValuePointer {
+  readonly size: number
+  readonly #folder: Folder
+  readonly #name: string
+  readonly #start: number
+
+  constructor(folder: Folder, name: string, start: number, size: number) {
+    this.size = size
+    this.#folder = folder
+    this.#name = name
+    this.#start = start
+  }
+
+  read(): Promise<Uint8Array> {
+    return this.#folder.read(this.#name, this.#start, this.#start + this.size)
   }
 }
 

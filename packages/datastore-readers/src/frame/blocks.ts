@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import type { BlockIndex, Rows, Table } from './engine.js'
+import type { BlockIndex, Purpose, Rows, Table } from './engine.js'
 import { parsing } from './findings.js'
 import type { Folder } from './folder.js'
 
@@ -28,7 +28,7 @@ export class Blocks {
   }
 
   one(table: Table, index: BlockIndex, at: number): Block | Promise<Block> {
-    const load = async (): Promise<Block> => (await this.window(table, index, at, at))[0] as Block
+    const load = async (): Promise<Block> => (await this.window(table, index, at, at, 'lookup'))[0] as Block
     return this.#cached(blockIdOf(table, index, at), load)
   }
 
@@ -41,13 +41,21 @@ export class Blocks {
   }
 
   /** Neighbouring blocks, in one read. They stay out of the cache, which a long scan would only empty. */
-  async window(table: Table, index: BlockIndex, first: number, last: number): Promise<Block[]> {
+  async window(
+    table: Table,
+    index: BlockIndex,
+    first: number,
+    last: number,
+    purpose: Purpose = 'scan',
+  ): Promise<Block[]> {
     const from = index.starts[first] as number
     const bytes = await this.#folder.read(table.name, from, index.ends[last] as number)
     return Array.from({ length: last - first + 1 }, (_, offset) => {
       const at = first + offset
       const [start, end] = [index.starts[at] as number, index.ends[at] as number]
-      return parsing(table.name, start, () => index.decode(bytes.subarray(start - from, end - from), at))
+      return parsing(table.name, start, () =>
+        index.decode(bytes.subarray(start - from, end - from), at, purpose),
+      )
     })
   }
 
@@ -66,7 +74,7 @@ export class Blocks {
 }
 
 function blockIdOf(table: Table, index: BlockIndex, at: number): string {
-  return `${idOf(table)}/${index.starts[at]}-${index.ends[at]}`
+  return `${idOf(table)}/${index.starts[at]}`
 }
 
 function memoryOf(block: Block): number {

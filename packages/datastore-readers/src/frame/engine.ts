@@ -55,8 +55,11 @@ export interface BlockIndex {
   starts: number[]
   ends: number[]
   /** Verifies and decodes the bytes of the block with this place in the index. It may keep them. */
-  decode(bytes: Buffer, at: number): Rows | BlockIndex
+  decode(bytes: Buffer, at: number, purpose: Purpose): Rows | BlockIndex
 }
+
+/** A lookup wants a few rows of a block, and caches what it gets. A scan wants them all, once. */
+export type Purpose = 'lookup' | 'scan'
 
 /** Writes in the order of their keys. A key may come several times. */
 export interface Rows {
