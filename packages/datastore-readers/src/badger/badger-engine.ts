@@ -8,7 +8,7 @@ import { merge } from '../frame/merge.js'
 import { loadTable } from './badger-table.js'
 import { type ListedTable, MANIFEST, tablesIn } from './manifest.js'
 import { Replay } from './replay.js'
-import { type Place, placeIn, ValueLog } from './value-log.js'
+import { type Find, type Place, placeIn, ValueLog } from './value-log.js'
 
 /** Each flush stores under this key how far into the value log the tables reach. */
 const HEAD = '!badger!head'
@@ -51,7 +51,7 @@ export class BadgerEngine implements Engine {
   /** Verifies the whole value log, and that it has the value of every key. */
   async check(signal: AbortSignal | undefined, version: Version, blocks: Blocks): Promise<void> {
     await this.#log.check(signal)
-    const find = async (key: string) => (await lookUp(version, blocks, [key])).get(key)
+    const find = finderIn(version, blocks)
     const keys = { start: '/', end: '0', descending: false }
     for await (const { values } of merge(version, blocks, keys, { keysOnly: false })) {
       throwIfAborted(signal)
@@ -99,9 +99,15 @@ function inOrder(run: Run): Run {
   return run
 }
 
+function finderIn(version: Version, blocks: Blocks): Find {
+  return async (key) => (await lookUp(version, blocks, [key])).get(key)
+}
+
 async function headOf(runs: Run[], blocks: Blocks): Promise<Place | undefined> {
-  const head = (await lookUp({ memtables: [], runs }, blocks, [HEAD])).get(HEAD)?.value
+  const find = finderIn({ memtables: [], runs }, blocks)
+  const head = (await find(HEAD))?.value
   if (head === undefined) return undefined
-  if (!(head instanceof Uint8Array)) throw new Damage(`the key ${HEAD} has no value`)
-  return parsing(HEAD, 0, () => placeIn(head))
+  if (head === null) throw new Damage(`the key ${HEAD} is deleted`)
+  const bytes = head instanceof Uint8Array ? head : await head.read(find)
+  return parsing(HEAD, 0, () => placeIn(bytes))
 }

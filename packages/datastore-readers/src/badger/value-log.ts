@@ -11,7 +11,7 @@ const PLACE_BYTES = 12
 /** Before its GC deletes a file of the log, badger writes each live value again, under this prefix and the old version. */
 const MOVED = '!badger!move'
 
-type Find = (key: string) => Promise<Row | undefined>
+export type Find = (key: string) => Promise<Row | undefined>
 
 /** Of an entry in the value log. */
 export interface Place {
