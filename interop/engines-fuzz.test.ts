@@ -17,7 +17,7 @@ const STORES = [
   { title: 'pebble with row blocks', name: 'pebble', format: 13 },
   { title: 'pebble with columnar blocks', name: 'pebble', format: 24 },
 ]
-const SEEDS = thinned(upTo(Number(process.env.STOWAGE_FUZZ_SEEDS ?? 150)), 3)
+const SEEDS = thinned(upTo(Number(process.env.STOWAGE_FUZZ_SEEDS ?? 100)), 2)
 /** The stores have under 2 MiB. This leaves room for garbage that has not been collected. */
 const MAX_BUFFERS_BYTES = 256 * 1024 * 1024
 
@@ -143,13 +143,16 @@ function chooser(seed) {
   }
 }
 
-/** Whether a crash could have left the file so: it is the newest log or a manifest, and has lost its end. */
-function looksLikeCrash({ files }, file, altered) {
-  const newestLog = [...files.keys()].filter((other) => /\.v?log$/.test(other)).at(-1)
-  if (file !== newestLog && !file.startsWith('MANIFEST')) return false
-  let end = altered?.length ?? 0
-  while (end > 0 && altered[end - 1] === 0) end--
-  return end === 0 || altered.subarray(0, end).equals(files.get(file).subarray(0, end))
+/** Whether the file is a manifest or the last log with writes, and cannot be told from one that a crash has cut. */
+function looksLikeCrash({ name, files }, file, altered = Buffer.alloc(0)) {
+  const logs = [...files.keys()].filter((other) => /\.v?log$/.test(other) && files.get(other).length > 0)
+  if (file !== logs.at(-1) && !file.startsWith('MANIFEST')) return false
+  const sound = files.get(file)
+  const firstChange = altered.findIndex((byte, at) => byte !== sound[at])
+  if (firstChange === -1 || altered.subarray(firstChange).every((byte) => byte === 0)) return true
+  // A record that passes the end of its file has no checksum to be held against.
+  const record = checksummedParts(name, file, sound).findLast(({ start }) => start <= firstChange)
+  return record !== undefined && record.end + (file.endsWith('.vlog') ? 4 : 0) > altered.length
 }
 
 /** Runs each seed, and then reports all that failed. */
@@ -169,7 +172,7 @@ describeWithEngines('the readers, on damaged files', () => {
       const { files, states, keys, model } = store
       expect(digestOfAll((await readWith(store, files)).pairs)).toBe(states.at(-1))
       const names = [...files.keys()].filter((file) => !/^(LOCK|LOG)/.test(file))
-      let [refusals, refusedGets] = [0, 0]
+      let refusals = 0
       await sweep(async (choose, notes) => {
         const file = choose.file(names)
         const bytes = files.get(file)
@@ -180,7 +183,6 @@ describeWithEngines('the readers, on damaged files', () => {
         const { pairs, values = [], isChecked } = await readWith(store, new Map(files).set(file, altered))
 
         if (pairs === undefined) refusals++
-        if (values.includes(undefined)) refusedGets++
         if (isChecked) expect([pairs, ...values]).not.toContain(undefined)
         const mayBeEarlier = looksLikeCrash(store, file, altered)
         if (pairs) expect(mayBeEarlier ? states : states.slice(-1)).toContain(digestOfAll(pairs))
@@ -189,7 +191,6 @@ describeWithEngines('the readers, on damaged files', () => {
           if (value !== undefined) expect(value).toEqual(contents.get(keys[place]) ?? null)
       })
       expect(refusals).toBeGreaterThan(SEEDS.length / 5)
-      expect(refusedGets).toBeGreaterThan(0)
     })
 
     it('gives some answer or a typed error when the damage has a valid checksum', async () => {

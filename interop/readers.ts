@@ -1,10 +1,10 @@
-import * as readers from '@stowage/datastore-readers'
+import { BadgerReader, LevelDbReader, PebbleReader } from '@stowage/datastore-readers'
 import { onTestFinished } from 'vitest'
 
 export const READERS = {
-  leveldb: readers.LevelDbReader,
-  pebble: readers.PebbleReader,
-  badger: readers.BadgerReader,
+  leveldb: LevelDbReader,
+  pebble: PebbleReader,
+  badger: BadgerReader,
 }
 
 /** Takes the name of an `Engine`. The reader is closed when the running test ends. */

@@ -133,6 +133,20 @@ describe('damage', () => {
     await expect(reader.get(keyOf('/a'))).rejects.toMatchObject(DAMAGED)
   })
 
+  it('is found in a log that has lost its end, if a newer log has writes', async () => {
+    const { path, log } = await database()
+    // As a kill during a flush leaves it: the put of /z, with the next sequence number, is in a second log.
+    writeFileSync(
+      join(path, '000099.log'),
+      recordOf(13, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 1, 2, 0x2f, 0x7a, 0),
+    )
+    expect(await outcomeAt(path)).toEqual([...ENTRIES, ['/z', '']])
+    for (const length of [readFileSync(log).length - 1, 0]) {
+      truncateSync(log, length)
+      expect(await outcomeAt(path)).toMatchObject(DAMAGED)
+    }
+  })
+
   it('is found in zeros that a sound record follows', async () => {
     const { path, log } = await database()
     writeFileSync(log, Buffer.concat([Buffer.alloc(32_768), readFileSync(log)]))

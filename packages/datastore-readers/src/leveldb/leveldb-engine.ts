@@ -28,7 +28,8 @@ const FRAMING: Framing = {
 const BYTEWISE = 'leveldb.BytewiseComparator'
 
 type Names = ReadonlySet<string>
-type Log = { records: RecordLog; memtable: Memtable }
+/** `first` and `last` are the sequence numbers of its writes, once it has any. */
+type Log = { records: RecordLog; memtable: Memtable; first?: number; last?: number }
 
 export class LevelDbEngine implements Engine {
   readonly #folder: Folder
@@ -64,6 +65,7 @@ export class LevelDbEngine implements Engine {
         },
     )
     for (const log of this.#logs) await replay(log)
+    checkContinuity(this.#logs, this.#manifest)
     return { memtables: this.#logs.map(({ memtable }) => memtable), runs: this.#runs }
   }
 
@@ -129,11 +131,24 @@ export class LevelDbEngine implements Engine {
   }
 }
 
-async function replay({ records, memtable }: Log): Promise<void> {
+async function replay(log: Log): Promise<void> {
+  const { records, memtable } = log
   await records.readNew(({ bytes, pointerTo }) => {
-    for (const { key, sequence, value } of writesInBatch(bytes))
+    for (const { key, sequence, value } of writesInBatch(bytes)) {
       memtable.set(key, sequence, value && memtable.keep(value, () => pointerTo(value)))
+      log.first ??= sequence
+      log.last = sequence
+    }
   })
+}
+
+/** A log that has lost its end looks whole, or torn by a crash. But the next one then begins with too high a number. */
+function checkContinuity(logs: Log[], { lastSequence = 0 }: Manifest): void {
+  let reached = lastSequence
+  for (const [at, { first = 0, last = 0 }] of logs.entries()) {
+    if (at > 0 && first > reached + 1) throw new Damage(`${logs[at - 1]?.records.name} is cut short`)
+    reached = Math.max(reached, last)
+  }
 }
 
 function compare(a: string, b: string): number {
