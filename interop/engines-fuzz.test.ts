@@ -150,9 +150,14 @@ function looksLikeCrash({ name, files }, file, altered = Buffer.alloc(0)) {
   const sound = files.get(file)
   const firstChange = altered.findIndex((byte, at) => byte !== sound[at])
   if (firstChange === -1 || altered.subarray(firstChange).every((byte) => byte === 0)) return true
-  // A record that passes the end of its file has no checksum to be held against.
-  const record = checksummedParts(name, file, sound).findLast(({ start }) => start <= firstChange)
-  return record !== undefined && record.end + (file.endsWith('.vlog') ? 4 : 0) > altered.length
+  // A record that passes the end of its file has no checksum to be held against. Either the file has become
+  // shorter, or the last header has been overwritten. LevelDB's and pebble's have a checksum and a length in 6 bytes.
+  const records = checksummedParts(name, file, sound)
+  const changed = records.findLast(({ start }) => start <= firstChange)
+  if (changed && changed.end + (file.endsWith('.vlog') ? 4 : 0) > altered.length) return true
+  const { start } = records.at(-1)
+  if (name === 'badger' || firstChange < start - 6 || start > altered.length) return false
+  return altered.readUInt16LE(start - 2) > sound.readUInt16LE(start - 2)
 }
 
 /** Runs each seed, and then reports all that failed. */
