@@ -143,9 +143,16 @@ function chooser(seed) {
   }
 }
 
+/** Pebble reuses old logs, so its records have the number of the log that they belong to. */
+function hasWrites(engine, log, bytes) {
+  return bytes.length > 11 && (engine !== 'pebble' || bytes.readUInt32LE(7) === Number.parseInt(log, 10))
+}
+
 /** Whether the file is a manifest or the last log with writes, and cannot be told from one that a crash has cut. */
 function looksLikeCrash({ name, files }, file, altered = Buffer.alloc(0)) {
-  const logs = [...files.keys()].filter((other) => /\.v?log$/.test(other) && files.get(other).length > 0)
+  const logs = [...files.keys()].filter(
+    (other) => /\.v?log$/.test(other) && hasWrites(name, other, files.get(other)),
+  )
   if (file !== logs.at(-1) && !file.startsWith('MANIFEST')) return false
   const sound = files.get(file)
   const firstChange = altered.findIndex((byte, at) => byte !== sound[at])
