@@ -105,4 +105,43 @@ describeWithKubo('files beside Kubo', () => {
       expect(stdout.equals(await kubo.bytes('dag', 'export', root))).toBe(true)
     }
   })
+
+  it('imports our CAR of several roots, and our partial one, which has the blocks of its own', async () => {
+    const [source, target, partTarget] = await Promise.all(upTo(3).map(() => Kubo.init()))
+    const roots = []
+    for (const seed of [3, 4])
+      roots.push(
+        await source.text(
+          'add',
+          '-rQH',
+          '--chunker=size-500',
+          randomTree(join(tempFolder(), 'tree'), seededRandom(seed)),
+        ),
+      )
+    const saved = (bytes) => {
+      const car = join(tempFolder(), 'export.car')
+      writeFileSync(car, bytes)
+      return car
+    }
+    const exported = async (...args) =>
+      saved((await stowage(['--repo', source.path, 'dag', 'export', ...args])).stdout)
+    expect(await target.lines('dag', 'import', await exported(...roots))).toEqual(
+      roots.map((root) => `Pinned root\t${root}\tsuccess`).sort(),
+    )
+
+    const gap = (await source.text('refs', roots[0])).split('\n')[0]
+    await textOf(source, 'block', 'rm', '--even-if-pinned', gap)
+    await expect(exported(roots[0])).rejects.toThrow(/is missing.* pass --partial/)
+    await partTarget.text('dag', 'import', '--pin-roots=false', await exported('--partial', roots[0]))
+    const imported = await partTarget.lines('refs', 'local')
+    await partTarget.text('repo', 'gc')
+    await partTarget.text(
+      'dag',
+      'import',
+      '--local-only',
+      saved(await source.bytes('dag', 'export', '--local-only', roots[0])),
+    )
+    expect(imported.length).toBeGreaterThan(3)
+    expect(imported).toEqual(await partTarget.lines('refs', 'local'))
+  })
 })

@@ -7,10 +7,10 @@ import { clusterCommands } from './commands/cluster/cluster.js'
 import { configCommand } from './commands/config.js'
 import { dagCommands } from './commands/dag.js'
 import { datastoreCommands } from './commands/ds.js'
-import { fileCommands } from './commands/files.js'
 import { initCommand } from './commands/init.js'
 import { moveCommands } from './commands/moves.js'
 import { pinCommands } from './commands/pin.js'
+import { readCommands } from './commands/read.js'
 import { serveCommand } from './commands/serve.js'
 import { statCommand } from './commands/stat.js'
 import { upkeepCommands } from './commands/upkeep.js'
@@ -20,7 +20,7 @@ import type { Output } from './output.js'
 import { Session } from './session.js'
 
 const COMMANDS = [
-  ...[initCommand, addCommand, fileCommands, blockCommands, pinCommands, dagCommands],
+  ...[initCommand, addCommand, readCommands, blockCommands, pinCommands, dagCommands],
   ...[configCommand, statCommand, upkeepCommands, moveCommands, datastoreCommands],
   ...[serveCommand, clusterCommands],
 ]

@@ -36,6 +36,7 @@ export const REMEDY_WORDS: RemedyWords = {
   moveToFlatfs: 'To move them there, add --blocks flatfs.',
   giveHeliaBlocks: "Give that of Helia's blockstore-fs as --helia-blocks.",
   addFormat: '',
+  exportPartial: 'To export what is there, pass --partial.',
   raiseBlockLimit: 'If it is a CAR at all, pass --allow-big-block.',
   raiseExpansionLimit: 'If you trust it, raise --max-expansion.',
   shrinkNodes: 'Use the balanced layout, and leave out --max-file-links.',

@@ -27,6 +27,11 @@ export interface RangeOptions extends AbortOptions {
 
 export interface AddPathOptions extends AddOptions, DiskOptions {}
 
+export interface ExportOptions extends CopyOptions {
+  /** Leaves out the blocks that are absent, and so all that only they lead to. The roots must be there. */
+  partial?: boolean | undefined
+}
+
 type Bytes = Uint8Array<ArrayBuffer>
 
 /** Files and directories in a repo. The calls that yield do their work as they are iterated. */
@@ -61,6 +66,8 @@ export interface UnixFs {
   importCars(contents: Source<Content>, options?: ImportOptions): Promise<Imported[]>
   exportCar(path: Path, options?: AbortOptions): AsyncIterable<Bytes>
   exportCar(path: Path, options: CopyOptions): AsyncIterable<Bytes>
+  /** With several paths, the CAR has a root for each. */
+  exportCar(paths: Path | readonly Path[], options?: ExportOptions): AsyncIterable<Bytes>
 }
 
 export function unixfs(repo: Repo): UnixFs
@@ -153,9 +160,12 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
 
     importCar: async (content, options) => (await importCars(storage, [content], options))[0] as Imported,
     importCars: (contents, options) => importCars(storage, contents, options),
-    async *exportCar(path, options) {
-      const { nodes, blocks, abort } = checkedFor('exportCar', options)
-      yield* exportCar(blocks, await nodes.cidAt(parsePath(path)), abort)
+    async *exportCar(paths: Path | readonly Path[], options?: ExportOptions) {
+      const { nodes, blocks, abort } = checkedFor('exportCar', options, { partial: 'boolean' })
+      const roots = []
+      for (const path of [paths].flat()) roots.push(await nodes.cidAt(parsePath(path)))
+      if (roots.length === 0) throw new InvalidParametersError('exportCar needs at least one path.')
+      yield* exportCar(blocks, roots, { ...abort, partial: options?.partial })
     },
   }
 }

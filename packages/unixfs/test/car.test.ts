@@ -182,6 +182,51 @@ describe('exportCar', () => {
       cid: wide.files.at(-1).cid,
     })
   })
+
+  const read = async (car) => {
+    const reader = await CarReader.fromBytes(await joined(car))
+    return { roots: (await reader.getRoots()).map(String), blocks: (await all(reader.cids())).map(String) }
+  }
+  const texts = (...blocks) => blocks.map(({ cid }) => String(cid))
+
+  it('writes several roots in the order given, and what they share once', async () => {
+    const { repo, fs } = await opened()
+    const [a, b, c] = leaves(3)
+    const [first, second] = [folder(a, b), folder(b, c)]
+    await putAll(repo, [first, second, a, b, c])
+    expect(await read(fs.exportCar([second.cid, `/ipfs/${first.cid}`, b.cid, second.cid]))).toEqual({
+      roots: texts(second, first, b),
+      blocks: texts(second, b, c, first, a),
+    })
+    await expect(joined(fs.exportCar([]))).rejects.toMatchObject({ code: 'ERR_INVALID_PARAMETERS' })
+  })
+
+  it('with partial, leaves out absent blocks and what only they lead to', async () => {
+    const { repo, fs } = await opened()
+    const [a, b, c] = leaves(3)
+    const root = cbor(a, folder(b), c)
+    await putAll(repo, [root, b, c])
+    expect(await read(fs.exportCar(root.cid, { partial: true }))).toEqual({
+      roots: texts(root),
+      blocks: texts(root, c),
+    })
+    await expect(joined(fs.exportCar(root.cid))).rejects.toThrow(/is missing.* pass \{ partial: true \}/)
+  })
+
+  it('with partial, still refuses a damaged block, and a missing root before any output', async () => {
+    const { repo, fs } = await opened()
+    const [absent, damaged] = leaves(2)
+    const root = cbor(absent, damaged)
+    await putAll(repo, [root, { cid: damaged.cid, bytes: Uint8Array.of(1) }])
+    await expect(joined(fs.exportCar(root.cid, { partial: true }))).rejects.toMatchObject({
+      code: 'ERR_DAMAGED_BLOCK',
+    })
+    for (const roots of [[absent.cid], [root.cid, absent.cid]])
+      await expect(fs.exportCar(roots, { partial: true }).next()).rejects.toMatchObject({
+        code: 'ERR_BROKEN_DAG',
+        cid: absent.cid,
+      })
+  })
 })
 
 describe('importCars', () => {

@@ -1,6 +1,6 @@
 import type { Readable } from 'node:stream'
 import { formatBytes, hasCode } from '@stowage/datastore-core/internal'
-import type { Command } from 'commander'
+import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
 import { openInput } from '../input.js'
 import { commandMessage } from '../remedies.js'
@@ -87,19 +87,27 @@ export function dagCommands(program: Command, session: Session): void {
     }),
   )
 
-  define(dag, 'export <path>', 'Print a DAG as a CAR file.', 'stowage dag export CID > site.car').action(
-    (path: string) =>
+  define(
+    dag,
+    'export <paths...>',
+    'Print DAGs as one CAR file, with a root for each.',
+    'stowage dag export CID > site.car',
+    'stowage dag export --partial OLD NEW > versions.car',
+  )
+    .option('--partial', 'leave out the blocks that the repo lacks')
+    .addOption(new Option('--local-only', "Kubo's name for --partial").implies({ partial: true }))
+    .action((paths: string[], { partial }: { partial?: boolean }) =>
       session.reading(async (_, fs) => {
         if (process.stdout.isTTY)
           throw new Failure('A CAR is not text. Send it to a file: stowage dag export CID > name.car')
         let done = 0
         await tellingUnchecked(output, async (onUnchecked) => {
-          for await (const bytes of fs.exportCar(path, { signal, onUnchecked })) {
+          for await (const bytes of fs.exportCar(paths, { partial, signal, onUnchecked })) {
             await output.write(bytes)
             done += bytes.length
             output.progress(() => formatBytes(done))
           }
         })
       }),
-  )
+    )
 }

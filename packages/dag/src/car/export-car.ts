@@ -1,4 +1,5 @@
 import { createWriter, headerLength } from '@ipld/car/buffer-writer'
+import { type Advice, withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
@@ -7,19 +8,42 @@ import type { BlockReader } from '../block-reader.js'
 import { BrokenDagError } from '../errors.js'
 import { rootAt, walk } from '../walk.js'
 
-/** A DAG as CARv1: each block once, depth first, as Kubo writes it. */
+const INCOMPLETE = 'The CAR is incomplete.'
+const EXPORT_PARTIAL: Advice = {
+  kind: 'exportPartial',
+  text: 'To export what is there, pass { partial: true }.',
+}
+
+/**
+ * DAGs as one CARv1: each block once, depth first, as Kubo writes it. `partial` passes over absent blocks, except for
+ * the roots: a mistyped CID must not give an empty CAR.
+ */
 export async function* exportCar(
   blocks: BlockReader,
-  root: CID,
-  { signal }: AbortOptions,
+  given: readonly CID[],
+  { signal, partial }: AbortOptions & { partial?: boolean | undefined },
 ): AsyncGenerator<Uint8Array<ArrayBuffer>> {
-  for await (const steps of walk(blocks, [[rootAt(root)]], { signal, inOrder: true })) {
+  const roots = new Map(given.map((root) => [String(root), root]))
+  // The header waits for the first root's block, so that a wrong root leaves no output.
+  let header: Uint8Array<ArrayBuffer> | undefined = headerOf([...roots.values()])
+  for (const root of [...roots.values()].slice(1))
+    if (!(await blocks.has(root, { signal })))
+      throw new BrokenDagError(`Cannot export ${root}`, rootAt(root), INCOMPLETE)
+
+  const pages = [...roots.values()].map((root) => [rootAt(root)])
+  for await (const steps of walk(blocks, pages, { signal, inOrder: true })) {
     for (const step of steps) {
-      const { cid, fault } = step
+      const { cid, root, fault } = step
       if (fault?.problem === 'unreadable') throw fault.cause
+      const isGap = fault?.problem === 'missing' && !roots.has(String(cid))
+      if (isGap && partial) continue
       if (fault !== undefined)
-        throw new BrokenDagError(`Cannot export ${root}`, step, 'The CAR is incomplete.')
-      if (cid === root) yield headerOf(root)
+        throw withAdvice(
+          new BrokenDagError(`Cannot export ${root}`, step, INCOMPLETE),
+          ...(isGap ? [EXPORT_PARTIAL] : []),
+        )
+      if (header !== undefined) yield header
+      header = undefined
       if (isInline(cid)) continue
       const bytes = step.bytes as Uint8Array<ArrayBuffer>
       yield sectionStart(cid, bytes.length)
@@ -28,8 +52,7 @@ export async function* exportCar(
   }
 }
 
-function headerOf(root: CID): Uint8Array<ArrayBuffer> {
-  const roots = [root]
+function headerOf(roots: CID[]): Uint8Array<ArrayBuffer> {
   return createWriter(new ArrayBuffer(headerLength({ roots })), { roots }).close() as Uint8Array<ArrayBuffer>
 }
 

@@ -27,6 +27,7 @@ interface Remedies {
   moveToFlatfs: NoParameters
   giveHeliaBlocks: NoParameters
   addFormat: NoParameters
+  exportPartial: NoParameters
   raiseBlockLimit: NoParameters
   raiseExpansionLimit: NoParameters
   shrinkNodes: NoParameters

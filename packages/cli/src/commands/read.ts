@@ -24,7 +24,7 @@ const expansionFlag = (): Option =>
     'how many times the entries and bytes in its blocks a DAG may stand for, by repeating them (default: 100)',
   ).argParser(count)
 
-export function fileCommands(program: Command, session: Session): void {
+export function readCommands(program: Command, session: Session): void {
   const { output, signal } = session
 
   define(
