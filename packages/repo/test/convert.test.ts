@@ -77,6 +77,14 @@ describe('convert', () => {
     expect(read(repo, 'datastore_spec')).toBe(spec)
   })
 
+  it('keeps the path of a store that is named for its type', async () => {
+    const Spec = mountSpec(flatfs({ path: 'flatfs' }), { type: 'levelds', path: 'levelds' })
+    const { repo } = await filled({ Datastore: { Spec } })
+    await repo.convert({ shard: PREFIX_3, datastore: 'levelds' })
+    expect(foldersIn(repo)).toEqual([])
+    expect(read(repo, 'flatfs/SHARDING')).toBe(`${PREFIX_3}\n`)
+  })
+
   it('parts blocks from a datastore that has them inside', async () => {
     const { repo, contents } = await filled({ Datastore: { Spec: LEVELDS } })
     await repo.convert({ blocks: 'flatfs' })

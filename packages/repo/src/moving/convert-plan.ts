@@ -156,8 +156,8 @@ function leafFor(
 ): Leaf {
   if (typeof target !== 'string') return { type: 'external' }
   const old: Partial<FolderLeaf> = now ?? {}
-  // Kubo names the folders of pebble and badger for their types.
-  const path = old.path === old.type ? undefined : old.path
+  // Kubo names the folders of pebble and badger for their types, and those names would mislead.
+  const path = isReadOnlyKind(now) && old.path === old.type ? undefined : old.path
   return { type: target, path: path ?? part, ...folderKindOf(target)?.target?.fields?.(old, options) }
 }
 
