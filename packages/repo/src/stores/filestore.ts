@@ -1,7 +1,14 @@
 // Blocks that `ipfs add --nocopy` has left in users' files. Kubo notes where each one is in the datastore.
 import { type BlockFormats, DamagedBlockError } from '@stowage/dag'
-import { cidOf } from '@stowage/dag/internal'
-import { explain, hasCode, printable, quote, unlessMissing } from '@stowage/datastore-core/internal'
+import { cidOf, ProtobufReader, tagOf, WIRE } from '@stowage/dag/internal'
+import {
+  explain,
+  hasCode,
+  printable,
+  quote,
+  textOfBytes,
+  unlessMissing,
+} from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
@@ -9,7 +16,6 @@ import {
   Key,
   NotSupportedError,
 } from '@stowage/interface-datastore'
-import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
 import { pathFrom, readPart } from '../files/paths.js'
 
@@ -18,7 +24,7 @@ export const FILESTORE = new Key('/filestore')
 /** No chunker of Kubo's comes near this. */
 const MAX_BLOCK_BYTES = 2 ** 28
 /** The tags of the fields of Kubo's protobuf message `DataObj`. */
-const [PATH, OFFSET, SIZE] = [0x0a, 0x10, 0x18]
+const [PATH, OFFSET, SIZE] = [tagOf(1, WIRE.bytes), tagOf(2, WIRE.varint), tagOf(3, WIRE.varint)]
 
 interface Reference {
   /** A whole path, or the URL of a block in Kubo's urlstore. */
@@ -99,17 +105,12 @@ export class Filestore {
 
 function decodeReference(bytes: Uint8Array): Reference {
   const reference: Reference = { file: '', offset: 0, size: 0 }
-  for (let at = 0; at < bytes.length; ) {
-    const tag = bytes[at]
-    const [value, length] = varint.decode(bytes, at + 1)
-    at += 1 + length
-    if (tag === OFFSET) reference.offset = value
-    else if (tag === SIZE) reference.size = value
-    else if (tag !== PATH || at + value > bytes.length) throw new Error('it has an unknown or a cut field')
-    else {
-      reference.file = new TextDecoder().decode(bytes.subarray(at, at + value))
-      at += value
-    }
+  for (const reader = new ProtobufReader(bytes); reader.hasMore; ) {
+    const tag = reader.tag()
+    if (tag === PATH) reference.file = textOfBytes(reader.bytes())
+    else if (tag === OFFSET) reference.offset = reader.uint64()
+    else if (tag === SIZE) reference.size = reader.uint64()
+    else reader.skip(tag)
   }
   if (reference.file === '' || reference.size > MAX_BLOCK_BYTES) throw new Error('it names no part of a file')
   return reference
