@@ -132,6 +132,20 @@ describeWithKubo('codecs beside Kubo', () => {
   it.each([
     ['a signed dag-jose object', signed()],
     ['an encrypted dag-jose object', [jose({ ciphertext: bytes, iv: bytes, protected: bytes, tag: bytes })]],
+    [
+      'a dag-jose object with headers, and text for bytes',
+      [
+        jose({
+          ciphertext: 'AQID',
+          unprotected: { a: [1, 0.5, bytes] },
+          recipients: [{ header: { alg: 'dir' } }, {}],
+        }),
+      ],
+    ],
+    [
+      'a JWS in base64url',
+      [jose({ payload: Buffer.from(block('a').cid.bytes).toString('base64url') }), block('a')],
+    ],
     ['a git history', history()],
   ])("GC keeps of %s what Kubo's keeps, and the export is Kubo's", async (_, blocks) => {
     const [kubo, ours] = await Promise.all([Kubo.init(), Kubo.init()])
@@ -153,6 +167,20 @@ describeWithKubo('codecs beside Kubo', () => {
   it.each([
     ['a JWS whose payload is no CID', jose({ payload: bytes })],
     ['a JWE with an unknown field', jose({ ciphertext: bytes, other: 1 })],
+    ['a JWS whose link is null', jose({ link: null, payload: gitTree().cid.bytes })],
+    ['a JWS that lacks a signature', jose({ payload: gitTree().cid.bytes, signatures: [{}] })],
+    ['a JWE whose tag is a number', jose({ ciphertext: bytes, tag: 1 })],
+    [
+      'a JWE with a boolean in a header',
+      jose({ ciphertext: bytes, recipients: [{ header: { b64: false } }] }),
+    ],
+    ['a git tree with one name twice', gitTree(['a', gitTree()], ['a', gitTree()])],
+    ['a commit whose author has no address', gitCommit(gitTree(), ['author A<a@example.com> 1 +0000'])],
+    ['a tag whose tagger has no address', gitObject('tag', `object ${hexOf(gitTree())}\ntagger A 1 +0000\n`)],
+    [
+      'a commit whose signature lacks its empty line',
+      gitCommit(gitTree(), ['gpgsig -----BEGIN PGP SIGNATURE-----\n AAAA\n -----END PGP SIGNATURE-----']),
+    ],
     ['a git object of no known type', gitObject('note', '')],
     [
       'a commit signed with SSH',
@@ -164,6 +192,21 @@ describeWithKubo('codecs beside Kubo', () => {
     await expect(kubo.text('pin', 'add', String(root.cid))).rejects.toThrow(/Error: pin/)
     expect((await run(kubo, 'pin', 'add', String(root.cid))).stderr).toMatch(/undecodable/)
   })
+
+  it.each([
+    ['json', '{"a":1,"a":2}'],
+    ['cbor', Uint8Array.of(0xa1, 1, 2)],
+  ])(
+    'a %s block that Kubo cannot decode stops its GC, until the pin is made direct',
+    async (codec, content) => {
+      const kubo = await Kubo.init()
+      const cid = await text(kubo, 'block', 'put', '--pin', '--cid-codec', codec, fileOf(content))
+      await expect(kubo.text('repo', 'gc')).rejects.toThrow(`could not retrieve links for ${cid}`)
+      await text(kubo, 'pin', 'rm', cid)
+      await text(kubo, 'pin', 'add', '--recursive=false', cid)
+      expect(await kubo.text('repo', 'gc')).not.toContain(cid)
+    },
+  )
 })
 
 describeWithKubo('CIDs beside Kubo', () => {
@@ -184,6 +227,15 @@ describeWithKubo('CIDs beside Kubo', () => {
       stderr: expect.stringMatching(reason),
     })
     expect(await kubo.text('repo', 'gc')).toMatch(/removed/)
+  })
+
+  it('neither pins a link of version 0 with a shortened hash', async () => {
+    const kubo = await Kubo.init()
+    const empty = await text(kubo, 'block', 'put', '--cid-codec=dag-pb', '--mhlen=20', fileOf(''))
+    const root = cbor({ cid: CID.decode(CID.parse(empty).multihash.bytes) })
+    await text(kubo, 'dag', 'import', '--no-pin-roots', fileOf(await carOf([root], [root])))
+    await expect(kubo.text('pin', 'add', String(root.cid))).rejects.toThrow(/invalid cid/)
+    expect((await run(kubo, 'pin', 'add', String(root.cid))).stderr).toMatch(/version 0 needs 32/)
   })
 
   it("both pin an identity CID of 128 bytes, and a direct pin of a longer one does not stop Kubo's GC", async () => {

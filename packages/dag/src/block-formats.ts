@@ -2,7 +2,7 @@ import { withAdvice } from '@stowage/datastore-core/internal'
 import { NotSupportedError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { isInline } from './block-keys.js'
-import { MAX_DIGEST_BYTES, MIN_DIGEST_BYTES } from './cid-limits.js'
+import { MAX_DIGEST_BYTES, MIN_DIGEST_BYTES, V0_DIGEST_BYTES } from './cid-limits.js'
 import { agree, BUILT_IN_HASHERS, digestOf, type Hasher } from './hashes/hashers.js'
 import { BUILT_IN_CODECS, type Codec, decodeWith, LEAF_CODES, linksIn } from './links.js'
 
@@ -51,6 +51,8 @@ export class BlockFormats {
     const refusal = (reason: string): NotSupportedError => new NotSupportedError(`${opening}${reason}.`)
     if (size < MIN_DIGEST_BYTES && !isInline(cid))
       return refusal(`its hash has ${size} bytes, and needs ${MIN_DIGEST_BYTES}`)
+    if (cid.version === 0 && size !== V0_DIGEST_BYTES)
+      return refusal(`its hash has ${size} bytes, and a CID of version 0 needs ${V0_DIGEST_BYTES}`)
     if (size > MAX_DIGEST_BYTES)
       return refusal(
         `its ${isInline(cid) ? 'identity CID holds' : 'hash has'} ${size} bytes, and Kubo allows ${MAX_DIGEST_BYTES}`,

@@ -4,3 +4,5 @@
 export const MIN_DIGEST_BYTES = 20
 /** Also of the content in an identity CID. */
 export const MAX_DIGEST_BYTES = 128
+/** A CID of version 0 always has the whole of a SHA-256. */
+export const V0_DIGEST_BYTES = 32

@@ -7,12 +7,12 @@ import * as base58 from 'multiformats/bases/base58'
 import * as base64 from 'multiformats/bases/base64'
 import { base256emoji } from 'multiformats/bases/base256emoji'
 import { CID } from 'multiformats/cid'
+import { V0_DIGEST_BYTES } from './cid-limits.js'
 import { InvalidCidError } from './errors.js'
 
 /** In base58 and base36, whose cost grows with the square of the length. Any CID that Kubo accepts is under half as long. */
 export const MAX_SLOW_CID_LENGTH = 512
 const SLOW_PREFIX = /^[QzZkK]/
-const SHA256_BYTES = 32
 
 function decoderOf(text: string): { decode(text: string): Uint8Array } | undefined {
   const families = [{ base2, base256emoji }, base16, base32, base36, base58, base64]
@@ -42,6 +42,6 @@ export function parseCid(text: string): CID {
 /** For a CID from bytes. `multiformats` takes version 0 with a hash of any length, and then writes it in base58. */
 export function checkedCid(cid: CID): CID {
   const { size } = cid.multihash
-  if (cid.version !== 0 || size <= SHA256_BYTES) return cid
-  throw new InvalidCidError(`A CID of version 0 has a hash of ${SHA256_BYTES} bytes, not ${size}.`)
+  if (cid.version !== 0 || size <= V0_DIGEST_BYTES) return cid
+  throw new InvalidCidError(`A CID of version 0 has a hash of ${V0_DIGEST_BYTES} bytes, not ${size}.`)
 }

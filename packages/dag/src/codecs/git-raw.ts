@@ -1,4 +1,5 @@
 // The only library for this codec is no longer maintained.
+import { textOfBytes } from '@stowage/datastore-core/internal'
 import { fromHex } from 'multiformats/bytes'
 import { CID } from 'multiformats/cid'
 import { create } from 'multiformats/hashes/digest'
@@ -15,17 +16,15 @@ export const gitRaw: Codec = {
   decode(bytes) {
     const end = bytes.indexOf(0)
     const [, type, size] =
-      /^(blob|tree|commit|tag) (\d+)$/.exec(textOf(bytes.subarray(0, Math.max(end, 0)))) ?? []
+      /^(blob|tree|commit|tag) (\d+)$/.exec(textOfBytes(bytes.subarray(0, Math.max(end, 0)))) ?? []
     const body = bytes.subarray(end + 1)
     if (type === 'tree') return treeOf(body)
-    if (type === 'commit') return commitOf(headersOf(body))
-    if (type === 'tag') return { object: onlyLink(headersOf(body), 'object') }
+    if (type === 'commit') return commitOf(headersOf(body, /^(author|committer) /))
+    if (type === 'tag') return { object: onlyLink(headersOf(body, /^tagger /), 'object') }
     if (type === 'blob' && Number(size) <= body.length) return bytes
     throw new Error('it is not a git object')
   },
 }
-
-const textOf = (bytes: Uint8Array): string => new TextDecoder('utf-8', { ignoreBOM: true }).decode(bytes)
 
 function linkTo(id: Uint8Array): CID {
   if (id.length === ID_BYTES) return CID.createV1(GIT_RAW, create(sha1.code, id))
@@ -40,27 +39,36 @@ function treeOf(body: Uint8Array): Map<string, { mode: string; hash: CID }> {
     const zero = space < 0 ? -1 : body.indexOf(0, space)
     // Kubo passes over an end that is cut before an id, so it may have pinned such a tree.
     if (zero < 0 || zero === body.length - 1) return entries
-    const name = textOf(body.subarray(space + 1, zero))
-    const mode = textOf(body.subarray(at, space))
+    const name = textOfBytes(body.subarray(space + 1, zero))
+    const mode = textOfBytes(body.subarray(at, space))
     at = zero + 1 + ID_BYTES
-    // Names that are not UTF-8 can read alike, and neither link may be lost.
-    entries.set(entries.has(name) ? `${name}\0${at}` : name, {
-      mode,
-      hash: linkTo(body.subarray(zero + 1, at)),
-    })
+    if (entries.has(name)) throw notForKubo('tree that has a name twice')
+    entries.set(name, { mode, hash: linkTo(body.subarray(zero + 1, at)) })
   }
 }
 
 /** The lines before the message. One that continues another begins with a space. */
-function headersOf(body: Uint8Array): string[] {
-  const lines = textOf(body).split(/\r?\n/)
-  return lines.includes('') ? lines.slice(0, lines.indexOf('')) : lines
+function headersOf(body: Uint8Array, person: RegExp): string[] {
+  const lines = textOfBytes(body).split(/\r?\n/)
+  const headers = lines.includes('') ? lines.slice(0, lines.indexOf('')) : lines
+  if (headers.every((line) => !person.test(line) || hasAddress(line.split(' ')))) return headers
+  throw notForKubo('object that names a person without an <address>')
 }
+
+function hasAddress(words: string[]): boolean {
+  const start = words.findIndex((word) => word.startsWith('<'))
+  return words.length > 2 && start > 0 && words.slice(start).some((word) => word.endsWith('>'))
+}
+
+/** Git takes these, but a pin of one would stop Kubo's GC. */
+const notForKubo = (what: string): Error => new Error(`it is a git ${what}, which Kubo cannot decode`)
 
 function commitOf(headers: string[]): unknown {
   const signature = headers.findIndex((line) => line.startsWith('gpgsig '))
-  if (signature >= 0 && !headers.includes(' -----END PGP SIGNATURE-----', signature))
-    throw new Error('it is a git commit whose signature is not PGP, which Kubo cannot decode')
+  const isPgp =
+    /^ ($|Version: |Comment: )/.test(headers[signature + 1] ?? '') &&
+    headers.includes(' -----END PGP SIGNATURE-----', signature)
+  if (signature >= 0 && !isPgp) throw notForKubo("commit whose signature is not in PGP's form")
   return {
     tree: onlyLink(headers, 'tree'),
     parents: linksNamed(headers, 'parent'),

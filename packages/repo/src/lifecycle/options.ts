@@ -28,7 +28,7 @@ export interface RepoOptions {
   autoGc?: boolean | AutoGcOptions | undefined
   /** Block formats beside Kubo's, so that their links can be followed. */
   codecs?: readonly Codec[] | undefined
-  /** Hash functions beside SHA-1, SHA-256 and SHA-512, so that their blocks can be checked. */
+  /** Hash functions beside Kubo's, so that their blocks can be checked. */
   hashers?: readonly Hasher[] | undefined
 }
 
