@@ -41,6 +41,10 @@ export const REMEDY_WORDS: RemedyWords = {
   raiseExpansionLimit: 'If you trust it, raise --max-expansion.',
   shrinkNodes: 'Use the balanced layout, and leave out --max-file-links.',
   overwriteEntry: '',
+  makeParents: 'Make it first, or pass --parents.',
+  removeDirectory: 'Pass -r to remove it with all that it holds.',
+  removeUnreadable: 'Put that block again, or remove the entry with "stowage files rm --force".',
+  setTreeRoot: 'Go back to an earlier or an empty root with "stowage files chroot".',
   overwriteFile: ', or pass --force.',
   correctOption: ({ option, complaint }) => (FLAGS[option] ?? option) + complaint,
 }

@@ -20,11 +20,11 @@ export interface BlockStorage {
 const hasMethods = (value: unknown, ...names: string[]): boolean =>
   names.every((name) => typeof (value as Record<string, unknown> | undefined)?.[name] === 'function')
 
+export const isRepo = (given: unknown): given is Repo => hasMethods(given, 'hold', 'gc')
+
 export function storageOf(given: Repo | UnixFsBlocks): BlockStorage {
-  if (hasMethods(given, 'hold', 'gc')) {
-    const repo = given as Repo
-    return { blocks: new BlockReader(repo.blocks, `repo ${repo.path}`), sink: repo.blocks, repo }
-  }
+  if (isRepo(given))
+    return { blocks: new BlockReader(given.blocks, `repo ${given.path}`), sink: given.blocks, repo: given }
   // Nothing would be pinned, and the repo's next GC would take what was added.
   if (hasMethods(given, 'deleteGarbage'))
     throw new InvalidParametersError(

@@ -10,20 +10,14 @@ import { storageOf } from './block-storage.js'
 import { type Directory, type DirectoryOptions, openDirectory } from './directory/directory.js'
 import { type DiskOptions, entriesAt } from './disk/read-tree.js'
 import { TreeWriter, type WriteOptions } from './disk/write-tree.js'
-import { whole } from './format.js'
 import { type Imported, type ImportOptions, importCars } from './import-car.js'
-import { fileSizeOf, type Link } from './node-format.js'
-import { ExpansionLimit, type ExpansionOptions } from './read/expansion.js'
-import { fileBytes } from './read/file-bytes.js'
+import type { Link } from './node-format.js'
+import { EXPANSION, ExpansionLimit, type ExpansionOptions } from './read/expansion.js'
 import { type FileReader, fileReader } from './read/file-reader.js'
-import { type Entry, linksIn, walkFrom, withStats } from './read/listing.js'
+import { type Entry, walkFrom } from './read/listing.js'
 import { Nodes, type Resolved, type Stat } from './read/nodes.js'
 import { type Path, parsePath } from './read/path.js'
-
-export interface RangeOptions extends AbortOptions {
-  offset?: number | undefined
-  length?: number | undefined
-}
+import { bytesAt, CAT_OPTIONS, LS_OPTIONS, listAt, type RangeOptions } from './read/ranges.js'
 
 export interface AddPathOptions extends AddOptions, DiskOptions {}
 
@@ -82,18 +76,9 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
     const blocks = checkedReader(storage.blocks, options)
     return { blocks, abort, nodes: new Nodes(blocks, abort) }
   }
-  const RANGE = { offset: 'number', length: 'number' } as const
-  const EXPANSION = { maxExpansion: 'number' } as const
-  const rangeOf = ({ offset = 0, length = Infinity }: RangeOptions = {}): [number, number] => [
-    whole('offset', offset),
-    whole('length', length),
-  ]
 
   async function* ls(path: Path, options?: RangeOptions & { stat?: boolean }): AsyncGenerator<Link> {
-    const nodes = nodesFor('ls', options, { ...RANGE, stat: 'boolean' })
-    const range = rangeOf(options)
-    const links = linksIn(nodes.load, await nodes.nodeAt(parsePath(path), 'directory'), ...range)
-    yield* options?.stat === false ? links : withStats(nodes, links)
+    yield* listAt(nodesFor('ls', options, LS_OPTIONS), parsePath(path), options)
   }
 
   return {
@@ -119,13 +104,7 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
     },
 
     async *cat(path: Path, options?: RangeOptions & ExpansionOptions) {
-      const nodes = nodesFor('cat', options, { ...RANGE, ...EXPANSION })
-      const [offset, length] = rangeOf(options)
-      const file = await nodes.nodeAt(parsePath(path), 'file')
-      await new ExpansionLimit(nodes, file.cid, options).checkBytes(
-        Math.min(length, fileSizeOf(file.node) - offset),
-      )
-      yield* fileBytes(nodes.load, file, offset, offset + length)
+      yield* bytesAt(nodesFor('cat', options, CAT_OPTIONS), parsePath(path), options)
     },
     async open(path, options) {
       const nodes = nodesFor('open', options)

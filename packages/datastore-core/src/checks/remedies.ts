@@ -32,6 +32,10 @@ interface Remedies {
   raiseExpansionLimit: NoParameters
   shrinkNodes: NoParameters
   overwriteEntry: NoParameters
+  makeParents: NoParameters
+  removeDirectory: NoParameters
+  removeUnreadable: NoParameters
+  setTreeRoot: NoParameters
   overwriteFile: NoParameters
   /** `complaint` follows the name of the option, as in " is 0 or 1, not 2." */
   correctOption: { option: string; complaint: string }

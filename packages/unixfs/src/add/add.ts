@@ -8,7 +8,7 @@ import { checkDepth } from '../limits.js'
 import { type Metadata, type MetadataOptions, metadataOf } from '../metadata.js'
 import { checkName, namesIn } from '../names.js'
 import { NodeWriter } from '../node-writer.js'
-import { FileBuilder, type FileOptions } from './file-builder.js'
+import { FILE_OPTIONS, FileBuilder, type FileOptions } from './file-builder.js'
 import { type Added, Folder, Tree } from './tree.js'
 
 /** A file if it has `content`, a symlink if it has `target`, and otherwise a directory. */
@@ -36,7 +36,7 @@ export type Entry = AddEntry & { [COMPLETE]?: true }
 
 const ADD_OPTIONS = {
   ...FORMAT_OPTIONS,
-  ...({ chunker: 'string', layout: 'string', maxLinks: 'number', rawLeaves: 'boolean' } as const),
+  ...FILE_OPTIONS,
   ...({
     mode: 'number',
     mtime: 'any',

@@ -1,5 +1,5 @@
 import { quote } from '@stowage/datastore-core/internal'
-import { InvalidParametersError } from '@stowage/interface-datastore'
+import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
 import { MAX_CHUNK_BYTES } from '../limits.js'
 import { NOTHING } from '../node-format.js'
 import { buzhash } from './buzhash.js'
@@ -30,10 +30,7 @@ export function chunkerOf(name: string): FindEnd {
 }
 
 /** Each chunk is on loan until the next is asked for. */
-export async function* chunksOf(
-  pieces: AsyncIterable<Uint8Array>,
-  findEnd: FindEnd,
-): AsyncGenerator<Uint8Array> {
+export async function* chunksOf(pieces: Source<Uint8Array>, findEnd: FindEnd): AsyncGenerator<Uint8Array> {
   let gathered = NOTHING
   let had = 0
   const gather = (bytes: Uint8Array): Uint8Array => {

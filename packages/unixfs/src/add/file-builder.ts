@@ -1,3 +1,4 @@
+import type { Source } from '@stowage/interface-datastore'
 import { balanced, flat, trickle } from 'ipfs-unixfs-importer/layout'
 import { envelopeOf } from '../encode-node.js'
 import { choice, isBuiltIn, whole } from '../format.js'
@@ -19,6 +20,13 @@ export interface FileOptions {
   rawLeaves?: boolean | undefined
 }
 
+export const FILE_OPTIONS = {
+  chunker: 'string',
+  layout: 'string',
+  maxLinks: 'number',
+  rawLeaves: 'boolean',
+} as const
+
 export interface BuiltFile extends Target {
   size: number
 }
@@ -35,6 +43,7 @@ type Layout = (leaves: AsyncIterable<Part>, join: (parts: Part[]) => Promise<Par
 
 /** Turns bytes into the DAG that Kubo would. The importer's own builder has one hash, and puts metadata on every node. */
 export class FileBuilder {
+  readonly maxLinks: number
   readonly #writer: NodeWriter
   readonly #findEnd: FindEnd
   readonly #layout: Layout
@@ -51,7 +60,8 @@ export class FileBuilder {
     const makeLayout = choice<(options: { maxChildrenPerNode: number }) => unknown>('layout', LAYOUTS, layout)
     this.#writer = writer
     this.#findEnd = chunkerOf(chunker)
-    this.#layout = makeLayout({ maxChildrenPerNode: whole('maxLinks', maxLinks, 2) }) as Layout
+    this.maxLinks = whole('maxLinks', maxLinks, 2)
+    this.#layout = makeLayout({ maxChildrenPerNode: maxLinks }) as Layout
     this.#isTrickle = layout === 'trickle'
     this.#rawLeaves = options.rawLeaves
   }
@@ -61,8 +71,8 @@ export class FileBuilder {
     metadata: Metadata,
     onRead: (bytes: number) => void,
   ): Promise<BuiltFile> {
-    const isRaw = this.#rawLeaves ?? (this.#writer.format.cidVersion === 1 && !hasMetadata(metadata))
-    const chunks = chunksOf(pieces, this.#findEnd)
+    const isRaw = this.#hasRawLeaves(metadata)
+    const chunks = this.chunksOf(pieces)
     const next = async (): Promise<Part | undefined> => {
       const { value, done } = await chunks.next()
       if (!done) onRead(value.length)
@@ -81,6 +91,20 @@ export class FileBuilder {
     } finally {
       await chunks.return(undefined)
     }
+  }
+
+  /** Each chunk is on loan until the next is asked for. */
+  chunksOf(pieces: Source<Uint8Array>): AsyncGenerator<Uint8Array> {
+    return chunksOf(pieces, this.#findEnd)
+  }
+
+  /** Stores one chunk, for a caller that arranges the leaves itself. */
+  storeLeaf(chunk: Uint8Array): Promise<BuiltFile> {
+    return this.#leaf(chunk, this.#hasRawLeaves({})).store()
+  }
+
+  #hasRawLeaves(metadata: Metadata): boolean {
+    return this.#rawLeaves ?? (this.#writer.format.cidVersion === 1 && !hasMetadata(metadata))
   }
 
   #leaf(chunk: Uint8Array, isRaw: boolean): Part {

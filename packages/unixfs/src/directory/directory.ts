@@ -98,8 +98,8 @@ async function refuseGone(storage: BlockStorage, root: CID, cid: CID): Promise<v
 }
 
 /** A directory keeps its CID's version and hash, unless it is told others. */
-function formatLike(
-  storage: BlockStorage,
+export function formatLike(
+  storage: Pick<BlockStorage, 'blocks'>,
   cid: CID,
   { cidVersion = cid.version, hash }: FormatOptions,
 ): FormatOptions {

@@ -42,7 +42,7 @@ export async function writeDirectory(
 ): Promise<Target> {
   const { format } = writer
   const links: Link[] = []
-  let size = format.shardsBy === 'block' ? encodeNode({ kind: 'DIRECTORY', ...metadata }).length : 0
+  let size = emptySizeOf(metadata, format)
   const isTooLarge = (): boolean => links.length > format.maxDirectoryLinks || size > format.shardThreshold
   for await (const link of entries.entries()) {
     size += sizeOf(link, format)
@@ -51,12 +51,20 @@ export async function writeDirectory(
   }
   if (!isTooLarge() || links.length === 0)
     return await writer.node({ kind: 'DIRECTORY', links: sortedByName(links), ...metadata })
-  const shard = new Shard(noShardIsStored, format.shardFanout)
-  for (const link of links) await shard.set(link)
-  return await shard.write(writer, metadata)
+  return await (await shardOf(links, format)).write(writer, metadata)
 }
 
-function sizeOf(link: Link, { shardsBy }: Format): number {
+export async function shardOf(links: Link[], { shardFanout }: Format): Promise<Shard> {
+  const shard = new Shard(noShardIsStored, shardFanout)
+  for (const link of links) await shard.set(link)
+  return shard
+}
+
+export const emptySizeOf = (metadata: Metadata, { shardsBy }: Format): number =>
+  shardsBy === 'block' ? encodeNode({ kind: 'DIRECTORY', ...metadata }).length : 0
+
+/** What an entry counts towards the size at which its directory is sharded. */
+export function sizeOf(link: Link, { shardsBy }: Format): number {
   return shardsBy === 'links'
     ? bytesOfText(link.name).length + link.cid.bytes.length
     : encodeLink(link).length

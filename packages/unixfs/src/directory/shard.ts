@@ -40,7 +40,7 @@ export class Shard {
     const shard = new Shard(load, fanout, level)
     if (!shard.#hasBits) throw invalid(cid, 'it is a shard beyond the end of the hash')
     for (const { name, ...target } of links) {
-      const [label, rest] = [name.slice(0, shard.#labelLength), name.slice(shard.#labelLength)]
+      const [label, rest] = [name.slice(0, shard.labelLength), name.slice(shard.labelLength)]
       const index = Number.parseInt(label, 16)
       if (
         shard.#labelOf(index) !== label ||
@@ -120,7 +120,13 @@ export class Shard {
     return await writer.node({ kind: 'HAMT_SHARD', data, links, fanout: this.#fanout, ...metadata })
   }
 
-  get #labelLength(): number {
+  /** Whether each of its slots leads to another shard. */
+  get isFull(): boolean {
+    return this.#slots.size === this.#fanout && [...this.#slots.values()].every((slot) => !('entry' in slot))
+  }
+
+  /** The characters that come before an entry's name in its link. */
+  get labelLength(): number {
     return (this.#fanout - 1).toString(16).length
   }
 
@@ -133,7 +139,7 @@ export class Shard {
   }
 
   #labelOf(index: number): string {
-    return index.toString(16).toUpperCase().padStart(this.#labelLength, '0')
+    return index.toString(16).toUpperCase().padStart(this.labelLength, '0')
   }
 
   #indexOf(hash: bigint): number {

@@ -20,6 +20,8 @@ export interface ExpansionOptions extends AbortOptions {
   maxExpansion?: number | undefined
 }
 
+export const EXPANSION = { maxExpansion: 'number' } as const
+
 /** What a node stands for, with everything that is repeated counted each time. */
 interface Totals {
   entries: number

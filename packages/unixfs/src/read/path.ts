@@ -10,6 +10,8 @@ export type Path = CidLike | string
 export interface ParsedPath {
   root: CID
   names: string[]
+  /** Whether messages begin it with a slash instead of the CID, as in a mutable tree. */
+  hidesRoot?: boolean
 }
 
 export function parsePath(path: Path): ParsedPath {
@@ -25,4 +27,6 @@ export function parsePath(path: Path): ParsedPath {
   }
 }
 
-export const showPath = ({ root, names }: ParsedPath): string => quote([root, ...names].join('/'), 400)
+export const showNames = (names: string[]): string => quote(`/${names.join('/')}`, 400)
+export const showPath = ({ root, names, hidesRoot }: ParsedPath): string =>
+  hidesRoot ? showNames(names) : quote([root, ...names].join('/'), 400)

@@ -1,0 +1,182 @@
+import { type Advice, withAdvice } from '@stowage/datastore-core/internal'
+import { NotFoundError } from '@stowage/interface-datastore'
+import type { Repo } from '@stowage/repo'
+import type { CID } from 'multiformats/cid'
+import { BlockWriter } from '../block-writer.js'
+import { formatLike } from '../directory/directory.js'
+import { WrongTypeError } from '../errors.js'
+import { type Format, type FormatOptions, formatOf } from '../format.js'
+import type { Metadata } from '../metadata.js'
+import { DAG_PB, type Link, type Node } from '../node-format.js'
+import { NodeWriter, type Target } from '../node-writer.js'
+import { type LoadNode, Nodes, typeOf } from '../read/nodes.js'
+import { showNames } from '../read/path.js'
+import { OpenDirectory } from './open-directory.js'
+import { type RootRecord, type RootStore, SET_ROOT } from './root-store.js'
+import type { Defaults } from './settings.js'
+import { idOf, StagedBlocks } from './staged-blocks.js'
+
+/** The next version of a tree, in memory. It reads only the directories on the paths that it is asked about. */
+export class Draft {
+  /** Counts the changes that were begun, so that one can tell whether a failed edit has left any behind. */
+  changes = 0
+  readonly blocks: StagedBlocks
+  readonly defaults: Defaults
+  readonly #sink: BlockWriter
+  readonly #store: RootStore
+  readonly #nodes: Nodes
+  readonly #format: Format
+  readonly #directories = new Map<string, Node>()
+  #base: Pick<RootRecord, 'cid' | 'damage'>
+  #root: OpenDirectory | undefined
+
+  private constructor(
+    blocks: StagedBlocks,
+    sink: BlockWriter,
+    store: RootStore,
+    base: RootRecord,
+    defaults: Defaults,
+  ) {
+    this.blocks = blocks
+    this.defaults = defaults
+    this.#sink = sink
+    this.#store = store
+    this.#base = base
+    this.#nodes = new Nodes(blocks.blocks, {})
+    this.#format = formatOf(defaults({}))
+  }
+
+  static async on(repo: Repo, store: RootStore, base: RootRecord, defaults: Defaults): Promise<Draft> {
+    const blocks = new StagedBlocks(repo, { label: store.label, root: base.cid, isChecked: true })
+    return new Draft(blocks, await BlockWriter.to(blocks, {}), store, base, defaults)
+  }
+
+  readonly load: LoadNode = async (cid) => {
+    if (cid.code !== DAG_PB) return await this.#nodes.load(cid)
+    const node = this.#directories.get(idOf(cid)) ?? (await this.#nodes.load(cid))
+    if (typeOf(node) === 'directory') this.#directories.set(idOf(cid), node as Node)
+    return node
+  }
+
+  writerOf(format: Format): NodeWriter {
+    return new NodeWriter(this.#sink, format)
+  }
+
+  /** The entry at a path other than the root. For a directory with changes, its link may be out of date. */
+  async find(names: string[]): Promise<Link | undefined> {
+    return await (await this.#directoryAt(names.slice(0, -1)))?.find(names.at(-1) as string)
+  }
+
+  /** What a path leads to, with all changes so far. */
+  async targetAt(names: string[]): Promise<Target> {
+    if (names.length === 0) return await this.save()
+    const parent = await this.#directoryAt(names.slice(0, -1))
+    const name = names.at(-1) as string
+    const target = await (parent?.children.get(name)?.save() ?? parent?.find(name))
+    if (target === undefined) throw this.missing(names)
+    return target
+  }
+
+  async isDirectory({ cid }: Target): Promise<boolean> {
+    return cid.code === DAG_PB && typeOf(await this.load(cid)) === 'directory'
+  }
+
+  /** Puts an entry at a path, in place of any other. With `parents`, missing directories are made in that format. */
+  async set(names: string[], { cid, dagSize }: Target, parents?: FormatOptions): Promise<void> {
+    const above = names.slice(0, -1)
+    const parent = await this.#directoryAt(above, parents)
+    if (parent === undefined) throw this.missing(above)
+    const name = names.at(-1) as string
+    this.changes++
+    parent.children.delete(name)
+    await parent.set({ name, cid, dagSize })
+  }
+
+  async delete(names: string[]): Promise<void> {
+    const parent = await this.#directoryAt(names.slice(0, -1))
+    const link = await parent?.find(names.at(-1) as string)
+    if (parent === undefined || link === undefined) throw this.missing(names)
+    this.changes++
+    await parent.delete(link)
+  }
+
+  /** Without a CID, the tree becomes empty. The present root is not read. */
+  setRoot(cid: CID | undefined): void {
+    this.changes++
+    this.#base = { cid }
+    this.#root = undefined
+  }
+
+  emptyDirectory(options: FormatOptions, metadata: Metadata = {}): Promise<Target> {
+    const { cidVersion, hasher } = formatOf(this.defaults(options))
+    return new OpenDirectory(this.writerOf({ ...this.#format, cidVersion, hasher }), metadata).save()
+  }
+
+  /** Stages the directories that have changed, and gives the root. */
+  async save(): Promise<Target> {
+    return await (await this.#openRoot()).save()
+  }
+
+  /** Rejects unless the directory that is to hold an entry is there. */
+  async checkParent(names: string[]): Promise<void> {
+    const above = names.slice(0, -1)
+    if ((await this.#directoryAt(above)) === undefined)
+      throw withAdvice(this.missing(above), {
+        kind: 'makeParents',
+        text: 'Make it first, or pass { parents: true }.',
+      })
+  }
+
+  missing(names: string[]): NotFoundError {
+    return new NotFoundError(`There is no ${showNames(names)} in ${this.#store.label}.`)
+  }
+
+  end(): Promise<void> {
+    return this.#sink.end()
+  }
+
+  async #directoryAt(names: string[], making?: FormatOptions): Promise<OpenDirectory | undefined> {
+    let directory = await this.#openRoot()
+    for (const [at, name] of names.entries()) {
+      let child = directory.children.get(name)
+      if (child === undefined) {
+        let link = await directory.find(name)
+        if (link === undefined) {
+          if (making === undefined) return undefined
+          link = { ...(await this.emptyDirectory(making)), name }
+          this.changes++
+          await directory.set(link)
+        }
+        child = await this.#open(link, names.slice(0, at + 1))
+        directory.children.set(name, child)
+      }
+      directory = child
+    }
+    return directory
+  }
+
+  async #openRoot(): Promise<OpenDirectory> {
+    if (this.#root !== undefined) return this.#root
+    const { cid, damage } = this.#base
+    if (damage !== undefined) throw damage
+    if (cid === undefined) this.#root = new OpenDirectory(this.writerOf(this.#format))
+    else this.#root = await this.#open(await this.#nodes.stat(cid), [])
+    return this.#root
+  }
+
+  async #open({ cid, dagSize }: Target, names: string[]): Promise<OpenDirectory> {
+    const node = cid.code === DAG_PB ? await this.load(cid) : undefined
+    if (node === undefined || typeOf(node) !== 'directory') {
+      const advice: Advice[] = names.length === 0 ? [SET_ROOT] : []
+      throw withAdvice(new WrongTypeError(`${showNames(names)} is not a directory.`), ...advice)
+    }
+    const isConfigured = names.length === 0 && this.#store.followsConfig
+    const { cidVersion, hasher } = isConfigured ? this.#format : formatOf(formatLike(this.blocks, cid, {}))
+    return OpenDirectory.of(
+      { cid, dagSize },
+      node,
+      this.writerOf({ ...this.#format, cidVersion, hasher }),
+      this.load,
+    )
+  }
+}

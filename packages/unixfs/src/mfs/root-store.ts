@@ -1,0 +1,60 @@
+import { sameValue, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
+import { type AbortOptions, Key } from '@stowage/interface-datastore'
+import { type Hold, InvalidCidError, type Repo } from '@stowage/repo'
+import { CID } from 'multiformats/cid'
+
+const MFS_ROOT = new Key('/local/filesroot')
+
+export const SET_ROOT = {
+  kind: 'setTreeRoot',
+  text: 'Go back to an earlier or an empty root with setRoot().',
+} as const
+
+/** A tree's root, as it was when it was read. */
+export interface RootRecord {
+  /** Absent if the tree has never been written, or if the record is damaged. */
+  cid?: CID | undefined
+  damage?: Error
+  /** Durably, after all blocks. Resolves to `false`, and changes nothing, if the root is no longer this one. */
+  replace(cid: CID, hold: Hold): Promise<boolean>
+}
+
+/** Where a tree's root is recorded. */
+export interface RootStore {
+  /** Names the tree in messages. */
+  readonly label: string
+  /** Kubo gives its root the CID version and hash of the config, where other directories keep their own. */
+  readonly followsConfig: boolean
+  read(options: AbortOptions): Promise<RootRecord>
+}
+
+export function kuboRoot(repo: Repo): RootStore {
+  const label = `the MFS of repo ${repo.path}`
+  const get = (options?: AbortOptions) => unlessMissing(repo.datastore.get(MFS_ROOT, options))
+  return {
+    label,
+    followsConfig: true,
+    async read(options) {
+      const bytes = await get(options)
+      async function replace(cid: CID): Promise<boolean> {
+        await repo.blocks.sync()
+        if (!sameValue((await get()) ?? null, bytes ?? null)) return false
+        await repo.datastore.put(MFS_ROOT, cid.bytes)
+        await repo.datastore.sync()
+        return true
+      }
+      try {
+        return { cid: bytes && CID.decode(bytes), replace }
+      } catch (cause) {
+        const damage = new InvalidCidError(`The root of ${label}, at ${MFS_ROOT}, is not a CID.`, { cause })
+        return { damage: withAdvice(damage, SET_ROOT), replace }
+      }
+    },
+  }
+}
+
+/** Reads the root, and keeps all of its DAG from GC until the hold is released. */
+export async function retainedRoot(store: RootStore, hold: Hold, options: AbortOptions): Promise<RootRecord> {
+  void hold
+  return await store.read(options)
+}

@@ -1,0 +1,143 @@
+import { type Content, piecesOf } from '@stowage/dag/internal'
+import { checkCall, quote } from '@stowage/datastore-core/internal'
+import { type AbortOptions, InvalidParametersError, LimitExceededError } from '@stowage/interface-datastore'
+import type { Repo } from '@stowage/repo'
+import { type BuiltFile, FILE_OPTIONS, FileBuilder, type FileOptions } from '../add/file-builder.js'
+import { storageOf } from '../block-storage.js'
+import { BlockWriter } from '../block-writer.js'
+import { WrongTypeError } from '../errors.js'
+import { FORMAT_OPTIONS, type FormatOptions, formatOf, whole } from '../format.js'
+import { hasMetadata, type Metadata, type MetadataOptions, metadataOf } from '../metadata.js'
+import { fileSizeOf, type Node, RAW } from '../node-format.js'
+import { NodeWriter, type Target } from '../node-writer.js'
+import { typeOf } from '../read/nodes.js'
+import { showNames } from '../read/path.js'
+import type { Draft } from './draft.js'
+import type { EditQueue } from './edit-queue.js'
+import { FilePatcher, type Patch, patchOf, sizeOfPatch } from './file-patcher.js'
+import { defaultsOf } from './settings.js'
+import { namesOf } from './tree-path.js'
+
+/** Content up to this size that is already in memory is stored with the directories, which saves it a flush. */
+const MAX_STAGED_BYTES = 64 * 1024
+
+/** The format is for the file. Its CID version and hash also go to the directories that `parents` makes. */
+export interface MfsWriteOptions extends FormatOptions, FileOptions, MetadataOptions, AbortOptions {
+  /** Makes missing directories above the file. */
+  parents?: boolean | undefined
+  /** Where in the file the content goes. A gap before it reads as zeros. */
+  offset?: number | undefined
+  /** Whether to empty the file first. The default is `true` without an `offset`, and `false` with one. */
+  truncate?: boolean | undefined
+  /** Whether to make the file if it is not there. The default is `true`. */
+  create?: boolean | undefined
+}
+
+const WRITE_OPTIONS = {
+  ...FORMAT_OPTIONS,
+  ...FILE_OPTIONS,
+  ...({ parents: 'boolean', offset: 'number', truncate: 'boolean', create: 'boolean' } as const),
+  ...({ mode: 'number', mtime: 'any' } as const),
+}
+
+export async function write(
+  repo: Repo,
+  queue: EditQueue,
+  path: string,
+  content: Content,
+  options: MfsWriteOptions,
+): Promise<void> {
+  const abort = checkCall('write', options, WRITE_OPTIONS)
+  const file = new FileWrite(path, content, { ...options })
+  if (isSmall(content)) return await queue.run((draft) => file.applyTo(draft), abort)
+  // The content is stored first, so that a slow source keeps no other edit waiting.
+  const sink = await BlockWriter.to(storageOf(repo), abort)
+  try {
+    const settings = (await defaultsOf(repo))(options)
+    const stored = await file.store(new FileBuilder(new NodeWriter(sink, formatOf(settings)), settings))
+    await sink.drain()
+    await queue.run((draft) => file.applyTo(draft, stored), abort)
+  } finally {
+    await sink.end()
+  }
+}
+
+function isSmall(content: Content): boolean {
+  if (typeof content === 'string') return content.length <= MAX_STAGED_BYTES
+  return ArrayBuffer.isView(content) && content.byteLength <= MAX_STAGED_BYTES
+}
+
+class FileWrite {
+  readonly #names: string[]
+  readonly #content: Content
+  readonly #options: MfsWriteOptions
+  readonly #metadata: Metadata
+  readonly #offset: number
+  readonly #truncates: boolean
+
+  constructor(path: string, content: Content, options: MfsWriteOptions) {
+    this.#names = namesOf(path)
+    if (this.#names.length === 0 || path.endsWith('/'))
+      throw new InvalidParametersError(`The path of a file ends with its name, unlike ${quote(path)}.`)
+    this.#content = content
+    this.#options = options
+    this.#metadata = metadataOf(options)
+    this.#offset = checkSize(whole('offset', options.offset ?? 0))
+    this.#truncates = options.truncate ?? options.offset === undefined
+  }
+
+  /** Reads the content: into a whole file if it replaces one, and otherwise into a patch. */
+  store(files: FileBuilder): Promise<BuiltFile | Patch> {
+    const pieces = piecesOf(this.#content, this.#options.signal)
+    return this.#truncates && this.#offset === 0
+      ? files.build(pieces, this.#metadata, () => {})
+      : patchOf(pieces, files)
+  }
+
+  async applyTo(draft: Draft, stored?: BuiltFile | Patch): Promise<void> {
+    const names = this.#names
+    const { parents, create = true, cidVersion, hash, profile } = this.#options
+    const settings = draft.defaults(this.#options)
+    const writer = draft.writerOf(formatOf(settings))
+    const files = new FileBuilder(writer, settings)
+
+    const found = await draft.find(names)
+    if (found === undefined && !create) throw draft.missing(names)
+    if (!parents) await draft.checkParent(names)
+    // A raw block that is replaced has nothing to pass on.
+    const old =
+      found && !(this.#truncates && found.cid.code === RAW)
+        ? await fileNodeOf(draft, found, names)
+        : undefined
+    const inherited = metadataOf({ mode: old?.mode, mtime: old?.mtime && new Date() })
+    if (this.#options.mode !== undefined) delete inherited.mode
+    const metadata = { ...inherited, ...this.#metadata }
+
+    const content = stored ?? (await this.store(files))
+    let file: Target
+    if ('cid' in content) file = content
+    else {
+      checkSize(this.#offset + sizeOfPatch(content))
+      const kept = found && old && !this.#truncates ? { ...found, size: fileSizeOf(old) } : undefined
+      file = await new FilePatcher(draft.load, writer, files).write(kept, this.#offset, content)
+    }
+    if (hasMetadata('cid' in content ? inherited : metadata))
+      file = await writer.node({ ...(await draft.load(file.cid)), kind: 'FILE', ...metadata })
+    await draft.set(names, file, { cidVersion, hash, profile })
+  }
+}
+
+async function fileNodeOf(draft: Draft, { cid }: Target, names: string[]): Promise<Node> {
+  const node = await draft.load(cid)
+  if (node !== undefined && typeOf(node) === 'file') return node
+  throw new WrongTypeError(
+    `${showNames(names)} is ${node ? `a ${typeOf(node)},` : 'not UnixFS, and so'} not a file.`,
+  )
+}
+
+function checkSize(size: number): number {
+  if (Number.isSafeInteger(size)) return size
+  throw new LimitExceededError(
+    `A file has at most ${Number.MAX_SAFE_INTEGER} bytes. Write at a lower offset.`,
+  )
+}
