@@ -16,6 +16,7 @@ export type {
 export {
   AbortError,
   CloseFailedError,
+  ConflictError,
   DatastoreError,
   DeleteFailedError,
   GetFailedError,
@@ -63,6 +64,7 @@ export type { HeliaImportOptions } from './moving/helia.js'
 export type { PinOptions } from './pinning/pin-options.js'
 export type { Pins, UnpinOptions } from './pinning/pins.js'
 export type { Pin, PinQuery } from './pins/list-pins.js'
+export type { Tag } from './pins/tag-format.js'
 export type { Quota } from './quota/quota.js'
 export { Repo } from './repo.js'
 export type { Hold, HoldOptions } from './retention/hold.js'
@@ -72,5 +74,6 @@ export type { Keystore } from './stores/keystore.js'
 export type { RepoSpec } from './stores/spec-file.js'
 export type { RepoStat } from './stores/stat.js'
 export type { StoreSettings } from './stores/store-kinds.js'
+export type { DeleteTagOptions, SetTagOptions, Tags } from './tags/tags.js'
 export type { Damage } from './verify/damage.js'
 export type { VerifyOptions } from './verify/verify.js'

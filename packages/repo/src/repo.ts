@@ -38,6 +38,7 @@ import { type Keystore, repoKeystore } from './stores/keystore.js'
 import { type RepoSpec, repoSpec } from './stores/spec-file.js'
 import { measure, type RepoStat } from './stores/stat.js'
 import { StoreHandle } from './stores/store-handle.js'
+import { repoTags, type Tags } from './tags/tags.js'
 import type { Damage } from './verify/damage.js'
 import { type VerifyOptions, verify } from './verify/verify.js'
 
@@ -56,6 +57,7 @@ export class Repo implements AsyncDisposable {
   readonly apiAddr: RepoApiAddr
   readonly blocks: Blocks
   readonly pins: Pins
+  readonly tags: Tags
   /** What Kubo keeps beside its blocks, and anything of the application's. */
   readonly datastore: Datastore
   /** A general store in `keys/`, readable by its owner alone. */
@@ -88,6 +90,7 @@ export class Repo implements AsyncDisposable {
     const opened = (): OpenRepo => this.#opened()
     this.blocks = repoBlocks(this.path, this.#settings.formats, opened, () => this.#open)
     this.pins = repoPins(opened)
+    this.tags = repoTags(opened)
     this.keystore = repoKeystore(this.path, () => this.#opened().stores.keystore, this.#mutex)
     const notOpen = (): Error => this.#notOpen()
     this.datastore = new StoreHandle(
@@ -170,7 +173,7 @@ export class Repo implements AsyncDisposable {
   }
 
   /**
-   * Removes the blocks that no pin, MFS root or hold keeps, and yields them. It runs as it is iterated, beside
+   * Removes the blocks that no pin, tag, MFS root or hold keeps, and yields them. It runs as it is iterated, beside
    * all other calls, and spares every block that is written meanwhile.
    */
   async *gc(options?: GcOptions): AsyncIterable<{ cid: CID }> {

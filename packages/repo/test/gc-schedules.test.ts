@@ -53,7 +53,7 @@ function oneAtATime(...tasks) {
 
 /** What callers do with a root. Each task notes in `model` what the repo has promised to keep by then. */
 function tasksOf(repo, model, { random, pick, pause }) {
-  const { pins, heliaPins, holds } = model
+  const { pins, tags, heliaPins, holds } = model
   const fs = unixfs(repo)
   const helia = heliaStores(repo)
   const pin = async (root, recursive) => {
@@ -97,6 +97,31 @@ function tasksOf(repo, model, { random, pick, pause }) {
     () => all(repo.gc()),
     () => all(repo.gc({ targetSize: 0 })),
     () => repo.gc()[Symbol.asyncIterator]().next(),
+  ]
+  // Only the root is put and held, so the rest is there only while something else keeps it.
+  const relying = (keep) => (root) =>
+    Promise.all([
+      unless('ERR_BROKEN_DAG', withBlocks(keep)({ ...root.twin, reach: [root.twin], of: root })),
+      pause().then(() => unpin(root)),
+      pause().then(() => all(repo.gc())),
+    ])
+  const setTag = async (root, { cid, reach } = root) => {
+    await repo.tags.set(String(root.cid), cid)
+    tags.set(root, reach)
+  }
+  const tagTasks = [
+    withBlocks(setTag),
+    relying(({ of }) => setTag(of, of.twin)),
+    (root) => add(root).then(() => relying(({ of }) => pin(of.twin, true))(root)),
+    (root) => tags.delete(root) && repo.tags.delete(String(root.cid), { free: random() < 0.5 }),
+    async function readWhileUntagged(root) {
+      if (!tags.has(root)) return
+      const hold = repo.hold()
+      hold.retain((await repo.tags.get(String(root.cid))).cid)
+      holds.set(hold, tags.get(root))
+      tags.delete(root)
+      await repo.tags.delete(String(root.cid), { free: true })
+    },
   ]
   const fileTasks = [
     async function importTwoRoots(root) {
@@ -144,6 +169,7 @@ function tasksOf(repo, model, { random, pick, pause }) {
   return [
     ...pinTasks,
     ...sometimes(fileTasks),
+    ...sometimes([...tagTasks, ...tagTasks]),
     ...sometimes([...heliaTasks, heliaGc]),
     ...(random() < 0.5 ? [...mfsTasks, ...mfsTasks] : [remove]),
   ]
@@ -175,10 +201,11 @@ async function faultIn(seed) {
   await putAll(repo, pick(ROOTS).reach)
   blocks.before = datastore.before = pause
 
-  const model = { pins: new Map(), heliaPins: new Set(), holds: new Map(), mfs: undefined }
+  const model = { pins: new Map(), tags: new Map(), heliaPins: new Set(), holds: new Map(), mfs: undefined }
   const tasks = tasksOf(repo, model, { random, pick, pause })
   const pinned = () => [
     ...[...model.pins].flatMap(([root, deep]) => (deep ? root.reach : [root])),
+    ...[...model.tags.values()].flat(),
     ...[...model.heliaPins].flatMap(({ reach }) => reach),
   ]
   const live = () => [...new Set(hashesOf([...pinned(), ...(model.mfs?.reach ?? [])]))]
@@ -220,7 +247,7 @@ async function firstFault(schedules) {
 
 const SEEDS = thinned(upTo(3000), 30)
 
-it(`loses nothing in ${SEEDS.length} schedules of pins, imports, directory edits, MFS, Helia's pins, deletes, GC and reopening`, async () => {
+it(`loses nothing in ${SEEDS.length} schedules of pins, tags, imports, directory edits, MFS, Helia's pins, deletes, GC and reopening`, async () => {
   expect(await firstFault(SEEDS)).toBeUndefined()
 })
 
@@ -229,6 +256,7 @@ it.each(
     [
       ['the wait for a delete under way', 'deleting', (_keys, work) => work],
       ['holds', 'hold', () => undefined],
+      ['held DAGs', 'holdDag', () => {}],
       ['the wait for marks and pins', 'walksEnded', async () => {}],
     ],
     3,

@@ -30,9 +30,13 @@ function skipHours(hours) {
   onTestFinished(() => vi.useRealTimers())
 }
 
+/** Link lists are shared among pins, and outlast them until the next GC. */
+const pinKeysOf = async (repo) =>
+  (await keysOf(repo.datastore)).filter((name) => !name.startsWith('/stowage/links/'))
+
 /** Leaves the pins as Kubo would have made them. */
-async function dropReaches(repo) {
-  await all(repo.datastore.deleteMany(await all(repo.datastore.queryKeys({ prefix: '/stowage/reach' }))))
+async function dropLinkLists(repo) {
+  await all(repo.datastore.deleteMany(await all(repo.datastore.queryKeys({ prefix: '/stowage/links' }))))
   await repo.close()
   await repo.open()
 }
@@ -116,8 +120,8 @@ describe('pinning', () => {
     await Promise.all([repo.pins.add(dag.cid), repo.pins.add(dag.cid)])
     expect(await pinsOf(repo)).toEqual([`${dag.cid} recursive`])
     await repo.pins.rm(dag.cid)
-    expect(await keysOf(repo.datastore)).toEqual(['/stowage/generation'])
     expect(await collected(repo)).toEqual(hashesOf(dag.blocks))
+    expect(await keysOf(repo.datastore)).toEqual(['/stowage/generation'])
   })
 
   it('again keeps the details that it is not given, ends an expiry, and never makes a pin direct', async () => {
@@ -135,7 +139,7 @@ describe('pinning', () => {
       name: renamed.name,
     })
     expect(await all(repo.pins.ls())).toEqual([{ cid, type: 'recursive', name: 'new' }])
-    expect(await keysOf(repo.datastore)).toHaveLength(5)
+    expect(await pinKeysOf(repo)).toHaveLength(4)
   })
 
   it('again never makes a pin lapse sooner', async () => {
@@ -373,7 +377,7 @@ describe('unpinning', () => {
     await expect(pinsOf(repo)).rejects.toThrow(String(record))
     expect(await collected(repo)).toEqual([])
     await repo.pins.rm(dag.cid)
-    expect(await keysOf(repo.datastore)).toEqual(['/stowage/generation'])
+    expect(await pinKeysOf(repo)).toEqual(['/stowage/generation'])
   })
 
   it('with free removes just what no other pin, MFS or hold keeps, and reads no other pin', async () => {
@@ -401,13 +405,13 @@ describe('a pin that has lapsed', () => {
     const repo = await opened()
     const later = await pinned(repo, tree('b'), { expiresAt: new Date(Date.now() + 10 * 3_600_000) })
     expect(await collected(repo)).toEqual([])
-    const before = await keysOf(repo.datastore)
+    const before = await pinKeysOf(repo)
     const dag = await pinned(repo, tree('a'), { expiresAt: inAnHour(), name: 'brief' })
     expect(await repo.pins.isPinned(dag.inner.cid)).toBe(true)
     skipHours(2)
     expect(await pinsOf(repo)).toEqual([`${later.cid} recursive`])
     await use(repo, dag)
-    expect(await keysOf(repo.datastore)).toEqual(before)
+    expect(await pinKeysOf(repo)).toEqual(before)
   })
 
   it('does not take with it a second record that a crash has left', async () => {
@@ -464,13 +468,14 @@ describe('deleting a block', () => {
       await expect(repo.blocks.delete(files[7].cid)).rejects.toMatchObject({ code: 'ERR_BLOCK_PINNED' })
     expect(store.calls).toMatchObject({ get: 0, size: 0 })
     await repo.pins.rm(root.cid)
+    await collected(repo)
     expect(await keysOf(repo.datastore)).toEqual(['/stowage/generation'])
   })
 
   it("walks a pin of Kubo's only once", async () => {
     const { repo, store } = await watched()
     const dag = await pinned(repo, tree('a'))
-    await dropReaches(repo)
+    await dropLinkLists(repo)
     for (const reads of [2, 0]) {
       store.calls.get = 0
       await expect(repo.blocks.delete(dag.files[0].cid)).rejects.toMatchObject({ code: 'ERR_BLOCK_PINNED' })
@@ -483,7 +488,7 @@ describe('deleting a block', () => {
   it("is refused while damage hides what a pin of Kubo's keeps", async () => {
     const repo = await opened()
     const dag = await pinned(repo, tree('a'))
-    await dropReaches(repo)
+    await dropLinkLists(repo)
     writeFileSync(fileOf(repo, dag.inner.cid), 'xyz')
     const { cid } = dag.files[0]
     for (const call of [() => repo.blocks.delete(cid), () => repo.pins.isPinned(cid)])

@@ -13,6 +13,7 @@ interface Remedies {
   lowerFreeSpace: NoParameters
   confirmPins: NoParameters
   listPinsOfBlock: NoParameters
+  tagPartially: NoParameters
   forceDelete: NoParameters
   skipPinCheck: NoParameters
   verify: NoParameters

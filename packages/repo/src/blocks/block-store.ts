@@ -10,6 +10,7 @@ import {
 import { equals } from 'multiformats/bytes'
 import { decode } from 'multiformats/hashes/digest'
 import { identity } from 'multiformats/hashes/identity'
+import type { Gaps } from '../pins/gaps.js'
 import { PINS_ONLY, UNINDEXED_PINS } from '../retention/delete-guard.js'
 import type { GcBarrier } from '../retention/gc-barrier.js'
 import type { Question } from '../retention/kept-blocks.js'
@@ -40,15 +41,22 @@ export class BlockStore extends NamespaceDatastore {
 
   readonly #store: Datastore
   readonly #barrier: GcBarrier
+  readonly #gaps: Gaps
   readonly #checkDelete: DeleteCheck
   readonly #filestore: Filestore | undefined
   readonly #modes = new WeakMap<Key, 'force' | 'keepMfs'>()
 
   /** A block that is not stored is read from the `filestore`. */
-  constructor(store: Datastore, barrier: GcBarrier, checkDelete: DeleteCheck, filestore?: Filestore) {
+  constructor(
+    store: Datastore,
+    { barrier, gaps }: { barrier: GcBarrier; gaps: Gaps },
+    checkDelete: DeleteCheck,
+    filestore?: Filestore,
+  ) {
     super(store, new Key('/'))
     this.#store = store
     this.#barrier = barrier
+    this.#gaps = gaps
     this.#checkDelete = checkDelete
     this.#filestore = filestore
   }
@@ -133,12 +141,14 @@ export class BlockStore extends NamespaceDatastore {
     const writes = all.filter((write) => this.#needsWriting(write))
     if (all[0]?.value !== null) return await this.#barrier.writing(all, () => super._write(writes, options))
     const keys = writes.map(({ key }) => key)
+    const modes = keys.map((key) => this.#modes.get(key))
+    const isForced = modes.every((mode) => mode === 'force')
+    const remove = (): Promise<void> => super._write(writes, {})
     const begin = (): Promise<void> => {
       throwIfAborted(options.signal)
-      return this.#barrier.deleting(keys, super._write(writes, {}))
+      return this.#barrier.deleting(keys, isForced ? this.#gaps.removing(keys, remove) : remove())
     }
-    const modes = keys.map((key) => this.#modes.get(key))
-    if (modes.every((mode) => mode === 'force')) return await begin()
+    if (isForced) return await begin()
     const ignores = modes.includes('keepMfs') ? UNINDEXED_PINS : PINS_ONLY
     await this.#checkDelete(keys, { ...options, ignores }, begin)
   }

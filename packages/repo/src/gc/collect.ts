@@ -3,11 +3,11 @@ import { checkCall, overlap, pagesOf } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key, supports } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ifThereIsRoom } from '../errors.js'
-import { pruneReaches } from '../pinning/reach-cache.js'
+import { REACHES } from '../pins/pin-format.js'
 import { checkBytes } from '../quota/quota.js'
-import type { Retention } from '../retention/sweep.js'
-import { type Keeps, readyToSweep, sweep } from '../retention/sweep.js'
+import { type Keeps, readyToSweep, spareHeldDags, sweep } from '../retention/sweep.js'
 import type { DataStores } from '../stores/backends.js'
+import { removeLeftovers, type Tagging } from '../tags/change-tags.js'
 import { oldestFirst } from './oldest-first.js'
 
 /** One is deleted while the other is flushed. A write waits for both, so there are no more. */
@@ -31,7 +31,7 @@ export interface GcOptions extends AbortOptions {
   onProgress?: { method(progress: GcProgress): void }['method'] | undefined
 }
 
-export interface Collectable extends Retention {
+export interface Collectable extends Tagging {
   readonly stores: DataStores
   size(options: AbortOptions): Promise<number>
 }
@@ -52,13 +52,18 @@ export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncG
     Object.assign(progress, change)
     onProgress?.({ ...progress })
   }
-  const { spared, end } = repo.barrier.watch()
+  const watch = repo.barrier.watch()
+  const { spared, end } = watch
   try {
+    const dropGaps = repo.gaps.beforeCheck()
+    await repo.checkDatastore(options, true)
+    await repo.generation.assertCurrent(options)
+    if (!repo.readOnly) await ifThereIsRoom(removeLeftovers(repo, options))
     const visits = new Visits()
     const marks = await repo.kept.find({ ...options, visits, onMarked: (marked) => report({ marked }) })
     const keeps: Keeps = (multihash) => marks.has(multihash) || spared.has(multihash)
     report({ phase: 'sweep', marked: marks.size })
-    if (!dryRun) await readyToSweep(repo, options)
+    await (dryRun ? spareHeldDags : readyToSweep)(repo, watch, options, visits)
 
     let groups = unkept(repo, keeps, options, (count) => report({ examined: progress.examined + count }))
     if (repo.readOnly) groups = stillUnkept(repo, groups, visits, options)
@@ -78,7 +83,9 @@ export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncG
     }
 
     if (dryRun) return
-    await pruneReaches(repo.datastore, keeps, options)
+    await dropGaps()
+    await repo.track(repo.pinWriter.compact())
+    await ifThereIsRoom(deleteReaches(repo, options))
     if (supports(repo.blocks, 'collectGarbage')) await ifThereIsRoom(repo.blocks.collectGarbage(options))
   } finally {
     end()
@@ -117,4 +124,8 @@ async function* stillUnkept(
   const marks = await repo.kept.find({ ...options, visits })
   for await (const page of pagesOf(candidates.keys()))
     yield page.filter((multihash) => !marks.has(multihash)).map((multihash) => Key.fromBinary(multihash))
+}
+
+async function deleteReaches({ datastore }: Collectable, options: AbortOptions): Promise<void> {
+  for await (const _ of datastore.deleteMany(datastore.queryKeys({ under: REACHES }, options), options));
 }

@@ -4,17 +4,16 @@ import { runAll } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, NotOpenError } from '@stowage/interface-datastore'
 import { BlockStore } from '../blocks/block-store.js'
 import { hashOnReadOf, usesFilestore, watermarkOf } from '../config/storage-policy.js'
-import { readOnlyRepo } from '../errors.js'
+import { ifThereIsRoom, readOnlyRepo } from '../errors.js'
 import { AutoGc } from '../gc/auto-gc.js'
 import { collect } from '../gc/collect.js'
 import { Generation } from '../generation/generation.js'
 import { Expiry } from '../pinning/expiry.js'
 import { PinStore } from '../pinning/pin-store.js'
 import { PinWriter } from '../pinning/pin-writer.js'
-import { saveReaches } from '../pinning/reach-cache.js'
+import { Gaps } from '../pins/gaps.js'
 import { PinReader } from '../pins/pin-reader.js'
 import { PinnedBlocks } from '../pins/pinned-blocks.js'
-import { Reaches } from '../pins/reach.js'
 import { quotaGates } from '../quota/quota.js'
 import type { Opening } from '../resources/opening.js'
 import type { OpenStores, RepoResources } from '../resources/repo-resources.js'
@@ -26,6 +25,7 @@ import { Filestore } from '../stores/filestore.js'
 import { repoSizeOf } from '../stores/stat.js'
 import { StoredDag } from '../stores/stored-dag.js'
 import { WriteGate } from '../stores/write-gate.js'
+import { extendPartialTags } from '../tags/change-tags.js'
 import type { Settings } from './options.js'
 
 interface Policy {
@@ -54,7 +54,7 @@ export class OpenRepo implements Opening {
   readonly pinReader: PinReader
   readonly pinStore: PinStore
   readonly kept: KeptBlocks = new KeptBlocks(this)
-  readonly reaches: Reaches
+  readonly gaps: Gaps
   readonly pinnedBlocks: PinnedBlocks
   readonly pinWriter: PinWriter
   readonly expiry: Expiry
@@ -89,23 +89,22 @@ export class OpenRepo implements Opening {
     this.blocks = limited(stores.guardedBlocks, stores.blocks)
     this.datastore = limited(stores.datastore, stores.datastore)
     this.filestore = new Filestore(path, stores.datastore, formats)
-    this.blockStore = new BlockStore(
-      this.blocks,
-      this.barrier,
-      (...call) => unlessKept(this, ...call),
-      policy.usesFilestore ? this.filestore : undefined,
-    )
-
     this.generation = new Generation(path, { ...stores, root: resources.root }, readOnly)
     this.dag = new StoredDag(stores, formats, policy.isHollow)
     this.pinReader = new PinReader(this.datastore, readOnly)
     this.pinStore = new PinStore(this.datastore, stores.datastore, this.pinReader)
-    this.reaches = new Reaches(
-      this.datastore,
+    this.pinnedBlocks = new PinnedBlocks(this)
+    this.gaps = new Gaps(
+      stores.datastore,
       this.dag,
-      readOnly ? undefined : (...call) => saveReaches(this.datastore, ...call),
+      async (multihash) => this.barrier.mayHold(multihash) || (await this.pinnedBlocks.mayKeep(multihash)),
     )
-    this.pinnedBlocks = new PinnedBlocks(this.pinReader, this.reaches, readOnly)
+    this.blockStore = new BlockStore(
+      this.blocks,
+      this,
+      (...call) => unlessKept(this, ...call),
+      policy.usesFilestore ? this.filestore : undefined,
+    )
     this.pinWriter = new PinWriter(this)
     this.expiry = new Expiry(this.datastore, this.pinWriter)
   }
@@ -141,8 +140,8 @@ export class OpenRepo implements Opening {
     this.#isChecked = true
   }
 
-  async removeLapsedPins(): Promise<void> {
-    if (!this.readOnly) await this.expiry.catchUp()
+  async removeLapsedPins(options: AbortOptions): Promise<void> {
+    if (!this.readOnly) await this.expiry.catchUp(options)
   }
 
   track<T>(call: Promise<T>): Promise<T> {
@@ -165,6 +164,7 @@ export class OpenRepo implements Opening {
     await Promise.allSettled(this.#calls)
     this.#isClosed = true
     await runAll([
+      () => this.barrier.hasSeenWrites && ifThereIsRoom(extendPartialTags(this)),
       () => this.blockStore.close(),
       // Writes that wait for room need both stores to measure it.
       () => this.datastore !== this.stores.datastore && this.datastore.close(),

@@ -103,7 +103,13 @@ async function copyPins(
       const pins = page.map(pinFrom)
       const found = await pinStore.findMany(pins.map(({ cid }) => cid))
       const lacking = pins.filter((pin, at) => !found[at]?.map(pinOf).some(({ type }) => type === pin.type))
-      if (phase === 'copy') await pinStore.write({ added: lacking, removed: [], others: [] })
+      if (phase === 'copy')
+        await pinStore.write({
+          added: lacking.map((pin) => ({ pin, isChecked: false })),
+          removed: [],
+          others: [],
+          commits: [],
+        })
       else if (lacking.length > 0) throw notKept('pins', lacking[0]?.cid)
       count += page.length
       onProgress?.({ part: 'pins', phase, count })

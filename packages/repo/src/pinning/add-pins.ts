@@ -1,56 +1,44 @@
 import { BrokenDagError, type CidLike } from '@stowage/dag'
-import { ByteMap, rootAt, toCid, Visits, type WalkItem, type WalkOptions } from '@stowage/dag/internal'
-import { inGroups, overlap, quote, throwIfAborted } from '@stowage/datastore-core/internal'
-import { InvalidParametersError, type Source } from '@stowage/interface-datastore'
+import { type Step, toCid, Visits } from '@stowage/dag/internal'
+import { inGroups, overlap, quote } from '@stowage/datastore-core/internal'
+import { InvalidParametersError, NotFoundError, type Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { hasExpired, isManagedName, type RootPin } from '../pins/pin-format.js'
-import { readablePartOf } from '../pins/pin-reader.js'
-import { fingerprintOf, reachOf } from '../pins/reach.js'
-import type { Retention } from '../retention/sweep.js'
+import { hasExpired, isCheckedId, isManagedName, type RootPin } from '../pins/pin-format.js'
+import { pinOf, readablePartOf } from '../pins/pin-reader.js'
+import { isProxy } from '../pins/tag-format.js'
+import { type Checking, type CheckOptions, checkDags } from './check-dags.js'
 import type { Expiry } from './expiry.js'
 import type { Wanted } from './pin-options.js'
-import type { Addition, PinWriter } from './pin-writer.js'
+import type { PinWriter } from './pin-writer.js'
 
 /** Some are checked while others are written. */
 const GROUPS_AT_ONCE = 6
-/** Each pin remembers its own blocks. Past this many, a walk leaves the later pins of its group to the next. */
-const BLOCKS_PER_WALK = 50_000
-const ROOTS_PER_WALK = 250
-
-/** Adds a block to a set that is held until the pins have taken over. Gives the delete to wait for, if any. */
-type HoldBlock = (blocks: ByteMap, multihash: Uint8Array) => Promise<void> | undefined
 
 /** What changing pins takes. */
-export interface Pinning extends Retention {
+export interface Pinning extends Checking {
   readonly pinWriter: PinWriter
   readonly expiry: Expiry
 }
 
-export type AddOptions = Pick<WalkOptions, 'signal' | 'isLeaf'>
-
 /** The pins that were made. With `broken`, they are those before the first CID whose DAG is not whole. */
 interface Outcome {
   pins: RootPin[]
-  broken: BrokenDagError | undefined
+  broken?: BrokenDagError | undefined
 }
 
 export async function* addMany(
   repo: Pinning,
   cids: Source<CidLike>,
   wanted: Wanted,
-  options: AddOptions,
+  options: CheckOptions,
 ): AsyncGenerator<RootPin> {
   const stop = options.signal ?? new AbortController().signal
   const outcomes = overlap(
     (busy) => inGroups(cids, (cid) => ({ key: toCid(cid) }), stop, busy),
     async (group) => {
       repo.assertOpen()
-      return await addGroup(
-        repo,
-        group.map(({ key }) => key),
-        wanted,
-        options,
-      )
+      const cids = group.map(({ key }) => key)
+      return await pinning(repo, cids, wanted, () => addUpToFault(repo, cids, wanted, options))
     },
     GROUPS_AT_ONCE,
   )
@@ -60,62 +48,68 @@ export async function* addMany(
   }
 }
 
-function addGroup(repo: Pinning, cids: CID[], wanted: Wanted, options: AddOptions): Promise<Outcome> {
-  return pinning(repo, cids, wanted, async () => {
-    const outcome: Outcome = { pins: [], broken: undefined }
-    while (outcome.broken === undefined && outcome.pins.length < cids.length) {
-      await withHolds(repo, async (hold) => {
-        const { additions, broken } = await check(
-          repo,
-          cids.slice(outcome.pins.length),
-          wanted,
-          options,
-          hold,
-        )
-        outcome.pins.push(...(await repo.pinWriter.add(additions)))
-        outcome.broken = broken
-      })
-    }
-    return outcome
-  })
+/** An earlier DAG may share the broken block, or have another, so those are checked again without it. */
+async function addUpToFault(
+  repo: Pinning,
+  cids: CID[],
+  wanted: Wanted,
+  options: CheckOptions,
+): Promise<Outcome> {
+  const { pins, broken } = await addUnlessBroken(repo, cids, wanted, options)
+  if (broken === undefined) return { pins }
+  const earlier = await addUpToFault(repo, cids.slice(0, cids.indexOf(broken.root)), wanted, options)
+  return { pins: earlier.pins, broken: earlier.broken ?? broken }
 }
 
 /** Checks every DAG, and only then writes all of the pins in one step. */
-export function addAll(repo: Pinning, cids: CID[], wanted: Wanted, options: AddOptions): Promise<RootPin[]> {
-  return pinning(repo, cids, wanted, () =>
-    withHolds(repo, async (hold) => {
-      const all: Addition[] = []
-      // The DAGs may overlap, so one set holds them all.
-      const shared = cids.length > 1 ? new ByteMap() : undefined
-      const holdShared: HoldBlock = (blocks, multihash) => hold(shared ?? blocks, multihash)
-      for (let count = ROOTS_PER_WALK; all.length < cids.length; ) {
-        const some = cids.slice(all.length, all.length + count)
-        const { additions, broken } = await check(repo, some, wanted, options, holdShared)
-        if (broken !== undefined) throw broken
-        all.push(...additions)
-        // What a walk has read of the DAGs that it leaves to the next is wasted.
-        count = additions.length < some.length ? additions.length : Math.min(2 * count, ROOTS_PER_WALK)
-      }
-      return await repo.pinWriter.add(all)
-    }),
+export async function addAll(
+  repo: Pinning,
+  cids: CID[],
+  wanted: Wanted,
+  options: CheckOptions,
+): Promise<RootPin[]> {
+  const { pins, broken } = await pinning(repo, cids, wanted, () =>
+    addUnlessBroken(repo, cids, wanted, options),
   )
+  if (broken !== undefined) throw broken
+  return pins
+}
+
+/** Moves a pin to another CID in one step, with its type and details. */
+export function update(repo: Pinning, from: CID, to: CID, options: CheckOptions): Promise<RootPin> {
+  return pinning(repo, [from, to], undefined, async () => {
+    const standing = async () =>
+      (await repo.pinReader.find(from)).find((pin) => !hasExpired(readablePartOf(pin)) && !isProxy(from))
+    const old = await standing()
+    if (old === undefined) throw new NotFoundError(`Repo ${repo.path} has no pin of ${from} to update.`)
+    const { cid: _, ...wanted } = pinOf(old)
+    if (from.equals(to)) return pinOf(old)
+    await refuseOthersPin(repo, to, wanted)
+    const base = { cid: from, stands: async () => isCheckedId((await standing())?.id) }
+    const { pins, broken } = await addUnlessBroken(repo, [to], wanted, { ...options, base }, from)
+    if (broken !== undefined) throw broken
+    return pins[0] as RootPin
+  })
 }
 
 /** Runs after the earlier changes to these pins. Sweeps and closing wait for it. */
-function pinning<T>(repo: Pinning, cids: CID[], wanted: Wanted, work: () => Promise<T>): Promise<T> {
+function pinning<T>(
+  repo: Pinning,
+  cids: CID[],
+  wanted: Wanted | undefined,
+  work: () => Promise<T>,
+): Promise<T> {
   const inOrder = repo.pinWriter.inOrder(cids, async () => {
-    if (isManagedName(wanted.name)) for (const cid of cids) await refuseOthersPin(repo, cid, wanted)
-    try {
-      return await work()
-    } finally {
-      repo.expiry.note(wanted.expiresAt)
-    }
+    if (isManagedName(wanted?.name))
+      for (const cid of cids) await refuseOthersPin(repo, cid, wanted as Wanted)
+    return await work()
   })
   return repo.track(repo.barrier.walking('pin', inOrder))
 }
 
 /** A managed pin is removed by its name, so such a name is never given to someone else's pin. */
 async function refuseOthersPin({ pinReader }: Pinning, cid: CID, { name }: Wanted): Promise<void> {
+  if (!isManagedName(name)) return
   if (
     (await pinReader.find(cid)).map(readablePartOf).every((pin) => hasExpired(pin) || isManagedName(pin.name))
   )
@@ -125,72 +119,27 @@ async function refuseOthersPin({ pinReader }: Pinning, cid: CID, { name }: Wante
   )
 }
 
-async function withHolds<T>({ barrier }: Pinning, work: (hold: HoldBlock) => Promise<T>): Promise<T> {
-  const holds = new Set<ByteMap>()
-  try {
-    return await work((blocks, multihash) => {
-      holds.add(blocks)
-      return barrier.hold(blocks, multihash)
-    })
-  } finally {
-    for (const blocks of holds) barrier.release(blocks)
-  }
-}
-
-/**
- * Walks DAGs together, and gives the pins for the first of them: up to one that is broken, or as many as fit one
- * walk. Each block is held before it is looked for.
- */
-async function check(
+async function addUnlessBroken(
   repo: Pinning,
   cids: CID[],
   wanted: Wanted,
-  options: AddOptions,
-  hold: HoldBlock,
-): Promise<{ additions: Addition[]; broken: BrokenDagError | undefined }> {
-  const depth = wanted.type === 'direct' ? 0 : Infinity
-  const roots = new ByteMap(cids.length)
-  /** Only for the roots that have links, which spares a pin of one block most of its cost. */
-  const beneath = new Map<CID, Visits>()
-  let whole = cids
-  let broken: BrokenDagError | undefined
-  let seen = 0
-
-  const isNew = (cid: CID, levels: number, root: CID): boolean => {
-    if (whole !== cids && !whole.includes(root)) return false
-    if (cid === root) return true
-    if (++seen > BLOCKS_PER_WALK && root !== cids[0]) {
-      whole = whole.slice(0, whole.indexOf(root))
-      broken = undefined
-      return false
-    }
-    let visits = beneath.get(root)
-    if (visits === undefined) {
-      visits = new Visits()
-      visits.isNew(root, depth)
-      beneath.set(root, visits)
-    }
-    return visits.isNew(cid, levels)
+  options: CheckOptions,
+  replaced?: CID,
+): Promise<Outcome> {
+  const proxy = cids.find(isProxy)
+  if (proxy !== undefined) throw new InvalidParametersError(`${proxy} is a tag's own pin. Pin the tag's CID.`)
+  const visits = new Visits()
+  try {
+    const { broken, records } = await checkDags(repo, cids, wanted.type, visits, options)
+    if (broken !== undefined) return { pins: [], broken: brokenDag(broken) }
+    return { pins: await repo.pinWriter.add(cids, wanted, records, replaced) }
+  } finally {
+    repo.barrier.release(visits.blocks)
+    repo.expiry.note(wanted.expiresAt)
   }
-  const before = ({ cid, root }: WalkItem): Promise<void> | undefined =>
-    hold(beneath.get(root)?.blocks ?? roots, cid.multihash.bytes)
+}
 
-  const places = cids.map((cid) => rootAt(cid, depth)).reverse()
-  // Kubo's GC fails at a CID that it refuses, but only in a recursive pin.
-  const walk = { ...options, visits: { isNew }, before, checksCids: depth > 0 }
-  for await (const steps of repo.dag.walk([places], walk)) {
-    for (const step of steps) {
-      if (step.fault === undefined || !whole.includes(step.root)) continue
-      whole = whole.slice(0, whole.indexOf(step.root))
-      const advice =
-        step.fault.problem === 'undecodable' ? 'It was not pinned.' : 'Put all of its blocks first.'
-      broken = new BrokenDagError(`Cannot pin ${step.root}`, step, advice)
-    }
-  }
-  throwIfAborted(options.signal)
-  const additions = whole.map((cid) => {
-    const blocks = beneath.get(cid)?.blocks
-    return { pin: { cid, ...wanted }, reach: blocks ? reachOf(blocks) : fingerprintOf(cid.multihash.bytes) }
-  })
-  return { additions, broken }
+function brokenDag(step: Step): BrokenDagError {
+  const advice = step.fault?.problem === 'undecodable' ? 'It was not pinned.' : 'Put all of its blocks first.'
+  return new BrokenDagError(`Cannot pin ${step.root}`, step, advice)
 }

@@ -1,5 +1,5 @@
-import { Mutex, pagesOf } from '@stowage/datastore-core/internal'
-import { byKey, type Datastore, type Key } from '@stowage/interface-datastore'
+import { abortable, Mutex, pagesOf, throwIfAborted } from '@stowage/datastore-core/internal'
+import { type AbortOptions, byKey, type Datastore, type Key } from '@stowage/interface-datastore'
 import { ifThereIsRoom } from '../errors.js'
 import { cidIn, EXPIRIES, hasExpired, timeIn } from '../pins/pin-format.js'
 import type { PinWriter } from './pin-writer.js'
@@ -22,21 +22,23 @@ export class Expiry {
   }
 
   /** On a disk too full to remove them they stay, and keep their blocks. */
-  catchUp(): Promise<void> {
-    return this.#mutex.run(async () => {
+  catchUp({ signal }: AbortOptions): Promise<void> {
+    const catchingUp = this.#mutex.run(async () => {
       if (Date.now() < this.#next) return
       this.#next = Infinity
       let isDone = false
       try {
-        isDone = await ifThereIsRoom(this.#removeLapsed(Date.now()))
+        isDone = await ifThereIsRoom(this.#removeLapsed(Date.now(), signal))
       } finally {
         if (!isDone) this.#next = 0
       }
     })
+    return abortable(catchingUp, signal)
   }
 
-  async #removeLapsed(now: number): Promise<void> {
+  async #removeLapsed(now: number, signal: AbortSignal | undefined): Promise<void> {
     for await (const keys of pagesOf(this.#store.queryKeys({ under: EXPIRIES, orders: [byKey] }))) {
+      throwIfAborted(signal)
       await Promise.all(keys.filter((key) => timeIn(key) <= now).map((key) => this.#remove(key)))
       const next = keys.find((key) => timeIn(key) > now)
       if (next !== undefined) return this.note(new Date(timeIn(next)))

@@ -32,11 +32,20 @@ export function wantedPin(options: PinOptions): Wanted {
     hold: 'any',
     signal: 'any',
   })
-  const { recursive = true, name, metadata, expiresAt } = options
+  const { recursive = true, name } = options
   return {
     type: recursive ? 'recursive' : 'direct',
     ...(name !== undefined && { name: checkedName(name) }),
-    ...(metadata !== undefined && { metadata: checkedMetadata(metadata) }),
+    ...checkedDetails('pin', options),
+  }
+}
+
+export function checkedDetails(
+  owner: 'pin' | 'tag',
+  { metadata, expiresAt }: Pick<PinOptions, 'metadata' | 'expiresAt'>,
+): { metadata?: Record<string, unknown>; expiresAt?: Date } {
+  return {
+    ...(metadata !== undefined && { metadata: checkedMetadata(owner, metadata) }),
     ...(expiresAt !== undefined && { expiresAt: checkedExpiry(expiresAt) }),
   }
 }
@@ -48,10 +57,10 @@ function checkedName(name: string): string {
   )
 }
 
-function checkedMetadata(metadata: unknown): Record<string, unknown> {
-  const copy = isRecord(metadata) ? jsonCopy(metadata, "a pin's metadata") : undefined
+function checkedMetadata(owner: string, metadata: unknown): Record<string, unknown> {
+  const copy = isRecord(metadata) ? jsonCopy(metadata, `a ${owner}'s metadata`) : undefined
   if (!isRecord(copy))
-    throw new InvalidParametersError(`A pin's metadata is an object, not ${kindOf(metadata)}.`)
+    throw new InvalidParametersError(`A ${owner}'s metadata is an object, not ${kindOf(metadata)}.`)
   if (Object.hasOwn(copy, EXPIRY_FIELD))
     throw new InvalidParametersError(
       `The metadata field ${EXPIRY_FIELD} is reserved. Use the option expiresAt.`,
@@ -59,7 +68,7 @@ function checkedMetadata(metadata: unknown): Record<string, unknown> {
   const bytes = byteLength(JSON.stringify(copy))
   if (bytes <= MAX_METADATA_BYTES) return copy
   throw new InvalidParametersError(
-    `A pin's metadata may take ${MAX_METADATA_BYTES} bytes as JSON, not ${bytes}. Store it in a block.`,
+    `A ${owner}'s metadata may take ${MAX_METADATA_BYTES} bytes as JSON, not ${bytes}. Store it in a block.`,
   )
 }
 

@@ -1,15 +1,24 @@
 import { ByteMap } from '@stowage/dag/internal'
+import type { Write } from '@stowage/datastore-core'
 import { GroupCommit, hasCode, Mutex, nextTurn, WriteOrder } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import { ifThereIsRoom } from '../errors.js'
 import type { Generation } from '../generation/generation.js'
-import { hasExpired, isManagedName, type RootPin } from '../pins/pin-format.js'
+import { LINK_LISTS, pairsOf } from '../pins/link-lists.js'
+import { hasExpired, isCheckedId, isManagedName, type RootPin } from '../pins/pin-format.js'
 import { readablePartOf, type StoredPin } from '../pins/pin-reader.js'
+import type { Root } from '../pins/pin-tally.js'
 import type { PinnedBlocks } from '../pins/pinned-blocks.js'
-import type { Reaches } from '../pins/reach.js'
+import { hasKeys } from '../pins/root-keys.js'
+import { isProxy, proxyEntryOf } from '../pins/tag-format.js'
 import type { GcBarrier } from '../retention/gc-barrier.js'
-import type { PinStore, Revision } from './pin-store.js'
+import { compactLists } from './compact-lists.js'
+import type { Wanted } from './pin-options.js'
+import type { NewPin, PinStore } from './pin-store.js'
 
+/** By how many bytes the link lists that no pin needs may outweigh the others, before a change compacts them. */
+const MAX_EXCESS = 4 * 1024 * 1024
 const MAX_GROUP_PINS = 500
 
 const endOf = ({ expiresAt }: RootPin): number => expiresAt?.getTime() ?? Infinity
@@ -28,16 +37,11 @@ function strongerOf(found: RootPin, wanted: RootPin): RootPin {
   return end === Infinity ? details : { ...details, expiresAt: new Date(end) }
 }
 
-export interface Addition {
-  pin: RootPin
-  /** Absent for a pin that keeps the reach that it has. */
-  reach: Uint8Array | undefined
-}
-
 interface Parts {
   blocks: Datastore
+  /** Without the quota. */
+  stores: { datastore: Datastore }
   pinStore: PinStore
-  reaches: Reaches
   pinnedBlocks: PinnedBlocks
   barrier: GcBarrier
   generation: Generation
@@ -45,14 +49,27 @@ interface Parts {
 
 /** What is to become of one CID's pins. */
 interface Change {
-  add?: Addition
+  add?: NewPin
   remove: StoredPin[]
 }
 
 interface Request {
   cid: CID
+  /** Whether the CID is known to have no pin. */
+  isNew?: boolean
   decide(existing: StoredPin[]): Change
+  /** What is written with the change: link lists, and the `others` and `commits` of a revision. */
+  records?: Uint8Array[]
+  others?: Write[]
+  commits?: Write[]
 }
+
+export interface TagChange extends Pick<Request, 'records' | 'others' | 'commits'> {
+  pin?: RootPin | undefined
+  oldProxy?: CID | undefined
+}
+
+const removal = (cid: CID): Request => ({ cid, decide: (remove) => ({ remove }) })
 
 /** Changes pins in groups, each with one flush of the blocks and one write to the datastore. */
 export class PinWriter {
@@ -66,33 +83,62 @@ export class PinWriter {
     this.#parts = parts
   }
 
-  /** Runs the work on each CID's pins in call order. `add` and `remove` are for use within it. */
-  inOrder<T>(cids: CID[], work: () => Promise<T>): Promise<T> {
+  /** Runs the work on each CID's pins, or on each tag's key, in call order. `add` and `remove` are for use within it. */
+  inOrder<T>(subjects: ReadonlyArray<CID | Key>, work: () => Promise<T>): Promise<T> {
     return this.#order.run(
-      cids.map(({ bytes }) => new Key(bytes)),
+      subjects.map((subject) => (subject instanceof Key ? subject : new Key(subject.bytes))),
       work,
     )
   }
 
-  /** Makes all of the pins or none, and resolves to those that the CIDs then have. Additions of one CID have to be alike. */
-  async add(additions: Addition[]): Promise<RootPin[]> {
-    const pins = additions.map(({ pin }) => pin)
+  /** Makes all of the pins or none, and resolves to those that the CIDs then have. The pin of `replaced` goes in the same step. */
+  async add(
+    cids: readonly CID[],
+    details: Wanted,
+    records: Uint8Array[],
+    replaced?: CID,
+  ): Promise<RootPin[]> {
+    const pins = cids.map((cid): RootPin => ({ cid, ...details }))
     const seen = new ByteMap(pins.length)
-    const firsts = pins.map(({ cid }, at) => seen.getOrSet(cid.bytes, at))
+    const firsts = cids.map((cid, at) => seen.getOrSet(cid.bytes, at))
     const requests: Request[] = []
-    for (const [at, { pin: wanted, reach }] of additions.entries()) {
+    for (const [at, wanted] of pins.entries()) {
       if (firsts[at] !== at) continue
       const decide = (existing: StoredPin[]): Change => {
-        const old = existing.map(readablePartOf).find((old) => !hasExpired(old))
-        const pin = old === undefined ? wanted : strongerOf(old, wanted)
+        const old = existing.find((old) => !hasExpired(readablePartOf(old)))
+        const pin = old === undefined ? wanted : strongerOf(readablePartOf(old), wanted)
         pins[at] = pin
-        // The reach of a direct pin is not that of the recursive one that stays.
-        return { add: { pin, reach: pin.type === wanted.type ? reach : undefined }, remove: existing }
+        // The check of a direct pin says nothing of the recursive one that stays.
+        return { add: { pin, isChecked: pin.type === wanted.type || isCheckedId(old?.id) }, remove: existing }
       }
-      requests.push({ cid: wanted.cid, decide })
+      requests.push({ cid: wanted.cid, decide, ...(at === 0 && { records }) })
     }
+    if (replaced !== undefined) requests.push(removal(replaced))
     if (requests.length > 0) await this.#join('add', requests)
     return firsts.map((at) => pins[at] as RootPin)
+  }
+
+  /** Swaps a tag's proxy pin, with its record in between. */
+  async changeTag({ pin, oldProxy, ...writes }: TagChange): Promise<void> {
+    const requests = oldProxy === undefined ? [] : [removal(oldProxy)]
+    if (pin !== undefined) {
+      const add = { pin, isChecked: true, id: proxyEntryOf(pin.cid).id }
+      requests.push({ cid: pin.cid, isNew: true, decide: () => ({ add, remove: [] }) })
+    }
+    Object.assign(requests[0] as Request, writes)
+    await this.#join(pin === undefined ? 'remove' : 'add', requests)
+  }
+
+  /** Resolves when the change that is being written has ended. */
+  settled(): Promise<void> {
+    return this.#mutex.run(async () => {})
+  }
+
+  /** For GC. Drops the link lists that no pin needs, unless they are few. */
+  async compact(): Promise<void> {
+    if (!(await hasKeys(this.#parts.stores.datastore, { under: LINK_LISTS }))) return
+    await this.#parts.pinnedBlocks.load()
+    await this.#mutex.run(() => this.#compactAbove(0))
   }
 
   /** Resolves to the pins that it has removed. */
@@ -128,30 +174,39 @@ export class PinWriter {
   }
 
   async #write(requests: Request[]): Promise<void> {
-    const { blocks, pinStore, reaches, pinnedBlocks, barrier, generation } = this.#parts
-    const existing = await pinStore.findMany(requests.map(({ cid }) => cid))
+    const { blocks, pinStore, pinnedBlocks, barrier, generation } = this.#parts
+    const existing = await this.#find(requests)
     const changes = requests.map(({ decide }, at) => decide(existing[at] as StoredPin[]))
-    const adds = changes.flatMap(({ add }) => add ?? [])
+    const added = changes.flatMap(({ add }) => add ?? [])
     // A crash can leave a CID with two records of one type, and then the pin lasts as long as either.
-    const ended = changes.flatMap(({ add, remove }, at) => {
+    const ended = changes.flatMap(({ add, remove }, at): Root[] => {
+      const { cid, commits } = requests[at] as Request
+      // A tag counts even if Kubo has removed its proxy pin.
+      if (commits !== undefined && add === undefined) return [{ cid, type: 'recursive' }]
       const left = [add?.pin, ...(existing[at] as StoredPin[]).filter((pin) => !remove.includes(pin))]
       return remove.filter(({ type }) => !left.some((pin) => pin?.type === type))
     })
-    const endedReaches = await reaches.stored(ended)
+    const lists = pairsOf(requests.flatMap(({ records = [] }) => records))
+    if (added.length > 0) await blocks.sync()
 
-    const revision: Revision = {
-      added: adds.map(({ pin }) => pin),
-      removed: changes.flatMap(({ remove }) => remove),
-      others: [
-        ...adds.flatMap(({ pin, reach }) => (reach ? reaches.writesOf(pin, reach) : [])),
-        ...ended.flatMap((pin, at) =>
-          endedReaches[at] ? reaches.writesOf(pin, endedReaches[at], true) : [],
-        ),
-      ],
+    // New roots are counted first, so that the counts of what they share with the old ones never fall to nothing.
+    const count = (claim: 'kept' | 'whole'): void => {
+      const { tally } = pinnedBlocks
+      if (tally === undefined) return
+      for (const { pin, isChecked } of added) tally.set(pin, claim, isChecked || claim === 'kept')
+      for (const root of ended) tally.set(root, claim, false)
     }
-    if (adds.length > 0) await blocks.sync()
+    // A GC may take an old pin's blocks as soon as it is gone from the store, so nobody may rely on it from here on.
+    const { tally } = pinnedBlocks
+    for (const { value } of lists) tally?.addRecord(value)
+    count('whole')
     try {
-      await pinStore.write(revision)
+      await pinStore.write({
+        added,
+        removed: changes.flatMap(({ remove }) => remove),
+        others: [...lists, ...requests.flatMap(({ others = [] }) => others)],
+        commits: requests.flatMap(({ commits = [] }) => commits),
+      })
     } catch (error) {
       pinnedBlocks.forget()
       generation.noteChange()
@@ -159,8 +214,35 @@ export class PinWriter {
     } finally {
       if (ended.length > 0) barrier.noteUnpin()
     }
-    for (const [at, pin] of ended.entries()) pinnedBlocks.removed(pin, endedReaches[at])
-    for (const { pin, reach } of adds) if (reach !== undefined) pinnedBlocks.added(pin, reach)
-    if (adds.length > 0) await generation.notePin()
+    // One that began to load during the write may have seen any part of it.
+    if (pinnedBlocks.tally !== tally) {
+      for (const { value } of lists) pinnedBlocks.tally?.addRecord(value)
+      count('whole')
+    }
+    count('kept')
+    if (added.length > 0) await generation.notePin()
+    // The change itself has been made, whatever becomes of this. The next GC tries again, and reports a failure.
+    if (ended.length > 0) await Promise.allSettled([this.#compactAbove(MAX_EXCESS)])
+  }
+
+  async #find(requests: Request[]): Promise<StoredPin[][]> {
+    const { pinStore } = this.#parts
+    const plain = requests.filter(({ cid }) => !isProxy(cid))
+    const found = (await pinStore.findMany(plain.map(({ cid }) => cid))).values()
+    if (plain.length === requests.length) return [...found]
+    return await Promise.all(
+      requests.map(({ cid, isNew }) =>
+        isProxy(cid) ? (isNew ? [] : pinStore.findProxy(cid)) : (found.next().value as StoredPin[]),
+      ),
+    )
+  }
+
+  async #compactAbove(excess: number): Promise<void> {
+    const { pinnedBlocks, stores } = this.#parts
+    const tally = pinnedBlocks.loaded
+    if (tally === undefined || tally.excess <= excess) return
+    // It has lists that are about to be deleted, and would keep others from storing them again.
+    pinnedBlocks.forget()
+    await ifThereIsRoom(compactLists(stores.datastore, tally))
   }
 }

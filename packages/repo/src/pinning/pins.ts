@@ -1,5 +1,5 @@
 import type { CidLike, DagSize } from '@stowage/dag'
-import { ByteMap, isInline, rootAt, toCid } from '@stowage/dag/internal'
+import { rootAt, toCid } from '@stowage/dag/internal'
 import {
   abortable,
   checkCall,
@@ -17,16 +17,18 @@ import {
 } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Doubt } from '../errors.js'
+import { ANY_BLOCK } from '../pins/gaps.js'
 import { listPins, type Pin, type PinQuery } from '../pins/list-pins.js'
 import { hasExpired } from '../pins/pin-format.js'
 import { readablePartOf } from '../pins/pin-reader.js'
+import { isProxy } from '../pins/tag-format.js'
 import { PINS_ONLY } from '../retention/delete-guard.js'
 import { BlockHold } from '../retention/hold.js'
 import { multihashesOf } from '../retention/kept-blocks.js'
-import { sweepAmong } from '../retention/sweep.js'
+import { freeDags } from '../retention/sweep.js'
 import { pinSizes } from '../space/dag-stat.js'
-import type { AddOptions, Pinning } from './add-pins.js'
-import { addAll, addMany } from './add-pins.js'
+import { addAll, addMany, type Pinning, update } from './add-pins.js'
+import type { CheckOptions } from './check-dags.js'
 import { type PinOptions, type Wanted, wantedPin } from './pin-options.js'
 
 export interface UnpinOptions extends AbortOptions {
@@ -50,6 +52,11 @@ export interface Pins {
   addMany(cids: Source<CidLike>, options?: PinOptions): AsyncIterable<Pin>
   /** Pins each CID as `add` does, in one step: after a failure or a crash, either all are pinned or nothing has changed. */
   addAll(cids: readonly CidLike[], options?: PinOptions): Promise<Pin[]>
+  /**
+   * Moves the pin of `from` to `to` in one step, with its type, name, metadata and expiry. It reads only what differs.
+   * Rejects with `NotFoundError` if `from` has no pin.
+   */
+  update(from: CidLike, to: CidLike, options?: Pick<PinOptions, 'hold' | 'signal'>): Promise<Pin>
   /** Rejects with `NotFoundError` if this very CID has no pin. `freed` is a number of blocks. */
   rm(cid: CidLike, options?: UnpinOptions): Promise<{ freed: number }>
   ls(query?: PinQuery): AsyncIterable<Pin>
@@ -58,7 +65,7 @@ export interface Pins {
    * root keeps. It reads the DAGs of all roots once, before it yields anything.
    */
   sizes(options?: AbortOptions): AsyncIterable<Pin & DagSize>
-  /** Whether a pin of any kind keeps the block, Helia's included. */
+  /** Whether a pin of any kind keeps the block, Helia's included, or a tag does. */
   isPinned(cid: CidLike, options?: AbortOptions): Promise<boolean>
   /** Why the datastore may have lost pins, as the `reason` of an `UnknownRootsError`, or `undefined` if it has not. */
   doubt(options?: AbortOptions): Promise<Doubt | undefined>
@@ -86,6 +93,11 @@ export function repoPins(opened: () => Pinning): Pins {
       const [repo, wanted, walk] = adding(opened(), options)
       yield* addMany(repo, cids, wanted, walk)
     },
+    async update(from, to, options = {}) {
+      checkCall('pins.update', options, { hold: 'any' })
+      const [repo, , walk] = adding(opened(), options)
+      return await abortable(update(repo, toCid(from), toCid(to), walk), walk.signal)
+    },
     async rm(cid, options = {}) {
       const repo = opened()
       const { signal } = checkCall('pins.rm', options, { free: 'boolean', name: 'string' })
@@ -110,16 +122,20 @@ export function repoPins(opened: () => Pinning): Pins {
     async confirm() {
       const repo = opened()
       repo.assertWritable()
-      await repo.track(repo.generation.confirm())
+      await repo.track(confirm(repo))
     },
   }
 }
 
-function adding(repo: Pinning, options: PinOptions): [Pinning, Wanted, AddOptions] {
+function adding(repo: Pinning, options: PinOptions): [Pinning, Wanted, CheckOptions] {
   const { signal } = toOptions(options)
   const wanted = wantedPin(options)
   repo.assertWritable()
-  return [repo, wanted, { signal, isLeaf: options.hold && BlockHold.of(options.hold, repo).isLeaf }]
+  return [
+    repo,
+    wanted,
+    { signal, rechecks: true, isLeaf: options.hold && BlockHold.of(options.hold, repo).isLeaf },
+  ]
 }
 
 async function remove(
@@ -129,6 +145,7 @@ async function remove(
 ): Promise<{ freed: number }> {
   const [removed] = await repo.pinWriter.inOrder([cid], async () => {
     throwIfAborted(signal)
+    if (isProxy(cid)) return []
     if (options.free) await repo.generation.assertCurrent({ signal })
     return await repo.pinWriter.remove(cid, (pin) => options.name === undefined || pin.name === options.name)
   })
@@ -141,25 +158,17 @@ async function remove(
     )
   }
   const depth = removed.type === 'direct' ? 0 : Infinity
-  return { freed: options.free ? await free(repo, cid, depth, { signal }) : 0 }
-}
-
-/** Removes the blocks of a DAG that nothing keeps, and resolves to their number. */
-async function free(repo: Pinning, root: CID, depth: number, options: AbortOptions): Promise<number> {
-  const storedBlocks = async (): Promise<ByteMap> => {
-    const blocks = new ByteMap()
-    for await (const steps of repo.dag.walk([[rootAt(root, depth)]], options))
-      for (const { cid, fault } of steps)
-        if (!isInline(cid) && fault?.problem !== 'missing') blocks.set(cid.multihash.bytes)
-    return blocks
-  }
-  let freed = 0
-  for await (const keys of sweepAmong(repo, storedBlocks, options)) freed += keys.length
-  return freed
+  return { freed: options.free ? await freeDags(repo, [rootAt(cid, depth)], { signal }) : 0 }
 }
 
 async function isPinned(repo: Pinning, cid: CID, options: AbortOptions): Promise<boolean> {
   // A CID's own pin answers without loading every pin's reach.
   if ((await repo.pinReader.find(cid, options)).some((pin) => !hasExpired(readablePartOf(pin)))) return true
   return (await repo.kept.find({ ...options, among: multihashesOf([cid]), ignores: PINS_ONLY })).size > 0
+}
+
+async function confirm({ generation, gaps }: Pinning): Promise<void> {
+  // The pins of an older datastore may have lost blocks to a GC since.
+  const isInDoubt = (await generation.doubt({})) !== undefined
+  await gaps.removing(isInDoubt ? [ANY_BLOCK] : [], () => generation.confirm())
 }

@@ -1,4 +1,5 @@
-import { hasCode } from '@stowage/datastore-core/internal'
+import type { Write } from '@stowage/datastore-core'
+import { addWrite, hasCode } from '@stowage/datastore-core/internal'
 import { type Datastore, type Key, type Pair, supports } from '@stowage/interface-datastore'
 import { UNINDEXED } from '../pins/pin-format.js'
 
@@ -8,6 +9,8 @@ export interface Steps {
   records: Pair[]
   others: Pair[]
   entries: Pair[]
+  /** These rely on the new pins, and the old pins outlast them. */
+  commits: Write[]
   oldEntries: Key[]
   leftovers: Key[]
 }
@@ -20,7 +23,7 @@ export async function writeSteps(
   idPrefix: string,
 ): Promise<void> {
   if (supports(store, 'atomicBatch') && (await writeAtomically(store, steps))) return
-  const { records, others, entries, oldEntries, leftovers } = steps
+  const { records, others, entries, commits, oldEntries, leftovers } = steps
   try {
     await putDurably(store, [...others, ...records])
   } catch (error) {
@@ -37,6 +40,14 @@ export async function writeSteps(
   const note = entries.length > 1 ? [{ key: UNINDEXED, value: new TextEncoder().encode(idPrefix) }] : []
   await putDurably(unlimited, note)
   await putDurably(unlimited, entries)
+  await putDurably(
+    unlimited,
+    commits.filter((write): write is Pair => write.value !== null),
+  )
+  await deleteDurably(
+    store,
+    commits.flatMap(({ key, value }) => (value === null ? key : [])),
+  )
   await deleteDurably(store, [...note.map(({ key }) => key), ...oldEntries])
   await deleteDurably(store, leftovers)
 }
@@ -45,10 +56,11 @@ export async function writeSteps(
 async function writeAtomically(store: Datastore, steps: Steps): Promise<boolean> {
   const puts = [...steps.others, ...steps.records, ...steps.entries]
   const deletes = [...steps.oldEntries, ...steps.leftovers]
-  if (puts.length + deletes.length === 0) return true
+  if (puts.length + deletes.length + steps.commits.length === 0) return true
   try {
     const batch = store.batch()
     for (const { key, value } of puts) batch.put(key, value)
+    for (const write of steps.commits) addWrite(batch, write)
     for (const key of deletes) batch.delete(key)
     await batch.commit()
   } catch (error) {

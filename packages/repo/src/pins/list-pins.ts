@@ -7,6 +7,7 @@ import { hasExpired, type PinDetails, ROOT_TYPES, type RootPin, type RootType } 
 import { type PinReader, pinOf, type StoredPin } from './pin-reader.js'
 import type { PinnedBlocks } from './pinned-blocks.js'
 import { type Walkable, walkRoots } from './root-walk.js'
+import { isProxy } from './tag-format.js'
 
 export interface Pin extends PinDetails {
   cid: CID
@@ -33,7 +34,7 @@ export interface PinListing extends Walkable {
   readonly pinReader: PinReader
   readonly pinnedBlocks: PinnedBlocks
   /** Does nothing in a read-only repo. */
-  removeLapsedPins(): Promise<void>
+  removeLapsedPins(options: AbortOptions): Promise<void>
 }
 
 export async function* listPins(repo: PinListing, query: PinQuery = {}): AsyncGenerator<Pin> {
@@ -46,12 +47,13 @@ export async function* listPins(repo: PinListing, query: PinQuery = {}): AsyncGe
 
   for await (const page of storedPins(repo, types, { cid, name }, options)) {
     for (const stored of page) {
+      if (isProxy(stored.cid)) continue
       const pin = pinOf(stored)
       if (types.includes(pin.type) && !hasExpired(pin) && (name === undefined || pin.name === name)) yield pin
     }
   }
   if (name !== undefined || (type !== 'all' && type !== 'indirect')) return
-  await repo.removeLapsedPins()
+  await repo.removeLapsedPins(options)
   yield* cid === undefined ? indirectPins(repo, type === 'all', options) : indirectPinsOf(repo, cid, options)
 }
 
@@ -83,7 +85,7 @@ async function* indirectPins(
 
   async function* list(): AsyncGenerator<WalkItem[]> {
     for await (const page of repo.pinReader.entries('recursive', options))
-      yield page.map(({ cid }) => rootAt(cid))
+      yield page.filter(({ cid }) => !isProxy(cid)).map(({ cid }) => rootAt(cid))
   }
   const has = async (cid: CID): Promise<boolean> => (await repo.pinReader.find(cid, options)).length > 0
   const walking = { ...options, checksLeaves: false, visits: new Visits() }
@@ -106,6 +108,6 @@ async function* indirectPinsOf(
   options: AbortOptions,
 ): AsyncGenerator<Pin> {
   if (!(await pinnedBlocks.test())(cid.multihash.bytes)) return
-  for await (const pin of pinnedBlocks.pinsOf([cid], options))
-    if (!pin.cid.equals(cid)) yield { cid, type: 'indirect', root: pin.cid }
+  for (const pin of await pinnedBlocks.pinsOf([cid], options))
+    if (!pin.cid.equals(cid) && !isProxy(pin.cid)) yield { cid, type: 'indirect', root: pin.cid }
 }

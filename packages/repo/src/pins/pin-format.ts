@@ -40,6 +40,7 @@ export const INDEXES = {
 export const EXPIRIES = new Key('/stowage/expiry')
 /** The id prefix of some records whose index entries are being written. */
 export const UNINDEXED = new Key('/stowage/unindexed')
+/** Version 0.1.0 listed each pin's blocks here. Nothing reads them, and GC deletes them. */
 export const REACHES = new Key('/stowage/reach')
 /** Kubo refuses a record with a field of ours, but takes any metadata. */
 export const EXPIRY_FIELD = 'stowage:expiresAt'
@@ -48,16 +49,22 @@ const decoder = new TextDecoder()
 const segmentOf = (cid: CID): string => toSegment(cid.bytes)
 
 /** The start of the ids of pins that are added together. Ids in a row are quicker to make and to store. */
-export const newIdPrefix = (): string => Key.random().name().slice(0, 26)
+export const newIdPrefix = (): string => Key.random().name().slice(0, 18)
+/** Ends the id of a pin whose DAG Stowage has seen whole. Kubo makes some pins without looking. */
+const CHECKED = '570a6ec4'
+export const checkedId = (start: string): string => start + CHECKED
+export const isCheckedId = (id: string | undefined): boolean => id?.endsWith(CHECKED) === true
 /** 32 hexadecimal digits, as in Kubo. */
-export const idAt = (prefix: string, at: number): string => prefix + at.toString(16).padStart(6, '0')
+export function idAt(prefix: string, at: number, isChecked: boolean): string {
+  const start = prefix + at.toString(16).padStart(6, '0')
+  return isChecked ? checkedId(start) : start.padEnd(32, '0')
+}
 
 export const recordKey = (id: string): Key => new Key(`${RECORDS.toString('latin1')}/${id}`)
 export const indexOf = (type: RootType, cid: CID): Key => new Key(`${INDEXES[type]}/${segmentOf(cid)}`)
-export const indexKey = ({ type, cid }: RootPin, id: string): Key =>
+export const indexKey = ({ type, cid }: Pick<RootPin, 'cid' | 'type'>, id: string): Key =>
   new Key(`${INDEXES[type].toString('latin1')}/${segmentOf(cid)}/${toSegment(id)}`)
 export const nameIndexOf = (name: string): Key => new Key(`/pins/index/nameIndex/${toSegment(name)}`)
-export const reachKey = (cid: CID, part: number): Key => new Key(`${REACHES}/${segmentOf(cid)}/${part}`)
 
 /** The entries that find a pin by its name and by its expiry. */
 export function detailKeys({ cid, name, expiresAt }: RootPin, id: string): Key[] {
@@ -68,7 +75,7 @@ export function detailKeys({ cid, name, expiresAt }: RootPin, id: string): Key[]
   ]
 }
 
-/** The CID in the last segment but one, as the indexes, expiries and reaches have it. */
+/** The CID in the last segment but one, as the indexes and expiries have it. */
 export function cidIn(key: Key): CID {
   return parsed(key, () => CID.decode(base64url.decode(key.list().at(-2) ?? '')))
 }

@@ -1,15 +1,16 @@
 import { type Datastore, Key, type KeyQuery } from '@stowage/interface-datastore'
 import { HELIA_PINS } from './helia-format.js'
 import { INDEXES } from './pin-format.js'
+import { TAGS } from './tag-format.js'
 
 export const MFS_ROOT = new Key('/local/filesroot')
 /** Some versions of Helia's MFS have the second key. */
 export const MFS_ROOTS = [MFS_ROOT, new Key('/locals/filesroot')]
 
-/** Whether a datastore has any pin or MFS root. */
+/** Whether a datastore has any pin, tag or MFS root. */
 export async function hasRoots(datastore: Datastore): Promise<boolean> {
   for (const key of MFS_ROOTS) if (await datastore.has(key)) return true
-  for (const under of [INDEXES.recursive, INDEXES.direct, HELIA_PINS])
+  for (const under of [INDEXES.recursive, INDEXES.direct, HELIA_PINS, TAGS])
     if (await hasKeys(datastore, { under })) return true
   return false
 }

@@ -3,11 +3,12 @@ import { withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { BlockPinnedError } from '../errors.js'
+import { describeRoot, isProxy } from '../pins/tag-format.js'
 import type { Question } from './kept-blocks.js'
 import { multihashesOf } from './kept-blocks.js'
 import type { RootKind } from './root-sources.js'
 import { ROOT_SOURCES } from './root-sources.js'
-import type { Retention } from './sweep.js'
+import { type Retention, spareHeldDags } from './sweep.js'
 
 /** Helia's notes of its pinned blocks answer for its pins, whose DAGs would have to be read. */
 export const UNINDEXED_PINS: readonly RootKind[] = ['helia-pin']
@@ -24,13 +25,15 @@ export async function unlessKept(
   const { barrier } = repo
   const cids = keys.map((key) => cidOf(key) as CID)
   // A hold that ends meanwhile may have handed its block to a root that has not been seen.
-  const { wasHeld, end } = barrier.watchHolds()
+  const watch = barrier.watchHolds()
+  const { wasHeld, end } = watch
   try {
     const kept = await repo.kept.find({ among: multihashesOf(cids), ignores, signal })
     for (const cid of cids) {
       const source = ROOT_SOURCES[kept.get(cid.multihash.bytes) ?? -1]
       if (source !== undefined) throw refusal(repo, cid, await reasonOf(repo, source.kind, cid, { signal }))
     }
+    await spareHeldDags(repo, watch, { signal })
     for (let marks = barrier.outdatedMarks(); marks.length > 0; marks = barrier.outdatedMarks())
       await Promise.all(marks)
 
@@ -45,10 +48,11 @@ export async function unlessKept(
 
 async function reasonOf(repo: Retention, kind: RootKind, cid: CID, options: AbortOptions): Promise<string> {
   if (kind === 'mfs') return 'it is in MFS. Remove it from there'
+  if (kind === 'partial-tag') return 'a partial tag keeps it. Remove that tag'
   if (kind !== 'pin') return 'Helia has pinned it. Remove that pin'
-  for await (const pin of repo.pinnedBlocks.pinsOf([cid], options))
-    return `the pin ${pin.cid} keeps it. Remove that pin`
-  return 'it was pinned. Try again'
+  const [pin] = await repo.pinnedBlocks.pinsOf([cid], options)
+  if (pin === undefined) return 'it was pinned. Try again'
+  return `${await describeRoot(repo.datastore, pin.cid)} keeps it. Remove that ${isProxy(pin.cid) ? 'tag' : 'pin'}`
 }
 
 function refusal({ path }: Retention, cid: CID, reason: string): BlockPinnedError {

@@ -19,6 +19,11 @@ export interface Hold extends Disposable {
    * holds all that it has found.
    */
   add(cid: CidLike, options: HoldOptions | undefined): Promise<void>
+  /**
+   * Holds a whole DAG at once, without reading it. It is only for a DAG that a pin, a tag or MFS keeps at this moment, and that
+   * is to outlast a change to that root, as while it is being read.
+   */
+  retain(cid: CidLike): void
   /** Can be repeated. */
   release(): void
 }
@@ -61,9 +66,16 @@ export class BlockHold implements Hold {
 
   /** Gives the delete to wait for, if one is under way. */
   take(cid: CidLike): Promise<void> | undefined {
-    if (this.#blocks === undefined)
-      throw new InvalidParametersError('The hold has been released. Take a new one.')
-    return this.#repo.barrier.hold(this.#blocks, toCid(cid).multihash.bytes)
+    return this.#repo.barrier.hold(this.#inForce(), toCid(cid).multihash.bytes)
+  }
+
+  retain(cid: CidLike): void {
+    this.#repo.barrier.holdDag(this.#inForce(), toCid(cid))
+  }
+
+  #inForce(): ByteMap {
+    if (this.#blocks !== undefined) return this.#blocks
+    throw new InvalidParametersError('The hold has been released. Take a new one.')
   }
 
   /** For a put. A block that is seen to have no links need not be read again to pin it. */

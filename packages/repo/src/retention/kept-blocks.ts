@@ -7,6 +7,7 @@ import type { CID } from 'multiformats/cid'
 import type { Generation } from '../generation/generation.js'
 import { hasKeys } from '../pins/root-keys.js'
 import { type Roots, walkRoots } from '../pins/root-walk.js'
+import { describeRoot, isProxy } from '../pins/tag-format.js'
 import type { Opening } from '../resources/opening.js'
 import type { RepoResources } from '../resources/repo-resources.js'
 import { setAsideKeyOf } from '../resources/set-aside-key.js'
@@ -25,7 +26,7 @@ export interface Evidence extends Opening, RootRecords {
   readonly resources: Pick<RepoResources, 'isSetAside'>
   /** Rejects if the datastore is damaged. Unless `again` is set, once is enough for an opening. */
   checkDatastore(options: AbortOptions, again?: boolean): Promise<void>
-  removeLapsedPins(): Promise<void>
+  removeLapsedPins(options: AbortOptions): Promise<void>
 }
 
 export interface Question extends AbortOptions {
@@ -50,8 +51,8 @@ const itemOf = ({ cid, root, depth }: WalkItem): WalkItem => ({ cid, root, depth
 /** The one place that decides which blocks the roots keep. Holds and writes in flight are the barrier's. */
 export class KeptBlocks {
   readonly #repo: Evidence
-  /** Helia asks about a few blocks at a time, and MFS has no index. */
-  #lastMfs: WeakRef<Walked> | undefined
+  /** Helia asks about a few blocks at a time, and MFS and partial tags have no index. */
+  readonly #lastWalks = new Map<RootKind, WeakRef<Walked>>()
 
   constructor(repo: Evidence) {
     this.#repo = repo
@@ -64,8 +65,8 @@ export class KeptBlocks {
   async find({ among, ignores = [], onMarked, signal, visits = new Visits() }: Question): Promise<ByteMap> {
     const sources = ROOT_SOURCES.filter(({ kind }) => !ignores.includes(kind))
     if (among !== undefined) return await this.#findAmong(among, sources, { signal })
-    await this.#assertRootsKnown({ signal }, visits.blocks.size === 0)
-    await this.#repo.removeLapsedPins()
+    await this.#assertRootsKnown({ signal })
+    await this.#repo.removeLapsedPins({ signal })
     const markAll = async (): Promise<ByteMap> => {
       for (const source of sources)
         await this.#mark(source, rootsOf(source, this.#repo, { signal }), visits, { signal, onMarked })
@@ -77,7 +78,7 @@ export class KeptBlocks {
   async #findAmong(among: ByteMap, sources: RootSource[], options: AbortOptions): Promise<ByteMap> {
     const repo = this.#repo
     const kept = new ByteMap()
-    await repo.removeLapsedPins()
+    await repo.removeLapsedPins(options)
     // Every kind of pin is asked before MFS. Helia's notes go first, since they need nothing loaded.
     const [indexed, others] = [
       sources.filter(({ lookUp }) => lookUp),
@@ -95,40 +96,40 @@ export class KeptBlocks {
           if (answers?.[at] ?? walked?.has(multihash)) kept.set(multihash, ROOT_SOURCES.indexOf(source))
       }
     }
-    if (kept.size < among.size) await this.#assertRootsKnown(options, false)
+    if (kept.size < among.size) await this.#assertRootsKnown(options)
     return kept
   }
 
-  async #assertRootsKnown(options: AbortOptions, checksAgain: boolean): Promise<void> {
-    await this.#repo.checkDatastore(options, checksAgain)
+  async #assertRootsKnown(options: AbortOptions): Promise<void> {
+    await this.#repo.checkDatastore(options)
     await this.#repo.generation.assertCurrent(options)
   }
 
   async #blocksOf(source: RootSource, options: AbortOptions): Promise<ByteMap> {
     const visits = new Visits()
     const current = rootsOf(source, this.#repo, options)
-    if (source.kind !== 'mfs')
-      return await this.#mark(source, current, visits, options).then(() => visits.blocks)
+    if (!source.isPartial) return await this.#mark(source, current, visits, options).then(() => visits.blocks)
 
     const items: WalkItem[] = []
     for await (const page of current.list()) items.push(...page)
     const roots = String(items.map(({ cid }) => cid))
-    const last = this.#lastMfs?.deref()
+    const last = this.#lastWalks.get(source.kind)?.deref()
     if (last?.roots === roots) {
       const seen = new Visits()
       const list = (): WalkItem[][] => [last.missing.map(itemOf)]
       const stillMissing = await this.#mark(source, { ...current, list }, seen, options)
       if (stillMissing.length === seen.blocks.size) return last.blocks
     }
-    let walked = ''
+    let walked: CID[] = []
     async function* list(): AsyncGenerator<WalkItem[]> {
+      walked = []
       for await (const page of current.list()) {
-        walked = String(page.map(({ cid }) => cid))
+        walked.push(...page.map(({ cid }) => cid))
         yield page
       }
     }
     const missing = await this.#mark(source, { ...current, list }, visits, options)
-    this.#lastMfs = new WeakRef({ roots: walked, blocks: visits.blocks, missing })
+    this.#lastWalks.set(source.kind, new WeakRef({ roots: String(walked), blocks: visits.blocks, missing }))
     return visits.blocks
   }
 
@@ -148,9 +149,12 @@ export class KeptBlocks {
         missing.push(step)
         const advice = await this.#adviceOn(source, step, { signal })
         if (advice === undefined) continue
+        const root = isProxy(step.root)
+          ? await describeRoot(repo.datastore, step.root)
+          : `${source.noun} ${step.root}`
         throw withAdvice(
           new BrokenDagError(
-            `No block was removed from repo ${repo.path}, because of ${source.noun} ${step.root}`,
+            `${repo.readOnly ? 'Cannot tell the garbage in' : 'No block was removed from'} repo ${repo.path}, because of ${root}`,
             step,
             advice,
           ),
@@ -164,16 +168,16 @@ export class KeptBlocks {
 
   /** The way on from a fault, or `undefined` if it is only a block that a partial source has never had. */
   async #adviceOn(
-    { isPartial, removal }: RootSource,
+    { kind, isPartial, removal }: RootSource,
     step: Step,
     options: AbortOptions,
   ): Promise<string | undefined> {
-    const advice = `Put that block again, or remove ${removal}.`
+    const advice = `Put that block again, or remove ${isProxy(step.root) ? 'the tag' : removal}.`
     if (step.fault?.problem !== 'missing') return advice
     if (!(await hasKeys(this.#repo.blocks)))
       return `The repo has no blocks at all. If they are on a disk that is not mounted, or in an application's own store, change nothing here. Otherwise: ${advice}`
     if (!isPartial) return advice
-    if (step.cid === step.root)
+    if (kind === 'mfs' && step.cid === step.root)
       return 'Put that block again, or set another root (in Kubo: ipfs files chroot).'
     const key = setAsideKeyOf(step.cid)
     if (!(await this.#repo.resources.isSetAside(key, options))) return undefined

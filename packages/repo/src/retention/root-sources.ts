@@ -5,13 +5,14 @@ import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
 import { Key } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import { heliaBlocks, heliaPins } from '../pins/helia-format.js'
-import { parsed, ROOT_TYPES } from '../pins/pin-format.js'
+import { hasExpired, parsed, ROOT_TYPES } from '../pins/pin-format.js'
 import type { PinReader } from '../pins/pin-reader.js'
 import type { PinnedBlocks } from '../pins/pinned-blocks.js'
 import { MFS_ROOTS } from '../pins/root-keys.js'
 import type { Roots } from '../pins/root-walk.js'
+import { isProxy, partialTags, storedTags } from '../pins/tag-format.js'
 
-export type RootKind = 'pin' | 'helia-pin' | 'mfs' | 'helia-block'
+export type RootKind = 'pin' | 'helia-pin' | 'partial-tag' | 'mfs' | 'helia-block'
 
 /** Where roots are recorded. */
 export interface RootRecords {
@@ -44,10 +45,13 @@ export const ROOT_SOURCES: readonly RootSource[] = [
     noun: 'the pin',
     removal: 'the pin',
     isPartial: false,
-    async *roots({ pinReader }, options) {
+    async *roots({ pinReader, datastore }, options) {
       for (const type of ROOT_TYPES)
         for await (const page of pinReader.entries(type, options))
           yield page.map(({ cid }) => rootAt(cid, type === 'direct' ? 0 : Infinity))
+      // A tag keeps its blocks even if Kubo has removed its proxy pin, or a listing of pins has missed both the old and the new one.
+      for await (const tags of pagesOf(storedTags(datastore, options)))
+        yield tags.filter((tag) => !hasExpired(tag)).map(({ proxy }) => rootAt(proxy))
     },
     lookUp: async ({ pinnedBlocks }, multihashes) => multihashes.map(await pinnedBlocks.test()),
   },
@@ -59,6 +63,17 @@ export const ROOT_SOURCES: readonly RootSource[] = [
     async *roots({ datastore }, options) {
       for await (const page of pagesOf(heliaPins(datastore, options)))
         yield page.map(({ cid, depth }) => rootAt(cid, depth))
+    },
+  },
+  // Its proxy has the blocks that were there when it was set. This finds those that have come since.
+  {
+    kind: 'partial-tag',
+    noun: 'the partial tag of',
+    removal: 'the tag',
+    isPartial: true,
+    async *roots({ datastore }, options) {
+      for await (const tags of pagesOf(partialTags(datastore, options)))
+        yield tags.filter((tag) => tag.missing && !hasExpired(tag)).map(({ cid }) => rootAt(cid))
     },
   },
   {
@@ -94,9 +109,10 @@ export const ROOT_SOURCES: readonly RootSource[] = [
 export function rootsOf(source: RootSource, records: RootRecords, options: AbortOptions): Roots {
   const list = (): AsyncIterable<WalkItem[]> => source.roots(records, options)
   async function has(wanted: CID): Promise<boolean> {
-    if (source.kind === 'pin') return (await records.pinReader.find(wanted, options)).length > 0
+    if (source.kind === 'pin' && !isProxy(wanted))
+      return (await records.pinReader.find(wanted, options)).length > 0
     for await (const page of list()) if (page.some(({ cid }) => cid.equals(wanted))) return true
     return false
   }
-  return { list, has, isMutable: source.kind === 'mfs' }
+  return { list, has, isMutable: source.kind === 'mfs' || source.kind === 'partial-tag' }
 }

@@ -5,6 +5,7 @@ import { type AbortOptions, InvalidParametersError } from '@stowage/interface-da
 import type { CID } from 'multiformats/cid'
 import { listPins, type Pin, type PinListing } from '../pins/list-pins.js'
 import { walkRoots } from '../pins/root-walk.js'
+import { isProxy } from '../pins/tag-format.js'
 import type { Evidence } from '../retention/kept-blocks.js'
 import { ROOT_SOURCES, rootsOf } from '../retention/root-sources.js'
 import type { StoredStep, StoredWalkOptions } from '../stores/stored-dag.js'
@@ -66,7 +67,7 @@ export async function* pinSizes(
 ): AsyncGenerator<Pin & DagSize> {
   const options = checkCall('pins.sizes', given, {})
   const survey = new Survey(options)
-  await repo.removeLapsedPins()
+  await repo.removeLapsedPins(options)
   const pins: Pin[] = []
   for await (const pin of listPins(repo, options)) pins.push(pin)
 
@@ -75,7 +76,8 @@ export async function* pinSizes(
     for (const source of ROOT_SOURCES) {
       const roots = rootsOf(source, repo, options)
       await survey.take(walkRoots(repo, roots, survey.options), source.isPartial)
-      if (source.kind !== 'pin') for await (const page of roots.list()) others.push(...page)
+      for await (const page of roots.list())
+        others.push(...page.filter(({ cid }) => source.kind !== 'pin' || isProxy(cid)))
     }
   }
   await repo.barrier.walking('mark', readAll())

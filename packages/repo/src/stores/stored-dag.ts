@@ -1,6 +1,6 @@
 import type { BlockFormats } from '@stowage/dag'
 import type { HollowTest, Step, WalkItem, WalkOptions } from '@stowage/dag/internal'
-import { keyOf, noteUnreadable, walk } from '@stowage/dag/internal'
+import { keyOf, noteUnreadable, rootAt, walk } from '@stowage/dag/internal'
 import { hasCode, onEach, sizeMany, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore, Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
@@ -41,6 +41,19 @@ export class StoredDag {
   async has(cids: CID[], options: AbortOptions): Promise<boolean[]> {
     const sizes = cids.length === 0 ? [] : await sizeMany(this.#blocks, cids.map(keyOf), options)
     return sizes.map((size) => size !== undefined)
+  }
+
+  sync(): Promise<void> {
+    return this.#blocks.sync()
+  }
+
+  /** Each of some blocks with its links, unless it has a fault. */
+  async linksOf(cids: CID[], options: AbortOptions): Promise<Map<CID, readonly CID[]>> {
+    const [found, wanted] = [new Map<CID, readonly CID[]>(), new Set(cids)]
+    const visits = { isNew: (cid: CID) => wanted.has(cid) }
+    const roots = [cids.map((cid) => rootAt(cid, 1))]
+    for await (const _ of walk(this, roots, { ...options, visits, onLinks: found.set.bind(found) }));
+    return found
   }
 
   walk(

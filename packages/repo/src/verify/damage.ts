@@ -7,6 +7,8 @@ export interface Damage {
   problem: BlockProblem | 'unchecked'
   /** The pins that need the block. */
   pins: CID[]
+  /** The names of the tags that need it, if any do. */
+  tags?: string[]
   /** Present if the MFS root leads to the block. */
   mfs?: true
   /** For a block that was added with `ipfs add --nocopy`: the file or URL that should have its bytes. */

@@ -1,21 +1,32 @@
 import { ByteMap } from '@stowage/dag/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import { isProxy, tagNamesOf } from '../pins/tag-format.js'
 import type { Evidence } from '../retention/kept-blocks.js'
 import type { RootKind, RootSource } from '../retention/root-sources.js'
 import { ROOT_SOURCES } from '../retention/root-sources.js'
 import type { Damage } from './damage.js'
 
-/** Gives a function that notes on each damaged block which pins need it, and whether MFS does. */
+/** Gives a function that notes on each damaged block which pins and tags need it, and whether MFS does. */
 export function rootFinder(repo: Evidence, options: AbortOptions): (found: Damage[]) => Promise<void> {
-  // These roots have no reach, so their DAGs are read, once, when the first damage is found.
+  // These roots have no link lists, so their DAGs are read, once, when the first damage is found.
   let walked: Promise<RootOf[]> | undefined
   return async (all) => {
     const found = all.filter(({ problem }) => problem !== 'unchecked')
     if (found.length === 0) return
     const cids = found.map(({ cid }) => cid)
-    for await (const { cid, reached } of repo.pinnedBlocks.pinsOf(cids, options))
-      for (const at of reached) found[at]?.pins.push(cid)
+    const pins = await repo.pinnedBlocks.pinsOf(cids, options)
+    const names = await tagNamesOf(
+      repo.datastore,
+      pins.map(({ cid }) => cid),
+    )
+    for (const { cid, reached } of pins) {
+      const name = isProxy(cid) ? names.get(String(cid)) : undefined
+      for (const one of reached.map((at) => found[at] as Damage)) {
+        if (name !== undefined) one.tags = [...(one.tags ?? []), name]
+        else if (!isProxy(cid)) one.pins.push(cid)
+      }
+    }
 
     walked ??= Promise.all((['helia-pin', 'mfs'] as const).map((kind) => rootsByBlock(repo, kind, options)))
     const [heliaPinOf, mfsRootOf] = (await walked) as [RootOf, RootOf]

@@ -2,6 +2,7 @@ import { ByteMap, cidOf, keyOf, Visits } from '@stowage/dag/internal'
 import { checkCall, hasCode, pagesOf, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import type { Gaps } from '../pins/gaps.js'
 import { walkRoots } from '../pins/root-walk.js'
 import type { RepoResources } from '../resources/repo-resources.js'
 import { setAsideKeyOf } from '../resources/set-aside-key.js'
@@ -30,6 +31,7 @@ export interface Verifiable extends Retention {
   readonly stores: DataStores
   readonly resources: RepoResources
   readonly filestore: Filestore
+  readonly gaps: Gaps
 }
 
 const damage = (cid: CID, problem: Damage['problem'], cause?: unknown): Damage => ({
@@ -45,7 +47,7 @@ export async function* verify(repo: Verifiable, given: VerifyOptions = {}): Asyn
   const options = checkCall('verify', given, { setAside: 'boolean', onProgress: 'function' })
   if (given.setAside) repo.assertWritable()
   await repo.checkDatastore(options, true)
-  await repo.removeLapsedPins()
+  await repo.removeLapsedPins(options)
   const addRoots = rootFinder(repo, options)
 
   const told = new ByteMap()
@@ -117,6 +119,7 @@ async function checkRoots(
       repo.assertOpen()
       for (const { cid, fault, isInFilestore } of steps) {
         if (isInFilestore) found.push(...(await checkFile(repo, cid, { signal })))
+        else if (source.kind === 'partial-tag' && fault?.problem === 'missing') continue
         else if (fault && !told.has(cid.multihash.bytes)) found.push(damage(cid, fault.problem, fault.cause))
       }
       onProgress?.({ phase: 'pins', checked: visits.blocks.size })
@@ -148,7 +151,8 @@ async function setAside(repo: Verifiable, all: Damage[], options: AbortOptions):
       if (found?.problem !== 'damaged') continue
       await aside.put(setAsideKeyOf(one.cid), bytes as Uint8Array, options)
       await aside.sync(options)
-      one.setAside = (await sweep(repo, [key], (multihash) => spared.has(multihash), options)).length > 0
+      const remove = (): Promise<Key[]> => sweep(repo, [key], (multihash) => spared.has(multihash), options)
+      one.setAside = (await repo.gaps.removing([key], remove)).length > 0
     }
   } finally {
     end()
