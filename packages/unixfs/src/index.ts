@@ -13,7 +13,6 @@ export type { MfsCpOptions, MfsMkdirOptions, MfsRmOptions } from './mfs/edits.js
 export { type Mfs, type MfsOptions, mfs } from './mfs/mfs.js'
 export type { MfsWriteOptions } from './mfs/write.js'
 export type { Link } from './node-format.js'
-export type { ExpansionOptions } from './read/expansion.js'
 export type { FileReader } from './read/file-reader.js'
 export type { Entry } from './read/listing.js'
 export type { Resolved, Stat } from './read/nodes.js'

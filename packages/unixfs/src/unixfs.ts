@@ -12,7 +12,7 @@ import { type DiskOptions, entriesAt } from './disk/read-tree.js'
 import { TreeWriter, type WriteOptions } from './disk/write-tree.js'
 import { type Imported, type ImportOptions, importCars } from './import-car.js'
 import type { Link } from './node-format.js'
-import { EXPANSION, ExpansionLimit, type ExpansionOptions } from './read/expansion.js'
+import { ExpansionLimit } from './read/expansion.js'
 import { type FileReader, fileReader } from './read/file-reader.js'
 import { type Entry, walkFrom } from './read/listing.js'
 import { Nodes, type Resolved, type Stat } from './read/nodes.js'
@@ -38,7 +38,6 @@ export interface UnixFs {
   addPath(paths: string | readonly string[], options?: AddPathOptions): AsyncIterable<Added>
 
   cat(path: Path, options?: RangeOptions): AsyncIterable<Bytes>
-  cat(path: Path, options: RangeOptions & ExpansionOptions): AsyncIterable<Bytes>
   open(path: Path, options?: AbortOptions): Promise<FileReader>
   stat(path: Path, options?: AbortOptions): Promise<Stat>
   resolve(path: Path, options?: AbortOptions): Promise<Resolved>
@@ -47,7 +46,6 @@ export interface UnixFs {
   ls(path: Path, options?: RangeOptions & { stat?: true | undefined }): AsyncIterable<Entry>
   /** Yields what is at the path, with the path `''`, and all that lies within it. */
   walk(path: Path, options?: AbortOptions): AsyncIterable<Entry & { path: string }>
-  walk(path: Path, options: ExpansionOptions): AsyncIterable<Entry & { path: string }>
 
   /** A directory to change, or without a path a new one. */
   directory(path?: Path, options?: DirectoryOptions): Promise<Directory>
@@ -103,7 +101,7 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
       yield* addAll(storage, entriesAt([paths].flat(), disk), options)
     },
 
-    async *cat(path: Path, options?: RangeOptions & ExpansionOptions) {
+    async *cat(path, options) {
       yield* bytesAt(nodesFor('cat', options, CAT_OPTIONS), parsePath(path), options)
     },
     async open(path, options) {
@@ -116,23 +114,23 @@ export function unixfs(given: Repo | UnixFsBlocks): UnixFs {
     },
     resolve: async (path, options) => await nodesFor('resolve', options).resolve(parsePath(path)),
     ls: ls as UnixFs['ls'],
-    async *walk(path: Path, options?: ExpansionOptions) {
-      const nodes = nodesFor('walk', options, EXPANSION)
+    async *walk(path, options) {
+      const nodes = nodesFor('walk', options)
       const root = await nodes.stat(await nodes.cidAt(parsePath(path)))
-      yield* walkFrom(nodes, root, new ExpansionLimit(nodes, root.cid, options))
+      yield* walkFrom(nodes, root)
     },
 
     directory: (path, options) => openDirectory(storage, path, options),
     async writeTo(path, target, options = {}) {
       const { nodes } = checkedFor('writeTo', options, {
-        ...EXPANSION,
+        maxExpansion: 'number',
         overwrite: 'boolean',
         onProgress: 'function',
       })
       if (typeof target !== 'string' || target === '' || target.includes('\0'))
         throw new InvalidParametersError(`The target is a path on disk, not ${quote(target)}.`)
       const cid = await nodes.cidAt(parsePath(path))
-      const limit = new ExpansionLimit(nodes, cid, options)
+      const limit = new ExpansionLimit(nodes, cid, options.maxExpansion)
       await limit.checkTree()
       await new TreeWriter(limit.load, options).write(cid, target)
     },

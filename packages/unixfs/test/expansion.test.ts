@@ -1,4 +1,4 @@
-import { existsSync, readdirSync } from 'node:fs'
+import { existsSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, it } from 'vitest'
 import { all } from '../../../testing/data.js'
@@ -38,6 +38,16 @@ async function firstOf(items, count) {
   return taken
 }
 
+/** Writes onto a file that is in the way, so a DAG that passes the check is refused for that, and costs no disk. */
+async function verdictOn(fs, cid, options) {
+  const target = join(tempFolder(), 'target')
+  writeFileSync(target, '')
+  const { code, message } = await fs.writeTo(cid, target, options).catch((error) => error)
+  if (code === LIMIT.code) return message
+  expect(message).toContain(target)
+  return 'passes'
+}
+
 it('refuses 2^61 folders before it writes one, and reads each block at most twice', async () => {
   const { fs, craft, reads } = await opened()
   const cid = await doubledFolder(craft, 60)
@@ -47,16 +57,15 @@ it('refuses 2^61 folders before it writes one, and reads each block at most twic
   )
   expect(existsSync(join(target, '..'))).toBe(false)
   expect(reads.calls.length).toBeLessThanOrEqual(2 * 61)
-  await expect(firstOf(fs.walk(cid), 100)).rejects.toMatchObject(LIMIT)
-  expect(await firstOf(fs.walk(cid, { maxExpansion: Infinity }), 100)).toHaveLength(100)
+  expect(await verdictOn(fs, cid, { maxExpansion: Infinity })).toBe('passes')
 })
 
 it('lets a small DAG stand for a million entries, and for more with a larger factor', async () => {
   const { fs, craft } = await opened()
   const [under, over] = [await doubledFolder(craft, 18), await doubledFolder(craft, 19)]
-  expect(await firstOf(fs.walk(under), 50)).toHaveLength(50)
-  await expect(firstOf(fs.walk(over), 50)).rejects.toThrow(`${2 ** 20 - 2} entries`)
-  expect(await firstOf(fs.walk(over, { maxExpansion: 105 }), 50)).toHaveLength(50)
+  expect(await verdictOn(fs, under)).toBe('passes')
+  expect(await verdictOn(fs, over)).toContain(`${2 ** 20 - 2} entries`)
+  expect(await verdictOn(fs, over, { maxExpansion: 105 })).toBe('passes')
 })
 
 it('counts the shards that different directories share', async () => {
@@ -71,10 +80,9 @@ it('counts the shards that different directories share', async () => {
   await expect(fs.writeTo(cid, join(tempFolder(), 'target'), { maxExpansion: 1 })).rejects.toMatchObject(
     LIMIT,
   )
-  await expect(firstOf(fs.walk(cid, { maxExpansion: 1 }), 300)).rejects.toMatchObject(LIMIT)
 })
 
-it('refuses a file, or many files, that stand for a huge size, but gives a range of one', async () => {
+it('refuses a file, or many files, that stand for a huge size', async () => {
   const { fs, craft } = await opened()
   const huge = await doubledFile(craft, 50)
   const many = await folderOf(craft, numbered(100), await doubledFile(craft, 30))
@@ -82,12 +90,18 @@ it('refuses a file, or many files, that stand for a huge size, but gives a range
   for (const cid of [huge, many])
     await expect(fs.writeTo(cid, join(folder, 'target'))).rejects.toMatchObject(LIMIT)
   expect(readdirSync(folder)).toEqual([])
-  await expect(firstOf(fs.cat(huge), 1)).rejects.toMatchObject(LIMIT)
-  expect(await firstOf(fs.cat(huge, { maxExpansion: 2e6 }), 1)).toHaveLength(1)
+  expect(await verdictOn(fs, huge, { maxExpansion: 2e6 })).toBe('passes')
+})
+
+it('streams a file or a tree that stands for any size', async () => {
+  const { fs, craft } = await opened()
+  const huge = await doubledFile(craft, 50)
+  expect(await firstOf(fs.walk(await doubledFolder(craft, 60)), 100)).toHaveLength(100)
+  expect(await firstOf(fs.cat(huge), 1)).toHaveLength(1)
   expect(await all(fs.cat(huge, { offset: 2 ** 49, length: 3 }))).toHaveLength(3)
 })
 
-it('gives a large file whose blocks differ, without reading them first', async () => {
+it('passes a large file whose blocks differ, without reading them first', async () => {
   const { fs, repo, craft, reads } = await opened()
   const size = 1_000_000
   const leaves = await Promise.all(
@@ -105,9 +119,7 @@ it('gives a large file whose blocks differ, without reading them first', async (
   repo.blocks.getSize = async (cid) => (isLeaf(cid) ? 1000 * size : getSize(cid))
   const repeated = (parts) =>
     fileOf(Array.from({ length: 2500 }, (_, n) => ({ ...parts[n % parts.length], dagSize: 1000 * size })))
-  await expect(
-    firstOf(fs.cat(await repeated(leaves.slice(1)), { maxExpansion: 1 }), 1),
-  ).rejects.toMatchObject(LIMIT)
+  expect(await verdictOn(fs, await repeated(leaves.slice(1)), { maxExpansion: 1 })).toContain('stands for')
   expect(reads.calls.filter(([cid]) => isLeaf(cid))).toEqual([])
-  expect(await firstOf(fs.cat(await repeated(leaves), { maxExpansion: 1 }), 1)).toHaveLength(1)
+  expect(await verdictOn(fs, await repeated(leaves), { maxExpansion: 1 })).toBe('passes')
 })

@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
 import type { Entry } from '@stowage/unixfs'
 import { systemPath } from '@stowage/unixfs/internal'
-import { type Command, Option } from 'commander'
+import type { Command } from 'commander'
 import { Failure } from '../failures.js'
 import { argumentsOrLines, count } from '../input.js'
 import { define, type Session } from '../session.js'
@@ -13,16 +13,6 @@ interface Range {
   offset?: number
   length?: number
 }
-
-interface Limit {
-  maxExpansion?: number
-}
-
-const expansionFlag = (): Option =>
-  new Option(
-    '--max-expansion <factor>',
-    'how many times the entries and bytes in its blocks a DAG may stand for, by repeating them (default: 100)',
-  ).argParser(count)
 
 export function readCommands(program: Command, session: Session): void {
   const { output, signal } = session
@@ -36,8 +26,7 @@ export function readCommands(program: Command, session: Session): void {
   )
     .option('-o, --offset <bytes>', 'start this far in', count)
     .option('-l, --length <bytes>', 'print at most this much', count)
-    .addOption(expansionFlag())
-    .action((paths: string[], { offset = 0, length = Infinity, maxExpansion }: Range & Limit) =>
+    .action((paths: string[], { offset = 0, length = Infinity }: Range) =>
       session.reading(async (_, fs) => {
         // As in Kubo, the range is that of all the files together.
         let [skip, left] = [offset, length]
@@ -45,7 +34,7 @@ export function readCommands(program: Command, session: Session): void {
           const { size } = await fs.stat(path, { signal })
           const wanted = Math.min(left, Math.max(0, size - skip))
           let done = 0
-          for await (const bytes of fs.cat(path, { offset: skip, length: wanted, maxExpansion, signal })) {
+          for await (const bytes of fs.cat(path, { offset: skip, length: wanted, signal })) {
             await output.write(bytes)
             done += bytes.length
             if (!process.stdout.isTTY) output.progress(() => formatBytes(done), done / wanted)
@@ -67,27 +56,22 @@ export function readCommands(program: Command, session: Session): void {
     .option('--offset <number>', 'skip this many entries', count)
     .option('--length <number>', 'list at most this many', count)
     .option('-s, --stream', 'print entries as they are read (the default)')
-    .addOption(expansionFlag())
-    .action(
-      (
-        paths: string[],
-        { recursive, offset, length, maxExpansion }: Range & Limit & { recursive?: boolean },
-      ) =>
-        session.reading(async (_, fs) => {
-          if (recursive && (offset ?? length) !== undefined)
-            throw new Failure('-r cannot go with --offset or --length.')
-          for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
-            if (paths.length > 1 && !output.json) await output.result(undefined, `${path}:`)
-            const found = await fs.stat(path, { signal })
-            if (found.type !== 'directory') await output.result(found, lineOf({ ...found, name: path }))
-            else if (!recursive)
-              for await (const entry of fs.ls(path, { offset, length, signal }))
-                await output.result(entry, lineOf(entry))
-            else
-              for await (const entry of fs.walk(path, { maxExpansion, signal }))
-                if (entry.path !== '') await output.result(entry, lineOf({ ...entry, name: entry.path }))
-          }
-        }),
+    .action((paths: string[], { recursive, offset, length }: Range & { recursive?: boolean }) =>
+      session.reading(async (_, fs) => {
+        if (recursive && (offset ?? length) !== undefined)
+          throw new Failure('-r cannot go with --offset or --length.')
+        for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
+          if (paths.length > 1 && !output.json) await output.result(undefined, `${path}:`)
+          const found = await fs.stat(path, { signal })
+          if (found.type !== 'directory') await output.result(found, lineOf({ ...found, name: path }))
+          else if (!recursive)
+            for await (const entry of fs.ls(path, { offset, length, signal }))
+              await output.result(entry, lineOf(entry))
+          else
+            for await (const entry of fs.walk(path, { signal }))
+              if (entry.path !== '') await output.result(entry, lineOf({ ...entry, name: entry.path }))
+        }
+      }),
     )
 
   define(
@@ -99,8 +83,12 @@ export function readCommands(program: Command, session: Session): void {
   )
     .option('-o, --output <path>', 'where to write it (default: its name, or its CID)')
     .option('-f, --force', 'replace files that are in the way')
-    .addOption(expansionFlag())
-    .action((path: string, flags: Limit & { output?: string; force?: boolean }) =>
+    .option(
+      '--max-expansion <factor>',
+      'how many times the entries and bytes in its blocks a DAG may stand for, by repeating them (default: 100)',
+      count,
+    )
+    .action((path: string, flags: { output?: string; force?: boolean; maxExpansion?: number }) =>
       session.reading(async (_, fs) => {
         if (flags.output === '-') throw new Failure('To print a file use cat. For a file named -, write ./-.')
         const name = path.split('/').findLast((name) => name !== '' && name !== '.')

@@ -6,7 +6,6 @@ import type { CID } from 'multiformats/cid'
 import { isRepo, storageOf } from '../block-storage.js'
 import { WrongTypeError } from '../errors.js'
 import type { Link } from '../node-format.js'
-import type { ExpansionOptions } from '../read/expansion.js'
 import type { Entry } from '../read/listing.js'
 import { Nodes, type Stat } from '../read/nodes.js'
 import { type ParsedPath, type Path, parsePath, showPath } from '../read/path.js'
@@ -49,7 +48,7 @@ export interface Mfs {
   /** With `stat: false`, it gives only the links, and reads no entry's block. */
   ls(path: string, options: RangeOptions & { stat: false }): AsyncIterable<Link>
   ls(path: string, options?: RangeOptions & { stat?: true | undefined }): AsyncIterable<Entry>
-  cat(path: string, options?: RangeOptions & ExpansionOptions): AsyncIterable<Uint8Array<ArrayBuffer>>
+  cat(path: string, options?: RangeOptions): AsyncIterable<Uint8Array<ArrayBuffer>>
 
   /** The tree's CID now. */
   root(options?: AbortOptions): Promise<CID>

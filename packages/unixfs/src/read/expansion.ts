@@ -1,7 +1,7 @@
 // A DAG may link to one block many times, so a few kilobytes can stand for more folders or bytes than any disk holds.
 import { mapAhead } from '@stowage/dag/internal'
 import { formatBytes, hasCode, withAdvice } from '@stowage/datastore-core/internal'
-import { type AbortOptions, LimitExceededError } from '@stowage/interface-datastore'
+import { LimitExceededError } from '@stowage/interface-datastore'
 import { LRUCache } from 'lru-cache'
 import type { CID } from 'multiformats/cid'
 import { whole } from '../format.js'
@@ -14,13 +14,6 @@ const REMEMBERED_FILES = 4096
 const MAX_KEPT_BYTES = 32 * 1024 * 1024
 /** Roughly what a node, or one of its links, takes in memory apart from its data. */
 const OBJECT_BYTES = 500
-
-export interface ExpansionOptions extends AbortOptions {
-  /** How many times the entries and bytes in its blocks a DAG may stand for, by repeating them. The default is 100. */
-  maxExpansion?: number | undefined
-}
-
-export const EXPANSION = { maxExpansion: 'number' } as const
 
 /** What a node stands for, with everything that is repeated counted each time. */
 interface Totals {
@@ -41,7 +34,7 @@ export class ExpansionLimit {
   #keptBytes = 0
   #heldEntries = 0
 
-  constructor(nodes: Nodes, root: CID, { maxExpansion = DEFAULT_MAX_EXPANSION }: ExpansionOptions = {}) {
+  constructor(nodes: Nodes, root: CID, maxExpansion = DEFAULT_MAX_EXPANSION) {
     this.#nodes = nodes
     this.#root = root
     this.#factor = whole('maxExpansion', maxExpansion, 1)
@@ -51,11 +44,11 @@ export class ExpansionLimit {
   readonly load: LoadNode = async (cid) => this.#kept.get(String(cid)) ?? (await this.#nodes.load(cid))
 
   async checkTree(): Promise<void> {
-    await this.checkBytes(await this.checkEntries())
+    await this.#checkBytes(await this.#checkEntries())
   }
 
   /** Resolves to the bytes of all files, unless there is no limit. */
-  async checkEntries(): Promise<number> {
+  async #checkEntries(): Promise<number> {
     if (this.#factor === Infinity) return 0
     const { entries, bytes } = await this.#totalsOf(this.#root, await this.#read(this.#root))
     if (entries <= this.#factor * Math.max(this.#heldEntries, LEAST_HELD.entries)) return bytes
@@ -64,7 +57,7 @@ export class ExpansionLimit {
   }
 
   /** Stops as soon as it has found enough different blocks, which for most DAGs is before the first. */
-  async checkBytes(bytes: number): Promise<void> {
+  async #checkBytes(bytes: number): Promise<void> {
     const needed = bytes / this.#factor
     if (needed <= LEAST_HELD.bytes) return
     const seen = new Set<string>()

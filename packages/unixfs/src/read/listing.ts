@@ -4,7 +4,6 @@ import { entriesOf } from '../directory/entries.js'
 import { checkDepth } from '../limits.js'
 import { isPlainName, within } from '../names.js'
 import { type Link, misleadingName, type Node } from '../node-format.js'
-import type { ExpansionLimit } from './expansion.js'
 import type { LoadNode, Nodes, Stat } from './nodes.js'
 
 const STATS_AHEAD = 16
@@ -31,12 +30,8 @@ export function withStats(nodes: Nodes, links: AsyncIterable<Link>): AsyncGenera
 }
 
 /** An entry and all that lies within it, each directory before its own entries. */
-export async function* walkFrom(
-  nodes: Nodes,
-  root: Stat,
-  limit: ExpansionLimit,
-): AsyncGenerator<Entry & { path: string }> {
-  const load = checkingAtFirstRepeat(nodes.load, limit)
+export async function* walkFrom(nodes: Nodes, root: Stat): AsyncGenerator<Entry & { path: string }> {
+  const { load } = nodes
   const levels: Array<{ cid: CID; path: string; entries: AsyncGenerator<Entry> }> = []
   try {
     for (
@@ -60,20 +55,5 @@ export async function* walkFrom(
     }
   } finally {
     for (const { entries } of levels) await entries.return(undefined)
-  }
-}
-
-/** The check reads the whole tree, which a walk is spared as long as no directory or shard comes twice. */
-function checkingAtFirstRepeat(load: LoadNode, limit: ExpansionLimit): LoadNode {
-  const seen = new Set<string>()
-  let checked: Promise<unknown> | undefined
-  return async (cid) => {
-    const node = await load(cid)
-    if (checked === undefined && node?.links?.length) {
-      if (seen.has(String(cid))) checked = limit.checkEntries()
-      seen.add(String(cid))
-    }
-    await checked
-    return node
   }
 }

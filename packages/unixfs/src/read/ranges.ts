@@ -1,7 +1,6 @@
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { whole } from '../format.js'
-import { fileSizeOf, type Link } from '../node-format.js'
-import { EXPANSION, ExpansionLimit, type ExpansionOptions } from './expansion.js'
+import type { Link } from '../node-format.js'
 import { fileBytes } from './file-bytes.js'
 import { linksIn, withStats } from './listing.js'
 import type { Nodes } from './nodes.js'
@@ -12,9 +11,8 @@ export interface RangeOptions extends AbortOptions {
   length?: number | undefined
 }
 
-const RANGE = { offset: 'number', length: 'number' } as const
-export const CAT_OPTIONS = { ...RANGE, ...EXPANSION } as const
-export const LS_OPTIONS = { ...RANGE, stat: 'boolean' } as const
+export const CAT_OPTIONS = { offset: 'number', length: 'number' } as const
+export const LS_OPTIONS = { ...CAT_OPTIONS, stat: 'boolean' } as const
 
 const rangeOf = ({ offset = 0, length = Infinity }: RangeOptions = {}): [number, number] => [
   whole('offset', offset),
@@ -25,13 +23,10 @@ const rangeOf = ({ offset = 0, length = Infinity }: RangeOptions = {}): [number,
 export async function* bytesAt(
   nodes: Nodes,
   path: ParsedPath,
-  options?: RangeOptions & ExpansionOptions,
+  options?: RangeOptions,
 ): AsyncGenerator<Uint8Array<ArrayBuffer>> {
   const [offset, length] = rangeOf(options)
   const file = await nodes.nodeAt(path, 'file')
-  await new ExpansionLimit(nodes, file.cid, options).checkBytes(
-    Math.min(length, fileSizeOf(file.node) - offset),
-  )
   yield* fileBytes(nodes.load, file, offset, offset + length)
 }
 
