@@ -4,6 +4,7 @@ import { unlessMissing } from '@stowage/datastore-core/internal'
 import { damaged } from './level-errors.js'
 import { fragmentsOf, isAlteredLog } from './log-records.js'
 import { currentManifest, isLog, isTable, numberOf, readManifest, tablesAmong } from './manifest.js'
+import { refuseOtherStore } from './other-stores.js'
 import { isSoundTable } from './table-blocks.js'
 
 /**
@@ -18,6 +19,7 @@ export async function findDamage(
   tableBytes: number,
   signal?: AbortSignal,
 ): Promise<string | undefined> {
+  await refuseOtherStore(path)
   // The files of an open database change under the reader, so a finding counts only when it is made twice in a row.
   for (let earlier: string | undefined; ; ) {
     const damage = await lookForDamage(path, tableBytes, signal)

@@ -2,10 +2,10 @@ import { readdir, readlink, realpath, stat, symlink } from 'node:fs/promises'
 import { join } from 'node:path'
 import { codeOf, unlessMissing } from '@stowage/datastore-core/internal'
 import { makeFolderDurably, takeGoLock } from '@stowage/disk/internal'
-import { OpenFailedError } from '@stowage/interface-datastore'
 import { inUse } from './level-errors.js'
 import { inTemporaryFolder } from './level-folder.js'
 import { withLevel } from './new-level.js'
+import { refuseOtherStore } from './other-stores.js'
 
 // LevelDB's lock belongs to the process. It does not see a second path to one folder, and in refusing a second
 // opening it frees the first one's lock. So a second opening is refused here, before it reaches LevelDB.
@@ -22,11 +22,7 @@ export async function lockFolder(path: string): Promise<LockedFolder> {
   // Asked first, so that opening an existing database starts no disk thread.
   if ((await unlessMissing(stat(path))) === undefined) await makeFolderDurably(path)
   const folder = await realpath(path)
-  if ((await unlessMissing(stat(join(path, 'SHARDING')))) !== undefined) {
-    throw new OpenFailedError(
-      `${path} is a flatfs store, not a LevelDB. Open it as flatfs, or choose another folder.`,
-    )
-  }
+  await refuseOtherStore(path)
   if (lockedFolders.has(folder)) throw inUse(path)
   lockedFolders.add(folder)
   try {

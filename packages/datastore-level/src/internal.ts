@@ -7,6 +7,7 @@ export { folderSize } from './level-folder.js'
 export { checkFolder } from './locations.js'
 export { BLOCK_BYTES, type Fragment, fragmentsIn, hasUnwrittenPart, wasAltered } from './log-records.js'
 export { applyEdit, fileNumber, isLog, type ListedTable, type Manifest, numberOf } from './manifest.js'
+export { refuseOtherStore } from './other-stores.js'
 export {
   type BlockEntries,
   CHECKSUM_BYTES,

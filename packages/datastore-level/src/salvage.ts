@@ -16,6 +16,7 @@ import {
   numberOf,
   readManifest,
 } from './manifest.js'
+import { refuseOtherStore } from './other-stores.js'
 import { isRefusedByLevelDb } from './read-mirror.js'
 import { rebuild } from './rebuild.js'
 import { soundWritesIn } from './sound-writes.js'
@@ -29,6 +30,7 @@ const ORIGINALS = join(WORK, 'originals')
 export async function salvage(given: string): Promise<{ backup: string } | undefined> {
   const path = resolve(given)
   try {
+    await refuseOtherStore(path)
     if (!(await unlessMissing(readdir(path)))?.some(isData))
       throw new OpenFailedError(
         `There is no LevelDB at ${path} to salvage. Check the path, or restore a backup.`,

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path'
 import { BaseDatastore, type Entry, type Scan } from '@stowage/datastore-core'
 import type { FailureClass } from '@stowage/datastore-core/internal'
-import { CORRUPTION, folderSize } from '@stowage/datastore-level/internal'
+import { CORRUPTION, folderSize, refuseOtherStore } from '@stowage/datastore-level/internal'
 import {
   type AbortOptions,
   GetFailedError,
@@ -54,6 +54,7 @@ export abstract class ReaderDatastore extends BaseDatastore {
   }
 
   protected override async _open(): Promise<void> {
+    await refuseOtherStore(this.#path, this.#format.kuboName)
     this.#folder = new Folder(this.#path, this.#maxOpenFiles)
     this.#follower = this.#newFollower()
     try {
