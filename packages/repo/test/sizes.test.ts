@@ -22,7 +22,8 @@ describe('pins.sizes', () => {
       await all(repo.gc())
       const stored = () => [...store.values.values()].reduce((sum, { length }) => sum + length, 0)
 
-      for (const { cid, type, bytes, blocks: count, uniqueBytes } of await all(repo.pins.sizes())) {
+      const { pins, others } = await repo.pins.sizes()
+      for (const { cid, type, bytes, blocks: count, uniqueBytes } of pins) {
         const whole = await repo.dagStat([cid])
         expect({ bytes, count }).toEqual(
           type === 'direct'
@@ -36,8 +37,29 @@ describe('pins.sizes', () => {
         await repo.pins.add(cid, { recursive: type === 'recursive' })
         await all(repo.gc())
       }
+
+      const before = { blocks: store.values.size, bytes: stored() }
+      await repo.datastore.delete(key('/local/filesroot'))
+      await all(repo.gc())
+      expect(others).toEqual({ blocks: before.blocks - store.values.size, bytes: before.bytes - stored() })
     },
   )
+
+  it('measures every pin, and marks each that needs a missing block', async () => {
+    const { repo } = await watched()
+    const [broken, sound] = [await pinned(repo, tree('broken')), await pinned(repo, tree('sound'))]
+    const above = folder(broken)
+    await pinned(repo, { cid: above.cid, blocks: [above] })
+    const [lost] = broken.files
+    await repo.blocks.delete(lost.cid, { force: true })
+    const { pins } = await repo.pins.sizes()
+    const left = bytesOf(broken.blocks) - lost.bytes.length
+    expect(Object.fromEntries(pins.map(({ cid, bytes, incomplete }) => [cid, [bytes, incomplete]]))).toEqual({
+      [broken.cid]: [left, true],
+      [above.cid]: [left + above.bytes.length, true],
+      [sound.cid]: [bytesOf(sound.blocks), undefined],
+    })
+  })
 
   it('reads a shared block once', async () => {
     const { repo, store } = await watched()
@@ -47,7 +69,7 @@ describe('pins.sizes', () => {
       await pinned(repo, { cid: root.cid, blocks: [root] })
     }
     store.calls.get = 0
-    expect(await all(repo.pins.sizes())).toHaveLength(11)
+    expect((await repo.pins.sizes()).pins).toHaveLength(11)
     expect(store.calls.get).toBe(12)
   })
 })

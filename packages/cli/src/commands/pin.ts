@@ -1,5 +1,5 @@
 import { formatBytes } from '@stowage/datastore-core/internal'
-import type { CID, DagSize, Pin, PinQuery, Repo } from '@stowage/repo'
+import type { CID, Pin, PinQuery, Repo } from '@stowage/repo'
 import { type Command, InvalidArgumentError, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
 import { allArguments, time } from '../input.js'
@@ -148,22 +148,36 @@ async function listSizes(
 ): Promise<void> {
   if (type === 'indirect')
     throw new Failure('--size is for recursive and direct pins. For any other DAG, use stowage dag stat.')
-  const pins: Array<Pin & DagSize> = []
-  for await (const pin of repo.pins.sizes({ signal: session.signal })) {
-    const isAsked = cids.length === 0 || cids.some((cid) => cid.equals(pin.cid))
-    if (isAsked && (type === 'all' || type === pin.type) && (!name || pin.name?.includes(name)))
-      pins.push(pin)
-  }
+  const { pins: all, others } = await repo.pins.sizes({ signal: session.signal })
+  const pins = all.filter(
+    (pin) =>
+      (cids.length === 0 || cids.some((cid) => cid.equals(pin.cid))) &&
+      (type === 'all' || type === pin.type) &&
+      (!name || pin.name?.includes(name)),
+  )
   const unpinned = cids.find((cid) => !pins.some((pin) => pin.cid.equals(cid)))
   if (unpinned !== undefined) throw new Failure(`${unpinned} has no such pin.`, EXIT.notFound)
   if (!quiet && pins.length > 0) session.output.note(`${'Total'.padStart(8)} ${'Unique'.padStart(8)}`)
   for (const pin of pins.sort((a, b) => b.uniqueBytes - a.uniqueBytes || b.bytes - a.bytes)) {
     const sizes = [pin.bytes, pin.uniqueBytes].map((bytes) => formatBytes(bytes).padStart(8)).join(' ')
-    const line = `${sizes}  ${pin.cid} ${pin.type}${pin.name ? ` ${pin.name}` : ''}${until(pin)}`
+    const line = `${sizes}  ${pin.cid} ${pin.type}${mark(pin)}${pin.name ? ` ${pin.name}` : ''}${until(pin)}`
     await session.output.result(pin, quiet ? String(pin.cid) : line)
   }
+  const hasRemark = cids.length === 0 && !name && !quiet && (others.blocks > 0 || others.incomplete)
+  if (hasRemark)
+    session.output.error(
+      { others },
+      `No pin keeps another ${formatBytes(others.bytes)}${mark(others)} in ${plural(others.blocks, 'block')}, but MFS, tags or other roots do.`,
+    )
   await session.remarkOnDoubt(repo)
+  if (pins.some((pin) => pin.incomplete) || (hasRemark && others.incomplete))
+    throw new Failure(
+      'The sizes marked as incomplete leave out blocks that are missing or cannot be used. stowage verify lists all damage.',
+      EXIT.damaged,
+    )
 }
+
+const mark = ({ incomplete }: { incomplete?: true }): string => (incomplete ? ' (incomplete)' : '')
 
 const until = ({ expiresAt }: Pin): string => (expiresAt ? ` until ${expiresAt.toJSON()}` : '')
 

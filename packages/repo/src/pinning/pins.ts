@@ -1,4 +1,4 @@
-import type { CidLike, DagSize } from '@stowage/dag'
+import type { CidLike } from '@stowage/dag'
 import { rootAt, toCid } from '@stowage/dag/internal'
 import {
   abortable,
@@ -26,7 +26,7 @@ import { PINS_ONLY } from '../retention/delete-guard.js'
 import { BlockHold } from '../retention/hold.js'
 import { multihashesOf } from '../retention/kept-blocks.js'
 import { freeDags } from '../retention/sweep.js'
-import { pinSizes } from '../space/dag-stat.js'
+import { type PinSizes, pinSizes } from '../space/dag-stat.js'
 import { addAll, addMany, type Pinning, update } from './add-pins.js'
 import type { CheckOptions } from './check-dags.js'
 import { type PinOptions, type Wanted, wantedPin } from './pin-options.js'
@@ -62,9 +62,9 @@ export interface Pins {
   ls(query?: PinQuery): AsyncIterable<Pin>
   /**
    * Each recursive and direct pin with the size of its DAG. `uniqueBytes` are those that no other pin and no MFS
-   * root keeps. It reads the DAGs of all roots once, before it yields anything.
+   * root keeps. It reads the DAGs of all roots once.
    */
-  sizes(options?: AbortOptions): AsyncIterable<Pin & DagSize>
+  sizes(options?: AbortOptions): Promise<PinSizes>
   /** Whether a pin of any kind keeps the block, Helia's included, or a tag does. */
   isPinned(cid: CidLike, options?: AbortOptions): Promise<boolean>
   /** Why the datastore may have lost pins, as the `reason` of an `UnknownRootsError`, or `undefined` if it has not. */
@@ -107,9 +107,7 @@ export function repoPins(opened: () => Pinning): Pins {
     async *ls(query) {
       yield* listPins(opened(), query)
     },
-    async *sizes(options) {
-      yield* pinSizes(opened(), options)
-    },
+    sizes: async (options) => await pinSizes(opened(), options),
     async isPinned(cid, given) {
       const repo = opened()
       const options = toOptions(given)

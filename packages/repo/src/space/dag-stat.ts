@@ -1,7 +1,7 @@
 import { BrokenDagError, type CidLike, type DagSize } from '@stowage/dag'
 import { DagSizes, isInline, rootAt, toCid, Visits, type WalkItem } from '@stowage/dag/internal'
 import { checkCall, kindOf, withAdvice } from '@stowage/datastore-core/internal'
-import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
+import { type AbortOptions, InvalidParametersError, NotFoundError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { listPins, type Pin, type PinListing } from '../pins/list-pins.js'
 import { walkRoots } from '../pins/root-walk.js'
@@ -18,11 +18,19 @@ export interface DagStat {
   bytes: number
 }
 
+/** `incomplete` marks figures that leave something out, because a block is missing or cannot be used. */
+export interface PinSizes {
+  pins: Array<Pin & DagSize & { incomplete?: true }>
+  /** What none of these pins keeps, but MFS or another kind of root does. */
+  others: { blocks: number; bytes: number; incomplete?: true }
+}
+
 /** Notes the links and sizes of the blocks that walks meet. */
 class Survey {
   readonly sizes = new DagSizes()
   readonly total = { blocks: 0, bytes: 0 }
   readonly options: StoredWalkOptions & { visits: Visits }
+  firstFault: StoredStep | undefined
 
   constructor({ signal }: AbortOptions) {
     this.options = { signal, visits: new Visits(), onLinks: (cid, links) => this.sizes.noteLinks(cid, links) }
@@ -32,12 +40,11 @@ class Survey {
   async take(walk: AsyncIterable<StoredStep[]>, isPartial: boolean): Promise<void> {
     for await (const steps of walk) {
       for (const step of steps) {
-        const { cid, root, fault, size } = step
-        if (fault !== undefined && !(isPartial && fault.problem === 'missing'))
-          throw withAdvice(new BrokenDagError(`Cannot measure ${root}`, step, ''), {
-            kind: 'verify',
-            text: 'verify() lists all damage.',
-          })
+        const { cid, fault, size } = step
+        if (fault !== undefined && !(isPartial && fault.problem === 'missing')) {
+          this.firstFault ??= step
+          this.sizes.noteFault(cid)
+        }
         if (size === undefined || isInline(cid) || !this.sizes.noteSize(cid, size)) continue
         this.total.blocks++
         this.total.bytes += size
@@ -47,7 +54,7 @@ class Survey {
 }
 
 export async function dagStat(
-  { dag }: Evidence,
+  { dag, path }: Evidence,
   given: readonly CidLike[],
   options: AbortOptions = {},
 ): Promise<DagStat> {
@@ -56,15 +63,20 @@ export async function dagStat(
     throw new InvalidParametersError(`dagStat takes a list of CIDs, not ${kindOf(given)}.`)
   const roots = given.map((cid) => rootAt(toCid(cid)))
   await survey.take(dag.walk([roots.map((root) => ({ ...root }))], survey.options), false)
-  const sizes = await survey.sizes.measure(roots, [], options)
+  const step = survey.firstFault
+  if (step?.fault?.problem === 'missing' && step.cid.equals(step.root))
+    throw new NotFoundError(`There is no block ${step.cid} in repo ${path}.`)
+  if (step !== undefined)
+    throw withAdvice(new BrokenDagError(`Cannot measure ${step.root}`, step, ''), {
+      kind: 'verify',
+      text: 'verify() lists all damage.',
+    })
+  const { sizes } = await survey.sizes.measure(roots, [], options)
   return { dags: roots.map(({ cid }, at) => ({ cid, ...(sizes[at] as DagSize) })), ...survey.total }
 }
 
 /** A block is unique to a pin if no other root of any kind keeps it, so that it would go with the pin. */
-export async function* pinSizes(
-  repo: Evidence & PinListing,
-  given: AbortOptions = {},
-): AsyncGenerator<Pin & DagSize> {
+export async function pinSizes(repo: Evidence & PinListing, given: AbortOptions = {}): Promise<PinSizes> {
   const options = checkCall('pins.sizes', given, {})
   const survey = new Survey(options)
   await repo.removeLapsedPins(options)
@@ -82,11 +94,13 @@ export async function* pinSizes(
   }
   await repo.barrier.walking('mark', readAll())
   const roots = pins.map(({ cid, type }) => rootAt(cid, type === 'direct' ? 0 : Infinity))
-  const sizes = await survey.sizes.measure(roots, others, options)
+  const { sizes, rest } = await survey.sizes.measure(roots, others, options)
+  const measured: PinSizes['pins'] = []
   for (const [at, pin] of pins.entries()) {
     const size = sizes[at] as DagSize
     // A pin that was removed meanwhile may have lost blocks.
     if (!repo.readOnly || size.blocks > 0 || (await repo.pinReader.find(pin.cid, options)).length > 0)
-      yield { ...pin, ...size }
+      measured.push({ ...pin, ...size })
   }
+  return { pins: measured, others: rest }
 }
