@@ -37,6 +37,8 @@ describeWithKubo('add beside Kubo', () => {
     '--inline --inline-limit=0 --raw-leaves',
     '--inline --inline-limit=64 --trickle --hash=sha2-512 --preserve-mode',
     '--inline-limit=500',
+    '--hash=SHA2-256 --max-directory-links=2',
+    '--max-directory-links=0',
   ])('%s gives the same CIDs, and a DAG that Kubo keeps and reads', async (flags) => {
     const kubo = await Kubo.init()
     const tree = treeOf(3)

@@ -4,6 +4,7 @@ import { setTimeout } from 'node:timers/promises'
 import { Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
 import { describe, expect, it } from 'vitest'
+import { key } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { run } from '../../../testing/processes.js'
 import { STOWAGE, stowage } from '../../../testing/stowage.js'
@@ -106,12 +107,36 @@ it('takes the lock only after its input, so that one command can feed another', 
   expect([await text('pin ls'), await text('pin rm')]).toEqual(['', ''])
 })
 
+it('gives the sizes of all pins and of MFS, although one pin is incomplete', async () => {
+  const { path, run, text, fails } = await shell()
+  await fails(`dag stat ${HELLO}`, 3, /There is no block/)
+  const sound = await text('block put --pin', { input: 'sound' })
+  const inMfs = await text('block put', { input: 'in MFS' })
+  await text('add', { input: 'hello world\n' })
+  const repo = new Repo(path)
+  await repo.open()
+  await repo.datastore.put(key('/local/filesroot'), CID.parse(inMfs).bytes)
+  await repo.blocks.delete(CID.parse(HELLO), { force: true })
+  await repo.close()
+
+  const shown = await run('pin ls --size')
+  expect(String(shown.stdout)).toMatch(
+    new RegExp(`5 B  ${sound} recursive\n.* 0 B  ${HELLO} recursive \\(incomplete\\)`),
+  )
+  expect(shown).toMatchObject({ code: 5, stderr: expect.stringContaining('another 6 B in 1 block') })
+  const [remark] = (await run('pin ls --size --json')).stderr.split('\n')
+  expect(JSON.parse(remark)).toEqual({ others: { blocks: 1, bytes: 6 } })
+  expect((await run(`pin ls --size ${sound}`)).code).toBe(0)
+})
+
 it('moves a DAG between repos as a CAR', async () => {
   const [from, to] = [await shell(), await shell()]
   await from.text('add', { input: 'hello world\n' })
   const car = (await from.run(`dag export ${HELLO}`)).stdout
   await to.fails('dag import', 5, /cut short/, { input: car.subarray(0, -1) })
   writeFileSync(join(to.cwd, 'a.car'), car)
+  writeFileSync(join(to.cwd, 'b.car'), 'This is not a CAR.')
+  await to.fails('dag import a.car b.car', 5, /^stowage: b\.car: /)
   expect(await to.text('dag import --stats a.car')).toBe(
     `Pinned root\t${HELLO}\tsuccess\nImported 1 block (20 bytes)`,
   )

@@ -19,6 +19,7 @@ type Flags = Pick<
   | 'layout'
   | 'rawLeaves'
   | 'cidVersion'
+  | 'maxDirectoryLinks'
   | 'mode'
 > &
   Partial<
@@ -63,12 +64,15 @@ export function addCommand(program: Command, session: Session): void {
       ).conflicts('profile'),
     )
     .option('--cid-version <number>', '0 or 1; 1 implies raw leaves', count)
-    .option('--hash <name>', "any of Kubo's, such as sha2-256, sha2-512, blake3 or blake2b-256")
+    .option('--hash <name>', "any of Kubo's, such as sha2-256, sha2-512, blake3 or blake2b-256", (name) =>
+      name.toLowerCase(),
+    )
     .option('-s, --chunker <name>', 'default, size-BYTES, buzhash, rabin or rabin-MIN-AVERAGE-MAX')
     .option('--layout <name>', 'balanced, trickle or flat')
     .option('-t, --trickle', 'the same as --layout trickle')
     .addOption(new Option('--no-trickle').hideHelp())
     .option('--max-file-links <number>', 'the most links in a node of a file', count)
+    .option('--max-directory-links <number>', 'shard a directory that has more entries; 0 is no limit', count)
     .option('--raw-leaves', 'store leaves as raw blocks')
     .option('--no-raw-leaves', 'store leaves as dag-pb')
     .option('--inline', 'put small blocks into their CIDs')
@@ -131,6 +135,7 @@ async function add(session: Session, fs: UnixFs, paths: string[], flags: Flags):
     ...{ inline, inlineLimit },
     layout: flags.trickle ? 'trickle' : (flags.layout ?? (flags.trickle === false ? 'balanced' : undefined)),
     maxLinks: flags.maxFileLinks,
+    maxDirectoryLinks: flags.maxDirectoryLinks === 0 ? Infinity : flags.maxDirectoryLinks,
     mtime: flags.mtime === undefined ? undefined : { secs: flags.mtime, nsecs: flags.mtimeNsecs },
     pin: pin && { name },
     onProgress({ path, bytes }) {

@@ -8,6 +8,8 @@ import { define, plural, type Session } from '../session.js'
 import { tellingUnchecked } from '../unchecked.js'
 import { MAX_BIG_BLOCK_BYTES } from './block.js'
 
+const FAULTS_OF_A_CAR = ['ERR_INVALID_CAR', 'ERR_DAMAGED_BLOCK', 'ERR_LIMIT_EXCEEDED', 'ERR_NOT_SUPPORTED']
+
 export function dagCommands(program: Command, session: Session): void {
   const { output, signal } = session
   const dag = define(
@@ -31,11 +33,14 @@ export function dagCommands(program: Command, session: Session): void {
       session.changing(async (_, fs) => {
         const { pinRoots: pin = true } = flags
         let size: number | undefined
+        let reading: string | undefined
         async function* cars(): AsyncGenerator<Readable> {
           for (const file of files.length > 0 ? files : ['-']) {
             const input = await openInput(file, signal)
             size = input.size
+            reading = file === '-' ? undefined : file
             yield input.stream
+            reading = undefined
           }
         }
         const results = await fs
@@ -46,6 +51,8 @@ export function dagCommands(program: Command, session: Session): void {
             onProgress: ({ bytes }) => output.progress(() => formatBytes(bytes), size && bytes / size),
           })
           .catch((error) => {
+            if (reading !== undefined && hasCode(error, ...FAULTS_OF_A_CAR))
+              throw Object.assign(new Error(`${reading}: ${commandMessage(error)}`), { code: error.code })
             if (!hasCode(error, 'ERR_BROKEN_DAG')) throw error
             throw new Failure(
               `${commandMessage(error)} To import a part of a DAG, pass --no-pin-roots.`,
@@ -65,7 +72,7 @@ export function dagCommands(program: Command, session: Session): void {
   define(
     dag,
     'stat <paths...>',
-    'Count the blocks and bytes of DAGs. A block that comes twice counts once.',
+    "Count the blocks and bytes of DAGs. A block that comes twice counts once, and one in its CID or in Kubo's filestore counts for nothing.",
     'stowage dag stat CID/photos',
     'stowage dag stat OLD NEW',
   ).action((paths: string[]) =>
