@@ -1,5 +1,8 @@
 import { existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
+import { LevelDatastore } from '@stowage/datastore-level'
+import { BadgerReader, LevelDbReader, PebbleReader } from '@stowage/datastore-readers'
+import { Key } from '@stowage/interface-datastore'
 import { CID, Repo } from '@stowage/repo'
 import { unixfs } from '@stowage/unixfs'
 import { describe, expect, it } from 'vitest'
@@ -66,6 +69,12 @@ describeWithKubo("Kubo's stores", () => {
       expect(stat).toMatchObject({ blocks: UniqueBlocks, bytes: TotalSize })
       const garbage = linesOf(await run('gc', '--dry-run', '-q'))
       const { garbage: counted } = JSON.parse((await run('--json', 'stat', '--garbage')).stdout)
+      const rows = String((await run('stat')).stdout).match(/^(Blocks|Datastore) .*/gm)
+      expect(rows.map((row) => row.split(']  ')[1])).toEqual(
+        profile.includes('flatfs')
+          ? [`${blocks.length} blocks`, 'pins and records']
+          : [`${blocks.length} blocks, with the pins and records`],
+      )
       expect(snapshot(kubo.path)).toEqual(before)
 
       expect(garbage).toContain(loose)
@@ -74,6 +83,32 @@ describeWithKubo("Kubo's stores", () => {
       expect(String((await run('cat', inMfs)).stdout)).toBe('in MFS')
     },
     60_000,
+  )
+
+  it.each([
+    ['pebbleds', 'pebble', BadgerReader],
+    ['badgerds', 'badger', PebbleReader],
+  ])(
+    'takes the folder of %s for no other store, and leaves it as it is',
+    async (profile, name, OtherReader) => {
+      const kubo = await Kubo.init(profile)
+      const path = join(kubo.path, profile)
+      const refusesAll = async () => {
+        const before = snapshot(path)
+        const refusal = `${path} is a ${name} database, not a`
+        for (const Store of [LevelDbReader, LevelDatastore, OtherReader])
+          await expect(new Store(path).open()).rejects.toThrow(refusal)
+        await expect(LevelDatastore.salvage(path)).rejects.toThrow(refusal)
+        expect(snapshot(path)).toEqual(before)
+      }
+      await refusesAll()
+      if (name !== 'pebble') return
+      // Format version 1 has CURRENT, as LevelDB does, and no markers.
+      const markers = readdirSync(path).filter((file) => file.startsWith('marker.'))
+      for (const marker of markers) rmSync(join(path, marker))
+      fileWith(`${/MANIFEST-\d+/.exec(markers)}\n`, join(path, 'CURRENT'))
+      await refusesAll()
+    },
   )
 
   describe.each(['pebbleds', 'flatfs-pebbleds', 'badgerds'])('a %s repo', (profile) => {
@@ -89,7 +124,15 @@ describeWithKubo("Kubo's stores", () => {
 
       const copy = new Kubo(join(tempFolder(), 'copy'))
       expect(await run('convert', '--copy-to', copy.path)).toMatchObject({ code: 0, stderr: '' })
-      expect(await run('convert')).toMatchObject({ code: 0, stderr: '' })
+      const converted = await run('convert')
+      const blocksStay = profile === 'flatfs-pebbleds'
+      expect(converted).toMatchObject({
+        code: 0,
+        stderr: blocksStay ? expect.stringContaining('unread') : '',
+      })
+      expect(String(converted.stdout)).toContain(
+        `Moved the ${blocksStay ? '' : 'blocks and the '}datastore. Removed ${profile.split('-').at(-1)} and provider-keystore.`,
+      )
       for (const result of [copy, kubo]) {
         expect(readdirSync(result.path).filter((name) => /ds$|provider|\.to-/.test(name))).toEqual([])
         expect(await stateOf(result, name)).toEqual(wanted)
@@ -98,6 +141,25 @@ describeWithKubo("Kubo's stores", () => {
         expect((await on(result)('add', fileWith('new'))).code).toBe(0)
       }
       expect((await run('convert')).code).toBe(2)
+      expect((await run('convert', '--blocks', 'flatfs')).code).toBe(0)
+    }, 60_000)
+
+    it('has a way past a damaged block', async () => {
+      const kubo = await Kubo.init(profile)
+      const [run, cid] = [on(kubo), await kubo.text('block', 'put', '--pin', fileWith('sound'))]
+      const name = String(Key.fromBinary(CID.parse(cid).multihash.bytes))
+      await kubo.text('diag', 'datastore', 'put', `/blocks${name}`, 'wrong')
+      const copy = () => run('convert', '--copy-to', join(tempFolder(), 'copy'))
+      for (const refusal of [await copy(), await run('verify', '--set-aside')]) {
+        expect(refusal.stderr).toMatch(/ipfs repo verify --drop.* deletes each damaged block for good/)
+        expect(refusal.stderr).not.toContain('--set-aside')
+      }
+      await kubo.text('repo', 'verify', '--drop')
+      expect((await copy()).code).toBe(0)
+      expect((await run('convert', '--blocks', 'flatfs')).code).toBe(0)
+      await run('block', 'put', fileWith('sound'))
+      expect((await run('verify')).code).toBe(0)
+      expect((await run('add', fileWith('new'))).code).toBe(0)
     }, 60_000)
 
     it('finishes a conversion that was killed at any step', async () => {

@@ -11,7 +11,7 @@ const KUBO_COMMANDS: Record<string, string> = {
   gc: 'repo gc',
   'pin add': 'pin add',
   'pin rm': 'pin rm',
-  verify: 'repo verify --drop',
+  verify: 'repo verify --drop, which deletes each damaged block for good and sets none aside',
 }
 
 const pathOf = ({ parent }: Command, name: string): string =>

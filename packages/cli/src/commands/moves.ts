@@ -1,3 +1,6 @@
+import { existsSync } from 'node:fs'
+import { join } from 'node:path'
+import { isDeepStrictEqual } from 'node:util'
 import { hasCode, printable } from '@stowage/datastore-core/internal'
 import { type LeftOut, type MoveOptions, Repo } from '@stowage/repo'
 import { type Command, Option } from 'commander'
@@ -68,24 +71,54 @@ export function moveCommands(program: Command, session: Session): void {
         copyTo?: string
       }) => {
         const repo = session.repo()
-        const isBare = (shard ?? blocks ?? copyTo) === undefined
-        const specBefore = isBare ? JSON.stringify(await repo.spec.get()) : undefined
         const target = copyTo === undefined ? repo : new Repo(copyTo)
+        let left: Left | undefined
         if (target !== repo) {
           const onLeftOut = ({ path, reason }: LeftOut): void =>
             output.error({ leftOut: path, reason }, printable(`Left out of the copy (${path}): ${reason}`))
           await moving((options) => repo.copyTo(target, { ...options, onLeftOut }))
         } else {
           const wanted = { blocks, shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/') }
+          const before = await specOf(repo)
+          left = leftBehind(repo, before)
           await moving((options) => repo.convert({ ...options, ...wanted }))
-          if (isBare && JSON.stringify(await repo.spec.get()) === specBefore)
+          if ((shard ?? blocks) === undefined && isDeepStrictEqual(await specOf(repo), before))
             throw new Failure(
-              'This repo has no pebble or badger to move from. Say what to do: --shard, --blocks or --copy-to.',
+              'This repo has no pebble or badger to move from, or has been converted already. Say what to do: --shard, --blocks or --copy-to.',
             )
         }
-        await output.result({ path: target.path }, `${target.path} is ready.`)
+        await output.result(
+          { path: target.path, ...left },
+          ...(left
+            ? [`Moved the ${left.moved.join(' and the ')}. Removed ${left.removed.join(' and ')}.`]
+            : []),
+          `${target.path} is ready.`,
+        )
+        if (left?.moved.includes('blocks') === false && (shard ?? blocks) === undefined)
+          output.note('The blocks have stayed where they were, unread. stowage verify checks them.')
       },
     )
+}
+
+/** A store in `datastore_spec`. One that holds everything may have no mountpoint. */
+type Store = { type?: string; path?: string; mountpoint?: string }
+type Spec = Store & { mounts?: Store[] }
+type Left = { moved: string[]; removed: string[] }
+
+/** If it cannot be read, the conversion says why. */
+const specOf = (repo: Repo): Promise<Spec> => repo.spec.get().catch(() => ({}))
+
+/** What a conversion is going to move out of pebble or badger, and the folders that then go. */
+function leftBehind(repo: Repo, spec: Spec): Left | undefined {
+  const stores = spec.mounts ?? [spec]
+  const old = stores.filter(({ type }) => type === 'pebbleds' || type === 'badgerds')
+  if (old.length === 0) return undefined
+  const stays = (at: string): boolean => stores.some((one) => one.mountpoint === at && !old.includes(one))
+  const dropsKeystore = !stays('/') && existsSync(join(repo.path, 'provider-keystore'))
+  return {
+    moved: [...(stays('/blocks') ? [] : ['blocks']), ...(stays('/') ? [] : ['datastore'])],
+    removed: [...old.map(({ path }) => String(path)), ...(dropsKeystore ? ['provider-keystore'] : [])],
+  }
 }
 
 /** An import lists all its failures in one error, whose cause tells whether damage is among them. */

@@ -12,7 +12,7 @@ const BAR_WIDTH = 24
 export function statCommand(program: Command, session: Session): void {
   const print = async (repo: Repo, garbage?: { blocks: number; bytes: number }): Promise<void> => {
     const stat = await spaceOf(repo, { signal: session.signal })
-    const { repoSize, storageMax, numObjects, datastoreSize } = stat
+    const { repoSize, storageMax, numObjects, datastoreSize, blocksInDatastore: isShared } = stat
     const { bavail, bsize } = await statfs(repo.path)
     const figures = { ...stat, diskFree: bavail * bsize, garbage }
 
@@ -27,11 +27,19 @@ export function statCommand(program: Command, session: Session): void {
       figures,
       `Repo ${stat.repoPath}, version ${stat.version}${stat.estimated ? ' (the figures are estimates)' : ''}`,
       '',
-      row('Blocks', figures.blocksSize, plural(numObjects, 'block')),
+      isShared
+        ? row('Datastore', repoSize, `${plural(numObjects, 'block')}, with the pins and records`)
+        : row('Blocks', figures.blocksSize, plural(numObjects, 'block')),
       ...(garbage
-        ? [row('  garbage', garbage.bytes, `${plural(garbage.blocks, 'block')} that gc would remove`)]
+        ? [
+            row(
+              '  garbage',
+              garbage.bytes,
+              `${plural(garbage.blocks, 'block')} that gc would remove${isShared ? ', before any compression' : ''}`,
+            ),
+          ]
         : []),
-      row('Datastore', datastoreSize, 'pins and records'),
+      ...(isShared ? [] : [row('Datastore', datastoreSize, 'pins and records')]),
       row('Total', repoSize, limit),
       '',
       `The disk has ${formatBytes(figures.diskFree)} free.`,

@@ -31,7 +31,7 @@ import {
 } from './convert-plan.js'
 import { checkCopies, type OldFolders } from './convert-resume.js'
 import { copyStore, type MoveOptions, scopeOf } from './copy.js'
-import { blockCheck, type PairCheck } from './sound-blocks.js'
+import { blockCheck, type PairCheck, repairIn } from './sound-blocks.js'
 
 /**
  * Moves a repo's blocks or datastore to another store. The repo stays as it was until the copies are verified.
@@ -68,7 +68,7 @@ export function convert(location: RepoLocation, options: ConvertOptions, hashers
     // Only now, when a target that lies in one of these folders has shown itself.
     for (const { folder, leaf } of old) await refuseOthersFiles(folder, leaf)
     const plan: Switch = { ...finish, parts: [] }
-    const check = blockCheck(formats, `repo ${location.path}`, options)
+    const check = blockCheck(formats, `repo ${location.path}`, options, repairIn(found.leaves))
     for (const [at, move] of moves.entries()) {
       const [{ part }, target] = [move, targets[at] as Datastore]
       await copyPart(location, stores, target, move, {

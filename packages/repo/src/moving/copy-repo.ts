@@ -16,7 +16,7 @@ import { kindOf, type Leaf } from '../stores/store-kinds.js'
 import { mountSpec } from '../stores/store-spec.js'
 import { copyStore, type LeftOut, type MoveOptions, scopeOf } from './copy.js'
 import { copyRest, refuseTargetInStore } from './repo-folder.js'
-import { blockCheck } from './sound-blocks.js'
+import { blockCheck, repairIn } from './sound-blocks.js'
 
 /** What a root that is no folder holds for other parts. */
 const NESTED = [new Key('/keystore'), new Key('/damaged')]
@@ -40,7 +40,7 @@ export function copyRepo(
     // Opening it would make its folder.
     const hasDamaged = !from.backends.rootIsFolder || (await exists(pathIn(from.path, 'damaged')))
     const damaged = hasDamaged ? await source.openDamaged() : undefined
-    const check = blockCheck(new BlockFormats({ hashers }), `repo ${from.path}`, options)
+    const check = blockCheck(new BlockFormats({ hashers }), `repo ${from.path}`, options, repairIn(leaves))
     const leftOut = await filestoreOf(from, stores.datastore)
     const doubt = await new Generation(from.path, { ...stores, root: source.root }, true).doubt({
       signal: options.signal,

@@ -13,9 +13,11 @@ export interface RepoStat<Size = number> {
   storageMax: Size
   /** Present when `numObjects` and `repoSize` may be off, because a recount had to extrapolate. */
   estimated?: true
+  /** Present when the blocks have no store of their own, as with pebble and badger. */
+  blocksInDatastore?: true
 }
 
-type Figures = Pick<RepoStat, 'numObjects' | 'repoSize' | 'estimated'>
+type Figures = Pick<RepoStat, 'numObjects' | 'repoSize' | 'estimated' | 'blocksInDatastore'>
 
 /** A store is walked only for what it cannot tell at once. */
 export async function measure(stores: DataStores, options: AbortOptions): Promise<Figures> {
@@ -42,7 +44,8 @@ async function measureBlocks(
   }
   let numObjects = 0
   for await (const key of blocks.queryKeys({}, options)) if (cidOf(key) !== undefined) numObjects++
-  return { numObjects, repoSize: blocksInDatastore ? 0 : await sizeOf(blocks, options) }
+  if (blocksInDatastore) return { numObjects, repoSize: 0, blocksInDatastore }
+  return { numObjects, repoSize: await sizeOf(blocks, options) }
 }
 
 async function sizeOf(store: Datastore, options: AbortOptions): Promise<number> {
