@@ -6,6 +6,7 @@ import { NODE_24 } from '../interop/programs.js'
 import { KUBO_STORE_CASES, KUBO_STORES } from './kubo-store-cases.js'
 import { SERVICE_CASES } from './service-cases.js'
 import { faster, lean, responsive, within } from './targets.js'
+import { VERSION_CASES, VERSION_STORES } from './version-cases.js'
 
 const [SMALL, LARGE] = [{ size: 1024 }, { size: 256 * 1024 }]
 const GIBIBYTE = { size: 2 ** 20, count: 1024 }
@@ -27,6 +28,7 @@ export const STORES = {
   tree: { driver: 'files', ...TREE, tree: true },
   large: { driver: 'stowage', ...LARGE, count: 4000, streamed: true },
   ...KUBO_STORES,
+  ...VERSION_STORES,
 }
 
 const WRITERS = {
@@ -292,5 +294,6 @@ export const CASES = [
     targets: ['putMany', 'getMany', 'has', 'list'].map(responsive),
   },
   ...KUBO_STORE_CASES,
+  ...VERSION_CASES,
   ...SERVICE_CASES,
 ]

@@ -10,6 +10,8 @@ const MEASURES = {
     unit: '%',
   },
   idleReads: { of: ({ idleReads }) => idleReads, label: 'reads of etcd while idle', unit: '' },
+  reads: { of: ({ reads }) => reads, label: 'block reads', unit: '' },
+  datastore: { of: ({ datastore }) => datastore, label: 'size of the datastore', unit: ' MB' },
   memory: { of: ({ memory }) => memory, label: 'peak memory', unit: ' MiB' },
 }
 
