@@ -64,8 +64,7 @@ function tasksOf(repo, model, { random, pick, pause }) {
   const withBlocks = (keep) => async (root) => {
     const hold = repo.hold()
     await putAll(repo, root.reach, { hold })
-    await keep(root)
-    hold.release()
+    await keep(root).finally(() => hold.release())
   }
   const add = withBlocks((root) => pin(root, random() < 0.8))
   const setMfs = async (root) => {

@@ -90,3 +90,14 @@ it('takes a lapsed pin for gone, though it cannot remove it', async () => {
   expect(await pinsOf(reader, { type: 'all' })).toEqual([])
   expect(await collected(reader, { dryRun: true })).toEqual(hashesOf(dag.blocks))
 })
+
+it("tells what is pinned when a pin of Kubo's is collected while its links are read", async () => {
+  const { writer, reader, atRead } = await pair()
+  const [gone, stays] = [await pinned(writer, tree('gone')), await pinned(writer, tree('stays'))]
+  await all(writer.datastore.deleteMany(writer.datastore.queryKeys({ under: key('/stowage/links') })))
+  atRead(gone.inner, () => writer.pins.rm(gone.cid).then(() => collected(writer)))
+  expect([
+    await reader.pins.isPinned(stays.files[0].cid),
+    await reader.pins.isPinned(gone.files[0].cid),
+  ]).toEqual([true, false])
+})

@@ -22,6 +22,8 @@ const NOT_FOUND = { code: 'ERR_NOT_FOUND' }
 const [a, b] = [tree('a'), tree('b')]
 const namesOf = async (repo, query) => (await all(repo.tags.list(query))).map(({ name }) => name)
 const kuboPins = (repo) => keysOf(repo.datastore, { under: key('/pins/index/cidRindex') })
+const proxiesOf = async (repo) =>
+  (await kuboPins(repo)).map((name) => CID.decode(Buffer.from(name.split('/')[4].slice(1), 'base64url')))
 
 async function withTrees(backends) {
   const found = await watched({}, backends)
@@ -149,6 +151,18 @@ it('keeps its blocks after Kubo has removed its proxy pin, and trusts them no mo
   expect(await repo.pins.isPinned(a.cid)).toBe(false)
 })
 
+it("takes another repo's proxy, which Kubo has imported and pinned, for an ordinary pin", async () => {
+  const [{ repo: source }, { repo }] = [await withTrees(), await withTrees()]
+  await source.tags.set('t', a.cid)
+  const [proxy] = await proxiesOf(source)
+  for (const one of [source, repo]) await one.pins.add(proxy)
+  expect(await source.tags.delete('t', { free: true })).toEqual({ freed: 0 })
+  for (const one of [source, repo]) {
+    expect([await collected(one), await pinsOf(one)]).toEqual([hashesOf(b.blocks), [`${proxy} recursive`]])
+    expect(await one.pins.rm(proxy, { free: true })).toEqual({ freed: a.blocks.length })
+  }
+})
+
 it('is named by verify', async () => {
   const repo = await opened()
   await putAll(repo, a.blocks)
@@ -193,11 +207,8 @@ describe('a partial tag', () => {
 
   /** What Kubo's GC would keep: all that the pins lead to, which has to be there. */
   async function keptByKubo(repo) {
-    const proxies = (await kuboPins(repo)).map((name) =>
-      CID.decode(Buffer.from(name.split('/')[4].slice(1), 'base64url')),
-    )
     const kept = []
-    for (const due = proxies; due.length > 0; ) {
+    for (const due = await proxiesOf(repo); due.length > 0; ) {
       const cid = due.pop()
       kept.push(cid)
       due.push(...repo.blocks.formats.linksOf(cid, await repo.blocks.get(cid)))

@@ -83,6 +83,7 @@ export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncG
     }
 
     if (dryRun) return
+    repo.assertOpen()
     await dropGaps()
     await repo.track(repo.pinWriter.compact())
     await ifThereIsRoom(deleteReaches(repo, options))

@@ -5,7 +5,7 @@ import { InvalidParametersError, NotFoundError, type Source } from '@stowage/int
 import type { CID } from 'multiformats/cid'
 import { hasExpired, isCheckedId, isManagedName, type RootPin } from '../pins/pin-format.js'
 import { pinOf, readablePartOf } from '../pins/pin-reader.js'
-import { isProxy } from '../pins/tag-format.js'
+import { isProxyPin } from '../pins/tag-format.js'
 import { type Checking, type CheckOptions, checkDags } from './check-dags.js'
 import type { Expiry } from './expiry.js'
 import type { Wanted } from './pin-options.js'
@@ -79,7 +79,7 @@ export async function addAll(
 export function update(repo: Pinning, from: CID, to: CID, options: CheckOptions): Promise<RootPin> {
   return pinning(repo, [from, to], undefined, async () => {
     const standing = async () =>
-      (await repo.pinReader.find(from)).find((pin) => !hasExpired(readablePartOf(pin)) && !isProxy(from))
+      (await repo.pinReader.find(from)).find((pin) => !hasExpired(readablePartOf(pin)) && !isProxyPin(pin))
     const old = await standing()
     if (old === undefined) throw new NotFoundError(`Repo ${repo.path} has no pin of ${from} to update.`)
     const { cid: _, ...wanted } = pinOf(old)
@@ -126,8 +126,6 @@ async function addUnlessBroken(
   options: CheckOptions,
   replaced?: CID,
 ): Promise<Outcome> {
-  const proxy = cids.find(isProxy)
-  if (proxy !== undefined) throw new InvalidParametersError(`${proxy} is a tag's own pin. Pin the tag's CID.`)
   const visits = new Visits()
   try {
     const { broken, records } = await checkDags(repo, cids, wanted.type, visits, options)

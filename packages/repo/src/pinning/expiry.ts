@@ -2,6 +2,7 @@ import { abortable, Mutex, pagesOf, throwIfAborted } from '@stowage/datastore-co
 import { type AbortOptions, byKey, type Datastore, type Key } from '@stowage/interface-datastore'
 import { ifThereIsRoom } from '../errors.js'
 import { cidIn, EXPIRIES, hasExpired, timeIn } from '../pins/pin-format.js'
+import { isProxyPin } from '../pins/tag-format.js'
 import type { PinWriter } from './pin-writer.js'
 
 /** Removes pins that have lapsed. No timer runs: whatever depends on them calls `catchUp` first. */
@@ -47,6 +48,10 @@ export class Expiry {
 
   async #remove(key: Key): Promise<void> {
     const cid = cidIn(key)
+    if (isProxyPin({ cid, id: key.baseNamespace() })) {
+      await this.#writer.changeTag({ oldProxy: cid, others: [{ key, value: null }] })
+      return
+    }
     const removed = await this.#writer.inOrder([cid], () => this.#writer.remove(cid, hasExpired))
     // Kubo has replaced or removed the pin.
     if (removed.length === 0) await this.#store.delete(key)

@@ -1,5 +1,5 @@
 import type { Write } from '@stowage/datastore-core'
-import { readMany, slices } from '@stowage/datastore-core/internal'
+import { slices } from '@stowage/datastore-core/internal'
 import type { Datastore, Key, Pair } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ifThereIsRoom } from '../errors.js'
@@ -17,7 +17,7 @@ import {
 } from '../pins/pin-format.js'
 import type { StoredPin } from '../pins/pin-reader.js'
 import { PinReader, readablePartOf } from '../pins/pin-reader.js'
-import { isProxy, proxyEntryOf } from '../pins/tag-format.js'
+import { isProxyPin } from '../pins/tag-format.js'
 import { IndexEntries } from './index-entries.js'
 import type { Steps } from './write-steps.js'
 import { deleteDurably, putDurably, writeSteps } from './write-steps.js'
@@ -65,22 +65,17 @@ export class PinStore {
     this.#reader = reader
   }
 
-  /** It is looked for under its own id. Only if Kubo has pinned or unpinned the proxy does that take a query. */
-  async findProxy(cid: CID): Promise<StoredPin[]> {
-    const entry = proxyEntryOf(cid)
-    const [stored, record] = await readMany(this.#store, [entry.key, recordKey(entry.id)], {})
-    return stored === undefined ? await this.#reader.find(cid) : [{ ...entry, record }]
-  }
-
-  /** The pins of each CID. */
+  /** The pins of each CID, other than a tag's. */
   async findMany(cids: CID[]): Promise<StoredPin[][]> {
     if (this.#entries === undefined && cids.length > 0) {
       if (cids.length < MIN_BULK && this.#removals <= MAX_REMOVALS_WITH_QUERIES)
-        return await Promise.all(cids.map((cid) => this.#reader.find(cid)))
+        return await Promise.all(
+          cids.map(async (cid) => (await this.#reader.find(cid)).filter((pin) => !isProxyPin(pin))),
+        )
       const entries = new IndexEntries()
       for (const type of ROOT_TYPES)
         for await (const page of this.#reader.entries(type))
-          for (const entry of page) if (!isProxy(entry.cid)) entries.set(entry, true)
+          for (const entry of page) if (!isProxyPin(entry)) entries.set(entry, true)
       this.#entries = entries
     }
     const found = cids.map((cid) => this.#entries?.of(cid) ?? [])
@@ -110,11 +105,11 @@ export class PinStore {
       const key = indexKey(pin, id)
       steps.records.push({ key: recordKey(id), value: encodeRecord(pin) }, ...detailKeys(pin, id).map(put))
       steps.entries.push(put(key))
-      if (!isProxy(pin.cid)) this.#entries?.set({ cid: pin.cid, type: pin.type, key }, true)
+      if (!isProxyPin({ cid: pin.cid, id })) this.#entries?.set({ cid: pin.cid, type: pin.type, key }, true)
     }
     for (const pin of removed) {
       steps.leftovers.push(recordKey(pin.id), ...detailKeys(readablePartOf(pin), pin.id))
-      if (!isProxy(pin.cid)) this.#entries?.set(pin, false)
+      if (!isProxyPin(pin)) this.#entries?.set(pin, false)
     }
 
     this.#removals += removed.length

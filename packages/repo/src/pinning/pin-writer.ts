@@ -5,13 +5,14 @@ import { type Datastore, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ifThereIsRoom } from '../errors.js'
 import type { Generation } from '../generation/generation.js'
+import type { Claim } from '../pins/link-graph.js'
 import { LINK_LISTS, pairsOf } from '../pins/link-lists.js'
 import { hasExpired, isCheckedId, isManagedName, type RootPin } from '../pins/pin-format.js'
-import { readablePartOf, type StoredPin } from '../pins/pin-reader.js'
-import type { Root } from '../pins/pin-tally.js'
+import { type PinReader, readablePartOf, type StoredPin } from '../pins/pin-reader.js'
+import { type PinTally, rootOf } from '../pins/pin-tally.js'
 import type { PinnedBlocks } from '../pins/pinned-blocks.js'
 import { hasKeys } from '../pins/root-keys.js'
-import { isProxy, proxyEntryOf } from '../pins/tag-format.js'
+import { proxyEntryOf } from '../pins/tag-format.js'
 import type { GcBarrier } from '../retention/gc-barrier.js'
 import { compactLists } from './compact-lists.js'
 import type { Wanted } from './pin-options.js'
@@ -41,6 +42,7 @@ interface Parts {
   blocks: Datastore
   /** Without the quota. */
   stores: { datastore: Datastore }
+  pinReader: PinReader
   pinStore: PinStore
   pinnedBlocks: PinnedBlocks
   barrier: GcBarrier
@@ -55,8 +57,8 @@ interface Change {
 
 interface Request {
   cid: CID
-  /** Whether the CID is known to have no pin. */
-  isNew?: boolean
+  /** For a proxy pin, which needs no search. */
+  existing?: StoredPin[]
   decide(existing: StoredPin[]): Change
   /** What is written with the change: link lists, and the `others` and `commits` of a revision. */
   records?: Uint8Array[]
@@ -120,10 +122,16 @@ export class PinWriter {
 
   /** Swaps a tag's proxy pin, with its record in between. */
   async changeTag({ pin, oldProxy, ...writes }: TagChange): Promise<void> {
-    const requests = oldProxy === undefined ? [] : [removal(oldProxy)]
+    const requests: Request[] = []
+    // It counts as removed even if Kubo has removed it before, since the tag has kept its blocks until now.
+    if (oldProxy !== undefined)
+      requests.push({
+        ...removal(oldProxy),
+        existing: await this.#parts.pinReader.withRecords([proxyEntryOf(oldProxy)]),
+      })
     if (pin !== undefined) {
       const add = { pin, isChecked: true, id: proxyEntryOf(pin.cid).id }
-      requests.push({ cid: pin.cid, isNew: true, decide: () => ({ add, remove: [] }) })
+      requests.push({ cid: pin.cid, existing: [], decide: () => ({ add, remove: [] }) })
     }
     Object.assign(requests[0] as Request, writes)
     await this.#join(pin === undefined ? 'remove' : 'add', requests)
@@ -179,27 +187,24 @@ export class PinWriter {
     const changes = requests.map(({ decide }, at) => decide(existing[at] as StoredPin[]))
     const added = changes.flatMap(({ add }) => add ?? [])
     // A crash can leave a CID with two records of one type, and then the pin lasts as long as either.
-    const ended = changes.flatMap(({ add, remove }, at): Root[] => {
-      const { cid, commits } = requests[at] as Request
-      // A tag counts even if Kubo has removed its proxy pin.
-      if (commits !== undefined && add === undefined) return [{ cid, type: 'recursive' }]
+    const ended = changes.flatMap(({ add, remove }, at) => {
       const left = [add?.pin, ...(existing[at] as StoredPin[]).filter((pin) => !remove.includes(pin))]
-      return remove.filter(({ type }) => !left.some((pin) => pin?.type === type))
+      return remove.filter(({ type }) => !left.some((pin) => pin?.type === type)).map(rootOf)
     })
     const lists = pairsOf(requests.flatMap(({ records = [] }) => records))
     if (added.length > 0) await blocks.sync()
 
     // New roots are counted first, so that the counts of what they share with the old ones never fall to nothing.
-    const count = (claim: 'kept' | 'whole'): void => {
-      const { tally } = pinnedBlocks
-      if (tally === undefined) return
-      for (const { pin, isChecked } of added) tally.set(pin, claim, isChecked || claim === 'kept')
+    const count = (tally: PinTally, claim: Claim): void => {
+      for (const { pin, isChecked, id } of added)
+        tally.set(rootOf({ cid: pin.cid, type: pin.type, id }), claim, isChecked || claim === 'kept')
       for (const root of ended) tally.set(root, claim, false)
     }
     // A GC may take an old pin's blocks as soon as it is gone from the store, so nobody may rely on it from here on.
-    const { tally } = pinnedBlocks
-    for (const { value } of lists) tally?.addRecord(value)
-    count('whole')
+    const change = pinnedBlocks.beginChange((tally) => {
+      for (const { value } of lists) tally.addRecord(value)
+      count(tally, 'whole')
+    })
     try {
       await pinStore.write({
         added,
@@ -208,33 +213,22 @@ export class PinWriter {
         commits: requests.flatMap(({ commits = [] }) => commits),
       })
     } catch (error) {
-      pinnedBlocks.forget()
+      change.end()
       generation.noteChange()
       throw error
     } finally {
       if (ended.length > 0) barrier.noteUnpin()
     }
-    // One that began to load during the write may have seen any part of it.
-    if (pinnedBlocks.tally !== tally) {
-      for (const { value } of lists) pinnedBlocks.tally?.addRecord(value)
-      count('whole')
-    }
-    count('kept')
+    change.end((tally) => count(tally, 'kept'))
     if (added.length > 0) await generation.notePin()
     // The change itself has been made, whatever becomes of this. The next GC tries again, and reports a failure.
     if (ended.length > 0) await Promise.allSettled([this.#compactAbove(MAX_EXCESS)])
   }
 
   async #find(requests: Request[]): Promise<StoredPin[][]> {
-    const { pinStore } = this.#parts
-    const plain = requests.filter(({ cid }) => !isProxy(cid))
-    const found = (await pinStore.findMany(plain.map(({ cid }) => cid))).values()
-    if (plain.length === requests.length) return [...found]
-    return await Promise.all(
-      requests.map(({ cid, isNew }) =>
-        isProxy(cid) ? (isNew ? [] : pinStore.findProxy(cid)) : (found.next().value as StoredPin[]),
-      ),
-    )
+    const unknown = requests.filter(({ existing }) => existing === undefined)
+    const found = (await this.#parts.pinStore.findMany(unknown.map(({ cid }) => cid))).values()
+    return requests.map(({ existing }) => existing ?? (found.next().value as StoredPin[]))
   }
 
   async #compactAbove(excess: number): Promise<void> {

@@ -21,7 +21,6 @@ import { ANY_BLOCK } from '../pins/gaps.js'
 import { listPins, type Pin, type PinQuery } from '../pins/list-pins.js'
 import { hasExpired } from '../pins/pin-format.js'
 import { readablePartOf } from '../pins/pin-reader.js'
-import { isProxy } from '../pins/tag-format.js'
 import { PINS_ONLY } from '../retention/delete-guard.js'
 import { BlockHold } from '../retention/hold.js'
 import { multihashesOf } from '../retention/kept-blocks.js'
@@ -143,7 +142,6 @@ async function remove(
 ): Promise<{ freed: number }> {
   const [removed] = await repo.pinWriter.inOrder([cid], async () => {
     throwIfAborted(signal)
-    if (isProxy(cid)) return []
     if (options.free) await repo.generation.assertCurrent({ signal })
     return await repo.pinWriter.remove(cid, (pin) => options.name === undefined || pin.name === options.name)
   })

@@ -7,7 +7,7 @@ import { hasExpired, type PinDetails, ROOT_TYPES, type RootPin, type RootType } 
 import { type PinReader, pinOf, type StoredPin } from './pin-reader.js'
 import type { PinnedBlocks } from './pinned-blocks.js'
 import { type Walkable, walkRoots } from './root-walk.js'
-import { isProxy } from './tag-format.js'
+import { isProxyPin } from './tag-format.js'
 
 export interface Pin extends PinDetails {
   cid: CID
@@ -47,7 +47,7 @@ export async function* listPins(repo: PinListing, query: PinQuery = {}): AsyncGe
 
   for await (const page of storedPins(repo, types, { cid, name }, options)) {
     for (const stored of page) {
-      if (isProxy(stored.cid)) continue
+      if (isProxyPin(stored)) continue
       const pin = pinOf(stored)
       if (types.includes(pin.type) && !hasExpired(pin) && (name === undefined || pin.name === name)) yield pin
     }
@@ -85,7 +85,7 @@ async function* indirectPins(
 
   async function* list(): AsyncGenerator<WalkItem[]> {
     for await (const page of repo.pinReader.entries('recursive', options))
-      yield page.filter(({ cid }) => !isProxy(cid)).map(({ cid }) => rootAt(cid))
+      yield page.filter((entry) => !isProxyPin(entry)).map(({ cid }) => rootAt(cid))
   }
   const has = async (cid: CID): Promise<boolean> => (await repo.pinReader.find(cid, options)).length > 0
   const walking = { ...options, checksLeaves: false, visits: new Visits() }
@@ -109,5 +109,5 @@ async function* indirectPinsOf(
 ): AsyncGenerator<Pin> {
   if (!(await pinnedBlocks.test())(cid.multihash.bytes)) return
   for (const pin of await pinnedBlocks.pinsOf([cid], options))
-    if (!pin.cid.equals(cid) && !isProxy(pin.cid)) yield { cid, type: 'indirect', root: pin.cid }
+    if (!pin.cid.equals(cid) && pin.type !== 'tag') yield { cid, type: 'indirect', root: pin.cid }
 }

@@ -2,9 +2,19 @@ import { ByteMap } from '@stowage/dag/internal'
 import { CID } from 'multiformats/cid'
 import { type Claim, LinkGraph } from './link-graph.js'
 import { bareIdOf, idOf, listsIn } from './link-lists.js'
-import { ROOT_TYPES, type RootPin, type RootType } from './pin-format.js'
+import { ROOT_TYPES } from './pin-format.js'
+import { isProxyPin } from './tag-format.js'
 
-export type Root = Pick<RootPin, 'cid' | 'type'>
+const TYPES = [...ROOT_TYPES, 'tag'] as const
+
+/** A pin, or a tag under its proxy. */
+export interface Root {
+  cid: CID
+  type: (typeof TYPES)[number]
+}
+
+export const rootOf = (pin: Root & { id?: string | undefined }): Root =>
+  isProxyPin(pin) ? { cid: pin.cid, type: 'tag' } : pin
 
 /** About what a key costs, in the datastore or here. */
 const KEY_BYTES = 100
@@ -15,7 +25,7 @@ const STATES = 16
 
 function keyOf({ cid, type }: Root): Uint8Array {
   const key = new Uint8Array(1 + cid.bytes.length)
-  key[0] = ROOT_TYPES.indexOf(type)
+  key[0] = TYPES.indexOf(type)
   key.set(cid.bytes, 1)
   return key
 }
@@ -57,13 +67,26 @@ export class PinTally {
     if (claim === 'kept') this.rootCount += isCounted ? 1 : -1
   }
 
+  /** For a read-only repo. Counts just these roots from now on. */
+  async keepOnly(pages: AsyncIterable<Root[]>): Promise<void> {
+    const stored = new ByteMap()
+    for await (const page of pages) {
+      for (const root of page) {
+        stored.set(keyOf(root))
+        this.set(root, 'kept', true)
+      }
+    }
+    if (stored.size === this.rootCount) return
+    for (const root of this.roots(() => true)) if (!stored.has(keyOf(root))) this.set(root, 'kept', false)
+  }
+
   /** The roots whose nodes pass a test. */
   *roots(test: (node: number) => boolean): Generator<Root & { node: number }> {
     for (let at = 0; at < this.#roots.size; at++) {
       const [key, value] = [this.#roots.keyAt(at), this.#roots.valueAt(at)]
       const node = Math.floor(value / STATES)
       if (((value % STATES) & COUNTED.kept) === 0 || !test(node)) continue
-      yield { cid: CID.decode(key.slice(1)), type: ROOT_TYPES[key[0] as number] as RootType, node }
+      yield { cid: CID.decode(key.slice(1)), type: TYPES[key[0] as number] as Root['type'], node }
     }
   }
 }

@@ -1,6 +1,6 @@
 import { BrokenDagError } from '@stowage/dag'
 import { rootAt, type Step, Visits, type WalkItem } from '@stowage/dag/internal'
-import { hasCode, pagesOf, TimeSlice, withAdvice } from '@stowage/datastore-core/internal'
+import { hasCode, Mutex, pagesOf, TimeSlice, withAdvice } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, InvalidValueError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { ifThereIsRoom } from '../errors.js'
@@ -8,8 +8,8 @@ import type { StoredDag } from '../stores/stored-dag.js'
 import { idOf, LINK_LISTS, ListRecords, listsOf, pairsOf } from './link-lists.js'
 import { hasExpired, isCheckedId, ROOT_TYPES } from './pin-format.js'
 import type { PinReader } from './pin-reader.js'
-import { PinTally, type Root } from './pin-tally.js'
-import { describeRoot, storedTags } from './tag-format.js'
+import { PinTally, type Root, rootOf } from './pin-tally.js'
+import { describeTag, storedTags } from './tag-format.js'
 
 /** What is loaded only to spare a new pin some reads: the lists of about a million blocks, or 60,000 pins. */
 const MAX_OPTIONAL_BYTES = 16 * 1024 * 1024
@@ -29,6 +29,7 @@ interface Loading {
   loaded: Promise<boolean>
   limit: number
   isDone: boolean
+  firstExcess: number
 }
 
 /** Which blocks the pins and tags keep. It is loaded when first asked for, and then kept up. */
@@ -36,21 +37,31 @@ export class PinnedBlocks {
   readonly #parts: Parts
   #current: Loading | undefined
   #isTooLarge = false
+  #changeUnderWay: ((tally: PinTally) => void) | undefined
+  readonly #mutex = new Mutex()
 
   constructor(parts: Parts) {
     this.#parts = parts
   }
 
-  /** For a writer, which has to tell it of each change, even while it loads. */
-  get tally(): PinTally | undefined {
-    return this.#current?.tally
+  /** For the writer. Until `end`, it also applies `before` to a tally that begins to load, and may see any part of the change. */
+  beginChange(before: (tally: PinTally) => void): { end(after?: (tally: PinTally) => void): void } {
+    this.#changeUnderWay = before
+    if (this.#current !== undefined) before(this.#current.tally)
+    return {
+      // Without `after`, it is not known what has changed.
+      end: (after) => {
+        this.#changeUnderWay = undefined
+        if (after === undefined) this.forget()
+        else if (this.#current !== undefined) after(this.#current.tally)
+      },
+    }
   }
 
   get loaded(): PinTally | undefined {
     return this.#current?.isDone ? this.#current.tally : undefined
   }
 
-  /** For when it is not known what has changed. */
   forget(): void {
     this.#current = undefined
   }
@@ -87,17 +98,18 @@ export class PinnedBlocks {
   async test(): Promise<(multihash: Uint8Array) => boolean> {
     const { tally, broken } = await this.#complete({})
     if (broken === undefined) return (multihash) => tally.graph.keptNodesOf(multihash).length > 0
+    const tag = await describeTag(this.#parts.datastore, broken.root)
     throw withAdvice(
       new BrokenDagError(
-        `Cannot tell which blocks are kept by ${await describeRoot(this.#parts.datastore, broken.root)}`,
+        `Cannot tell which blocks are kept by ${tag ?? `the pin ${broken.root}`}`,
         broken,
-        'Put that block again, or remove the pin.',
+        `Put that block again, or remove the ${tag ? 'tag' : 'pin'}.`,
       ),
       { kind: 'skipPinCheck', text: 'A delete with force does not ask.' },
     )
   }
 
-  /** The pins that lead to any of some blocks, proxy pins included, each with the positions of those blocks. */
+  /** The pins and tags that lead to any of some blocks, each with the positions of those blocks. */
   async pinsOf(cids: CID[], options: AbortOptions): Promise<Array<Root & { reached: number[] }>> {
     const { tally } = await this.#complete(options)
     const starts = cids.map(({ multihash }) => tally.graph.keptNodesOf(multihash.bytes))
@@ -113,16 +125,18 @@ export class PinnedBlocks {
 
   /** Reads the DAGs that have no lists, such as those of Kubo's pins, as far as they can be read. */
   async #complete(options: AbortOptions): Promise<{ tally: PinTally; broken?: Step | undefined }> {
-    if (this.#parts.readOnly && !(await this.#isCurrent())) this.forget()
+    const { readOnly } = this.#parts
+    if (readOnly) await this.#follow()
     for (let idlePasses = 0; ; ) {
       const tally = await this.load()
       const before = tally.graph.keptBytes
       const faults = tally.graph.unknownCount > 0 ? await this.#readMissingLists(tally, options) : []
+      if (readOnly && faults.length > 0) await this.#follow()
       if (tally !== this.loaded) continue
       // A pin that was removed meanwhile does not count, and one that was made may have brought another gap.
       const broken = faults.find(({ cid }) => tally.graph.has(idOf(cid), 'kept'))
       if (broken !== undefined || tally.graph.unknownCount === 0) return { tally, broken }
-      if (tally.graph.keptBytes === before && ++idlePasses > 2)
+      if (faults.length === 0 && tally.graph.keptBytes === before && ++idlePasses > 2)
         throw new InvalidValueError(
           `The entries under ${LINK_LISTS} in the repo's datastore are damaged. Delete them: they are made again from the blocks.`,
         )
@@ -134,7 +148,7 @@ export class PinnedBlocks {
     const [isListed, visits, records] = [tally.graph.fullyListed(), new Visits(), new ListRecords()]
     async function* roots(): AsyncGenerator<WalkItem[]> {
       for await (const page of pagesOf(tally.roots(() => true)))
-        yield page.filter(({ type }) => type === 'recursive').map(({ cid }) => rootAt(cid))
+        yield page.filter(({ type }) => type !== 'direct').map(({ cid }) => rootAt(cid))
     }
     const walk = dag.walk(roots(), {
       signal,
@@ -154,26 +168,38 @@ export class PinnedBlocks {
     return faults
   }
 
-  /** Whether the pins that have been counted are just those that are stored. */
-  async #isCurrent(): Promise<boolean> {
-    if (this.#current === undefined) return true
-    const [tally, stored] = [await this.load(), new PinTally()]
-    for await (const page of this.#storedRoots()) {
-      if (!page.every((root) => tally.has(root))) return false
-      for (const root of page) stored.set(root, 'kept', true)
-    }
-    return stored.rootCount === tally.rootCount
+  /** In a read-only repo: takes in what another process has changed. */
+  #follow(): Promise<void> {
+    return this.#mutex.run(async () => {
+      const loading = this.#current
+      if (!loading?.isDone) return
+      await loading.tally.keepOnly(this.#storedRoots())
+      if (loading.tally.excess > loading.firstExcess + MAX_OPTIONAL_BYTES) this.forget()
+    })
   }
 
   /** A tag keeps its blocks even if Kubo has removed its proxy pin. */
-  async *#storedRoots(): AsyncGenerator<Array<Root & { id?: string }>> {
-    for (const type of ROOT_TYPES) yield* this.#parts.pinReader.entries(type)
+  async *#storedRoots(): AsyncGenerator<Array<Root & { isChecked?: boolean }>> {
+    for (const type of ROOT_TYPES)
+      for await (const page of this.#parts.pinReader.entries(type))
+        yield page.map((entry) => ({
+          cid: entry.cid,
+          type: rootOf(entry).type,
+          isChecked: isCheckedId(entry.id),
+        }))
     for await (const tags of pagesOf(storedTags(this.#parts.datastore)))
-      yield tags.filter((tag) => !hasExpired(tag)).map(({ proxy }) => ({ cid: proxy, type: 'recursive' }))
+      yield tags.filter((tag) => !hasExpired(tag)).map(({ proxy }) => ({ cid: proxy, type: 'tag' }))
   }
 
   #start(limit: number): Loading {
-    const loading: Loading = { tally: new PinTally(), limit, isDone: false, loaded: Promise.resolve(false) }
+    const loading: Loading = {
+      tally: new PinTally(),
+      limit,
+      isDone: false,
+      firstExcess: 0,
+      loaded: Promise.resolve(false),
+    }
+    this.#changeUnderWay?.(loading.tally)
     loading.loaded = this.#fill(loading).finally(() => {
       if (!loading.isDone && this.#current === loading) this.forget()
     })
@@ -203,11 +229,12 @@ export class PinnedBlocks {
       if (cost > loading.limit) return false
       for (const root of page) {
         tally.set(root, 'kept', true, true)
-        if (isCheckedId(root.id)) tally.set(root, 'whole', true, true)
+        if (root.isChecked) tally.set(root, 'whole', true, true)
       }
     }
     await parse()
     loading.isDone = true
+    loading.firstExcess = tally.excess
     return true
   }
 }

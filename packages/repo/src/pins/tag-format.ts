@@ -77,6 +77,10 @@ export function proxyEntryOf(cid: CID): IndexEntry {
   return { cid, type: 'recursive', id, key: indexKey({ cid, type: 'recursive' }, id) }
 }
 
+/** A proxy can also get an ordinary pin, as when Kubo exports it and imports it into another repo. That has another id. */
+export const isProxyPin = ({ cid, id }: { cid: CID; id?: string | undefined }): boolean =>
+  isProxy(cid) && id === proxyEntryOf(cid).id
+
 export function encodeTag({ name: _, cid, proxy, missing, ...details }: StoredTag): Uint8Array {
   return encoder.encode(
     JSON.stringify({ cid: String(cid), proxy: String(proxy), missing: missing?.toString(), ...details }),
@@ -141,8 +145,8 @@ export async function tagNamesOf(store: Datastore, proxies: CID[]): Promise<Map<
   return names
 }
 
-/** A pin's CID or a tag's proxy, for a message. */
-export async function describeRoot(store: Datastore, root: CID): Promise<string> {
+/** For a message: "the tag NAME" if the root is a tag's proxy. */
+export async function describeTag(store: Datastore, root: CID): Promise<string | undefined> {
   const name = (await tagNamesOf(store, [root])).get(String(root))
-  return name === undefined ? `the pin ${root}` : `the tag ${quote(name, 300)}`
+  return name === undefined ? undefined : `the tag ${quote(name, 300)}`
 }

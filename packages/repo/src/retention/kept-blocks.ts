@@ -7,7 +7,7 @@ import type { CID } from 'multiformats/cid'
 import type { Generation } from '../generation/generation.js'
 import { hasKeys } from '../pins/root-keys.js'
 import { type Roots, walkRoots } from '../pins/root-walk.js'
-import { describeRoot, isProxy } from '../pins/tag-format.js'
+import { describeTag } from '../pins/tag-format.js'
 import type { Opening } from '../resources/opening.js'
 import type { RepoResources } from '../resources/repo-resources.js'
 import { setAsideKeyOf } from '../resources/set-aside-key.js'
@@ -149,9 +149,7 @@ export class KeptBlocks {
         missing.push(step)
         const advice = await this.#adviceOn(source, step, { signal })
         if (advice === undefined) continue
-        const root = isProxy(step.root)
-          ? await describeRoot(repo.datastore, step.root)
-          : `${source.noun} ${step.root}`
+        const root = (await describeTag(repo.datastore, step.root)) ?? `${source.noun} ${step.root}`
         throw withAdvice(
           new BrokenDagError(
             `${repo.readOnly ? 'Cannot tell the garbage in' : 'No block was removed from'} repo ${repo.path}, because of ${root}`,
@@ -172,7 +170,7 @@ export class KeptBlocks {
     step: Step,
     options: AbortOptions,
   ): Promise<string | undefined> {
-    const advice = `Put that block again, or remove ${isProxy(step.root) ? 'the tag' : removal}.`
+    const advice = `Put that block again, or remove ${(await describeTag(this.#repo.datastore, step.root)) ? 'the tag' : removal}.`
     if (step.fault?.problem !== 'missing') return advice
     if (!(await hasKeys(this.#repo.blocks)))
       return `The repo has no blocks at all. If they are on a disk that is not mounted, or in an application's own store, change nothing here. Otherwise: ${advice}`

@@ -17,7 +17,7 @@ import { hasExpired } from '../pins/pin-format.js'
 import {
   encodeTag,
   fitsProxy,
-  isProxy,
+  isProxyPin,
   linkIn,
   newProxy,
   PARTIAL_TAGS,
@@ -161,7 +161,7 @@ function remove({ pinWriter }: Tagging, { name, proxy, partial }: StoredTag): Pr
 export async function removeLeftovers(repo: Tagging, options: AbortOptions): Promise<void> {
   const proxies = new ByteMap()
   for await (const page of repo.pinReader.entries('recursive', options))
-    for (const { cid } of page) if (isProxy(cid)) proxies.set(cid.bytes, 1)
+    for (const entry of page) if (isProxyPin(entry)) proxies.set(entry.cid.bytes, 1)
   // A new proxy pin is written before its tag.
   await repo.pinWriter.settled()
   for await (const tags of pagesOf(storedTags(repo.datastore, options))) {
@@ -171,7 +171,8 @@ export async function removeLeftovers(repo: Tagging, options: AbortOptions): Pro
     await Promise.all(tags.filter(hasExpired).map(removeIfLapsed))
   }
   for (let at = 0; at < proxies.size; at++)
-    if (proxies.valueAt(at) === 1) await repo.pinWriter.remove(CID.decode(proxies.keyAt(at).slice()))
+    if (proxies.valueAt(at) === 1)
+      await repo.pinWriter.changeTag({ oldProxy: CID.decode(proxies.keyAt(at).slice()) })
 }
 
 /** For closing. Kubo keeps only what a partial tag's lists have, so they take in the blocks that have come since. */

@@ -1,7 +1,7 @@
 import { ByteMap } from '@stowage/dag/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
-import { isProxy, tagNamesOf } from '../pins/tag-format.js'
+import { tagNamesOf } from '../pins/tag-format.js'
 import type { Evidence } from '../retention/kept-blocks.js'
 import type { RootKind, RootSource } from '../retention/root-sources.js'
 import { ROOT_SOURCES } from '../retention/root-sources.js'
@@ -20,11 +20,11 @@ export function rootFinder(repo: Evidence, options: AbortOptions): (found: Damag
       repo.datastore,
       pins.map(({ cid }) => cid),
     )
-    for (const { cid, reached } of pins) {
-      const name = isProxy(cid) ? names.get(String(cid)) : undefined
+    for (const { cid, type, reached } of pins) {
+      const name = names.get(String(cid))
       for (const one of reached.map((at) => found[at] as Damage)) {
-        if (name !== undefined) one.tags = [...(one.tags ?? []), name]
-        else if (!isProxy(cid)) one.pins.push(cid)
+        if (type !== 'tag') one.pins.push(cid)
+        else if (name !== undefined) one.tags = [...(one.tags ?? []), name]
       }
     }
 
