@@ -14,6 +14,7 @@ import { READERS } from './readers.js'
 const STORES = [
   { title: 'leveldb', name: 'leveldb' },
   { title: 'badger', name: 'badger' },
+  { title: 'pebble at its first format', name: 'pebble1', format: 1 },
   { title: 'pebble with row blocks', name: 'pebble', format: 13 },
   { title: 'pebble with columnar blocks', name: 'pebble', format: 24 },
 ]
@@ -145,7 +146,9 @@ function chooser(seed) {
 
 /** Pebble reuses old logs, so its records have the number of the log that they belong to. */
 function hasWrites(engine, log, bytes) {
-  return bytes.length > 11 && (engine !== 'pebble' || bytes.readUInt32LE(7) === Number.parseInt(log, 10))
+  return (
+    bytes.length > 11 && (!engine.startsWith('pebble') || bytes.readUInt32LE(7) === Number.parseInt(log, 10))
+  )
 }
 
 /** Whether the file is a manifest or the last log with writes, and cannot be told from one that a crash has cut. */

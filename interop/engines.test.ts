@@ -8,14 +8,20 @@ import { Workload } from './engine-workload.js'
 import { describeWithEngines, Engine } from './engines.js'
 import { openReader } from './readers.js'
 
-const PEBBLE_FORMATS = upTo(12).map((n) => 13 + n)
+const formats = (first, last) => upTo(last - first + 1).map((n) => first + n)
+/** Kubo 0.31 to 0.33 left a store at 1, and 0.34 raised it to 16. It is at those between only during that upgrade. */
+const PEBBLE_1_FORMATS = [1, 16]
 
-const pebbleAt = (format) => ({ name: 'pebble', format, seed: `pebble ${format}` })
+const pebbleAt = (format, name = 'pebble') => ({ name, format, seed: `${name} ${format}` })
 const OTHERS = thinned(upTo(2), 2).flatMap((n) =>
   ['leveldb', 'badger'].map((name) => ({ name, seed: `${name} ${n}` })),
 )
-const AT_REST = [...OTHERS, ...thinned(PEBBLE_FORMATS, 11).map(pebbleAt)]
-const BESIDE_A_WRITER = [...OTHERS, pebbleAt(13), pebbleAt(24)]
+const AT_REST = [
+  ...OTHERS,
+  ...thinned(PEBBLE_1_FORMATS, 2).map((format) => pebbleAt(format, 'pebble1')),
+  ...thinned(formats(13, 24), 11).map((format) => pebbleAt(format)),
+]
+const BESIDE_A_WRITER = [...OTHERS, pebbleAt(1, 'pebble1'), pebbleAt(13), pebbleAt(24)]
 
 const byBytes = (a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b))
 /** Vitest compares strings far faster than bytes. */
@@ -162,24 +168,41 @@ describeWithEngines('the readers, against the real engines', () => {
     })
   })
 
-  it.each(['leveldb', 'pebble', 'badger'])('reads %s with the sizes that Kubo gives it', async (name) => {
-    const workload = new Workload('kubo')
-    const engine = await Engine.open(name, { tiny: false })
-    await workload.run(engine, 300)
-    await engine.sync()
-    await engine.kill()
-    await expectContents(await openReader(name, engine.path), workload.model, workload.keys)
-  })
-
-  it('follows pebble as it is upgraded through every format', async () => {
-    const workload = new Workload('upgrade')
-    const engine = await Engine.open('pebble', { format: PEBBLE_FORMATS[0] })
-    const reader = await openReader('pebble', engine.path)
-    for (const format of PEBBLE_FORMATS) {
-      await engine.reopen({ format })
-      await workload.run(engine, 25)
+  it.each(['leveldb', 'pebble', 'pebble1', 'badger'])(
+    'reads %s with the sizes that Kubo gives it',
+    async (name) => {
+      const workload = new Workload('kubo')
+      const engine = await Engine.open(name, { tiny: false })
+      await workload.run(engine, 300)
       await engine.sync()
-      await expectContents(reader, workload.model, workload.keys)
+      await engine.kill()
+      await expectContents(await openReader(name, engine.path), workload.model, workload.keys)
+    },
+  )
+
+  it.each([
+    ['through every format', thinned(formats(1, 16), 5), thinned(formats(16, 24), 8)],
+    ['as Kubo does it', PEBBLE_1_FORMATS, [24]],
+  ])('follows pebble as it is upgraded %s', async (_, early, late) => {
+    const workload = new Workload('upgrade')
+    const made = await Engine.open('pebble1')
+    await workload.run(made, 100)
+    await made.close()
+    const { path } = made
+    const reader = await openReader('pebble', path)
+    for (const { name, format } of [
+      ...early.map((format) => pebbleAt(format, 'pebble1')),
+      ...late.map((format) => pebbleAt(format)),
+    ]) {
+      const [engine] = await Promise.all([
+        Engine.open(name, { path, format }),
+        expectContents(reader, workload.model, workload.keys),
+      ])
+      await workload.run(engine, 15)
+      await engine.sync()
+      await engine.kill()
     }
+    await expectContents(reader, workload.model, workload.keys)
+    await reader.check()
   })
 })

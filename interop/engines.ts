@@ -27,7 +27,7 @@ export class Engine {
     process.child.stdin.on('error', () => {})
   }
 
-  /** `name` is 'leveldb', 'pebble' or 'badger'. `format` is pebble's format major version. */
+  /** `name` is 'leveldb', 'pebble', 'pebble1' (its release 1.1) or 'badger'. `format` is pebble's format major version. */
   static async open(name, { path = join(tempFolder(), name), tiny = true, format = 0, option = '' } = {}) {
     const env = { GOLOG_LOG_LEVEL: 'error' }
     const process = start(ENGINES, [`-tiny=${tiny}`, `-format=${format}`, `-option=${option}`, name, path], {

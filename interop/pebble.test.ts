@@ -322,7 +322,7 @@ describeWithEngines('PebbleReader', () => {
       expect(await outcomeAt((await withTable({ option })).path)).toMatchObject(refusal(feature))
     })
 
-    it.each([12, 25])('the format major version %i', async (version) => {
+    it.each([0, 25])('the format major version %i', async (version) => {
       const engine = await withTable()
       await engine.close()
       const [marker] = filesLike(engine.path, /^marker\.format-version/)

@@ -4,6 +4,7 @@ import { onTestFinished } from 'vitest'
 export const READERS = {
   leveldb: LevelDbReader,
   pebble: PebbleReader,
+  pebble1: PebbleReader,
   badger: BadgerReader,
 }
 

@@ -1,6 +1,6 @@
 // Drives one of Kubo's storage engines, for the tests of datastore-readers.
 //
-//	engines [-tiny] [-format N] [-option NAME] leveldb|pebble|badger FOLDER
+//	engines [-tiny] [-format N] [-option NAME] leveldb|pebble|pebble1|badger FOLDER
 //
 // Each line of input is a command in JSON, and is answered by one line when it is done. The first answer says that
 // the store is open. The end of input closes the store. Any failure ends the program.
@@ -65,7 +65,7 @@ type command struct {
 
 var (
 	ctx     = context.Background()
-	engines = map[string]func(settings) engine{"leveldb": openLevelDb, "pebble": openPebble, "badger": openBadger}
+	engines = map[string]func(settings) engine{"leveldb": openLevelDb, "pebble": openPebble, "pebble1": openPebble1, "badger": openBadger}
 )
 
 func check(err error) {
@@ -102,12 +102,12 @@ func dump(store ds.Batching) []entry {
 func main() {
 	var s settings
 	flag.BoolVar(&s.tiny, "tiny", false, "use small memtables, tables, logs and manifests")
-	flag.IntVar(&s.format, "format", 0, "pebble's format major version (default: the newest)")
+	flag.IntVar(&s.format, "format", 0, "pebble's format major version (default: the newest, or 1 for pebble1)")
 	flag.StringVar(&s.option, "option", "", "an option of pebble, from pebble-features.go")
 	flag.Parse()
 	open := engines[flag.Arg(0)]
 	if open == nil || flag.NArg() != 2 {
-		log.Fatal("usage: engines [-tiny] [-format N] [-option NAME] leveldb|pebble|badger FOLDER")
+		log.Fatal("usage: engines [-tiny] [-format N] [-option NAME] leveldb|pebble|pebble1|badger FOLDER")
 	}
 	s.folder = flag.Arg(1)
 

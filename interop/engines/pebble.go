@@ -33,11 +33,15 @@ func (e pebbleEngine) store() ds.Batching { return e.Datastore }
 func (e pebbleEngine) flush() { check(e.DB.Flush()) }
 
 func (e pebbleEngine) compact(from, to string) {
+	check(e.DB.Compact(ctx, []byte(from), pebbleEnd(to), false))
+}
+
+// Pebble refuses a range whose ends are equal.
+func pebbleEnd(to string) []byte {
 	if to == "" {
 		to = "\xff"
 	}
-	// Pebble refuses a range whose ends are equal.
-	check(e.DB.Compact(ctx, []byte(from), []byte(to+"\x00"), false))
+	return []byte(to + "\x00")
 }
 
 func (e pebbleEngine) stats() (s stats) {

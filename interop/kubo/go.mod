@@ -258,6 +258,12 @@ require (
 	lukechampine.com/blake3 v1.4.1 // indirect
 )
 
+// For the driver in ../engines: the pebble of Kubo 0.31. Kubo no longer imports it, so `go mod tidy` would drop these.
+require (
+	github.com/cockroachdb/fifo v0.0.0-20240606204812-0bbfbd93a7ce
+	github.com/cockroachdb/pebble v1.1.2
+)
+
 // Kubo's own go.mod swaps go-libp2p for an unreleased fork that takes newer QUIC libraries. Such a swap
 // applies only in Kubo's own checkout, and stops `go install`. These are the versions that the released
 // go-libp2p builds with. They concern only networking, which the tests never use.

@@ -12,6 +12,7 @@ import type { Engine, Run, Table, Version } from '../frame/engine.js'
 import { Damage, Unsupported } from '../frame/findings.js'
 import type { Folder } from '../frame/folder.js'
 import { RecordLog } from '../frame/record-log.js'
+import { currentManifest } from '../leveldb/current-manifest.js'
 import { type PebbleListedTable, readPebbleTag } from './manifest-tags.js'
 import { type Layout, layoutOf, numberAfterDash } from './pebble-folder.js'
 import { PebbleLog } from './pebble-log.js'
@@ -47,14 +48,16 @@ export class PebbleEngine implements Engine {
       this.#runs = this.#logNames = undefined
     }
     const { layout } = this.#listing
-    await this.#readManifest(layout.manifest)
+    // CURRENT is replaced under its own name, so the same listing does not mean the same manifest.
+    const manifest = layout.manifest ?? (await currentManifest(this.#folder, names))
+    await this.#readManifest(manifest)
     this.#runs ??= await this.#runsOf(names)
-    this.#logNames ??= await this.#neededLogs(names, layout)
+    this.#logNames ??= await this.#neededLogs(names, manifest, layout)
     this.#logs = this.#logNames.map(
       (name) => this.#logs.find((log) => log.name === name) ?? new PebbleLog(this.#folder, name),
     )
     for (const log of this.#logs) await log.readNew()
-    this.#checkContinuity(layout)
+    this.#checkContinuity(manifest)
     return { memtables: this.#logs.map(({ memtable }) => memtable), runs: this.#runs }
   }
 
@@ -94,7 +97,7 @@ export class PebbleEngine implements Engine {
   }
 
   /** From the oldest to the newest. */
-  async #neededLogs(names: Names, { manifest, options, hasLogs }: Layout): Promise<string[]> {
+  async #neededLogs(names: Names, manifest: string, { options, hasLogs }: Layout): Promise<string[]> {
     const { log = 0 } = this.#manifest
     const logs = [...names]
       .filter((name) => isLog(name) && numberOf(name) >= log)
@@ -112,7 +115,7 @@ export class PebbleEngine implements Engine {
   }
 
   /** Writes are numbered without gaps, and a log is closed before the next one is made. */
-  #checkContinuity({ manifest }: Layout): void {
+  #checkContinuity(manifest: string): void {
     let next = Math.max(FIRST_SEQUENCE, (this.#manifest.lastSequence ?? 0) + 1)
     for (const log of this.#logs) {
       if (log.firstSequence === undefined || log.lastSequence === undefined) continue

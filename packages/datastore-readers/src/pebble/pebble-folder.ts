@@ -1,14 +1,15 @@
 import { Damage, Unsupported } from '../frame/findings.js'
 import { type Folder, noDatabase } from '../frame/folder.js'
 
-const [OLDEST_FORMAT, NEWEST_FORMAT] = [13, 24]
+const [OLDEST_FORMAT, NEWEST_FORMAT] = [1, 24]
 const MAX_OPTIONS_BYTES = 64 * 1024
 
 type Names = ReadonlySet<string>
 
 /** What the names in a folder, and its file of options, say about the database. */
 export interface Layout {
-  manifest: string
+  /** `undefined` at the format major version 1, where the file CURRENT names it. */
+  manifest: string | undefined
   /** Each opening makes a log, and then the file with this number. 0 if none has got so far. */
   options: number
   hasLogs: boolean
@@ -19,18 +20,22 @@ export async function layoutOf(folder: Folder, names: Names): Promise<Layout> {
   const format = markerOf(names, 'format-version')
   const optionFiles = [...names].filter((name) => /^OPTIONS-\d+$/.test(name))
   const newestOptions = optionFiles.sort((a, b) => numberAfterDash(a) - numberAfterDash(b)).at(-1)
+  // Version 1 has no markers, and only the options tell its folder from LevelDB's. An upgrade marks the manifest first.
+  const usesCurrent = format === undefined && newestOptions !== undefined && names.has('CURRENT')
 
   if (format !== undefined) checkFormat(format)
-  else if (newestOptions !== undefined && manifest === undefined && names.has('CURRENT')) checkFormat('1')
   // The first opening makes the manifest, a log, the format's marker and the options, in that order.
-  else if (newestOptions !== undefined) throw new Damage('it has no marker of its format version')
-  if (manifest === undefined) {
-    const hasData =
-      format !== undefined ||
-      (!names.has('CURRENT') && [...names].some((name) => /^\d+\.(log|sst)$/.test(name)))
+  else if (newestOptions !== undefined && !usesCurrent)
+    throw new Damage('it has neither CURRENT nor a marker of its format version')
+  if (manifest === undefined && !usesCurrent) {
+    const hasAny = (pattern: RegExp): boolean => [...names].some((name) => pattern.test(name))
+    if (format === undefined && names.has('CURRENT'))
+      throw hasAny(/^\d+\.sst$/) ? new Damage('it has tables but no file of options') : noDatabase()
+    const hasData = format !== undefined || hasAny(/^\d+\.(log|sst)$/)
     throw hasData ? new Damage('it has data files but no marker of its manifest') : noDatabase()
   }
-  if (!/^MANIFEST-\d+$/.test(manifest)) throw new Damage('the marker of its manifest names no manifest')
+  if (manifest !== undefined && !/^MANIFEST-\d+$/.test(manifest))
+    throw new Damage('the marker of its manifest names no manifest')
   if (markerOf(names, 'remote-object-catalog') !== undefined) throw new Unsupported('remote storage')
 
   const options = newestOptions
@@ -40,7 +45,7 @@ export async function layoutOf(folder: Folder, names: Names): Promise<Layout> {
   if (options.includes('[WAL Failover]') || [...names].some((name) => /^\d+-\d+\.log$/.test(name)))
     throw new Unsupported('WAL failover')
   return {
-    manifest,
+    manifest: usesCurrent ? undefined : manifest,
     options: newestOptions ? numberAfterDash(newestOptions) : 0,
     hasLogs: !/^\s*disable_wal=true$/m.test(options),
   }
