@@ -1,10 +1,12 @@
-import { parseCid } from '@stowage/dag/internal'
+import { awaitedLater, parseCid } from '@stowage/dag/internal'
 import { abortable, hasCode, printable } from '@stowage/datastore-core/internal'
 import type { MultibaseEncoder } from 'multiformats/bases/interface'
 import { CID } from 'multiformats/cid'
 import { commandMessage } from './remedies.js'
 
 const REDRAW_AFTER = 100
+/** In characters. */
+const MAX_GATHERED = 32 * 1024
 
 /** Whoever reads the output has had enough. */
 export class PipeClosed extends Error {}
@@ -39,6 +41,11 @@ export class Output {
   #drawnAt = performance.now()
   #isDrawn = false
   #isPipeClosed = false
+  /** The results that have followed the first one of this turn of the event loop. They share a write. */
+  #gathered = ''
+  #endOfTurn: NodeJS.Immediate | undefined
+  /** Of all writes so far. */
+  #written: Promise<void> = Promise.resolve()
 
   constructor(signal: AbortSignal) {
     this.#signal = signal
@@ -59,16 +66,44 @@ export class Output {
    * line. So a CID has to stand before any name, which may be the same text.
    */
   result(value: unknown, ...lines: string[]): Promise<void> {
-    const rewritten = new Map<string, string>()
-    const show = (cid: CID): string => rewritten.set(String(cid), this.cid(cid)).get(String(cid)) as string
-    const json = this.json || this.cidBase ? toJson(value ?? null, undefined, this.cidBase && show) : ''
-    const shown = (line: string): string =>
-      [...rewritten].reduce((text, [from, to]) => text.replace(from, to), printable(line))
-    return this.write(this.json ? `${json}\n` : lines.map((line) => `${shown(line)}\n`).join(''))
+    this.#gathered += this.#textOf(value, lines)
+    if (this.#endOfTurn !== undefined && this.#gathered.length < MAX_GATHERED) return this.#written
+    this.#endOfTurn ??= setImmediate(() => {
+      this.#endOfTurn = undefined
+      this.flush()
+    })
+    return this.flush()
   }
 
   /** Waits until the bytes are taken, so that a slow reader slows the command. */
-  async write(data: Uint8Array | string): Promise<void> {
+  write(data: Uint8Array | string): Promise<void> {
+    this.flush()
+    return this.#send(data)
+  }
+
+  /** Writes the gathered results. A caller need not wait: a failure also rejects each later call. */
+  flush(): Promise<void> {
+    const text = this.#gathered
+    this.#gathered = ''
+    return text === '' ? this.#written : this.#send(text)
+  }
+
+  #textOf(value: unknown, lines: string[]): string {
+    if (!this.json && !this.cidBase) return lines.reduce((text, line) => `${text}${printable(line)}\n`, '')
+    const rewritten = new Map<string, string>()
+    const show = (cid: CID): string => rewritten.set(String(cid), this.cid(cid)).get(String(cid)) as string
+    const json = toJson(value ?? null, undefined, this.cidBase && show)
+    const shown = (line: string): string =>
+      [...rewritten].reduce((text, [from, to]) => text.replace(from, to), printable(line))
+    return this.json ? `${json}\n` : lines.map((line) => `${shown(line)}\n`).join('')
+  }
+
+  #send(data: Uint8Array | string): Promise<void> {
+    this.#written = awaitedLater(Promise.all([this.#written, this.#writeNow(data)]).then(() => {}))
+    return this.#written
+  }
+
+  async #writeNow(data: Uint8Array | string): Promise<void> {
     if (this.#isPipeClosed || data.length === 0) return
     if (process.stdout.isTTY) this.endProgress()
     const written = new Promise<unknown>((resolve) => process.stdout.write(data, resolve))
@@ -81,11 +116,13 @@ export class Output {
 
   /** A remark for a person, which is no part of the result. */
   note(line: string): void {
+    this.flush()
     this.endProgress()
     if (!this.json) process.stderr.write(`${printable(line)}\n`)
   }
 
   error(value: unknown, line: string): void {
+    this.flush()
     process.stderr.write(`${this.json ? toJson(value) : line}\n`)
   }
 

@@ -40,6 +40,7 @@ export async function run(args: string[], output: Output, signal: AbortSignal): 
   await program.parseAsync(withoutTruthValues(args, program), { from: 'user' }).catch((error) => {
     throw withKuboAdvice(error, command)
   })
+  await output.flush()
   output.endProgress()
 }
 

@@ -4,9 +4,11 @@ import { join } from 'node:path'
 import { text as textOf } from 'node:stream/consumers'
 import { Repo } from '@stowage/repo'
 import { expect, it, vi } from 'vitest'
+import { all, block } from '../../../testing/data.js'
 import { run, start } from '../../../testing/processes.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
 import { STOWAGE } from '../../../testing/stowage.js'
+import { upTo } from '../../../testing/sweeps.js'
 import { noise } from '../../../testing/trees.js'
 import { createProgram } from '../src/program.js'
 import { HELLO, shell } from './shell.js'
@@ -132,6 +134,21 @@ it.each([['add'], ['dag', 'import'], ['block', 'put']])(
     expect(await text('pin ls')).toBe('')
   },
 )
+
+it('prints all of a long list, and all results that come before a failure', async () => {
+  const { path, run } = await shell()
+  const blocks = upTo(1500).map((n) => block(`${n}`))
+  const repo = new Repo(path, { sync: false })
+  await repo.open()
+  await all(repo.blocks.putMany(blocks))
+  await all(repo.pins.addMany(blocks.map(({ cid }) => cid)))
+  await repo.close()
+  const linesOf = ({ stdout }) => String(stdout).trimEnd().split('\n')
+  const cids = blocks.map(({ cid }) => String(cid))
+  expect(linesOf(await run('pin ls -q')).sort()).toEqual(cids.toSorted())
+  const failed = await run(`pin ls -q -t recursive ${cids.slice(0, 20).join(' ')} ${HELLO}`)
+  expect([linesOf(failed), failed.code > 0]).toEqual([cids.slice(0, 20), true])
+})
 
 it('stops at Ctrl-C while a named pipe has no writer, and at an error while its input is open', async () => {
   const { cwd, path } = await shell()

@@ -13,6 +13,7 @@ export interface CidLike {
   readonly multihash: { readonly bytes: Uint8Array }
 }
 
+const [DAG_PB, SHA2_256] = [0x70, 0x12]
 const SLAB_BYTES = 4096
 let slab = new ArrayBuffer(0)
 let used = 0
@@ -48,6 +49,18 @@ export function cidOf(key: Key): CID | undefined {
   } catch {
     return undefined
   }
+}
+
+/** As `CID.decode`, in a fraction of its time for the usual CIDs, whose codec takes one byte or none. */
+export function decodeCid(given: Uint8Array): CID {
+  const isV0 = given.length === 34 && given[0] === SHA2_256 && given[1] === 32
+  const isUsualV1 = given[0] === 1 && (given[1] as number) < 0x80 && given[2] === SHA2_256 && given[3] === 32
+  if (!isV0 && !(isUsualV1 && given.length === 36)) return CID.decode(given)
+  const bytes = allocate(given.length)
+  bytes.set(given)
+  return isV0
+    ? new CID(0, DAG_PB, digestOf(bytes), bytes)
+    : new CID(1, given[1] as number, digestOf(bytes.subarray(2)), bytes)
 }
 
 /** The usual hashes have a code and a length of one byte each, and need no parser. */

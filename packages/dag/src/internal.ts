@@ -1,7 +1,7 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 
 export { isBareLeaf } from './bare-leaf.js'
-export { cidOf, isInline, keyOf, toCid } from './block-keys.js'
+export { cidOf, decodeCid, isInline, keyOf, toCid } from './block-keys.js'
 export { BlockReader, blocksIn } from './block-reader.js'
 export { ByteMap, withRoom } from './byte-map.js'
 export { CarStream } from './car/car-stream.js'

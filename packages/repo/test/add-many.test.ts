@@ -6,7 +6,7 @@ import { identity } from 'multiformats/hashes/identity'
 import { describe, expect, it } from 'vitest'
 import { collected, folder, hashesOf, pinsOf, putAll, stored, tree } from '../../../testing/dags.js'
 import { all, block, bytes, errorOf, key } from '../../../testing/data.js'
-import { toSegment } from '../src/pins/segment.js'
+import { fromSegment, toSegment } from '../src/pins/segment.js'
 import { watched } from './repos.js'
 
 const files = (count) => Array.from({ length: count }, (_, n) => block(`file ${n}`))
@@ -135,6 +135,22 @@ it("spells an index's segments as multibase does", () => {
   fc.assert(
     fc.property(values, (value) => {
       expect(toSegment(value)).toBe(base64url.encode(typeof value === 'string' ? bytes(value) : value))
+    }),
+    { seed: 1, numRuns: 500 },
+  )
+})
+
+it("reads an index's segments as multibase does, and refuses what it refuses", () => {
+  const outcome = (decode, segment) => {
+    try {
+      return decode(segment)
+    } catch (error) {
+      return error.message
+    }
+  }
+  fc.assert(
+    fc.property(fc.stringMatching(/^u?[\w-]{0,12}[AQ=+é]?$/), (segment) => {
+      expect(outcome(fromSegment, segment)).toEqual(outcome((text) => base64url.decode(text), segment))
     }),
     { seed: 1, numRuns: 500 },
   )

@@ -74,6 +74,16 @@ describe('pinning', () => {
     expect(await pinsOf(repo, { name: 'é' })).toEqual([])
   })
 
+  it('is listed without its details if asked, until it lapses', async () => {
+    const repo = await opened()
+    const { cid } = await pinned(repo, tree('a'), { name: 'a', expiresAt: inAnHour() })
+    for (const query of [{}, { name: 'a' }, { cid }])
+      expect(await all(repo.pins.ls({ ...query, details: false }))).toEqual([{ cid, type: 'recursive' }])
+    vi.setSystemTime(inAnHour())
+    onTestFinished(() => vi.useRealTimers())
+    expect(await all(repo.pins.ls({ details: false }))).toEqual([])
+  })
+
   it('follows dag-pb, dag-cbor, dag-json and identity CIDs, and needs every block on the way', async () => {
     const { repo } = await watched()
     const leaf = block('leaf')

@@ -1,6 +1,7 @@
 import { formatBytes } from '@stowage/datastore-core/internal'
 import type { CID, Pin, PinQuery, Repo } from '@stowage/repo'
 import { type Command, InvalidArgumentError, Option } from 'commander'
+import { cidText } from '../cid-base.js'
 import { EXIT, Failure } from '../failures.js'
 import { allArguments, time } from '../input.js'
 import { define, plural, type Session } from '../session.js'
@@ -108,13 +109,15 @@ export function pinCommands(program: Command, session: Session): void {
           for await (const pin of repo.pins.ls({
             type: name && type === 'all' ? undefined : type,
             cid,
+            details: Boolean(names || name || output.json),
             signal,
           })) {
             if (name && !pin.name?.includes(name)) continue
             found++
             const through = cid && pin.root ? ` through ${pin.root}` : ''
             const details = names || name ? `${pin.name ? ` ${pin.name}` : ''}${until(pin)}` : ''
-            await output.result(pin, quiet ? String(pin.cid) : `${pin.cid} ${pin.type}${through}${details}`)
+            const text = cidText(pin.cid)
+            await output.result(pin, quiet ? text : `${text} ${pin.type}${through}${details}`)
           }
           if (cid !== undefined && found === 0) throw new Failure(`${cid} has no such pin.`, EXIT.notFound)
         }

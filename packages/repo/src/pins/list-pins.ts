@@ -26,6 +26,8 @@ export interface PinQuery extends AbortOptions {
   name?: string | undefined
   /** Only the pin of this CID, and an indirect pin for each recursive one that leads to it. */
   cid?: CidLike | undefined
+  /** With `false`, pins come without `name`, `metadata` and `expiresAt`. A long list is then much faster. */
+  details?: boolean | undefined
 }
 
 const TYPES = [...ROOT_TYPES, 'indirect', 'all']
@@ -38,18 +40,33 @@ export interface PinListing extends Walkable {
 }
 
 export async function* listPins(repo: PinListing, query: PinQuery = {}): AsyncGenerator<Pin> {
-  const options = checkCall('pins.ls', query, { type: 'string', name: 'string', cid: 'any' })
+  const options = checkCall('pins.ls', query, {
+    type: 'string',
+    name: 'string',
+    cid: 'any',
+    details: 'boolean',
+  })
   const cid = query.cid === undefined ? undefined : toCid(query.cid)
-  const { name, type = cid && 'all' } = query
+  const { name, type = cid && 'all', details = true } = query
   if (type !== undefined && !TYPES.includes(type))
     throw new InvalidParametersError(`A pin's type is ${TYPES.join(', ')}, not ${quote(type)}.`)
   const types = ROOT_TYPES.filter((one) => type === undefined || type === 'all' || type === one)
 
-  for await (const page of storedPins(repo, types, { cid, name }, options)) {
-    for (const stored of page) {
-      if (isProxyPin(stored)) continue
-      const pin = pinOf(stored)
-      if (types.includes(pin.type) && !hasExpired(pin) && (name === undefined || pin.name === name)) yield pin
+  if (!details && cid === undefined && name === undefined) {
+    // Without their records, lapsed pins look like the others.
+    await repo.removeLapsedPins(options)
+    for (const type of types)
+      for await (const page of repo.pinReader.entries(type, options))
+        for (const entry of page) if (!isProxyPin(entry)) yield { cid: entry.cid, type }
+  } else {
+    const isAsked = (pin: RootPin): boolean =>
+      types.includes(pin.type) && !hasExpired(pin) && (name === undefined || pin.name === name)
+    for await (const page of storedPins(repo, types, { cid, name }, options)) {
+      for (const stored of page) {
+        if (isProxyPin(stored)) continue
+        const pin = pinOf(stored)
+        if (isAsked(pin)) yield details ? pin : { cid: pin.cid, type: pin.type }
+      }
     }
   }
   if (name !== undefined || (type !== 'all' && type !== 'indirect')) return
@@ -85,7 +102,9 @@ async function* indirectPins(
 
   async function* list(): AsyncGenerator<WalkItem[]> {
     for await (const page of repo.pinReader.entries('recursive', options))
-      yield page.filter((entry) => !isProxyPin(entry)).map(({ cid }) => rootAt(cid))
+      yield page
+        .filter((entry) => !isProxyPin(entry) && !repo.dag.formats.isLeaf(entry.cid))
+        .map(({ cid }) => rootAt(cid))
   }
   const has = async (cid: CID): Promise<boolean> => (await repo.pinReader.find(cid, options)).length > 0
   const walking = { ...options, checksLeaves: false, visits: new Visits() }

@@ -1,11 +1,11 @@
 // Pins as Kubo's dspinner stores them, and the keys that Stowage keeps beside them.
 
+import { decodeCid } from '@stowage/dag/internal'
 import { quote } from '@stowage/datastore-core/internal'
 import { InvalidValueError, Key } from '@stowage/interface-datastore'
 import { decode, encode } from 'cborg'
-import { base64url } from 'multiformats/bases/base64'
-import { CID } from 'multiformats/cid'
-import { toSegment } from './segment.js'
+import type { CID } from 'multiformats/cid'
+import { fromSegment, toSegment } from './segment.js'
 
 export type RootType = 'recursive' | 'direct'
 
@@ -77,14 +77,16 @@ export function detailKeys({ cid, name, expiresAt }: RootPin, id: string): Key[]
 
 /** The CID in the last segment but one, as the indexes and expiries have it. */
 export function cidIn(key: Key): CID {
-  return parsed(key, () => CID.decode(base64url.decode(key.list().at(-2) ?? '')))
+  const path = key.toString('latin1')
+  const end = path.lastIndexOf('/')
+  return parsed(key, () => decodeCid(fromSegment(path.slice(path.lastIndexOf('/', end - 1) + 1, end))))
 }
 
 export const timeIn = (expiry: Key): number => Number(expiry.list().at(-3))
 
 /** Older versions of Kubo put a slash before the id. */
 export function idIn(key: Key): string {
-  return parsed(key, () => decoder.decode(base64url.decode(key.baseNamespace())).replace(/^\//, ''))
+  return parsed(key, () => decoder.decode(fromSegment(key.baseNamespace())).replace(/^\//, ''))
 }
 
 /**
@@ -131,7 +133,7 @@ export function decodeRecord(id: string, bytes: Uint8Array): RootPin {
     const type = ROOT_TYPES[mode]
     if (type === undefined) throw new Error(`there is no mode ${quote(mode)}`)
     return {
-      cid: CID.decode(cid),
+      cid: decodeCid(cid),
       type,
       ...(name && { name }),
       ...(Object.keys(metadata).length > 0 && { metadata }),
