@@ -1,4 +1,13 @@
-import { checkCall, pagesOf, printable, quote, readMany, withAdvice } from '@stowage/datastore-core/internal'
+import { mapAhead } from '@stowage/dag/internal'
+import {
+  checkCall,
+  inGroups,
+  pagesOf,
+  printable,
+  quote,
+  readMany,
+  withAdvice,
+} from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
   type Datastore,
@@ -12,9 +21,14 @@ import { MoveFailedError } from '../errors.js'
 import { GENERATION_FILE, GENERATION_KEY } from '../generation/generation-keys.js'
 import type { DataStores } from '../stores/backends.js'
 
-const VALUES_AT_ONCE = 64
+/** The source is read while the target looks up the pages before. */
+const PAGES_AT_ONCE = 3
 /** The value of each changes at every opening, so an earlier attempt has left another. */
 const GENERATIONS: Record<string, Key> = { datastore: GENERATION_KEY, root: GENERATION_FILE }
+
+/** Node compares many times as fast as a loop does. */
+const areEqual: typeof equals =
+  globalThis.Buffer === undefined ? equals : (a, b) => Buffer.compare(a, b) === 0
 
 export interface MoveProgress {
   /** What is being moved, such as `'blocks'` or `'pins'`. */
@@ -112,13 +126,16 @@ export async function copyPairs(
   async function* differing(phase: MoveProgress['phase']): AsyncGenerator<Pair> {
     let count = 0
     let generation: Pair | undefined
-    for await (const page of pagesOf(pairs(), VALUES_AT_ONCE)) {
+    const lookUp = async (page: Pair[]): Promise<{ page: Pair[]; found: Array<Uint8Array | undefined> }> => {
       if (check !== undefined && phase === 'copy') await Promise.all(page.map(check))
       const keys = page.map(({ key }) => key)
-      const found = isEmpty && phase === 'copy' ? [] : await readMany(to, keys, { signal })
+      return { page, found: isEmpty && phase === 'copy' ? [] : await readMany(to, keys, { signal }) }
+    }
+    const pages = inGroups(pairs(), (pair) => pair, signal ?? new AbortController().signal)
+    for await (const { page, found } of mapAhead(pages, PAGES_AT_ONCE, lookUp)) {
       for (const [at, pair] of page.entries()) {
         const stored = found[at]
-        if (stored !== undefined && equals(stored, pair.value)) continue
+        if (stored !== undefined && areEqual(stored, pair.value)) continue
         if (GENERATIONS[part]?.equals(pair.key)) generation = pair
         else if (stored?.length && !copy.replaces && phase === 'copy') throw occupied(part, pair.key)
         else yield pair
