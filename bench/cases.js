@@ -111,6 +111,32 @@ const STREAMS = {
   'cat, 10 GiB': { ...CAT_STREAM, count: 10_240 },
 }
 
+const treeWrites = (name, where, shape) => ({
+  name,
+  title: `Durable writes of 1 KiB into a tree of 10,000 files ${where}`,
+  work: {
+    driver: 'trees',
+    call: 'write',
+    prepare: { call: 'fill' },
+    ...SMALL,
+    ...shape,
+    count: 1000,
+    keys: 10_000,
+  },
+  contenders: {
+    MFS: { width: 1 },
+    'a tag': { width: 1, tag: 'tree' },
+    Kubo: { width: 1, call: 'writeByRpc', needs: 'kubo' },
+    'MFS, 64 in flight': { width: 64 },
+    'a tag, 64 in flight': { width: 64, tag: 'tree' },
+    'Kubo, 64 in flight': { width: 64, call: 'writeByRpc', needs: 'kubo' },
+  },
+  targets: ['MFS', 'a tag'].flatMap((ours) => [
+    faster(ours, 2, 'Kubo'),
+    faster(`${ours}, 64 in flight`, 10, 'Kubo, 64 in flight'),
+  ]),
+})
+
 export const CASES = [
   {
     name: 'putMany-small',
@@ -260,6 +286,8 @@ export const CASES = [
     input: 'tree',
     ...TREE,
   }),
+  treeWrites('tree-writes', 'in 100 directories', { directories: 100 }),
+  treeWrites('tree-writes-sharded', 'in one sharded directory', { directories: 1 }),
   {
     name: 'file-memory',
     title: 'Memory for large files, durable and pinned, in MiB',

@@ -13,7 +13,12 @@ const MAX_ATTEMPTS = 20
 /** It may be applied more than once, each time to a new draft, of which at most one is committed. */
 export type Edit = (draft: Draft) => Promise<void>
 
-interface Call extends AbortOptions {
+interface EditOptions extends AbortOptions {
+  /** The hold that the edit's content was put with. It spares a tag's check from reading the leaves again. */
+  hold?: Hold | undefined
+}
+
+interface Call extends EditOptions {
   edit: Edit
   resolve(): void
   reject(error: unknown): void
@@ -37,12 +42,12 @@ export class EditQueue {
   }
 
   /** Resolves once the edit is durable. An abort no longer stops it once its group is being stored. */
-  async run(edit: Edit, { signal }: AbortOptions): Promise<void> {
+  async run(edit: Edit, { signal, hold }: EditOptions): Promise<void> {
     throwIfAborted(signal)
     const waiting = this.#waiting()
     let unsubscribe: (() => void) | undefined
     await new Promise<void>((resolve, reject) => {
-      const call = { edit, signal, resolve, reject }
+      const call = { edit, signal, hold, resolve, reject }
       waiting.push(call)
       unsubscribe =
         signal &&
@@ -96,7 +101,8 @@ export class EditQueue {
         const failures: Failures = new Map()
         const root = await this.#storeEdits(calls, base, hold, failures)
         isReplacing = true
-        if (root === undefined || (await base.replace(root, hold))) return failures
+        const ofContent = calls.find((call) => call.hold !== undefined)?.hold
+        if (root === undefined || (await base.replace(root, ofContent ?? hold))) return failures
       } catch (error) {
         // After any other failure of `replace` the root may be the new one, and no edit may be applied twice.
         if (calls.length > 1 && (!isReplacing || hasCode(error, 'ERR_BROKEN_DAG'))) return undefined

@@ -1,6 +1,6 @@
 import { type Content, toCid } from '@stowage/dag/internal'
 import { checkCall, checkOptions, hasCode, kindOf } from '@stowage/datastore-core/internal'
-import { type AbortOptions, InvalidParametersError, NotSupportedError } from '@stowage/interface-datastore'
+import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { CidLike, Repo } from '@stowage/repo'
 import type { CID } from 'multiformats/cid'
 import { isRepo, storageOf } from '../block-storage.js'
@@ -20,7 +20,7 @@ import {
   move,
   remove,
 } from './edits.js'
-import { kuboRoot } from './root-store.js'
+import { kuboRoot, taggedRoot } from './root-store.js'
 import { destinationOf, namesOf } from './tree-path.js'
 import { TreeReader } from './tree-reader.js'
 import { type MfsWriteOptions, write } from './write.js'
@@ -60,8 +60,7 @@ export function mfs(repo: Repo, options: MfsOptions = {}): Mfs {
   if (!isRepo(repo)) throw new InvalidParametersError(`mfs takes a Repo, not ${kindOf(repo)}.`)
   checkOptions('the options of mfs', options, { tag: 'string' })
   const { tag } = options
-  if (tag !== undefined) throw new NotSupportedError('A tree cannot have a tag yet.')
-  const store = kuboRoot(repo)
+  const store = tag === undefined ? kuboRoot(repo) : taggedRoot(repo, tag)
   const queue = new EditQueue(repo, store, tag)
   const reader = new TreeReader(repo, store)
 

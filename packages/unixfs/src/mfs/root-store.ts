@@ -1,4 +1,4 @@
-import { sameValue, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
+import { hasCode, quote, sameValue, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import { type Hold, InvalidCidError, type Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
@@ -53,8 +53,39 @@ export function kuboRoot(repo: Repo): RootStore {
   }
 }
 
+export function taggedRoot(repo: Repo, name: string): RootStore {
+  return {
+    label: `the tree ${quote(name, 300)} of repo ${repo.path}`,
+    followsConfig: false,
+    async read(options) {
+      const {
+        cid: old,
+        partial,
+        expiresAt,
+        metadata,
+      } = (await unlessMissing(repo.tags.get(name, options))) ?? {}
+      async function replace(cid: CID, hold: Hold): Promise<boolean> {
+        try {
+          await repo.tags.set(name, cid, { expected: old ?? null, partial, expiresAt, metadata, hold })
+          return true
+        } catch (error) {
+          if (hasCode(error, 'ERR_CONFLICT')) return false
+          throw error
+        }
+      }
+      return { cid: old, replace }
+    },
+  }
+}
+
 /** Reads the root, and keeps all of its DAG from GC until the hold is released. */
 export async function retainedRoot(store: RootStore, hold: Hold, options: AbortOptions): Promise<RootRecord> {
-  void hold
-  return await store.read(options)
+  for (let record = await store.read(options); ; ) {
+    const { cid } = record
+    if (cid === undefined) return record
+    hold.retain(cid)
+    // The hold is in time only if the root was not replaced before it.
+    record = await store.read(options)
+    if (cid.equals(record.cid)) return record
+  }
 }

@@ -51,14 +51,16 @@ export async function write(
   const file = new FileWrite(path, content, { ...options })
   if (isSmall(content)) return await queue.run((draft) => file.applyTo(draft), abort)
   // The content is stored first, so that a slow source keeps no other edit waiting.
-  const sink = await BlockWriter.to(storageOf(repo), abort)
+  const held = { ...abort, hold: repo.hold() }
+  const sink = await BlockWriter.to(storageOf(repo), held)
   try {
     const settings = (await defaultsOf(repo))(options)
     const stored = await file.store(new FileBuilder(new NodeWriter(sink, formatOf(settings)), settings))
     await sink.drain()
-    await queue.run((draft) => file.applyTo(draft, stored), abort)
+    await queue.run((draft) => file.applyTo(draft, stored), held)
   } finally {
     await sink.end()
+    held.hold.release()
   }
 }
 
