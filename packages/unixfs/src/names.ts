@@ -19,10 +19,13 @@ export function namesIn(path: string): string[] {
 
 export const within = (path: string, name: string): string => (path === '' ? name : `${path}/${name}`)
 
+/** A name with one character for each of its bytes. Most are so already, and need no buffer. */
+export const binaryName = (name: string): string =>
+  /[^ -~]/.test(name) ? binaryText(bytesOfText(name)) : name
+
 /** In the order of their bytes, as dag-pb has its links. */
 export function sortedByName<T extends { name: string }>(items: Iterable<T>): T[] {
-  const keyOf = (name: string): string => (/[^ -~]/.test(name) ? binaryText(bytesOfText(name)) : name)
-  return Array.from(items, (item) => ({ item, key: keyOf(item.name) }))
+  return Array.from(items, (item) => ({ item, key: binaryName(item.name) }))
     .sort((a, b) => (a.key < b.key ? -1 : Number(a.key > b.key)))
     .map(({ item }) => item)
 }

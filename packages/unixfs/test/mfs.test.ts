@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises'
 import { keyOf } from '@stowage/dag/internal'
 import { CID, Repo } from '@stowage/repo'
 import { describe, expect, it, vi } from 'vitest'
@@ -9,6 +10,8 @@ import { decodeNode } from '../src/node-format.js'
 import { filesNamed, namesOf, numbered, opened, rootOf } from './repos.js'
 import { contentsOf, KINDS, textAt } from './trees.js'
 
+/** A tree keeps its directories in memory until no more edits come. */
+const idle = () => setTimeout(5)
 const EMPTY = 'QmUNLLsPACCz1vLxQVkXqqLX5R1X345qqfHbsf67hvA3Nn'
 const codesOf = async (calls) =>
   (await Promise.allSettled(calls)).map(({ reason }) => reason && (reason.code ?? reason))
@@ -97,6 +100,7 @@ describe.each(KINDS)('%s', (_, kind) => {
     await tree.cp(large, '/large')
     await repo.config.set('Import', {})
     const whole = await contentsOf(tree)
+    await idle()
     const get = store.get.bind(store)
     const { links } = decodeNode(large, await repo.blocks.get(large))
     const [shard, entry] = [
@@ -159,7 +163,9 @@ describe.each(KINDS)('%s', (_, kind) => {
     const other = await rootOf(fs.addAll(filesNamed(['d/theirs'])))
     const putAll = repo.blocks.putAll
     vi.spyOn(repo.blocks, 'putAll').mockImplementationOnce(async (...args) => {
-      await (kind.tag ? repo.tags.set(kind.tag, other) : repo.datastore.put(key('/local/filesroot'), other.bytes))
+      await (kind.tag
+        ? repo.tags.set(kind.tag, other)
+        : repo.datastore.put(key('/local/filesroot'), other.bytes))
       await putAll(...args)
     })
     await tree.write('/ours', 'ours')
@@ -195,6 +201,7 @@ describe.each(KINDS)('%s', (_, kind) => {
     await tree.write('/name', 'kept')
     const earlier = await tree.root()
     await tree.write('/d/name', 'lost', { parents: true })
+    await idle()
     await harm(store, keyOf((await tree.stat('/d')).cid))
     for (const call of [() => tree.mkdir('/d/e'), () => tree.rm('/d', { recursive: true })])
       expect(await errorOf(call())).toMatchObject({
@@ -206,6 +213,7 @@ describe.each(KINDS)('%s', (_, kind) => {
 
     for (const root of [earlier, undefined]) {
       await tree.mkdir('/new')
+      await idle()
       await harm(store, keyOf(await tree.root()))
       expect(await errorOf(tree.mkdir('/e'))).toMatchObject({
         problem,
@@ -221,6 +229,7 @@ it('does not take a lost block for a path that is not there', async () => {
   const { repo, store } = await opened()
   const tree = mfs(repo)
   await tree.write('/d/f', 'text', { parents: true })
+  await idle()
   await store.delete(keyOf((await tree.stat('/d')).cid))
   expect(await codesOf([tree.stat('/d/f'), tree.rm('/d/f', { force: true })])).toEqual(
     Array(2).fill('ERR_BROKEN_DAG'),
@@ -283,15 +292,16 @@ it('reads only the shards on its path for an edit in a large directory', async (
   const tree = mfs(repo)
   await tree.cp(await rootOf(fs.addAll(entries, { ...limits, pin: false })), '/d')
   const readsOf = async (call) => {
+    await idle()
     reads.calls.length = 0
-    await call
+    await call()
     return reads.calls.length
   }
-  expect(await readsOf(tree.write('/d/new', 'text'))).toBeLessThan(10)
-  expect(await readsOf(tree.write('/d/file-1', 'text'))).toBeLessThan(10)
+  expect(await readsOf(() => tree.write('/d/new', 'text'))).toBeLessThan(10)
+  expect(await readsOf(() => tree.write('/d/file-1', 'text'))).toBeLessThan(10)
   // Only the first removal has to learn that the directory stays sharded.
   await tree.rm('/d/file-2')
-  expect(await readsOf(tree.rm('/d/file-3'))).toBeLessThan(10)
+  expect(await readsOf(() => tree.rm('/d/file-3'))).toBeLessThan(10)
 })
 
 it('is read in a read-only repo, beside its writer', async () => {

@@ -1,9 +1,8 @@
-import { bytesOfText } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
-import { encodeLink, encodeNode } from '../encode-node.js'
+import { encodeNode, linkLength } from '../encode-node.js'
 import type { Format } from '../format.js'
 import type { Metadata } from '../metadata.js'
-import { sortedByName } from '../names.js'
+import { binaryName, sortedByName } from '../names.js'
 import { invalid, type Link, type Node } from '../node-format.js'
 import type { NodeWriter, Target } from '../node-writer.js'
 import type { LoadNode } from '../read/nodes.js'
@@ -65,7 +64,5 @@ export const emptySizeOf = (metadata: Metadata, { shardsBy }: Format): number =>
 
 /** What an entry counts towards the size at which its directory is sharded. */
 export function sizeOf(link: Link, { shardsBy }: Format): number {
-  return shardsBy === 'links'
-    ? bytesOfText(link.name).length + link.cid.bytes.length
-    : encodeLink(link).length
+  return shardsBy === 'links' ? binaryName(link.name).length + link.cid.bytes.length : linkLength(link)
 }

@@ -7,14 +7,23 @@ import { formatLike } from '../directory/directory.js'
 import { WrongTypeError } from '../errors.js'
 import { type Format, type FormatOptions, formatOf } from '../format.js'
 import type { Metadata } from '../metadata.js'
-import { DAG_PB, type Link, type Node } from '../node-format.js'
-import { NodeWriter, type Target } from '../node-writer.js'
-import { type LoadNode, Nodes, typeOf } from '../read/nodes.js'
+import { DAG_PB, decodeNode, type Link, type Node, sum } from '../node-format.js'
+import type { NodeWriter, Target } from '../node-writer.js'
+import { type LoadNode, typeOf } from '../read/nodes.js'
 import { showNames } from '../read/path.js'
+import { CachingWriter, type DirectoryCache, directoryCache } from './directory-cache.js'
 import { OpenDirectory } from './open-directory.js'
 import { type RootRecord, type RootStore, SET_ROOT } from './root-store.js'
 import type { Defaults } from './settings.js'
 import { idOf, StagedBlocks } from './staged-blocks.js'
+
+/** What a draft begins with. */
+export interface Basis {
+  store: RootStore
+  base: RootRecord
+  defaults: Defaults
+  directories?: DirectoryCache
+}
 
 /** The next version of a tree, in memory. It reads only the directories on the paths that it is asked about. */
 export class Draft {
@@ -24,42 +33,34 @@ export class Draft {
   readonly defaults: Defaults
   readonly #sink: BlockWriter
   readonly #store: RootStore
-  readonly #nodes: Nodes
   readonly #format: Format
-  readonly #directories = new Map<string, Node>()
+  readonly #directories: DirectoryCache
   #base: Pick<RootRecord, 'cid' | 'damage'>
   #root: OpenDirectory | undefined
 
   private constructor(
     blocks: StagedBlocks,
     sink: BlockWriter,
-    store: RootStore,
-    base: RootRecord,
-    defaults: Defaults,
+    { store, base, defaults, directories = directoryCache() }: Basis,
   ) {
     this.blocks = blocks
     this.defaults = defaults
     this.#sink = sink
     this.#store = store
     this.#base = base
-    this.#nodes = new Nodes(blocks.blocks, {})
+    this.#directories = directories
     this.#format = formatOf(defaults({}))
   }
 
-  static async on(repo: Repo, store: RootStore, base: RootRecord, defaults: Defaults): Promise<Draft> {
-    const blocks = new StagedBlocks(repo, { label: store.label, root: base.cid, isChecked: true })
-    return new Draft(blocks, await BlockWriter.to(blocks, {}), store, base, defaults)
+  static async on(repo: Repo, basis: Basis): Promise<Draft> {
+    const blocks = new StagedBlocks(repo, { label: basis.store.label, root: basis.base.cid, isChecked: true })
+    return new Draft(blocks, await BlockWriter.to(blocks, {}), basis)
   }
 
-  readonly load: LoadNode = async (cid) => {
-    if (cid.code !== DAG_PB) return await this.#nodes.load(cid)
-    const node = this.#directories.get(idOf(cid)) ?? (await this.#nodes.load(cid))
-    if (typeOf(node) === 'directory') this.#directories.set(idOf(cid), node as Node)
-    return node
-  }
+  readonly load: LoadNode = async (cid) => (await this.#read(cid)).node
 
   writerOf(format: Format): NodeWriter {
-    return new NodeWriter(this.#sink, format)
+    return new CachingWriter(this.#sink, format, this.#directories)
   }
 
   /** The entry at a path other than the root. For a directory with changes, its link may be out of date. */
@@ -147,7 +148,7 @@ export class Draft {
           this.changes++
           await directory.set(link)
         }
-        child = await this.#open(link, names.slice(0, at + 1))
+        child = await this.#open(link.cid, names.slice(0, at + 1))
         directory.children.set(name, child)
       }
       directory = child
@@ -159,13 +160,24 @@ export class Draft {
     if (this.#root !== undefined) return this.#root
     const { cid, damage } = this.#base
     if (damage !== undefined) throw damage
-    if (cid === undefined) this.#root = new OpenDirectory(this.writerOf(this.#format))
-    else this.#root = await this.#open(await this.#nodes.stat(cid), [])
+    this.#root =
+      cid === undefined ? new OpenDirectory(this.writerOf(this.#format)) : await this.#open(cid, [])
     return this.#root
   }
 
-  async #open({ cid, dagSize }: Target, names: string[]): Promise<OpenDirectory> {
-    const node = cid.code === DAG_PB ? await this.load(cid) : undefined
+  async #read(cid: CID): Promise<{ node: Node | undefined; dagSize: number }> {
+    const known = cid.code === DAG_PB ? this.#directories.get(idOf(cid)) : undefined
+    if (known !== undefined) return known
+    const bytes = await this.blocks.blocks.get(cid, {})
+    const node = decodeNode(cid, bytes)
+    const dagSize = bytes.length + sum((node?.links ?? []).map(({ dagSize }) => dagSize))
+    if (node !== undefined && typeOf(node) === 'directory')
+      this.#directories.set(idOf(cid), { node, dagSize })
+    return { node, dagSize }
+  }
+
+  async #open(cid: CID, names: string[]): Promise<OpenDirectory> {
+    const { node, dagSize } = await this.#read(cid)
     if (node === undefined || typeOf(node) !== 'directory') {
       const advice: Advice[] = names.length === 0 ? [SET_ROOT] : []
       throw withAdvice(new WrongTypeError(`${showNames(names)} is not a directory.`), ...advice)

@@ -2,8 +2,9 @@ import { hasCode, nextTurn, onAbort, throwIfAborted } from '@stowage/datastore-c
 import { type AbortOptions, OperationFailedError } from '@stowage/interface-datastore'
 import type { Hold, Repo } from '@stowage/repo'
 import type { CID } from 'multiformats/cid'
-import { Draft } from './draft.js'
-import { type RootRecord, type RootStore, retainedRoot } from './root-store.js'
+import { type DirectoryCache, directoryCache } from './directory-cache.js'
+import { type Basis, Draft } from './draft.js'
+import { type RootStore, retainedRoot } from './root-store.js'
 import { defaultsOf } from './settings.js'
 
 /** Bounds the blocks that a group has in memory. */
@@ -34,6 +35,8 @@ export class EditQueue {
   readonly #repo: Repo
   readonly #store: RootStore
   readonly #tag: string | undefined
+  /** It lasts while edits keep coming, so an idle tree takes no memory. */
+  #directories: DirectoryCache | undefined
 
   constructor(repo: Repo, store: RootStore, tag: string | undefined) {
     this.#repo = repo
@@ -67,10 +70,12 @@ export class EditQueue {
     const waiting: Call[] = []
     ofRepo.set(this.#tag, waiting)
     const work = async (): Promise<void> => {
+      this.#directories = directoryCache()
       // The wait lets the callers of the last group come back with their next edits.
       for (await new Promise(nextTurn); waiting.length > 0; await new Promise(nextTurn))
         await this.#settle(waiting.splice(0, MAX_GROUP))
       ofRepo.delete(this.#tag)
+      this.#directories = undefined
     }
     void work()
     return waiting
@@ -97,9 +102,10 @@ export class EditQueue {
       const hold = this.#repo.hold()
       let isReplacing = false
       try {
-        const base = await retainedRoot(this.#store, hold, {})
+        const [store, directories] = [this.#store, this.#directories]
+        const [base, defaults] = await Promise.all([retainedRoot(store, hold, {}), defaultsOf(this.#repo)])
         const failures: Failures = new Map()
-        const root = await this.#storeEdits(calls, base, hold, failures)
+        const root = await this.#storeEdits(calls, { store, base, defaults, directories }, hold, failures)
         isReplacing = true
         const ofContent = calls.find((call) => call.hold !== undefined)?.hold
         if (root === undefined || (await base.replace(root, ofContent ?? hold))) return failures
@@ -117,18 +123,12 @@ export class EditQueue {
   }
 
   /** Resolves to the new root, whose blocks are stored, unless there is nothing to commit. */
-  async #storeEdits(
-    calls: Call[],
-    base: RootRecord,
-    hold: Hold,
-    failures: Failures,
-  ): Promise<CID | undefined> {
-    const defaults = await defaultsOf(this.#repo)
+  async #storeEdits(calls: Call[], basis: Basis, hold: Hold, failures: Failures): Promise<CID | undefined> {
     for (;;) {
-      const draft = await Draft.on(this.#repo, this.#store, base, defaults)
+      const draft = await Draft.on(this.#repo, basis)
       try {
         if (!(await applyAll(calls, draft, failures))) continue
-        if (failures.size === calls.length || (draft.changes === 0 && base.cid === undefined))
+        if (failures.size === calls.length || (draft.changes === 0 && basis.base.cid === undefined))
           return undefined
         const { cid } = await draft.save()
         await this.#repo.blocks.putAll(draft.blocks.staged, { hold })

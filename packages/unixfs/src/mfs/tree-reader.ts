@@ -68,7 +68,11 @@ export class TreeReader {
         cid: record.cid,
         blocks: new StagedBlocks(this.#repo, { label: this.#store.label, root: record.cid }),
       }
-    const draft = await Draft.on(this.#repo, this.#store, record, await defaultsOf(this.#repo))
+    const draft = await Draft.on(this.#repo, {
+      store: this.#store,
+      base: record,
+      defaults: await defaultsOf(this.#repo),
+    })
     const { cid } = await draft.save().finally(() => draft.end())
     return { cid, blocks: draft.blocks }
   }
