@@ -11,19 +11,6 @@ import { describeWithKubo, Kubo } from './kubo.js'
 const textOf = (name, words = 3000) => Array.from({ length: words }, (_, at) => `${name}${at}`).join(' ')
 const rawOf = (cid) => String(CID.createV1(0x55, CID.parse(cid).multihash))
 
-/** Calls the daemon's RPC, and gives the lines of its answer. */
-function rpcOf({ path }) {
-  const [, port] = /^\/ip4\/127\.0\.0\.1\/tcp\/(\d+)/.exec(readFileSync(join(path, 'api'), 'utf8'))
-  return async (call, text) => {
-    const body = text === undefined ? undefined : new FormData()
-    body?.append('file', new Blob([text]))
-    const response = await fetch(`http://127.0.0.1:${port}/api/v0/${call}`, { method: 'POST', body })
-    const answer = await response.text()
-    if (!response.ok) throw new Error(`${call}: ${answer}`)
-    return answer.split('\n').filter(Boolean).map(JSON.parse)
-  }
-}
-
 describeWithKubo('beside a Kubo daemon', () => {
   it('on pebbleds, finds a block that was put once the daemon has flushed an add or a pin', async () => {
     const kubo = await Kubo.init('pebbleds')
@@ -41,7 +28,7 @@ describeWithKubo('beside a Kubo daemon', () => {
     async (profile) => {
       const kubo = await Kubo.init(profile)
       await kubo.daemon()
-      const rpc = rpcOf(kubo)
+      const rpc = (call, text) => kubo.rpc(call, text)
       const add = async (text, flags = '') => (await rpc(`add?chunker=size-1024&${flags}`, text)).at(-1).Hash
       const run = (...args) => stowage(['--repo', kubo.path, ...args])
       const lines = async (...args) =>

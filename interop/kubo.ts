@@ -1,4 +1,5 @@
 import { spawnSync } from 'node:child_process'
+import { readFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { tempFolder } from '../testing/folders.js'
@@ -48,5 +49,24 @@ export class Kubo {
     const daemon = start(KUBO, ['daemon', '--offline'], { env: this.env })
     while ((await daemon.nextLine()) !== 'Daemon is ready');
     return daemon
+  }
+
+  /** Calls the RPC of the running daemon, with `content` as its file. */
+  async rpcBytes(call, content) {
+    const [, port] = /^\/ip4\/127\.0\.0\.1\/tcp\/(\d+)/.exec(readFileSync(join(this.path, 'api'), 'utf8'))
+    const body = content === undefined ? undefined : new FormData()
+    body?.append('file', new Blob([content]))
+    const response = await fetch(`http://127.0.0.1:${port}/api/v0/${call}`, { method: 'POST', body })
+    const answer = Buffer.from(await response.arrayBuffer())
+    if (!response.ok) throw new Error(`${call}: ${answer}`)
+    return answer
+  }
+
+  /** The same, for an answer that is lines of JSON. */
+  async rpc(call, content) {
+    return String(await this.rpcBytes(call, content))
+      .split('\n')
+      .filter(Boolean)
+      .map(JSON.parse)
   }
 }

@@ -11,6 +11,12 @@ import {
 } from '../../testing/chromium.js'
 import { all } from '../../testing/data.js'
 import { tempFolder } from '../../testing/folders.js'
+import {
+  AFTER_REOPENING,
+  afterReopening,
+  BEFORE_REOPENING,
+  beforeReopening,
+} from '../../testing/tag-scenario.js'
 
 /** These run in the page, where they are globals. */
 const IN_PAGE = {
@@ -62,6 +68,16 @@ describeWithChromium('a repo in Chromium', () => {
     const tab = await newTab()
     await tab.evaluate(() => openRepo())
     expect(await tab.evaluate(`(${work})(fs, Array.fromAsync)`)).toEqual(await work(unixfs(repo), all))
+  })
+
+  it('keeps tags and their trees through a reload and a GC', async () => {
+    const tab = await newTab()
+    await tab.evaluate(() => openRepo())
+    expect(await tab.evaluate(`(${beforeReopening})(repo, Stowage)`)).toEqual(BEFORE_REOPENING)
+    await tab.reload()
+    await prepared(tab)
+    await tab.evaluate(() => openRepo())
+    expect(await tab.evaluate(`(${afterReopening})(repo, Stowage)`)).toEqual(AFTER_REOPENING)
   })
 
   it('keeps its identity, files, pins and keys through a reload and a restart, and collects the rest', async () => {

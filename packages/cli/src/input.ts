@@ -12,6 +12,7 @@ import {
   quote,
   textOfBytes,
 } from '@stowage/datastore-core/internal'
+import type { Mtime } from '@stowage/unixfs'
 import { systemPath } from '@stowage/unixfs/internal'
 import { InvalidArgumentError } from 'commander'
 import type { CID } from 'multiformats/cid'
@@ -101,6 +102,11 @@ export async function allArguments(given: string[], signal: AbortSignal, what: s
 }
 
 export const parseCid = (text: string): CID => parseBareCid(text.replace(/^\/ipfs\//, ''))
+
+export function mtimeOf({ mtime, mtimeNsecs }: { mtime?: number; mtimeNsecs?: number }): Mtime | undefined {
+  if (mtime !== undefined) return { secs: mtime, nsecs: mtimeNsecs ?? 0 }
+  if (mtimeNsecs !== undefined) throw new Failure('--mtime-nsecs needs --mtime.')
+}
 
 function argument<T>(expected: string, parse: (text: string) => T | undefined): (text: string) => T {
   return (text) => {

@@ -8,9 +8,17 @@ const KUBO_COMMANDS: Record<string, string> = {
   'block rm': 'block rm',
   config: 'config',
   'dag import': 'dag import',
+  'files chroot': 'files chroot',
+  'files cp': 'files cp',
+  'files flush': 'files flush',
+  'files mkdir': 'files mkdir',
+  'files mv': 'files mv',
+  'files rm': 'files rm',
+  'files write': 'files write',
   gc: 'repo gc',
   'pin add': 'pin add',
   'pin rm': 'pin rm',
+  'pin update': 'pin update',
   verify: 'repo verify --drop, which deletes each damaged block for good and sets none aside',
 }
 
@@ -20,13 +28,17 @@ const pathOf = ({ parent }: Command, name: string): string =>
 /** Tells what to run instead, where a command has failed because only Kubo can write to the repo. */
 export function withKuboAdvice(error: unknown, command: Command | undefined): unknown {
   if (command === undefined) return error
-  const instead = KUBO_COMMANDS[pathOf(command, command.name())]
+  // Kubo has no tags.
+  const instead =
+    command.optsWithGlobals().tag === undefined ? KUBO_COMMANDS[pathOf(command, command.name())] : undefined
   if (hasCode(error, 'ERR_LOCK_EXISTS'))
     return withAdvice(
       error as Error,
       instead === undefined
         ? 'No ipfs command does this job. ipfs shutdown stops a Kubo daemon.'
-        : `Beside a Kubo daemon, use ipfs ${instead}.`,
+        : instead === 'files chroot'
+          ? 'ipfs files chroot needs the lock too. ipfs shutdown stops a Kubo daemon.'
+          : `Beside a Kubo daemon, use ipfs ${instead}.`,
     )
   const isConvertible = diagnosisOf(error).advice.some(
     (one) => typeof one !== 'string' && one.kind === 'convertRepo',

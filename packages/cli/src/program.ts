@@ -7,12 +7,14 @@ import { clusterCommands } from './commands/cluster/cluster.js'
 import { configCommand } from './commands/config.js'
 import { dagCommands } from './commands/dag.js'
 import { datastoreCommands } from './commands/ds.js'
+import { filesCommands } from './commands/files/files.js'
 import { initCommand } from './commands/init.js'
 import { moveCommands } from './commands/moves.js'
 import { pinCommands } from './commands/pin.js'
 import { readCommands } from './commands/read.js'
 import { serveCommand } from './commands/serve.js'
 import { statCommand } from './commands/stat.js'
+import { tagCommands } from './commands/tag.js'
 import { upkeepCommands } from './commands/upkeep.js'
 import { EXIT_HELP } from './failures.js'
 import { withKuboAdvice } from './kubo-advice.js'
@@ -20,7 +22,16 @@ import type { Output } from './output.js'
 import { Session } from './session.js'
 
 const COMMANDS = [
-  ...[initCommand, addCommand, readCommands, blockCommands, pinCommands, dagCommands],
+  ...[
+    initCommand,
+    addCommand,
+    readCommands,
+    filesCommands,
+    blockCommands,
+    pinCommands,
+    tagCommands,
+    dagCommands,
+  ],
   ...[configCommand, statCommand, upkeepCommands, moveCommands, datastoreCommands],
   ...[serveCommand, clusterCommands],
 ]

@@ -1,11 +1,12 @@
 import { lstat } from 'node:fs/promises'
 import { formatBytes, quote, unlessMissing } from '@stowage/datastore-core/internal'
-import { type Added, type AddOptions, type AddPathOptions, type UnixFs, unixfs } from '@stowage/unixfs'
+import { type Added, type AddOptions, type AddPathOptions, mfs, type UnixFs, unixfs } from '@stowage/unixfs'
 import { absolutePath, changesCids, sizeAt, systemPath, withImportConfig } from '@stowage/unixfs/internal'
 import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
-import { count, integer, octal, standardInput } from '../input.js'
+import { count, integer, mtimeOf, octal, standardInput } from '../input.js'
 import { define, type Session } from '../session.js'
+import { Destination } from './files/destination.js'
 
 type Flags = Pick<
   AddPathOptions,
@@ -29,7 +30,8 @@ type Flags = Pick<
     >
   > &
   Partial<Record<'preserveMode' | 'preserveMtime' | 'pin' | 'progress' | 'useImportConfig', boolean>> &
-  Partial<Record<'maxFileLinks' | 'mtime' | 'mtimeNsecs', number> & Record<'pinName' | 'stdinName', string>>
+  Partial<Record<'maxFileLinks' | 'mtime' | 'mtimeNsecs', number> & Record<'pinName' | 'stdinName', string>> &
+  Partial<Record<'toFiles' | 'tag', string>>
 
 export function addCommand(program: Command, session: Session): void {
   define(
@@ -55,6 +57,13 @@ export function addCommand(program: Command, session: Session): void {
     .option('--pin', 'pin what is added (the default)')
     .option('--no-pin', 'leave it to the next gc')
     .option('--pin-name <name>', 'a name for the pin')
+    .addOption(
+      new Option(
+        '--to-files <path>',
+        'also put it at this path in MFS, or with a final slash into that directory',
+      ).conflicts(['onlyHash', 'wrapWithDirectory']),
+    )
+    .option('--tag <name>', "with --to-files, use this tag's tree")
     .option('--stdin-name <name>', 'a file name for standard input')
     .option('--profile <name>', "unixfs-v0-2015 (the default, Kubo's) or unixfs-v1-2025")
     .addOption(
@@ -95,13 +104,25 @@ export function addCommand(program: Command, session: Session): void {
       if (paths.length === 0 && (flags.preserveMode || flags.preserveMtime))
         throw new Failure('Standard input has no mode or time. Use --mode or --mtime.')
       for (const path of paths) await checkPath(path, flags, session)
-      if (flags.mtimeNsecs !== undefined && flags.mtime === undefined)
-        throw new Failure('--mtime-nsecs needs --mtime.')
+      const mtime = mtimeOf(flags)
       if (flags.trickle && flags.layout !== undefined) throw new Failure('--trickle cannot go with --layout.')
       if (flags.pinName !== undefined && flags.pin === false)
         throw new Failure('--pin-name cannot go with --no-pin.')
-      const work = (_: unknown, fs: UnixFs): Promise<void> => add(session, fs, paths, flags)
-      await (flags.onlyHash ? work(undefined, unixfs(session.repo())) : session.changing(work))
+      const { toFiles, tag } = flags
+      if (tag !== undefined && toFiles === undefined)
+        throw new Failure('--tag needs --to-files. To tag what was added as a whole, use stowage tag set.')
+      if (flags.onlyHash) return void (await add(session, unixfs(session.repo()), paths, flags, { mtime }))
+      await session.changing(async (repo, fs) => {
+        if (toFiles === undefined) return void (await add(session, fs, paths, flags, { mtime }))
+        const destination = new Destination(mfs(repo, { tag }), toFiles, { signal: session.signal })
+        await destination.check(paths.length > 0 ? paths : [flags.stdinName])
+        const hold = repo.hold()
+        try {
+          await destination.link(await add(session, fs, paths, flags, { mtime, hold }))
+        } finally {
+          hold.release()
+        }
+      })
     })
 }
 
@@ -121,7 +142,14 @@ export async function checkPath(
     throw new Failure(`${quote(path, 300)} is a folder. Pass -r to add it.`)
 }
 
-async function add(session: Session, fs: UnixFs, paths: string[], flags: Flags): Promise<void> {
+/** Prints all that it adds, and gives the roots. */
+async function add(
+  session: Session,
+  fs: UnixFs,
+  paths: string[],
+  flags: Flags,
+  more: AddOptions,
+): Promise<Added[]> {
   const { output, signal } = session
   const { profile, hash, chunker, rawLeaves, cidVersion, mode, wrapWithDirectory, onlyHash } = flags
   const { inline, inlineLimit, pin = true, pinName: name, progress = true } = flags
@@ -136,7 +164,7 @@ async function add(session: Session, fs: UnixFs, paths: string[], flags: Flags):
     layout: flags.trickle ? 'trickle' : (flags.layout ?? (flags.trickle === false ? 'balanced' : undefined)),
     maxLinks: flags.maxFileLinks,
     maxDirectoryLinks: flags.maxDirectoryLinks === 0 ? Infinity : flags.maxDirectoryLinks,
-    mtime: flags.mtime === undefined ? undefined : { secs: flags.mtime, nsecs: flags.mtimeNsecs },
+    ...more,
     pin: pin && { name },
     onProgress({ path, bytes }) {
       if (progress) output.progress(() => `${formatBytes(bytes)} ${path}`, total ? bytes / total : undefined)
@@ -150,12 +178,15 @@ async function add(session: Session, fs: UnixFs, paths: string[], flags: Flags):
       : fs.addAll([{ path: flags.stdinName, content: standardInput(signal, 'a file to add') }], options)
 
   let last: Added | undefined
+  const roots: Added[] = []
   for await (last of results) {
+    if (!last.path.includes('/')) roots.push(last)
     const shown = last.path || (last.type === 'directory' ? '' : output.cid(last.cid))
     if (!flags.quieter)
       await output.result(last, flags.quiet ? String(last.cid) : `added ${last.cid} ${shown}`)
   }
   if (flags.quieter) await output.result(last, String(last?.cid))
+  return roots
 }
 
 const importSection = (session: Session): Promise<unknown> =>

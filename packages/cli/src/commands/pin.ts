@@ -19,7 +19,7 @@ export function pinCommands(program: Command, session: Session): void {
   const pin = define(
     program,
     'pin',
-    'Add, list and remove the pins that keep blocks from gc.',
+    'Add, list, update and remove the pins that keep blocks from gc.',
     'stowage pin add --help',
   )
 
@@ -76,6 +76,20 @@ export function pinCommands(program: Command, session: Session): void {
         }
       })
     })
+
+  define(
+    pin,
+    'update <old> <new>',
+    "Swap one pin for another in one step. The new pin gets the old one's name, metadata and expiry.",
+    'stowage pin update OLD NEW',
+  ).action((oldPath: string, newPath: string) =>
+    session.changing(async (repo, fs) => {
+      const { cid: from } = await fs.resolve(oldPath, { signal })
+      const { cid: to } = await fs.resolve(newPath, { signal })
+      const updated = await repo.pins.update(from, to, { signal })
+      await output.result({ from, ...updated }, `updated ${from} to ${to}`)
+    }),
+  )
 
   define(
     pin,
@@ -137,7 +151,7 @@ export function pinCommands(program: Command, session: Session): void {
       await repo.pins.confirm()
       await output.result(
         { path: repo.path },
-        'Confirmed. The next gc keeps only what is pinned or in MFS now; gc --dry-run lists the rest.',
+        'Confirmed. The next gc keeps only what is pinned, tagged or in MFS now; gc --dry-run lists the rest.',
       )
     }),
   )
@@ -182,7 +196,8 @@ async function listSizes(
 
 const mark = ({ incomplete }: { incomplete?: true }): string => (incomplete ? ' (incomplete)' : '')
 
-const until = ({ expiresAt }: Pin): string => (expiresAt ? ` until ${expiresAt.toJSON()}` : '')
+export const until = ({ expiresAt }: Pick<Pin, 'expiresAt'>): string =>
+  expiresAt ? ` until ${expiresAt.toJSON()}` : ''
 
 export function addField(text: string, fields: object = {}): object {
   const at = text.indexOf('=')

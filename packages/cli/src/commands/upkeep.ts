@@ -14,7 +14,7 @@ export function upkeepCommands(program: Command, session: Session): void {
   define(
     program,
     'gc',
-    'Remove the blocks that no pin or MFS keeps.',
+    'Remove the blocks that no pin, tag or MFS keeps.',
     'stowage gc --dry-run',
     'stowage gc --target-size 5GB',
   )
@@ -48,7 +48,7 @@ export function upkeepCommands(program: Command, session: Session): void {
   define(
     program,
     'verify',
-    'Check every block against its CID, and that every pin and MFS are complete.',
+    'Check every block against its CID, and that every pin, every tag and MFS are complete.',
     'stowage verify',
     'stowage verify --set-aside',
   )
@@ -67,6 +67,7 @@ export function upkeepCommands(program: Command, session: Session): void {
             found,
             `${found.problem} ${found.cid}${found.file ? ` in ${found.file}` : ''}${found.setAside ? ', set aside' : ''}`,
             ...found.pins.map((pin) => `  needed by the pin ${pin}`),
+            ...(found.tags ?? []).map((tag) => `  needed by the tag ${tag}`),
             ...(found.mfs ? ['  needed by MFS'] : []),
           )
         }
@@ -77,7 +78,7 @@ export function upkeepCommands(program: Command, session: Session): void {
           )
         if (counts.faults > 0)
           throw new Failure(
-            `${plural(counts.faults, 'block')} cannot be used. Add the data again, or remove the pins or MFS entries that need it.`,
+            `${plural(counts.faults, 'block')} cannot be used. Add the data again, or remove the pins, tags or MFS entries that need it.`,
             EXIT.damaged,
           )
         if (counts.unchecked > 0)

@@ -176,7 +176,7 @@ export class KeptBlocks {
       return `The repo has no blocks at all. If they are on a disk that is not mounted, or in an application's own store, change nothing here. Otherwise: ${advice}`
     if (!isPartial) return advice
     if (kind === 'mfs' && step.cid === step.root)
-      return 'Put that block again, or set another root (in Kubo: ipfs files chroot).'
+      return 'Put that block again, or set another root (stowage files chroot).'
     const key = setAsideKeyOf(step.cid)
     if (!(await this.#repo.resources.isSetAside(key, options))) return undefined
     return `It was set aside, and may have had links. ${advice} To give up what it led to, delete damaged${key}.`

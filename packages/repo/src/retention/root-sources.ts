@@ -79,7 +79,7 @@ export const ROOT_SOURCES: readonly RootSource[] = [
   {
     kind: 'mfs',
     noun: 'the MFS root',
-    removal: 'it from MFS (in Kubo: ipfs files rm --force)',
+    removal: 'it from MFS (stowage files rm --force)',
     isPartial: true,
     async *roots({ datastore }, options) {
       const values = await readMany(datastore, MFS_ROOTS, options)

@@ -86,7 +86,7 @@ export function mfs(repo: Repo, options: MfsOptions = {}): Mfs {
   }
 
   return {
-    write: (path, content, options = {}) => write(repo, queue, path, content, options),
+    write: (path, content, options = {}) => write(repo, queue, path, content, options, tag === undefined),
     async mkdir(path, options = {}) {
       const types = {
         parents: 'boolean',
@@ -153,7 +153,7 @@ export function mfs(repo: Repo, options: MfsOptions = {}): Mfs {
 }
 
 /** `undefined` for a path in the tree. As in Kubo, `/ipfs/…` is one of those unless a CID follows. */
-function outsidePath(from: Path): ParsedPath | undefined {
+export function outsidePath(from: Path): ParsedPath | undefined {
   if (typeof from === 'string' && from.startsWith('/') && !/^\/ip(fs|ld)\//.test(from)) return undefined
   try {
     return parsePath(from)

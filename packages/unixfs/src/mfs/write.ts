@@ -15,7 +15,8 @@ import { showNames } from '../read/path.js'
 import type { Draft } from './draft.js'
 import type { EditQueue } from './edit-queue.js'
 import { FilePatcher, type Patch, patchOf, sizeOfPatch } from './file-patcher.js'
-import { defaultsOf } from './settings.js'
+import { hasOwnBytes, kuboSettings, withLeaf } from './kubo-layout.js'
+import { type Defaults, defaultsOf, type Settings } from './settings.js'
 import { namesOf } from './tree-path.js'
 
 /** Content up to this size that is already in memory is stored with the directories, which saves it a flush. */
@@ -46,15 +47,16 @@ export async function write(
   path: string,
   content: Content,
   options: MfsWriteOptions,
+  isKubos: boolean,
 ): Promise<void> {
   const abort = checkCall('write', options, WRITE_OPTIONS)
-  const file = new FileWrite(path, content, { ...options })
+  const file = new FileWrite(path, content, { ...options }, isKubos)
   if (isSmall(content)) return await queue.run((draft) => file.applyTo(draft), abort)
   // The content is stored first, so that a slow source keeps no other edit waiting.
   const held = { ...abort, hold: repo.hold() }
   const sink = await BlockWriter.to(storageOf(repo), held)
   try {
-    const settings = (await defaultsOf(repo))(options)
+    const settings = file.settingsBy(await defaultsOf(repo))
     const stored = await file.store(new FileBuilder(new NodeWriter(sink, formatOf(settings)), settings))
     await sink.drain()
     await queue.run((draft) => file.applyTo(draft, stored), held)
@@ -76,8 +78,10 @@ class FileWrite {
   readonly #metadata: Metadata
   readonly #offset: number
   readonly #truncates: boolean
+  readonly #isKubos: boolean
 
-  constructor(path: string, content: Content, options: MfsWriteOptions) {
+  constructor(path: string, content: Content, options: MfsWriteOptions, isKubos: boolean) {
+    this.#isKubos = isKubos
     this.#names = namesOf(path)
     if (this.#names.length === 0 || path.endsWith('/'))
       throw new InvalidParametersError(`The path of a file ends with its name, unlike ${quote(path)}.`)
@@ -86,6 +90,11 @@ class FileWrite {
     this.#metadata = metadataOf(options)
     this.#offset = checkSize(whole('offset', options.offset ?? 0))
     this.#truncates = options.truncate ?? options.offset === undefined
+  }
+
+  settingsBy(defaults: Defaults): Settings {
+    const settings = defaults(this.#options)
+    return this.#isKubos ? kuboSettings(settings, this.#options) : settings
   }
 
   /** Reads the content: into a whole file if it replaces one, and otherwise into a patch. */
@@ -99,7 +108,7 @@ class FileWrite {
   async applyTo(draft: Draft, stored?: BuiltFile | Patch): Promise<void> {
     const names = this.#names
     const { parents, create = true, cidVersion, hash, profile } = this.#options
-    const settings = draft.defaults(this.#options)
+    const settings = this.settingsBy(draft.defaults)
     const writer = draft.writerOf(formatOf(settings))
     const files = new FileBuilder(writer, settings)
 
@@ -125,6 +134,8 @@ class FileWrite {
     }
     if (hasMetadata('cid' in content ? inherited : metadata))
       file = await writer.node({ ...(await draft.load(file.cid)), kind: 'FILE', ...metadata })
+    const root = this.#isKubos && file.cid.code !== RAW ? await draft.load(file.cid) : undefined
+    if (root !== undefined && hasOwnBytes(root)) file = await writer.node(await withLeaf(root, files))
     await draft.set(names, file, { cidVersion, hash, profile })
   }
 }
