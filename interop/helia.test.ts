@@ -9,6 +9,7 @@ import { all } from '../testing/data.js'
 import { tempFolder } from '../testing/folders.js'
 import { start } from '../testing/processes.js'
 import { typeErrorsIn } from '../testing/type-check.js'
+import { stowage } from '../testing/stowage.js'
 import { describeWithKubo, Kubo } from './kubo.js'
 import { describeWithPeers } from './peers.js'
 import { NODE_24, PEERS } from './programs.js'
@@ -42,6 +43,9 @@ async function inRepo(path, work) {
   await repo.open()
   return await work(repo)
 }
+
+const whichAreIn = (path, cids) =>
+  inRepo(path, (repo) => Promise.all(cids.map((cid) => repo.blocks.has(CID.parse(cid)))))
 
 const hexOf = (bytes) => Buffer.from(bytes).toString('hex')
 
@@ -89,6 +93,61 @@ describeWithPeers('Helia on a repo', () => {
       expect((await after.call('cat', cid)) === content).toBe(true)
       await after.stop()
       expect(hexOf(await new Kubo(path).bytes('cat', cid)) === content).toBe(true)
+    })
+
+    it("keeps its pins and its MFS root through a kill and Kubo's GC, and frees them when it unpins", async () => {
+      const kubo = await Kubo.init()
+      const helia = heliaOn(kubo.path)
+      const content = largeFile()
+      const add = (hex) => helia.call('add', hex)
+      const [file, inMfs, inOldMfs, tooDeep] = [await add(content), await add('aa'), await add('bb'), await add('cc')]
+      const inner = await helia.call('folderOf', tooDeep)
+      const shallow = await helia.call('folderOf', inner)
+      // Kubo's GC fails if a pin leads to this block under its own codec.
+      const json = await helia.call('addJson', '[100000000000000000000]')
+      for (const pin of [[file], [shallow, 1], [json]]) await helia.call('pin', ...pin)
+      for (const cid of [inOldMfs, inMfs]) await helia.call('setMfsRoot', await helia.call('folderOf', cid))
+      await helia.kill()
+
+      await kubo.text('repo', 'gc')
+      expect(hexOf(await kubo.bytes('cat', file)) === content).toBe(true)
+      expect(await kubo.text('pin', 'verify')).toBe('')
+      expect(await whichAreIn(kubo.path, [shallow, inner, json, inMfs])).toEqual([true, true, true, true])
+      expect(await whichAreIn(kubo.path, [tooDeep, inOldMfs])).toEqual([false, false])
+
+      const again = heliaOn(kubo.path)
+      for (const cid of [file, shallow, json]) await again.call('unpin', cid)
+      await again.call('gc')
+      expect(await again.call('repoGc')).toBe(0)
+      await again.stop()
+      expect(await whichAreIn(kubo.path, [file, shallow, json, inMfs])).toEqual([false, false, false, true])
+    })
+
+    it('goes on with its other pins after the command has removed a broken one', async () => {
+      const kubo = await Kubo.init()
+      const helia = heliaOn(kubo.path)
+      const [shared, own] = [await helia.call('add', 'aa'), await helia.call('add', 'bb')]
+      const lost = await helia.call('folderOf', shared, own)
+      const broken = await helia.call('folderOf', lost)
+      const [sound, unpinned] = [await helia.call('folderOf', shared), await helia.call('folderOf', own)]
+      for (const cid of [broken, sound, unpinned]) await helia.call('pin', cid)
+      await helia.call('unpin', unpinned)
+      await helia.stop()
+      await inRepo(kubo.path, (repo) => repo.blocks.delete(CID.parse(lost), { force: true }))
+
+      const run = (...args) => stowage(args, { env: { IPFS_PATH: kubo.path }, mayFail: true })
+      expect((await run('gc')).stderr).toMatch(/Helia's pin.*stowage pin rm --helia CID/)
+      expect((await run('pin', 'rm', '--helia', broken)).code).toBe(0)
+      expect((await run('gc')).code).toBe(0)
+      await kubo.text('repo', 'gc')
+      expect(await whichAreIn(kubo.path, [broken, own, sound, shared])).toEqual([false, false, true, true])
+
+      const again = heliaOn(kubo.path)
+      expect(await again.call('pins')).toEqual([sound])
+      await again.call('unpin', sound)
+      await again.call('gc')
+      await again.stop()
+      expect(await whichAreIn(kubo.path, [sound, shared])).toEqual([false, false])
     })
 
     it("helia.gc() keeps Kubo's pinned and MFS data, and removes the rest", async () => {

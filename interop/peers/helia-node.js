@@ -10,7 +10,9 @@ import { multiaddr } from '@multiformats/multiaddr'
 import { heliaStores } from '@stowage/helia'
 import { Repo } from '@stowage/repo'
 import { createHelia } from 'helia'
+import { Key } from 'interface-datastore'
 import { CID } from 'multiformats/cid'
+import { sha256 } from 'multiformats/hashes/sha2'
 
 const repo = new Repo(process.argv[2])
 await repo.open()
@@ -34,7 +36,19 @@ const COMMANDS = {
   dial: async (address) => (await helia.libp2p.dial(multiaddr(address))).status,
   add: async (hex) => String(await fs.addBytes(Buffer.from(hex, 'hex'))),
   cat: async (cid) => Buffer.concat(await Array.fromAsync(fs.cat(CID.parse(cid)))).toString('hex'),
-  pin: async (cid) => (await Array.fromAsync(helia.pins.add(CID.parse(cid)))).length,
+  async addJson(text) {
+    const bytes = Buffer.from(text)
+    return String(await helia.blockstore.put(CID.createV1(0x0200, await sha256.digest(bytes)), bytes))
+  },
+  async folderOf(...cids) {
+    let folder = await fs.addDirectory()
+    for (const cid of cids) folder = await fs.cp(CID.parse(cid), folder, cid)
+    return String(folder)
+  },
+  // The last step of each change in @helia/mfs.
+  setMfsRoot: async (cid) => void (await helia.datastore.put(new Key('/locals/filesroot'), CID.parse(cid).bytes)),
+  pin: async (cid, depth) => (await Array.fromAsync(helia.pins.add(CID.parse(cid), { depth }))).length,
+  pins: async () => (await Array.fromAsync(helia.pins.ls())).map(({ cid }) => String(cid)),
   unpin: async (cid) => (await Array.fromAsync(helia.pins.rm(CID.parse(cid)))).length,
   gc: () => helia.gc(),
   repoGc: async () => (await Array.fromAsync(repo.gc())).length,

@@ -22,6 +22,7 @@ export const REMEDY_WORDS: RemedyWords = {
   confirmPins:
     'To go on with this datastore, pin again whatever is to stay, and then run stowage pin confirm.',
   listPinsOfBlock: 'stowage pin ls CID gives the pins that keep that block, if any.',
+  unpinHelia: "stowage pin rm --helia CID removes Helia's pin.",
   tagPartially: 'Put all of its blocks first, or pass --partial.',
   forceDelete: ', or delete it with --even-if-pinned.',
   skipPinCheck: 'A delete with --even-if-pinned does not ask.',

@@ -38,6 +38,7 @@ import { type Keystore, repoKeystore } from './stores/keystore.js'
 import { type RepoSpec, repoSpec } from './stores/spec-file.js'
 import { measure, type RepoStat } from './stores/stat.js'
 import { StoreHandle } from './stores/store-handle.js'
+import { DatastoreHandle } from './tags/datastore-handle.js'
 import { repoTags, type Tags } from './tags/tags.js'
 import type { Damage } from './verify/damage.js'
 import { type VerifyOptions, verify } from './verify/verify.js'
@@ -93,11 +94,7 @@ export class Repo implements AsyncDisposable {
     this.tags = repoTags(opened)
     this.keystore = repoKeystore(this.path, () => this.#opened().stores.keystore, this.#mutex)
     const notOpen = (): Error => this.#notOpen()
-    this.datastore = new StoreHandle(
-      () => this.#open?.datastore,
-      notOpen,
-      () => this.#open?.generation.noteChange(),
-    )
+    this.datastore = new DatastoreHandle(() => this.#open, notOpen)
     this.keys = new StoreHandle(() => this.#open?.stores.keys, notOpen)
     this.root = new StoreHandle(() => this.#open?.resources.root, notOpen)
   }

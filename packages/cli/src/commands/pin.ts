@@ -61,14 +61,16 @@ export function pinCommands(program: Command, session: Session): void {
     .option('--free', 'also remove the blocks that nothing else keeps')
     .option('-r, --recursive', 'remove a recursive pin too (the default)')
     .option('--no-recursive', 'remove only a direct pin')
-    .action(async (given: string[], { free, recursive = true }: { free?: boolean; recursive?: boolean }) => {
+    .addOption(new Option('--helia', "remove Helia's pin, even a broken one").conflicts('recursive'))
+    .action(async (given: string[], flags: { free?: boolean; recursive?: boolean; helia?: boolean }) => {
+      const { free, recursive = true, helia } = flags
       const paths = await allArguments(given, signal, 'a CID')
       await session.changing(async (repo, fs) => {
         for (const path of paths) {
           const { cid } = await fs.resolve(path, { signal })
           for await (const _ of recursive ? [] : repo.pins.ls({ cid, type: 'recursive', signal }))
             throw new Failure(`${cid} is pinned recursively. Pass -r to remove that pin.`, EXIT.failed)
-          const { freed } = await repo.pins.rm(cid, { free, signal })
+          const { freed } = await repo.pins.rm(cid, { free, helia, signal })
           await output.result(
             { cid, freed },
             `unpinned ${cid}${free ? `, and removed ${plural(freed, 'block')}` : ''}`,

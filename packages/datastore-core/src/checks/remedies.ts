@@ -13,6 +13,7 @@ interface Remedies {
   lowerFreeSpace: NoParameters
   confirmPins: NoParameters
   listPinsOfBlock: NoParameters
+  unpinHelia: NoParameters
   tagPartially: NoParameters
   forceDelete: NoParameters
   skipPinCheck: NoParameters

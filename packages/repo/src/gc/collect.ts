@@ -8,6 +8,7 @@ import { checkBytes } from '../quota/quota.js'
 import { type Keeps, readyToSweep, spareHeldDags, sweep } from '../retention/sweep.js'
 import type { DataStores } from '../stores/backends.js'
 import { removeLeftovers, type Tagging } from '../tags/change-tags.js'
+import { tagAllHeliaRoots } from '../tags/helia-tags.js'
 import { oldestFirst } from './oldest-first.js'
 
 /** One is deleted while the other is flushed. A write waits for both, so there are no more. */
@@ -58,7 +59,8 @@ export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncG
     const dropGaps = repo.gaps.beforeCheck()
     await repo.checkDatastore(options, true)
     await repo.generation.assertCurrent(options)
-    if (!repo.readOnly) await ifThereIsRoom(removeLeftovers(repo, options))
+    for (const tidy of repo.readOnly ? [] : [removeLeftovers, tagAllHeliaRoots])
+      await ifThereIsRoom(tidy(repo, options))
     const visits = new Visits()
     const marks = await repo.kept.find({ ...options, visits, onMarked: (marked) => report({ marked }) })
     const keeps: Keeps = (multihash) => marks.has(multihash) || spared.has(multihash)

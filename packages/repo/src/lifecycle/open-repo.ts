@@ -1,7 +1,8 @@
-import type { HollowTest } from '@stowage/dag/internal'
+import type { HollowTest, WalkItem } from '@stowage/dag/internal'
 import { hollowTest } from '@stowage/dag/internal'
 import { runAll } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, NotOpenError } from '@stowage/interface-datastore'
+import type { CID } from 'multiformats/cid'
 import { BlockStore } from '../blocks/block-store.js'
 import { hashOnReadOf, usesFilestore, watermarkOf } from '../config/storage-policy.js'
 import { ifThereIsRoom, readOnlyRepo } from '../errors.js'
@@ -26,6 +27,8 @@ import { repoSizeOf } from '../stores/stat.js'
 import { StoredDag } from '../stores/stored-dag.js'
 import { WriteGate } from '../stores/write-gate.js'
 import { extendPartialTags } from '../tags/change-tags.js'
+import { tagAllHeliaRoots } from '../tags/helia-tags.js'
+import { unpinHelia } from '../tags/unpin-helia.js'
 import type { Settings } from './options.js'
 
 interface Policy {
@@ -123,6 +126,8 @@ export class OpenRepo implements Opening {
     const repo = new OpenRepo(resources, await resources.openStores(leaves), settings, policy)
     await repo.generation.open()
     resources.closeWithStores(() => repo.#close())
+    // A repo has to open to be mended, so a failure waits for GC, which tries again and reports it.
+    await Promise.allSettled([repo.#tagHeliaRoots()])
     repo.#autoGc?.noteWrite(0)
     return repo
   }
@@ -144,6 +149,10 @@ export class OpenRepo implements Opening {
     if (!this.readOnly) await this.expiry.catchUp(options)
   }
 
+  unpinHelia(cid: CID, options: AbortOptions): Promise<WalkItem[] | undefined> {
+    return unpinHelia(this, cid, options)
+  }
+
   track<T>(call: Promise<T>): Promise<T> {
     const end = (): void => void this.#calls.delete(call)
     this.#calls.add(call)
@@ -159,12 +168,18 @@ export class OpenRepo implements Opening {
     if (this.readOnly) throw readOnlyRepo(this.path)
   }
 
+  /** Kubo opens no datastore that the application has given. */
+  async #tagHeliaRoots(): Promise<void> {
+    if (!this.readOnly && this.stores.isOwnDatastore) await ifThereIsRoom(tagAllHeliaRoots(this))
+  }
+
   async #close(): Promise<void> {
     await this.#autoGc?.stop()
     await Promise.allSettled(this.#calls)
     this.#isClosed = true
     await runAll([
       () => this.barrier.hasSeenWrites && ifThereIsRoom(extendPartialTags(this)),
+      () => this.barrier.hasSeenWrites && this.#tagHeliaRoots(),
       () => this.blockStore.close(),
       // Writes that wait for room need both stores to measure it.
       () => this.datastore !== this.stores.datastore && this.datastore.close(),

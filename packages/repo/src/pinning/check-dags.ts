@@ -18,6 +18,8 @@ export interface Checking extends Retention {
 export interface CheckOptions extends Pick<WalkOptions, 'signal' | 'isLeaf'> {
   /** Looks at every block of a root that is pinned already, which is the way to have a pin checked again. */
   rechecks?: boolean
+  /** Names CIDs at which the walk ends as it does at a fault. */
+  stopsAt?: (cid: CID) => boolean
   /** For one root: its last version, and whether a pin that Stowage has checked still keeps that. */
   base?: { cid: CID; stands(): Promise<boolean> } | undefined
 }
@@ -38,7 +40,7 @@ export async function checkDags(
   cids: readonly CID[],
   type: RootType,
   visits: Visits,
-  { base, rechecks, ...options }: CheckOptions,
+  { base, rechecks, stopsAt, ...options }: CheckOptions,
 ): Promise<Checked> {
   const { barrier, dag, pinnedBlocks } = repo
   const [records, listed] = [new ListRecords(), new ByteMap()]
@@ -86,7 +88,7 @@ export async function checkDags(
   })
   let hasLoaded = false
   for await (const steps of walk) {
-    const broken = steps.find(({ fault }) => fault)
+    const broken = steps.find(({ cid, fault }) => fault ?? stopsAt?.(cid))
     if (broken !== undefined) return { broken, records: [] }
     // These are the blocks that the caller's hold has seen to have no links.
     for (const { cid, depth } of type === 'recursive' ? steps : [])

@@ -1,5 +1,5 @@
 import type { CidLike } from '@stowage/dag'
-import { rootAt, toCid } from '@stowage/dag/internal'
+import { rootAt, toCid, type WalkItem } from '@stowage/dag/internal'
 import {
   abortable,
   checkCall,
@@ -35,6 +35,8 @@ export interface UnpinOptions extends AbortOptions {
   free?: boolean | undefined
   /** Removes the pin only if it has this name, and otherwise rejects with `NotFoundError`. */
   name?: string | undefined
+  /** Removes Helia's pin of the CID, even a broken one, and leaves any other. */
+  helia?: boolean | undefined
 }
 
 /** Kubo's pins. Each change is atomic and durable, and those to one CID take effect in call order. */
@@ -75,8 +77,13 @@ export interface Pins {
   confirm(): Promise<void>
 }
 
+interface Unpinning extends Pinning {
+  /** Resolves to what the pin has kept, or to `undefined` if Helia has no such pin. */
+  unpinHelia(cid: CID, options: AbortOptions): Promise<WalkItem[] | undefined>
+}
+
 /** `opened` throws if the repo is not open. */
-export function repoPins(opened: () => Pinning): Pins {
+export function repoPins(opened: () => Unpinning): Pins {
   return {
     async add(cid, options = {}) {
       const [repo, wanted, walk] = adding(opened(), options)
@@ -99,9 +106,12 @@ export function repoPins(opened: () => Pinning): Pins {
     },
     async rm(cid, options = {}) {
       const repo = opened()
-      const { signal } = checkCall('pins.rm', options, { free: 'boolean', name: 'string' })
+      const { signal } = checkCall('pins.rm', options, { free: 'boolean', name: 'string', helia: 'boolean' })
       repo.assertWritable()
-      return await abortable(repo.track(remove(repo, toCid(cid), { ...options })), signal)
+      return await abortable(
+        repo.track((options.helia ? removeHelias : remove)(repo, toCid(cid), { ...options })),
+        signal,
+      )
     },
     async *ls(query) {
       yield* listPins(opened(), query)
@@ -155,6 +165,18 @@ async function remove(
   }
   const depth = removed.type === 'direct' ? 0 : Infinity
   return { freed: options.free ? await freeDags(repo, [rootAt(cid, depth)], { signal }) : 0 }
+}
+
+async function removeHelias(
+  repo: Unpinning,
+  cid: CID,
+  { signal, free, name }: UnpinOptions,
+): Promise<{ freed: number }> {
+  if (name !== undefined) throw new InvalidParametersError("Helia's pins have no names. Leave out name.")
+  if (free) await repo.generation.assertCurrent({ signal })
+  const roots = await repo.unpinHelia(cid, { signal })
+  if (roots === undefined) throw new NotFoundError(`Helia has no pin of ${cid} in repo ${repo.path}.`)
+  return { freed: free ? await freeDags(repo, roots, { signal }) : 0 }
 }
 
 async function isPinned(repo: Pinning, cid: CID, options: AbortOptions): Promise<boolean> {

@@ -9,7 +9,7 @@ import { idOf, LINK_LISTS, ListRecords, listsOf, pairsOf } from './link-lists.js
 import { hasExpired, isCheckedId, ROOT_TYPES } from './pin-format.js'
 import type { PinReader } from './pin-reader.js'
 import { PinTally, type Root, rootOf } from './pin-tally.js'
-import { describeTag, storedTags } from './tag-format.js'
+import { describeRoot, storedTags } from './tag-format.js'
 
 /** What is loaded only to spare a new pin some reads: the lists of about a million blocks, or 60,000 pins. */
 const MAX_OPTIONAL_BYTES = 16 * 1024 * 1024
@@ -98,12 +98,12 @@ export class PinnedBlocks {
   async test(): Promise<(multihash: Uint8Array) => boolean> {
     const { tally, broken } = await this.#complete({})
     if (broken === undefined) return (multihash) => tally.graph.keptNodesOf(multihash).length > 0
-    const tag = await describeTag(this.#parts.datastore, broken.root)
+    const { name, removal } = await describeRoot(this.#parts.datastore, broken.root)
     throw withAdvice(
       new BrokenDagError(
-        `Cannot tell which blocks are kept by ${tag ?? `the pin ${broken.root}`}`,
+        `Cannot tell which blocks are kept by ${name}`,
         broken,
-        `Put that block again, or remove the ${tag ? 'tag' : 'pin'}.`,
+        `Put that block again, or remove ${removal}.`,
       ),
       { kind: 'skipPinCheck', text: 'A delete with force does not ask.' },
     )

@@ -1,11 +1,10 @@
 import { type Datastore, Key, type KeyQuery } from '@stowage/interface-datastore'
-import { HELIA_PINS } from './helia-format.js'
+import { HELIA_MFS_ROOT, HELIA_PINS } from './helia-format.js'
 import { INDEXES } from './pin-format.js'
 import { TAGS } from './tag-format.js'
 
 export const MFS_ROOT = new Key('/local/filesroot')
-/** Some versions of Helia's MFS have the second key. */
-export const MFS_ROOTS = [MFS_ROOT, new Key('/locals/filesroot')]
+export const MFS_ROOTS = [MFS_ROOT, HELIA_MFS_ROOT]
 
 /** Whether a datastore has any pin, tag or MFS root. */
 export async function hasRoots(datastore: Datastore): Promise<boolean> {

@@ -14,6 +14,7 @@ import {
 import { fromHex, toHex } from 'multiformats/bytes'
 import { CID } from 'multiformats/cid'
 import { identity } from 'multiformats/hashes/identity'
+import { HELIA_MFS_ROOT, heliaKeyIn, heliaPinIn, isHeliaTag } from './helia-format.js'
 import { checkedId, type IndexEntry, indexKey, type PinDetails } from './pin-format.js'
 
 export const TAGS = new Key('/stowage/tags')
@@ -145,8 +146,21 @@ export async function tagNamesOf(store: Datastore, proxies: CID[]): Promise<Map<
   return names
 }
 
-/** For a message: "the tag NAME" if the root is a tag's proxy. */
-export async function describeTag(store: Datastore, root: CID): Promise<string | undefined> {
+export interface RootWords {
+  name: string
+  /** Follows the word "remove". */
+  removal: string
+  /** Whether it is one of Helia's pins. */
+  isHelias?: boolean
+}
+
+/** A pin's CID or a tag's proxy, for a message. */
+export async function describeRoot(store: Datastore, root: CID): Promise<RootWords> {
   const name = (await tagNamesOf(store, [root])).get(String(root))
-  return name === undefined ? undefined : `the tag ${quote(name, 300)}`
+  if (name === undefined) return { name: `the pin ${root}`, removal: 'the pin' }
+  if (!isHeliaTag(name)) return { name: `the tag ${quote(name, 300)}`, removal: 'the tag' }
+  const key = heliaKeyIn(name)
+  return key.equals(HELIA_MFS_ROOT)
+    ? { name: "Helia's MFS root", removal: 'it from MFS with Helia' }
+    : { name: `Helia's pin ${heliaPinIn(key)}`, removal: 'the pin', isHelias: true }
 }

@@ -3,7 +3,7 @@ import { withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { BlockPinnedError } from '../errors.js'
-import { describeTag } from '../pins/tag-format.js'
+import { describeRoot } from '../pins/tag-format.js'
 import type { Question } from './kept-blocks.js'
 import { multihashesOf } from './kept-blocks.js'
 import type { RootKind } from './root-sources.js'
@@ -53,8 +53,8 @@ async function reasonOf(repo: Retention, kind: RootKind, cid: CID, options: Abor
   const [pin] = await repo.pinnedBlocks.pinsOf([cid], options)
   if (pin === undefined) return 'it was pinned. Try again'
   if (pin.type !== 'tag') return `the pin ${pin.cid} keeps it. Remove that pin`
-  const tag = await describeTag(repo.datastore, pin.cid)
-  return tag ? `${tag} keeps it. Remove that tag` : 'it was tagged. Collect garbage, and try again'
+  const { name, removal } = await describeRoot(repo.datastore, pin.cid)
+  return `${name} keeps it. Remove ${removal.replace(/^the/, 'that')}`
 }
 
 function refusal({ path }: Retention, cid: CID, reason: string): BlockPinnedError {

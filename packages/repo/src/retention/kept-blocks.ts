@@ -7,7 +7,7 @@ import type { CID } from 'multiformats/cid'
 import type { Generation } from '../generation/generation.js'
 import { hasKeys } from '../pins/root-keys.js'
 import { type Roots, walkRoots } from '../pins/root-walk.js'
-import { describeTag } from '../pins/tag-format.js'
+import { describeRoot, isProxy } from '../pins/tag-format.js'
 import type { Opening } from '../resources/opening.js'
 import type { RepoResources } from '../resources/repo-resources.js'
 import { setAsideKeyOf } from '../resources/set-aside-key.js'
@@ -45,6 +45,11 @@ interface Walked {
   /** The blocks with links that it could not find. */
   missing: WalkItem[]
 }
+
+const UNPIN_HELIA = {
+  kind: 'unpinHelia',
+  text: "pins.rm(cid, { helia: true }) removes Helia's pin.",
+} as const
 
 const itemOf = ({ cid, root, depth }: WalkItem): WalkItem => ({ cid, root, depth })
 
@@ -147,15 +152,18 @@ export class KeptBlocks {
       for (const step of steps) {
         if (step.fault === undefined) continue
         missing.push(step)
-        const advice = await this.#adviceOn(source, step, { signal })
+        const { name, removal, isHelias } = isProxy(step.root)
+          ? await describeRoot(repo.datastore, step.root)
+          : { ...source, name: `${source.noun} ${step.root}`, isHelias: source.kind === 'helia-pin' }
+        const advice = await this.#adviceOn({ ...source, removal }, step, { signal })
         if (advice === undefined) continue
-        const root = (await describeTag(repo.datastore, step.root)) ?? `${source.noun} ${step.root}`
         throw withAdvice(
           new BrokenDagError(
-            `${repo.readOnly ? 'Cannot tell the garbage in' : 'No block was removed from'} repo ${repo.path}, because of ${root}`,
+            `${repo.readOnly ? 'Cannot tell the garbage in' : 'No block was removed from'} repo ${repo.path}, because of ${name}`,
             step,
             advice,
           ),
+          ...(isHelias ? [UNPIN_HELIA] : []),
           { kind: 'verify', text: 'verify() lists all damage.' },
         )
       }
@@ -170,7 +178,7 @@ export class KeptBlocks {
     step: Step,
     options: AbortOptions,
   ): Promise<string | undefined> {
-    const advice = `Put that block again, or remove ${(await describeTag(this.#repo.datastore, step.root)) ? 'the tag' : removal}.`
+    const advice = `Put that block again, or remove ${removal}.`
     if (step.fault?.problem !== 'missing') return advice
     if (!(await hasKeys(this.#repo.blocks)))
       return `The repo has no blocks at all. If they are on a disk that is not mounted, or in an application's own store, change nothing here. Otherwise: ${advice}`

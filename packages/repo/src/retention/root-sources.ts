@@ -58,7 +58,7 @@ export const ROOT_SOURCES: readonly RootSource[] = [
   {
     kind: 'helia-pin',
     noun: "Helia's pin",
-    removal: 'the pin with Helia',
+    removal: 'the pin',
     isPartial: false,
     async *roots({ datastore }, options) {
       for await (const page of pagesOf(heliaPins(datastore, options)))

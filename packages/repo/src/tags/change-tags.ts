@@ -1,5 +1,6 @@
 import { BrokenDagError } from '@stowage/dag'
 import { ByteMap, keyOf, Visits } from '@stowage/dag/internal'
+import type { Write } from '@stowage/datastore-core'
 import {
   type Advice,
   hasCode,
@@ -30,7 +31,7 @@ import {
   type Tag,
   tagKey,
 } from '../pins/tag-format.js'
-import { hasAnyCome, type ListWriter, writeList, writePartialLists } from './partial-lists.js'
+import { hasAnyCome, type Lists, type ListWriter, writeList, writePartialLists } from './partial-lists.js'
 
 export interface Tagging extends Pinning {
   /** Tells GC of each write. */
@@ -41,7 +42,7 @@ export interface Tagging extends Pinning {
 export type Expected = CID | null | undefined
 
 /** Gives the work the tag as it is stored, after the earlier changes to it. Sweeps and closing wait for the work. */
-function changing<T>(
+export function changing<T>(
   repo: Tagging,
   name: string,
   work: (old: StoredTag | undefined) => Promise<T>,
@@ -69,11 +70,21 @@ export function setTag(repo: Tagging, tag: Tag, expected: Expected, options: Che
   })
 }
 
-async function replace(
+interface ReplaceOptions extends CheckOptions {
+  /** Written in the same step as the tag. */
+  commits?: Write[]
+  /** Keeps this many levels of links, as far as they can be read, and refuses no DAG. */
+  bestEffortDepth?: number
+}
+
+/** raw, dag-pb, dag-cbor and dag-json. Kubo's GC may fail to decode a block of any other codec that Stowage takes. */
+const PLAIN_CODECS = [0x55, 0x70, 0x71, 0x0129]
+
+export async function replace(
   repo: Tagging,
   tag: Tag,
   old: StoredTag | undefined,
-  options: CheckOptions,
+  { commits = [], bestEffortDepth, ...options }: ReplaceOptions,
 ): Promise<void> {
   const { barrier, datastore, dag } = repo
   const { name, cid, partial, expiresAt } = tag
@@ -88,17 +99,23 @@ async function replace(
     },
   }
   const base = old && { cid: linkIn(old.proxy), stands: () => datastore.has(proxyEntryOf(old.proxy).key) }
+  const isBestEffort = bestEffortDepth !== undefined
+  const stopsAt = ({ code }: CID): boolean => isBestEffort && !PLAIN_CODECS.includes(code)
   const check = (link: CID) => {
     const visits = new Visits()
     holds.push(visits.blocks)
-    return checkDags(repo, [link], 'recursive', visits, { ...options, base })
+    return checkDags(repo, [link], 'recursive', visits, { ...options, base, stopsAt })
   }
 
   try {
-    let lists: { link: CID; missing?: CID } = { link: fitsProxy(cid) ? cid : await writeList(writer, [cid]) }
+    const listBlocks = () => writePartialLists(writer, cid, options, bestEffortDepth)
+    const isLimited = isBestEffort && bestEffortDepth < Infinity
+    let lists: Lists = isLimited
+      ? await listBlocks()
+      : { link: fitsProxy(cid) ? cid : await writeList(writer, [cid]) }
     let { broken, records } = await check(lists.link)
-    if (partial && broken !== undefined) {
-      lists = await writePartialLists(writer, cid, options)
+    if ((partial || isBestEffort) && broken !== undefined) {
+      lists = await listBlocks()
       ;({ broken, records } = await check(lists.link))
     }
     if (broken !== undefined) {
@@ -115,7 +132,10 @@ async function replace(
       oldProxy: old?.proxy,
       records: [...records, ...ofProxy.take()],
       others: partial || old?.partial ? [{ key: partialKey, value: partial ? new Uint8Array(0) : null }] : [],
-      commits: [{ key: tagKey(name), value: encodeTag({ ...tag, proxy, missing: lists.missing }) }],
+      commits: [
+        { key: tagKey(name), value: encodeTag({ ...tag, proxy, missing: lists.missing }) },
+        ...commits,
+      ],
     })
   } finally {
     for (const blocks of holds) barrier.release(blocks)
@@ -149,11 +169,15 @@ export function deleteTag(
   })
 }
 
-function remove({ pinWriter }: Tagging, { name, proxy, partial }: StoredTag): Promise<void> {
+export function remove(
+  { pinWriter }: Tagging,
+  { name, proxy, partial }: StoredTag,
+  commits: Write[] = [],
+): Promise<void> {
   return pinWriter.changeTag({
     oldProxy: proxy,
     others: partial ? [{ key: tagKey(name, PARTIAL_TAGS), value: null }] : [],
-    commits: [{ key: tagKey(name), value: null }],
+    commits: [{ key: tagKey(name), value: null }, ...commits],
   })
 }
 

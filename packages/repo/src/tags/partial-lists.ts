@@ -61,31 +61,50 @@ function* sorted(multihashes: ByteMap): Generator<Uint8Array> {
     yield multihashes.keyAt(at)
 }
 
-/** Lists what is there of a DAG. `link` leads to those blocks, and to `missing`, which has the multihashes of the absent ones as bytes. */
+export interface Lists {
+  /** Leads to the blocks that are there, and to `missing`. */
+  link: CID
+  /** Has the multihashes of the absent blocks as bytes, if there are any. */
+  missing?: CID | undefined
+}
+
+/** Lists what is there of a DAG. With `bestEffortDepth`, any block with a fault counts as missing, so that it is looked at again. */
 export async function writePartialLists(
   writer: ListWriter,
   root: CID,
   { signal }: AbortOptions,
-): Promise<{ link: CID; missing: CID }> {
+  bestEffortDepth?: number,
+): Promise<Lists> {
   const [present, absent] = [new ByteMap(), new ByteMap()]
   const before = ({ cid }: { cid: CID }): Promise<void> | undefined => writer.hold(cid)
-  for await (const steps of writer.dag.walk([[rootAt(root)]], { signal, visits: new Visits(), before })) {
+  for await (const steps of writer.dag.walk([[rootAt(root, bestEffortDepth)]], {
+    signal,
+    visits: new Visits(),
+    before,
+  })) {
     for (const step of steps) {
       const { cid, fault } = step
-      if (fault !== undefined && (fault.problem !== 'missing' || cid === root))
+      if (
+        bestEffortDepth === undefined &&
+        fault !== undefined &&
+        (fault.problem !== 'missing' || cid === root)
+      )
         throw new BrokenDagError(
           `Cannot tag ${root}`,
           step,
           'Even a partial tag needs its root, and the links of each block that is there.',
         )
-      if (!isInline(cid)) (fault === undefined ? present : absent).set(cid.multihash.bytes)
+      if (isInline(cid) || (bestEffortDepth !== undefined && writer.dag.formats.refusalOf(cid))) continue
+      if (fault !== undefined) absent.set(cid.multihash.bytes)
+      if (fault?.problem !== 'missing' && fault?.problem !== 'damaged') present.set(cid.multihash.bytes)
     }
   }
   function* rawCids(): Generator<CID> {
     for (const multihash of sorted(present)) yield CID.createV1(RAW, decode(multihash))
   }
   const missing = await writeTree(writer, sorted(absent))
-  return { link: await writeList(writer, [await writeTree(writer, rawCids()), missing]), missing }
+  const link = await writeList(writer, [await writeTree(writer, rawCids()), missing])
+  return { link, missing: absent.size > 0 ? missing : undefined }
 }
 
 /** Whether any block of a list of missing ones is there now. */

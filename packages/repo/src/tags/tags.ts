@@ -3,6 +3,7 @@ import { rootAt, toCid } from '@stowage/dag/internal'
 import { abortable, checkCall, kindOf, quote } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import { checkedDetails } from '../pinning/pin-options.js'
+import { HELIA_TAG_PREFIX, isHeliaTag } from '../pins/helia-format.js'
 import { hasExpired } from '../pins/pin-format.js'
 import { type StoredTag, storedTag, storedTags, type Tag } from '../pins/tag-format.js'
 import { BlockHold, type Hold } from '../retention/hold.js'
@@ -93,7 +94,7 @@ export function repoTags(opened: () => Tagging): Tags {
       const { prefix = '' } = query
       if (prefix !== '') checkedName(prefix)
       for await (const tag of storedTags(opened().datastore, options, prefix))
-        if (!hasExpired(tag)) yield shown(tag)
+        if (!hasExpired(tag) && !isHeliaTag(tag.name)) yield shown(tag)
     },
   }
 }
@@ -105,6 +106,10 @@ const expectedBy = ({ expected }: Condition): Expected =>
 
 function checkedName(name: string): string {
   const isText = typeof name === 'string'
+  if (isText && isHeliaTag(name))
+    throw new InvalidParametersError(
+      `Names that begin with ${HELIA_TAG_PREFIX} are for the tags of Helia's pins. Choose another than ${quote(name)}.`,
+    )
   if (
     isText &&
     /^[^\p{Cc}\p{Surrogate}]+$/u.test(name) &&

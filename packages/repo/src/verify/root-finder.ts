@@ -1,6 +1,7 @@
 import { ByteMap } from '@stowage/dag/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import { isHeliaTag } from '../pins/helia-format.js'
 import { tagNamesOf } from '../pins/tag-format.js'
 import type { Evidence } from '../retention/kept-blocks.js'
 import type { RootKind, RootSource } from '../retention/root-sources.js'
@@ -22,6 +23,8 @@ export function rootFinder(repo: Evidence, options: AbortOptions): (found: Damag
     )
     for (const { cid, type, reached } of pins) {
       const name = names.get(String(cid))
+      // Helia's roots are named below.
+      if (type === 'tag' && name !== undefined && isHeliaTag(name)) continue
       for (const one of reached.map((at) => found[at] as Damage)) {
         if (type !== 'tag') one.pins.push(cid)
         else if (name !== undefined) one.tags = [...(one.tags ?? []), name]

@@ -5,7 +5,6 @@ import type { Command } from 'commander'
 import { EXIT, Failure } from '../../failures.js'
 import { count } from '../../input.js'
 import { define } from '../../session.js'
-import { expansionFlag } from '../read.js'
 import type { TreeSession } from './tree-session.js'
 
 export function readCommands(files: Command, trees: TreeSession): void {
@@ -52,15 +51,13 @@ export function readCommands(files: Command, trees: TreeSession): void {
   )
     .option('-o, --offset <bytes>', 'start this far in', count)
     .option('-n, --count <bytes>', 'print at most this much', count)
-    .addOption(expansionFlag())
     .action(
       (
         path: string,
         {
           offset = 0,
           count: length,
-          maxExpansion,
-        }: Partial<Record<'offset' | 'count' | 'maxExpansion', number>>,
+        }: Partial<Record<'offset' | 'count', number>>,
       ) =>
         trees.reading(async (tree) => {
           const { type, size } = await tree.stat(path, { signal })
@@ -69,7 +66,7 @@ export function readCommands(files: Command, trees: TreeSession): void {
               `The offset ${offset} is past the end of ${quote(path, 300)}, which is at ${size}.`,
               EXIT.failed,
             )
-          for await (const bytes of tree.cat(path, { offset, length, maxExpansion, signal }))
+          for await (const bytes of tree.cat(path, { offset, length, signal }))
             await output.write(bytes)
         }),
     )
