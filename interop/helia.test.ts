@@ -8,8 +8,8 @@ import { expect, it } from 'vitest'
 import { all } from '../testing/data.js'
 import { tempFolder } from '../testing/folders.js'
 import { start } from '../testing/processes.js'
-import { typeErrorsIn } from '../testing/type-check.js'
 import { stowage } from '../testing/stowage.js'
+import { typeErrorsIn } from '../testing/type-check.js'
 import { describeWithKubo, Kubo } from './kubo.js'
 import { describeWithPeers } from './peers.js'
 import { NODE_24, PEERS } from './programs.js'
@@ -100,7 +100,12 @@ describeWithPeers('Helia on a repo', () => {
       const helia = heliaOn(kubo.path)
       const content = largeFile()
       const add = (hex) => helia.call('add', hex)
-      const [file, inMfs, inOldMfs, tooDeep] = [await add(content), await add('aa'), await add('bb'), await add('cc')]
+      const [file, inMfs, inOldMfs, tooDeep] = [
+        await add(content),
+        await add('aa'),
+        await add('bb'),
+        await add('cc'),
+      ]
       const inner = await helia.call('folderOf', tooDeep)
       const shallow = await helia.call('folderOf', inner)
       // Kubo's GC fails if a pin leads to this block under its own codec.

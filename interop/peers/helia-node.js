@@ -46,7 +46,8 @@ const COMMANDS = {
     return String(folder)
   },
   // The last step of each change in @helia/mfs.
-  setMfsRoot: async (cid) => void (await helia.datastore.put(new Key('/locals/filesroot'), CID.parse(cid).bytes)),
+  setMfsRoot: async (cid) =>
+    void (await helia.datastore.put(new Key('/locals/filesroot'), CID.parse(cid).bytes)),
   pin: async (cid, depth) => (await Array.fromAsync(helia.pins.add(CID.parse(cid), { depth }))).length,
   pins: async () => (await Array.fromAsync(helia.pins.ls())).map(({ cid }) => String(cid)),
   unpin: async (cid) => (await Array.fromAsync(helia.pins.rm(CID.parse(cid)))).length,

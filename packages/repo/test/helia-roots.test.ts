@@ -129,7 +129,9 @@ describe("the tag of a root of Helia's", () => {
     const reader = repoAt(repo.path, { readOnly: true })
     await reader.open()
     expect(await keptByKubo(reader, blocks)).toEqual(hashesOf(gone.blocks))
-    expect(await errorOf(reader.datastore.put(pinKey(gone), record()))).toMatchObject({ code: 'ERR_READ_ONLY' })
+    expect(await errorOf(reader.datastore.put(pinKey(gone), record()))).toMatchObject({
+      code: 'ERR_READ_ONLY',
+    })
     await reader.close()
     await repo.open()
     expect(await keptByKubo(repo, blocks)).toEqual(hashesOf([...added.blocks, broken.root, broken.inner]))
@@ -148,7 +150,9 @@ describe("the tag of a root of Helia's", () => {
       datastore.before = (call) => {
         if (call === 'write' && writes++ >= allowed) throw new Error('stopped')
       }
-      const moving = repo.datastore.put(MFS_ROOT, second.cid.bytes).then(() => repo.datastore.delete(MFS_ROOT))
+      const moving = repo.datastore
+        .put(MFS_ROOT, second.cid.bytes)
+        .then(() => repo.datastore.delete(MFS_ROOT))
       hasFailed = (await Promise.allSettled([moving]))[0].status === 'rejected'
       datastore.before = () => {}
       const value = (await repo.datastore.has(MFS_ROOT)) && (await repo.datastore.get(MFS_ROOT))
@@ -192,7 +196,9 @@ describe('pins.rm with helia', () => {
 
     await repo.pins.rm(dag.cid.toV0(), { helia: true, free: true })
     expect(await stored(repo)).toEqual(hashesOf(other.blocks))
-    expect(await keysUnder(repo.datastore, '/pinned-block')).toEqual(other.blocks.map(noteKey).map(String).sort())
+    expect(await keysUnder(repo.datastore, '/pinned-block')).toEqual(
+      other.blocks.map(noteKey).map(String).sort(),
+    )
     expect([await collected(repo), await all(repo.verify())]).toEqual([[], []])
     expect(await errorOf(repo.pins.rm(dag.cid, { helia: true }))).toMatchObject({ name: 'NotFoundError' })
   })

@@ -51,23 +51,15 @@ export function readCommands(files: Command, trees: TreeSession): void {
   )
     .option('-o, --offset <bytes>', 'start this far in', count)
     .option('-n, --count <bytes>', 'print at most this much', count)
-    .action(
-      (
-        path: string,
-        {
-          offset = 0,
-          count: length,
-        }: Partial<Record<'offset' | 'count', number>>,
-      ) =>
-        trees.reading(async (tree) => {
-          const { type, size } = await tree.stat(path, { signal })
-          if (type === 'file' && offset > size)
-            throw new Failure(
-              `The offset ${offset} is past the end of ${quote(path, 300)}, which is at ${size}.`,
-              EXIT.failed,
-            )
-          for await (const bytes of tree.cat(path, { offset, length, signal }))
-            await output.write(bytes)
-        }),
+    .action((path: string, { offset = 0, count: length }: Partial<Record<'offset' | 'count', number>>) =>
+      trees.reading(async (tree) => {
+        const { type, size } = await tree.stat(path, { signal })
+        if (type === 'file' && offset > size)
+          throw new Failure(
+            `The offset ${offset} is past the end of ${quote(path, 300)}, which is at ${size}.`,
+            EXIT.failed,
+          )
+        for await (const bytes of tree.cat(path, { offset, length, signal })) await output.write(bytes)
+      }),
     )
 }
