@@ -1,5 +1,6 @@
 // What a new version of a pinned or tagged DAG costs, and what it may pass over.
-import { writeFileSync } from 'node:fs'
+import { existsSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { describe, expect, it } from 'vitest'
 import {
@@ -16,7 +17,7 @@ import {
 import { all, block, key, keysOf } from '../../../testing/data.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
 import { thinned, upTo } from '../../../testing/sweeps.js'
-import { fileOf, opened, watched } from './repos.js'
+import { fileOf, opened, repoAt, watched } from './repos.js'
 
 const reopen = (repo) => repo.close().then(() => repo.open())
 const MISSING = { code: 'ERR_BROKEN_DAG', problem: 'missing' }
@@ -240,3 +241,33 @@ it.each(thinned(upTo(60), 15))(
     }
   },
 )
+
+it.each([
+  ['deleted by force', (repo, cid) => repo.blocks.delete(cid, { force: true })],
+  [
+    'set aside',
+    async (repo, cid) => {
+      writeFileSync(fileOf(repo, cid), 'xyz')
+      await expect(all(repo.verify({ setAside: true }))).rejects.toMatchObject({ reason: 'external' })
+    },
+  ],
+])("does not pass over a block that was %s without the application's datastore", async (_, remove) => {
+  const repo = await opened({}, { sync: false, storageBackends: { datastore: new MemoryDatastore() } })
+  const [old, other] = [tree('old'), tree('other')]
+  const [next, [lost]] = [folder(old, other), old.files]
+  await putAll(repo, old.blocks)
+  await repo.tags.set('t', old.cid)
+  await repo.close()
+
+  const command = repoAt(repo.path)
+  await command.open()
+  await remove(command, lost.cid)
+  await command.close()
+
+  await repo.open()
+  await putAll(repo, [next, ...other.blocks])
+  await expect(repo.tags.set('t', next.cid)).rejects.toMatchObject({ ...MISSING, cid: lost.cid })
+  await putAll(repo, [lost])
+  expect(await collected(repo)).toEqual(hashesOf([next, ...other.blocks]))
+  expect(existsSync(join(repo.path, 'datastore_gaps'))).toBe(false)
+})

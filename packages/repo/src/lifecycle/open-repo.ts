@@ -97,11 +97,14 @@ export class OpenRepo implements Opening {
     this.pinReader = new PinReader(this.datastore, readOnly)
     this.pinStore = new PinStore(this.datastore, stores.datastore, this.pinReader)
     this.pinnedBlocks = new PinnedBlocks(this)
-    this.gaps = new Gaps(
-      stores.datastore,
-      this.dag,
-      async (multihash) => this.barrier.mayHold(multihash) || (await this.pinnedBlocks.mayKeep(multihash)),
-    )
+    this.gaps = new Gaps({
+      root: resources.root,
+      datastore: stores.datastore,
+      dag: this.dag,
+      generation: this.generation,
+      mayBeKept: async (multihash) =>
+        this.barrier.mayHold(multihash) || (await this.pinnedBlocks.mayKeep(multihash)),
+    })
     this.blockStore = new BlockStore(
       this.blocks,
       this,

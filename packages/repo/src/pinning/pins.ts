@@ -17,7 +17,6 @@ import {
 } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Doubt } from '../errors.js'
-import { ANY_BLOCK } from '../pins/gaps.js'
 import { listPins, type Pin, type PinQuery } from '../pins/list-pins.js'
 import { hasExpired } from '../pins/pin-format.js'
 import { readablePartOf } from '../pins/pin-reader.js'
@@ -187,6 +186,5 @@ async function isPinned(repo: Pinning, cid: CID, options: AbortOptions): Promise
 
 async function confirm({ generation, gaps }: Pinning): Promise<void> {
   // The pins of an older datastore may have lost blocks to a GC since.
-  const isInDoubt = (await generation.doubt({})) !== undefined
-  await gaps.removing(isInDoubt ? [ANY_BLOCK] : [], () => generation.confirm())
+  await gaps.removing([], () => generation.confirm())
 }

@@ -2,38 +2,50 @@ import { cidOf } from '@stowage/dag/internal'
 import { Mutex, pagesOf } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import { ifThereIsRoom } from '../errors.js'
+import type { Generation } from '../generation/generation.js'
 import type { StoredDag } from '../stores/stored-dag.js'
 
 const GAPS = new Key('/stowage/gaps')
 /** Stands for any block, after the pins have been in doubt. */
-export const ANY_BLOCK = new Key('/any')
+const ANY_BLOCK = new Key('/any')
+/** The same in the repo's root, where it is still found when a datastore that was away is back. */
+const GAPS_FILE = new Key('/datastore_gaps')
 const NOTHING = new Uint8Array(0)
+
+interface Parts {
+  root: Datastore
+  /** Without the quota. */
+  datastore: Datastore
+  dag: StoredDag
+  generation: Generation
+  mayBeKept(multihash: Uint8Array): Promise<boolean>
+}
 
 /**
  * Notes the blocks that Stowage has removed without asking whether they are pinned. While one is missing and may be
  * pinned, no pinned DAG can be taken for whole, and a new pin has to look at each of its blocks.
  */
 export class Gaps {
-  readonly #store: Datastore
-  readonly #dag: StoredDag
-  readonly #mayBeKept: (multihash: Uint8Array) => Promise<boolean>
+  readonly #parts: Parts
   readonly #mutex = new Mutex()
   #begun = 0
   #ended = 0
   /** The value of `#begun` when there was last known to be no note. */
   #clearAt = -1
 
-  /** `store` has no quota. */
-  constructor(store: Datastore, dag: StoredDag, mayBeKept: (multihash: Uint8Array) => Promise<boolean>) {
-    this.#mayBeKept = mayBeKept
-    this.#store = store
-    this.#dag = dag
+  constructor(parts: Parts) {
+    this.#parts = parts
   }
 
-  /** The notes are durable first. Only on a full disk do they wait for the room that the removal makes. */
+  /**
+   * The notes are durable first. Only on a full disk do they wait for the room that the removal makes.
+   * While the pins are in doubt, the note stands for any block, whichever are given.
+   */
   async removing<T>(all: Key[], remove: () => Promise<T>): Promise<T> {
-    const keys: Key[] = []
-    for (const key of all) if (key === ANY_BLOCK || (await this.#mayBeKept(key.toBinary()))) keys.push(key)
+    const { generation, mayBeKept } = this.#parts
+    const isInDoubt = (await generation.doubt({})) !== undefined
+    const keys = isInDoubt ? [ANY_BLOCK] : []
+    for (const key of isInDoubt ? [] : all) if (await mayBeKept(key.toBinary())) keys.push(key)
     if (keys.length === 0) return await remove()
     const note = (): Promise<boolean> => ifThereIsRoom(this.#mutex.run(() => this.#note(keys)))
     this.#begun++
@@ -48,15 +60,12 @@ export class Gaps {
     }
   }
 
-  /** Drops the notes of blocks that are back, or that nothing may need, and resolves to whether none is left. */
+  /** Drops the notes of blocks that are back, and resolves to whether none is left. */
   async areClosed(): Promise<boolean> {
     if (this.#clearAt === this.#begun) return true
     return await this.#drop(this.#begun === this.#ended ? this.#begun : -1, async (keys) => {
       const cids = keys.flatMap((key) => cidOf(new Key(key.baseNamespace())) ?? [])
-      const areBack = await this.#dag.has(cids, {})
-      for (const [at, { multihash }] of cids.entries())
-        if (!areBack[at] && (await this.#mayBeKept(multihash.bytes))) return false
-      return cids.length === keys.length
+      return cids.length === keys.length && !(await this.#parts.dag.has(cids, {})).includes(false)
     })
   }
 
@@ -69,12 +78,12 @@ export class Gaps {
   /** It gives up if a removal has been under way at any time since `#begun` was `since`. */
   #drop(since: number, mayGo: (keys: Key[]) => Promise<boolean>): Promise<boolean> {
     return this.#mutex.run(async () => {
-      for await (const keys of pagesOf(this.#store.queryKeys({ under: GAPS }))) {
+      for await (const [store, keys] of this.#notes()) {
         if (since !== this.#begun || !(await mayGo(keys))) return false
-        const batch = this.#store.batch()
+        const batch = store.batch()
         for (const key of keys) batch.delete(key)
         // A block that is back has to be durable before its note goes.
-        await this.#dag.sync()
+        await this.#parts.dag.sync()
         await ifThereIsRoom(batch.commit())
       }
       if (since === this.#begun) this.#clearAt = since
@@ -82,8 +91,16 @@ export class Gaps {
     })
   }
 
+  async *#notes(): AsyncGenerator<[Datastore, Key[]]> {
+    const { root, datastore } = this.#parts
+    if (await root.has(GAPS_FILE)) yield [root, [GAPS_FILE]]
+    for await (const keys of pagesOf(datastore.queryKeys({ under: GAPS }))) yield [datastore, keys]
+  }
+
   async #note(keys: Key[]): Promise<void> {
-    for await (const _ of this.#store.putMany(keys.map((key) => ({ key: GAPS.child(key), value: NOTHING }))));
-    await this.#store.sync()
+    const { root, datastore } = this.#parts
+    if (keys.includes(ANY_BLOCK)) await root.put(GAPS_FILE, NOTHING).then(() => root.sync())
+    for await (const _ of datastore.putMany(keys.map((key) => ({ key: GAPS.child(key), value: NOTHING }))));
+    await datastore.sync()
   }
 }
