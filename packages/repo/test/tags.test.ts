@@ -247,3 +247,38 @@ describe('a partial tag', () => {
       await expect(call()).rejects.toMatchObject({ code: 'ERR_BROKEN_DAG', problem: 'missing' })
   })
 })
+
+it('tells a name that begins with a byte order mark from the name without it', async () => {
+  const { repo } = await withTrees()
+  await repo.tags.set('alice', a.cid)
+  await repo.tags.set('\ufeffalice', b.cid)
+  await repo.tags.delete('\ufeffalice')
+  expect(await collected(repo)).toEqual(hashesOf(b.blocks))
+  await repo.tags.set('\ufeffalice', a.cid)
+  expect(await namesOf(repo)).toEqual(['alice', '\ufeffalice'])
+})
+
+it.each([
+  ['a partial tag', cbor(a, block('never')), true],
+  ['a tag of an identity CID', inline(cbor(a)), false],
+])('mends the damaged lists of %s when it is set again', async (_, root, partial) => {
+  const { repo, store } = await withTrees()
+  if (partial) await putAll(repo, [root])
+  const before = new Set(store.values.keys())
+  await repo.tags.set('t', root.cid, { partial })
+  for (const name of store.values.keys()) if (!before.has(name)) store.values.set(name, Uint8Array.of(1, 2))
+  await expect(collected(repo)).rejects.toMatchObject({ problem: 'damaged' })
+  await repo.tags.set('t', root.cid, { partial })
+  expect(await collected(repo)).toEqual(hashesOf(b.blocks))
+})
+
+it('keeps the details that it is not given, with keepDetails', async () => {
+  const { repo } = await withTrees()
+  const kept = { partial: true, expiresAt: new Date(Date.now() + 3_600_000) }
+  const [, moved] = await Promise.all([
+    repo.tags.set('t', a.cid, { ...kept, metadata: { version: 1 } }),
+    repo.tags.set('t', b.cid, { keepDetails: true, metadata: { version: 2 } }),
+  ])
+  const tag = { name: 't', cid: b.cid, ...kept, metadata: { version: 2 } }
+  expect([moved, await repo.tags.get('t')]).toEqual([tag, tag])
+})

@@ -318,3 +318,31 @@ it('is read in a read-only repo, beside its writer', async () => {
   }
   await Promise.all([reader.close(), repo.close()])
 })
+
+it('does not bring back the expiry of a tag that is made permanent during an edit', async () => {
+  const { repo } = await opened()
+  const tree = mfs(repo, { tag: 't' })
+  const cid = await tree.root()
+  await repo.tags.set('t', cid, { metadata: { plan: 'trial' }, expiresAt: new Date(Date.now() + 1e9) })
+  const putAll = repo.blocks.putAll
+  vi.spyOn(repo.blocks, 'putAll').mockImplementationOnce(async (...args) => {
+    await repo.tags.set('t', cid, { metadata: { plan: 'paid' } })
+    await putAll(...args)
+  })
+  await tree.write('/f', 'text')
+  expect(await repo.tags.get('t')).toEqual({ name: 't', cid: await tree.root(), metadata: { plan: 'paid' } })
+})
+
+it('removes several lost files of a tagged tree one by one while the tag is partial', async () => {
+  const { repo } = await opened()
+  const tree = mfs(repo, { tag: 't' })
+  const names = ['/a', '/b', '/c']
+  for (const name of names) await tree.write(name, name)
+  for (const name of names) await repo.blocks.delete((await tree.stat(name)).cid, { force: true })
+  const damaged = await tree.root()
+  await expect(tree.rm('/a', { force: true })).rejects.toMatchObject({ code: 'ERR_BROKEN_DAG' })
+  await repo.tags.set('t', damaged, { partial: true })
+  for (const name of names) await tree.rm(name, { force: true })
+  await repo.tags.set('t', await tree.root())
+  expect(await contentsOf(tree)).toEqual({})
+})

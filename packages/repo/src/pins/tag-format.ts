@@ -44,7 +44,9 @@ export interface StoredTag extends Tag {
   missing?: CID | undefined
 }
 
-const [encoder, decoder] = [new TextEncoder(), new TextDecoder()]
+const encoder = new TextEncoder()
+/** By default it would drop a leading U+FEFF, and so give another tag's name. */
+const decoder = new TextDecoder('utf-8', { ignoreBOM: true })
 
 /** Hexadecimal keeps the order and the prefixes of names, and suits every store. */
 const segmentOf = (name: string): string => toHex(encoder.encode(name))

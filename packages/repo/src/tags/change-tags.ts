@@ -6,6 +6,7 @@ import {
   hasCode,
   pagesOf,
   quote,
+  sameValue,
   throwIfAborted,
   withAdvice,
 } from '@stowage/datastore-core/internal'
@@ -62,11 +63,21 @@ function expect(name: string, old: StoredTag | undefined, expected: Expected): v
   )
 }
 
-export function setTag(repo: Tagging, tag: Tag, expected: Expected, options: CheckOptions): Promise<void> {
-  return changing(repo, tag.name, async (old) => {
+export const shown = ({ proxy: _, missing: __, ...tag }: StoredTag): Tag => tag
+
+/** Resolves to the tag that it has set. */
+export function setTag(
+  repo: Tagging,
+  given: Tag,
+  expected: Expected,
+  { keepDetails, ...options }: CheckOptions & { keepDetails?: boolean | undefined },
+): Promise<Tag> {
+  return changing(repo, given.name, async (old) => {
     throwIfAborted(options.signal)
-    expect(tag.name, old, expected)
+    expect(given.name, old, expected)
+    const tag = keepDetails && old !== undefined && !hasExpired(old) ? { ...shown(old), ...given } : given
     await replace(repo, tag, old, options)
+    return tag
   })
 }
 
@@ -95,7 +106,8 @@ export async function replace(
     hold: ({ multihash }) => barrier.hold(held, multihash.bytes),
     async put(cid, bytes) {
       await writer.hold(cid)
-      if (!(await dag.has([cid], {}))[0]) await repo.blockStore.put(keyOf(cid), bytes)
+      // A damaged list is written again, since no caller has its bytes to put.
+      if (!sameValue((await dag.find(cid, {})) ?? null, bytes)) await repo.blockStore.put(keyOf(cid), bytes)
     },
   }
   const base = old && { cid: linkIn(old.proxy), stands: () => datastore.has(proxyEntryOf(old.proxy).key) }

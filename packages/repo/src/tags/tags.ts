@@ -5,10 +5,10 @@ import { type AbortOptions, InvalidParametersError } from '@stowage/interface-da
 import { checkedDetails } from '../pinning/pin-options.js'
 import { HELIA_TAG_PREFIX, isHeliaTag } from '../pins/helia-format.js'
 import { hasExpired } from '../pins/pin-format.js'
-import { type StoredTag, storedTag, storedTags, type Tag } from '../pins/tag-format.js'
+import { storedTag, storedTags, type Tag } from '../pins/tag-format.js'
 import { BlockHold, type Hold } from '../retention/hold.js'
 import { freeDags } from '../retention/sweep.js'
-import { deleteTag, type Expected, noTag, setTag, type Tagging } from './change-tags.js'
+import { deleteTag, type Expected, noTag, setTag, shown, type Tagging } from './change-tags.js'
 
 /** With the prefix of its proxy pin's name, it stays within Kubo's 255 bytes. */
 const MAX_NAME_BYTES = 240
@@ -25,6 +25,8 @@ export interface SetTagOptions extends Condition {
   expiresAt?: Date | undefined
   /** Anything that JSON can hold. */
   metadata?: object | undefined
+  /** Keeps the tag's `partial`, `expiresAt` and `metadata` as they are at that moment, other than those that are given. */
+  keepDetails?: boolean | undefined
   /** The hold that the new blocks were put with. Those that it has seen to have no links are then not read again. */
   hold?: Hold | undefined
 }
@@ -56,6 +58,7 @@ export function repoTags(opened: () => Tagging): Tags {
         partial: 'boolean',
         expiresAt: 'any',
         metadata: 'any',
+        keepDetails: 'boolean',
         hold: 'any',
       })
       const tag: Tag = {
@@ -66,8 +69,8 @@ export function repoTags(opened: () => Tagging): Tags {
       }
       const isLeaf = options.hold && BlockHold.of(options.hold, repo).isLeaf
       repo.assertWritable()
-      await abortable(setTag(repo, tag, expectedBy(options), { signal, isLeaf }), signal)
-      return tag
+      const { keepDetails } = options
+      return await abortable(setTag(repo, tag, expectedBy(options), { signal, isLeaf, keepDetails }), signal)
     },
     async get(name, given = {}) {
       const [repo, options] = [opened(), checkCall('tags.get', given, {})]
@@ -98,8 +101,6 @@ export function repoTags(opened: () => Tagging): Tags {
     },
   }
 }
-
-const shown = ({ proxy: _, missing: __, ...tag }: StoredTag): Tag => tag
 
 const expectedBy = ({ expected }: Condition): Expected =>
   expected === undefined || expected === null ? expected : toCid(expected)

@@ -58,15 +58,10 @@ export function taggedRoot(repo: Repo, name: string): RootStore {
     label: `the tree ${quote(name, 300)} of repo ${repo.path}`,
     followsConfig: false,
     async read(options) {
-      const {
-        cid: old,
-        partial,
-        expiresAt,
-        metadata,
-      } = (await unlessMissing(repo.tags.get(name, options))) ?? {}
+      const old = (await unlessMissing(repo.tags.get(name, options)))?.cid
       async function replace(cid: CID, hold: Hold): Promise<boolean> {
         try {
-          await repo.tags.set(name, cid, { expected: old ?? null, partial, expiresAt, metadata, hold })
+          await repo.tags.set(name, cid, { expected: old ?? null, keepDetails: true, hold })
           return true
         } catch (error) {
           if (hasCode(error, 'ERR_CONFLICT')) return false
