@@ -101,7 +101,7 @@ export class OpenRepo implements Opening {
       root: resources.root,
       datastore: stores.datastore,
       dag: this.dag,
-      generation: this.generation,
+      arePinsInDoubt: async () => (await this.generation.doubt({})) !== undefined,
       mayBeKept: async (multihash) =>
         this.barrier.mayHold(multihash) || (await this.pinnedBlocks.mayKeep(multihash)),
     })

@@ -2,7 +2,6 @@ import { cidOf } from '@stowage/dag/internal'
 import { Mutex, pagesOf } from '@stowage/datastore-core/internal'
 import { type Datastore, Key } from '@stowage/interface-datastore'
 import { ifThereIsRoom } from '../errors.js'
-import type { Generation } from '../generation/generation.js'
 import type { StoredDag } from '../stores/stored-dag.js'
 
 const GAPS = new Key('/stowage/gaps')
@@ -17,7 +16,7 @@ interface Parts {
   /** Without the quota. */
   datastore: Datastore
   dag: StoredDag
-  generation: Generation
+  arePinsInDoubt(): Promise<boolean>
   mayBeKept(multihash: Uint8Array): Promise<boolean>
 }
 
@@ -42,8 +41,8 @@ export class Gaps {
    * While the pins are in doubt, the note stands for any block, whichever are given.
    */
   async removing<T>(all: Key[], remove: () => Promise<T>): Promise<T> {
-    const { generation, mayBeKept } = this.#parts
-    const isInDoubt = (await generation.doubt({})) !== undefined
+    const { arePinsInDoubt, mayBeKept } = this.#parts
+    const isInDoubt = await arePinsInDoubt()
     const keys = isInDoubt ? [ANY_BLOCK] : []
     for (const key of isInDoubt ? [] : all) if (await mayBeKept(key.toBinary())) keys.push(key)
     if (keys.length === 0) return await remove()
