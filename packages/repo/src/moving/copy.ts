@@ -23,6 +23,8 @@ import type { DataStores } from '../stores/backends.js'
 
 /** The source is read while the target looks up the pages before. */
 const PAGES_AT_ONCE = 3
+/** Pages vary in length with the source's pace, and reports of progress should not. */
+const PAIRS_PER_REPORT = 64
 /** The value of each changes at every opening, so an earlier attempt has left another. */
 const GENERATIONS: Record<string, Key> = { datastore: GENERATION_KEY, root: GENERATION_FILE }
 
@@ -135,14 +137,15 @@ export async function copyPairs(
     for await (const { page, found } of mapAhead(pages, PAGES_AT_ONCE, lookUp)) {
       for (const [at, pair] of page.entries()) {
         const stored = found[at]
-        if (stored !== undefined && areEqual(stored, pair.value)) continue
-        if (GENERATIONS[part]?.equals(pair.key)) generation = pair
-        else if (stored?.length && !copy.replaces && phase === 'copy') throw occupied(part, pair.key)
-        else yield pair
+        if (stored === undefined || !areEqual(stored, pair.value)) {
+          if (GENERATIONS[part]?.equals(pair.key)) generation = pair
+          else if (stored?.length && !copy.replaces && phase === 'copy') throw occupied(part, pair.key)
+          else yield pair
+        }
+        if (++count % PAIRS_PER_REPORT === 0) onProgress?.({ part, phase, count })
       }
-      count += page.length
-      onProgress?.({ part, phase, count })
     }
+    if (count % PAIRS_PER_REPORT > 0) onProgress?.({ part, phase, count })
     // Last, so that a store which turns out to be another repo's keeps its own.
     if (generation !== undefined) yield generation
   }
