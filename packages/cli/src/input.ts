@@ -32,9 +32,12 @@ export function exactArguments(): string[] {
   return given.every((text, at) => String(exact[at]) === text) ? exact.map(textOfBytes) : given
 }
 
+/** A stream that fails before it is read, as at an early Ctrl-C, would end the process. Its reader gets the error anyway. */
+const failingWhenRead = (stream: Readable): Readable => stream.on('error', () => {})
+
 export function standardInput(signal: AbortSignal, what: string): Readable {
   if (process.stdin.isTTY) throw new Failure(`Name ${what}, or pipe it in.`)
-  return addAbortSignal(signal, process.stdin)
+  return failingWhenRead(addAbortSignal(signal, process.stdin))
 }
 
 /** A file, or with `-` standard input. `size` is known for a plain file. */
@@ -50,7 +53,7 @@ export async function openInput(
   })
   if (stats.isDirectory()) throw new Failure(`${quote(file, 300)} is a folder, not a file.`)
   return {
-    stream: createReadStream(systemPath(file), { signal, highWaterMark: 2 ** 20 }),
+    stream: failingWhenRead(createReadStream(systemPath(file), { signal, highWaterMark: 2 ** 20 })),
     size: stats.size || undefined,
   }
 }
