@@ -14,13 +14,14 @@ const pinKey = ({ cid }) => key(`/pin/${cid.toV1().toString(base36)}`)
 const noteKey = ({ cid }) => key(`/pinned-block/${base36.encode(cid.multihash.bytes)}`)
 const record = (depth = Infinity) => encode({ depth, metadata: {} })
 const note = (pinCount, ...pins) => encode({ pinCount, pinnedBy: pins.map(({ cid }) => cid.bytes) })
-const keysUnder = async (store, under) => (await all(store.queryKeys({ under }))).map(String).sort()
+const keysUnder = async (store, under) =>
+  (await all(store.queryKeys({ under: key(under) }))).map(String).sort()
 
 /** Which of some blocks Kubo's GC would keep: those that the recursive pins in its index lead to. Fails, as Kubo does, at a gap. */
 async function keptByKubo(repo, blocks) {
   const twin = await opened({}, inMemory())
   for await (const cid of repo.blocks.list()) await twin.blocks.put(cid, await repo.blocks.get(cid))
-  await all(twin.datastore.putMany(repo.datastore.query({ under: '/pins' })))
+  await all(twin.datastore.putMany(repo.datastore.query({ under: key('/pins') })))
   await twin.pins.confirm()
   const garbage = await twin.blocks.deleteGarbage(await all(twin.blocks.list()))
   const left = await stored(repo)
@@ -173,10 +174,10 @@ describe("the tag of a root of Helia's", () => {
 
   it("is not made for a value that is not Helia's", async () => {
     const repo = await opened()
-    await repo.datastore.put('/pin/code', bytes('1234'))
+    await repo.datastore.put(key('/pin/code'), bytes('1234'))
     await repo.close()
     await repo.open()
-    expect(await repo.datastore.get('/pin/code')).toEqual(bytes('1234'))
+    expect(await repo.datastore.get(key('/pin/code'))).toEqual(bytes('1234'))
     expect(await keysUnder(repo.datastore, '/stowage/tags')).toEqual([])
   })
 })
@@ -226,7 +227,7 @@ describe('pins.rm with helia', () => {
     await repo.pins.rm(dag.cid, { helia: true })
     expect(await repo.datastore.has(noteKey(broken.files[0]))).toBe(true)
     await repo.pins.rm(broken.cid, { helia: true })
-    const notes = await all(repo.datastore.query({ under: '/pinned-block' }))
+    const notes = await all(repo.datastore.query({ under: key('/pinned-block') }))
     expect(Object.fromEntries(notes.map(({ key, value }) => [key, decode(value).pinCount]))).toEqual({
       [noteKey(begun.root)]: 1,
       [noteKey(dag.inner)]: 1,

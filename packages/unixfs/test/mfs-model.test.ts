@@ -111,7 +111,9 @@ describe.each(KINDS)('%s', (_, kind) => {
       .map(([path, content]) => ({ path, content: content ?? undefined }))
     const tree = mfs(repo, kind)
     await Promise.all(entries.map(({ path, content }) => content === undefined || tree.write(path, content)))
-    const options = { wrapWithDirectory: true, onlyHash: true, maxDirectoryLinks: 3, shardFanout: 8 }
+    // As with `ipfs files write`, files in Kubo's MFS are trickle DAGs.
+    const layout = kind.tag === undefined ? 'trickle' : 'balanced'
+    const options = { wrapWithDirectory: true, onlyHash: true, maxDirectoryLinks: 3, shardFanout: 8, layout }
     expect(String(await tree.root())).toBe(String(await rootOf(fs.addAll(entries, options))))
   })
 })
@@ -153,7 +155,7 @@ describe('a write at an offset', () => {
 
   it('reads and writes a few blocks, however large the file', async () => {
     const { repo, reads } = await opened()
-    const [tree, format] = [mfs(repo), { chunker: 'size-4', maxLinks: 8 }]
+    const [tree, format] = [mfs(repo), { chunker: 'size-4', maxLinks: 8, layout: 'balanced' }]
     await tree.write(
       '/f',
       upTo(512).map((n) => String(n).padStart(4)),
