@@ -10,6 +10,10 @@ const FLAGS: Record<string, string> = {
   maxLinks: '--max-file-links',
 }
 
+/** Without --tag, the command would change MFS instead of the tag's tree. */
+const onTree = (command: string, isTagged: boolean): string =>
+  `"stowage files ${command}${isTagged ? ' --tag NAME' : ''}"`
+
 /** The libraries name their calls and options as the way out. Here those are commands and flags, where there are any. */
 export const REMEDY_WORDS: RemedyWords = {
   init: 'Check the path, or run stowage init to make one.',
@@ -23,7 +27,7 @@ export const REMEDY_WORDS: RemedyWords = {
     'To go on with this datastore, pin again whatever is to stay, and then run stowage pin confirm.',
   listPinsOfBlock: 'stowage pin ls CID gives the pins that keep that block, if any.',
   unpinHelia: "stowage pin rm --helia CID removes Helia's pin.",
-  tagPartially: 'Put all of its blocks first, or pass --partial.',
+  tagPartially: 'Put all of its blocks first, or use stowage tag set --partial.',
   forceDelete: ', or delete it with --even-if-pinned.',
   skipPinCheck: 'A delete with --even-if-pinned does not ask.',
   verify: 'stowage verify lists all damage.',
@@ -45,8 +49,10 @@ export const REMEDY_WORDS: RemedyWords = {
   overwriteEntry: '',
   makeParents: 'Make it first, or pass --parents.',
   removeDirectory: 'Pass -r to remove it with all that it holds.',
-  removeUnreadable: 'Put that block again, or remove the entry with "stowage files rm --force".',
-  setTreeRoot: 'Go back to an earlier or an empty root with "stowage files chroot".',
+  createFile: 'Pass -e to make it.',
+  removeUnreadable: ({ isTagged }) =>
+    `Put that block again, or remove the entry with ${onTree('rm --force', isTagged)}.`,
+  setTreeRoot: ({ isTagged }) => `Go back to an earlier or an empty root with ${onTree('chroot', isTagged)}.`,
   overwriteFile: ', or pass --force.',
   correctOption: ({ option, complaint }) => (FLAGS[option] ?? option) + complaint,
 }

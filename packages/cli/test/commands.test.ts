@@ -148,7 +148,7 @@ it('verifies, and sets a damaged block aside', async () => {
   await text('add', { input: 'hello world\n' })
   expect(await run('verify')).toMatchObject({
     code: 0,
-    stderr: 'No fault in 1 block, in any pin or in MFS.\n',
+    stderr: 'No fault in 1 block, in any pin or tag, or in MFS.\n',
   })
   writeFileSync(fileOf({ path }, CID.parse(HELLO)), 'xyz')
   const { code, stdout } = await run('verify --set-aside')

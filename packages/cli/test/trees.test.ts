@@ -5,7 +5,7 @@ import { mfs, unixfs } from '@stowage/unixfs'
 import { describe, expect, it } from 'vitest'
 import { thinned } from '../../../testing/sweeps.js'
 import { fileOf } from '../../repo/test/repos.js'
-import { HELLO, shell } from './shell.js'
+import { HELLO, HELLO_RAW, shell } from './shell.js'
 
 const EMPTY = 'QmUNLLsPACCz1vLxQVkXqqLX5R1X345qqfHbsf67hvA3Nn'
 const input = 'hello world\n'
@@ -62,8 +62,27 @@ describe('files', () => {
     expect(await text('files read /docs/hello')).toBe('hello world')
   })
 
+  it("advises commands with --tag for a tag's tree, since without it they would change MFS", async () => {
+    const { path, text, fails, root } = await prepared()
+    await text(`tag set mine ${root}`)
+    rmSync(fileOf({ path }, CID.parse(HELLO)))
+    await Promise.all([
+      fails('files read --tag mine /docs/hello', 5, /"stowage files rm --force --tag NAME"/),
+      fails('files read /docs/hello', 5, /"stowage files rm --force"/),
+      fails('gc --dry-run', 5, /move the tag to a DAG without it/),
+    ])
+    // These bytes decode as dag-pb, though not as UnixFS.
+    writeFileSync(fileOf({ path }, CID.parse(root)), 'junk\n')
+    await Promise.all([
+      ...['ls', 'stat /', 'read /docs/hello', 'mkdir /a'].map((command) =>
+        fails(`files --tag mine ${command}`, 5, /is damaged.*"stowage files chroot --tag NAME"/),
+      ),
+      fails('files ls', 5, /is damaged.*"stowage files chroot"/),
+    ])
+  })
+
   const REFUSALS = [
-    ['files write /new', 3, /no "\/new"/],
+    ['files write /new', 3, /no "\/new".* Pass -e/],
     ['files write -e /a/b', 3, /pass --parents/],
     ['files mkdir docs', 2, /begins with a slash/],
     ['files mkdir /docs/../a', 2, /"\.\."/],
@@ -73,17 +92,19 @@ describe('files', () => {
     ['files rm /docs', 1, /Pass -r/],
     ['files read -o 13 /docs/hello', 1, /past the end/],
     ['files ls --tag mistyped', 3, /no tag "mistyped"/],
+    ['files flush --tag mistyped', 3, /no tag "mistyped"/],
+    ['files ls --tag hello', 1, /root, Qm\w+, is not a directory/],
     ['files stat --hash --size /', 2, /cannot be used with/],
     ['files chroot', 2, /Pass --confirm/],
     [`files chroot --confirm ${HELLO}`, 1, /not a directory/],
-    ['add --to-files /absent/a', 3, /no "absent"/],
+    ['add --to-files /absent/a', 3, /no directory "\/absent".* files mkdir/],
     ['add --to-files /docs/', 2, /--stdin-name/],
     ['add --to-files /docs/hello/a', 1, /not a directory/],
     ['add --tag mine', 2, /needs --to-files/],
     ['add -n --to-files /a', 2, /cannot be used with/],
     [`tag set --expected none hello ${EMPTY}`, 1, /"hello" is at Qm\w+, and was expected not to exist/],
     [`tag rm --expected ${EMPTY} hello`, 1, /is at QmT7\w+, and was expected at QmUN/],
-    [`tag set hello ${EMPTY}`, 5, /is missing/],
+    [`tag set hello ${HELLO_RAW}`, 5, /is missing.* Put all of its blocks first\.\n/],
     ['tag rm absent', 3, /no tag "absent"/],
     [`pin update ${EMPTY} ${HELLO}`, 3, /pin/],
   ]
@@ -117,6 +138,25 @@ it("add --to-files puts unpinned files and folders into a tag's tree, which keep
   await text('gc')
   expect(await text('files ls --tag mine')).toBe('b\nsite')
   expect(await text('files read --tag mine /site/inner/a')).toBe('site/inner/a')
+})
+
+it('add --to-files stores, pins and links nothing if one of its names is taken', async () => {
+  const { cwd, text, fails, root } = await prepared()
+  for (const name of ['new', 'docs']) writeFileSync(join(cwd, name), name)
+  const blocks = await text('block ls')
+  await fails('add --to-files / new ./docs', 1, /"\/docs" already exists.* another path/)
+  await fails('add --to-files /docs new', 1, /"\/docs" already exists.* with a slash/)
+  expect((await text('block ls')).split('\n').sort()).toEqual(blocks.split('\n').sort())
+  expect(await text('files stat --hash /')).toBe(root)
+})
+
+it('tag set drops the details that it is not given, unless told to keep them', async () => {
+  const { text, json, other } = await prepared()
+  await text(`tag set --meta owner=me hello ${HELLO}`)
+  expect(await json(`tag set --keep-details hello ${other}`)).toEqual([
+    { name: 'hello', cid: other, metadata: { owner: 'me' } },
+  ])
+  expect(await json(`tag set hello ${other}`)).toEqual([{ name: 'hello', cid: other }])
 })
 
 it('tag sets, moves, lists and frees, and verify names the tag that needs a lost block', async () => {

@@ -1,7 +1,15 @@
 import { lstat } from 'node:fs/promises'
 import { formatBytes, quote, unlessMissing } from '@stowage/datastore-core/internal'
 import { type Added, type AddOptions, type AddPathOptions, mfs, type UnixFs, unixfs } from '@stowage/unixfs'
-import { absolutePath, changesCids, sizeAt, systemPath, withImportConfig } from '@stowage/unixfs/internal'
+import {
+  absolutePath,
+  changesCids,
+  namesIn,
+  sizeAt,
+  systemPath,
+  topNameOf,
+  withImportConfig,
+} from '@stowage/unixfs/internal'
 import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
 import { count, integer, mtimeOf, octal, standardInput } from '../input.js'
@@ -40,6 +48,7 @@ export function addCommand(program: Command, session: Session): void {
     'Add files or folders, and pin them. Without a path, it adds standard input.',
     'stowage add notes.txt',
     'stowage add -r -Q --cid-version 1 photos',
+    'stowage add -r --no-pin --to-files / --tag users/alice photos',
     'tar c project | stowage add --pin-name backup',
   )
     .option('-r, --recursive', 'add folders with all that is in them')
@@ -60,7 +69,7 @@ export function addCommand(program: Command, session: Session): void {
     .addOption(
       new Option(
         '--to-files <path>',
-        'also put it at this path in MFS, or with a final slash into that directory',
+        'also put it at this path in MFS, or with a final slash into that directory; without --no-pin, its pin outlasts that entry',
       ).conflicts(['onlyHash', 'wrapWithDirectory']),
     )
     .option('--tag <name>', "with --to-files, use this tag's tree")
@@ -115,7 +124,7 @@ export function addCommand(program: Command, session: Session): void {
       await session.changing(async (repo, fs) => {
         if (toFiles === undefined) return void (await add(session, fs, paths, flags, { mtime }))
         const destination = new Destination(mfs(repo, { tag }), toFiles, { signal: session.signal })
-        await destination.check(paths.length > 0 ? paths : [flags.stdinName])
+        await destination.check(paths.length > 0 ? paths.map(topNameOf) : [namesIn(flags.stdinName ?? '')[0]])
         const hold = repo.hold()
         try {
           await destination.link(await add(session, fs, paths, flags, { mtime, hold }))

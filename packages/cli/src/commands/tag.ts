@@ -37,14 +37,18 @@ export function tagCommands(program: Command, session: Session): void {
     .option('--partial', 'keep what is there of a DAG whose links may lead elsewhere')
     .option('--meta <key=value>', 'metadata; can be repeated', addField)
     .option('--expires <when>', 'a duration such as 30d, or a date', time)
+    .option(
+      '--keep-details',
+      "keep the tag's present --partial, --meta and --expires, other than those given",
+    )
     .action(
       (
         name: string,
         path: string,
-        flags: Condition & { partial?: boolean; meta?: object; expires?: Date },
+        flags: Condition & { partial?: boolean; meta?: object; expires?: Date; keepDetails?: boolean },
       ) => {
-        const { partial, meta: metadata, expires: expiresAt } = flags
-        const options = { expected: expectedOf(flags), partial, metadata, expiresAt, signal }
+        const { partial, meta: metadata, expires: expiresAt, keepDetails } = flags
+        const options = { expected: expectedOf(flags), partial, metadata, expiresAt, keepDetails, signal }
         return session.changing(async (repo, fs) => {
           const { cid } = await fs.resolve(path, { signal })
           const set = await repo.tags.set(name, cid, options)

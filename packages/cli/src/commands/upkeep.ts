@@ -87,7 +87,7 @@ export function upkeepCommands(program: Command, session: Session): void {
               'The rest is sound. Check those with ipfs repo verify and ipfs filestore verify.',
             EXIT.unchecked,
           )
-        output.note(`No fault in ${plural(counts.stored, 'block')}, in any pin or in MFS.`)
+        output.note(`No fault in ${plural(counts.stored, 'block')}, in any pin or tag, or in MFS.`)
       }),
     )
 

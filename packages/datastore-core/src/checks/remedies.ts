@@ -36,8 +36,10 @@ interface Remedies {
   overwriteEntry: NoParameters
   makeParents: NoParameters
   removeDirectory: NoParameters
-  removeUnreadable: NoParameters
-  setTreeRoot: NoParameters
+  createFile: NoParameters
+  /** `isTagged` tells a tag's tree from MFS. */
+  removeUnreadable: { isTagged: boolean }
+  setTreeRoot: { isTagged: boolean }
   overwriteFile: NoParameters
   /** `complaint` follows the name of the option, as in " is 0 or 1, not 2." */
   correctOption: { option: string; complaint: string }

@@ -178,13 +178,15 @@ export class KeptBlocks {
     step: Step,
     options: AbortOptions,
   ): Promise<string | undefined> {
-    const advice = `Put that block again, or remove ${removal}.`
+    const mending = removal === 'the tag' ? ' move the tag to a DAG without it,' : ''
+    const isMfsRoot = kind === 'mfs' && step.cid === step.root
+    const advice = isMfsRoot
+      ? 'Put that block again, or set another root (stowage files chroot).'
+      : `Put that block again,${mending} or remove ${removal}.`
     if (step.fault?.problem !== 'missing') return advice
     if (!(await hasKeys(this.#repo.blocks)))
       return `The repo has no blocks at all. If they are on a disk that is not mounted, or in an application's own store, change nothing here. Otherwise: ${advice}`
-    if (!isPartial) return advice
-    if (kind === 'mfs' && step.cid === step.root)
-      return 'Put that block again, or set another root (stowage files chroot).'
+    if (!isPartial || isMfsRoot) return advice
     const key = setAsideKeyOf(step.cid)
     if (!(await this.#repo.resources.isSetAside(key, options))) return undefined
     return `It was set aside, and may have had links. ${advice} To give up what it led to, delete damaged${key}.`

@@ -132,7 +132,9 @@ export async function replace(
     }
     if (broken !== undefined) {
       const error = new BrokenDagError(`Cannot tag ${cid}`, { ...broken, root: cid }, 'The tag is as it was.')
-      throw partial || error.problem !== 'missing' ? error : withAdvice(error, PARTIAL_ADVICE)
+      if (partial || error.problem !== 'missing') throw error
+      // Even a partial tag needs its root.
+      throw withAdvice(error, broken.cid.equals(cid) ? 'Put all of its blocks first.' : PARTIAL_ADVICE)
     }
 
     const proxy = newProxy(lists.link)
@@ -157,7 +159,7 @@ export async function replace(
 
 const PARTIAL_ADVICE: Advice = {
   kind: 'tagPartially',
-  text: 'Put all of its blocks first, or pass { partial: true }.',
+  text: 'Put all of its blocks first, or set the tag with { partial: true }.',
 }
 
 export function noTag(repo: { path: string }, name: string): NotFoundError {

@@ -5,7 +5,7 @@ export function entriesAt(): never {
   throw new NotSupportedError('addPath() needs a disk. In a browser, give a File to add() or addAll().')
 }
 
-export { entriesAt as absolutePath, entriesAt as sizeAt, entriesAt as systemPath }
+export { entriesAt as absolutePath, entriesAt as sizeAt, entriesAt as systemPath, entriesAt as topNameOf }
 
 export class TreeWriter {
   write(): never {

@@ -65,11 +65,14 @@ async function* foundAt(paths: readonly string[], options: DiskOptions): AsyncGe
     if (typeof given !== 'string' || given === '' || given.includes('\0'))
       throw new InvalidParametersError(`Expected the path of a file or folder, not ${quote(given)}.`)
     const file = absolutePath(given)
-    const top: Found = { file, path: basename(file) || 'root', kind: 'top' }
+    const top: Found = { file, path: topNameOf(given), kind: 'top' }
     if ((await onDisk('read', given, lstat(systemPath(file)))).isDirectory()) yield* foundIn(top, isLeftOut)
     else yield top
   }
 }
+
+/** The name that a file or folder gets when it is added. */
+export const topNameOf = (path: string): string => basename(absolutePath(path)) || 'root'
 
 async function ignoreRulesOf({
   ignore = [],

@@ -13,7 +13,7 @@ import { type LoadNode, typeOf } from '../read/nodes.js'
 import { showNames } from '../read/path.js'
 import { CachingWriter, type DirectoryCache, directoryCache } from './directory-cache.js'
 import { OpenDirectory } from './open-directory.js'
-import { type RootRecord, type RootStore, SET_ROOT } from './root-store.js'
+import { type RootRecord, type RootStore, setRootAdvice } from './root-store.js'
 import type { Defaults } from './settings.js'
 import { idOf, StagedBlocks } from './staged-blocks.js'
 
@@ -53,7 +53,7 @@ export class Draft {
   }
 
   static async on(repo: Repo, basis: Basis): Promise<Draft> {
-    const blocks = new StagedBlocks(repo, { label: basis.store.label, root: basis.base.cid, isChecked: true })
+    const blocks = new StagedBlocks(repo, { store: basis.store, root: basis.base.cid, isChecked: true })
     return new Draft(blocks, await BlockWriter.to(blocks, {}), basis)
   }
 
@@ -179,7 +179,7 @@ export class Draft {
   async #open(cid: CID, names: string[]): Promise<OpenDirectory> {
     const { node, dagSize } = await this.#read(cid)
     if (node === undefined || typeOf(node) !== 'directory') {
-      const advice: Advice[] = names.length === 0 ? [SET_ROOT] : []
+      const advice: Advice[] = names.length === 0 ? [setRootAdvice(this.#store.isTagged)] : []
       throw withAdvice(new WrongTypeError(`${showNames(names)} is not a directory.`), ...advice)
     }
     const isConfigured = names.length === 0 && this.#store.followsConfig

@@ -1,14 +1,22 @@
-import { hasCode, quote, sameValue, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
+import {
+  type Advice,
+  hasCode,
+  quote,
+  sameValue,
+  unlessMissing,
+  withAdvice,
+} from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import { type Hold, InvalidCidError, type Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
 
 const MFS_ROOT = new Key('/local/filesroot')
 
-export const SET_ROOT = {
+export const setRootAdvice = (isTagged: boolean): Advice => ({
   kind: 'setTreeRoot',
+  isTagged,
   text: 'Go back to an earlier or an empty root with setRoot().',
-} as const
+})
 
 /** A tree's root, as it was when it was read. */
 export interface RootRecord {
@@ -23,6 +31,7 @@ export interface RootRecord {
 export interface RootStore {
   /** Names the tree in messages. */
   readonly label: string
+  readonly isTagged: boolean
   /** Kubo gives its root the CID version and hash of the config, where other directories keep their own. */
   readonly followsConfig: boolean
   read(options: AbortOptions): Promise<RootRecord>
@@ -33,6 +42,7 @@ export function kuboRoot(repo: Repo): RootStore {
   const get = (options?: AbortOptions) => unlessMissing(repo.datastore.get(MFS_ROOT, options))
   return {
     label,
+    isTagged: false,
     followsConfig: true,
     async read(options) {
       const bytes = await get(options)
@@ -47,7 +57,7 @@ export function kuboRoot(repo: Repo): RootStore {
         return { cid: bytes && CID.decode(bytes), replace }
       } catch (cause) {
         const damage = new InvalidCidError(`The root of ${label}, at ${MFS_ROOT}, is not a CID.`, { cause })
-        return { damage: withAdvice(damage, SET_ROOT), replace }
+        return { damage: withAdvice(damage, setRootAdvice(false)), replace }
       }
     },
   }
@@ -56,6 +66,7 @@ export function kuboRoot(repo: Repo): RootStore {
 export function taggedRoot(repo: Repo, name: string): RootStore {
   return {
     label: `the tree ${quote(name, 300)} of repo ${repo.path}`,
+    isTagged: true,
     followsConfig: false,
     async read(options) {
       const old = (await unlessMissing(repo.tags.get(name, options)))?.cid

@@ -3,7 +3,7 @@ import { binaryText, hasCode, withAdvice } from '@stowage/datastore-core/interna
 import { type Block, BrokenDagError, type Repo } from '@stowage/repo'
 import type { CID } from 'multiformats/cid'
 import { type BlockStorage, storageOf } from '../block-storage.js'
-import { SET_ROOT } from './root-store.js'
+import { type RootStore, setRootAdvice } from './root-store.js'
 
 const REMOVE_ENTRY = {
   kind: 'removeUnreadable',
@@ -14,7 +14,7 @@ export const idOf = (cid: CID): string => binaryText(cid.multihash.bytes)
 
 /** The version of a tree whose blocks are read. */
 interface Version {
-  label: string
+  store: RootStore
   root: CID | undefined
   /** For edits, which would otherwise copy damaged bytes into blocks with sound hashes. */
   isChecked?: boolean
@@ -49,11 +49,12 @@ export class StagedBlocks implements BlockStorage {
 }
 
 /** A lost block must not pass for a path that does not exist. */
-function explained(error: unknown, cid: CID, { label, root = cid }: Version): unknown {
+function explained(error: unknown, cid: CID, { store, root = cid }: Version): unknown {
+  const { label, isTagged } = store
   if (!hasCode(error, 'ERR_NOT_FOUND', 'ERR_DAMAGED_BLOCK')) return error
   const fault = { problem: hasCode(error, 'ERR_NOT_FOUND') ? 'missing' : 'damaged' } as const
   return withAdvice(
     new BrokenDagError(`Cannot read ${label}, whose root is ${root}`, { root, cid, fault }, ''),
-    cid.equals(root) ? SET_ROOT : REMOVE_ENTRY,
+    cid.equals(root) ? setRootAdvice(isTagged) : { ...REMOVE_ENTRY, isTagged },
   )
 }

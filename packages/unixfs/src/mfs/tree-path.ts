@@ -9,7 +9,10 @@ export function namesOf(path: string): string[] {
     throw new InvalidParametersError(
       `A path in a tree is text that begins with a slash, unlike ${quote(path)}.`,
     )
-  const names = namesIn(path).map(checkName)
+  const names = namesIn(path)
+  if (names.includes('..'))
+    throw new InvalidParametersError(`A path in a tree cannot have "..", as ${quote(path)} does.`)
+  for (const name of names) checkName(name)
   checkDepth(names.length, `The path ${quote(path)}`)
   return names
 }

@@ -66,7 +66,7 @@ export class TreeReader {
     if (record.cid !== undefined)
       return {
         cid: record.cid,
-        blocks: new StagedBlocks(this.#repo, { label: this.#store.label, root: record.cid }),
+        blocks: new StagedBlocks(this.#repo, { store: this.#store, root: record.cid }),
       }
     const draft = await Draft.on(this.#repo, {
       store: this.#store,

@@ -1,5 +1,5 @@
 import { type Content, piecesOf } from '@stowage/dag/internal'
-import { checkCall, quote } from '@stowage/datastore-core/internal'
+import { checkCall, quote, withAdvice } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError, LimitExceededError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
 import { type BuiltFile, FILE_OPTIONS, FileBuilder, type FileOptions } from '../add/file-builder.js'
@@ -113,7 +113,11 @@ class FileWrite {
     const files = new FileBuilder(writer, settings)
 
     const found = await draft.find(names)
-    if (found === undefined && !create) throw draft.missing(names)
+    if (found === undefined && !create)
+      throw withAdvice(draft.missing(names), {
+        kind: 'createFile',
+        text: 'To make it, leave out { create: false }.',
+      })
     if (!parents) await draft.checkParent(names)
     // A raw block that is replaced has nothing to pass on.
     const old =

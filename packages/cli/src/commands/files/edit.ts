@@ -104,7 +104,8 @@ export function editCommands(files: Command, trees: TreeSession): void {
     "Print a path's CID, as Kubo's flush does. Every change here is already on the disk.",
     'stowage files flush',
   ).action((path: string | undefined) =>
-    trees.changing(async (tree) => {
+    trees.changing(async (tree, repo) => {
+      await trees.checkTag(repo)
       const { cid } = await tree.stat(path ?? '/', { signal })
       await output.result({ cid }, `{"Cid":"${cid}"}`)
     }),
@@ -138,7 +139,9 @@ export function editCommands(files: Command, trees: TreeSession): void {
           const old = output.cid(replaced)
           await output.write(`${root} changed from ${old} to ${output.cid(cid)}\n`)
           if (!replaced.equals(cid))
-            await output.write(`The old root ${old} will be garbage collected unless pinned.\n`)
+            await output.write(
+              `The old root ${old} will be garbage collected unless pinned${trees.tag === undefined ? '' : ' or tagged'}.\n`,
+            )
         }
       })
     })

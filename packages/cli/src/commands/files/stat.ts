@@ -42,7 +42,9 @@ export function statCommand(files: Command, trees: TreeSession): void {
     .option('--with-local', 'also print how much of it is in the repo')
     .action((path: string, flags: Flags) =>
       trees.reading(async (tree, repo, fs) => {
-        const stat = await (outsidePath(path) === undefined ? tree : fs).stat(path, { signal })
+        const isInTree = outsidePath(path) === undefined
+        if (isInTree) await trees.checkRoot(tree, repo)
+        const stat = await (isInTree ? tree : fs).stat(path, { signal })
         const blocks = checkedReader(new BlockReader(repo.blocks), {})
         const format = flags.hash ? '<hash>' : flags.size ? '<cumulsize>' : (flags.format ?? DEFAULT_FORMAT)
         // The root of a tree that was never written to has no block.

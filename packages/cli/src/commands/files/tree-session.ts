@@ -1,5 +1,8 @@
-import type { Repo } from '@stowage/repo'
-import { type Mfs, mfs, type UnixFs } from '@stowage/unixfs'
+import { BlockReader } from '@stowage/dag/internal'
+import { withAdvice } from '@stowage/datastore-core/internal'
+import { DamagedBlockError, type Repo } from '@stowage/repo'
+import { type Mfs, mfs, type UnixFs, WrongTypeError } from '@stowage/unixfs'
+import { setRootAdvice } from '@stowage/unixfs/internal'
 import type { Command } from 'commander'
 import type { Output } from '../../output.js'
 import type { Session } from '../../session.js'
@@ -25,12 +28,29 @@ export class TreeSession {
   }
 
   reading(work: Work): Promise<void> {
-    const { tag, signal } = this
     return this.#session.reading(async (repo, fs) => {
-      // A mistyped name must not pass for an empty tree.
-      if (tag !== undefined) await repo.tags.get(tag, { signal })
-      await work(mfs(repo, { tag }), repo, fs)
+      await this.checkTag(repo)
+      await work(mfs(repo, { tag: this.tag }), repo, fs)
     })
+  }
+
+  /** A mistyped name must not pass for an empty tree. */
+  async checkTag(repo: Repo): Promise<void> {
+    if (this.tag !== undefined) await repo.tags.get(this.tag, { signal: this.signal })
+  }
+
+  /** Reads do not check blocks, so a damaged root can seem to be a block of another kind. */
+  async checkRoot(tree: Mfs, repo: Repo): Promise<void> {
+    const { cid, type } = await tree.stat('/', { signal: this.signal })
+    if (type === 'directory') return
+    const blocks = new BlockReader(repo.blocks)
+    const isSound = await blocks.formats.matches(cid, await blocks.get(cid, { signal: this.signal }))
+    throw withAdvice(
+      isSound === false
+        ? new DamagedBlockError(`The tree's root, ${cid}, is damaged: its bytes have another hash.`)
+        : new WrongTypeError(`The tree's root, ${cid}, is not a directory.`),
+      setRootAdvice(this.tag !== undefined),
+    )
   }
 
   changing(work: Work): Promise<void> {
