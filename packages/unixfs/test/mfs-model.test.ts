@@ -27,7 +27,8 @@ class Model {
   }
 
   mv(from, given) {
-    const to = this.paths.get(given) === null ? given + from.slice(from.lastIndexOf('/')) : given
+    const to =
+      given !== from && this.paths.get(given) === null ? given + from.slice(from.lastIndexOf('/')) : given
     need(this.paths.has(from) && !to.startsWith(`${from}/`))
     if (to === from) return
     this.cp(from, to, { overwrite: to === given })

@@ -65,6 +65,29 @@ describe.each(KINDS)('%s', (_, kind) => {
     expect(await tree.root()).toEqual(root)
   })
 
+  it('leaves an entry that is moved to where it is', async () => {
+    const { tree } = await withTree()
+    await tree.write('/d/e/f', 'text', { parents: true })
+    const root = await tree.root()
+    for (const [from, parent] of Object.entries({ '/d': '/', '/d/e': '/d', '/d/e/f': '/d/e' }))
+      for (const to of [from, parent, `${parent}/`]) await tree.mv(from, to)
+    expect(await tree.root()).toEqual(root)
+    expect(await codesOf([tree.mv('/x', '/x'), tree.mv('/d', '/d/')])).toEqual([
+      'ERR_NOT_FOUND',
+      'ERR_INVALID_PARAMETERS',
+    ])
+  })
+
+  it('treats a name that is taken in the destination of mv by whether that ends with a slash', async () => {
+    const { tree } = await withTree()
+    for (const path of ['/a/f', '/a/d/g', '/b/f', '/b/d/h']) await tree.write(path, path, { parents: true })
+    expect(await codesOf([tree.mv('/a/f', '/b'), tree.mv('/a/d', '/b')])).toEqual(
+      Array(2).fill('ERR_PATH_CONFLICT'),
+    )
+    for (const path of ['/a/f', '/a/d']) await tree.mv(path, '/b/')
+    expect([await textAt(tree, '/b/f'), await textAt(tree, '/b/d/d/g')]).toEqual(['/a/f', '/a/d/g'])
+  })
+
   it('shares one commit among calls through any objects, and fails only those at fault', async () => {
     const { repo, tree } = await withTree()
     const commits = kind.tag ? vi.spyOn(repo.tags, 'set') : vi.spyOn(repo.datastore, 'put')

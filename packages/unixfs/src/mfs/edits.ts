@@ -65,7 +65,8 @@ export async function copy(draft: Draft, source: Target, to: string[], options: 
 export async function move(draft: Draft, from: string[], given: string[]): Promise<void> {
   const source = await draft.targetAt(from)
   const found = await draft.find(given)
-  const isInto = found !== undefined && (await draft.isDirectory(found))
+  const isSame = given.length === from.length && isWithin(given, from)
+  const isInto = !isSame && found !== undefined && (await draft.isDirectory(found))
   const to = isInto ? [...given, ...from.slice(-1)] : given
   if (isWithin(to, from)) {
     if (to.length === from.length) return
