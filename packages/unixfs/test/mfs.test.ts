@@ -140,6 +140,29 @@ describe.each(KINDS)('%s', (_, kind) => {
     expect(await contentsOf(tree)).toEqual({ ...whole, '/b': null, '/c': null })
   })
 
+  it.each([
+    ['/absent/f', {}, 'ERR_NOT_FOUND'],
+    ['/f', { create: false, offset: 1 }, 'ERR_NOT_FOUND'],
+    ['/d', {}, 'ERR_WRONG_TYPE'],
+  ])('refuses a large upload to %s before it has read it all', async (path, options, code) => {
+    const { tree } = await withTree()
+    await tree.mkdir('/d')
+    let megabytes = 0
+    async function* upload() {
+      while (++megabytes < 20) yield new Uint8Array(2 ** 20)
+    }
+    expect(await codesOf([tree.write(path, upload(), options)])).toEqual([code])
+    expect(megabytes).toBe(5)
+  })
+
+  it('commits a large upload once', async () => {
+    const { repo, tree } = await withTree()
+    await tree.mkdir('/d')
+    const commits = kind.tag === undefined ? vi.spyOn(repo.datastore, 'put') : vi.spyOn(repo.tags, 'set')
+    await tree.write('/d/f', new Uint8Array(5 * 2 ** 20))
+    expect([(await tree.stat('/d/f')).size, commits.mock.calls.length]).toEqual([5 * 2 ** 20, 1])
+  })
+
   it('lets edits and a GC pass a slow upload', async () => {
     const { repo, tree } = await withTree()
     const [stalled, resumed] = [gate(), gate()]

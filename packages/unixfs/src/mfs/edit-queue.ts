@@ -17,6 +17,8 @@ export type Edit = (draft: Draft) => Promise<void>
 interface EditOptions extends AbortOptions {
   /** The hold that the edit's content was put with. It spares a tag's check from reading the leaves again. */
   hold?: Hold | undefined
+  /** The edit only tests the tree, as the edits before it leave it, and so needs no commit. */
+  isCheck?: boolean | undefined
 }
 
 interface Call extends EditOptions {
@@ -45,12 +47,12 @@ export class EditQueue {
   }
 
   /** Resolves once the edit is durable. An abort no longer stops it once its group is being stored. */
-  async run(edit: Edit, { signal, hold }: EditOptions): Promise<void> {
+  async run(edit: Edit, { signal, hold, isCheck }: EditOptions): Promise<void> {
     throwIfAborted(signal)
     const waiting = this.#waiting()
     let unsubscribe: (() => void) | undefined
     await new Promise<void>((resolve, reject) => {
-      const call = { edit, signal, hold, resolve, reject }
+      const call = { edit, signal, hold, isCheck, resolve, reject }
       waiting.push(call)
       unsubscribe =
         signal &&
@@ -128,8 +130,8 @@ export class EditQueue {
       const draft = await Draft.on(this.#repo, basis)
       try {
         if (!(await applyAll(calls, draft, failures))) continue
-        if (failures.size === calls.length || (draft.changes === 0 && basis.base.cid === undefined))
-          return undefined
+        const hasEdits = calls.some((call) => !call.isCheck && !failures.has(call))
+        if (!hasEdits || (draft.changes === 0 && basis.base.cid === undefined)) return undefined
         const { cid } = await draft.save()
         await this.#repo.blocks.putAll(draft.blocks.staged, { hold })
         return cid

@@ -21,6 +21,8 @@ import { namesOf } from './tree-path.js'
 
 /** Content up to this size that is already in memory is stored with the directories, which saves it a flush. */
 const MAX_STAGED_BYTES = 64 * 1024
+/** A write checks its path once it has read this much, so that a mistyped one does not cost a whole upload. */
+const MAX_UNCHECKED_BYTES = 4 * 1024 * 1024
 
 /** The format is for the file. Its CID version and hash also go to the directories that `parents` makes. */
 export interface MfsWriteOptions extends FormatOptions, FileOptions, MetadataOptions, AbortOptions {
@@ -57,7 +59,10 @@ export async function write(
   const sink = await BlockWriter.to(storageOf(repo), held)
   try {
     const settings = file.settingsBy(await defaultsOf(repo))
-    const stored = await file.store(new FileBuilder(new NodeWriter(sink, formatOf(settings)), settings))
+    const files = new FileBuilder(new NodeWriter(sink, formatOf(settings)), settings)
+    const checkPath = () =>
+      queue.run(async (draft) => void (await file.findIn(draft)), { ...abort, isCheck: true })
+    const stored = await file.store(files, checkingIfLarge(file.pieces(), checkPath))
     await sink.drain()
     await queue.run((draft) => file.applyTo(draft, stored), held)
   } finally {
@@ -69,6 +74,18 @@ export async function write(
 function isSmall(content: Content): boolean {
   if (typeof content === 'string') return content.length <= MAX_STAGED_BYTES
   return ArrayBuffer.isView(content) && content.byteLength <= MAX_STAGED_BYTES
+}
+
+async function* checkingIfLarge(
+  pieces: AsyncIterable<Uint8Array>,
+  check: () => Promise<void>,
+): AsyncGenerator<Uint8Array> {
+  let left = MAX_UNCHECKED_BYTES
+  for await (const piece of pieces) {
+    if (left >= 0 && piece.length > left) await check()
+    left -= piece.length
+    yield piece
+  }
 }
 
 class FileWrite {
@@ -97,21 +114,21 @@ class FileWrite {
     return this.#isKubos ? kuboSettings(settings, this.#options) : settings
   }
 
+  pieces(): AsyncIterable<Uint8Array> {
+    return piecesOf(this.#content, this.#options.signal)
+  }
+
   /** Reads the content: into a whole file if it replaces one, and otherwise into a patch. */
-  store(files: FileBuilder): Promise<BuiltFile | Patch> {
-    const pieces = piecesOf(this.#content, this.#options.signal)
+  store(files: FileBuilder, pieces = this.pieces()): Promise<BuiltFile | Patch> {
     return this.#truncates && this.#offset === 0
       ? files.build(pieces, this.#metadata, () => {})
       : patchOf(pieces, files)
   }
 
-  async applyTo(draft: Draft, stored?: BuiltFile | Patch): Promise<void> {
+  /** The entry that is written to, and its node. Rejects if the path cannot take this write. */
+  async findIn(draft: Draft): Promise<{ found: Target | undefined; old: Node | undefined }> {
     const names = this.#names
-    const { parents, create = true, cidVersion, hash, profile } = this.#options
-    const settings = this.settingsBy(draft.defaults)
-    const writer = draft.writerOf(formatOf(settings))
-    const files = new FileBuilder(writer, settings)
-
+    const { parents, create = true } = this.#options
     const found = await draft.find(names)
     if (found === undefined && !create)
       throw withAdvice(draft.missing(names), {
@@ -124,6 +141,16 @@ class FileWrite {
       found && !(this.#truncates && found.cid.code === RAW)
         ? await fileNodeOf(draft, found, names)
         : undefined
+    return { found, old }
+  }
+
+  async applyTo(draft: Draft, stored?: BuiltFile | Patch): Promise<void> {
+    const { cidVersion, hash, profile } = this.#options
+    const settings = this.settingsBy(draft.defaults)
+    const writer = draft.writerOf(formatOf(settings))
+    const files = new FileBuilder(writer, settings)
+
+    const { found, old } = await this.findIn(draft)
     const inherited = metadataOf({ mode: old?.mode, mtime: old?.mtime && new Date() })
     if (this.#options.mode !== undefined) delete inherited.mode
     const metadata = { ...inherited, ...this.#metadata }
@@ -140,7 +167,7 @@ class FileWrite {
       file = await writer.node({ ...(await draft.load(file.cid)), kind: 'FILE', ...metadata })
     const root = this.#isKubos && file.cid.code !== RAW ? await draft.load(file.cid) : undefined
     if (root !== undefined && hasOwnBytes(root)) file = await writer.node(await withLeaf(root, files))
-    await draft.set(names, file, { cidVersion, hash, profile })
+    await draft.set(this.#names, file, { cidVersion, hash, profile })
   }
 }
 
