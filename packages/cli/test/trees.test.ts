@@ -79,6 +79,7 @@ describe('files', () => {
       ),
       fails('files ls', 5, /is damaged.*"stowage files chroot"/),
     ])
+    await fails('add --to-files /a', 5, /is damaged.*"stowage files chroot"/, { input })
   })
 
   const REFUSALS = [

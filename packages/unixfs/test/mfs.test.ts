@@ -282,6 +282,26 @@ it('does not take a lost block for a path that is not there', async () => {
   )
 })
 
+it.each([
+  ['is no UnixFS', () => bytes('junk\n')],
+  [
+    'has another name in it',
+    (sound) => Buffer.from(Buffer.from(sound).toString('latin1').replace('photo', 'phxto'), 'latin1'),
+  ],
+])('does not take a damaged directory that %s for a wrong path', async (_, damage) => {
+  const { repo, store } = await opened()
+  const tree = mfs(repo)
+  await tree.write('/d/photo', 'text', { parents: true })
+  await idle()
+  const { cid } = await tree.stat('/d')
+  await store.put(keyOf(cid), damage(await store.get(keyOf(cid))))
+  const calls = [tree.stat('/d'), tree.stat('/d/photo'), all(tree.cat('/d/photo')), all(tree.ls('/d/photo'))]
+  const damaged = { code: 'ERR_BROKEN_DAG', problem: 'damaged', cid }
+  await Promise.all(calls.map((call) => expect(call).rejects.toMatchObject(damaged)))
+  for (const call of [() => tree.setRoot(cid), () => tree.cp(cid, '/copy')])
+    await expect(call()).rejects.toThrow(/^Nothing was changed, because the MFS .* is damaged/)
+})
+
 it('replaces a record of the root that is no CID', async () => {
   const { repo } = await opened()
   await repo.datastore.put(key('/local/filesroot'), bytes('rubbish'))

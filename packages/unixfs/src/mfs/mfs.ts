@@ -1,7 +1,7 @@
 import { type Content, toCid } from '@stowage/dag/internal'
 import { checkCall, checkOptions, hasCode, kindOf } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
-import type { CidLike, Repo } from '@stowage/repo'
+import { BrokenDagError, type CidLike, type Repo } from '@stowage/repo'
 import type { CID } from 'multiformats/cid'
 import { isRepo, storageOf } from '../block-storage.js'
 import { WrongTypeError } from '../errors.js'
@@ -74,7 +74,16 @@ export function mfs(repo: Repo, options: MfsOptions = {}): Mfs {
     try {
       const nodes = new Nodes(storageOf(repo).blocks, abort)
       const cid = await nodes.cidAt(path)
-      await hold.add(cid, { recursive: true, ...abort })
+      await hold.add(cid, { recursive: true, ...abort }).catch((error) => {
+        if (!(error instanceof BrokenDagError)) throw error
+        // The caller has made no hold, so the error speaks of the tree.
+        const fault = { problem: error.problem, cause: error.cause }
+        throw new BrokenDagError(
+          `Nothing was changed, because ${store.label} cannot take ${cid}`,
+          { root: cid, cid: error.cid, fault },
+          'Put that block again first.',
+        )
+      })
       await queue.run(editOf(await nodes.stat(cid)), abort)
     } finally {
       hold.release()

@@ -16,7 +16,7 @@ export const idOf = (cid: CID): string => binaryText(cid.multihash.bytes)
 interface Version {
   store: RootStore
   root: CID | undefined
-  /** For edits, which would otherwise copy damaged bytes into blocks with sound hashes. */
+  /** Whether to check hashes. An edit would otherwise copy damaged bytes into blocks with sound ones. */
   isChecked?: boolean
 }
 

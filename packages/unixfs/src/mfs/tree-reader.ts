@@ -1,6 +1,6 @@
 import { hasCode } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
-import type { Hold, Repo } from '@stowage/repo'
+import type { Repo } from '@stowage/repo'
 import type { CID } from 'multiformats/cid'
 import { Nodes, type Stat } from '../read/nodes.js'
 import type { ParsedPath } from '../read/path.js'
@@ -32,10 +32,10 @@ export class TreeReader {
   }
 
   async stat(path: string, options: AbortOptions): Promise<Stat> {
+    const names = namesOf(path)
     const hold = this.#repo.hold()
     try {
-      const [nodes, at] = await this.#begin(path, hold, options)
-      return await nodes.stat(await nodes.cidAt(at))
+      return await this.#statAt(await retainedRoot(this.#store, hold, options), names, options)
     } finally {
       hold.release()
     }
@@ -46,27 +46,38 @@ export class TreeReader {
     options: AbortOptions,
     work: (nodes: Nodes, path: ParsedPath) => AsyncIterable<T>,
   ): AsyncGenerator<T> {
+    const names = namesOf(path)
     const hold = this.#repo.hold()
     try {
-      yield* work(...(await this.#begin(path, hold, options)))
+      const record = await retainedRoot(this.#store, hold, options)
+      const { cid, blocks } = await this.#versionOf(record)
+      try {
+        yield* work(new Nodes(blocks.blocks, options), { root: cid, names, hidesRoot: true })
+      } catch (error) {
+        // These reads check no hash, so damage on the path can look like a wrong path.
+        if (hasCode(error, 'ERR_NOT_FOUND', 'ERR_WRONG_TYPE', 'ERR_INVALID_UNIXFS'))
+          await this.#statAt(record, names, options)
+        throw error
+      }
     } finally {
       hold.release()
     }
   }
 
-  async #begin(path: string, hold: Hold, options: AbortOptions): Promise<[Nodes, ParsedPath]> {
-    const names = namesOf(path)
-    const { cid, blocks } = await this.#versionOf(await retainedRoot(this.#store, hold, options))
-    return [new Nodes(blocks.blocks, options), { root: cid, names, hidesRoot: true }]
+  /** Checks each block that it reads against its hash. */
+  async #statAt(record: RootRecord, names: string[], options: AbortOptions): Promise<Stat> {
+    const { cid, blocks } = await this.#versionOf(record, true)
+    const nodes = new Nodes(blocks.blocks, options)
+    return await nodes.stat(await nodes.cidAt({ root: cid, names, hidesRoot: true }))
   }
 
   /** A tree without a root is an empty directory, whose block the repo may lack. */
-  async #versionOf(record: RootRecord): Promise<{ cid: CID; blocks: StagedBlocks }> {
+  async #versionOf(record: RootRecord, isChecked = false): Promise<{ cid: CID; blocks: StagedBlocks }> {
     if (record.damage !== undefined) throw record.damage
     if (record.cid !== undefined)
       return {
         cid: record.cid,
-        blocks: new StagedBlocks(this.#repo, { store: this.#store, root: record.cid }),
+        blocks: new StagedBlocks(this.#repo, { store: this.#store, root: record.cid, isChecked }),
       }
     const draft = await Draft.on(this.#repo, {
       store: this.#store,

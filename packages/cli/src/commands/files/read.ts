@@ -29,9 +29,9 @@ export function readCommands(files: Command, trees: TreeSession): void {
     .option('-l, --long', 'print CIDs and sizes too')
     .option('-U', 'print entries as they are read, unsorted')
     .action((given: string | undefined, { long, U: unsorted }: { long?: boolean; U?: boolean }) =>
-      trees.reading(async (tree, repo) => {
+      trees.reading(async (tree) => {
         const path = given ?? '/'
-        await trees.checkRoot(tree, repo)
+        await trees.checkRoot(tree)
         const found = await tree.stat(path, { signal })
         if (found.type !== 'directory')
           return await print({ ...found, name: namesIn(path).at(-1) ?? path }, long)
@@ -53,8 +53,8 @@ export function readCommands(files: Command, trees: TreeSession): void {
     .option('-o, --offset <bytes>', 'start this far in', count)
     .option('-n, --count <bytes>', 'print at most this much', count)
     .action((path: string, { offset = 0, count: length }: Partial<Record<'offset' | 'count', number>>) =>
-      trees.reading(async (tree, repo) => {
-        await trees.checkRoot(tree, repo)
+      trees.reading(async (tree) => {
+        await trees.checkRoot(tree)
         const { type, size } = await tree.stat(path, { signal })
         if (type === 'file' && offset > size)
           throw new Failure(

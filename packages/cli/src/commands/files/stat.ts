@@ -43,7 +43,7 @@ export function statCommand(files: Command, trees: TreeSession): void {
     .action((path: string, flags: Flags) =>
       trees.reading(async (tree, repo, fs) => {
         const isInTree = outsidePath(path) === undefined
-        if (isInTree) await trees.checkRoot(tree, repo)
+        if (isInTree) await trees.checkRoot(tree)
         const stat = await (isInTree ? tree : fs).stat(path, { signal })
         const blocks = checkedReader(new BlockReader(repo.blocks), {})
         const format = flags.hash ? '<hash>' : flags.size ? '<cumulsize>' : (flags.format ?? DEFAULT_FORMAT)

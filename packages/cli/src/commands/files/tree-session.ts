@@ -1,6 +1,5 @@
-import { BlockReader } from '@stowage/dag/internal'
 import { withAdvice } from '@stowage/datastore-core/internal'
-import { DamagedBlockError, type Repo } from '@stowage/repo'
+import type { Repo } from '@stowage/repo'
 import { type Mfs, mfs, type UnixFs, WrongTypeError } from '@stowage/unixfs'
 import { setRootAdvice } from '@stowage/unixfs/internal'
 import type { Command } from 'commander'
@@ -39,16 +38,12 @@ export class TreeSession {
     if (this.tag !== undefined) await repo.tags.get(this.tag, { signal: this.signal })
   }
 
-  /** Reads do not check blocks, so a damaged root can seem to be a block of another kind. */
-  async checkRoot(tree: Mfs, repo: Repo): Promise<void> {
+  /** A tag can name any DAG, but only a directory is a tree. */
+  async checkRoot(tree: Mfs): Promise<void> {
     const { cid, type } = await tree.stat('/', { signal: this.signal })
     if (type === 'directory') return
-    const blocks = new BlockReader(repo.blocks)
-    const isSound = await blocks.formats.matches(cid, await blocks.get(cid, { signal: this.signal }))
     throw withAdvice(
-      isSound === false
-        ? new DamagedBlockError(`The tree's root, ${cid}, is damaged: its bytes have another hash.`)
-        : new WrongTypeError(`The tree's root, ${cid}, is not a directory.`),
+      new WrongTypeError(`The tree's root, ${cid}, is not a directory.`),
       setRootAdvice(this.tag !== undefined),
     )
   }
