@@ -123,6 +123,13 @@ describe('files', () => {
     expect(await text(`files chroot --confirm ${root}`)).toBe(`MFS root set to ${root}`)
   })
 
+  it('says when chroot makes a tag, so that a mistyped name does not pass for a mended tree', async () => {
+    const { run, root } = await prepared()
+    const { code, stdout, stderr } = await run(`files chroot --confirm --tag mistyped ${root}`)
+    expect([code, String(stdout)]).toEqual([0, `The tag's root set to ${root}\n`])
+    expect(stderr).toContain('There was no tag of that name.')
+  })
+
   it('removes the paths that it can, and reports each that it cannot', async () => {
     const { run, text } = await prepared()
     const { code, stderr } = await run('files rm /first /docs/hello /second')
@@ -158,6 +165,14 @@ it('tag set drops the details that it is not given, unless told to keep them', a
     { name: 'hello', cid: other, metadata: { owner: 'me' } },
   ])
   expect(await json(`tag set hello ${other}`)).toEqual([{ name: 'hello', cid: other }])
+})
+
+it('tag set --keep-details replaces all metadata with any that it is given', async () => {
+  const { text, json } = await prepared()
+  await text(`tag set --partial --meta album=1 hello ${HELLO}`)
+  expect(await json(`tag set --keep-details --meta owner=me hello ${HELLO}`)).toEqual([
+    { name: 'hello', cid: HELLO, partial: true, metadata: { owner: 'me' } },
+  ])
 })
 
 it('tag sets, moves, lists and frees, and verify names the tag that needs a lost block', async () => {

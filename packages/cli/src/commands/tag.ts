@@ -39,7 +39,7 @@ export function tagCommands(program: Command, session: Session): void {
     .option('--expires <when>', 'a duration such as 30d, or a date', time)
     .option(
       '--keep-details',
-      "keep the tag's present --partial, --meta and --expires, other than those given",
+      "keep the tag's present --partial, --meta and --expires, other than those given; any --meta replaces all metadata",
     )
     .action(
       (

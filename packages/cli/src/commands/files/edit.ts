@@ -125,11 +125,15 @@ export function editCommands(files: Command, trees: TreeSession): void {
         throw new Failure(
           'This replaces the whole tree, and the next gc removes what only that kept. Pass --confirm to go on.',
         )
-      return trees.changing(async (tree) => {
-        const replaced = await tree.root({ signal }).catch((error) => {
-          if (!hasCode(error, 'ERR_INVALID_CID')) throw error
-          output.note('The record of the old root was damaged.')
-        })
+      return trees.changing(async (tree, repo) => {
+        const replaced = await trees
+          .checkTag(repo)
+          .then(() => tree.root({ signal }))
+          .catch((error) => {
+            if (hasCode(error, 'ERR_NOT_FOUND')) output.note('There was no tag of that name.')
+            else if (hasCode(error, 'ERR_INVALID_CID')) output.note('The record of the old root was damaged.')
+            else throw error
+          })
         await tree.setRoot(wanted, { signal })
         const cid = await tree.root()
         const root = trees.tag === undefined ? 'MFS root' : "The tag's root"
