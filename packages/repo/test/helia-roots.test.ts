@@ -42,17 +42,20 @@ describe("the tag of a root of Helia's", () => {
     change(batch)
     return batch.commit()
   }
-  it.each([
-    ['put and delete', (store, key, value) => (value ? store.put(key, value) : store.delete(key))],
-    [
-      'streams',
-      (store, key, value) => all(value ? store.putMany([{ key, value }]) : store.deleteMany([key])),
-    ],
-    [
-      'batches',
-      (store, key, value) => commit(store, (batch) => (value ? batch.put(key, value) : batch.delete(key))),
-    ],
-  ])('comes, moves and goes with %s', async (_, write) => {
+  const WAYS = Object.entries({
+    'put and delete': (store, key, value) => (value ? store.put(key, value) : store.delete(key)),
+    streams: (store, key, value) => all(value ? store.putMany([{ key, value }]) : store.deleteMany([key])),
+    batches: (store, key, value) =>
+      commit(store, (batch) => (value ? batch.put(key, value) : batch.delete(key))),
+    transactions(store, key, value) {
+      const transaction = store.transaction()
+      value ? transaction.put(key, value) : transaction.delete(key)
+      return transaction.commit()
+    },
+    'puts that expire': (store, key, value) =>
+      value ? store.putWithTtl(key, value, 3_600_000) : store.delete(key),
+  })
+  it.each(WAYS)('comes, moves and goes with %s', async (_, write) => {
     const repo = await opened({}, inMemory())
     const [pin, first, second] = [tree('pin'), tree('first'), tree('second')]
     const blocks = [pin, first, second].flatMap(({ blocks }) => blocks)
@@ -68,15 +71,66 @@ describe("the tag of a root of Helia's", () => {
     expect(await keysUnder(repo.datastore, '/stowage/tags')).toEqual([])
   })
 
-  it('follows writes that overlap in call order', async () => {
+  it.each(WAYS)('follows %s that overlap with other writes in call order', async (_, write) => {
     const repo = await opened({}, inMemory())
-    const dag = tree('a')
+    const [store, dag] = [repo.datastore, tree('a')]
+    const state = async () => [await store.has(pinKey(dag)), await keptByKubo(repo, dag.blocks)]
+    await putAll(repo, dag.blocks)
+    await Promise.all([store.put(pinKey(dag), record()), write(store, pinKey(dag))])
+    expect(await state()).toEqual([false, []])
+    await store.put(pinKey(dag), record())
+    await Promise.all([store.delete(pinKey(dag)), write(store, pinKey(dag), record())])
+    expect(await state()).toEqual([true, hashesOf(dag.blocks)])
+  })
+
+  it('follows a compare-and-swap, which sees the put before it', async () => {
+    const repo = await opened({}, inMemory())
+    const [first, second] = [tree('first'), tree('second')]
+    const blocks = [...first.blocks, ...second.blocks]
+    await putAll(repo, blocks)
+    const [, isSwapped] = await Promise.all([
+      repo.datastore.put(MFS_ROOT, first.cid.bytes),
+      repo.datastore.compareAndSwap(MFS_ROOT, first.cid.bytes, second.cid.bytes),
+    ])
+    expect([isSwapped, await keptByKubo(repo, blocks)]).toEqual([true, hashesOf(second.blocks)])
+  })
+
+  it('lets no write overtake the other keys of a batch that waits for it, and is awaited by close', async () => {
+    const repo = await opened()
+    const [store, dag] = [repo.datastore, tree('a')]
     await putAll(repo, dag.blocks)
     await Promise.all([
-      repo.datastore.put(pinKey(dag), record()),
-      commit(repo.datastore, (batch) => batch.delete(pinKey(dag))),
+      store.put(pinKey(dag), record(0)),
+      commit(store, (batch) => {
+        batch.put(pinKey(dag), record())
+        batch.put(key('/other'), bytes('earlier'))
+      }),
+      store.put(key('/other'), bytes('later')),
+      repo.close(),
     ])
-    expect([await repo.datastore.has(pinKey(dag)), await keptByKubo(repo, dag.blocks)]).toEqual([false, []])
+    const reader = repoAt(repo.path, { readOnly: true })
+    await reader.open()
+    expect(await reader.datastore.get(key('/other'))).toEqual(bytes('later'))
+    expect(await keptByKubo(reader, dag.blocks)).toEqual(hashesOf(dag.blocks))
+  })
+
+  it('comes with a batch that is committed again after a failure, and with a stream that is left early', async () => {
+    const datastore = new WatchedStore()
+    const { repo } = await watched({}, { datastore })
+    const dags = [tree('retried'), tree('first'), tree('second')]
+    const blocks = dags.flatMap(({ blocks }) => blocks)
+    await putAll(repo, blocks)
+    const batch = repo.datastore.batch()
+    batch.put(pinKey(dags[0]), record())
+    datastore.before = (call) => call === 'write' && Promise.reject(new Error('stopped'))
+    await expect(batch.commit()).rejects.toThrow('stopped')
+    datastore.before = () => {}
+    await batch.commit()
+    for await (const _ of repo.datastore.putMany(
+      dags.slice(1).map((dag) => ({ key: pinKey(dag), value: record() })),
+    ))
+      break
+    expect(await keptByKubo(repo, blocks)).toEqual(hashesOf(blocks))
   })
 
   it.each([0, 1, 2])('keeps just the blocks of a pin of depth %i', async (depth) => {

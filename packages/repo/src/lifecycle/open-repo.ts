@@ -28,6 +28,7 @@ import { StoredDag } from '../stores/stored-dag.js'
 import { WriteGate } from '../stores/write-gate.js'
 import { extendPartialTags } from '../tags/change-tags.js'
 import { tagAllHeliaRoots } from '../tags/helia-tags.js'
+import { HeliaWrites } from '../tags/helia-writes.js'
 import { unpinHelia } from '../tags/unpin-helia.js'
 import type { Settings } from './options.js'
 
@@ -50,6 +51,8 @@ export class OpenRepo implements Opening {
   readonly datastore: Datastore
   /** What callers' block calls go through, above `blocks`. */
   readonly blockStore: BlockStore
+  /** What callers' writes to the datastore go through, above `datastore`. */
+  readonly callersWrites: Datastore
   readonly barrier = new GcBarrier()
   readonly generation: Generation
   readonly dag: StoredDag
@@ -104,6 +107,7 @@ export class OpenRepo implements Opening {
       arePinsInDoubt: async () => (await this.generation.doubt({})) !== undefined,
       mayBeKept: async (multihash) =>
         this.barrier.mayHold(multihash) || (await this.pinnedBlocks.mayKeep(multihash)),
+      pinningEnded: () => this.barrier.walksEnded(),
     })
     this.blockStore = new BlockStore(
       this.blocks,
@@ -111,6 +115,7 @@ export class OpenRepo implements Opening {
       (...call) => unlessKept(this, ...call),
       policy.usesFilestore ? this.filestore : undefined,
     )
+    this.callersWrites = readOnly ? this.datastore : new HeliaWrites(this)
     this.pinWriter = new PinWriter(this)
     this.expiry = new Expiry(this.datastore, this.pinWriter)
   }
@@ -178,6 +183,7 @@ export class OpenRepo implements Opening {
 
   async #close(): Promise<void> {
     await this.#autoGc?.stop()
+    if (!this.readOnly) await this.callersWrites.close()
     await Promise.allSettled(this.#calls)
     this.#isClosed = true
     await runAll([

@@ -18,6 +18,8 @@ interface Parts {
   dag: StoredDag
   arePinsInDoubt(): Promise<boolean>
   mayBeKept(multihash: Uint8Array): Promise<boolean>
+  /** Resolves when the pins that are being made now have been written, or have failed. */
+  pinningEnded(): Promise<void>
 }
 
 /**
@@ -55,7 +57,8 @@ export class Gaps {
     } finally {
       isNoted ||= await note().catch(() => false)
       // A removal without its note never ends, so this opening trusts no DAG again.
-      if (isNoted) this.#ended++
+      // Any other lasts as long as the pins in flight: one may have seen the block, and a check of all roots would miss that pin.
+      if (isNoted) void this.#parts.pinningEnded().then(() => this.#ended++)
     }
   }
 
