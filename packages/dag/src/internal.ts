@@ -1,6 +1,6 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 
-export { isBareLeaf } from './bare-leaf.js'
+export { isProvenLeaf, noteHashed } from './bare-leaf.js'
 export { cidOf, decodeCid, isInline, keyOf, toCid } from './block-keys.js'
 export { BlockReader, blocksIn } from './block-reader.js'
 export { ByteMap, withRoom } from './byte-map.js'

@@ -1,11 +1,14 @@
 // What a new version of a pinned or tagged DAG costs, and what it may pass over.
 import { existsSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import * as dagPb from '@ipld/dag-pb'
+import { keyOf } from '@stowage/dag/internal'
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { describe, expect, it } from 'vitest'
 import {
   cbor,
   collected,
+  encoded,
   folder,
   hashesOf,
   leaves,
@@ -14,7 +17,7 @@ import {
   stored,
   tree,
 } from '../../../testing/dags.js'
-import { all, block, key, keysOf } from '../../../testing/data.js'
+import { all, block, gate, key, keysOf } from '../../../testing/data.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
 import { thinned, upTo } from '../../../testing/sweeps.js'
 import { fileOf, opened, repoAt, watched } from './repos.js'
@@ -270,4 +273,60 @@ it.each([
   await putAll(repo, [lost])
   expect(await collected(repo)).toEqual(hashesOf([next, ...other.blocks]))
   expect(existsSync(join(repo.path, 'datastore_gaps'))).toBe(false)
+})
+
+it('does not pass over a block that was deleted under a pin which a GC did not see', async () => {
+  const { repo, store } = await watched()
+  const [lost, slow, added] = [block('lost'), tree('slow'), block('added')]
+  const old = folder(lost, slow)
+  const next = folder(old, added)
+  await putAll(repo, [old, lost, ...slow.blocks])
+  const [stalled, resumed] = [gate(), gate()]
+  store.before = (call, [name]) => {
+    if (call !== 'get' || !name.equals(keyOf(slow.inner.cid))) return
+    stalled.open()
+    return resumed.opened
+  }
+  const pinning = repo.pins.add(old.cid)
+  await stalled.opened
+  await repo.blocks.delete(lost.cid, { force: true })
+  await collected(repo, { onProgress: ({ phase }) => phase === 'sweep' && resumed.open() })
+  await pinning
+  await putAll(repo, [next, added])
+  await expect(repo.pins.update(old.cid, next.cid)).rejects.toMatchObject({ ...MISSING, cid: lost.cid })
+})
+
+describe('a leaf that was put with a hold', () => {
+  const leaf = encoded(dagPb, { Data: new Uint8Array(20).fill(7), Links: [] })
+  const KEEPERS = [
+    ['a pin', (repo, cid, hold) => repo.pins.add(cid, { hold })],
+    ['a tag', (repo, cid, hold) => repo.tags.set('t', cid, { hold })],
+  ]
+
+  it.each(KEEPERS)('is not read for %s', async (_, keep) => {
+    const { repo, store } = await watched()
+    const hold = repo.hold()
+    await putAll(repo, [leaf], { hold })
+    await keep(repo, leaf.cid, hold)
+    expect(store.calls.get).toBe(0)
+  })
+
+  it.each(KEEPERS)('is found to be damaged by %s, if its CID is that of a directory', async (_, keep) => {
+    const { repo } = await watched()
+    const [dag, hold] = [tree('a'), repo.hold()]
+    await putAll(repo, [...dag.blocks, { cid: dag.inner.cid, bytes: leaf.bytes }], { hold })
+    await expect(keep(repo, dag.cid, hold)).rejects.toMatchObject({ problem: 'damaged', cid: dag.inner.cid })
+  })
+
+  it.each(KEEPERS)("hides no directory's links from %s, if the put was refused", async (_, keep) => {
+    const { repo } = await watched()
+    const [dag, hold] = [tree('a'), repo.hold()]
+    await putAll(repo, dag.blocks)
+    await expect(repo.blocks.put(dag.inner.cid, leaf.bytes, { hold, verify: true })).rejects.toMatchObject({
+      code: 'ERR_DAMAGED_BLOCK',
+    })
+    await keep(repo, dag.cid, hold)
+    hold.release()
+    await expect(repo.blocks.delete(dag.files[0].cid)).rejects.toMatchObject({ code: 'ERR_BLOCK_PINNED' })
+  })
 })

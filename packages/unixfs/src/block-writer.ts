@@ -1,4 +1,5 @@
 import type { BlockSink } from '@stowage/dag'
+import { noteHashed } from '@stowage/dag/internal'
 import { kindOf, nextTurn, TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
@@ -121,6 +122,7 @@ export class BlockWriter {
   #write(cid: CID, bytes: Uint8Array): Promise<unknown> {
     const repo = this.#repo
     if (repo === undefined) return this.#putCopy(cid, bytes)
+    noteHashed(cid, bytes)
     if (!this.#buffers.isShared(bytes)) return repo.blocks.put(cid, bytes, { hold: this.#hold })
     if (this.#gathering === undefined) {
       const blocks: Block[] = []

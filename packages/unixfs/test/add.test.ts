@@ -297,3 +297,11 @@ describe('addAll', () => {
     expect(await stored(repo)).toEqual([])
   })
 })
+
+it('pins what it adds without reading or hashing the leaves again', async () => {
+  const { fs, store } = await opened()
+  const get = vi.spyOn(store, 'get')
+  // A put cannot check this hash at once, so only the add's own word spares the reads.
+  await fs.add(numbered(500).join(), { hash: 'sha2-512', rawLeaves: false, chunker: 'size-100' })
+  expect(get.mock.calls.length).toBe(1)
+})

@@ -1,5 +1,5 @@
 import { BrokenDagError, type CidLike } from '@stowage/dag'
-import { ByteMap, isBareLeaf, rootAt, type Step, toCid } from '@stowage/dag/internal'
+import { ByteMap, isProvenLeaf, rootAt, type Step, toCid } from '@stowage/dag/internal'
 import { abortable, checkCall } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
@@ -82,7 +82,7 @@ export class BlockHold implements Hold {
   takePut(cid: CID, bytes: Uint8Array): void {
     // The put follows any delete that is under way, so there is nothing to wait for.
     void this.take(cid)
-    if (isBareLeaf(cid, bytes)) this.#blocks?.set(cid.multihash.bytes, cid.code)
+    if (isProvenLeaf(cid, bytes)) this.#blocks?.set(cid.multihash.bytes, cid.code)
   }
 
   readonly isLeaf = (cid: CID): boolean =>
