@@ -238,6 +238,49 @@ describe('a partial tag', () => {
     expect([await stored(repo), await keysOf(repo.datastore)]).toEqual([[], ['/stowage/generation']])
   })
 
+  it.each([
+    ['has gaps', cbor(a, late)],
+    ['was whole', cbor(a)],
+  ])('does not take a lost block for one that never came, in a DAG that %s', async (_, first) => {
+    const { repo } = await withTrees()
+    const next = cbor(first, block('never'))
+    await putAll(repo, [first, next])
+    await repo.tags.set('t', first.cid, { partial: true })
+    await repo.blocks.delete(a.inner.cid, { force: true })
+    for (const { cid } of [first, next])
+      await expect(repo.tags.set('t', cid, { partial: true })).rejects.toMatchObject({
+        code: 'ERR_BROKEN_DAG',
+        problem: 'missing',
+        cid: a.inner.cid,
+      })
+    await putAll(repo, [a.inner])
+    await repo.tags.set('t', next.cid, { partial: true })
+  })
+
+  it('does not give up what a lost block led to when the repo closes', async () => {
+    const { repo } = await withTrees()
+    await putAll(repo, [cbor(a, late)])
+    await repo.tags.set('t', cbor(a, late).cid, { partial: true })
+    await repo.blocks.delete(a.inner.cid, { force: true })
+    await putAll(repo, late.blocks)
+    await repo.close().then(() => repo.open())
+    await expect(collected(repo)).rejects.toThrow('because of the tag "t"')
+    await putAll(repo, [a.inner])
+    expect(await collected(repo)).toEqual(hashesOf(b.blocks))
+  })
+
+  it('gives up a lost block if it is made partial, made anew, or moved to a DAG without the block', async () => {
+    const { repo } = await withTrees()
+    const without = cbor(a.files[0], block('never'))
+    await putAll(repo, [without])
+    await repo.tags.set('whole', a.cid)
+    await repo.tags.set('moved', a.cid, { partial: true })
+    await repo.blocks.delete(a.inner.cid, { force: true })
+    for (const name of ['whole', 'whole', 'new']) await repo.tags.set(name, a.cid, { partial: true })
+    await repo.tags.set('moved', without.cid, { partial: true })
+    expect(await collected(repo)).toEqual(hashesOf([...b.blocks, ...a.files.slice(1)]))
+  })
+
   it('vouches for no DAG with a gap', async () => {
     const { repo } = await withTrees()
     await putAll(repo, [root, ...many, folder(root)])

@@ -120,7 +120,10 @@ export async function replace(
   }
 
   try {
-    const listBlocks = () => writePartialLists(writer, cid, options, bestEffortDepth)
+    // Making a whole tag partial is the way to accept its gaps.
+    const earlier = old?.partial && !hasExpired(old) ? linkIn(old.proxy) : undefined
+    const listBlocks = () =>
+      writePartialLists(writer, cid, { signal: options.signal, bestEffortDepth, earlier })
     const isLimited = isBestEffort && bestEffortDepth < Infinity
     let lists: Lists = isLimited
       ? await listBlocks()

@@ -68,13 +68,20 @@ export interface Lists {
   missing?: CID | undefined
 }
 
-/** Lists what is there of a DAG. With `bestEffortDepth`, any block with a fault counts as missing, so that it is looked at again. */
+interface ListOptions extends AbortOptions {
+  /** Follows only this many levels of links, and counts any block with a fault as missing, so that it is looked at again. */
+  bestEffortDepth?: number | undefined
+  /** The `link` of the tag's last version. A block that it leads to was there, and must not be missing now. */
+  earlier?: CID | undefined
+}
+
+/** Lists what is there of a DAG. */
 export async function writePartialLists(
   writer: ListWriter,
   root: CID,
-  { signal }: AbortOptions,
-  bestEffortDepth?: number,
+  { signal, bestEffortDepth, earlier }: ListOptions,
 ): Promise<Lists> {
+  // The value in `absent` is the block's codec.
   const [present, absent] = [new ByteMap(), new ByteMap()]
   const before = ({ cid }: { cid: CID }): Promise<void> | undefined => writer.hold(cid)
   for await (const steps of writer.dag.walk([[rootAt(root, bestEffortDepth)]], {
@@ -95,9 +102,20 @@ export async function writePartialLists(
           'Even a partial tag needs its root, and the links of each block that is there.',
         )
       if (isInline(cid) || (bestEffortDepth !== undefined && writer.dag.formats.refusalOf(cid))) continue
-      if (fault !== undefined) absent.set(cid.multihash.bytes)
+      if (fault !== undefined) absent.set(cid.multihash.bytes, cid.code)
       if (fault?.problem !== 'missing' && fault?.problem !== 'damaged') present.set(cid.multihash.bytes)
     }
+  }
+  // Otherwise the blocks beneath a lost one would drop out of the lists, and GC would remove them.
+  const roots = earlier === undefined || absent.size === 0 ? [] : [[rootAt(earlier)]]
+  for await (const steps of writer.dag.walk(roots, { signal, checksLeaves: false })) {
+    const lost = steps.find(({ cid }) => absent.has(cid.multihash.bytes))
+    if (lost !== undefined)
+      throw new BrokenDagError(
+        `Cannot tag ${root}`,
+        { root, cid: CID.createV1(absent.get(lost.cid.multihash.bytes) as number, lost.cid.multihash) },
+        'The tag had that block, so it was lost. Put it again. To give up what it led to, set a tag of another name, and delete this one.',
+      )
   }
   function* rawCids(): Generator<CID> {
     for (const multihash of sorted(present)) yield CID.createV1(RAW, decode(multihash))
