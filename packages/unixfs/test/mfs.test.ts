@@ -218,6 +218,27 @@ describe.each(KINDS)('%s', (_, kind) => {
     expect(await contentsOf(tree)).toEqual({ '/ours': 'ours', '/theirs': 'd/theirs' })
   })
 
+  it.each([
+    ['just after its root is read', (repo) => [kind.tag ? repo.tags : repo.datastore, 'get']],
+    ['while it reads a directory', (repo) => [repo.blocks, 'get']],
+  ])('finishes an edit whose version is replaced and collected %s', async (_, callOf) => {
+    const { repo, fs, tree } = await withTree()
+    await tree.write('/d/e/old', 'old', { parents: true })
+    const other = await rootOf(fs.addAll(filesNamed(['top/d/e/theirs'])))
+    await idle()
+    const [owner, name] = callOf(repo)
+    vi.spyOn(owner, name).mockImplementationOnce(async (...args) => {
+      const found = await owner[name](...args)
+      await (kind.tag
+        ? repo.tags.set(kind.tag, other)
+        : repo.datastore.put(key('/local/filesroot'), other.bytes))
+      await all(repo.gc())
+      return found
+    })
+    await tree.mkdir('/d/e/ours')
+    expect(await namesOf(tree.ls('/d/e'))).toEqual(['ours', 'theirs'])
+  })
+
   it('drops an edit that is aborted while it waits', async () => {
     const { tree } = await withTree()
     const controller = new AbortController()
