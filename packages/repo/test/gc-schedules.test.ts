@@ -2,7 +2,7 @@ import { heliaStores } from '@stowage/helia'
 import { encode } from 'cborg'
 import { base36 } from 'multiformats/bases/base36'
 import { afterEach, expect, it, vi } from 'vitest'
-import { carOf, cbor, folder, hashesOf, leaves, putAll, stored } from '../../../testing/dags.js'
+import { carOf, cbor, folder, hashesOf, leaves, pinsOf, putAll, stored } from '../../../testing/dags.js'
 import { all, block, key } from '../../../testing/data.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
 import { thinned, upTo } from '../../../testing/sweeps.js'
@@ -216,7 +216,8 @@ async function faultIn(seed) {
       const results = await Promise.allSettled(chosen.map(([task, root]) => pause().then(() => task(root))))
       const failure = results.find(({ reason }) => reason)
       if (failure !== undefined) return failure.reason.stack
-      if ((await all(repo.pins.ls())).length !== model.pins.size) return 'the pins are wrong'
+      const expected = [...model.pins].map(([{ cid }, deep]) => `${cid} ${deep ? 'recursive' : 'direct'}`)
+      if (String(await pinsOf(repo)) !== String(expected.sort())) return 'the pins are wrong'
       const held = hashesOf([...model.holds.values()].flat())
       if (random() < 0.3) {
         await repo.close().then(() => repo.open())
@@ -254,9 +255,9 @@ it.each(
   thinned(
     [
       ['the wait for a delete under way', 'deleting', (_keys, work) => work],
+      ['the wait for marks and pins', 'walksEnded', async () => {}],
       ['holds', 'hold', () => undefined],
       ['held DAGs', 'holdDag', () => {}],
-      ['the wait for marks and pins', 'walksEnded', async () => {}],
     ],
     3,
   ),
