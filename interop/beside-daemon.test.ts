@@ -15,10 +15,9 @@ describeWithKubo('beside a Kubo daemon', () => {
   it('on pebbleds, finds a block that was put once the daemon has flushed an add or a pin', async () => {
     const kubo = await Kubo.init('pebbleds')
     await kubo.daemon()
-    const rpc = rpcOf(kubo)
     for (const flush of ['add?pin=false', 'block/put?pin=true', 'dag/put?pin=true']) {
-      const [{ Key: cid }] = await rpc('block/put', flush)
-      await rpc(flush, JSON.stringify(flush))
+      const [{ Key: cid }] = await kubo.rpc('block/put', flush)
+      await kubo.rpc(flush, JSON.stringify(flush))
       expect(String((await stowage(['--repo', kubo.path, 'block', 'get', cid])).stdout)).toBe(flush)
     }
   }, 60_000)

@@ -94,8 +94,9 @@ export const AFTER_REOPENING = {
   isTreeTagged: true,
   own: 'in MFS',
   damage: [],
-  // The shared file and the winner; the partial folder and its file; the tree's two folders and three files; MFS and its file.
-  blocks: 2 + 2 + 5 + 2,
+  // The shared file and the winner; the partial folder, its file and its tag's three lists; the tree's two folders and
+  // three files; MFS, and its file as Kubo lays it out, in a root and a leaf.
+  blocks: 2 + 5 + 5 + 3,
   freed: [0, 0, 1],
-  blocksLeft: 2,
+  blocksLeft: 3,
 }
