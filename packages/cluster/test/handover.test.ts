@@ -141,13 +141,20 @@ describeWithEtcd('a peer that gives up its copy', () => {
 
   it('keeps it if the hash function of a leaf is unknown', async () => {
     const warnings = []
-    const { a, b } = await clusterOn(etcd, 'ab', { onError: ({ message }) => warnings.push(message) })
-    const digest = Uint8Array.of(1, 0x55, 0x7f, 32, ...new Uint8Array(32))
-    const leaf = { cid: CID.decode(digest), bytes: bytes('unknown') }
+    const cid = CID.decode(Uint8Array.of(1, 0x55, 0x7f, 32, ...new Uint8Array(32)))
+    const leaf = { cid, bytes: bytes('unknown') }
     const root = folder(leaf)
-    for (const { repo } of [a, b]) await putAll(repo, [root, leaf])
-    await a.http(`POST /pins/${root.cid}?replication=2`)
-    await eventually(() => a.holdersOf(root.cid)).toEqual([...'ab'])
+    // A repo pins no block of an unknown hash function, so the peer that stays loses the function afterwards.
+    const peers = await clusterOn(etcd, 'ab', {
+      onError: ({ message }) => warnings.push(message),
+      repoOptions: { hashers: [{ name: 'own', code: 0x7f, digest: () => cid.multihash }] },
+    })
+    const { a: earlier, b } = peers
+    for (const { repo } of [earlier, b]) await putAll(repo, [root, leaf])
+    await b.http(`POST /pins/${root.cid}?replication=2`)
+    await eventually(() => b.holdersOf(root.cid)).toEqual([...'ab'])
+    await earlier.close()
+    const a = await peers.join('a', { data: earlier.data, repoOptions: {} })
     await a.http(`POST /pins/${root.cid}?replication=1&user-allocations=a`)
     await eventually(() => warnings.join()).toMatch(/no copy is given up.*0x7f is unknown/)
     expect([await b.localPins(), await a.holdersOf(root.cid)]).toEqual([[String(root.cid)], ['a']])
