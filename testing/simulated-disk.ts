@@ -3,8 +3,15 @@ import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { seededRandom } from './seeded-random.js'
 
-/** Runs calls with each write's rename as a call of its own, so that something can happen in between. */
+/** Runs each write's rename, and each step of an `inOrder`, as a call of its own, so that something can happen in between. */
 export async function inSingleSteps(calls, run) {
+  if (calls[0]?.op === 'inOrder') {
+    for (const step of calls[0].calls) {
+      const [outcome] = await inSingleSteps([step], run)
+      if (outcome === null || outcome instanceof Error) return [outcome]
+    }
+    return [true]
+  }
   const outcomes = await run(calls.map((call) => (call.op === 'write' ? { ...call, to: undefined } : call)))
   const due = [...calls.keys()].filter(
     (at) => calls[at].op === 'write' && calls[at].to && outcomes[at] === true,
@@ -17,7 +24,10 @@ export async function inSingleSteps(calls, run) {
   return outcomes
 }
 
-// A file is { bytes, flushed }. A folder is { names, durable }: two maps of names to files and folders.
+const SECTOR = 64
+
+// A file is { bytes, flushed }, and has `safe`, the bytes of its last flush, while it has changes in place that are
+// not flushed. A folder is { names, durable }: two maps of names to files and folders.
 const newFolder = () => ({ names: new Map(), durable: new Map() })
 
 /** A real folder as it stands, with all of it taken for flushed. */
@@ -81,6 +91,7 @@ export class SimulatedDisk {
       const kept = (isKept(name) ? folder.names : folder.durable).get(name)
       if (kept === undefined) return []
       if (kept.names) return [[prefix + name], ...this.image(fate, kept, `${prefix}${name}/`)]
+      if (kept.safe) return [[prefix + name, torn(kept, fate, this.random)]]
       const length = kept.flushed ? kept.bytes.length : Math.floor(fate.share() * kept.bytes.length)
       return [[prefix + name, kept.bytes.subarray(0, length)]]
     })
@@ -100,7 +111,7 @@ export class SimulatedDisk {
   async #step(call) {
     if (call.op === 'flushAll' && !this.syncfs) return false
     const [outcome] = call.op.startsWith('flush') ? [true] : await this.real([{ ...call, flush: false }])
-    const isRead = ['read', 'size', 'stat', 'list'].includes(call.op)
+    const isRead = ['read', 'readRanges', 'size', 'stat', 'list'].includes(call.op)
     if (isRead || outcome === null || outcome === false || outcome instanceof Error) return outcome
     if (!call.op.startsWith('flush')) this.#change(call)
     if (call.flush) this.onStep()
@@ -110,7 +121,7 @@ export class SimulatedDisk {
     return outcome
   }
 
-  #change({ op, path, to, bytes }) {
+  #change({ op, path, to, bytes, offset, length }) {
     const set = (path, node) => {
       const cut = path.lastIndexOf('/')
       const [parent, name] = [this.#find(path.slice(0, cut)), path.slice(cut + 1)]
@@ -120,6 +131,11 @@ export class SimulatedDisk {
     const node = this.#find(path)
     if (op === 'write') set(path, { bytes: new Uint8Array(bytes), flushed: false })
     if (op === 'append') Object.assign(node, { bytes: Buffer.concat([node.bytes, bytes]), flushed: false })
+    if (op === 'writeAt' || op === 'truncate') {
+      node.safe ??= node.flushed ? node.bytes : new Uint8Array()
+      node.bytes = resized(node.bytes, length ?? Math.max(node.bytes.length, offset + bytes.length))
+      if (op === 'writeAt') node.bytes.set(bytes, offset)
+    }
     if (op === 'mkdir') set(path, newFolder())
     if (op === 'rename') set(to, node)
     if (op === 'removeTree') empty(node)
@@ -130,6 +146,22 @@ export class SimulatedDisk {
     const names = path.slice(this.root.length).split('/').slice(1)
     return names.reduce((folder, name) => folder?.names.get(name), this.#top)
   }
+}
+
+function resized(bytes, length) {
+  const copy = new Uint8Array(length)
+  copy.set(bytes.subarray(0, length))
+  return copy
+}
+
+/** Each sector of a file is as it was last flushed or as it is now, whatever the order of the writes. So is its length. */
+function torn({ safe, bytes }, fate, random) {
+  const share = fate.share()
+  const growth = (fate.name('resize') ? 1 : share) * (bytes.length - safe.length)
+  const image = resized(safe, safe.length + Math.floor(growth))
+  for (let at = 0; at < image.length; at += SECTOR)
+    if (random() < share) image.set(bytes.subarray(at, Math.min(at + SECTOR, image.length)), at)
+  return image
 }
 
 /** Tells whether a crash keeps the change to a name. A rename within the folder is kept whole, or not at all. */
@@ -153,7 +185,7 @@ function empty(node) {
 
 function flush(node, deep) {
   if (node === undefined) return
-  if (!node.names) node.flushed = true
+  if (!node.names) Object.assign(node, { flushed: true, safe: undefined })
   else {
     node.durable = new Map(node.names)
     if (deep) for (const child of node.names.values()) flush(child, true)

@@ -8,6 +8,16 @@ export type Call =
   | { op: 'symlink'; path: string; target: string }
   /** Adds to the end of a file that exists. */
   | { op: 'append'; path: string; bytes: Uint8Array }
+  /** Writes into a file that exists. The caller keeps bytes in shared memory unchanged until the call has ended. */
+  | { op: 'writeAt'; path: string; offset: number; bytes: Uint8Array }
+  | { op: 'truncate'; path: string; length: number }
+  /**
+   * Reads parts of the files in the folder `path`, in the order given. A range is three numbers: the place of its
+   * file in `names`, its offset and its length. Neighbours with the same file are read from one opening of it.
+   */
+  | { op: 'readRanges'; path: string; names: string[]; ranges: Float64Array }
+  /** Runs calls one after another in one trip, up to the first that fails. It may be repeated as a whole. */
+  | { op: 'inOrder'; path: string; calls: Call[] }
   /** Makes a new file. With `to` it then renames the file, but replaces an existing one only if `flush` is set. */
   | { op: 'write'; path: string; bytes: Uint8Array; mode: number; flush: boolean; to?: string | undefined }
   | { op: 'rename'; path: string; to: string; replace: boolean }
@@ -24,8 +34,16 @@ export interface Listing {
   folders: string[]
 }
 
+export interface RangesRead {
+  /** The ranges one after another, each with its full length. What a file lacks is left as zeros. */
+  bytes: Uint8Array
+  /** How many bytes of each range were there, or -1 if its file does not exist. */
+  counts: Int32Array
+}
+
 interface Results {
   read: Uint8Array
+  readRanges: RangesRead
   /** Like `read`, it fails on a folder. */
   size: number
   stat: Stat

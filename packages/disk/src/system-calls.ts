@@ -1,5 +1,5 @@
 import type * as NodeFs from 'node:fs'
-import type { Call, Listing } from './disk.js'
+import type { Call, Listing, RangesRead } from './disk.js'
 
 /** An error as plain data, because a message between threads drops an error's `code`. */
 export interface Failure {
@@ -32,6 +32,20 @@ function perform(fs: Fs, call: Call): unknown {
   switch (call.op) {
     case 'read':
       return withFile(fs, fs.openSync(path, 'r'), (fd) => readAll(fs, fd, path))
+    case 'readRanges':
+      return readRanges(fs, call)
+    case 'inOrder':
+      for (const step of call.calls) {
+        const [outcome] = systemCalls(fs, [step])
+        if (outcome === null || (outcome as Partial<Failure>).failure !== undefined) return outcome
+      }
+      return true
+    case 'writeAt':
+      withFile(fs, fs.openSync(path, 'r+'), (fd) => writeAll(fs, fd, call.bytes, call.offset))
+      return true
+    case 'truncate':
+      fs.truncateSync(path, call.length)
+      return true
     case 'size':
     case 'stat': {
       const stat = statOf(fs, path)
@@ -98,17 +112,58 @@ function withFile<T>(fs: Fs, fd: number, work: (fd: number) => T): T {
 
 function readAll(fs: Fs, fd: number, path: string): Uint8Array {
   const bytes = new Uint8Array(fileSize(fs.fstatSync(fd), path))
-  for (let at = 0; at < bytes.length; ) {
-    const count = fs.readSync(fd, bytes, at, Math.min(bytes.length - at, MAX_CHUNK), at)
-    if (count === 0) throw new Error(`${path} shrank while it was read`)
-    at += count
-  }
+  if (readInto(fs, fd, bytes, 0, bytes.length, 0) < bytes.length)
+    throw new Error(`${path} shrank while it was read`)
   return bytes
 }
 
-function writeAll(fs: Fs, fd: number, bytes: Uint8Array): void {
+/** Returns how many bytes it read, which is less than `length` only at the end of the file. */
+function readInto(fs: Fs, fd: number, bytes: Uint8Array, at: number, length: number, offset: number): number {
+  let done = 0
+  while (done < length) {
+    const count = fs.readSync(fd, bytes, at + done, Math.min(length - done, MAX_CHUNK), offset + done)
+    if (count === 0) break
+    done += count
+  }
+  return done
+}
+
+function readRanges(fs: Fs, { path, names, ranges }: Call & { op: 'readRanges' }): RangesRead {
+  const counts = new Int32Array(ranges.length / 3)
+  const field = (range: number, at: number): number => ranges[3 * range + at] as number
+  const bytes = new Uint8Array(counts.reduce((sum, _, range) => sum + field(range, 2), 0))
+  for (let range = 0, at = 0; range < counts.length; ) {
+    const file = field(range, 0)
+    const fd = openIfPresent(fs, `${path}/${names[file]}`)
+    try {
+      for (; range < counts.length && field(range, 0) === file; at += field(range++, 2))
+        counts[range] = fd === undefined ? -1 : readInto(fs, fd, bytes, at, field(range, 2), field(range, 1))
+    } finally {
+      if (fd !== undefined) fs.closeSync(fd)
+    }
+  }
+  return { bytes, counts }
+}
+
+function openIfPresent(fs: Fs, path: string): number | undefined {
+  try {
+    return fs.openSync(path, 'r')
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return undefined
+    throw error
+  }
+}
+
+/** Without `offset`, it writes where the descriptor stands. */
+function writeAll(fs: Fs, fd: number, bytes: Uint8Array, offset?: number): void {
   for (let at = 0; at < bytes.length; )
-    at += fs.writeSync(fd, bytes, at, Math.min(bytes.length - at, MAX_CHUNK))
+    at += fs.writeSync(
+      fd,
+      bytes,
+      at,
+      Math.min(bytes.length - at, MAX_CHUNK),
+      offset === undefined ? null : offset + at,
+    )
 }
 
 function statOf(fs: Fs, path: string): NodeFs.Stats | undefined {

@@ -79,8 +79,10 @@ export class DiskThread {
   #pack(calls: readonly Call[]): [message: Call[], copies: ArrayBuffer[]] {
     const copies: ArrayBuffer[] = []
     let used = 0
-    const packed = calls.map((call): Call => {
-      if (call.op !== 'write' || sharedBuffers.owns(call.bytes)) return call
+    const pack = (call: Call): Call => {
+      if (call.op === 'inOrder') return { ...call, calls: call.calls.map(pack) }
+      if ((call.op !== 'write' && call.op !== 'writeAt') || sharedBuffers.owns(call.bytes)) return call
+      if (call.op === 'writeAt' && call.bytes.buffer instanceof SharedArrayBuffer) return call
       const { length } = call.bytes
       if (length === 0 || used + length > WRITE_BUFFER_BYTES) {
         const bytes = new Uint8Array(call.bytes)
@@ -90,7 +92,7 @@ export class DiskThread {
       this.#writeBuffer ??= Buffer.from(new SharedArrayBuffer(WRITE_BUFFER_BYTES))
       used = copyToShared(call.bytes, this.#writeBuffer, used)
       return { ...call, bytes: new Uint8Array(this.#writeBuffer.buffer, used - length, length) }
-    })
-    return [packed, copies]
+    }
+    return [calls.map(pack), copies]
   }
 }

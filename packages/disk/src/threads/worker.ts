@@ -1,7 +1,7 @@
 // The program of a disk thread. The build joins it and its imports into the text that `#worker-source` exports.
 import fs from 'node:fs'
 import { parentPort } from 'node:worker_threads'
-import type { Call } from '../disk.js'
+import type { Call, RangesRead } from '../disk.js'
 import { systemCalls } from '../system-calls.js'
 
 export interface Reply {
@@ -16,7 +16,8 @@ Error.stackTraceLimit = 0
 function answer(calls: Call[]): void {
   const start = Date.now()
   const outcomes = systemCalls(fs, calls)
-  const buffers = outcomes.filter(ArrayBuffer.isView).map((bytes) => bytes.buffer as ArrayBuffer)
+  const results = outcomes.map((outcome) => (outcome as Partial<RangesRead> | null)?.bytes ?? outcome)
+  const buffers = results.filter(ArrayBuffer.isView).map((bytes) => bytes.buffer as ArrayBuffer)
   parentPort?.postMessage({ outcomes, time: Date.now() - start } satisfies Reply, buffers)
 }
 

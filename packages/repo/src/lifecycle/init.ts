@@ -1,4 +1,4 @@
-import { checkOptions, hasCode, quote, withAdvice } from '@stowage/datastore-core/internal'
+import { checkOptions, hasCode, quote, withAdvice, wrongOption } from '@stowage/datastore-core/internal'
 import type { Datastore } from '@stowage/interface-datastore'
 import { writeConfig } from '../config/config-file.js'
 import { initialConfig } from '../config/initial-config.js'
@@ -14,6 +14,7 @@ import { HAS_FOLDERS } from '../stores/own-stores.js'
 import { checkSpec, writeSpec } from '../stores/spec-file.js'
 import {
   addRequiredSettings,
+  DEFAULT_LEAVES,
   type Leaf,
   leavesOf,
   mountSpec,
@@ -37,16 +38,30 @@ interface Seed {
 export interface InitOptions {
   /** Kubo's profiles, such as `'server'`. They are applied in order, over the config. */
   profiles?: readonly string[] | undefined
+  /** The kind of block store. The default is `'flatfs'`, as in Kubo, which cannot open a repo with `'pack'`. */
+  blocks?: 'flatfs' | 'pack' | undefined
 }
 
 export async function initRepo(location: RepoLocation, given: Config, options: InitOptions): Promise<void> {
-  checkOptions('the options of init', options, { profiles: 'any' })
-  const config = await initialConfig(given, mountSpec(), options.profiles)
+  checkOptions('the options of init', options, { profiles: 'any', blocks: 'any' })
+  const config = await initialConfig(given, specWith(options.blocks, given, location), options.profiles)
   addRequiredSettings(fieldOf(config.Datastore, 'Spec'))
   storageMaxOf(config, GIVEN)
   hashOnReadOf(config, GIVEN)
   watermarkOf(config, GIVEN)
   await makeRepo(location, { config, version: CURRENT_VERSION })
+}
+
+function specWith(blocks: InitOptions['blocks'], given: Config, { backends }: RepoLocation): Config {
+  if (blocks === undefined) return mountSpec()
+  if (blocks !== 'flatfs' && blocks !== 'pack')
+    throw wrongOption('blocks', ` is flatfs or pack, not ${quote(blocks)}.`)
+  if (fieldOf(given.Datastore, 'Spec') !== undefined || backends.hasGiven('blocks'))
+    throw wrongOption(
+      'blocks',
+      ' chooses the block store, and so does the Datastore.Spec or the store that is given. Leave one out.',
+    )
+  return mountSpec(blocks === 'pack' ? { type: blocks, path: DEFAULT_LEAVES.blocks.path } : undefined)
 }
 
 /**

@@ -21,13 +21,13 @@ import {
 import { DEFAULT_LEAVES, leavesOf, mountOf, specOf } from '../stores/store-spec.js'
 import type { MoveOptions } from './copy.js'
 
-/** One of Kubo's stores, in the repo's folder, or a store of your own. */
-export type ConvertTarget = 'flatfs' | 'levelds' | Datastore
+/** A kind of store in the repo's folder, or a store of your own. Kubo cannot open a repo with `'pack'`. */
+export type ConvertTarget = 'flatfs' | 'levelds' | 'pack' | Datastore
 
 export interface ConvertOptions extends MoveOptions {
   blocks?: ConvertTarget | undefined
   /** Not flatfs: Kubo would find no pins in it. */
-  datastore?: Exclude<ConvertTarget, 'flatfs'> | undefined
+  datastore?: Exclude<ConvertTarget, 'flatfs' | 'pack'> | undefined
   /** How blocks in flatfs are to be sharded. */
   shard?: Shard | string | undefined
 }

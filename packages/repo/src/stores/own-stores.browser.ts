@@ -51,6 +51,10 @@ export const pebbleAt: typeof inNode.pebbleAt = ({ type }) => {
 
 export const badgerAt: typeof inNode.badgerAt = pebbleAt
 
+export const packAt: typeof inNode.packAt = pebbleAt
+
+export const isPackFile: typeof inNode.isPackFile = () => false
+
 export const isLevelDbFile: typeof inNode.isLevelDbFile = () => false
 
 /** A browser looks after IndexedDB itself. */

@@ -1,10 +1,11 @@
-// The stores of a repo that is given none: those on disk that Kubo has.
+// The stores of a repo that is given none: those on disk that Kubo has, and the packed store.
 import { readdir, readFile, rename, rmdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { abortable, explain, hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { checkFolder, isSalvageFolder } from '@stowage/datastore-level/internal'
+import { PackDatastore } from '@stowage/datastore-pack'
 import { BadgerReader, LevelDbReader, PebbleReader } from '@stowage/datastore-readers'
 import { type Datastore, OperationFailedError } from '@stowage/interface-datastore'
 import { exists, hasRepoFolder } from '../files/paths.js'
@@ -13,6 +14,7 @@ import { OpenedOnUse } from './opened-on-use.js'
 import type { Damage, FolderLeaf, StoreSettings } from './store-kinds.js'
 
 export { isLevelDbFile } from '@stowage/datastore-level/internal'
+export { isPackFile } from '@stowage/datastore-pack/internal'
 
 /** What Go's LevelDB logs when it rebuilds a database, or drops a record for another reason than a torn end. */
 const KUBO_REPAIR = /table@recovery|journal@drop .*"(checksum mismatch|invalid chunk type|orphan chunk)/
@@ -62,6 +64,9 @@ export function openedOnUse(store: Datastore, path: string, isPresent: () => Pro
   const diskUsage = async (): Promise<number> => (await unlessMissing(LevelDatastore.diskUsageAt(path))) ?? 0
   return new OpenedOnUse(store, { label: `the store at ${path}`, isPresent, diskUsage })
 }
+
+export const packAt = ({ path }: FolderLeaf, { readOnly, sync }: StoreSettings): Datastore =>
+  new PackDatastore(path, { readOnly, sync })
 
 export const pebbleAt = ({ path }: FolderLeaf): Datastore => new PebbleReader(path)
 

@@ -15,8 +15,10 @@ import {
   badgerAt,
   flatfsAt,
   isLevelDbFile,
+  isPackFile,
   LEVELDB_DAMAGE,
   levelDbAt,
+  packAt,
   pebbleAt,
   tryFlatfs,
 } from './own-stores.js'
@@ -145,6 +147,17 @@ export const STORE_KINDS: ReadonlyMap<string, StoreKind> = new Map(
         owns: isLevelDbFile,
         target: { parts: ['blocks', 'datastore'], copyName: ({ type }) => type, copyNames: /^levelds$/ },
         damage: LEVELDB_DAMAGE,
+      },
+    },
+    // Kubo knows no such type, and so refuses the repo.
+    pack: {
+      parse: withPath,
+      storage: {
+        make: packAt,
+        marker: 'journal',
+        owns: (path, isFile) => isFile && isPackFile(path),
+        isKeptByCopy: true,
+        target: { parts: ['blocks'], copyName: ({ type }) => type, copyNames: /^pack$/ },
       },
     },
     mem: {

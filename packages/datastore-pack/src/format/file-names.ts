@@ -1,0 +1,24 @@
+import type { SegmentName } from './journal.js'
+
+export const JOURNAL = 'journal'
+export const NEXT_JOURNAL = 'journal.next'
+export const RESERVE = 'reserve'
+export const LOCK = 'LOCK'
+
+const SEGMENT_FILE = /^(\d{8,})-(\d{8,})\.(car|idx)$/
+const padded = (number: number): string => String(number).padStart(8, '0')
+
+/** In the order of these names, a key's newest record comes last. A salvage without the journal relies on that. */
+const stemOf = ({ origin, number }: SegmentName): string => `${padded(origin)}-${padded(number)}`
+export const carNameOf = (segment: SegmentName): string => `${stemOf(segment)}.car`
+export const indexNameOf = (segment: SegmentName): string => `${stemOf(segment)}.idx`
+
+export function parseFileName(file: string): (SegmentName & { isCar: boolean }) | undefined {
+  const [, origin, number, extension] = SEGMENT_FILE.exec(file) ?? []
+  return extension === undefined
+    ? undefined
+    : { origin: Number(origin), number: Number(number), isCar: extension === 'car' }
+}
+
+export const isPackFile = (file: string): boolean =>
+  [JOURNAL, NEXT_JOURNAL, RESERVE, LOCK].includes(file) || SEGMENT_FILE.test(file)

@@ -1,0 +1,1 @@
+export { PackDatastore, type PackOptions } from './pack-datastore.js'

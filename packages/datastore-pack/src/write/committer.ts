@@ -1,0 +1,160 @@
+import { crc32 } from 'node:zlib'
+import type { Write } from '@stowage/datastore-core'
+import { GroupCommit, type Mutex, onEach } from '@stowage/datastore-core/internal'
+import { copyToShared } from '@stowage/disk/internal'
+import { hashOf, Records } from '../format/records.js'
+import { sectionLength, storedKeyOf, writeHead } from '../format/section.js'
+import type { Match, Query, RecordReader } from '../read/record-reader.js'
+import type { Catalog } from '../state/catalog.js'
+import { MAX_SEGMENT_RECORDS } from '../state/segment.js'
+import type { JournalWriter } from './journal-writer.js'
+import type { Reserve } from './reserve.js'
+
+const MAX_COMMIT_CHANGES = 4096
+const MAX_COMMIT_BYTES = 16 * 1024 * 1024
+/** Opening replays the commits since the last checkpoint. */
+const MAX_JOURNAL_BYTES = 8 * 1024 * 1024
+/** Only a checkpoint gives a journal's room back, and the reserve has to last until then. */
+const MAX_JOURNAL_BYTES_ON_FULL_DISK = 32 * 1024
+
+/** A put, or a delete if it has no value. */
+interface Change extends Query {
+  value: Uint8Array | null
+  checksum: number
+  /** The length of its section. */
+  length: number
+  /** The records that it makes dead. */
+  replaces: Match[] | undefined
+}
+
+export interface WriterParts {
+  catalog: Catalog
+  reader: RecordReader
+  journal: JournalWriter
+  reserve: Reserve
+  /** Held for every change to the catalog. */
+  mutex: Mutex
+  /** A segment is sealed once it has this many bytes. */
+  segmentBytes: number
+}
+
+/** Turns writes into commits. Those that arrive during a commit, from whichever calls, share the next one and its flushes. */
+export class Committer {
+  readonly #parts: WriterParts
+  readonly #flushes: boolean
+  /** Deletes go apart, so that they do not fail with a put that a full disk refuses. */
+  readonly #puts: GroupCommit<Change>
+  readonly #deletes: GroupCommit<Change>
+  #buffer: Buffer = Buffer.alloc(0)
+
+  constructor(parts: WriterParts, flushes: boolean) {
+    this.#parts = parts
+    this.#flushes = flushes
+    const grouped = (commit: (changes: Change[]) => Promise<void>): GroupCommit<Change> =>
+      new GroupCommit({
+        commit,
+        // Callers that write again as soon as they hear of the last commit are in time for this one.
+        schedule: (start) => parts.mutex.run(() => new Promise(process.nextTick).then(start)),
+        maxSize: MAX_COMMIT_BYTES,
+        sizeOf: ({ length }) => Math.max(length, MAX_COMMIT_BYTES / MAX_COMMIT_CHANGES),
+      })
+    this.#puts = grouped((changes) => this.#commit(changes))
+    this.#deletes = grouped((changes) => parts.reserve.orRelease(() => this.#commit(changes)))
+  }
+
+  /** No two writes in flight may have the same key. */
+  async write(writes: readonly Write[]): Promise<void> {
+    const [puts, deletes]: [Change[], Change[]] = [[], []]
+    for (const write of writes) (write.value === null ? deletes : puts).push(changeOf(write))
+    const committed = [
+      ...(deletes.length > 0 ? [this.#deletes.add(deletes).committed] : []),
+      ...(puts.length > 0 ? [this.#puts.add(puts).committed] : []),
+    ]
+    await (committed.length === 1 ? committed[0] : onEach(committed, (commit) => commit))
+  }
+
+  async #commit(all: Change[]): Promise<void> {
+    const { catalog, reader, journal, reserve, segmentBytes } = this.#parts
+    // Even a write that changes nothing in the catalog relies on the journal saying the same.
+    await journal.settle()
+    const matches = await reader.find(all)
+    const changes = all.filter((change, at) => {
+      change.replaces = matches[at]
+      return !isDone(change)
+    })
+    for (let at = 0; at < changes.length; ) {
+      const adds = (changes[at] as Change).value !== null
+      if (adds) await reserve.fill()
+      const { count, bytes } = catalog.layout.open
+      const isFull = count >= MAX_SEGMENT_RECORDS || (count > 0 && bytes >= segmentBytes)
+      const maxJournal = reserve.isReleased ? MAX_JOURNAL_BYTES_ON_FULL_DISK : MAX_JOURNAL_BYTES
+      if ((adds && isFull) || journal.commitBytes > maxJournal) await journal.checkpoint()
+      const part = this.#partOf(changes, at)
+      await this.#append(part)
+      at += part.length
+    }
+  }
+
+  /** As many changes as one commit and the open segment take, and at least one. */
+  #partOf(changes: Change[], start: number): Change[] {
+    const { catalog, segmentBytes } = this.#parts
+    const { open } = catalog.layout
+    if (changes[start]?.value === null) return changes.slice(start, start + MAX_COMMIT_CHANGES)
+    const last = Math.min(
+      changes.length,
+      start + Math.min(MAX_COMMIT_CHANGES, MAX_SEGMENT_RECORDS - open.count),
+    )
+    let room = Math.min(MAX_COMMIT_BYTES, segmentBytes - open.bytes)
+    let end = start
+    do room -= (changes[end++] as Change).length
+    while (end < last && room > 0)
+    return changes.slice(start, end)
+  }
+
+  #append(changes: Change[]): Promise<void> {
+    const { catalog, journal } = this.#parts
+    const { open, seed } = catalog.layout
+    const target = this.#bufferOf(changes.reduce((sum, { length }) => sum + length, 0))
+    const added = new Records({}, open.bytes)
+    const kills: number[] = []
+    let at = 0
+    for (const { key, value, checksum, length, replaces } of changes) {
+      if (replaces !== undefined)
+        for (const { segment, ordinal } of replaces) kills.push(segment.number, ordinal)
+      if (value === null) continue
+      at = copyToShared(value, target, writeHead(target, at, key, value))
+      added.add(key, open.end + added.count, hashOf(key, seed), length, checksum)
+    }
+    const commit = { rows: added.rows, keys: added.keys as Buffer, kills: Uint32Array.from(kills) }
+    return journal.append(commit, target.subarray(0, at), this.#flushes)
+  }
+
+  /** The disk's thread reads shared memory without a copy. A buffer that only a huge value needs is not kept. */
+  #bufferOf(length: number): Buffer {
+    if (length > 2 * MAX_COMMIT_BYTES) return Buffer.allocUnsafeSlow(length)
+    if (length > this.#buffer.length)
+      this.#buffer = Buffer.from(new SharedArrayBuffer(length <= 2 ** 16 ? 2 ** 16 : 2 * MAX_COMMIT_BYTES))
+    return this.#buffer
+  }
+}
+
+function changeOf(write: Write): Change {
+  const { value } = write
+  const key = storedKeyOf(write.key)
+  return value === null
+    ? { key, withValue: false, value, checksum: 0, length: 0, replaces: undefined }
+    : {
+        key,
+        withValue: true,
+        value,
+        checksum: crc32(value),
+        length: sectionLength(key, value.length),
+        replaces: undefined,
+      }
+}
+
+/** Whether the store already is as the change would leave it. A put over a damaged record is not, and so repairs it. */
+function isDone({ value, replaces }: Change): boolean {
+  if (value === null || replaces === undefined) return value === null && replaces === undefined
+  return replaces.every((match) => match.value !== undefined && Buffer.compare(match.value, value) === 0)
+}
