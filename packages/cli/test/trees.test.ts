@@ -175,6 +175,14 @@ it('tag set --keep-details replaces all metadata with any that it is given', asy
   ])
 })
 
+it('tag set --keep-details --no-partial makes a partial tag whole', async () => {
+  const { text, json } = await prepared()
+  await text(`tag set --partial --meta owner=me hello ${HELLO}`)
+  expect(await json(`tag set --keep-details --no-partial hello ${HELLO}`)).toEqual([
+    { name: 'hello', cid: HELLO, metadata: { owner: 'me' } },
+  ])
+})
+
 it('tag sets, moves, lists and frees, and verify names the tag that needs a lost block', async () => {
   const { path, run, text, json, root, other } = await prepared()
   const details = '--partial --expires 2099-01-01 --meta owner=me'

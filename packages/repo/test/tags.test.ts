@@ -325,3 +325,30 @@ it('keeps the details that it is not given, with keepDetails', async () => {
   const tag = { name: 't', cid: b.cid, ...kept, metadata: { version: 2 } }
   expect([moved, await repo.tags.get('t')]).toEqual([tag, tag])
 })
+
+it('ends being partial with partial: false, and keeps its other details', async () => {
+  const { repo } = await withTrees()
+  const metadata = { owner: 'alice' }
+  await repo.blocks.delete(b.files[0].cid)
+  await repo.tags.set('log', b.cid, { partial: true, metadata })
+  const options = { partial: false, keepDetails: true }
+  await expect(repo.tags.set('log', b.cid, options)).rejects.toMatchObject({ code: 'ERR_BROKEN_DAG' })
+  await putAll(repo, b.blocks)
+  const whole = { name: 'log', cid: b.cid, metadata }
+  expect([await repo.tags.set('log', b.cid, options), await repo.tags.get('log')]).toStrictEqual([
+    whole,
+    whole,
+  ])
+  expect(await keysOf(repo.datastore, { under: key('/stowage/partial-tags') })).toEqual([])
+})
+
+it.each([
+  [1798212184778, '1798212184778'],
+  ['1798212184778', '"1798212184778"'],
+  [null, 'null'],
+  [5n, '5n'],
+  [['2030'], 'an Array'],
+])('tells the expiry %s from text when it refuses it', async (expiresAt, shown) => {
+  const { repo } = await withTrees()
+  await expect(repo.tags.set('a', a.cid, { expiresAt })).rejects.toThrow(`is a valid Date, not ${shown}.`)
+})

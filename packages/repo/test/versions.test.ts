@@ -173,7 +173,10 @@ it('moves a pin with its details, and refuses a CID that has none', async () => 
   const { repo } = await watched()
   const details = { name: 'site', metadata: { v: 1 }, expiresAt: new Date(Date.now() + 3_600_000) }
   const [old, next] = [await pinned(repo, tree('old'), details), tree('next')]
-  await expect(repo.pins.update(old.cid, next.cid)).rejects.toMatchObject(MISSING)
+  await expect(repo.pins.update(old.cid, next.cid)).rejects.toMatchObject({
+    ...MISSING,
+    message: expect.stringContaining(`Put all of its blocks first. The pin of ${old.cid} stays.`),
+  })
   await putAll(repo, next.blocks)
   const pin = { cid: next.cid, type: 'recursive', ...details }
   expect(await repo.pins.update(old.cid, next.cid)).toEqual(pin)

@@ -36,6 +36,7 @@ describe.each(KINDS)('%s', (_, kind) => {
     const cbor = await repo.blocks.put(CID.createV1(0x71, block('\x01').cid.multihash), bytes('\x01'))
     const refusals = [
       [tree.write('d/f', ''), /begins with a slash, unlike "d\/f"/],
+      [all(tree.ls()), /begins with a slash, unlike undefined\./],
       [tree.write('/d/../f', ''), /cannot have "\.\."/],
       [tree.mkdir('/a\0b'), /no slash or NUL/],
       [tree.write('/d/g/', ''), /ends with its name/],

@@ -35,6 +35,7 @@ export function tagCommands(program: Command, session: Session): void {
   )
     .addOption(expectedFlag('change nothing unless the tag has this CID now; "none" if it must be new'))
     .option('--partial', 'keep what is there of a DAG whose links may lead elsewhere')
+    .option('--no-partial', 'with --keep-details, make a partial tag need all of its blocks')
     .option('--meta <key=value>', 'metadata; can be repeated', addField)
     .option('--expires <when>', 'a duration such as 30d, or a date', time)
     .option(

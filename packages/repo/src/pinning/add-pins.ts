@@ -1,6 +1,6 @@
 import { BrokenDagError, type CidLike } from '@stowage/dag'
 import { type Step, toCid, Visits } from '@stowage/dag/internal'
-import { inGroups, overlap, quote } from '@stowage/datastore-core/internal'
+import { inGroups, overlap, quote, withAdvice } from '@stowage/datastore-core/internal'
 import { InvalidParametersError, NotFoundError, type Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { hasExpired, isCheckedId, isManagedName, type RootPin } from '../pins/pin-format.js'
@@ -87,7 +87,7 @@ export function update(repo: Pinning, from: CID, to: CID, options: CheckOptions)
     await refuseOthersPin(repo, to, wanted)
     const base = { cid: from, stands: async () => isCheckedId((await standing())?.id) }
     const { pins, broken } = await addUnlessBroken(repo, [to], wanted, { ...options, base }, from)
-    if (broken !== undefined) throw broken
+    if (broken !== undefined) throw withAdvice(broken, `The pin of ${from} stays.`)
     return pins[0] as RootPin
   })
 }

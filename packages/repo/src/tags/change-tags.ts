@@ -65,17 +65,22 @@ function expect(name: string, old: StoredTag | undefined, expected: Expected): v
 
 export const shown = ({ proxy: _, missing: __, ...tag }: StoredTag): Tag => tag
 
+/** `partial: false` overrides a detail that would be kept. */
+export type TagChange = Omit<Tag, 'partial'> & { partial?: boolean }
+
 /** Resolves to the tag that it has set. */
 export function setTag(
   repo: Tagging,
-  given: Tag,
+  given: TagChange,
   expected: Expected,
   { keepDetails, ...options }: CheckOptions & { keepDetails?: boolean | undefined },
 ): Promise<Tag> {
   return changing(repo, given.name, async (old) => {
     throwIfAborted(options.signal)
     expect(given.name, old, expected)
-    const tag = keepDetails && old !== undefined && !hasExpired(old) ? { ...shown(old), ...given } : given
+    const kept = keepDetails && old !== undefined && !hasExpired(old) ? shown(old) : undefined
+    const { partial, ...details } = { ...kept, ...given }
+    const tag: Tag = { ...details, ...(partial && { partial }) }
     await replace(repo, tag, old, options)
     return tag
   })

@@ -8,7 +8,15 @@ import { hasExpired } from '../pins/pin-format.js'
 import { storedTag, storedTags, type Tag } from '../pins/tag-format.js'
 import { BlockHold, type Hold } from '../retention/hold.js'
 import { freeDags } from '../retention/sweep.js'
-import { deleteTag, type Expected, noTag, setTag, shown, type Tagging } from './change-tags.js'
+import {
+  deleteTag,
+  type Expected,
+  noTag,
+  setTag,
+  shown,
+  type TagChange,
+  type Tagging,
+} from './change-tags.js'
 
 /** With the prefix of its proxy pin's name, it stays within Kubo's 255 bytes. */
 const MAX_NAME_BYTES = 240
@@ -61,10 +69,10 @@ export function repoTags(opened: () => Tagging): Tags {
         keepDetails: 'boolean',
         hold: 'any',
       })
-      const tag: Tag = {
+      const tag: TagChange = {
         name: checkedName(name),
         cid: toCid(cid),
-        ...(options.partial && { partial: true }),
+        ...(options.partial !== undefined && { partial: options.partial }),
         ...checkedDetails('tag', options),
       }
       const isLeaf = options.hold && BlockHold.of(options.hold, repo).isLeaf
