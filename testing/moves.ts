@@ -48,10 +48,11 @@ export async function killAtEachStep(path, call, check) {
     const script = `
       import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
       import { LevelDatastore } from '@stowage/datastore-level'
+      import { PackDatastore } from '@stowage/datastore-pack'
       import { threadedDisk } from '@stowage/disk/internal'
       import { Repo } from '@stowage/repo'
       let left = ${steps}
-      const stores = [FlatfsDatastore, FsDatastore, LevelDatastore].map(({ prototype }) => [prototype, '_write'])
+      const stores = [FlatfsDatastore, FsDatastore, LevelDatastore, PackDatastore].map(({ prototype }) => [prototype, '_write'])
       const isMove = ([{ op, path }]) =>
         op === 'unlink' ? /(holder|partial-copy)$/.test(path) : /^(rename|removeTree)$/.test(op) && !path.includes('temp/')
       for (const [owner, name, isStep = () => true] of [...stores, [threadedDisk, 'run', isMove]]) {

@@ -37,6 +37,7 @@ export const REMEDY_WORDS: RemedyWords = {
   migrate: 'Run stowage migrate to convert it in place, with its pins, MFS root and keys.',
   finishMove: ({ call }) => `Nothing is lost: run stowage ${MOVES[call]} again to finish.`,
   repeatMove: 'Mend that, then run it again.',
+  acceptLoss: 'To go on with the blocks that are there, pass --accept-loss.',
   convertRepo: 'To change it, stop Kubo and run stowage convert, which moves it to flatfs and LevelDB.',
   copyRepo: 'Use stowage convert --copy-to to make a new repo.',
   moveToFlatfs: 'To move them there, add --blocks flatfs.',

@@ -26,7 +26,7 @@ import { locationOf, type RepoOptions, type Settings, settingsOf } from './lifec
 import { convert } from './moving/convert.js'
 import type { ConvertOptions } from './moving/convert-plan.js'
 import { checkMoveOptions, explained, type MoveOptions } from './moving/copy.js'
-import { copyRepo } from './moving/copy-repo.js'
+import { type CopyToOptions, copyRepo } from './moving/copy-repo.js'
 import { type HeliaImportOptions, importHelia } from './moving/helia.js'
 import { migrateJsIpfs } from './moving/js-ipfs.js'
 import { salvage } from './moving/salvage.js'
@@ -207,13 +207,22 @@ export class Repo implements AsyncDisposable {
   /** Moves a repo that has pebble or badger, or one store for everything, to flatfs and LevelDB. */
   convert(): Promise<void>
   async convert(options: ConvertOptions = {}): Promise<void> {
-    checkMoveOptions('convert', options, { blocks: 'any', datastore: 'any', shard: 'any' })
+    checkMoveOptions('convert', options, {
+      blocks: 'any',
+      datastore: 'any',
+      shard: 'any',
+      acceptLoss: 'boolean',
+      batchBlocks: 'number',
+    })
     await this.#whileClosed(() => convert(this.#location, options, this.#settings.hashers))
   }
 
   /** Makes `target`, which is no repo yet, a copy of this one. Can be repeated, and then goes on. */
-  async copyTo(target: Repo, options: MoveOptions = {}): Promise<void> {
-    checkMoveOptions('copyTo', options)
+  copyTo(target: Repo, options?: MoveOptions): Promise<void>
+  /** The same, with a choice of the copy's block store. */
+  copyTo(target: Repo, options: CopyToOptions): Promise<void>
+  async copyTo(target: Repo, options: CopyToOptions = {}): Promise<void> {
+    checkMoveOptions('copyTo', options, { blocks: 'any' })
     if (!(target instanceof Repo) || target === this)
       throw new InvalidParametersError('copyTo takes another Repo.')
     target.#assertWritable()

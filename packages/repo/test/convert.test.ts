@@ -171,7 +171,7 @@ describe('convert', () => {
       ({ path }) => ({ datastore: new LevelDatastore(join(path, 'datastore/new')) }),
       /datastore.new is no part/,
     ],
-    ['is of no known kind', () => ({ blocks: 'pebbleds' }), /flatfs, levelds or a Datastore/],
+    ['is of no known kind', () => ({ blocks: 'pebbleds' }), /flatfs, levelds, pack or a Datastore/],
     ['has no shards', () => ({ blocks: 'levelds', shard: PREFIX_3 }), /Only blocks in flatfs/],
     ['would hide the pins from Kubo', () => ({ datastore: 'flatfs' }), /can go to levelds or/],
   ])('removes nothing if the target %s', async (_, target, message) => {

@@ -50,14 +50,21 @@ export function moveCommands(program: Command, session: Session): void {
     'stowage convert',
     'stowage convert --shard next-to-last/3',
     'stowage convert --blocks levelds',
+    'stowage convert --blocks pack',
     'stowage convert --copy-to /mnt/other/ipfs',
   )
     .option('--shard <function>', 'next-to-last/N, prefix/N or suffix/N')
-    .addOption(new Option('--blocks <store>', 'where the blocks are to be').choices(['flatfs', 'levelds']))
+    .addOption(
+      new Option('--blocks <store>', 'where the blocks are to be').choices(['flatfs', 'levelds', 'pack']),
+    )
+    .option(
+      '--accept-loss',
+      'finish a move between flatfs and pack that has lost blocks since it was interrupted',
+    )
     .addOption(
       new Option('--copy-to <path>', 'make a new repo there, and leave this one').conflicts([
         'shard',
-        'blocks',
+        'acceptLoss',
       ]),
     )
     .action(
@@ -65,20 +72,23 @@ export function moveCommands(program: Command, session: Session): void {
         shard,
         blocks,
         copyTo,
+        acceptLoss,
       }: {
         shard?: string
-        blocks?: 'flatfs' | 'levelds'
+        blocks?: 'flatfs' | 'levelds' | 'pack'
         copyTo?: string
+        acceptLoss?: boolean
       }) => {
         const repo = session.repo()
         const target = copyTo === undefined ? repo : new Repo(copyTo)
         let left: Left | undefined
         if (target !== repo) {
+          if (blocks === 'levelds') throw new Failure('With --copy-to, --blocks is flatfs or pack.')
           const onLeftOut = ({ path, reason }: LeftOut): void =>
             output.error({ leftOut: path, reason }, printable(`Left out of the copy (${path}): ${reason}`))
-          await moving((options) => repo.copyTo(target, { ...options, onLeftOut }))
+          await moving((options) => repo.copyTo(target, { ...options, blocks, onLeftOut }))
         } else {
-          const wanted = { blocks, shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/') }
+          const wanted = { blocks, acceptLoss, shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/') }
           const before = await specOf(repo)
           left = leftBehind(repo, before)
           await moving((options) => repo.convert({ ...options, ...wanted }))

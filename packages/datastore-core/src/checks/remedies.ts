@@ -24,6 +24,7 @@ interface Remedies {
   migrate: NoParameters
   finishMove: { call: 'migrate' | 'convert' | 'copyTo' }
   repeatMove: NoParameters
+  acceptLoss: NoParameters
   convertRepo: NoParameters
   copyRepo: NoParameters
   moveToFlatfs: NoParameters

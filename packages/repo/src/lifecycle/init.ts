@@ -44,7 +44,9 @@ export interface InitOptions {
 
 export async function initRepo(location: RepoLocation, given: Config, options: InitOptions): Promise<void> {
   checkOptions('the options of init', options, { profiles: 'any', blocks: 'any' })
-  const config = await initialConfig(given, specWith(options.blocks, given, location), options.profiles)
+  const hasStore = fieldOf(given.Datastore, 'Spec') !== undefined || location.backends.hasGiven('blocks')
+  const spec = mountSpec(blocksLeafFor(options.blocks, hasStore))
+  const config = await initialConfig(given, spec, options.profiles)
   addRequiredSettings(fieldOf(config.Datastore, 'Spec'))
   storageMaxOf(config, GIVEN)
   hashOnReadOf(config, GIVEN)
@@ -52,16 +54,17 @@ export async function initRepo(location: RepoLocation, given: Config, options: I
   await makeRepo(location, { config, version: CURRENT_VERSION })
 }
 
-function specWith(blocks: InitOptions['blocks'], given: Config, { backends }: RepoLocation): Config {
-  if (blocks === undefined) return mountSpec()
+/** The store that the option `blocks` chooses, if it is given. */
+export function blocksLeafFor(blocks: InitOptions['blocks'], isChosenOtherwise: boolean): Leaf | undefined {
+  if (blocks === undefined) return undefined
   if (blocks !== 'flatfs' && blocks !== 'pack')
     throw wrongOption('blocks', ` is flatfs or pack, not ${quote(blocks)}.`)
-  if (fieldOf(given.Datastore, 'Spec') !== undefined || backends.hasGiven('blocks'))
+  if (isChosenOtherwise)
     throw wrongOption(
       'blocks',
       ' chooses the block store, and so does the Datastore.Spec or the store that is given. Leave one out.',
     )
-  return mountSpec(blocks === 'pack' ? { type: blocks, path: DEFAULT_LEAVES.blocks.path } : undefined)
+  return blocks === 'pack' ? { type: blocks, path: DEFAULT_LEAVES.blocks.path } : DEFAULT_LEAVES.blocks
 }
 
 /**

@@ -8,17 +8,20 @@ import { cidOf } from '@stowage/dag/internal'
 import { foldersOf, printable, unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key, supports } from '@stowage/interface-datastore'
 import { MoveFailedError } from '../errors.js'
-import { type FolderLeaf, folderKindOf, kindOf } from '../stores/store-kinds.js'
+import { type FolderLeaf, folderKindOf, kindOf, type Part } from '../stores/store-kinds.js'
+import type { Switch } from './convert-plan.js'
 import { occupied } from './copy.js'
 
 const PROBE = new Key('/stowage/probe')
 /** macOS leaves it in any folder that it shows. */
 const FINDER_FILE = '.DS_Store'
 
-/** The number of a store's keys and a checksum of them, whatever their order. */
-export async function keyChecksumOf(store: Datastore): Promise<string> {
+export const keyChecksumOf = (store: Datastore): Promise<string> => checksumOfKeys(store.queryKeys({}))
+
+/** The number of the keys and a checksum of them, whatever their order. */
+export async function checksumOfKeys(keys: AsyncIterable<Key>): Promise<string> {
   let [count, sum] = [0, 0]
-  for await (const key of store.queryKeys({})) {
+  for await (const key of keys) {
     count++
     sum = (sum + key.uint8Array().reduce((hash, byte) => Math.imul(hash ^ byte, 0x01000193), 1)) >>> 0
   }
@@ -49,6 +52,16 @@ export async function digestOf(
       if (cid === undefined || !formats.hasherOf(cid.multihash.code)) add(key, await store.get(key, options))
     }
   return sum.toString(16)
+}
+
+/** What a conversion records of a copy that it has verified. */
+export async function verifiedPart(
+  copy: Datastore,
+  part: Part,
+  formats: BlockFormats,
+  { signal }: AbortOptions,
+): Promise<Switch['parts'][number]> {
+  return { part, digest: await digestOf(copy, part, formats, { signal }), witness: await keyChecksumOf(copy) }
 }
 
 /** A copy into the source itself would pass every check, and then be removed with it. */

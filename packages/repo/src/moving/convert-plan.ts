@@ -30,6 +30,10 @@ export interface ConvertOptions extends MoveOptions {
   datastore?: Exclude<ConvertTarget, 'flatfs' | 'pack'> | undefined
   /** How blocks in flatfs are to be sharded. */
   shard?: Shard | string | undefined
+  /** Finishes a conversion between flatfs and the packed store although blocks have been lost since it was interrupted. */
+  acceptLoss?: boolean | undefined
+  /** @internal Lets tests move little data in several batches. */
+  batchBlocks?: number | undefined
 }
 
 /** All that is left to do once the copies are verified. It is stored, so it holds only JSON. */
@@ -40,6 +44,8 @@ export interface Switch {
   spec: Config
   /** Each is removed, and replaced by its copy if it has one. Relative to the repo, which may be moved. */
   folders: Array<{ path: string; copy?: string }>
+  /** The new store of a conversion that has turned back. It is empty, and one of `folders`. */
+  abandoned?: FolderLeaf
 }
 
 export interface Move {
@@ -63,6 +69,8 @@ export async function planConversion(
   moves: Move[]
   finish: Omit<Switch, 'parts'>
   old: Array<{ folder: string; leaf: FolderLeaf }>
+  /** Whether the blocks move in batches. That is then the only move, and the datastore needs a plan of its own afterwards. */
+  isInBatches: boolean
 }> {
   // In any other layout the parts share a store or have several, so both move.
   const isUsual = leaves.size === 2 && leaves.has('/blocks') && leaves.has('/')
@@ -70,6 +78,7 @@ export async function planConversion(
   const mounts: unknown[] = []
   const replaced: Array<{ folder: string; leaf: FolderLeaf }> = []
   const folders = new Map<string, string | undefined>()
+  let isInBatches = false
 
   for (const part of ['blocks', 'datastore'] as const) {
     const now = leaves.get(MOUNTPOINTS[part])
@@ -90,7 +99,7 @@ export async function planConversion(
     const isThere = isGiven
       ? location.backends.isGiven(part, wanted)
       : isUsual && typeof wanted === 'string' && isDeepStrictEqual(leaf, now)
-    if (leaf === undefined || isThere) {
+    if (leaf === undefined || isThere || isInBatches) {
       mounts.push(configuredMount(config, part) ?? mountOf(MOUNTPOINTS[part], now ?? { type: 'external' }))
       continue
     }
@@ -114,6 +123,7 @@ export async function planConversion(
     const copy = `${folder}.to-${kindOf(leaf).target?.copyName(leaf)}`
     folders.set(folder, copy)
     moves.push({ part, leaf, to: copy })
+    isInBatches = isUsual && !isGiven && now?.type !== leaf.type && [now, leaf].every(takesBatches)
   }
 
   const all = await Promise.all(
@@ -124,6 +134,7 @@ export async function planConversion(
   return {
     moves,
     old: replaced,
+    isInBatches,
     finish: {
       spec: { mounts, type: 'mount' },
       folders: [...folders].map(([path, copy]) => ({ path: from(path), ...(copy && { copy: from(copy) }) })),
@@ -131,7 +142,10 @@ export async function planConversion(
   }
 }
 
-function targetOf(part: Part, options: ConvertOptions): string | Datastore | undefined {
+const takesBatches = (leaf: Leaf | undefined): boolean =>
+  leaf !== undefined && 'path' in leaf && kindOf(leaf).roomFor !== undefined
+
+export function targetOf(part: Part, options: ConvertOptions): string | Datastore | undefined {
   const isSharded = part === 'blocks' && options.shard !== undefined
   const target = options[part] ?? (isSharded ? DEFAULT_LEAVES.blocks.type : undefined)
   if (isSharded && target !== DEFAULT_LEAVES.blocks.type)

@@ -61,8 +61,9 @@ async function oldFolders(location: RepoLocation, { files }: RepoResources, plan
   const repo = await folderAt(location, '.')
   const config = files.pathOf('config')
   const found: string[] = []
-  for (const leaf of leavesOf(specOf((await readConfig(files)).config, config), config).values()) {
-    if (!('path' in leaf)) continue
+  const leaves = leavesOf(specOf((await readConfig(files)).config, config), config)
+  for (const leaf of [...leaves.values(), plan.abandoned]) {
+    if (leaf === undefined || !('path' in leaf)) continue
     const folder = await folderAt(location, leaf.path)
     const step = plan.folders.find(({ path }) => resolve(repo, path) === folder)
     if (step === undefined || !(await exists(folder))) continue

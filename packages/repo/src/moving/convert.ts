@@ -11,13 +11,8 @@ import { writeSpec } from '../stores/spec-file.js'
 import { isReadOnlyKind } from '../stores/store-kinds.js'
 import { type FolderLeaf, leavesOf, specOf } from '../stores/store-spec.js'
 import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
-import {
-  digestOf,
-  folderWithStrays,
-  keyChecksumOf,
-  refuseOthersFiles,
-  refuseSameStore,
-} from './convert-checks.js'
+import { folderWithStrays, refuseOthersFiles, refuseSameStore, verifiedPart } from './convert-checks.js'
+import { type BatchRecord, beginBatches, finishBatches, resumeBatches } from './convert-in-batches.js'
 import {
   type ConvertOptions,
   folderAt,
@@ -35,7 +30,8 @@ import { blockCheck, type PairCheck, repairIn } from './sound-blocks.js'
 
 /**
  * Moves a repo's blocks or datastore to another store. The repo stays as it was until the copies are verified.
- * What follows is recorded first, and can be repeated from any point.
+ * What follows is recorded first, and can be repeated from any point. Between flatfs and the packed store, the blocks
+ * move in batches instead, and the record comes before the first of them.
  */
 export function convert(location: RepoLocation, options: ConvertOptions, hashers: Hasher[]): Promise<void> {
   if (typeof options.blocks === 'object' && options.blocks === options.datastore)
@@ -45,11 +41,23 @@ export function convert(location: RepoLocation, options: ConvertOptions, hashers
   return RepoResources.during(location, false, async (resources) => {
     const { files } = resources
     const formats = new BlockFormats({ hashers })
-    const unfinished = await unfinishedPlan<Switch>(files, 'convert')
-    if (unfinished !== undefined) {
-      const old = await checkCopies(location, resources, unfinished, { ...options, formats })
+    const conversion = { location, resources, options: { ...options, formats } }
+    const inBatches = async (record: BatchRecord): Promise<void> => {
+      const { plan, emptied, damage } = await finishBatches(conversion, record)
+      await noteUnfinished(files, 'convert', plan)
+      await switchOver(location, resources, plan, { folders: [emptied], areKept: false }, options)
+      if (damage !== undefined) throw damage
+    }
+    const unfinished = await unfinishedPlan<Switch | BatchRecord>(files, 'convert')
+    if (unfinished !== undefined && 'allKeys' in unfinished)
+      await inBatches(await resumeBatches(conversion, unfinished))
+    else if (unfinished !== undefined) {
+      const old = await checkCopies(location, resources, unfinished, conversion.options)
       await switchOver(location, resources, unfinished, old, options)
     }
+
+    const first = await planConversion(location, await resources.inspect(), options)
+    if (first.isInBatches) await inBatches(await beginBatches(conversion, first.moves[0]?.leaf as FolderLeaf))
 
     const found = await resources.inspect()
     const { moves, finish, old } = await planConversion(location, found, options)
@@ -75,8 +83,7 @@ export function convert(location: RepoLocation, options: ConvertOptions, hashers
         ...options,
         check: part === 'blocks' ? check : undefined,
       })
-      const digest = await digestOf(target, part, formats, { signal: options.signal })
-      plan.parts.push({ part, witness: await keyChecksumOf(target), digest })
+      plan.parts.push(await verifiedPart(target, part, formats, options))
     }
     await resources.closeStores()
     // Again, since a copy can take hours.

@@ -8,7 +8,7 @@ import { exists, pathIn } from '../files/paths.js'
 import { ROOT_FILES } from '../files/root-files.js'
 import { readVersion } from '../files/version.js'
 import { Generation } from '../generation/generation.js'
-import { makeRepo } from '../lifecycle/init.js'
+import { blocksLeafFor, type InitOptions, makeRepo } from '../lifecycle/init.js'
 import { hasKeys } from '../pins/root-keys.js'
 import { type RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
@@ -17,6 +17,11 @@ import { mountSpec } from '../stores/store-spec.js'
 import { copyStore, type LeftOut, type MoveOptions, scopeOf } from './copy.js'
 import { copyRest, refuseTargetInStore } from './repo-folder.js'
 import { blockCheck, repairIn } from './sound-blocks.js'
+
+export interface CopyToOptions extends MoveOptions {
+  /** The kind of the copy's block store. The default is `'pack'` for a packed repo, and `'flatfs'` for any other. */
+  blocks?: InitOptions['blocks']
+}
 
 /** What a root that is no folder holds for other parts. */
 const NESTED = [new Key('/keystore'), new Key('/damaged')]
@@ -28,9 +33,10 @@ const isOwnFile = (key: Key): boolean =>
 export function copyRepo(
   from: RepoLocation,
   to: RepoLocation,
-  options: MoveOptions,
+  options: CopyToOptions,
   hashers: Hasher[],
 ): Promise<void> {
+  const chosen = blocksLeafFor(options.blocks, to.backends.hasGiven('blocks'))
   return RepoResources.during(from, false, async (source) => {
     const { leaves } = await source.inspect()
     const { config, text } = await readConfig(source.files)
@@ -56,7 +62,7 @@ export function copyRepo(
     const isKept = blocks !== undefined && 'path' in blocks && kindOf(blocks).isKeptByCopy
     const kept = isKept ? { ...blocks, path: 'blocks' } : undefined
     const spec = mountSpec(
-      to.backends.hasGiven('blocks') ? external : kept,
+      to.backends.hasGiven('blocks') ? external : (chosen ?? kept),
       to.backends.hasGiven('datastore') ? external : undefined,
     )
     await makeRepo(to, {

@@ -14,6 +14,7 @@ import {
   Key,
   type KeyRange,
   type Pair,
+  type Source,
 } from '@stowage/interface-datastore'
 import { equals } from 'multiformats/bytes'
 import type { CID } from 'multiformats/cid'
@@ -58,7 +59,7 @@ export interface MoveOptions extends AbortOptions {
 export function checkMoveOptions(
   call: string,
   options: MoveOptions,
-  others: Record<string, 'any'> = {},
+  others: Record<string, 'any' | 'boolean' | 'number'> = {},
 ): void {
   checkCall(call, options, {
     ...others,
@@ -119,7 +120,7 @@ export async function copyStore(from: Datastore, to: Datastore, copy: Copy): Pro
 
 /** Writes the pairs that a store lacks, flushes it, and then reads every one back. */
 export async function copyPairs(
-  pairs: () => AsyncIterable<Pair>,
+  pairs: () => Source<Pair>,
   to: Datastore,
   copy: Copy,
   isEmpty = false,
@@ -157,7 +158,7 @@ export async function copyPairs(
 
 export function notKept(part: string, entry: unknown): MoveFailedError {
   return new MoveFailedError(
-    `The copy of the ${part} does not give back ${quote(entry)} as it was written. Nothing has been removed. ` +
+    `The copy of the ${part} does not give back ${quote(entry)} as it was written. The original is still there. ` +
       'Check the target, then try again.',
   )
 }

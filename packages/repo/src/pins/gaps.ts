@@ -11,6 +11,12 @@ const ANY_BLOCK = new Key('/any')
 const GAPS_FILE = new Key('/datastore_gaps')
 const NOTHING = new Uint8Array(0)
 
+/** Notes that any block may be missing. It needs no open repo. */
+export async function noteGapAnywhere(root: Datastore): Promise<void> {
+  await root.put(GAPS_FILE, NOTHING)
+  await root.sync()
+}
+
 interface Parts {
   root: Datastore
   /** Without the quota. */
@@ -101,7 +107,7 @@ export class Gaps {
 
   async #note(keys: Key[]): Promise<void> {
     const { root, datastore } = this.#parts
-    if (keys.includes(ANY_BLOCK)) await root.put(GAPS_FILE, NOTHING).then(() => root.sync())
+    if (keys.includes(ANY_BLOCK)) await noteGapAnywhere(root)
     for await (const _ of datastore.putMany(keys.map((key) => ({ key: GAPS.child(key), value: NOTHING }))));
     await datastore.sync()
   }

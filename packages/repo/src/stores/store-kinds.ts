@@ -71,6 +71,8 @@ export interface FolderKind {
   canHaveStrays?: boolean
   /** Whether `copyTo` gives the copy's blocks the same kind, and not the default one. */
   isKeptByCopy?: boolean
+  /** About how much of the disk a value takes. Between two kinds that have this, `convert` moves blocks in batches. */
+  roomFor?: (bytes: number) => number
   /** For a kind that `convert` can go to. */
   target?: Target
   /** For a kind that reads damaged files without complaint. */
@@ -106,6 +108,10 @@ const PEBBLE_FILE =
   /^(\d+\.(sst|log)|(MANIFEST|OPTIONS)-\d+|marker\.[a-z-]+\.\d+\..+|temporary\.\d+\.dbtmp|CURRENT|LOCK)$/
 const BADGER_FILE = /^(\d+\.(sst|vlog)|MANIFEST(-REWRITE)?|LOCK)$/
 
+const PAGE_BYTES = 4096
+/** A block's CID and length in its segment, and its entry in the index. */
+const PACK_RECORD_BYTES = 93
+
 const withPath: StoreKind['parse'] = (type, field) => ({ type, path: field('path') })
 const cleanShard = (shard: Shard | string): string => String(parseShardFun(String(shard)))
 
@@ -125,6 +131,7 @@ export const STORE_KINDS: ReadonlyMap<string, StoreKind> = new Map(
           return FLATFS_FILE.test(path) || (shard?.length === length && (file !== undefined || !isFile))
         },
         canHaveStrays: true,
+        roomFor: (bytes) => Math.ceil(bytes / PAGE_BYTES) * PAGE_BYTES,
         isKeptByCopy: true,
         target: {
           // Kubo would find no pins in it.
@@ -156,6 +163,7 @@ export const STORE_KINDS: ReadonlyMap<string, StoreKind> = new Map(
         make: packAt,
         marker: 'journal',
         owns: (path, isFile) => isFile && isPackFile(path),
+        roomFor: (bytes) => bytes + PACK_RECORD_BYTES,
         isKeptByCopy: true,
         target: { parts: ['blocks'], copyName: ({ type }) => type, copyNames: /^pack$/ },
       },
