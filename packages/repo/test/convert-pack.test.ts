@@ -281,6 +281,14 @@ it('keeps the shard that was asked for when it goes on, and entries that are no 
   await store.close()
 })
 
+it('goes on past a segment that is lost half way, and keeps the blocks that had left it', async () => {
+  const { repo, own } = await halfWay('pack', 'flatfs')
+  rmSync(fileWith(own, DAG.files[3]))
+  await expect(repo.convert({ blocks: 'flatfs', batchBlocks: 1 })).rejects.toThrow(/set aside damaged blocks/)
+  await repo.open()
+  expect(await stored(repo)).toEqual(hashesOf(DAG.blocks.slice(0, 4)))
+})
+
 it('finds a stray in a shard before it removes anything, and keeps one that comes later', async () => {
   const { repo, contents } = await filled('flatfs')
   const stray = `${fileOf(repo, DAG.cid)}.bak`

@@ -37,7 +37,9 @@ describe.each(['rocksds', 'constructor', '__proto__'])('a store of type %s', (ty
 
   it('is no target of a conversion', async () => {
     const repo = await initialised()
-    await expect(repo.convert({ blocks: type })).rejects.toThrow(/can go to flatfs, levelds or a Datastore/)
+    await expect(repo.convert({ blocks: type })).rejects.toThrow(
+      /can go to flatfs, levelds, pack or a Datastore/,
+    )
   })
 })
 
@@ -99,7 +101,7 @@ it.each([
 
 it.each(['pebbleds', 'badgerds'])('makes no store of type %s', async (type) => {
   await expect((await initialised()).convert({ blocks: type })).rejects.toThrow(
-    /can go to flatfs, levelds or a Datastore/,
+    /can go to flatfs, levelds, pack or a Datastore/,
   )
   const repo = repoAt(join(tempFolder(), 'new'))
   await expect(repo.init({ Datastore: { Spec: { type, path: type } } })).rejects.toMatchObject({

@@ -49,6 +49,8 @@ export function checkedBlocks(
 export async function moveBatches(from: Datastore, to: Datastore, options: Batches): Promise<void> {
   const { signal, onProgress, batchBlocks = BATCH_BLOCKS } = options
   let moved = 0
+  // An attempt may have been killed between deleting a batch and giving back its room.
+  await giveBackRoom(from, options)
   for await (const batch of inBatches(checkedBlocks(from, options.formats, options), batchBlocks, options)) {
     const sound = batch.filter(({ isSound }) => isSound !== false)
     const damaged = batch.filter(({ isSound }) => isSound === false)
@@ -62,9 +64,17 @@ export async function moveBatches(from: Datastore, to: Datastore, options: Batch
     if (damaged.length > 0) await options.setAside(damaged)
     const keys = batch.map(({ key }) => key)
     for await (const _ of from.deleteMany(keys, { signal }));
-    if (supports(from, 'collectGarbage')) await from.collectGarbage({ signal })
+    await giveBackRoom(from, options)
     moved += sound.length
   }
+}
+
+async function giveBackRoom(store: Datastore, { signal }: AbortOptions): Promise<void> {
+  if (!supports(store, 'collectGarbage')) return
+  await store.collectGarbage({ signal }).catch((error: Error) => {
+    // A segment whose file is gone cannot be compacted. Its blocks are found damaged when their turn comes.
+    if (!hasCode(error.cause, 'ENOENT')) throw error
+  })
 }
 
 async function* inBatches(

@@ -8,8 +8,7 @@ import { cidOf } from '@stowage/dag/internal'
 import { foldersOf, printable, unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key, supports } from '@stowage/interface-datastore'
 import { MoveFailedError } from '../errors.js'
-import { type FolderLeaf, folderKindOf, kindOf, type Part } from '../stores/store-kinds.js'
-import type { Switch } from './convert-plan.js'
+import { type FolderLeaf, folderKindOf, kindOf } from '../stores/store-kinds.js'
 import { occupied } from './copy.js'
 
 const PROBE = new Key('/stowage/probe')
@@ -52,16 +51,6 @@ export async function digestOf(
       if (cid === undefined || !formats.hasherOf(cid.multihash.code)) add(key, await store.get(key, options))
     }
   return sum.toString(16)
-}
-
-/** What a conversion records of a copy that it has verified. */
-export async function verifiedPart(
-  copy: Datastore,
-  part: Part,
-  formats: BlockFormats,
-  { signal }: AbortOptions,
-): Promise<Switch['parts'][number]> {
-  return { part, digest: await digestOf(copy, part, formats, { signal }), witness: await keyChecksumOf(copy) }
 }
 
 /** A copy into the source itself would pass every check, and then be removed with it. */

@@ -17,7 +17,7 @@ import { type FolderLeaf, kindOf, type Leaf } from '../stores/store-kinds.js'
 import { leavesOf, specOf } from '../stores/store-spec.js'
 import { noteUnfinished } from '../stores/unfinished-move.js'
 import { checkedBlocks, moveBatches } from './batches.js'
-import { checksumOfKeys, refuseOthersFiles, verifiedPart } from './convert-checks.js'
+import { checksumOfKeys, keyChecksumOf, refuseOthersFiles } from './convert-checks.js'
 import {
   type ConvertOptions,
   folderAt,
@@ -137,8 +137,6 @@ export async function finishBatches(
     )
   await resources.closeStores()
   const [from, to] = [await openAt(resources, source), await openAt(resources, target)]
-  // An attempt may have been killed between deleting a batch and giving back its room.
-  if (supports(from, 'collectGarbage')) await from.collectGarbage({ signal: options.signal })
   await moveBatches(from, to, {
     ...options,
     roomFor: roomIn(target),
@@ -163,10 +161,10 @@ export async function finishBatches(
       `Block ${nameOf(key)} has come into ${source.path} during the conversion. Convert again.`,
     )
   await refuseOthersFiles(source.path, source)
-  const parts = [await verifiedPart(to, 'blocks', options.formats, options)]
+  const parts: Switch['parts'] = [{ part: 'blocks', witness: await keyChecksumOf(to) }]
   await resources.closeStores()
   return {
-    plan: { ...endings[record.isTurnedBack ? 'back' : 'on'], parts },
+    plan: { ...endings[record.isTurnedBack ? 'back' : 'on'], parts, isEmptied: true },
     emptied: source.path,
     damage: damageError(location, [...setAside]),
   }

@@ -44,6 +44,8 @@ export interface Switch {
   spec: Config
   /** Each is removed, and replaced by its copy if it has one. Relative to the repo, which may be moved. */
   folders: Array<{ path: string; copy?: string }>
+  /** Whether the blocks have moved in batches, so that the old store has none left. */
+  isEmptied?: boolean
   /** The new store of a conversion that has turned back. It is empty, and one of `folders`. */
   abandoned?: FolderLeaf
 }

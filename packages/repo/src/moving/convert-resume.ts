@@ -34,7 +34,7 @@ export async function checkCopies(
   for (const { part, witness, digest } of plan.parts) {
     const copy = await requireCopy(location, resources, { plan, part, witness, folders }, options)
     // With no old store left to give up, a refusal would only keep the repo from opening.
-    if (folders.length === 0 && !location.backends.hasGiven(part)) continue
+    if (plan.isEmptied || (folders.length === 0 && !location.backends.hasGiven(part))) continue
     const advice =
       'Nothing more has been removed. Mend the copy, and convert again. To go on with the copy as it is, first ' +
       (folders.length > 0

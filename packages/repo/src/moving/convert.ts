@@ -11,7 +11,13 @@ import { writeSpec } from '../stores/spec-file.js'
 import { isReadOnlyKind } from '../stores/store-kinds.js'
 import { type FolderLeaf, leavesOf, specOf } from '../stores/store-spec.js'
 import { noteUnfinished, unfinishedPlan } from '../stores/unfinished-move.js'
-import { folderWithStrays, refuseOthersFiles, refuseSameStore, verifiedPart } from './convert-checks.js'
+import {
+  digestOf,
+  folderWithStrays,
+  keyChecksumOf,
+  refuseOthersFiles,
+  refuseSameStore,
+} from './convert-checks.js'
 import { type BatchRecord, beginBatches, finishBatches, resumeBatches } from './convert-in-batches.js'
 import {
   type ConvertOptions,
@@ -83,7 +89,8 @@ export function convert(location: RepoLocation, options: ConvertOptions, hashers
         ...options,
         check: part === 'blocks' ? check : undefined,
       })
-      plan.parts.push(await verifiedPart(target, part, formats, options))
+      const digest = await digestOf(target, part, formats, { signal: options.signal })
+      plan.parts.push({ part, witness: await keyChecksumOf(target), digest })
     }
     await resources.closeStores()
     // Again, since a copy can take hours.
