@@ -32,9 +32,9 @@ function heliaOn(path) {
   }
 }
 
-async function newRepo() {
+async function newRepo(blocks) {
   const repo = new Repo(join(tempFolder(), 'repo'))
-  await repo.init()
+  await repo.init({}, { blocks })
   return repo
 }
 
@@ -54,8 +54,8 @@ describeWithPeers('Helia on a repo', () => {
     expect(await typeErrorsIn('typed-use.ts', PEERS, '--skipLibCheck')).toBe('')
   })
 
-  it('gets a file from another Helia on loopback, and both repos have it', async () => {
-    const paths = [(await newRepo()).path, (await newRepo()).path]
+  it('gets a file from another Helia on loopback, and both repos have it, in either kind of store', async () => {
+    const paths = [(await newRepo('flatfs')).path, (await newRepo('pack')).path]
     const [first, second] = paths.map(heliaOn)
     const content = largeFile()
     const cid = await first.call('add', content)
@@ -68,17 +68,20 @@ describeWithPeers('Helia on a repo', () => {
     }
   })
 
-  it("keeps its pins through the repo's GC, until it unpins", async () => {
-    const helia = heliaOn((await newRepo()).path)
-    const content = largeFile()
-    const cid = await helia.call('add', content)
-    expect(await helia.call('pin', cid)).toBe(4)
-    await helia.call('repoGc')
-    await helia.call('gc')
-    expect((await helia.call('cat', cid)) === content).toBe(true)
-    await helia.call('unpin', cid)
-    expect(await helia.call('repoGc')).toBe(4)
-  })
+  it.each(['flatfs', 'pack'])(
+    "keeps its pins through the repo's GC on %s, until it unpins",
+    async (blocks) => {
+      const helia = heliaOn((await newRepo(blocks)).path)
+      const content = largeFile()
+      const cid = await helia.call('add', content)
+      expect(await helia.call('pin', cid)).toBe(4)
+      await helia.call('repoGc')
+      await helia.call('gc')
+      expect((await helia.call('cat', cid)) === content).toBe(true)
+      await helia.call('unpin', cid)
+      expect(await helia.call('repoGc')).toBe(4)
+    },
+  )
 
   describeWithKubo('and Kubo', () => {
     it('adds a file and restarts after a kill, as the same peer, and Kubo reads the file', async () => {

@@ -1,4 +1,4 @@
-import { hasCode, printable } from '@stowage/datastore-core/internal'
+import { hasCode, printable, storeDamageIn } from '@stowage/datastore-core/internal'
 import { CommanderError } from 'commander'
 import { type Output, PipeClosed } from './output.js'
 import { commandMessage } from './remedies.js'
@@ -67,8 +67,7 @@ function usageMessage({ message }: CommanderError): string {
 function exitCodeOf(error: unknown): number {
   if (error instanceof Failure) return error.exitCode
   if (error instanceof CommanderError) return EXIT.usage
-  for (let cause = error; cause instanceof Error; cause = cause.cause)
-    if (hasCode(cause, 'LEVEL_CORRUPTION')) return EXIT.damaged
+  if (storeDamageIn(error) !== undefined) return EXIT.damaged
   const found = (error: unknown): number | undefined =>
     CODES.find(([, codes]) => hasCode(error, ...codes))?.[0]
   const cause =

@@ -3,6 +3,7 @@ import { messageOf, type RemedyWords } from '@stowage/datastore-core/internal'
 const MOVES = { migrate: 'migrate', convert: 'convert', copyTo: 'convert --copy-to' }
 
 const FLAGS: Record<string, string> = {
+  blocks: '--blocks',
   cidVersion: '--cid-version',
   expiresAt: '--expires',
   inlineLimit: '--inline-limit',

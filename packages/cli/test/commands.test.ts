@@ -9,7 +9,7 @@ import { tempFolder } from '../../../testing/folders.js'
 import { run } from '../../../testing/processes.js'
 import { STOWAGE, stowage } from '../../../testing/stowage.js'
 import { treeAt } from '../../../testing/trees.js'
-import { fileOf } from '../../repo/test/repos.js'
+import { BLOCK_KINDS, fileOf } from '../../repo/test/repos.js'
 import { HELLO, HELLO_RAW, shell } from './shell.js'
 
 describe('the repo', () => {
@@ -22,6 +22,14 @@ describe('the repo', () => {
     expect(await made(['--repo', join(HOME, 'third')], { IPFS_PATH: '~/second' })).toBe(join(HOME, 'third'))
   })
 
+  it('is packed with --blocks pack, and is not made with an unknown store', async () => {
+    const { cwd, text, fails } = await shell()
+    await fails('init --repo new --blocks packed', 2, /^stowage: --blocks is flatfs or pack, not "packed"\./)
+    expect(existsSync(join(cwd, 'new'))).toBe(false)
+    await text('init --repo new --blocks pack')
+    expect(existsSync(join(cwd, 'new/blocks/journal'))).toBe(true)
+  })
+
   it.each(['utf8', 'utf16le'])('is made with a config in %s, with a mark and CRLF', async (encoding) => {
     const env = { IPFS_PATH: tempFolder() }
     await stowage(['init', '-'], { env, input: Buffer.from('\ufeff{\r\n"Note": "é"}\r\n', encoding) })
@@ -29,8 +37,8 @@ describe('the repo', () => {
   })
 })
 
-it('adds, lists, prints and gets a folder', async () => {
-  const { cwd, text, json } = await shell()
+it.each(BLOCK_KINDS)('adds, lists, prints and gets a folder, on %s', async (blocks) => {
+  const { cwd, text, json } = await shell(blocks)
   mkdirSync(join(cwd, 'site/sub'), { recursive: true })
   writeFileSync(join(cwd, 'site/sub/hello'), 'hello world\n')
   const lines = (await text('add -r site')).split('\n').map((line) => line.split(' '))
@@ -69,8 +77,8 @@ it('adds standard input, and hashes without a repo', async () => {
   expect(await text('pin ls --name min')).toBe(`${cid} recursive mine`)
 })
 
-it('puts, pins, collects and removes blocks', async () => {
-  const { text, json, fails } = await shell()
+it.each(BLOCK_KINDS)('puts, pins, collects and removes blocks, on %s', async (blocks) => {
+  const { text, json, fails } = await shell(blocks)
   expect(await text('block put', { input: 'hello world\n' })).toBe(HELLO_RAW)
   expect([await text(`block get ${HELLO_RAW}`), await json(`block stat ${HELLO_RAW}`)]).toEqual([
     'hello world',
@@ -158,12 +166,18 @@ it('verifies, and sets a damaged block aside', async () => {
   ])
 })
 
-it('shows the space against the limit', async () => {
-  const { text, json } = await shell()
+// The folders of flatfs count too.
+it.each([
+  ['flatfs', 51],
+  ['pack', 50],
+])('shows the space against the limit, on %s', async (blocks, percent) => {
+  const { text, json } = await shell(blocks)
   await text('config Datastore.StorageMax 2MB')
   await text('block put', { input: Buffer.alloc(1_000_000) })
   expect(await text('stat')).toMatch(
-    /\nBlocks +1\.0 MB {2}\[#{12}-{12}\] {2}1 block\nDatastore .*\nTotal +1\.0 MB .* 51% of 2\.0 MB\n/,
+    new RegExp(
+      String.raw`\nBlocks +1\.0 MB {2}\[#{12}-{12}\] {2}1 block\nDatastore .*\nTotal +1\.0 MB .* ${percent}% of 2\.0 MB\n`,
+    ),
   )
   const [{ repoSize, blocksSize, datastoreSize }] = await json('stat')
   expect([blocksSize + datastoreSize, datastoreSize > 0]).toEqual([repoSize, true])

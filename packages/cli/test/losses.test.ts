@@ -6,10 +6,12 @@ import { CID } from 'multiformats/cid'
 import { create } from 'multiformats/hashes/digest'
 import { expect, it } from 'vitest'
 import { carOf, pinned, putAll, tree } from '../../../testing/dags.js'
-import { bytes, key } from '../../../testing/data.js'
+import { block, bytes, key } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
+import { damageRecord } from '../../../testing/pack-damage.js'
+import { thinned } from '../../../testing/sweeps.js'
 import { fileOf } from '../../repo/test/repos.js'
-import { HELLO, shell } from './shell.js'
+import { HELLO, HELLO_RAW, shell } from './shell.js'
 
 const HELLO_TEXT = { input: 'hello world\n' }
 
@@ -64,6 +66,36 @@ it('exits with 5 for a damaged LevelDB, and salvages it', async () => {
   await text('pin confirm')
   expect(await text('gc')).toBe('')
 })
+
+it('exits with 5 for a packed store that does not open, and salvages it', async () => {
+  const { path, text, fails } = await shell('pack')
+  await text('add', HELLO_TEXT)
+  rmSync(join(path, 'blocks/journal'))
+  for (const command of [`cat ${HELLO}`, 'gc'])
+    await fails(
+      command,
+      5,
+      /journal is missing.*deleted\. Restore the store from a backup, or run stowage salvage,/,
+    )
+  expect(await text('salvage')).toContain(join(path, 'blocks/salvage-'))
+  expect([await text('gc'), await text(`cat ${HELLO}`)]).toEqual(['', 'hello world'])
+})
+
+it.each(thinned(['CID', 'bytes'], 2))(
+  'exits with 5 for a packed block with damage to its %s, which an add or an import mends',
+  async (part) => {
+    const { path, run, text, fails } = await shell('pack')
+    const add = () => text('add --raw-leaves', HELLO_TEXT)
+    await add()
+    const car = (await run(`dag export ${HELLO_RAW}`)).stdout
+    for (const mend of [add, () => text('dag import', { input: car })]) {
+      damageRecord({ path }, block(HELLO_TEXT.input), part)
+      await fails(`cat ${HELLO_RAW}`, 5, /Block \w+ in repo .* is damaged: .*Put it again/)
+      await mend()
+      expect(await text(`cat ${HELLO_RAW}`)).toBe('hello world')
+    }
+  },
+)
 
 it('tells of a block that MFS lacks, and keeps what may lie beneath one that was set aside', async () => {
   const { path, run, fails } = await shell()

@@ -12,10 +12,10 @@ export const HELLO_RAW = 'bafkreifjjcie6lypi6ny7amxnfftagclbuxndqonfipmb64f2km2d
 export const LIBRARY_NAMES =
   /\w\(\)|\(\{|\{ \w+: |Datastore\.salvage|\b(readOnly|storageBackends|quota\.\w+|max[A-Z]\w+|expiresAt|cidVersion|shardThreshold|option (codecs|hashers))\b/
 
-/** An empty working folder and a new repo. A command is its arguments with spaces between. */
-export async function shell() {
+/** An empty working folder and a new repo with that kind of block store. A command is its arguments with spaces between. */
+export async function shell(blocks) {
   const [cwd, path] = [tempFolder(), join(tempFolder(), 'repo')]
-  await new Repo(path).init()
+  await new Repo(path).init({}, { blocks })
   const run = (command, options) =>
     stowage(command.split(' '), { cwd, env: { IPFS_PATH: path }, mayFail: true, ...options })
   const text = async (command, options) =>

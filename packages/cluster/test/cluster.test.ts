@@ -7,6 +7,7 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { collected, folder, hashesOf, leaves, pinned, stored, tree } from '../../../testing/dags.js'
 import { all, block, bytes, errorOf, gate } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, useEtcd } from '../../../testing/etcd.js'
+import { damageRecord } from '../../../testing/pack-damage.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
 import { thinned } from '../../../testing/sweeps.js'
 import { clientOf } from '../../http/test/client.js'
@@ -291,31 +292,40 @@ describeWithEtcd('a cluster on etcd', () => {
     })
   })
 
-  it('recover fetches what a peer has lost, and for one pin what is damaged', async () => {
-    const { a, b } = await clusterOn(etcd, 'ab')
-    const [gone, holed, damaged] = [
-      await a.add('gone'),
-      await a.add(LONG),
-      await a.add(`${LONG}!`.slice(1), 'cid-version=1'),
-      await a.add('sound'),
-    ]
-    await eventually(async () => (await b.localPins()).length).toBe(4)
-    const whole = await stored(b.repo)
-    const leafOf = async (cid) =>
-      (await all(a.repo.pins.ls({ type: 'indirect' }))).find(({ root }) => String(root) === cid).cid
-    await b.repo.pins.rm(CID.parse(gone), { free: true })
-    await b.repo.blocks.delete(await leafOf(holed), { force: true })
-    await b.repo.blocks.put(await leafOf(damaged), bytes('damage'))
+  it.each([
+    ['flatfs', 'bytes'],
+    ['pack', 'bytes'],
+    ['pack', 'CID'],
+  ])(
+    'recover fetches what a peer on %s has lost, and for one pin a block with damaged %s',
+    async (blocks, part) => {
+      const { a, b } = await clusterOn(etcd, 'ab', { blocks })
+      const [gone, holed, damaged] = [
+        await a.add('gone'),
+        await a.add(LONG),
+        await a.add(`${LONG}!`.slice(1), 'cid-version=1'),
+        await a.add('sound'),
+      ]
+      await eventually(async () => (await b.localPins()).length).toBe(4)
+      const whole = await stored(b.repo)
+      const leafOf = async (cid) =>
+        (await all(a.repo.pins.ls({ type: 'indirect' }))).find(({ root }) => String(root) === cid).cid
+      await b.repo.pins.rm(CID.parse(gone), { free: true })
+      await b.repo.blocks.delete(await leafOf(holed), { force: true })
+      const cid = await leafOf(damaged)
+      if (blocks === 'pack') damageRecord(b.repo, { cid, bytes: await b.repo.blocks.get(cid) }, part)
+      else await b.repo.blocks.put(cid, bytes('damage'))
 
-    expect(
-      linesOf(await a.http('POST /pins/recover'))
-        .map(({ cid }) => cid)
-        .sort(),
-    ).toEqual([gone, holed].sort())
-    await a.http(`POST /pins/${damaged}/recover`)
-    for (const cid of [gone, holed, damaged]) await eventually(() => a.holdersOf(cid)).toEqual([...'ab'])
-    expect([await all(b.repo.verify()), await stored(b.repo)]).toEqual([[], whole])
-  })
+      expect(
+        linesOf(await a.http('POST /pins/recover'))
+          .map(({ cid }) => cid)
+          .sort(),
+      ).toEqual([gone, holed, ...(part === 'CID' ? [damaged] : [])].sort())
+      await a.http(`POST /pins/${damaged}/recover`)
+      for (const cid of [gone, holed, damaged]) await eventually(() => a.holdersOf(cid)).toEqual([...'ab'])
+      expect([await all(b.repo.verify()), await stored(b.repo)]).toEqual([[], whole])
+    },
+  )
 
   describe('removing a peer', () => {
     it('that runs has it hand over its only copy, and then end', async () => {

@@ -56,9 +56,10 @@ export function restOf(url, headers) {
 }
 
 /** A peer in this process, with a repo that the test can reach. `start` runs it again after `close`. */
-export async function peerWith({ repoOptions, ...options } = {}) {
+export async function peerWith({ repoOptions, blocks, ...options } = {}) {
   const data = options.data ?? tempFolder()
   const repo = options.kubo ? undefined : new Repo(join(data, 'repo'), { sync: false, ...repoOptions })
+  if (blocks !== undefined) await repo.init({}, { blocks })
   const peer = {
     ...{ data, repo, name: options.name ?? 'one' },
     async start(changes) {

@@ -1,4 +1,4 @@
-import { hasCode, TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
+import { damagedValueIn, hasCode, TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { BlockFormats } from './block-formats.js'
@@ -185,6 +185,6 @@ function follow(
 export function noteUnreadable(step: Step): (cause: unknown) => undefined {
   return (cause) => {
     if (!hasCode(cause, 'ERR_GET_FAILED')) throw cause
-    step.fault = { problem: 'unreadable', cause }
+    step.fault = damagedValueIn(cause) ? { problem: 'damaged' } : { problem: 'unreadable', cause }
   }
 }

@@ -34,6 +34,7 @@ export {
   withAdvice,
   wrongOption,
 } from './checks/remedies.js'
+export { damagedValueIn, PACK_CORRUPTION, storeDamageIn } from './checks/store-damage.js'
 export { LeaseRenewer } from './lease/lease-renewer.js'
 export { boundsOf } from './query/bounds.js'
 export { formatBytes, parseBytes } from './text/byte-size.js'

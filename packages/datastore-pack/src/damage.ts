@@ -1,6 +1,4 @@
-import { withAdvice } from '@stowage/datastore-core/internal'
-
-const CODE = 'PACK_CORRUPTION'
+import { PACK_CORRUPTION as CODE, withAdvice } from '@stowage/datastore-core/internal'
 
 /** Damage to one record. `bytes` is what stands in the place of its value, for a caller that wants to keep that. */
 export function damagedRecord(file: string, offset: number, problem: string, bytes: Uint8Array): Error {
@@ -10,9 +8,9 @@ export function damagedRecord(file: string, offset: number, problem: string, byt
 
 /** Damage that leaves in doubt which keys the store has. */
 export function damagedStore(problem: string): Error {
-  return withAdvice(Object.assign(new Error(problem), { code: CODE }), {
+  return withAdvice(Object.assign(new Error(problem), { code: CODE }), 'Restore the store from a backup.', {
     kind: 'salvage',
-    text: 'To keep every block that can still be read, call salvage() on the repo, or PackDatastore.salvage(path).',
+    text: ", or call the repo's salvage() or PackDatastore.salvage(path), which can bring back deleted and older values.",
   })
 }
 

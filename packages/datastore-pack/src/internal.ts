@@ -1,2 +1,2 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
-export { isPackFile } from './format/file-names.js'
+export { isPackFile, isSalvageFolder, SALVAGED } from './format/file-names.js'

@@ -3,7 +3,14 @@ import { randomInt } from 'node:crypto'
 import { makeFolderDurably } from '@stowage/disk/internal'
 import { isDamage } from './damage.js'
 import { Folder } from './folder.js'
-import { carNameOf, indexNameOf, JOURNAL, parseFileName } from './format/file-names.js'
+import {
+  carNameOf,
+  indexNameOf,
+  JOURNAL,
+  newSalvageFolder,
+  parseFileName,
+  SALVAGED,
+} from './format/file-names.js'
 import { decodeCommit, decodeFrames, decodeManifest, type SegmentName } from './format/journal.js'
 import { decodeIndexFile, hashOf, keyEntries, Records } from './format/records.js'
 import { type Scanned, scanSegment } from './format/scan.js'
@@ -45,8 +52,11 @@ async function isSound(folder: Folder): Promise<boolean> {
 }
 
 async function rebuild(folder: Folder): Promise<string> {
-  const backup = new Folder(folder.at(`salvage-${Date.now()}`), folder.disk)
+  const backup = new Folder(folder.at(newSalvageFolder()), folder.disk)
   await makeFolderDurably(backup.path, 0o777, folder.disk)
+  // Durable before any change that could make the store open again.
+  await folder.write(SALVAGED, new Uint8Array(0), true)
+  await folder.flush()
   const journal = await folder.read(JOURNAL)
   if (journal !== undefined) await backup.write(JOURNAL, journal, true)
   const { seed, isDead } = whatIsLeftOf(journal)

@@ -231,8 +231,8 @@ export class Repo implements AsyncDisposable {
   }
 
   /**
-   * Makes each damaged LevelDB of this closed repo open again, with all that can be read of it. Resolves to the
-   * folders that keep the original files: none, if nothing was damaged. GC then waits for `pins.confirm()`.
+   * Makes each damaged LevelDB or packed store of this closed repo open again, with all that can be read of it. Resolves to the
+   * folders that keep what was replaced: none, if nothing was damaged. After a LevelDB's salvage, GC waits for `pins.confirm()`.
    */
   async salvage(): Promise<{ backups: string[] }> {
     return await this.#whileClosed(() => salvage(this.#location))

@@ -179,3 +179,40 @@ describe('init', () => {
     expect([await repo.exists(), existsSync(repo.path)]).toEqual([true, false])
   })
 })
+
+describe("init's option blocks", () => {
+  it.each([
+    ['flatfs', 'SHARDING'],
+    ['pack', 'journal'],
+  ])('makes a store of the kind %s, which later openings find by themselves', async (blocks, marker) => {
+    const { path } = await initialised({}, { blocks })
+    expect(readdirSync(join(path, 'blocks'))).toContain(marker)
+    const repo = repoAt(path)
+    await repo.open()
+    expect(JSON.parse(read(repo, 'datastore_spec')).mounts[0]).toMatchObject({ type: blocks, path: 'blocks' })
+    await repo.blocks.put(block('a').cid, block('a').bytes)
+    expect((await repo.stat()).numObjects).toBe(1)
+  })
+
+  it('stays with a profile that is about something else', async () => {
+    const repo = repoAt(join(tempFolder(), 'repo'))
+    await repo.init({}, { blocks: 'pack', profiles: ['server'] })
+    expect(readdirSync(join(repo.path, 'blocks'))).toContain('journal')
+  })
+
+  it.each([
+    ['another store', { blocks: 'levelds' }, /^blocks is flatfs or pack, not "levelds"\.$/],
+    ['a number', { blocks: 1 }, /not 1\.$/],
+    ['null', { blocks: null }, /not null\.$/],
+    ['a spec too', { blocks: 'pack', config: { Datastore: { Spec: mountSpec() } } }, /Leave one out/],
+    ['a store too', { blocks: 'pack', storageBackends: { blocks: new MemoryDatastore() } }, /Leave one out/],
+    ['a profile of another store', { blocks: 'pack', profiles: ['flatfs'] }, /Leave one out/],
+  ])('refuses %s, and makes nothing', async (_, { config = {}, storageBackends, ...options }, message) => {
+    const repo = repoAt(join(tempFolder(), 'repo'), { storageBackends })
+    await expect(repo.init(config, options)).rejects.toMatchObject({
+      code: 'ERR_INVALID_PARAMETERS',
+      message: expect.stringMatching(message),
+    })
+    expect(existsSync(repo.path)).toBe(false)
+  })
+})

@@ -12,6 +12,7 @@ import {
   writeFileSync,
 } from 'node:fs'
 import { dirname, join } from 'node:path'
+import { PackDatastore } from '@stowage/datastore-pack'
 import { Key } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import { sha256 } from 'multiformats/hashes/sha2'
@@ -36,10 +37,10 @@ async function openAndClose(repo) {
 }
 
 /** A closed repo of nobody's with one block, in a home folder of nobody's. */
-async function nobodysRepo(config) {
+async function nobodysRepo(config, options) {
   const home = openFolder()
   const repo = repoAt(join(home, 'repo'))
-  await repo.init(config)
+  await repo.init(config, options)
   await repo.open()
   const cid = await put(repo, 'old')
   await repo.close()
@@ -192,6 +193,22 @@ describeAsRoot("root in another user's repo", () => {
       mkdirSync(join(repo.path, 'datastore', folder), { recursive: true })
       write(repo, `datastore/${folder}/CURRENT`, '')
     }
+    await later()
+    await repo.config.set('Datastore.StorageMax', '1GB')
+    expect(rootsIn(home)).toEqual([])
+  })
+
+  it("gives a packed store's files to the owner, also those that an earlier salvage has left", async () => {
+    const { home, repo } = await nobodysRepo({}, { blocks: 'pack' })
+    await repo.open()
+    await repo.pins.add(await put(repo, 'new'))
+    for await (const _ of repo.gc());
+    await repo.close()
+    expect(rootsIn(home)).toEqual([])
+
+    writeFileSync(join(repo.path, 'blocks/journal'), 'damaged')
+    await PackDatastore.salvage(join(repo.path, 'blocks'))
+    expect(rootsIn(home)).toContainEqual(expect.stringMatching(/salvage-\d+\/journal$/))
     await later()
     await repo.config.set('Datastore.StorageMax', '1GB')
     expect(rootsIn(home)).toEqual([])

@@ -5,7 +5,7 @@ import { collected, folder, pinned, pinsOf, putAll, stored, tree } from '../../.
 import { block, key, keysOf } from '../../../testing/data.js'
 import { describeOnSmallDisk } from '../../../testing/small-disk.js'
 import { Repo } from '../src/index.js'
-import { fileOf, initialised, mountSpec, opened, watched } from './repos.js'
+import { BLOCK_KINDS, fileOf, initialised, mountSpec, opened, watched } from './repos.js'
 
 const MiB = 2 ** 20
 const REFUSED = { name: 'QuotaExceededError', code: 'ERR_QUOTA_EXCEEDED' }
@@ -17,8 +17,8 @@ function file(size) {
   return { cid: folder(...chunks).cid, blocks: [...chunks, folder(...chunks)] }
 }
 
-describe('a hard limit', () => {
-  const limited = () => opened({}, { quota: { maxBytes: MiB } })
+describe.each(BLOCK_KINDS)('a hard limit on %s', (blocks) => {
+  const limited = () => opened({}, { blocks, quota: { maxBytes: MiB } })
 
   it.each([1, 8])('refuses 2 MiB in %i adds with no half-made pin, and leaves the ways out', async (adds) => {
     const repo = await limited()
@@ -46,6 +46,20 @@ describe('a hard limit', () => {
     expect(await sizeOf(repo)).toBeGreaterThan(MiB - 3000 - 4096)
   })
 
+  it('takes writes again once one of many pins is removed and collected', async () => {
+    const repo = await limited()
+    const kept = []
+    const fill = async () => {
+      for (;;) kept.push(await pinned(repo, file(65_536)))
+    }
+    await expect(fill()).rejects.toMatchObject(REFUSED)
+    await repo.pins.rm(kept[3].cid)
+    await collected(repo)
+    await pinned(repo, file(65_536))
+  })
+})
+
+describe('a hard limit', () => {
   it('covers the datastore, and lets a stored block be put again and a pin be removed when it is passed', async () => {
     const first = await opened()
     const [large, other] = [await pinned(first, file(2 * MiB)), await pinned(first, tree('other'))]
@@ -119,10 +133,12 @@ describe('a hard limit', () => {
 })
 
 describeOnSmallDisk('on a small disk', (scenario) => {
-  it('a floor stops writes in flight before it is reached, and unpinning and GC make room', () =>
-    scenario(`import { Repo } from '@stowage/repo'
+  it.each(BLOCK_KINDS)(
+    'a floor stops writes to %s before it is reached, and unpinning and GC make room',
+    (blocks) =>
+      scenario(`import { Repo } from '@stowage/repo'
       const repo = new Repo(disk + '/repo', { quota: { minFreeBytes: 1_000_000 } })
-      await repo.init()
+      await repo.init({}, { blocks: '${blocks}' })
       await repo.open()
       const first = block(200_000)
       await repo.blocks.put(first.cid, first.bytes)
@@ -131,16 +147,21 @@ describeOnSmallDisk('on a small disk', (scenario) => {
       const results = await Promise.allSettled(blocks.map(({ cid, bytes }) => repo.blocks.put(cid, bytes)))
       assert.deepEqual(new Set(results.map(({ reason }) => reason?.code)), new Set([undefined, 'ERR_QUOTA_EXCEEDED']))
       const { bavail, bsize } = fs.statfsSync(disk)
-      assert.ok(bavail * bsize >= 1_000_000 && bavail * bsize < 1_040_000, String(bavail * bsize))
+      // A packed store's reserve holds no data, and may grow into the floor.
+      const reserve = fs.statSync(repo.path + '/blocks/reserve', { throwIfNoEntry: false })?.size ?? 0
+      assert.ok(bavail * bsize + reserve >= 1_000_000 && bavail * bsize < 1_040_000, String(bavail * bsize))
       await repo.pins.rm(first.cid)
       await all(repo.gc())
       await all(repo.blocks.putMany(blocks.slice(0, 20)))
-      await repo.close()`))
+      await repo.close()`),
+  )
 
-  it('with no byte free, a repo opens, reads and collects garbage, and then takes writes', () =>
-    scenario(`import { Repo } from '@stowage/repo'
+  it.each(BLOCK_KINDS)(
+    'with no byte free, a repo on %s opens, reads and collects garbage, and then takes writes',
+    (blocks) =>
+      scenario(`import { Repo } from '@stowage/repo'
       const repo = new Repo(disk + '/repo')
-      await repo.init()
+      await repo.init({}, { blocks: '${blocks}' })
       await repo.open()
       const [kept, brief, loose] = [block(1000), block(1000), block(500_000)]
       await all(repo.blocks.putMany([kept, brief, loose]))
@@ -155,29 +176,56 @@ describeOnSmallDisk('on a small disk', (scenario) => {
       for (const { cid } of [loose, brief])
         assert.deepEqual((await all(repo.gc())).map(({ cid }) => String(cid)), [String(cid)])
       await repo.pins.rm(kept.cid)
-      await repo.close()`))
+      await repo.close()`),
+  )
+
+  it.each(BLOCK_KINDS)(
+    'a repo on %s that has filled the disk itself gets the space of its garbage back',
+    (blocks) =>
+      scenario(`import { Repo } from '@stowage/repo'
+      const repo = new Repo(disk + '/repo')
+      await repo.init({}, { blocks: '${blocks}' })
+      await repo.open()
+      const blocks = Array.from({ length: 100 }, () => block(30_000))
+      const kept = blocks.slice(0, 40).filter((_, at) => at % 2 === 0)
+      await all(repo.blocks.putMany(blocks.slice(0, 40)))
+      await repo.pins.addAll(kept.map(({ cid }) => cid))
+      const fill = async () => { for (const { cid, bytes } of blocks.slice(40)) await repo.blocks.put(cid, bytes) }
+      await fails(fill(), 'ERR_PUT_FAILED', 'ENOSPC')
+      await all(repo.gc())
+      const { bavail, bsize } = fs.statfsSync(disk)
+      assert.ok(bavail * bsize > 1_100_000, String(bavail * bsize))
+      await all(repo.blocks.putMany(blocks.slice(70)))
+      assert.deepEqual(await all(repo.verify()), [])
+      assert.equal((await repo.stat()).numObjects, kept.length + 30)
+      await repo.close()`),
+  )
 })
 
 describe('automatic GC', () => {
   const CONFIG = { Datastore: { StorageMax: '2MB', StorageGCWatermark: 50 } }
   const until = (check) => vi.waitFor(check, { timeout: 30_000 })
 
-  it('is off unless asked for, and then takes a repo that is over its watermark down, oldest first', async () => {
-    const first = await opened(CONFIG)
-    const blocks = Array.from({ length: 12 }, () => noise(100_000))
-    await putAll(first, blocks)
-    await first.pins.add(blocks[0].cid)
-    await first.close()
-    for (const [at, { cid }] of blocks.entries()) utimesSync(fileOf(first, cid), at + 1, at + 1)
-    await using repo = new Repo(first.path, { autoGc: true })
-    await repo.open()
-    await until(async () => expect(await sizeOf(repo)).toBeLessThanOrEqual(800_000))
-    const left = await Promise.all(blocks.map(({ cid }) => repo.blocks.has(cid)))
-    expect(left.map(Number).join('')).toBe('100000111111')
-  })
+  it.each(BLOCK_KINDS)(
+    'is off unless asked for, and then takes %s below its watermark, oldest first',
+    async (kind) => {
+      const first = await opened(CONFIG, { blocks: kind })
+      const blocks = Array.from({ length: 12 }, () => noise(100_000))
+      await putAll(first, blocks)
+      await first.pins.add(blocks[0].cid)
+      await first.close()
+      if (kind === 'flatfs')
+        for (const [at, { cid }] of blocks.entries()) utimesSync(fileOf(first, cid), at + 1, at + 1)
+      await using repo = new Repo(first.path, { autoGc: true })
+      await repo.open()
+      await until(async () => expect(await sizeOf(repo)).toBeLessThanOrEqual(800_000))
+      const left = await Promise.all(blocks.map(({ cid }) => repo.blocks.has(cid)))
+      expect(left.map(Number).join('')).toBe('100000111111')
+    },
+  )
 
-  it('starts when writes pass the watermark, and not before', async () => {
-    const repo = await opened(CONFIG, { autoGc: true })
+  it.each(BLOCK_KINDS)('starts when writes to %s pass the watermark, and not before', async (blocks) => {
+    const repo = await opened(CONFIG, { blocks, autoGc: true })
     for (let n = 0; n < 8; n++) await putAll(repo, [noise(100_000)])
     expect(await stored(repo)).toHaveLength(8)
     await putAll(repo, [noise(300_000)])

@@ -13,9 +13,12 @@ export function repoAt(path, options) {
   return repo
 }
 
-export async function initialised(config, options) {
+export const BLOCK_KINDS = ['flatfs', 'pack']
+
+/** The options are those of `Repo`, and `blocks` of `init`. */
+export async function initialised(config, { blocks, ...options } = {}) {
   const repo = repoAt(join(tempFolder(), 'repo'), options)
-  await repo.init(config)
+  await repo.init(config, { blocks })
   return repo
 }
 

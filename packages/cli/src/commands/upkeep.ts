@@ -94,19 +94,20 @@ export function upkeepCommands(program: Command, session: Session): void {
   define(
     program,
     'salvage',
-    'Make a damaged LevelDB open again, with all that can be read of it. Pins may be lost, so prefer a backup.',
+    'Make a damaged LevelDB or packed store open again, with all that can be read of it. Data may be lost, so prefer a backup.',
     'stowage salvage',
   ).action(async () => {
     output.outlastsPipe = true
     const { backups } = await session.repo().salvage()
     await output.result(
       { backups },
-      ...backups.map((backup) => `Salvaged. The original files are in ${backup}`),
-      ...(backups.length === 0 ? ['No LevelDB is damaged. Nothing was changed.'] : []),
+      ...backups.map((backup) => `Salvaged. What was replaced is kept in ${backup}`),
+      ...(backups.length === 0 ? ['No store needs a salvage. Nothing was changed.'] : []),
     )
     if (backups.length > 0)
       output.note(
-        'Pins may be lost. Look through stowage pin ls, and pin again what is missing. gc waits for stowage pin confirm.',
+        'Run stowage verify to see what is lost. If it says that pins may be lost too, look through stowage pin ls, ' +
+          'and pin again what is missing. gc then waits for stowage pin confirm.',
       )
   })
 }

@@ -1,5 +1,6 @@
 import { DatastoreError, type Key, NotFoundError } from '@stowage/interface-datastore'
 import { diagnosisOf, withAdvice } from './remedies.js'
+import { storeDamageIn } from './store-damage.js'
 
 export type FailureClass = new (message: string, options: ErrorOptions) => DatastoreError
 
@@ -59,8 +60,9 @@ export function explain(error: unknown, Failure: FailureClass, attempt: string):
   const code = codeOf(error)
   if (EXPLAINED.test(code) || error instanceof DatastoreError) return error
   const { problem, advice } = diagnosisOf(error)
-  const mend = ADVICE.get(code) ?? 'Mend that'
-  const message = `Cannot ${attempt}: ${problem.replace(/\.$/, '')}. ${mend}, then try again.`
+  const saysHowToMend = advice.length > 0 && storeDamageIn(error) !== undefined
+  const mend = saysHowToMend ? '' : ` ${ADVICE.get(code) ?? 'Mend that'}, then try again.`
+  const message = `Cannot ${attempt}: ${problem.replace(/\.$/, '')}.${mend}`
   return withAdvice(new Failure(message, { cause: error }), ...advice)
 }
 

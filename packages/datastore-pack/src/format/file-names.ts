@@ -4,6 +4,8 @@ export const JOURNAL = 'journal'
 export const NEXT_JOURNAL = 'journal.next'
 export const RESERVE = 'reserve'
 export const LOCK = 'LOCK'
+/** An empty file that a salvage leaves, for a repo to find and remove. */
+export const SALVAGED = 'SALVAGED'
 
 const SEGMENT_FILE = /^(\d{8,})-(\d{8,})\.(car|idx)$/
 const padded = (number: number): string => String(number).padStart(8, '0')
@@ -21,4 +23,7 @@ export function parseFileName(file: string): (SegmentName & { isCar: boolean }) 
 }
 
 export const isPackFile = (file: string): boolean =>
-  [JOURNAL, NEXT_JOURNAL, RESERVE, LOCK].includes(file) || SEGMENT_FILE.test(file)
+  [JOURNAL, NEXT_JOURNAL, RESERVE, LOCK, SALVAGED].includes(file) || SEGMENT_FILE.test(file)
+
+export const newSalvageFolder = (): string => `salvage-${Date.now()}`
+export const isSalvageFolder = (name: string): boolean => /^salvage-\d+$/.test(name)

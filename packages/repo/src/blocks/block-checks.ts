@@ -2,7 +2,7 @@
 
 import { type CidLike, DamagedBlockError } from '@stowage/dag'
 import { toCid } from '@stowage/dag/internal'
-import { kindOf } from '@stowage/datastore-core/internal'
+import { kindOf, withAdvice } from '@stowage/datastore-core/internal'
 import { InvalidValueError } from '@stowage/interface-datastore'
 import type { StoredDag } from '../stores/stored-dag.js'
 import type { Block } from './block-types.js'
@@ -16,8 +16,19 @@ export interface Checking {
 const wrongBytes = (cid: CidLike): DamagedBlockError =>
   new DamagedBlockError(`Cannot put block ${cid}: the bytes given are not those of that CID.`)
 
-const damaged = ({ path }: Checking, cid: CidLike, how: string): DamagedBlockError =>
-  new DamagedBlockError(`Block ${cid} in repo ${path} is damaged: ${how}. Put it again to repair it.`)
+/** Without a CID, it is one of several blocks that were read together. */
+export function damaged(
+  { path }: Pick<Checking, 'path'>,
+  cid: CidLike | undefined,
+  how: string,
+  options?: ErrorOptions,
+): DamagedBlockError {
+  const error = new DamagedBlockError(
+    `${cid === undefined ? 'A block' : `Block ${cid}`} in repo ${path} is damaged: ${how}. Put it again to repair it.`,
+    options,
+  )
+  return cid === undefined ? withAdvice(error, { kind: 'verify', text: 'verify() names it.' }) : error
+}
 
 export function checkWrite({ dag }: Checking, { cid, bytes }: Block<CidLike>): void {
   if (!ArrayBuffer.isView(bytes)) {

@@ -3,12 +3,13 @@ import { ByteMap, cidOf, isInline, keyOf, toCid } from '@stowage/dag/internal'
 import {
   batchFor,
   checkCall,
+  damagedValueIn,
   hasCode,
   mapResults,
   mapSource,
   type OptionTypes,
   onEach,
-  unlessMissing,
+  storeDamageIn,
 } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
@@ -27,7 +28,7 @@ import type { Retention } from '../retention/sweep.js'
 import { sweepAmong } from '../retention/sweep.js'
 import type { DataStores } from '../stores/backends.js'
 import type { Checking } from './block-checks.js'
-import { checkHash, checkRead, checkSize, checkWrite } from './block-checks.js'
+import { checkHash, checkRead, checkSize, checkWrite, damaged } from './block-checks.js'
 import type { BlockStore } from './block-store.js'
 import type { Block, Blocks, Bytes, DeleteOptions, PutOptions } from './block-types.js'
 
@@ -56,10 +57,15 @@ export function repoBlocks(
     repo.assertWritable()
     return repo
   }
-  const explain = (error: unknown, cid: CidLike | undefined): unknown =>
-    hasCode(error, 'ERR_NOT_FOUND') && cid !== undefined
+  const explain = (error: unknown, cid: CidLike | undefined, isAlone = false): unknown => {
+    if (damagedValueIn(error) !== undefined)
+      return damaged({ path }, isAlone ? cid : undefined, `${storeDamageIn(error)?.message}`, {
+        cause: error,
+      })
+    return hasCode(error, 'ERR_NOT_FOUND') && cid !== undefined
       ? new NotFoundError(`There is no block ${cid} in repo ${path}.`, { cause: error })
       : error
+  }
 
   async function read<T>(
     cid: CidLike,
@@ -71,15 +77,20 @@ export function repoBlocks(
       const repo = opened()
       return check(repo, cid, await call(repo.blockStore.readerOf(key), key))
     } catch (error) {
-      throw explain(error, cid)
+      throw explain(error, cid, true)
     }
   }
 
   async function has(cid: CidLike, options?: AbortOptions): Promise<boolean> {
     const key = keyOf(cid)
     const { blockStore, dag } = opened()
-    const size = await unlessMissing(blockStore.holderOf(key).getSize(key, options))
-    return size !== undefined && !dag.isHollow(toCid(cid).multihash, size)
+    try {
+      return !dag.isHollow(toCid(cid).multihash, await blockStore.holderOf(key).getSize(key, options))
+    } catch (error) {
+      // A block that is known to be damaged has to be put again, also by code that skips the blocks that are there.
+      if (hasCode(error, 'ERR_NOT_FOUND') || damagedValueIn(error) !== undefined) return false
+      throw error
+    }
   }
 
   /** Keys have lost their CIDs, but results come in source order, so the CIDs wait in line for them. */

@@ -69,7 +69,9 @@ export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncG
 
     let groups = unkept(repo, keeps, options, (count) => report({ examined: progress.examined + count }))
     if (repo.readOnly) groups = stillUnkept(repo, groups, visits, options)
-    if (targetSize !== undefined)
+    if (targetSize !== undefined) {
+      // Blocks that are deleted already may still take space, for which no other block has to go.
+      if (!dryRun && (await repo.size(options)) > targetSize) await compactBlocks(repo, options)
       groups = oldestFirst(
         repo.stores.blocks,
         groups,
@@ -77,6 +79,7 @@ export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncG
         keeps,
         options,
       )
+    }
     const remove = async (group: Key[]): Promise<Key[]> =>
       dryRun ? group : await sweep(repo, group, keeps, options)
     for await (const removed of overlap(() => groups, remove, GROUPS_AT_ONCE)) {
@@ -89,10 +92,14 @@ export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncG
     await dropGaps()
     await repo.track(repo.pinWriter.compact())
     await ifThereIsRoom(deleteReaches(repo, options))
-    if (supports(repo.blocks, 'collectGarbage')) await ifThereIsRoom(repo.blocks.collectGarbage(options))
+    await compactBlocks(repo, options)
   } finally {
     end()
   }
+}
+
+async function compactBlocks({ blocks }: Collectable, options: AbortOptions): Promise<void> {
+  if (supports(blocks, 'collectGarbage')) await ifThereIsRoom(blocks.collectGarbage(options))
 }
 
 /** The stored blocks that are not kept, in pages. Keys that name no block are left alone, as Kubo leaves them. */

@@ -1,6 +1,7 @@
 import { ByteMap } from '@stowage/dag/internal'
 import { unlessMissing } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, Key, supports } from '@stowage/interface-datastore'
+import { sizeDespiteDamage } from '../stores/stored-dag.js'
 
 const PAGE_BLOCKS = 250
 
@@ -47,5 +48,5 @@ async function statOf(
   options: AbortOptions,
 ): Promise<{ size: number; modified: Date }> {
   if (supports(store, 'statEntry')) return await store.statEntry(key, options)
-  return { size: await store.getSize(key, options), modified: new Date(0) }
+  return { size: await sizeDespiteDamage(store, key, options), modified: new Date(0) }
 }

@@ -46,6 +46,12 @@ export async function initRepo(location: RepoLocation, given: Config, options: I
   checkOptions('the options of init', options, { profiles: 'any', blocks: 'any' })
   const hasStore = fieldOf(given.Datastore, 'Spec') !== undefined || location.backends.hasGiven('blocks')
   const spec = mountSpec(blocksLeafFor(options.blocks, hasStore))
+  const rival = [options.profiles].flat().find((name) => String(name).startsWith('flatfs'))
+  if (options.blocks === 'pack' && rival !== undefined)
+    throw wrongOption(
+      'blocks',
+      ` chooses the block store, and so does the profile ${quote(rival)}. Leave one out.`,
+    )
   const config = await initialConfig(given, spec, options.profiles)
   addRequiredSettings(fieldOf(config.Datastore, 'Spec'))
   storageMaxOf(config, GIVEN)

@@ -2,7 +2,7 @@ import { exists } from '../files/paths.js'
 import { type RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import { folderKindOf } from '../stores/store-kinds.js'
 
-/** Salvages the stores of the spec, and those that are given. The next opening finds that, and marks the datastore as doubtful. */
+/** Salvages the stores of the spec, and those that are given. The next opening finds that, and notes what may be lost. */
 export function salvage(location: RepoLocation): Promise<{ backups: string[] }> {
   return RepoResources.during(location, false, async (resources) => {
     const backups: string[] = []

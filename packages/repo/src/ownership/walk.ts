@@ -28,7 +28,7 @@ export class OwnerWalk {
   readonly #onFailure: (reason: string) => void
   /** Where the owner has had a store. The folder that replaces it is the owner's too. */
   readonly #ownersPlaces = new Set<string>()
-  /** The folders of flatfs and LevelDB. Those that the spec names are added. */
+  /** The folders of the block store and the datastore. Those that the spec names are added. */
   readonly stores: Set<string>
 
   /** `repo` has no links in it. Files count as new from `since`. */

@@ -143,9 +143,13 @@ export class Backends {
   }
 
   /** The folders of the stores that are given for the blocks and the datastore. */
-  async givenFolders(): Promise<StorageFolder[]> {
-    const stores = [await this.#callers('blocks'), await this.#callers('datastore')]
-    return foldersOf(stores.filter((store) => store !== undefined))
+  async givenFolders(): Promise<Array<StorageFolder & { role: Part }>> {
+    const folders = []
+    for (const role of ['blocks', 'datastore'] as const) {
+      const store = await this.#callers(role)
+      for (const folder of foldersOf(store === undefined ? [] : [store])) folders.push({ ...folder, role })
+    }
+    return folders
   }
 
   /** With `readOnly`, no folder is made. */

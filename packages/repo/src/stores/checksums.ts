@@ -7,7 +7,8 @@ import { folderKindOf } from './store-kinds.js'
 
 /** Unlike `check()` of a wrapper, this does not reject for a stray file in a flatfs beside the LevelDB. */
 export async function verifyChecksums(stores: Datastore[], options: AbortOptions): Promise<void> {
-  for (const { path, format } of foldersOf(stores)) await folderKindOf(format)?.damage?.verify(path, options)
+  for (const { path, format } of foldersOf(stores))
+    await folderKindOf(format)?.damage?.verify?.(path, options)
 }
 
 /** Rejects if the datastore is damaged in a way that could hide a pin. */

@@ -60,6 +60,8 @@ export const isLevelDbFile: typeof inNode.isLevelDbFile = () => false
 /** A browser looks after IndexedDB itself. */
 export const LEVELDB_DAMAGE: typeof inNode.LEVELDB_DAMAGE = undefined
 
+export const PACK_DAMAGE: typeof inNode.PACK_DAMAGE = undefined
+
 export const ownFiles: typeof inNode.ownFiles = async (repo, name, readOnly) =>
   storeAt(pathIn(repo, name), readOnly)
 

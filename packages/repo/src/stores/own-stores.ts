@@ -1,11 +1,12 @@
 // The stores of a repo that is given none: those on disk that Kubo has, and the packed store.
-import { readdir, readFile, rename, rmdir } from 'node:fs/promises'
+import { readdir, readFile, rename, rm, rmdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { abortable, explain, hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { checkFolder, isSalvageFolder } from '@stowage/datastore-level/internal'
 import { PackDatastore } from '@stowage/datastore-pack'
+import { isSalvageFolder as isPackSalvageFolder, SALVAGED } from '@stowage/datastore-pack/internal'
 import { BadgerReader, LevelDbReader, PebbleReader } from '@stowage/datastore-readers'
 import { type Datastore, OperationFailedError } from '@stowage/interface-datastore'
 import { exists, hasRepoFolder } from '../files/paths.js'
@@ -90,6 +91,14 @@ export const LEVELDB_DAMAGE: Damage | undefined = {
     if (names !== undefined) await (names.length === 0 ? rmdir(lost) : rename(lost, `${lost}-${Date.now()}`))
   },
   isSalvageFolder,
+}
+
+export const PACK_DAMAGE: Damage | undefined = {
+  salvage: (path) => PackDatastore.salvage(path),
+  keepsPinsTrusted: true,
+  wasSalvaged: (path) => exists(join(path, SALVAGED)),
+  forgetSalvage: (path) => rm(join(path, SALVAGED), { force: true }),
+  isSalvageFolder: isPackSalvageFolder,
 }
 
 export async function ownFiles(

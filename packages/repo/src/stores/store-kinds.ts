@@ -18,6 +18,7 @@ import {
   isPackFile,
   LEVELDB_DAMAGE,
   levelDbAt,
+  PACK_DAMAGE,
   packAt,
   pebbleAt,
   tryFlatfs,
@@ -75,7 +76,7 @@ export interface FolderKind {
   roomFor?: (bytes: number) => number
   /** For a kind that `convert` can go to. */
   target?: Target
-  /** For a kind that reads damaged files without complaint. */
+  /** For a kind that can be salvaged. */
   damage?: Damage | undefined
 }
 
@@ -90,10 +91,12 @@ export interface Target {
 }
 
 export interface Damage {
-  /** Rejects unless every checksum holds. The store may be open. */
-  verify(path: string, options: AbortOptions): Promise<void>
+  /** For a kind that reads damaged files without complaint. Rejects unless every checksum holds. The store may be open. */
+  verify?(path: string, options: AbortOptions): Promise<void>
   /** Resolves to the folder with the original files, unless the store is sound. */
   salvage(path: string): Promise<{ backup: string } | undefined>
+  /** Whether the pins stay trusted after a salvage of a store that has only blocks. */
+  keepsPinsTrusted?: boolean
   /** Whether any program has salvaged the store. It has to be asked before the store is opened. */
   wasSalvaged(path: string): Promise<boolean>
   /** Keeps a salvage that has been noted from being found again. The store has been opened since. */
@@ -166,6 +169,7 @@ export const STORE_KINDS: ReadonlyMap<string, StoreKind> = new Map(
         roomFor: (bytes) => bytes + PACK_RECORD_BYTES,
         isKeptByCopy: true,
         target: { parts: ['blocks'], copyName: ({ type }) => type, copyNames: /^pack$/ },
+        damage: PACK_DAMAGE,
       },
     },
     mem: {

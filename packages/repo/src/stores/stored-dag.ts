@@ -1,8 +1,8 @@
 import type { BlockFormats } from '@stowage/dag'
 import type { HollowTest, Step, WalkItem, WalkOptions } from '@stowage/dag/internal'
 import { keyOf, noteUnreadable, rootAt, walk } from '@stowage/dag/internal'
-import { hasCode, onEach, sizeMany, unlessMissing } from '@stowage/datastore-core/internal'
-import type { AbortOptions, Datastore, Source } from '@stowage/interface-datastore'
+import { damagedValueIn, hasCode, onEach, sizeMany, unlessMissing } from '@stowage/datastore-core/internal'
+import type { AbortOptions, Datastore, Key, Source } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { FILESTORE } from './filestore.js'
 
@@ -14,6 +14,11 @@ export interface StoredStep extends Step {
 export interface StoredWalkOptions extends Omit<WalkOptions, 'checkLeaves'> {
   /** With `false`, blocks without links are taken on trust. Otherwise they are looked for, but not read. */
   checksLeaves?: boolean
+}
+
+/** A damaged block is still stored, and can be collected. Its size is then a lower bound. */
+export function sizeDespiteDamage(store: Datastore, key: Key, options: AbortOptions): Promise<number> {
+  return store.getSize(key, options).catch((error) => damagedValueIn(error)?.length ?? Promise.reject(error))
 }
 
 /** The stored blocks as a graph. */
@@ -39,7 +44,12 @@ export class StoredDag {
   }
 
   async has(cids: CID[], options: AbortOptions): Promise<boolean[]> {
-    const sizes = cids.length === 0 ? [] : await sizeMany(this.#blocks, cids.map(keyOf), options)
+    if (cids.length === 0) return []
+    const keys = cids.map(keyOf)
+    const sizes = await sizeMany(this.#blocks, keys, options).catch((error) => {
+      if (damagedValueIn(error) === undefined) throw error
+      return Promise.all(keys.map((key) => unlessMissing(sizeDespiteDamage(this.#blocks, key, options))))
+    })
     return sizes.map((size) => size !== undefined)
   }
 

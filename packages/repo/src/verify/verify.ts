@@ -1,5 +1,5 @@
 import { ByteMap, cidOf, keyOf, Visits } from '@stowage/dag/internal'
-import { checkCall, hasCode, pagesOf, unlessMissing } from '@stowage/datastore-core/internal'
+import { checkCall, damagedValueIn, hasCode, pagesOf, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Gaps } from '../pins/gaps.js'
@@ -102,7 +102,8 @@ async function checkBlock(
     return matches ? { bytes } : { found: damage(cid, matches === false ? 'damaged' : 'unchecked'), bytes }
   } catch (error) {
     if (!hasCode(error, 'ERR_GET_FAILED')) throw error
-    return { found: damage(cid, 'unreadable', error) }
+    const bytes = damagedValueIn(error)
+    return bytes ? { found: damage(cid, 'damaged'), bytes } : { found: damage(cid, 'unreadable', error) }
   }
 }
 
