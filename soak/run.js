@@ -2,25 +2,29 @@ import { randomInt } from 'node:crypto'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { runCommand } from '../scripts/command.js'
+import { soakPack } from './pack/soak.js'
 import { soak } from './soak.js'
 
-const usage = `Usage: npm run soak -- [--rounds 1000] [--seed TEXT] [--folder PATH]
+const usage = `Usage: npm run soak -- [--only repo|pack] [--rounds 1000] [--seed TEXT] [--folder PATH]
 
-Kills a process that writes a repo, again and again, and checks what is left.`
+Kills a process that writes a repo, again and again, and checks what is left. Then does the same to a packed store.`
 
-function check({ rounds, seed }, words) {
+const SOAKS = { repo: soak, pack: soakPack }
+
+function check({ only, rounds, seed }, words) {
   if (words.length > 0) throw new Error(`${JSON.stringify(words[0])} is not an option.`)
   if (!/^[1-9]\d*$/.test(rounds)) throw new Error('--rounds is a whole number from 1.')
   if (!/^\S+$/.test(seed)) throw new Error('--seed is one word.')
-  return { rounds: Number(rounds), seed }
+  if (only !== '' && !Object.hasOwn(SOAKS, only)) throw new Error('--only is repo or pack.')
+  return { names: only === '' ? Object.keys(SOAKS) : [only], rounds: Number(rounds), seed }
 }
 
-async function main({ rounds, seed, folder: parent }, signal) {
+async function runSoak(name, { rounds, seed, folder: parent }, signal) {
   const folder = mkdtempSync(join(parent, 'stowage-soak-'))
-  console.log(`${rounds} rounds with seed ${seed}`)
+  console.log(`${name}: ${rounds} rounds with seed ${seed}`)
   let [kills, writes] = [0, 0]
   try {
-    for await (const acknowledged of soak({ folder, rounds, seed })) {
+    for await (const acknowledged of SOAKS[name]({ folder, rounds, seed })) {
       if (signal.aborted) break
       writes += acknowledged
       if (++kills % 50 === 0 || kills === rounds)
@@ -28,11 +32,15 @@ async function main({ rounds, seed, folder: parent }, signal) {
     }
   } catch (error) {
     if (!signal.aborted)
-      throw new Error(`Round ${kills + 1} failed, and its repo is kept in ${folder}: ${error.stack}`)
+      throw new Error(`Round ${kills + 1} failed, and its data is kept in ${folder}: ${error.stack}`)
   }
   rmSync(folder, { recursive: true })
   signal.throwIfAborted()
   if (writes === 0) throw new Error('No write was acknowledged, so this shows nothing. Run more rounds.')
 }
 
-await runCommand({ usage, defaults: { rounds: '1000', seed: String(randomInt(1e9)) }, check, main })
+async function main(settings, signal) {
+  for (const name of settings.names) await runSoak(name, settings, signal)
+}
+
+await runCommand({ usage, defaults: { only: '', rounds: '1000', seed: String(randomInt(1e9)) }, check, main })
