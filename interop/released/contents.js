@@ -36,3 +36,5 @@ export const partitionsIn = (folder) =>
     a: new LevelDatastore(join(folder, 'a')),
     b: new LevelDatastore(join(folder, 'b')),
   })
+
+export const TAG = { metadata: { owner: 'tests', n: 2 }, expiresAt: new Date('2998-01-01T00:00Z') }

@@ -1,15 +1,17 @@
-import { cpSync, readdirSync } from 'node:fs'
+import { cpSync, readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { HistoryDatastore } from '@stowage/datastore-history'
 import { LevelDatastore } from '@stowage/datastore-level'
+import { PackDatastore } from '@stowage/datastore-pack'
 import { Repo } from '@stowage/repo'
-import { unixfs } from '@stowage/unixfs'
+import { mfs, unixfs } from '@stowage/unixfs'
 import { describe, expect, it } from 'vitest'
 import { eventually, peerWith } from '../../packages/cluster/test/peers.js'
-import { all, key } from '../../testing/data.js'
+import { collected, hashesOf } from '../../testing/dags.js'
+import { all, block, key } from '../../testing/data.js'
 import { tempFolder } from '../../testing/folders.js'
-import { CONTENTS, ODD_KEYS, PIN, partitionsIn } from './contents.js'
+import { CONTENTS, ODD_KEYS, PIN, partitionsIn, TAG } from './contents.js'
 
 const DATA = join(import.meta.dirname, 'data')
 
@@ -105,5 +107,78 @@ describe.each(readdirSync(DATA))('the data that version %s wrote', (version) => 
     expect(await all(repo.gc())).toHaveLength(1)
     expect(await repo.pins.rm(top.cid, { free: true })).toEqual({ freed: 7 })
     expect(await textOf(direct.cid)).toBe('direct')
+  })
+
+  // The first version had no packed store, and no tags.
+  if (version === '0.1.0') return
+
+  async function expectPackedRepo(repo) {
+    const textOf = async (pieces) => String(Buffer.concat(await all(pieces)))
+    const fs = unixfs(repo)
+    const [top, ...others] = await all(repo.pins.ls())
+    expect([top, others]).toMatchObject([
+      { type: 'recursive', ...PIN },
+      [{ type: 'direct', cid: block('direct').cid }],
+    ])
+    const [partial, tree, whole, ...more] = await all(repo.tags.list())
+    expect([partial, tree, whole, more]).toEqual([
+      { name: 'partial', cid: partial.cid, partial: true, metadata: TAG.metadata },
+      { name: 'tree', cid: tree.cid },
+      { name: 'whole/é', cid: block('tagged').cid, ...TAG },
+      [],
+    ])
+    const files = [
+      ...[`${top.cid}/a.txt`, `${partial.cid}/here`, whole.cid].map((path) => fs.cat(path)),
+      mfs(repo, { tag: 'tree' }).cat('/in/file'),
+      mfs(repo).cat('/file'),
+    ]
+    expect(await Promise.all(files.map(textOf))).toEqual([
+      CONTENTS.tree[0].content,
+      'here',
+      'tagged',
+      'in a tagged tree',
+      'in MFS',
+    ])
+    for (const gone of ['collected', 'elsewhere', 'deleted'])
+      expect(await repo.blocks.has(block(gone).cid)).toBe(false)
+    expect(await all(repo.verify())).toEqual([])
+  }
+
+  it('has each kind of segment in its packed store, and keys that are no multihash', async () => {
+    const path = join(copyOf('packed-repo'), 'blocks')
+    const journal = readFileSync(join(path, 'journal'))
+    const end = 36 + journal.readUInt32LE(28)
+    const { sealed } = JSON.parse(journal.subarray(36, end))
+    const kindOf = ({ origin, number, dead }) => ({
+      isCompacted: origin !== number,
+      hasDead: Buffer.from(dead, 'base64').some(Boolean),
+    })
+    expect(sealed.map(kindOf)).toEqual([
+      { isCompacted: true, hasDead: false },
+      { isCompacted: false, hasDead: true },
+    ])
+    expect(journal.length, 'commits follow the manifest').toBeGreaterThan(end)
+
+    await using store = new PackDatastore(path, { readOnly: true })
+    await store.open()
+    await store.check()
+    await expectOddKeys(store)
+  })
+
+  it('has the pins, tags and trees of its packed repo, which takes new writes', async () => {
+    await using repo = await opened(Repo, 'packed-repo')
+    await expectPackedRepo(repo)
+    await expect(repo.blocks.delete(block('here').cid)).rejects.toMatchObject({ code: 'ERR_BLOCK_PINNED' })
+    await mfs(repo, { tag: 'tree' }).write('/new', 'new')
+    expect(await collected(repo)).toEqual(expect.arrayContaining(hashesOf([block('loose')])))
+    await repo.close().then(() => repo.open())
+    await expectPackedRepo(repo)
+    expect((await mfs(repo, { tag: 'tree' }).stat('/new')).size).toBe(3)
+    expect(await repo.tags.delete('whole/é', { free: true })).toEqual({ freed: 1 })
+    await repo.close()
+
+    await using store = new PackDatastore(join(repo.path, 'blocks'))
+    await store.open()
+    await expectOddKeys(store)
   })
 })

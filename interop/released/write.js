@@ -10,6 +10,7 @@ import { Key } from '@stowage/interface-datastore'
 import { Repo } from '@stowage/repo'
 import { unixfs } from '@stowage/unixfs'
 import { CONTENTS, ODD_KEYS, PIN, partitionsIn } from './contents.js'
+import { writePackedRepo } from './packed-repo.js'
 
 const folder = join(import.meta.dirname, 'data', process.argv[2])
 mkdirSync(folder)
@@ -32,6 +33,8 @@ for (const store of [repo.datastore, repo.keys, ...stores])
   for (const key of ODD_KEYS) await store.put(key, key.uint8Array())
 await repo.put(new Key('/swarm.key'), CONTENTS.key)
 for (const store of [repo, ...stores]) await store.close()
+
+await writePackedRepo(join(folder, 'packed-repo'))
 
 const history = new HistoryDatastore(join(folder, 'HistoryDatastore'))
 const partitions = partitionsIn(join(folder, 'PartitionedDatastore'))
