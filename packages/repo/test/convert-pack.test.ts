@@ -168,6 +168,14 @@ describe.each(WAYS)('a conversion from %s to %s', (from, to) => {
     expect(await all(repo.verify())).toMatchObject([{ problem: 'missing' }])
   })
 
+  it('salvages a packed store whose journal is damaged half way, when told to', async () => {
+    const { repo, contents, own, copy } = await halfWay(from, to)
+    writeFileSync(join(to === 'pack' ? copy : own, 'journal'), 'damaged')
+    await expect(repo.convert({ blocks: 'pack' })).rejects.toThrow(/pass acceptLoss/)
+    await repo.convert({ blocks: 'pack', acceptLoss: true })
+    expect(await isWhole(repo, 'pack', contents)).toBe(true)
+  })
+
   it('keeps a linked store on its own disk', async () => {
     const { repo, contents } = await filled(from)
     const elsewhere = tempFolder()

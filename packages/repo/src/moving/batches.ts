@@ -1,7 +1,7 @@
 // Moves blocks from one store to another, a batch at a time, so that the disk never holds two copies of them all.
 import type { BlockFormats } from '@stowage/dag'
 import { cidOf, mapAhead } from '@stowage/dag/internal'
-import { hasCode } from '@stowage/datastore-core/internal'
+import { damagedValueIn, hasCode } from '@stowage/datastore-core/internal'
 import { type AbortOptions, type Datastore, type Pair, supports } from '@stowage/interface-datastore'
 import { copyPairs, type MoveOptions } from './copy.js'
 
@@ -35,8 +35,8 @@ export function checkedBlocks(
   return mapAhead(store.queryKeys({}, { signal }), READS_AT_ONCE, async (key) => {
     let isSound: boolean | undefined
     const value = await store.get(key, { signal }).catch((error: Error) => {
-      const { bytes } = Object(error.cause) as { bytes?: Uint8Array }
-      if (!hasCode(error.cause, 'PACK_CORRUPTION') || bytes === undefined) throw error
+      const bytes = damagedValueIn(error)
+      if (bytes === undefined) throw error
       isSound = false
       return bytes
     })

@@ -3,12 +3,13 @@
 import { relative } from 'node:path'
 import { type BlockFormats, DamagedBlockError } from '@stowage/dag'
 import { cidOf, mapAhead } from '@stowage/dag/internal'
-import { hasCode, printable, quote, withAdvice } from '@stowage/datastore-core/internal'
+import { hasCode, printable, quote, storeDamageIn, withAdvice } from '@stowage/datastore-core/internal'
 import { freeBytesAt } from '@stowage/disk/internal'
 import { type Datastore, Key, type Pair, supports } from '@stowage/interface-datastore'
 import { readConfig } from '../config/config-file.js'
 import { type Config, fieldOf } from '../config/json.js'
 import { MoveFailedError } from '../errors.js'
+import { exists } from '../files/paths.js'
 import { noteGapAnywhere } from '../pins/gaps.js'
 import type { RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import { setAsideKeyOf } from '../resources/set-aside-key.js'
@@ -86,6 +87,8 @@ export async function beginBatches(conversion: Conversion, target: FolderLeaf): 
       `Moving the blocks of repo ${location.path} to ${target.type} takes at least ${wanted} bytes of free room, and the disk has ${free}. ` +
         'Nothing has been removed. Free some disk space, and convert again.',
     )
+  // The sign of a salvage goes with the old folder, and no opening may have seen it.
+  if (await kindOf(own).damage?.wasSalvaged(own.path)) await noteGapAnywhere(resources.root)
   const allKeys = await checksumOfKeys(keysOfBoth([from, await openAt(resources, copy)], [], options))
   const record = { target, isTurnedBack: false, allKeys, setAside: [] }
   await noteUnfinished(resources.files, 'convert', record)
@@ -97,21 +100,32 @@ export async function resumeBatches(conversion: Conversion, found: BatchRecord):
   const { location, resources, options } = conversion
   const wanted = targetOf('blocks', options)
   const { own, copy } = await routeTo(conversion, found.target)
-  const stores: Datastore[] = []
-  // Opening would make an empty store in the place where the missing one has to be put back.
-  for (const leaf of [own, copy]) if (!(await isMissing(leaf))) stores.push(await openAt(resources, leaf))
-  const allKeys = await checksumOfKeys(keysOfBoth(stores, found.setAside, options))
-  if (allKeys !== found.allKeys) {
-    if (!options.acceptLoss)
-      throw withAdvice(
-        new MoveFailedError(
-          printable(
-            `Repo ${location.path} was left in the middle of a conversion, and ${own.path} and ${copy.path} no longer have the same blocks between them.`,
-          ),
+  const refusal = (cause?: unknown): Error =>
+    withAdvice(
+      new MoveFailedError(
+        printable(
+          `Repo ${location.path} was left in the middle of a conversion, and ${own.path} and ${copy.path} no longer give the same blocks between them.`,
         ),
-        'Nothing more has been removed. Put both folders back as they were, and convert again.',
-        { kind: 'acceptLoss', text: 'To go on with the blocks that are there, pass acceptLoss.' },
-      )
+        { cause },
+      ),
+      'Nothing more has been removed. Put both folders back as they were, and convert again.',
+      { kind: 'acceptLoss', text: 'To go on with the blocks that are there, pass acceptLoss.' },
+    )
+  const checksumNow = async (): Promise<string> => {
+    const stores: Datastore[] = []
+    for (const leaf of [own, copy]) {
+      // The repo's own `salvage` refuses an unfinished conversion.
+      if (options.acceptLoss && (await exists(leaf.path))) await kindOf(leaf).damage?.salvage(leaf.path)
+      // Opening would make an empty store in the place where the missing one has to be put back.
+      if (!(await isMissing(leaf))) stores.push(await openAt(resources, leaf))
+    }
+    return await checksumOfKeys(keysOfBoth(stores, found.setAside, options))
+  }
+  const allKeys = await checksumNow().catch((error) => {
+    throw storeDamageIn(error) === undefined ? error : refusal(error)
+  })
+  if (allKeys !== found.allKeys) {
+    if (!options.acceptLoss) throw refusal()
     await noteGapAnywhere(resources.root)
   }
   const isTurnedBack = wanted === own.type || (wanted !== copy.type && found.isTurnedBack)
