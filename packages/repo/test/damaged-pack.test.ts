@@ -78,6 +78,20 @@ describe.each(Object.keys(RECORD_PARTS))('a record with damage to its %s', (part
   })
 })
 
+it('names every block of a segment that is gone, and needs no salvage to take them again', async () => {
+  const repo = await packed()
+  const dag = await pinned(repo, tree('a'))
+  await repo.close()
+  for (const file of segmentsOf(repo)) rmSync(file)
+  expect(await repo.salvage()).toEqual({ backups: [] })
+  await repo.open()
+  const found = await all(repo.verify({ setAside: true }))
+  expect(hashesOf(found)).toEqual(hashesOf(dag.blocks))
+  expect(found).toMatchObject(dag.blocks.map(() => ({ problem: 'damaged', pins: [dag.cid], setAside: true })))
+  await putAll(repo, dag.blocks)
+  expect([await collected(repo), await all(repo.verify())]).toEqual([[], []])
+})
+
 it('takes a record that the disk fails to read for unreadable, and leaves it', async () => {
   const disk = new SpyDisk()
   const repo = await opened({}, { storageBackends: { blocks: (path) => new PackDatastore(path, { disk }) } })
