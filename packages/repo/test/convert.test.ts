@@ -28,10 +28,10 @@ const LOOSE = leaves(70)
 const damageTo = ({ cid }) => ({ code: 'ERR_DAMAGED_BLOCK', message: expect.stringContaining(String(cid)) })
 
 /** A closed repo with something in each part, and what it holds. */
-async function filled(config, options) {
-  const repo = await opened(config, options)
+async function filled(config, loose = LOOSE) {
+  const repo = await opened(config)
   await pinned(repo, tree('a'), { name: 'mine' })
-  await putAll(repo, LOOSE)
+  await putAll(repo, loose)
   await fill(repo.datastore, '/app/x')
   await fill(repo.keys, '/info/x')
   await repo.keystore.put('named', Uint8Array.of(8, 1, 0x12, 1, 7))
@@ -130,7 +130,8 @@ describe('convert', () => {
   })
 
   it('can be killed at each step, never opens in part, and is finished by another call', async () => {
-    const { repo, contents } = await filled()
+    // More blocks than one write takes, so the copy has several steps however fast it is read.
+    const { repo, contents } = await filled(undefined, leaves(260))
     const kills = await killAtEachStep(repo.path, `repo.convert({ shard: '${PREFIX_3}' })`, async (copy) => {
       const between = await contentsOf(copy).catch((error) => error.message)
       if (typeof between === 'string') expect(between).toMatch(/middle of a conversion.*convert\(\)/)
