@@ -4,9 +4,15 @@ import * as raw from 'multiformats/codecs/raw'
 import { create } from 'multiformats/hashes/digest'
 import { sha256 } from 'multiformats/hashes/sha2'
 
-/** The same incompressible blocks in every process, made as they are asked for. */
-export function* blocksOf({ count, size }) {
-  const noise = createCipheriv('aes-128-ctr', Buffer.alloc(16), Buffer.alloc(16))
+const GROUP_BYTES = 4 * 1024 * 1024
+/** A prime that divides no number of blocks, so that steps of it reach each block once. */
+const STRIDE = 2_654_435_761n
+
+/** The same incompressible blocks in every process, made as they are asked for. `from` is the number of the first. */
+export function* blocksOf({ count, size, from = 0 }) {
+  const counter = Buffer.alloc(16)
+  counter.writeBigUInt64BE((BigInt(from) * BigInt(size)) / 16n, 8)
+  const noise = createCipheriv('aes-128-ctr', Buffer.alloc(16), counter)
   const zeros = Buffer.alloc(size)
   for (let n = 0; n < count; n++) yield blockWith(raw.code, noise.update(zeros))
 }
@@ -17,4 +23,19 @@ export function blockWith(codec, bytes) {
 
 export function* cidsOf(work) {
   for (const { cid } of blocksOf(work)) yield cid
+}
+
+/** The CIDs of `count` blocks, scattered over a store of `keys` blocks. */
+export function cidsToRead({ count, size, keys = count }) {
+  return Array.from({ length: count }, (_, n) => {
+    const [{ cid }] = blocksOf({ count: 1, size, from: (BigInt(n) * STRIDE) % BigInt(keys) })
+    return cid
+  })
+}
+
+export function groupsOf(blocks, { size }) {
+  const length = GROUP_BYTES / size
+  return Array.from({ length: Math.ceil(blocks.length / length) }, (_, n) =>
+    blocks.slice(n * length, (n + 1) * length),
+  )
 }

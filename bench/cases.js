@@ -4,6 +4,7 @@
 
 import { NODE_24 } from '../interop/programs.js'
 import { KUBO_STORE_CASES, KUBO_STORES } from './kubo-store-cases.js'
+import { PACK_CASES, PACK_STORES } from './pack-cases.js'
 import { SERVICE_CASES } from './service-cases.js'
 import { faster, lean, responsive, within } from './targets.js'
 import { VERSION_CASES, VERSION_STORES } from './version-cases.js'
@@ -28,6 +29,7 @@ export const STORES = {
   tree: { driver: 'files', ...TREE, tree: true },
   large: { driver: 'stowage', ...LARGE, count: 4000, streamed: true },
   ...KUBO_STORES,
+  ...PACK_STORES,
   ...VERSION_STORES,
 }
 
@@ -36,8 +38,8 @@ const WRITERS = {
   'Stowage, durable': { driver: 'stowage' },
   'Stowage, durable, no syncfs': { driver: 'stowage', syncfs: false },
   'blockstore-fs': { driver: 'blockstore-fs' },
-  'go-ds-flatfs, sync off': { driver: 'go-ds-flatfs', sync: false, needs: 'go' },
-  'go-ds-flatfs, sync on': { driver: 'go-ds-flatfs', sync: true, needs: 'go' },
+  'go-ds-flatfs, sync off': { driver: 'go-stores', engine: 'flatfs', sync: false, needs: 'go' },
+  'go-ds-flatfs, sync on': { driver: 'go-stores', engine: 'flatfs', sync: true, needs: 'go' },
   'bare calls, sync off': { driver: 'bare' },
   'bare calls, durable': { driver: 'bare', sync: true, needs: 'syncfs' },
 }
@@ -321,6 +323,7 @@ export const CASES = [
     },
     targets: ['putMany', 'getMany', 'has', 'list'].map(responsive),
   },
+  ...PACK_CASES,
   ...KUBO_STORE_CASES,
   ...VERSION_CASES,
   ...SERVICE_CASES,

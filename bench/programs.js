@@ -4,18 +4,23 @@ import { KUBO, NODE_24 } from '../interop/programs.js'
 import { ETCD } from '../testing/etcd-cluster.js'
 
 const PROJECT = join(import.meta.dirname, '..')
-export const GO_DRIVER = join(PROJECT, '.tools/flatfs')
+export const GO_DRIVER = join(PROJECT, '.tools/store-speed')
 
 const works = (command, ...args) => spawnSync(command, args, { cwd: PROJECT, stdio: 'ignore' }).status === 0
 
 /** What some contenders need besides Node: how to get it ready, and what to say if that fails. */
 export const PROGRAMS = {
   go: {
-    ready: () => works('go', 'build', '-C', 'interop/flatfs', '-o', GO_DRIVER, '.'),
+    ready: () =>
+      works('go', 'build', '-C', 'interop/store-speed', '-modfile=../kubo/go.mod', '-o', GO_DRIVER, '.'),
     install: 'Go 1.26.5 or later',
   },
   kubo: { ready: () => works(KUBO, 'version'), install: 'Kubo (npm run install-kubo)' },
   helia: { ready: () => works(NODE_24, '--version'), install: 'Helia (npm run install-peers)' },
+  lmdb: {
+    ready: () => works(process.execPath, 'interop/peers/lmdb.js'),
+    install: 'lmdb (npm run install-peers)',
+  },
   etcd: { ready: () => ETCD.found, install: `etcd (${ETCD.install})` },
   syncfs: { ready: () => works('sync', '-f', '.'), install: "Linux's sync program" },
   strace: { ready: () => works('strace', '-o', '/dev/null', 'true'), install: 'strace' },

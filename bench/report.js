@@ -1,6 +1,8 @@
 const MEASURES = {
   rate: { of: ({ count, seconds }) => count / seconds, label: 'rate of', unit: '×' },
   time: { of: ({ seconds }) => seconds, label: 'time of', unit: '×' },
+  seconds: { of: ({ seconds }) => seconds, label: 'time', unit: ' s' },
+  disk: { of: ({ disk }) => disk, label: 'disk use for each byte of blocks', unit: '×' },
   delay: { of: ({ delay }) => delay, label: 'event-loop delay (p99)', unit: ' ms' },
   wait: { of: ({ wait, seconds }) => (100 * wait) / seconds, label: "a write's longest wait", unit: '%' },
   errors: { of: ({ errors }) => errors, label: 'errors', unit: '' },

@@ -1,3 +1,4 @@
+import { writeFileSync } from 'node:fs'
 import { availableParallelism, release, tmpdir, type } from 'node:os'
 import { runCommand } from '../scripts/command.js'
 import { CASES } from './cases.js'
@@ -6,11 +7,12 @@ import { describeCase, judge } from './report.js'
 import { watchStolenTime } from './stolen-time.js'
 import { Workbench } from './workbench.js'
 
-const usage = `Usage: npm run bench -- [--repeats 5] [--scale 1] [--folder PATH] [CASE...]
+const usage = `Usage: npm run bench -- [--repeats 5] [--scale 1] [--folder PATH] [--json FILE] [CASE...]
 
   --repeats  samples per contender
   --scale    multiplies every number of items; the targets are set for 1
   --folder   where to write, which decides the disk that is measured; the default is ${tmpdir()}
+  --json     also writes every sample to a file, from which bench/chart.js draws
 
 Cases: ${CASES.map(({ name }) => name).join(', ')}`
 
@@ -21,7 +23,7 @@ function check(values, positionals) {
   if (!Number.isInteger(repeats) || repeats < 1) throw new Error('--repeats is a whole number from 1.')
   if (!(scale > 0 && scale < Infinity)) throw new Error('--scale is a number above 0.')
   const cases = CASES.filter(({ name }) => positionals.length === 0 || positionals.includes(name))
-  return { repeats, scale, cases }
+  return { repeats, scale, cases, json: values.json }
 }
 
 const readiness = new Map()
@@ -48,16 +50,19 @@ async function runCase({ work, contenders }, bench, repeats) {
   return samples
 }
 
-async function main({ cases, repeats, scale, folder }, signal) {
+async function main({ cases, repeats, scale, folder, json }, signal) {
   const bench = new Workbench(folder, scale, signal)
   const machine = `${type()} ${release()}, ${availableParallelism()} cores`
   console.log(`Node ${process.versions.node}, ${machine}. Medians of ${repeats}, at scale ${scale}.`)
   const tally = { met: 0, MISSED: 0, 'not measured': 0 }
+  const results = {}
   try {
     for (const benchCase of cases) {
       console.log(`\n${benchCase.title} (${benchCase.name})`)
       const stolenSince = watchStolenTime()
       const samples = await runCase(benchCase, bench, repeats)
+      results[benchCase.name] = { title: benchCase.title, samples: Object.fromEntries(samples) }
+      if (json !== '') writeFileSync(json, JSON.stringify(results))
       const verdicts = benchCase.targets.map((target) => judge(target, samples))
       for (const { verdict } of verdicts) tally[verdict]++
       console.log(describeCase(samples, verdicts))
@@ -71,4 +76,4 @@ async function main({ cases, repeats, scale, folder }, signal) {
   }
 }
 
-await runCommand({ usage, defaults: { repeats: '5', scale: '1' }, check, main })
+await runCommand({ usage, defaults: { repeats: '5', scale: '1', json: '' }, check, main })

@@ -28,8 +28,9 @@ export class Workbench {
     const folder = join(this.#root, String(this.#samples++))
     if (work.prepare !== undefined) await this.#run({ ...work, ...work.prepare }, folder)
     const sample = await this.#run(work, folder)
+    if (work.hasFewFiles) rmSync(folder, { recursive: true })
     // Emptied, not removed: ext4 steps over inodes freed in the last minutes, which slows whoever writes next.
-    if (work.size >= LARGE_FILE) {
+    else if (work.size >= LARGE_FILE) {
       for (const name of readdirSync(folder, { recursive: true }))
         if (name.endsWith('.data')) truncateSync(join(folder, name))
     }

@@ -1,3 +1,4 @@
+import { readFileSync, writeFileSync } from 'node:fs'
 import { ipfs } from '../command.js'
 import { garbageIn } from '../dags.js'
 
@@ -12,7 +13,14 @@ export async function gc(work) {
   return { count: lines, seconds: Math.max(seconds - overhead, 0.001) }
 }
 
-/** On a repo that Stowage made, whose flatfs flushes. */
+/** Each store flushes, as ours does. Kubo flushes pebble when an add ends, and has no setting for more. */
+export async function init({ folder, profile }) {
+  await ipfs(folder, 'init', '--profile', `test,${profile}`)
+  const config = readFileSync(`${folder}/config`, 'utf8')
+  writeFileSync(`${folder}/config`, config.replace(/"(sync|syncWrites)": false/g, '"$1": true'))
+  return {}
+}
+
 export async function addByCommand(work) {
   return { count: work.count, seconds: (await offline(work, 'add', '-rQ', work.input)).seconds }
 }

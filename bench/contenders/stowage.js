@@ -1,12 +1,12 @@
 import { FlatfsDatastore } from '@stowage/datastore-flatfs'
 import { Repo } from '@stowage/repo'
-import { blocksOf, cidsOf } from '../blocks.js'
+import { blocksOf, cidsOf, cidsToRead } from '../blocks.js'
 import { inFlight, tally, timed, timedWithClose } from '../clock.js'
 
-export async function opened({ folder, sync, syncfs }) {
+export async function opened({ folder, sync, syncfs, blocks: kind }) {
   const blocks = syncfs === false ? (path) => new FlatfsDatastore(path, { sync, syncfs }) : undefined
   const repo = new Repo(folder, { sync, storageBackends: { blocks } })
-  if (!(await repo.exists())) await repo.init()
+  if (!(await repo.exists())) await repo.init({}, { blocks: kind })
   await repo.open()
   return repo
 }
@@ -34,7 +34,7 @@ export async function put(work) {
 }
 
 export function getMany(work) {
-  const cids = sourceOf(work, cidsOf(work))
+  const cids = work.isShuffled ? cidsToRead(work) : sourceOf(work, cidsOf(work))
   return reading(work, (blocks) => tally(blocks.getMany(cids), ({ bytes }) => bytes.length === work.size))
 }
 
@@ -46,7 +46,7 @@ export function get(work) {
 }
 
 export function has(work) {
-  const cids = [...cidsOf(work)]
+  const cids = work.isShuffled ? cidsToRead(work) : [...cidsOf(work)]
   return reading(work, (blocks) => inFlight(work.width, cids, (cid) => blocks.has(cid)))
 }
 
