@@ -111,7 +111,7 @@ export class SimulatedDisk {
   async #step(call) {
     if (call.op === 'flushAll' && !this.syncfs) return false
     const [outcome] = call.op.startsWith('flush') ? [true] : await this.real([{ ...call, flush: false }])
-    const isRead = ['read', 'readRanges', 'size', 'stat', 'list'].includes(call.op)
+    const isRead = /^(read|size|stat|list)/.test(call.op)
     if (isRead || outcome === null || outcome === false || outcome instanceof Error) return outcome
     if (!call.op.startsWith('flush')) this.#change(call)
     if (call.flush) this.onStep()

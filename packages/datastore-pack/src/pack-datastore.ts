@@ -125,17 +125,17 @@ export class PackDatastore extends BaseDatastore {
     await writer?.close()
   }
 
-  protected async _get(key: Key): Promise<Uint8Array | undefined> {
-    return (await this.#store.lookups.find({ key: storedKeyOf(key), withValue: true }))?.value
+  protected _get(key: Key): Promise<Uint8Array | undefined> {
+    return this.#store.lookups.get(storedKeyOf(key))
   }
 
-  protected override async _getSize(key: Key): Promise<number | undefined> {
-    return (await this.#store.lookups.find({ key: storedKeyOf(key), withValue: false }))?.size
+  protected override _getSize(key: Key): Promise<number | undefined> {
+    return this.#store.lookups.getSize(storedKeyOf(key))
   }
 
   protected override async _getMany(keys: Key[]): Promise<Array<Uint8Array | undefined>> {
     const matches = await this.#store.reader.find(
-      keys.map((key) => ({ key: storedKeyOf(key), withValue: true })),
+      keys.map((key) => ({ key: storedKeyOf(key), withValue: true, mayShare: keys.length > 1 })),
     )
     return matches.map((found) => soundMatch(found)?.value)
   }
@@ -187,7 +187,7 @@ export class PackDatastore extends BaseDatastore {
       usageOverhead: MAX_RECORD_OVERHEAD,
       diskOverhead: MAX_RECORD_OVERHEAD + DISK_BLOCK_BYTES,
       reusesSpace: false,
-      sharedMemory: false,
+      sharedMemory: true,
     }
   }
 

@@ -4,6 +4,8 @@ import type { Syncfs } from './syncfs/syncfs.js'
 export type Call =
   | { op: 'read' | 'size' | 'stat' | 'list'; path: string }
   | { op: 'unlink' | 'rmdir' | 'removeTree' | 'flushFile' | 'flushFolder' | 'touch'; path: string }
+  /** Reads a regular file of 1 to `maxBytes` bytes. It follows no link, and does not wait for a pipe. */
+  | { op: 'readSmall'; path: string; maxBytes: number }
   | { op: 'mkdir' | 'chmod'; path: string; mode: number }
   | { op: 'symlink'; path: string; target: string }
   /** Adds to the end of a file that exists. */
@@ -43,6 +45,8 @@ export interface RangesRead {
 
 interface Results {
   read: Uint8Array
+  /** `false` for any other file. */
+  readSmall: Uint8Array | false
   readRanges: RangesRead
   /** Like `read`, it fails on a folder. */
   size: number

@@ -31,7 +31,18 @@ function perform(fs: Fs, call: Call): unknown {
   const { path } = call
   switch (call.op) {
     case 'read':
-      return withFile(fs, fs.openSync(path, 'r'), (fd) => readAll(fs, fd, path))
+      return withFile(fs, fs.openSync(path, 'r'), (fd) =>
+        readAll(fs, fd, path, fileSize(fs.fstatSync(fd), path)),
+      )
+    case 'readSmall': {
+      const { O_RDONLY, O_NOFOLLOW, O_NONBLOCK } = fs.constants
+      return withFile(fs, fs.openSync(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK), (fd) => {
+        const stat = fs.fstatSync(fd)
+        return (
+          stat.isFile() && stat.size > 0 && stat.size <= call.maxBytes && readAll(fs, fd, path, stat.size)
+        )
+      })
+    }
     case 'readRanges':
       return readRanges(fs, call)
     case 'inOrder':
@@ -110,8 +121,8 @@ function withFile<T>(fs: Fs, fd: number, work: (fd: number) => T): T {
   }
 }
 
-function readAll(fs: Fs, fd: number, path: string): Uint8Array {
-  const bytes = new Uint8Array(fileSize(fs.fstatSync(fd), path))
+function readAll(fs: Fs, fd: number, path: string, size: number): Uint8Array {
+  const bytes = new Uint8Array(size)
   if (readInto(fs, fd, bytes, 0, bytes.length, 0) < bytes.length)
     throw new Error(`${path} shrank while it was read`)
   return bytes

@@ -1,7 +1,7 @@
 import { base16 } from 'multiformats/bases/base16'
 import { base32, base32upper } from 'multiformats/bases/base32'
 import { base64, base64pad, base64url } from 'multiformats/bases/base64'
-import { appendBase32, fromBase32 } from './base32.js'
+import { fromBase32, toBase32 } from './base32.js'
 import { fromBytes, fromText, toBytes, toText } from './byte-string.js'
 import { InvalidKeyError, InvalidParametersError } from './errors.js'
 
@@ -72,7 +72,7 @@ export class Key {
   /** Any bytes as one safe segment: upper-case base32, as in Kubo's block keys. */
   static fromBinary(bytes: Uint8Array): Key {
     if (!isBytes(bytes)) throw new InvalidKeyError(`Key.fromBinary takes a Uint8Array, not ${typeof bytes}.`)
-    return new Key(fromBytes(appendBase32([SLASH], bytes)))
+    return new Key(toBase32(bytes, SLASH))
   }
 
   /** The bytes that `Key.fromBinary` turned into this key. */

@@ -34,6 +34,8 @@ export class BlockWriter {
   readonly #repo: Repo | undefined
   readonly #options: StoreOptions
   readonly #hold: Hold | undefined
+  /** A store that takes shared memory is on a local disk, and takes a batch of any size. */
+  readonly #isLocal: boolean
   readonly #inFlight: Array<{ ended: Promise<void>; isOver: boolean }> = []
   readonly #timeSlice = new TimeSlice()
   readonly #buffers = new LeafBuffers()
@@ -46,6 +48,7 @@ export class BlockWriter {
     this.#repo = storage?.repo
     this.#options = options
     this.#hold = options.hold ?? this.#repo?.hold()
+    this.#isLocal = this.#repo?.blocks.takesSharedMemory === true
   }
 
   /** Checks the options now, rather than after all the writing. Without a storage, the writer stores nothing. */
@@ -68,10 +71,7 @@ export class BlockWriter {
   /** Some parts as the bytes of a leaf, which last until it is stored. With `mayShare`, they may be in shared memory. */
   join(parts: readonly Uint8Array[], mayShare: boolean): Uint8Array {
     this.#check()
-    return this.#buffers.join(
-      parts,
-      mayShare && this.#repo?.blocks.takesSharedMemory ? sharedMemory : undefined,
-    )
+    return this.#buffers.join(parts, mayShare && this.#isLocal ? sharedMemory : undefined)
   }
 
   /** Resolves once there is room for the next block. The bytes must be those of the CID, and stay unchanged. */
@@ -118,12 +118,12 @@ export class BlockWriter {
     if (this.#hold !== this.#options.hold) this.#hold?.release()
   }
 
-  /** The large leaves that one turn has in shared memory go in one call, which costs a fraction of one for each. */
+  /** On a local disk, the blocks of one turn go in one call, which costs a fraction of one for each. */
   #write(cid: CID, bytes: Uint8Array): Promise<unknown> {
     const repo = this.#repo
     if (repo === undefined) return this.#putCopy(cid, bytes)
     noteHashed(cid, bytes)
-    if (!this.#buffers.isShared(bytes)) return repo.blocks.put(cid, bytes, { hold: this.#hold })
+    if (!this.#isLocal) return repo.blocks.put(cid, bytes, { hold: this.#hold })
     if (this.#gathering === undefined) {
       const blocks: Block[] = []
       const written = new Promise(nextTurn).then(() => {

@@ -25,10 +25,6 @@ export class LeafBuffers {
     return buffer
   }
 
-  isShared(buffer: Uint8Array): boolean {
-    return this.#borrowed.has(buffer)
-  }
-
   /** For a block that nothing reads any more, wherever its buffer came from. */
   release(buffer: Uint8Array): void {
     this.#borrowed.get(buffer)?.takeBack(buffer)

@@ -11,6 +11,7 @@ export const DEFAULT_MAX_EXPANSION = 100
 export const LEAST_HELD = { entries: 10_000, bytes: 10 ** 9 }
 
 /** For directories within directories, and the nodes of a file. */
-export function checkDepth(depth: number, what: string): void {
-  if (depth > MAX_DEPTH) throw new LimitExceededError(`${what} is nested more than ${MAX_DEPTH} levels deep.`)
+export function checkDepth(depth: number, what: () => string): void {
+  if (depth > MAX_DEPTH)
+    throw new LimitExceededError(`${what()} is nested more than ${MAX_DEPTH} levels deep.`)
 }

@@ -28,7 +28,7 @@ import {
 import { abortError, onAbort } from '../async/abort.js'
 import { onEach } from '../async/concurrency.js'
 import { inGroups } from '../bulk/groups.js'
-import { type ReadValues, withValues } from '../bulk/with-values.js'
+import { type ReadValues, readPairs } from '../bulk/with-values.js'
 import { writeMany } from '../bulk/write-many.js'
 import { checkTtl, misfit, toKey, toValue } from '../checks/arguments.js'
 import { codeOf, describeKey, notFound, unlessAbsent } from '../checks/failure.js'
@@ -45,6 +45,8 @@ import { type Grouping, internalsOf } from './internals.js'
 import { Lifecycle } from './lifecycle.js'
 import { StorePrimitives } from './store-primitives.js'
 import type { Awaitable, Entry, Scan, StoreTraits, Write } from './store-types.js'
+
+const MAX_READS_AT_ONCE = 3
 
 const OPEN: Action = { verb: 'open', Failure: OpenFailedError }
 const CLOSE: Action = { verb: 'close', Failure: CloseFailedError }
@@ -97,10 +99,16 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
     internalsOf.set(this, {
       grouping: this.#grouping,
       borrowingBatch: () => this.#batch(borrowedPut),
+      writeDistinct: async (writes, options) => {
+        for (const { key } of writes) this.#key(key)
+        await this.#writeDistinct(writes, options)
+      },
       readMany: (keys, options) =>
         this.#run.read(GET, keys, options, (options) =>
           this.#reader(options)(keys.map((key) => this.#key(key))),
         ),
+      findSize: (key, options) =>
+        this.#run.read(GET, [this.#key(key)], options, (options) => this._getSize(key, options)),
       sizeMany: (keys, options) =>
         this.#run.read(GET, keys, options, (options) =>
           onEach(keys, (key) => this._getSize(this.#key(key), options)),
@@ -163,8 +171,15 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
 
   getMany(keys: Source<KeyLike>, options?: AbortOptions): AsyncGenerator<Pair> {
     return this.#lifecycle.stream(options, (options, stop) => {
-      const groups = inGroups(keys, (key) => ({ key: this.#key(key) }), stop)
-      return withValues(groups, this.#reader(options), { absent: (key) => notFound(key, this.#label) })
+      const width = Math.min(this.#grouping.groupsAtOnce, MAX_READS_AT_ONCE)
+      return readPairs(
+        (busy) => inGroups(keys, (key) => ({ key: this.#key(key) }), stop, busy),
+        this.#reader(options),
+        {
+          width,
+          absent: (key) => notFound(key, this.#label),
+        },
+      )
     })
   }
 
@@ -372,8 +387,11 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
     )
   }
 
-  async #write(all: Write[], options: AbortOptions | undefined): Promise<void> {
-    const writes = lastPerKey(all)
+  #write(writes: Write[], options: AbortOptions | undefined): Promise<void> {
+    return this.#writeDistinct(lastPerKey(writes), options)
+  }
+
+  async #writeDistinct(writes: Write[], options: AbortOptions | undefined): Promise<void> {
     const keys = writes.map(({ key }) => key)
     await this.#run.write(actionOf(writes), keys, options, async (options) => {
       if (writes.length > 0) await this._write(writes, options)

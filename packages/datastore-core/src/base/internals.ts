@@ -1,5 +1,5 @@
 import type { AbortOptions, Batch, Datastore, Key } from '@stowage/interface-datastore'
-import type { StoreTraits } from './store-types.js'
+import type { StoreTraits, Write } from './store-types.js'
 
 /** How a store takes the groups of a `putMany` or `deleteMany`. */
 export type Grouping = Required<Pick<StoreTraits, 'groupsAtOnce' | 'maxGroupBytes'>>
@@ -11,8 +11,12 @@ export interface Internals {
   readMany(keys: Key[], options: AbortOptions): Promise<Array<Uint8Array | undefined>>
   /** The same for `getSize`. */
   sizeMany(keys: Key[], options: AbortOptions): Promise<Array<number | undefined>>
+  /** The same for one key. It may throw rather than reject. */
+  findSize(key: Key, options: AbortOptions | undefined): Promise<number | undefined>
   /** Like `batch`, but it copies no value, so it is only for values that nobody changes any more. */
   borrowingBatch(): Batch
+  /** The same for writes that are ready, and among which no key comes twice. */
+  writeDistinct(writes: Write[], options: AbortOptions): Promise<void>
   /** Resolves when the writes begun so far have really ended, aborted ones included. */
   writesEnded(): Promise<void>
 }

@@ -14,7 +14,7 @@ export interface StoreTraits {
   readOnly?: boolean | undefined
   /**
    * How many groups of one `putMany` or `deleteMany` may be in `_write` at once, from 1 (the default) to 7.
-   * Above 1, the buffers of a group that has been written are filled again.
+   * Above 1, the buffers of a group that has been written are filled again, and `getMany` reads ahead.
    */
   groupsAtOnce?: number | undefined
   /** A group of `putMany` or `deleteMany` is cut so that its keys and values stay within this. A batch is never cut. */

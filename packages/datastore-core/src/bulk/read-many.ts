@@ -33,3 +33,12 @@ export function sizeMany(
     onEach(keys, (key) => unlessAbsent(() => store.getSize(key, options)))
   )
 }
+
+/** The size of one value, or `undefined`. Making the error for an absent key would cost more than looking for it. */
+export function findSize(
+  store: Datastore,
+  key: Key,
+  options: AbortOptions | undefined,
+): Promise<number | undefined> {
+  return internalsOf.get(store)?.findSize(key, options) ?? unlessAbsent(() => store.getSize(key, options))
+}

@@ -1,4 +1,5 @@
 import type { Key, Pair } from '@stowage/interface-datastore'
+import { overlap } from '../async/overlap.js'
 import type { Entry } from '../base/store-types.js'
 
 const FIRST_KEYS = 16
@@ -7,14 +8,17 @@ const TARGET_BYTES = 4 * 1024 * 1024
 
 export type ReadValues = (keys: Key[]) => Promise<Array<Uint8Array | undefined>>
 
-/**
- * Reads the values that entries lack. Sizes are unknown beforehand, so the number read at once follows the
- * sizes just seen. An absent key is skipped, or ends the stream with the error that `absent` makes.
- */
+/** Sizes are unknown beforehand, so the number of values that are read at once follows the sizes just seen. */
+function nextWindow(window: number, pairs: Pair[]): number {
+  const largest = pairs.reduce((largest, { value }) => Math.max(largest, value.length), 1)
+  return Math.min(MAX_KEYS, window * 4, Math.ceil(TARGET_BYTES / largest))
+}
+
+/** Reads the values that entries lack, and skips the keys that are absent. */
 export async function* withValues(
   pages: AsyncIterable<Entry[]>,
   read: ReadValues,
-  { limit = Infinity, absent }: { limit?: number | undefined; absent?: (key: Key) => Error } = {},
+  limit = Infinity,
 ): AsyncGenerator<Pair[]> {
   let window = FIRST_KEYS
   let wanted = limit
@@ -28,20 +32,43 @@ export async function* withValues(
       const lacking = entries.filter((entry) => entry.value === undefined).map((entry) => entry.key)
       const values = (lacking.length === 0 ? [] : await read(lacking)).values()
       const pairs: Pair[] = []
-      let largest = 1
-      for (const { key, value = values.next().value } of entries) {
-        if (value !== undefined) {
-          pairs.push({ key, value })
-          largest = Math.max(largest, value.length)
-        } else if (absent !== undefined) {
-          yield pairs
-          throw absent(key)
-        }
-      }
+      for (const { key, value = values.next().value } of entries)
+        if (value !== undefined) pairs.push({ key, value })
       at += entries.length
       wanted -= pairs.length
-      window = Math.min(MAX_KEYS, window * 4, Math.ceil(TARGET_BYTES / largest))
+      window = nextWindow(window, pairs)
       yield pairs
     }
+  }
+}
+
+/**
+ * Reads the values of groups of keys, up to `width` reads at once, so that the store reads while the caller takes
+ * results. An absent key ends the stream with the error that `absent` makes. `groups` is as in `overlap`.
+ */
+export async function* readPairs(
+  groups: (oldest: () => Promise<unknown> | undefined) => AsyncIterable<Entry[]>,
+  read: ReadValues,
+  { width, absent }: { width: number; absent(key: Key): Error },
+): AsyncGenerator<Pair[]> {
+  let window = FIRST_KEYS
+  async function* windows(oldest: () => Promise<unknown> | undefined): AsyncGenerator<Key[]> {
+    for await (const group of groups(oldest)) {
+      const keys = group.map(({ key }) => key)
+      do yield keys.splice(0, window)
+      while (keys.length > 0)
+    }
+  }
+  async function readWindow(keys: Key[]): Promise<{ pairs: Pair[]; missing: Key | undefined }> {
+    const values = await read(keys)
+    const pairs: Pair[] = []
+    for (let value = values[0]; value !== undefined; value = values[pairs.length])
+      pairs.push({ key: keys[pairs.length] as Key, value })
+    window = nextWindow(window, pairs)
+    return { pairs, missing: keys[pairs.length] }
+  }
+  for await (const { pairs, missing } of overlap(windows, readWindow, width)) {
+    yield pairs
+    if (missing !== undefined) throw absent(missing)
   }
 }

@@ -4,7 +4,7 @@ import { overlap } from '../async/overlap.js'
 import type { Grouping } from '../base/internals.js'
 import type { Write } from '../base/store-types.js'
 import { inGroups } from './groups.js'
-import { SpareBuffers } from './spare-buffers.js'
+import { ValueCopies } from './value-copies.js'
 
 export interface GroupWriter extends Grouping {
   write(writes: Write[]): Promise<void>
@@ -21,15 +21,15 @@ export function writeMany<In>(
   { write, groupsAtOnce, maxGroupBytes }: GroupWriter,
   stop: AbortSignal,
 ): AsyncGenerator<Key[]> {
-  const buffers = new SpareBuffers()
+  // Only a store that sets `groupsAtOnce` has its buffers reused. Another might still refer to them.
+  const copies = groupsAtOnce > 1 ? new ValueCopies() : undefined
   const toOwnWrite = (item: In): Write => {
     const { key, value } = toWrite(item)
-    return { key, value: value && buffers.copy(value) }
+    return { key, value: value && (copies?.copy(value) ?? new Uint8Array(value)) }
   }
   const writeGroup = async (writes: Write[]): Promise<Key[]> => {
     await (maxGroupBytes === Infinity ? write(writes) : onEach(cut(writes, maxGroupBytes), write))
-    // Only a store that sets `groupsAtOnce` has its buffers reused. Another might still refer to them.
-    if (groupsAtOnce > 1) for (const { value } of writes) buffers.keep(value)
+    for (const { value } of writes) if (value !== null) copies?.giveBack(value)
     return writes.map(({ key }) => key)
   }
   return overlap((busy) => inGroups(source, toOwnWrite, stop, busy), writeGroup, groupsAtOnce)

@@ -39,7 +39,7 @@ export async function* evaluate<Item>(
   if (filters.length > 0) pages = keep(pages, (entry) => filters.every((filter) => filter(entry)))
   if (mustSort) pages = sort(pages, plan.orders, offset + limit)
   if (offset > 0) pages = skip(pages, offset)
-  if (plan.values === 'to yield') pages = withValues(pages, source.read, { limit })
+  if (plan.values === 'to yield') pages = withValues(pages, source.read, limit)
 
   let wanted = limit
   for await (const page of pages) {

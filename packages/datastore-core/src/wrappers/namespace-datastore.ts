@@ -42,6 +42,7 @@ function namespaceRouter(store: Datastore, namespace: Key): Router {
     stores: [store],
     keepsOrder: true,
     showsAll: namespace.equals(ROOT),
+    keepsKeys: namespace.equals(ROOT),
     keyShape,
     route: (key) => ({ store, key: namespace.child(key) }),
     regions(scan) {

@@ -16,7 +16,14 @@ import { readMany } from '../bulk/read-many.js'
 import { sameValue } from '../checks/arguments.js'
 import { codeOf, describeKey, unlessAbsent } from '../checks/failure.js'
 import { comparatorOf, mergeSorted } from '../query/merge-sorted.js'
-import { addWrite, batchFor, methodsOf, relayChanges, WrapperDatastore } from './wrapper-datastore.js'
+import {
+  addWrite,
+  batchFor,
+  methodsOf,
+  plainWritesOf,
+  relayChanges,
+  WrapperDatastore,
+} from './wrapper-datastore.js'
 
 /** Where one key lives. */
 export interface Route {
@@ -41,6 +48,8 @@ export interface Router {
   keepsOrder: boolean
   /** Whether there is one store, all of whose keys are shown. */
   showsAll?: boolean
+  /** Whether there is one store, and every key is the same there. Groups of keys then need no routing. */
+  keepsKeys?: boolean
   keyShape: KeyShape
   route(key: Key): Route | undefined
   regions(scan: Scan): Region[]
@@ -112,6 +121,7 @@ export abstract class RoutingDatastore extends WrapperDatastore {
     keys: Key[],
     options: AbortOptions,
   ): Promise<Array<Uint8Array | undefined>> {
+    if (this.#router.keepsKeys && keys.length > 0) return await readMany(this.#onlyStore, keys, options)
     const values: Array<Uint8Array | undefined> = keys.map(() => undefined)
     const wanted = new Map<Datastore, Array<{ key: Key; at: number }>>()
     for (const [at, key] of keys.entries()) {
@@ -144,6 +154,8 @@ export abstract class RoutingDatastore extends WrapperDatastore {
 
   /** Every write is routed and checked before any is applied. */
   protected override async _write(writes: Write[], options: AbortOptions): Promise<void> {
+    const direct = this.#router.keepsKeys && writes.length > 0 ? plainWritesOf(this.#onlyStore) : undefined
+    if (direct !== undefined) return await direct.writeDistinct(writes, options)
     const batches = new Map<Datastore, { batch: Batch; outerKeys: Map<string, Key> }>()
     for (const { key, value } of writes) {
       const route = value === null ? this.#router.route(key) : this.#home(key)

@@ -117,9 +117,14 @@ export function foldersOf(stores: Iterable<Datastore>): StorageFolder[] {
 
 /** A batch for passing on the writes that `_write` was given, whose values are copies already. */
 export function batchFor(store: Datastore): Batch {
-  // A store that overrides `batch` expects its writes to come that way.
-  const isPlain = store.batch === BaseDatastore.prototype.batch
-  return (isPlain ? internalsOf.get(store)?.borrowingBatch() : undefined) ?? store.batch()
+  return plainWritesOf(store)?.borrowingBatch() ?? store.batch()
+}
+
+/** `undefined` also for a store that overrides `batch`, and so expects its writes to come that way. */
+export function plainWritesOf(
+  store: Datastore,
+): Pick<Internals, 'borrowingBatch' | 'writeDistinct'> | undefined {
+  return store.batch === BaseDatastore.prototype.batch ? internalsOf.get(store) : undefined
 }
 
 /** The methods of an ability that the wrapper declares, and so knows the store to have. */

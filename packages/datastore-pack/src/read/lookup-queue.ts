@@ -1,10 +1,11 @@
-import { type Match, type Query, type RecordReader, soundMatch } from './record-reader.js'
+import type { StoredKey } from '../format/section.js'
+import { type Query, type RecordReader, soundMatch } from './record-reader.js'
 
 /** Small enough that a thread works on one group while the callers of another take their results. */
 const GROUP_SIZE = 32
 
 interface Lookup extends Query {
-  resolve(match: Match | undefined): void
+  resolve(found: unknown): void
   reject(error: unknown): void
 }
 
@@ -17,7 +18,15 @@ export class LookupQueue {
     this.#reader = reader
   }
 
-  find({ key, withValue }: Query): Promise<Match | undefined> {
+  get(key: StoredKey): Promise<Uint8Array | undefined> {
+    return this.#find(key, true)
+  }
+
+  getSize(key: StoredKey): Promise<number | undefined> {
+    return this.#find(key, false)
+  }
+
+  #find<Found>(key: StoredKey, withValue: boolean): Promise<Found> {
     return new Promise((resolve, reject) => {
       const count = this.#waiting.push({ key, withValue, resolve, reject })
       if (count === 1) process.nextTick(this.#send)
@@ -34,7 +43,8 @@ export class LookupQueue {
         for (let at = 0; at < lookups.length; at++) {
           const lookup = lookups[at] as Lookup
           try {
-            lookup.resolve(soundMatch(matches[at]))
+            const match = soundMatch(matches[at])
+            lookup.resolve(lookup.withValue ? match?.value : match?.size)
           } catch (error) {
             lookup.reject(error)
           }

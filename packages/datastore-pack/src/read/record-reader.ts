@@ -11,10 +11,14 @@ import type { Location } from '../state/hash-table.js'
 import type { JournalReader, Probe } from '../state/journal-reader.js'
 
 const MAX_TRIP_BYTES = 4 * 1024 * 1024
+/** A buffer for each small value would cost more than reading it. A value that is kept keeps no more than this. */
+const SHARED_BYTES = 16 * 1024
 
 export interface Query {
   key: StoredKey
   withValue: boolean
+  /** Whether a small value may share its buffer with others that are read with it. */
+  mayShare?: boolean
 }
 
 /** A live record that has the key of a query, or may have it and cannot be read. */
@@ -36,6 +40,8 @@ export class RecordReader {
   readonly #folder: Folder
   readonly #catalog: Catalog
   readonly #journal: JournalReader | undefined
+  #shared = new ArrayBuffer(0)
+  #sharedUsed = 0
 
   /** With `journal`, each answer is as new as the journal on disk was at the time of the call. */
   constructor(folder: Folder, catalog: Catalog, journal?: JournalReader) {
@@ -121,6 +127,8 @@ export class RecordReader {
       return probe === undefined || (await this.#read([], probe))
     }
     if (probe?.isUnchanged(read.bytes, read.counts) === false) return false
+    // Values of earlier reads have been given away, and their buffer may have been transferred.
+    this.#sharedUsed = this.#shared.byteLength
     let at = first.reduce((sum, { length }) => sum + length, 0)
     for (let n = 0; n < candidates.length; n++) {
       const candidate = candidates[n] as Candidate
@@ -153,10 +161,22 @@ export class RecordReader {
     }
     candidate.size = head.end - head.valueStart
     if (!query.withValue) return undefined
-    const value = bytes.slice(head.valueStart, head.end)
-    if (crc32(value) !== segment.checksumOf(ordinal)) return 'is damaged'
-    candidate.value = value
+    const view = bytes.subarray(head.valueStart, head.end)
+    if (crc32(view) !== segment.checksumOf(ordinal)) return 'is damaged'
+    candidate.value =
+      query.mayShare && view.length <= SHARED_BYTES / 4 ? this.#sharedCopy(view) : view.slice()
     return undefined
+  }
+
+  #sharedCopy(value: Uint8Array): Uint8Array {
+    if (this.#sharedUsed + value.length >= this.#shared.byteLength) {
+      this.#shared = new ArrayBuffer(SHARED_BYTES)
+      this.#sharedUsed = 0
+    }
+    const copy = new Uint8Array(this.#shared, this.#sharedUsed, value.length)
+    copy.set(value)
+    this.#sharedUsed += value.length
+    return copy
   }
 }
 

@@ -21,7 +21,7 @@ const MAX_QUEUED_READS = 4
 type QueuedJob = Job & { queued: number }
 
 /** `touch` counts as a read, since a lock that is refreshed by it would lapse behind slow flushes. */
-const READS = ['read', 'readRanges', 'size', 'stat', 'list', 'touch']
+const READS = ['read', 'readSmall', 'readRanges', 'size', 'stat', 'list', 'touch']
 /** Whether a call waits for the disk. A delete may have to read the file's inode, and to discard its blocks. */
 const waitsForDisk = (call: Call): boolean =>
   call.op.startsWith('flush') ||

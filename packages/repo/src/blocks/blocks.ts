@@ -4,6 +4,7 @@ import {
   batchFor,
   checkCall,
   damagedValueIn,
+  findSize,
   hasCode,
   mapResults,
   mapSource,
@@ -85,10 +86,11 @@ export function repoBlocks(
     const key = keyOf(cid)
     const { blockStore, dag } = opened()
     try {
-      return !dag.isHollow(toCid(cid).multihash, await blockStore.holderOf(key).getSize(key, options))
+      const size = await findSize(blockStore.holderOf(key), key, options)
+      return size !== undefined && !dag.isHollow(toCid(cid).multihash, size)
     } catch (error) {
       // A block that is known to be damaged has to be put again, also by code that skips the blocks that are there.
-      if (hasCode(error, 'ERR_NOT_FOUND') || damagedValueIn(error) !== undefined) return false
+      if (damagedValueIn(error) !== undefined) return false
       throw error
     }
   }

@@ -139,7 +139,7 @@ class Adder {
       return { path, type: 'symlink', size: data.length, ...written }
     }
     const built = await this.#files.build(
-      piecesOf(content as Content, this.#options.signal),
+      content instanceof Uint8Array ? [content] : piecesOf(content as Content, this.#options.signal),
       metadata,
       (bytes) => {
         this.#bytes += bytes
@@ -164,6 +164,6 @@ function namesOf(entry: AddEntry): string[] {
   if (target !== undefined && (content !== undefined || target === ''))
     throw new InvalidParametersError(`The symlink ${quote(path)} needs a target, and can have no content.`)
   const names = namesIn(path).map(checkName)
-  checkDepth(names.length, `The path ${quote(path)}`)
+  checkDepth(names.length, () => `The path ${quote(path)}`)
   return names
 }

@@ -44,13 +44,16 @@ export async function* chunksOf(pieces: Source<Uint8Array>, findEnd: FindEnd): A
     return gathered.subarray(0, had)
   }
 
+  // The end of a whole file needs no copy.
+  const isWhole = Array.isArray(pieces) && pieces.length === 1
   for await (let piece of pieces) {
     for (let end = findEnd(piece, had); end !== undefined; end = findEnd(piece, had)) {
       yield had === 0 ? piece.subarray(0, end) : gather(piece.subarray(0, end))
       had = 0
       piece = piece.subarray(end)
     }
-    gather(piece)
+    if (!isWhole) gather(piece)
+    else if (piece.length > 0) yield piece
   }
   if (had > 0) yield gathered.subarray(0, had)
 }

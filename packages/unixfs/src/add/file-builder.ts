@@ -67,7 +67,7 @@ export class FileBuilder {
   }
 
   async build(
-    pieces: AsyncIterable<Uint8Array>,
+    pieces: Source<Uint8Array>,
     metadata: Metadata,
     onRead: (bytes: number) => void,
   ): Promise<BuiltFile> {

@@ -2,7 +2,8 @@ import type { BigIntStats } from 'node:fs'
 import { lstat, open, readdir, readFile, readlink } from 'node:fs/promises'
 import { basename, join } from 'node:path'
 import { awaitedLater, mapAhead } from '@stowage/dag/internal'
-import { printable, quote, textOfBytes } from '@stowage/datastore-core/internal'
+import { pagesOf, printable, quote, textOfBytes } from '@stowage/datastore-core/internal'
+import { threadedDisk } from '@stowage/disk/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import { COMPLETE, type Entry } from '../add/add.js'
 import { FileSystemError } from '../errors.js'
@@ -13,6 +14,7 @@ import { explained, onDisk } from './on-disk.js'
 import { absolutePath, systemPath } from './paths.js'
 
 const FILES_AHEAD = 32
+const GROUPS_AHEAD = 3
 /** Up to this size, a file is read whole and ahead of its turn. */
 const SMALL_FILE_BYTES = 256 * 1024
 const READ_BYTES = 4 * 1024 * 1024
@@ -33,12 +35,38 @@ interface Found {
   file: string
   path: string
   kind: 'top' | 'inner' | 'end'
+  /** Whether its folder lists it as a regular file. */
+  isFile?: boolean
 }
 
 /** The entries for some files and folders, each under its own name. No symlink is followed. */
-export function entriesAt(paths: readonly string[], options: DiskOptions): AsyncGenerator<Entry> {
-  return mapAhead(foundAt(paths, options), FILES_AHEAD, (found) =>
-    onDisk('read', found.file, entryOf(found, options)),
+export async function* entriesAt(paths: readonly string[], options: DiskOptions): AsyncGenerator<Entry> {
+  const groups = pagesOf(foundAt(paths, options), FILES_AHEAD)
+  for await (const entries of mapAhead(groups, GROUPS_AHEAD, (group) => entriesOf(group, options)))
+    for (const entry of entries) {
+      if (entry.status === 'rejected') throw entry.reason
+      yield entry.value
+    }
+}
+
+/**
+ * The small files of a group are read in one trip to a disk thread, where each would take five through `node:fs`.
+ * Whatever that does not give, for any reason, is looked at by itself.
+ */
+async function entriesOf(group: Found[], options: DiskOptions): Promise<Array<PromiseSettledResult<Entry>>> {
+  const needsStats = options.preserveMode || options.preserveMtime
+  const plain = needsStats ? [] : group.filter(({ isFile, file }) => isFile && systemPath(file) === file)
+  const calls = plain.map(
+    ({ file }) => ({ op: 'readSmall', path: file, maxBytes: SMALL_FILE_BYTES }) as const,
+  )
+  const contents = calls.length === 0 ? [] : await threadedDisk.run(calls)
+  return Promise.allSettled(
+    group.map((found) => {
+      const content = contents[plain.indexOf(found)]
+      return ArrayBuffer.isView(content)
+        ? { path: found.path, content }
+        : onDisk('read', found.file, entryOf(found, options))
+    }),
   )
 }
 
@@ -98,6 +126,7 @@ async function* foundIn(folder: Found, isLeftOut: (name: string) => boolean): As
       file: join(folder.file, name),
       path: within(folder.path, name),
       kind: 'inner',
+      isFile: entry.isFile(),
     }
     if (entry.isDirectory()) yield* foundIn(found, isLeftOut)
     else yield found

@@ -67,7 +67,7 @@ export class TreeWriter {
   }
 
   async #directory(cid: CID, node: Node, path: string, depth: number): Promise<void> {
-    checkDepth(depth, `The directory ${cid}`)
+    checkDepth(depth, () => `The directory ${cid}`)
     const { overwrite } = this.#options
     const existing = await unlessMissing(lstat(systemPath(path)))
     if (!existing?.isDirectory()) {

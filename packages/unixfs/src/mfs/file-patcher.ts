@@ -99,7 +99,7 @@ export class FilePatcher {
 
   async #leafAt(file: BuiltFile, position: number): Promise<{ start: number; data: Uint8Array }> {
     for (let [part, start, depth] = [file, 0, 0]; ; depth++) {
-      checkDepth(depth, `The file ${file.cid}`)
+      checkDepth(depth, () => `The file ${file.cid}`)
       const node = await this.#nodeOf(part)
       const { data = NOTHING } = node
       if (position < start + data.length) return { start, data }

@@ -13,7 +13,7 @@ export function namesOf(path: string): string[] {
   if (names.includes('..'))
     throw new InvalidParametersError(`A path in a tree cannot have "..", as ${quote(path)} does.`)
   for (const name of names) checkName(name)
-  checkDepth(names.length, `The path ${quote(path)}`)
+  checkDepth(names.length, () => `The path ${quote(path)}`)
   return names
 }
 

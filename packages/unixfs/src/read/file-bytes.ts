@@ -51,7 +51,7 @@ export async function* fileBytes(
     waiting--
     if (node === undefined || typeOf(node) !== 'file' || fileSizeOf(node) !== size)
       throw invalid(cid, `the file ${root.cid} needs it to hold ${size} bytes, and it does not`)
-    checkDepth(depth, `The file ${root.cid}`)
+    checkDepth(depth, () => `The file ${root.cid}`)
 
     const { data, links = [], sizes = [] } = node
     let end = start + size

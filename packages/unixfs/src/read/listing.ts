@@ -41,7 +41,7 @@ export async function* walkFrom(nodes: Nodes, root: Stat): AsyncGenerator<Entry 
       const { cid, type, path } = next
       yield next
       if (type === 'directory') {
-        checkDepth(levels.length, `The directory ${root.cid}`)
+        checkDepth(levels.length, () => `The directory ${root.cid}`)
         const node = (await load(cid)) as Node
         levels.push({ cid, path, entries: withStats(nodes, linksIn(load, { cid, node })) })
       }
