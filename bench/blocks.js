@@ -28,6 +28,8 @@ export function* cidsOf(work) {
 /** The CIDs of `count` blocks, scattered over a store of `keys` blocks. */
 export function cidsToRead({ count, size, keys = count }) {
   return Array.from({ length: count }, (_, n) => {
+    // The ciphers would otherwise count as the contender's memory.
+    if (n % 5000 === 0) globalThis.gc?.()
     const [{ cid }] = blocksOf({ count: 1, size, from: (BigInt(n) * STRIDE) % BigInt(keys) })
     return cid
   })

@@ -145,7 +145,7 @@ export const PACK_CASES = [
   {
     name: 'pack-growth',
     title: 'get in random order as the store grows, 256 bytes, 64 in flight',
-    work: { ...PACK, ...MANY, driver: 'pack', call: 'lookUp', count: 100_000, width: 64 },
+    work: { ...PACK, ...MANY, driver: 'pack', call: 'lookUp', count: 50_000, width: 64 },
     contenders: { '1,000,000 blocks': MILLION, '10,000,000 blocks': TEN_MILLION },
     targets: [
       within('10,000,000 blocks', 2, '1,000,000 blocks'),

@@ -1,6 +1,6 @@
 // What is measured of a packed repo beside its block calls, which are in stowage.js.
 import { spawnSync } from 'node:child_process'
-import { readdirSync, statSync } from 'node:fs'
+import { closeSync, openSync, readdirSync, readSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { Repo } from '@stowage/repo'
 import { blocksOf, cidsToRead } from '../blocks.js'
@@ -14,6 +14,16 @@ function diskUse({ folder, size }, count) {
   const blocks = join(folder, 'blocks')
   const sectors = readdirSync(blocks).reduce((sum, name) => sum + statSync(join(blocks, name)).blocks, 0)
   return (512 * sectors) / (count * size)
+}
+
+/** The system may have dropped from its cache a store that was filled minutes ago. */
+function warm({ folder }) {
+  const [blocks, buffer] = [join(folder, 'blocks'), Buffer.alloc(2 ** 20)]
+  for (const name of readdirSync(blocks)) {
+    const file = openSync(join(blocks, name))
+    while (readSync(file, buffer) > 0);
+    closeSync(file)
+  }
 }
 
 export async function fillAndMeasure(work) {
@@ -40,6 +50,7 @@ export async function open(work) {
   if (work.isKilled)
     spawnSync(process.execPath, [process.argv[1], JSON.stringify({ ...work, call: 'writeUntilKilled' })])
   const [cid] = cidsToRead({ ...work, count: 1 })
+  warm(work)
   const repo = new Repo(work.folder)
   const result = await timed(1, () => repo.open().then(async () => Number(await repo.blocks.has(cid))))
   await repo.close()
@@ -48,6 +59,7 @@ export async function open(work) {
 
 export async function lookUp(work) {
   const [cids, repo] = [cidsToRead(work), await opened(work)]
+  warm(work)
   const result = await timed(work.count, () =>
     inFlight(work.width, cids, async (cid) => (await repo.blocks.get(cid)).length === work.size),
   )

@@ -5,10 +5,15 @@ const TIME_SLICE = 4
 
 /** Lets the application's timers and sockets run between the steps of a loop that never has to wait. */
 export class TimeSlice {
+  readonly #length: number
   #since = performance.now()
 
+  constructor(length: number = TIME_SLICE) {
+    this.#length = length
+  }
+
   get isDue(): boolean {
-    return performance.now() - this.#since >= TIME_SLICE
+    return performance.now() - this.#since >= this.#length
   }
 
   async yieldIfDue(): Promise<void> {

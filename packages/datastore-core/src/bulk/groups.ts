@@ -6,6 +6,8 @@ import { kindOf } from '../checks/arguments.js'
 
 /** A multiple of DynamoDB's 25 writes per request. */
 const MAX_ITEMS = 250
+/** Short, because a store hears that it can begin its next write only when the event loop turns. */
+const TIME_SLICE = 1
 const MAX_BYTES = 4 * 1024 * 1024
 
 type Item = { key: unknown; value?: Uint8Array | null }
@@ -60,7 +62,7 @@ async function* groupSync<In, Out extends Item>(
   convert: (item: In) => Out,
 ): AsyncGenerator<Out[]> {
   const group = new Group<Out>()
-  const timeSlice = new TimeSlice()
+  const timeSlice = new TimeSlice(TIME_SLICE)
   try {
     for (const item of source) {
       group.add(convert(item))
@@ -85,7 +87,7 @@ async function* groupAsync<In, Out extends Item>(
   const group = new Group<Out>()
   const arrival = new Notifier()
   const room = new Notifier()
-  const timeSlice = new TimeSlice()
+  const timeSlice = new TimeSlice(TIME_SLICE)
   let wanted = true
   let yielding = false
   let pulling = true

@@ -1,7 +1,6 @@
 import { Mutex, throwIfAborted } from '@stowage/datastore-core/internal'
-import { type Folder, isDiskFull } from '../folder.js'
+import { isDiskFull } from '../folder.js'
 import { carNameOf, indexNameOf } from '../format/file-names.js'
-import type { IndexFiles } from '../state/index-files.js'
 import type { Segment } from '../state/segment.js'
 import type { WriterParts } from '../write/committer.js'
 import { copyLiveRecords } from './copy.js'
@@ -10,16 +9,14 @@ import { type Job, nextJob, type Policy, shouldSeal } from './plan.js'
 /** Deletes come in runs, and a segment that is half dead now may be wholly dead in a moment. */
 const BACKGROUND_DELAY = 1000
 
-type Parts = WriterParts & { folder: Folder; indexFiles: IndexFiles }
-
 /** Gives back the room of dead records, one job at a time. */
 export class Compactor {
-  readonly #parts: Parts
+  readonly #parts: WriterParts
   readonly #runs = new Mutex()
   readonly #closing = new AbortController()
   #timer: NodeJS.Timeout | undefined
 
-  constructor(parts: Parts) {
+  constructor(parts: WriterParts) {
     this.#parts = parts
   }
 

@@ -47,7 +47,7 @@ export interface Manifest {
 /** One atomic change. Its body is the number of rows, the number of kills, the rows, the kills and the keys. */
 export interface Commit extends IndexParts {
   /** For each record that it deletes or replaces, the number of its segment and its ordinal. */
-  kills: Uint32Array
+  kills: Int32Array
 }
 
 export interface Frame {

@@ -14,7 +14,8 @@ export const KEY_ENTRY_BYTES = 9
 const FILE_END_BYTES = 8
 
 export interface IndexParts {
-  rows: Uint32Array
+  /** Signed, since V8 would put larger numbers on the heap. */
+  rows: Int32Array
   keys: Buffer
 }
 
@@ -25,6 +26,9 @@ export interface KeyEntry {
   key: StoredKey
 }
 
+/** Signed, as in `rows`. */
+export const checksumOf = (value: Uint8Array): number => crc32(value) | 0
+
 /** The seed is random for each store, so that nobody can choose keys that share a bucket. */
 export function hashOf(key: StoredKey, seed: number): number {
   let hash = seed | 0
@@ -33,16 +37,16 @@ export function hashOf(key: StoredKey, seed: number): number {
     hash ^= hash >>> 15
   }
   hash = Math.imul(hash, 0x85ebca6b)
-  return (hash ^ (hash >>> 13)) >>> 0
+  return hash ^ (hash >>> 13)
 }
 
 export const bytesOf = ({ buffer, byteOffset, byteLength }: ArrayBufferView): Buffer =>
   Buffer.from(buffer, byteOffset, byteLength)
 
 /** Copies only if the bytes are not aligned. */
-export function wordsOf(bytes: Uint8Array): Uint32Array {
+export function wordsOf(bytes: Uint8Array): Int32Array {
   const aligned = bytes.byteOffset % 4 === 0 ? bytes : new Uint8Array(bytes)
-  return new Uint32Array(aligned.buffer, aligned.byteOffset, aligned.length >>> 2)
+  return new Int32Array(aligned.buffer, aligned.byteOffset, aligned.length >>> 2)
 }
 
 /** The index of consecutive records. A record's ordinal is its place among them. */
@@ -50,13 +54,13 @@ export class Records {
   count: number
   /** The length of the keys part, also while that is not in memory. */
   keyBytes: number
-  #rows: Uint32Array
+  #rows: Int32Array
   #keys: Buffer
   readonly #start: number
 
   /** `start` is the offset of the first record in its file. */
   constructor(
-    { rows = new Uint32Array(), keys = Buffer.alloc(0) }: Partial<IndexParts> = {},
+    { rows = new Int32Array(), keys = Buffer.alloc(0) }: Partial<IndexParts> = {},
     start: number = CAR_HEADER.length,
   ) {
     this.#rows = rows
@@ -66,7 +70,7 @@ export class Records {
     this.keyBytes = keys.length
   }
 
-  get rows(): Uint32Array {
+  get rows(): Int32Array {
     return this.#rows.subarray(0, 3 * this.count)
   }
 
@@ -105,8 +109,10 @@ export class Records {
   }
 
   add(key: StoredKey, sequence: number, hash: number, length: number, checksum: number): void {
-    this.#makeRoom(1, KEY_ENTRY_BYTES + key.length)
-    const [rows, row, keys] = [this.#rows, 3 * this.count, this.#keys]
+    this.makeRoom(1, KEY_ENTRY_BYTES + key.length)
+    const rows = this.#rows
+    const row = 3 * this.count
+    const keys = this.#keys
     rows[row] = hash
     rows[row + 1] = this.bytes + length
     rows[row + 2] = checksum
@@ -118,7 +124,7 @@ export class Records {
   }
 
   append({ rows, keys }: IndexParts): void {
-    this.#makeRoom(rows.length / 3, keys.length)
+    this.makeRoom(rows.length / 3, keys.length)
     this.#rows.set(rows, 3 * this.count)
     this.#keys.set(keys, this.keyBytes)
     this.count += rows.length / 3
@@ -131,14 +137,15 @@ export class Records {
     if (this.#rows.buffer.byteLength > this.count * ROW_BYTES) this.#rows = this.rows.slice()
   }
 
-  #makeRoom(count: number, keyBytes: number): void {
+  /** Spares growing in steps, where it is known how many records and bytes of keys will be added. */
+  makeRoom(count: number, keyBytes: number): void {
     if (3 * (this.count + count) > this.#rows.length) {
-      const rows = new Uint32Array(3 * Math.max(this.count + count, 2 * this.count, 256))
+      const rows = new Int32Array(3 * Math.max(this.count + count, 2 * this.count))
       rows.set(this.rows)
       this.#rows = rows
     }
     if (this.keyBytes + keyBytes > this.#keys.length) {
-      const keys = Buffer.alloc(Math.max(this.keyBytes + keyBytes, 2 * this.keyBytes, 8192))
+      const keys = Buffer.allocUnsafe(Math.max(this.keyBytes + keyBytes, 2 * this.keyBytes))
       keys.set(this.#keys)
       this.#keys = keys
     }

@@ -1,7 +1,6 @@
 // Finds a segment's records without its index.
-import { crc32 } from 'node:zlib'
 import { TimeSlice } from '@stowage/datastore-core/internal'
-import { hashOf, Records } from './records.js'
+import { checksumOf, hashOf, Records } from './records.js'
 import { CAR_HEADER, type Head, keyIn, matchesCid, readHead } from './section.js'
 
 export interface Scanned {
@@ -47,7 +46,7 @@ export async function scanSegment(
     endGap(at)
     scanned.hasUnchecked ||= matches === undefined
     const key = keyIn(file, head)
-    const checksum = crc32(file.subarray(head.valueStart, head.end))
+    const checksum = checksumOf(file.subarray(head.valueStart, head.end))
     records.add(
       key,
       first + records.count,

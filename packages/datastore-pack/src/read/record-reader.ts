@@ -1,10 +1,9 @@
 // The table in memory knows only hashes, so each lookup reads its record: the key is checked there, and so is the value.
-import { crc32 } from 'node:zlib'
-import { hasCode } from '@stowage/datastore-core/internal'
+import { hasCode, TimeSlice } from '@stowage/datastore-core/internal'
 import type { RangesRead } from '@stowage/disk/internal'
 import { damagedRecord } from '../damage.js'
 import type { Folder, Range } from '../folder.js'
-import { hashOf } from '../format/records.js'
+import { checksumOf, hashOf } from '../format/records.js'
 import { hasKey, keyIn, MAX_HEAD_BYTES, readHead, type StoredKey, sectionLength } from '../format/section.js'
 import type { Catalog } from '../state/catalog.js'
 import type { Location } from '../state/hash-table.js'
@@ -40,6 +39,8 @@ export class RecordReader {
   readonly #folder: Folder
   readonly #catalog: Catalog
   readonly #journal: JournalReader | undefined
+  /** Answers that arrive one after another are handled in one turn of the event loop, however long that gets. */
+  readonly #timeSlice = new TimeSlice()
   #shared = new ArrayBuffer(0)
   #sharedUsed = 0
 
@@ -60,6 +61,7 @@ export class RecordReader {
       })
       const { candidates, probe } = journal === undefined ? look() : await journal.whileSettled(look)
       const isCurrent = await this.#readAll(candidates, probe)
+      if (this.#timeSlice.isDue) await this.#timeSlice.yieldIfDue()
       const failed = candidates.filter(({ failure }) => failure !== undefined)
       if (journal !== undefined && (!isCurrent || failed.length > 0)) await journal.refresh()
       if (!isCurrent || failed.some(({ segment }) => segment.isRetired)) continue
@@ -162,7 +164,7 @@ export class RecordReader {
     candidate.size = head.end - head.valueStart
     if (!query.withValue) return undefined
     const view = bytes.subarray(head.valueStart, head.end)
-    if (crc32(view) !== segment.checksumOf(ordinal)) return 'is damaged'
+    if (checksumOf(view) !== segment.checksumOf(ordinal)) return 'is damaged'
     candidate.value =
       query.mayShare && view.length <= SHARED_BYTES / 4 ? this.#sharedCopy(view) : view.slice()
     return undefined

@@ -1,14 +1,18 @@
-// Finds the live records whose keys have a hash. It takes about 7 bytes for each, beside the 12 of a segment's row.
+// Finds the live records whose keys have a hash. It takes about 6 bytes for each, beside the 12 of a segment's row.
 //
 // Buckets are chains of record ids. An id is the number of a page, which stands for 1,024 consecutive records of one
 // segment, and a place in that page. The table grows by linear hashing, a bucket at a time, so it never pauses.
 import type { Segment } from './segment.js'
 
 const PAGE_BITS = 10
-const PAGE_SIZE = 2 ** PAGE_BITS
-const CHUNK_BITS = 14
-const CHUNK_SIZE = 2 ** CHUNK_BITS
-const MAX_LOAD = 1.5
+const PAGE_SIZE = 1 << PAGE_BITS
+const IN_PAGE = PAGE_SIZE - 1
+const FIRST_BUCKETS = 1024
+/** The first chunk of buckets doubles up to this size. Copying more would hold up the event loop. */
+const CHUNK_BITS = 22
+const CHUNK_SIZE = 1 << CHUNK_BITS
+const IN_CHUNK = CHUNK_SIZE - 1
+const MAX_LOAD = 2
 /** Ends a chain. No record has this id, because page 0 is never given out. */
 const NONE = 0
 
@@ -17,7 +21,7 @@ interface Page {
   /** The ordinal of its first record. */
   base: number
   /** For each record, the id of the next in its chain. */
-  next: Uint32Array
+  next: Int32Array
 }
 
 export interface Location {
@@ -28,12 +32,12 @@ export interface Location {
 export class HashTable {
   size = 0
   /** The first id of each bucket, in chunks. */
-  readonly #heads: Uint32Array[] = [new Uint32Array(CHUNK_SIZE)]
+  readonly #heads: Int32Array[] = [new Int32Array(FIRST_BUCKETS)]
   readonly #pages: Array<Page | undefined> = [undefined]
   readonly #freePages: number[] = []
   readonly #pagesOf = new Map<Segment, number[]>()
   /** There are `#round + #split` buckets. Those below `#split` have been split in two in this round. */
-  #round = CHUNK_SIZE
+  #round = FIRST_BUCKETS
   #split = 0
 
   /** Grows for as many records in all. That costs nothing while the table is empty. */
@@ -45,8 +49,8 @@ export class HashTable {
   find(hash: number, found: (segment: Segment, ordinal: number) => void): void {
     for (let id = this.#head(this.#bucketOf(hash)); id !== NONE; ) {
       const { segment, base, next } = this.#pageOf(id)
-      if (segment.hashOf(base + (id % PAGE_SIZE)) === hash) found(segment, base + (id % PAGE_SIZE))
-      id = next[id % PAGE_SIZE] as number
+      if (segment.hashOf(base + (id & IN_PAGE)) === hash) found(segment, base + (id & IN_PAGE))
+      id = next[id & IN_PAGE] as number
     }
   }
 
@@ -57,13 +61,32 @@ export class HashTable {
     this.#pagesOf.set(segment, pages)
     while (pages.length * PAGE_SIZE < to) {
       const page = this.#freePages.pop() ?? this.#pages.length
-      this.#pages[page] = { segment, base: pages.length * PAGE_SIZE, next: new Uint32Array(PAGE_SIZE) }
+      this.#pages[page] = { segment, base: pages.length * PAGE_SIZE, next: new Int32Array(PAGE_SIZE) }
       pages.push(page)
     }
-    for (let ordinal = from; ordinal < to; ordinal++) {
-      if (segment.isDead(ordinal)) continue
-      this.#link(idOf(pages, ordinal), segment.hashOf(ordinal))
-      this.size++
+    for (let start = from; start < to; start = (start | IN_PAGE) + 1)
+      this.#addFromPage(pages[start >>> PAGE_BITS] as number, start, Math.min(to, (start | IN_PAGE) + 1))
+  }
+
+  /** Opening runs this for every record. The buckets are found first, since cache misses overlap only in a short loop. */
+  #addFromPage(page: number, from: number, to: number): void {
+    const { segment, next } = this.#pages[page] as Page
+    const { rows } = segment
+    const start = from & IN_PAGE
+    const end = start + to - from
+    for (let at = start, ordinal = from; at < end; at++, ordinal++) {
+      const isDead = segment.isDead(ordinal)
+      next[at] = isDead ? -1 : this.#bucketOf(rows[3 * ordinal] as number)
+      if (!isDead) this.size++
+    }
+    const heads = this.#heads
+    const firstId = page << PAGE_BITS
+    for (let at = start; at < end; at++) {
+      const bucket = next[at] as number
+      if (bucket < 0) continue
+      const chunk = heads[bucket >> CHUNK_BITS] as Int32Array
+      next[at] = chunk[bucket & IN_CHUNK] as number
+      chunk[bucket & IN_CHUNK] = firstId | at
     }
   }
 
@@ -71,14 +94,14 @@ export class HashTable {
   remove(segment: Segment, ordinal: number): void {
     const id = idOf(this.#pagesOf.get(segment) as number[], ordinal)
     const bucket = this.#bucketOf(segment.hashOf(ordinal))
-    let links = this.#heads[bucket >>> CHUNK_BITS] as Uint32Array
-    let at = bucket % CHUNK_SIZE
+    let links = this.#heads[bucket >>> CHUNK_BITS] as Int32Array
+    let at = bucket & IN_CHUNK
     while (links[at] !== id) {
       const earlier = links[at] as number
       links = this.#pageOf(earlier).next
-      at = earlier % PAGE_SIZE
+      at = earlier & IN_PAGE
     }
-    links[at] = this.#pageOf(id).next[id % PAGE_SIZE] as number
+    links[at] = this.#pageOf(id).next[id & IN_PAGE] as number
     this.size--
   }
 
@@ -97,38 +120,45 @@ export class HashTable {
 
   #bucketOf(hash: number): number {
     const bucket = hash & (this.#round - 1)
-    return bucket < this.#split ? hash & (2 * this.#round - 1) : bucket
+    // One more bit counts if the bucket has been split. A branch on that could not be predicted.
+    return bucket | (hash & this.#round & ((bucket - this.#split) >> 31))
   }
 
   #head(bucket: number): number {
-    return (this.#heads[bucket >>> CHUNK_BITS] as Uint32Array)[bucket % CHUNK_SIZE] as number
+    return (this.#heads[bucket >>> CHUNK_BITS] as Int32Array)[bucket & IN_CHUNK] as number
   }
 
   #link(id: number, hash: number): void {
     const bucket = this.#bucketOf(hash)
-    const heads = this.#heads[bucket >>> CHUNK_BITS] as Uint32Array
-    this.#pageOf(id).next[id % PAGE_SIZE] = heads[bucket % CHUNK_SIZE] as number
-    heads[bucket % CHUNK_SIZE] = id
+    const heads = this.#heads[bucket >>> CHUNK_BITS] as Int32Array
+    this.#pageOf(id).next[id & IN_PAGE] = heads[bucket & IN_CHUNK] as number
+    heads[bucket & IN_CHUNK] = id
+  }
+
+  #addBuckets(): void {
+    const heads = new Int32Array(Math.min(2 * this.#round, CHUNK_SIZE))
+    if (this.#round < CHUNK_SIZE) heads.set(this.#heads.pop() as Int32Array)
+    this.#heads.push(heads)
   }
 
   #splitBucket(): void {
     const bucket = this.#split
-    if (bucket % CHUNK_SIZE === 0) this.#heads.push(new Uint32Array(CHUNK_SIZE))
-    this.#split += this.size === 0 ? CHUNK_SIZE - (bucket % CHUNK_SIZE) : 1
+    if ((bucket & IN_CHUNK) === 0) this.#addBuckets()
+    this.#split += this.size === 0 ? FIRST_BUCKETS - (bucket % FIRST_BUCKETS) : 1
     if (this.#split === this.#round) {
       this.#round *= 2
       this.#split = 0
     }
     let id = this.#head(bucket)
-    ;(this.#heads[bucket >>> CHUNK_BITS] as Uint32Array)[bucket % CHUNK_SIZE] = NONE
+    ;(this.#heads[bucket >>> CHUNK_BITS] as Int32Array)[bucket & IN_CHUNK] = NONE
     while (id !== NONE) {
       const { segment, base, next } = this.#pageOf(id)
-      const following = next[id % PAGE_SIZE] as number
-      this.#link(id, segment.hashOf(base + (id % PAGE_SIZE)))
+      const following = next[id & IN_PAGE] as number
+      this.#link(id, segment.hashOf(base + (id & IN_PAGE)))
       id = following
     }
   }
 }
 
 const idOf = (pages: number[], ordinal: number): number =>
-  (pages[ordinal >>> PAGE_BITS] as number) * PAGE_SIZE + (ordinal % PAGE_SIZE)
+  (pages[ordinal >>> PAGE_BITS] as number) * PAGE_SIZE + (ordinal & IN_PAGE)

@@ -1,4 +1,3 @@
-import { crc32 } from 'node:zlib'
 import { Mutex, mapConcurrently, TimeSlice } from '@stowage/datastore-core/internal'
 import { missingPathError } from '@stowage/disk/internal'
 import { damagedStore } from '../damage.js'
@@ -12,7 +11,7 @@ import {
   JOURNAL_HEADER_BYTES,
   type SealedSegment,
 } from '../format/journal.js'
-import { bytesOf, keyEntries, Records } from '../format/records.js'
+import { bytesOf, checksumOf, keyEntries, Records } from '../format/records.js'
 import { hasKey, matchesCid, readHead } from '../format/section.js'
 import type { Catalog } from './catalog.js'
 import type { IndexFiles } from './index-files.js'
@@ -169,7 +168,7 @@ export class JournalReader {
       const start = records.startOf(ordinal) - offset
       const head = readHead(bytes, start)
       if (head?.end !== start + records.lengthOf(ordinal) || !hasKey(bytes, head, key)) return false
-      if (crc32(bytes.subarray(head.valueStart, head.end)) !== records.checksumOf(ordinal)) return false
+      if (checksumOf(bytes.subarray(head.valueStart, head.end)) !== records.checksumOf(ordinal)) return false
       if (head.isWrapped && !matchesCid(bytes, start, head)) return false
     }
     return true

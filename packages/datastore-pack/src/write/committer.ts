@@ -1,13 +1,11 @@
-import { crc32 } from 'node:zlib'
 import type { Write } from '@stowage/datastore-core'
 import { GroupCommit, type Mutex, onEach } from '@stowage/datastore-core/internal'
 import { copyToShared } from '@stowage/disk/internal'
-import { hashOf, Records } from '../format/records.js'
+import { checksumOf, hashOf, KEY_ENTRY_BYTES, Records } from '../format/records.js'
 import { sectionLength, storedKeyOf, writeHead } from '../format/section.js'
 import type { Match, Query, RecordReader } from '../read/record-reader.js'
-import type { Catalog } from '../state/catalog.js'
 import { MAX_SEGMENT_RECORDS } from '../state/segment.js'
-import type { JournalWriter } from './journal-writer.js'
+import type { JournalWriter, StoreParts } from './journal-writer.js'
 import type { Reserve } from './reserve.js'
 
 const MAX_COMMIT_CHANGES = 4096
@@ -27,15 +25,12 @@ interface Change extends Query {
   replaces: Match[] | undefined
 }
 
-export interface WriterParts {
-  catalog: Catalog
+export interface WriterParts extends StoreParts {
   reader: RecordReader
   journal: JournalWriter
   reserve: Reserve
   /** Held for every change to the catalog. */
   mutex: Mutex
-  /** A segment is sealed once it has this many bytes. */
-  segmentBytes: number
 }
 
 /** Turns writes into commits. Those that arrive during a commit, from whichever calls, share the next one and its flushes. */
@@ -53,8 +48,7 @@ export class Committer {
     const grouped = (commit: (changes: Change[]) => Promise<void>): GroupCommit<Change> =>
       new GroupCommit({
         commit,
-        // Callers that write again as soon as they hear of the last commit are in time for this one.
-        schedule: (start) => parts.mutex.run(() => new Promise(process.nextTick).then(start)),
+        schedule: (start) => this.#schedule(start),
         maxSize: MAX_COMMIT_BYTES,
         sizeOf: ({ length }) => Math.max(length, MAX_COMMIT_BYTES / MAX_COMMIT_CHANGES),
       })
@@ -71,6 +65,12 @@ export class Committer {
       ...(puts.length > 0 ? [this.#puts.add(puts).committed] : []),
     ]
     await (committed.length === 1 ? committed[0] : onEach(committed, (commit) => commit))
+  }
+
+  /** A group that need not wait for another gathers the writes of this tick. One that has waited begins at once. */
+  #schedule(start: () => Promise<void>): Promise<void> {
+    const gathered = new Promise(process.nextTick)
+    return this.#parts.mutex.run(() => gathered.then(start))
   }
 
   async #commit(all: Change[]): Promise<void> {
@@ -116,6 +116,11 @@ export class Committer {
     const { open, seed } = catalog.layout
     const target = this.#bufferOf(changes.reduce((sum, { length }) => sum + length, 0))
     const added = new Records({}, open.bytes)
+    if (changes[0]?.value !== null)
+      added.makeRoom(
+        changes.length,
+        changes.reduce((sum, { key }) => sum + KEY_ENTRY_BYTES + key.length, 0),
+      )
     const kills: number[] = []
     let at = 0
     for (const { key, value, checksum, length, replaces } of changes) {
@@ -125,7 +130,7 @@ export class Committer {
       at = copyToShared(value, target, writeHead(target, at, key, value))
       added.add(key, open.end + added.count, hashOf(key, seed), length, checksum)
     }
-    const commit = { rows: added.rows, keys: added.keys as Buffer, kills: Uint32Array.from(kills) }
+    const commit = { rows: added.rows, keys: added.keys as Buffer, kills: Int32Array.from(kills) }
     return journal.append(commit, target.subarray(0, at), this.#flushes)
   }
 
@@ -147,7 +152,7 @@ function changeOf(write: Write): Change {
         key,
         withValue: true,
         value,
-        checksum: crc32(value),
+        checksum: checksumOf(value),
         length: sectionLength(key, value.length),
         replaces: undefined,
       }

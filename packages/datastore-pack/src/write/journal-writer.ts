@@ -1,3 +1,4 @@
+import { onEach } from '@stowage/datastore-core/internal'
 import type { Call } from '@stowage/disk/internal'
 import { type Folder, isDiskFull } from '../folder.js'
 import { JOURNAL, NEXT_JOURNAL } from '../format/file-names.js'
@@ -13,6 +14,18 @@ import { type Catalog, type Layout, manifestOf } from '../state/catalog.js'
 import type { IndexFiles } from '../state/index-files.js'
 import type { JournalPosition } from '../state/journal-reader.js'
 import { Segment } from '../state/segment.js'
+
+/** A commit is large from this share of a segment on. */
+const LARGE_SHARE = 1 / 16
+const MIN_LARGE_BYTES = 256
+
+export interface StoreParts {
+  folder: Folder
+  catalog: Catalog
+  indexFiles: IndexFiles
+  /** A segment is sealed once it has this many bytes. */
+  segmentBytes: number
+}
 
 /** Writes a journal that holds only a manifest. It counts once `installJournal` has run. */
 export async function prepareJournal(folder: Folder, layout: Layout): Promise<Buffer> {
@@ -37,6 +50,7 @@ export class JournalWriter {
   readonly #folder: Folder
   readonly #catalog: Catalog
   readonly #indexFiles: IndexFiles
+  readonly #largeBytes: number
   #header: Buffer
   #manifestEnd: number
   #end: number
@@ -46,7 +60,8 @@ export class JournalWriter {
   /** Segments whose files are to be removed or cut, once no journal on disk needs them as they are. */
   readonly #untidy: Segment[] = []
 
-  constructor(folder: Folder, catalog: Catalog, indexFiles: IndexFiles, position: JournalPosition) {
+  constructor({ folder, catalog, indexFiles, segmentBytes }: StoreParts, position: JournalPosition) {
+    this.#largeBytes = Math.max(MIN_LARGE_BYTES, LARGE_SHARE * segmentBytes)
     this.#folder = folder
     this.#catalog = catalog
     this.#indexFiles = indexFiles
@@ -76,19 +91,21 @@ export class JournalWriter {
   async append(commit: Commit, records: Uint8Array, flush: boolean): Promise<void> {
     const { open } = this.#catalog.layout
     const path = this.#folder.at(open.file)
-    const adds = records.length > 0
-    if (adds && open.count === 0) {
+    if (records.length > 0 && open.count === 0) {
       await this.#folder.write(open.file, CAR_HEADER, true)
       await this.#folder.flush()
     }
     const frame = encodeFrame(this.#header, this.#end, encodeCommit(commit))
     const end = this.#end + frame.length
     const confirmation = encodeFrame(this.#header, end)
+    const writes: Call[] =
+      records.length > 0 ? [{ op: 'writeAt', path, offset: open.bytes, bytes: records }] : []
     try {
+      if (flush && records.length >= this.#largeBytes) await this.#writeWhileFlushing(writes.pop() as Call)
       await this.#folder.inOrder(
-        ...(adds ? [{ op: 'writeAt', path, offset: open.bytes, bytes: records } as const] : []),
+        ...writes,
         { op: 'writeAt', path: this.#folder.at(JOURNAL), offset: this.#end, bytes: frame },
-        ...(flush ? this.#flushCalls(adds, end, confirmation) : []),
+        ...(flush ? this.#flushCalls(records.length > 0, end, confirmation) : []),
       )
     } catch (error) {
       const { path: failed, syscall } = error as NodeJS.ErrnoException
@@ -145,6 +162,19 @@ export class JournalWriter {
     this.#manifestEnd = this.#end = journal.length
     this.isInDoubt = this.#hasUnflushed = false
     await this.#tidy()
+  }
+
+  /** Keeps the disk busy with the start of a large write while the rest is copied. A last flush has to follow. */
+  async #writeWhileFlushing(write: Call): Promise<void> {
+    let isOver = false
+    const writing = this.#folder.run(write).finally(() => {
+      isOver = true
+    })
+    const flushing = async (): Promise<void> => {
+      while (!isOver) await this.#folder.run({ op: 'flushFile', path: write.path })
+    }
+    // A failed flush comes first, since it leaves more in doubt than a full disk does.
+    await onEach([flushing(), writing], (work) => work)
   }
 
   #flushCalls(withSegment: boolean, offset: number, confirmation: Buffer): Call[] {

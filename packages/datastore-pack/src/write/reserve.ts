@@ -6,7 +6,7 @@ import type { Catalog } from '../state/catalog.js'
 /** Enough for the deletes between two checkpoints, and for what the file system rounds up. */
 const BASE_BYTES = 128 * 1024
 const MAX_COPY_BYTES = 4 * 1024 * 1024
-const STEP_BYTES = 64 * 1024
+const MIN_STEP_BYTES = 64 * 1024
 const MAX_WRITE_BYTES = 1024 * 1024
 const MANIFEST_BYTES_PER_SEGMENT = 200
 
@@ -35,7 +35,9 @@ export class Reserve {
       if (size === undefined) await this.#folder.write(RESERVE, new Uint8Array(), false)
       this.#size = size ?? 0
     }
-    while (this.#size + STEP_BYTES <= wanted) {
+    // In few steps, since a put waits for each.
+    const isShort = wanted - this.#size >= Math.max(MIN_STEP_BYTES, wanted / 4)
+    while (isShort && this.#size < wanted) {
       const offset: number = this.#size
       // Zeros would take no room on a file system that compresses.
       const bytes = randomBytes(Math.min(wanted - offset, MAX_WRITE_BYTES))
@@ -63,7 +65,7 @@ export class Reserve {
     }
   }
 
-  /** Room for two manifests, and for compaction to move a 32nd of the store, or at least a record, in one step. */
+  /** Room for two manifests even when a quarter is lacking, and for compaction to move a 32nd of the store, or at least a record, in one step. */
   #wantedBytes(): number {
     let [manifest, bytes, record] = [0, 0, 0]
     for (const segment of this.#catalog.segments) {
@@ -71,6 +73,6 @@ export class Reserve {
       bytes += segment.bytes
       record = Math.max(record, segment.bytes / (segment.count || 1))
     }
-    return Math.ceil(BASE_BYTES + 2 * manifest + Math.min(Math.max(bytes / 32, record), MAX_COPY_BYTES))
+    return Math.ceil(BASE_BYTES + 3 * manifest + Math.min(Math.max(bytes / 32, record), MAX_COPY_BYTES))
   }
 }

@@ -2,24 +2,15 @@ import type { Write } from '@stowage/datastore-core'
 import { Mutex } from '@stowage/datastore-core/internal'
 import { makeFolderDurably } from '@stowage/disk/internal'
 import { Compactor } from '../compaction/compactor.js'
-import type { Folder } from '../folder.js'
 import { RecordReader } from '../read/record-reader.js'
-import type { Catalog } from '../state/catalog.js'
-import type { IndexFiles } from '../state/index-files.js'
 import { JournalReader } from '../state/journal-reader.js'
 import { Committer, type WriterParts } from './committer.js'
-import { JournalWriter } from './journal-writer.js'
+import { JournalWriter, type StoreParts } from './journal-writer.js'
 import { lock } from './lock.js'
 import { createStore, hasStore, recover } from './recovery.js'
 import { Reserve } from './reserve.js'
 
-export interface WriterSettings {
-  folder: Folder
-  catalog: Catalog
-  indexFiles: IndexFiles
-  sync: boolean
-  segmentBytes: number
-}
+export type WriterSettings = StoreParts & { sync: boolean }
 
 /** The one holder of a store that may change it. */
 export class Writer {
@@ -41,7 +32,7 @@ export class Writer {
       indexFiles.maySave = () => !reserve.isReleased
       const loader = new JournalReader(folder, catalog, indexFiles)
       await loader.refresh()
-      const journal = new JournalWriter(folder, catalog, indexFiles, loader.position)
+      const journal = new JournalWriter(settings, loader.position)
       if (!(await recover(folder, catalog, loader.position))) journal.isInDoubt = true
       const reader = new RecordReader(folder, catalog)
       return new Writer({ ...settings, reader, journal, reserve, mutex: new Mutex() }, unlock)
