@@ -1,5 +1,7 @@
 import { diagnosisOf, hasCode, withAdvice } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
+import type { Session } from './session.js'
+import { isPacked } from './spec.js'
 
 /** For each command that writes, the one that does its job in Kubo. */
 const KUBO_COMMANDS: Record<string, string> = {
@@ -26,12 +28,18 @@ const pathOf = ({ parent }: Command, name: string): string =>
   parent?.parent ? pathOf(parent, `${parent.name()} ${name}`) : name
 
 /** Tells what to run instead, where a command has failed because only Kubo can write to the repo. */
-export function withKuboAdvice(error: unknown, command: Command | undefined): unknown {
+export async function withKuboAdvice(
+  error: unknown,
+  command: Command | undefined,
+  session: Session,
+): Promise<unknown> {
   if (command === undefined) return error
   // Kubo has no tags.
   const instead =
     command.optsWithGlobals().tag === undefined ? KUBO_COMMANDS[pathOf(command, command.name())] : undefined
-  if (hasCode(error, 'ERR_LOCK_EXISTS'))
+  if (hasCode(error, 'ERR_LOCK_EXISTS')) {
+    // No Kubo daemon runs on a packed repo.
+    if (await isPacked(session.repo())) return error
     return withAdvice(
       error as Error,
       instead === undefined
@@ -40,6 +48,7 @@ export function withKuboAdvice(error: unknown, command: Command | undefined): un
           ? 'ipfs files chroot needs the lock too. ipfs shutdown stops a Kubo daemon.'
           : `Beside a Kubo daemon, use ipfs ${instead}.`,
     )
+  }
   const isConvertible = diagnosisOf(error).advice.some(
     (one) => typeof one !== 'string' && one.kind === 'convertRepo',
   )

@@ -48,8 +48,8 @@ export async function run(args: string[], output: Output, signal: AbortSignal): 
   program.hook('preAction', (_, chosen) => {
     command = chosen
   })
-  await program.parseAsync(withoutTruthValues(args, program), { from: 'user' }).catch((error) => {
-    throw withKuboAdvice(error, command)
+  await program.parseAsync(withoutTruthValues(args, program), { from: 'user' }).catch(async (error) => {
+    throw await withKuboAdvice(error, command, new Session(program, output, signal))
   })
   await output.flush()
   output.endProgress()

@@ -7,6 +7,7 @@ import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
 import { commandMessage } from '../remedies.js'
 import { define, type Session } from '../session.js'
+import { isPacked, type Spec, specOf, storesOf } from '../spec.js'
 import { tellingUnchecked } from '../unchecked.js'
 
 export function moveCommands(program: Command, session: Session): void {
@@ -46,16 +47,21 @@ export function moveCommands(program: Command, session: Session): void {
   define(
     program,
     'convert',
-    'Move a repo from pebble or badger to flatfs and LevelDB, reshard or move its blocks, or copy it. After an interruption, run it again.',
+    'Move a repo from pebble or badger to flatfs and LevelDB, pack, unpack or reshard its blocks, or copy it. After an interruption, run it again.',
     'stowage convert',
     'stowage convert --shard next-to-last/3',
     'stowage convert --blocks levelds',
     'stowage convert --blocks pack',
+    'stowage convert --blocks flatfs',
     'stowage convert --copy-to /mnt/other/ipfs',
   )
     .option('--shard <function>', 'next-to-last/N, prefix/N or suffix/N')
     .addOption(
-      new Option('--blocks <store>', 'where the blocks are to be').choices(['flatfs', 'levelds', 'pack']),
+      new Option('--blocks <store>', 'where the blocks are to be; Kubo cannot open pack').choices([
+        'flatfs',
+        'levelds',
+        'pack',
+      ]),
     )
     .option(
       '--accept-loss',
@@ -91,7 +97,13 @@ export function moveCommands(program: Command, session: Session): void {
           const wanted = { blocks, acceptLoss, shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/') }
           const before = await specOf(repo)
           left = leftBehind(repo, before)
-          await moving((options) => repo.convert({ ...options, ...wanted }))
+          await moving((options) => repo.convert({ ...options, ...wanted })).catch((error) => {
+            if (signal.aborted)
+              output.note(
+                'Stopped. Nothing is lost, but the repo may not open until you run this command again.',
+              )
+            throw error
+          })
           if ((shard ?? blocks) === undefined && isDeepStrictEqual(await specOf(repo), before))
             throw new Failure(
               'This repo has no pebble or badger to move from, or has been converted already. Say what to do: --shard, --blocks or --copy-to.',
@@ -104,23 +116,21 @@ export function moveCommands(program: Command, session: Session): void {
             : []),
           `${target.path} is ready.`,
         )
+        if (await isPacked(target))
+          output.note(
+            'Its blocks are packed, so Kubo cannot open it. stowage convert --blocks flatfs unpacks them.',
+          )
         if (left?.moved.includes('blocks') === false && (shard ?? blocks) === undefined)
           output.note('The blocks have stayed where they were, unread. stowage verify checks them.')
       },
     )
 }
 
-/** A store in `datastore_spec`. One that holds everything may have no mountpoint. */
-type Store = { type?: string; path?: string; mountpoint?: string }
-type Spec = Store & { mounts?: Store[] }
 type Left = { moved: string[]; removed: string[] }
-
-/** If it cannot be read, the conversion says why. */
-const specOf = (repo: Repo): Promise<Spec> => repo.spec.get().catch(() => ({}))
 
 /** What a conversion is going to move out of pebble or badger, and the folders that then go. */
 function leftBehind(repo: Repo, spec: Spec): Left | undefined {
-  const stores = spec.mounts ?? [spec]
+  const stores = storesOf(spec)
   const old = stores.filter(({ type }) => type === 'pebbleds' || type === 'badgerds')
   if (old.length === 0) return undefined
   const stays = (at: string): boolean => stores.some((one) => one.mountpoint === at && !old.includes(one))

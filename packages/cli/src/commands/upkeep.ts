@@ -4,6 +4,7 @@ import type { Command } from 'commander'
 import type { CID } from 'multiformats/cid'
 import { EXIT, Failure } from '../failures.js'
 import { size } from '../input.js'
+import { commandMessage } from '../remedies.js'
 import { define, plural, type Session } from '../session.js'
 import { spaceOf } from '../space.js'
 import { storedSize } from './block.js'
@@ -56,21 +57,29 @@ export function upkeepCommands(program: Command, session: Session): void {
     .action(({ setAside }: { setAside?: boolean }) =>
       session[setAside ? 'changing' : 'reading'](async (repo) => {
         const { numObjects } = await repo.stat()
-        const counts = { stored: 0, faults: 0, unchecked: 0 }
+        const counts = { stored: 0, faults: 0, unreadable: 0, unchecked: 0 }
         const onProgress = ({ phase, checked }: { phase: string; checked: number }): void => {
           if (phase === 'blocks') counts.stored = checked
           output.progress(() => `checking ${phase}`, checked / numObjects)
         }
-        for await (const { cause: _, ...found } of repo.verify({ setAside, signal, onProgress })) {
+        for await (const { cause, ...found } of repo.verify({ setAside, signal, onProgress })) {
           counts[found.problem === 'unchecked' ? 'unchecked' : 'faults']++
+          if (found.problem === 'unreadable') counts.unreadable++
+          const reason = cause === undefined ? undefined : commandMessage(cause)
           await output.result(
-            found,
+            { ...found, reason },
             `${found.problem} ${found.cid}${found.file ? ` in ${found.file}` : ''}${found.setAside ? ', set aside' : ''}`,
+            ...(reason === undefined ? [] : [`  ${reason}`]),
             ...found.pins.map((pin) => `  needed by the pin ${pin}`),
             ...(found.tags ?? []).map((tag) => `  needed by the tag ${tag}`),
             ...(found.mfs ? ['  needed by MFS'] : []),
           )
         }
+        if (counts.unreadable > 0)
+          throw new Failure(
+            `${plural(counts.unreadable, 'block')} could not be read, and may be sound. Mend the cause that is listed with each, and verify again before you remove any pin.`,
+            EXIT.damaged,
+          )
         if (counts.faults > 0 && counts.stored === 0)
           throw new Failure(
             "The repo has pins or MFS, and no blocks at all. They may be on a disk that is not mounted, or in an application's own store. Find out before you remove any pin.",
@@ -104,7 +113,9 @@ export function upkeepCommands(program: Command, session: Session): void {
       ...backups.map((backup) => `Salvaged. What was replaced is kept in ${backup}`),
       ...(backups.length === 0 ? ['No store needs a salvage. Nothing was changed.'] : []),
     )
-    if (backups.length > 0)
+    if (backups.length === 0)
+      output.note('A salvage is for a store that does not open. stowage verify finds damaged blocks.')
+    else
       output.note(
         'Run stowage verify to see what is lost. If it says that pins may be lost too, look through stowage pin ls, ' +
           'and pin again what is missing. gc then waits for stowage pin confirm.',
