@@ -144,7 +144,10 @@ async function recordsOf(
 async function killOlderCopies(folder: Folder, catalog: Catalog, indexFiles: IndexFiles): Promise<void> {
   const reader = new RecordReader(folder, catalog)
   for await (const keys of listKeys(catalog, indexFiles)) {
-    for (const matches of await reader.find(keys.map((key) => ({ key, withValue: false })))) {
+    const found = await reader.find(keys.map((key) => ({ key, withValue: false })))
+    for (const key of keys.filter((_, at) => (found[at]?.length ?? 0) > 1)) {
+      // With its value, since the later copy may be one that a crash has torn.
+      const [matches] = await reader.find([{ key, withValue: true }])
       const oldestFirst = (matches ?? []).sort(
         (a, b) => a.segment.first - b.segment.first || a.ordinal - b.ordinal,
       )

@@ -13,6 +13,9 @@ import { all, bytes, errorOf, key } from '../../../testing/data.js'
 import { snapshot, tempFolder } from '../../../testing/folders.js'
 import { SpyDisk } from '../../../testing/spy-disk.js'
 import { thinned, upTo } from '../../../testing/sweeps.js'
+import { decodeManifest } from '../src/format/journal.js'
+import { hashOf } from '../src/format/records.js'
+import { storedKeyOf } from '../src/format/section.js'
 import { PackDatastore } from '../src/index.js'
 import {
   asMap,
@@ -60,7 +63,67 @@ async function fatesIn(store) {
 
 const removeIndexes = (store) => filesOf(store, '.idx').map((file) => rmSync(file))
 
+/** Two keys that have the same hash in a store. */
+function collidingKeys({ path }) {
+  const { seed } = decodeManifest(readFileSync(join(path, 'journal')), path).manifest
+  const seen = new Map()
+  for (let n = 0; ; n++) {
+    const one = key(`/${Math.imul(n, 0x9e3779b1)}`)
+    const hash = hashOf(storedKeyOf(one), seed)
+    if (seen.has(hash)) return [seen.get(hash), one]
+    seen.set(hash, one)
+  }
+}
+
+/** Collects garbage as on a full disk, where no copy of more than two records fits. */
+async function collectInPieces(store, disk, meanwhile = () => false) {
+  const lift = disk.fail(
+    'ENOSPC',
+    (call) =>
+      meanwhile(call) || (call.op === 'writeAt' && call.path.endsWith('.car') && call.bytes.length > 300),
+  )
+  await store.collectGarbage().finally(lift)
+}
+
+/** Moves the last records of the second segment, and then fails, so that the first ones stay. */
+async function moveOneTail(store, disk) {
+  disk.trips = []
+  const isCut = () => disk.calls.some(({ op }) => op === 'truncate')
+  await expect(collectInPieces(store, disk, ({ op }) => op === 'writeAt' && isCut())).rejects.toThrow(
+    /ENOSPC/,
+  )
+}
+
 describe('damage in a segment', () => {
+  it.each(['put', 'delete'])(
+    'is not made worse by the %s of another key with the same hash',
+    async (write) => {
+      const store = await opened()
+      const [one, other] = collidingKeys(store)
+      await store.put(one, bytes('one'))
+      await seal(store)
+      const [file] = filesOf(store, '.car')
+      const sound = readFileSync(file)
+      rmSync(file)
+      await (write === 'put' ? store.put(other, bytes('other')) : store.delete(other))
+      writeFileSync(file, sound)
+      expect(await store.get(one)).toEqual(bytes('one'))
+    },
+  )
+
+  it('stays known as damage through a compaction on a full disk, which spares itself indexes', async () => {
+    const disk = new SpyDisk()
+    const closed = await closedStore()
+    damage(closed, pairs[3], -37)
+    damage(closed, pairs[14], -5)
+    const store = await opened({ ...SMALL, disk }, closed.path)
+    await collectInPieces(store, disk)
+    await store.close()
+    await store.open()
+    const damaged = [pairs[3], pairs[14]]
+    expect(await fatesIn(store)).toEqual({ sound: without(...damaged), absent: deleted, damaged })
+  })
+
   it('costs only the block that it touches, at every byte of a record', async () => {
     const store = await closedStore()
     const { file, offset } = placeOf(store, pairs[14])
@@ -132,6 +195,16 @@ describe('damage in a segment', () => {
     expect(await fatesIn(store)).toEqual({ sound: without(last), absent: deleted, damaged: [last] })
   })
 
+  it('takes writes when the open segment is gone, and the last confirmation too', async () => {
+    const store = await closedStore()
+    const journal = join(store.path, 'journal')
+    truncateSync(journal, statSync(journal).size - 12)
+    rmSync(filesOf(store, '.car')[3])
+    await store.open()
+    await put(store, kept)
+    expect(await contentsOf(store)).toEqual(asMap(kept))
+  })
+
   it('costs the blocks of a segment that is gone, which compaction leaves named', async () => {
     const store = await closedStore()
     rmSync(filesOf(store, '.car')[0])
@@ -179,6 +252,27 @@ describe('a lost index', () => {
     const before = snapshot(store.path)
     expect(await contentsOf(await opened({ readOnly: true }, store.path))).toEqual(asMap(kept))
     expect(snapshot(store.path)).toEqual(before)
+  })
+
+  it.each([false, true])('costs no key of a listing that is under way (readOnly: %s)', async (readOnly) => {
+    const writer = await opened(SMALL)
+    await put(writer, pairs.slice(0, 30))
+    await seal(writer)
+    const store = readOnly ? await opened({ readOnly }, writer.path) : writer
+    const listing = store.queryKeys({})
+    const first = (await listing.next()).value
+    const left = [0, 10, 11, 20, 21].map((at) => pairs[at])
+    await remove(
+      writer,
+      pairs.filter((pair) => !left.includes(pair)),
+    )
+    await put(writer, pairs.slice(30, 33))
+    await remove(writer, [pairs[30]])
+    await writer.collectGarbage()
+    expect(removeIndexes(writer)).toHaveLength(1)
+    await writer.check()
+    const listed = [first, ...(await all(listing))].map(String)
+    expect(listed).toEqual(expect.arrayContaining([...asMap(left).keys()]))
   })
 
   it('is made again after damage to any of its bytes', async () => {
@@ -312,6 +406,57 @@ describe('damage that leaves the keys in doubt', () => {
     await store.close()
     copyFileSync(old, join(store.path, 'journal'))
     expect((await salvaged(store, /seems to be older/)).sound).toEqual(pairs)
+  })
+
+  it('is refused when the journal is older than a move of the last records of a segment', async () => {
+    const disk = new SpyDisk()
+    const store = await opened({ ...SMALL, disk })
+    await put(store, pairs.slice(0, 10))
+    await seal(store)
+    await remove(store, [pairs[0]])
+    const old = readFileSync(join(store.path, 'journal'))
+    await moveOneTail(store, disk)
+    await store.close()
+    writeFileSync(join(store.path, 'journal'), old)
+    expect((await salvaged(store, /seems to be older/)).sound).toEqual(pairs.slice(1, 10))
+  })
+
+  it('keeps the newest value of a key that has moved with the last records of its segment', async () => {
+    const disk = new SpyDisk()
+    const store = await opened({ ...SMALL, disk })
+    await put(store, pairs.slice(0, 10))
+    await store.put(key('/a'), bytes('old'.repeat(30)))
+    await put(store, pairs.slice(10, 15))
+    await store.put(key('/a'), bytes('new'))
+    await moveOneTail(store, disk)
+    await store.close()
+    rmSync(join(store.path, 'journal'))
+    await salvaged(store, /missing/)
+    expect(await store.get(key('/a'))).toEqual(bytes('new'))
+  })
+
+  it('keeps the sound copy of a block, and not a torn one that a compaction left', async () => {
+    const store = await closedStore()
+    const { file, offset } = placeOf(store, pairs[3])
+    writeFileSync(file.replace('1.car', '2.car'), readFileSync(file).fill(0, offset, offset + 50))
+    rmSync(join(store.path, 'journal'))
+    expect((await salvaged(store, /missing/)).sound).toEqual(pairs)
+  })
+
+  it('lists every key if the right journal is put back after a salvage', async () => {
+    const store = await closedStore()
+    await store.open()
+    await store.collectGarbage()
+    await store.delete(pairs[0].key)
+    await store.close()
+    const journal = readFileSync(join(store.path, 'journal'))
+    editFile(join(store.path, 'journal'), (bytes) => {
+      bytes[bytes.length - 14] ^= 1
+    })
+    await PackDatastore.salvage(store.path)
+    writeFileSync(join(store.path, 'journal'), journal)
+    await store.open()
+    expect(await contentsOf(store)).toEqual(asMap(without(pairs[0])))
   })
 
   it('costs only the blocks in a zeroed part of a segment that has no index either', async () => {

@@ -87,10 +87,11 @@ export class Compactor {
     exclusively: (change: () => Promise<void>) => Promise<void>,
   ): Promise<void> {
     const { catalog, journal, folder, indexFiles } = this.#parts
-    // The spare number is free only if the journal on disk says so.
-    await exclusively(() => journal.settle())
-    const { layout } = catalog
     const [oldest] = job.sources as [Segment]
+    // The spare number is free only if the journal on disk says so. A segment's last records need a later name than its first.
+    const needsHigherSpare = job.keeps > 0 && catalog.layout.spare < oldest.number
+    await exclusively(() => (needsHigherSpare ? journal.checkpoint(catalog.layout.sealed) : journal.settle()))
+    const { layout } = catalog
     try {
       const replacements = await copyLiveRecords(job, layout, { folder, indexFiles, check })
       await exclusively(() => {

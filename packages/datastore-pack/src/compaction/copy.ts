@@ -62,7 +62,7 @@ export async function copyLiveRecords(
 
   if (copy !== undefined) {
     await folder.run({ op: 'flushFile', path: folder.at(copy.file) })
-    await indexFiles.save(copy, copy.keys as Buffer)
+    await indexFiles.saveNew(copy, seed)
     await folder.flush()
   }
   return () => {

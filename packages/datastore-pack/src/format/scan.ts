@@ -13,7 +13,7 @@ export interface Scanned {
 
 /**
  * With `checksHashes`, a record whose block fails its hash gets a checksum that its value does not have, so it reads
- * as damaged. Sequence numbers count from `first`, and so are never above those that the records had.
+ * as damaged. Sequence numbers count from `first`.
  */
 export async function scanSegment(
   file: Uint8Array,

@@ -50,7 +50,11 @@ export async function* listKeys(
           (segment.keys === undefined && segment.count > count)
         )
           return []
-        const range = { cursor: segment.isRenumbered ? 0 : remaining.cursor, end: remaining.end }
+        // Only compaction puts records from both sides of a bound in one segment. Elsewhere no number is relied on.
+        const range = {
+          cursor: segment.first < remaining.cursor ? remaining.cursor : 0,
+          end: segment.end > remaining.end && !segment.isRenumbered ? remaining.end : Infinity,
+        }
         remaining.cursor = segment === catalog.layout.open ? Infinity : segment.end
         return pagesOf(segment.keys ?? stored, segment.count, segment.dead.slice(), range)
       })

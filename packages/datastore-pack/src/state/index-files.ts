@@ -6,7 +6,7 @@ import { type Folder, isDiskFull } from '../folder.js'
 import { carNameOf, indexNameOf } from '../format/file-names.js'
 import type { SealedSegment, SegmentName } from '../format/journal.js'
 import { decodeIndexFile, encodeIndexFile, type Records, ROW_BYTES, wordsOf } from '../format/records.js'
-import { scanSegment } from '../format/scan.js'
+import { type Scanned, scanSegment } from '../format/scan.js'
 import { Segment } from './segment.js'
 
 export class IndexFiles {
@@ -43,21 +43,34 @@ export class IndexFiles {
     return await this.#scans.run(() => this.#rebuildKeys(segment, seed))
   }
 
-  /** Does nothing on a full disk. */
-  async save({ indexFile, rows }: Segment, keys: Buffer): Promise<void> {
+  /** For a segment that has had no index file. A full disk is spared one, unless damage keeps a scan from making it. */
+  async saveNew(segment: Segment, seed: number): Promise<void> {
+    const keys = segment.keys as Buffer
+    if (await this.save(segment, keys)) return
+    const { records } = await this.#scans.run(async () =>
+      scanOf(await this.#read(segment), segment, seed, false),
+    )
+    if (records.checksum !== segment.checksum) await this.#write(segment, keys)
+  }
+
+  /** Does nothing on a full disk, and then gives `false`. */
+  async save(segment: Segment, keys: Buffer): Promise<boolean> {
+    if (!this.maySave()) return false
     try {
-      if (this.maySave()) await this.#folder.write(indexFile, encodeIndexFile({ rows, keys }), true)
+      await this.#write(segment, keys)
+      return true
     } catch (error) {
-      if (!isDiskFull(error)) throw error
+      if (isDiskFull(error)) return false
+      throw error
     }
   }
 
+  #write({ indexFile, rows }: Segment, keys: Buffer): Promise<void> {
+    return this.#folder.write(indexFile, encodeIndexFile({ rows, keys }), true)
+  }
+
   async #rebuildKeys(segment: Segment, seed: number): Promise<Buffer> {
-    const { records } = await scanSegment(await this.#read(segment), {
-      seed,
-      first: segment.first,
-      checksHashes: false,
-    })
+    const { records } = await scanOf(await this.#read(segment), segment, seed, false)
     if (!hasSameKeys(records, segment)) throw this.#lost(segment)
     segment.isRenumbered = true
     const keys = records.keys as Buffer
@@ -67,10 +80,10 @@ export class IndexFiles {
 
   async #rebuild(entry: SealedSegment, seed: number): Promise<Segment> {
     const bytes = await this.#read(entry)
-    let { records } = await scanSegment(bytes, { seed, first: entry.first, checksHashes: false })
+    let { records } = await scanOf(bytes, entry, seed, false)
     if (records.checksum !== entry.checksum) {
       // The segment is damaged too. It is of use if every record is in its place, and its hash tells whether it is sound.
-      const checked = await scanSegment(bytes, { seed, first: entry.first, checksHashes: true })
+      const checked = await scanOf(bytes, entry, seed, true)
       records = checked.records
       if (
         records.count !== entry.count ||
@@ -93,6 +106,16 @@ export class IndexFiles {
   #lost(segment: SegmentName): Error {
     return damagedStore(`${this.#folder.at(carNameOf(segment))} is missing or damaged, and so is its index.`)
   }
+}
+
+/** Each record gets the highest sequence number that it can have had, so no listing in any process takes it for listed. */
+function scanOf(
+  bytes: Uint8Array,
+  { end, count }: Segment | SealedSegment,
+  seed: number,
+  checksHashes: boolean,
+): Promise<Scanned> {
+  return scanSegment(bytes, { seed, first: end - count, checksHashes })
 }
 
 function hasSameKeys(scanned: Records, known: Records): boolean {

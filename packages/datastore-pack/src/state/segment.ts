@@ -17,7 +17,7 @@ export class Segment extends Records {
   deadBytes = 0
   /** Whether the store has let go of it. Its file may be gone or shorter, and its live records are elsewhere. */
   isRetired = false
-  /** Whether its sequence numbers are those of a scan, and so may be lower than a listing under way has seen them. */
+  /** Whether its sequence numbers are those of a scan, and so may be higher than when a listing under way began. */
   isRenumbered = false
   #dead: Uint8Array = new Uint8Array()
   readonly #end: number | undefined

@@ -1,10 +1,10 @@
 import type { Write } from '@stowage/datastore-core'
 import { GroupCommit, type Mutex, onEach } from '@stowage/datastore-core/internal'
 import { copyToShared } from '@stowage/disk/internal'
-import { checksumOf, hashOf, KEY_ENTRY_BYTES, Records } from '../format/records.js'
-import { sectionLength, storedKeyOf, writeHead } from '../format/section.js'
+import { checksumOf, hashOf, KEY_ENTRY_BYTES, keyEntries, Records } from '../format/records.js'
+import { type StoredKey, sectionLength, storedKeyOf, writeHead } from '../format/section.js'
 import type { Match, Query, RecordReader } from '../read/record-reader.js'
-import { MAX_SEGMENT_RECORDS } from '../state/segment.js'
+import { MAX_SEGMENT_RECORDS, type Segment } from '../state/segment.js'
 import type { JournalWriter, StoreParts } from './journal-writer.js'
 import type { Reserve } from './reserve.js'
 
@@ -78,6 +78,7 @@ export class Committer {
     // Even a write that changes nothing in the catalog relies on the journal saying the same.
     await journal.settle()
     const matches = await reader.find(all)
+    if (matches.some((found) => found?.some(hasFailed))) await this.#dropOtherKeys(all, matches)
     const changes = all.filter((change, at) => {
       change.replaces = matches[at]
       return !isDone(change)
@@ -92,6 +93,28 @@ export class Committer {
       const part = this.#partOf(changes, at)
       await this.#append(part)
       at += part.length
+    }
+  }
+
+  /** A record that cannot be read may be that of another key with the same hash, and readable later. Its index tells. */
+  async #dropOtherKeys(changes: Change[], matches: Array<Match[] | undefined>): Promise<void> {
+    const { catalog, indexFiles } = this.#parts
+    const inDoubt = new Map<Segment, Array<{ match: Match; at: number }>>()
+    for (const [at, found] of matches.entries())
+      for (const match of found?.filter(hasFailed) ?? []) {
+        if (!inDoubt.has(match.segment)) inDoubt.set(match.segment, [])
+        inDoubt.get(match.segment)?.push({ match, at })
+      }
+    for (const [segment, unread] of inDoubt) {
+      const keys = Array.from(
+        keyEntries(await indexFiles.keysOf(segment, catalog.layout.seed)),
+        ({ key }) => key,
+      )
+      for (const { match, at } of unread) {
+        if (Buffer.compare(keys[match.ordinal] as StoredKey, (changes[at] as Change).key) === 0) continue
+        const others = matches[at]?.filter((other) => other !== match)
+        matches[at] = others?.length ? others : undefined
+      }
     }
   }
 
@@ -142,6 +165,8 @@ export class Committer {
     return this.#buffer
   }
 }
+
+const hasFailed = ({ failure }: Match): boolean => failure !== undefined
 
 function changeOf(write: Write): Change {
   const { value } = write

@@ -46,7 +46,7 @@ export async function installJournal(folder: Folder): Promise<void> {
  * added to it or removed on its word until a checkpoint has replaced it with what the catalog says.
  */
 export class JournalWriter {
-  isInDoubt: boolean
+  #isInDoubt: boolean
   readonly #folder: Folder
   readonly #catalog: Catalog
   readonly #indexFiles: IndexFiles
@@ -60,7 +60,12 @@ export class JournalWriter {
   /** Segments whose files are to be removed or cut, once no journal on disk needs them as they are. */
   readonly #untidy: Segment[] = []
 
-  constructor({ folder, catalog, indexFiles, segmentBytes }: StoreParts, position: JournalPosition) {
+  /** An open segment that is not whole is sealed before the next commit. */
+  constructor(
+    { folder, catalog, indexFiles, segmentBytes }: StoreParts,
+    position: JournalPosition,
+    isOpenWhole: boolean,
+  ) {
     this.#largeBytes = Math.max(MIN_LARGE_BYTES, LARGE_SHARE * segmentBytes)
     this.#folder = folder
     this.#catalog = catalog
@@ -68,8 +73,8 @@ export class JournalWriter {
     this.#header = position.header
     this.#manifestEnd = position.manifestEnd
     this.#end = position.end
-    this.#hasUnflushed = position.unconfirmed !== undefined
-    this.isInDoubt = position.length > position.end
+    this.#hasUnflushed = isOpenWhole && position.unconfirmed !== undefined
+    this.#isInDoubt = !isOpenWhole || position.length > position.end
   }
 
   get bytes(): number {
@@ -84,7 +89,7 @@ export class JournalWriter {
   /** Makes sure that the journal on disk says just what the catalog does. */
   async settle(): Promise<void> {
     if (this.#lostFlush !== undefined) throw this.#lostFlush
-    if (this.isInDoubt) await this.checkpoint()
+    if (this.#isInDoubt) await this.checkpoint()
   }
 
   /** `records` are the sections that the commit adds to the open segment. The journal must be settled. */
@@ -113,7 +118,7 @@ export class JournalWriter {
       const [undone] = isOnlyShort
         ? await this.#folder.disk.run([{ op: 'truncate', path, length: open.bytes }])
         : []
-      this.isInDoubt = undone !== true
+      this.#isInDoubt = undone !== true
       throw error
     }
     this.#end = flush ? end + confirmation.length : end
@@ -125,11 +130,11 @@ export class JournalWriter {
   async flush(): Promise<void> {
     if (this.#lostFlush !== undefined) throw this.#lostFlush
     if (!this.#hasUnflushed) return
-    if (this.isInDoubt) return await this.checkpoint()
+    if (this.#isInDoubt) return await this.checkpoint()
     const confirmation = encodeFrame(this.#header, this.#end)
-    this.isInDoubt = true
+    this.#isInDoubt = true
     await this.#flushing(this.#flushCalls(this.#catalog.layout.open.count > 0, this.#end, confirmation))
-    this.isInDoubt = false
+    this.#isInDoubt = false
     this.#end += confirmation.length
     this.#hasUnflushed = false
   }
@@ -146,21 +151,21 @@ export class JournalWriter {
     const layout = sealed === undefined ? { ...before } : { ...before, sealed, spare: highest + 2 }
     if (open.count > 0) {
       if (this.#hasUnflushed) await this.#flushing([{ op: 'flushFile', path: this.#folder.at(open.file) }])
-      await this.#indexFiles.save(open, open.keys as Buffer)
+      await this.#indexFiles.saveNew(open, layout.seed)
       layout.sealed = [...layout.sealed, open]
       layout.open = Segment.empty(highest + 1, open.end)
     }
     const journal = await prepareJournal(this.#folder, layout)
 
     // A failed commit may have left bytes after the last record.
-    if (this.isInDoubt && open.count > 0) this.#untidy.push(open)
-    this.isInDoubt = true
+    if (this.#isInDoubt && open.count > 0) this.#untidy.push(open)
+    this.#isInDoubt = true
     await this.#catalog.replace(layout)
     this.#untidy.push(...segments.filter(({ isRetired }) => isRetired))
     await installJournal(this.#folder)
     this.#header = Buffer.from(journal.subarray(0, JOURNAL_HEADER_BYTES))
     this.#manifestEnd = this.#end = journal.length
-    this.isInDoubt = this.#hasUnflushed = false
+    this.#isInDoubt = this.#hasUnflushed = false
     await this.#tidy()
   }
 

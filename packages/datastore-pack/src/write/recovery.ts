@@ -35,12 +35,14 @@ export async function leftoversIn(folder: Folder, catalog: Catalog): Promise<str
   const used = catalog.segments.filter(({ count }) => count > 0)
   const known = new Set(used.flatMap(({ file, indexFile }) => [file, indexFile]))
   const leftovers = names.filter((name) => parseFileName(name) !== undefined && !known.has(name))
-  const present = new Set(names)
-  const lacksSegment = used.some(({ file }) => !present.has(file))
+  // Compaction removes a segment or cuts it short, and a leftover may then have the only copy of its records.
+  const isShort = async ({ file, bytes }: Segment): Promise<boolean> =>
+    ((await folder.sizeOf(file)) ?? 0) < bytes
+  const lacksRecords = leftovers.length > 0 && (await mapConcurrently(used, isShort)).includes(true)
   const highest = Math.max(catalog.layout.open.number, catalog.layout.spare)
   for (const name of leftovers) {
     const { number = 0, isCar } = parseFileName(name) ?? {}
-    if (isCar && (lacksSegment || number > highest))
+    if (isCar && (lacksRecords || number > highest))
       throw damagedStore(
         `${folder.at(JOURNAL)} does not name ${name}, and seems to be older. Were the files copied at different times?`,
       )

@@ -32,8 +32,8 @@ export class Writer {
       indexFiles.maySave = () => !reserve.isReleased
       const loader = new JournalReader(folder, catalog, indexFiles)
       await loader.refresh()
-      const journal = new JournalWriter(settings, loader.position)
-      if (!(await recover(folder, catalog, loader.position))) journal.isInDoubt = true
+      const isOpenWhole = await recover(folder, catalog, loader.position)
+      const journal = new JournalWriter(settings, loader.position, isOpenWhole)
       const reader = new RecordReader(folder, catalog)
       return new Writer({ ...settings, reader, journal, reserve, mutex: new Mutex() }, unlock)
     } catch (error) {
