@@ -4,6 +4,7 @@ import { Repo } from '@stowage/repo'
 import { type UnixFs, unixfs } from '@stowage/unixfs'
 import type { Command } from 'commander'
 import type { Output } from './output.js'
+import { isPacked } from './spec.js'
 
 /** What every command is given. */
 export class Session {
@@ -39,6 +40,12 @@ export class Session {
     if (doubt === undefined) return
     const remark = `This repo's datastore may not have all of its pins (${doubt}). stowage gc --dry-run says more.`
     this.output.error({ doubt }, remark)
+  }
+
+  /** For a command that removes blocks. It ends before a packed store would compact by itself. */
+  async remarkOnCompaction(repo: Repo): Promise<void> {
+    if (await isPacked(repo))
+      this.output.note('In a packed store, removed blocks take up disk space until stowage gc compacts it.')
   }
 
   async #use(repo: Repo, work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {

@@ -67,3 +67,20 @@ it('points from a salvage that has nothing to do to verify', async () => {
   damageRecord({ path }, block(HELLO_TEXT.input))
   expect(await run('salvage')).toMatchObject({ code: 0, stderr: expect.stringContaining('stowage verify') })
 })
+
+it.each([
+  ['pack', /until stowage gc compacts it/],
+  ['flatfs', /^$/],
+])('says that removed blocks keep their space until a gc, only where they do: %s', async (blocks, remark) => {
+  const { run, text } = await shell(blocks)
+  for (const [add, remove] of [
+    ['add --raw-leaves', 'pin rm --free'],
+    ['add --raw-leaves --no-pin', 'block rm'],
+  ]) {
+    await text(add, HELLO_TEXT)
+    expect(await run(`${remove} ${HELLO_RAW}`)).toMatchObject({
+      code: 0,
+      stderr: expect.stringMatching(remark),
+    })
+  }
+})

@@ -103,6 +103,7 @@ export function blockCommands(program: Command, session: Session): void {
           } else if (!flags.force)
             throw new Failure(`There is no block ${cid} in repo ${repo.path}.`, EXIT.notFound)
         }
+        if (!flags.quiet) await session.remarkOnCompaction(repo)
       })
     })
 }

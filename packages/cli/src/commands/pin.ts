@@ -76,6 +76,7 @@ export function pinCommands(program: Command, session: Session): void {
             `unpinned ${cid}${free ? `, and removed ${plural(freed, 'block')}` : ''}`,
           )
         }
+        if (free) await session.remarkOnCompaction(repo)
       })
     })
 
