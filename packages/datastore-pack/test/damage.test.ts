@@ -368,6 +368,20 @@ describe('damage that leaves the keys in doubt', () => {
     }
   })
 
+  it('is refused when the journal has lost its end since the store was closed', async () => {
+    const store = await closedStore()
+    const file = join(store.path, 'journal')
+    const sound = readFileSync(file)
+    const { end } = decodeManifest(sound, file)
+    for (const length of [sound.length - 20, end + 20, end]) {
+      for (const journal of [Buffer.from(sound).fill(0, length), sound.subarray(0, length)]) {
+        writeFileSync(file, journal)
+        await expect(opened({ readOnly: true }, store.path)).rejects.toThrow(/journal is damaged/)
+      }
+    }
+    expect((await salvaged(store, /journal is damaged/)).sound).toEqual(pairs)
+  })
+
   it('keeps the deletes before the damage in a journal, and the journal itself', async () => {
     const store = await closedStore()
     await store.open()

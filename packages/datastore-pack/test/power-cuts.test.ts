@@ -1,11 +1,12 @@
-import { join } from 'node:path'
+import { basename, join } from 'node:path'
 import { describe, expect, it } from 'vitest'
 import { all, text } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { restore } from '../../../testing/simulated-disk.js'
+import { SpyDisk } from '../../../testing/spy-disk.js'
 import { cutEverywhere, killThenCut } from '../../../testing/store-crashes.js'
 import { PackDatastore } from '../src/index.js'
-import { blocks, keysIn, recordBytesOf } from './stores.js'
+import { blocks, keysIn, opened, put, recordBytesOf, remove } from './stores.js'
 
 const LOST = 'an acknowledged write is lost'
 const SEGMENT_BYTES = 700
@@ -134,5 +135,39 @@ describe('the simulation finds a missing flush', { timeout: 300_000 }, () => {
   it('of what the last writer left unflushed', async () => {
     const skips = (call) => call.op === 'flushFile'
     expect(await killThenCut(writes, { make, recover, sync: false, skips })).not.toEqual([])
+  })
+})
+
+describe('a flush whose absence the simulation does not show', () => {
+  /** What is written, flushed, renamed or removed, in order. */
+  const stepsOf = (disk) =>
+    disk.calls
+      .flatMap((call) => call.calls ?? [call])
+      .filter(({ op }) => /write|flush|rename|unlink/.test(op))
+      .map(({ op, path, flush }) =>
+        op === 'flushFolder' ? op : `${op}${flush ? '+flush' : ''} ${basename(path)}`,
+      )
+
+  it("makes a segment's header durable before its records, and a copy's name before the journal that names it", async () => {
+    const disk = new SpyDisk()
+    const store = await opened({ disk })
+    await put(store, blocks(3))
+    await remove(store, blocks(1))
+    await store.collectGarbage()
+    const steps = stepsOf(disk)
+    expect(steps).toContain('write+flush 00000001-00000001.car')
+    const switching = steps.slice(
+      steps.indexOf('flushFile 00000001-00000002.car'),
+      steps.lastIndexOf('rename journal.next'),
+    )
+    expect(switching).toContain('flushFolder')
+  })
+
+  it('makes the journal that an opening finds durable before anything is removed on its word', async () => {
+    const store = await opened()
+    await store.close()
+    const disk = new SpyDisk()
+    await opened({ disk }, store.path)
+    expect(stepsOf(disk)).toEqual(['flushFolder', 'unlink journal.next'])
   })
 })

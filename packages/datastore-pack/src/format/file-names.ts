@@ -2,6 +2,8 @@ import type { SegmentName } from './journal.js'
 
 export const JOURNAL = 'journal'
 export const NEXT_JOURNAL = 'journal.next'
+/** A copy of the journal's last confirmation, made at closing. It shows up a journal that loses its end later. */
+export const JOURNAL_END = 'end-of-journal'
 export const RESERVE = 'reserve'
 export const LOCK = 'LOCK'
 /** An empty file that a salvage leaves, for a repo to find and remove. */
@@ -23,7 +25,7 @@ export function parseFileName(file: string): (SegmentName & { isCar: boolean }) 
 }
 
 export const isPackFile = (file: string): boolean =>
-  [JOURNAL, NEXT_JOURNAL, RESERVE, LOCK, SALVAGED].includes(file) || SEGMENT_FILE.test(file)
+  [JOURNAL, NEXT_JOURNAL, JOURNAL_END, RESERVE, LOCK, SALVAGED].includes(file) || SEGMENT_FILE.test(file)
 
 export const newSalvageFolder = (): string => `salvage-${Date.now()}`
 export const isSalvageFolder = (name: string): boolean => /^salvage-\d+$/.test(name)

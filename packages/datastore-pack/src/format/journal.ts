@@ -115,6 +115,12 @@ export function decodeFrames(
   return { frames, isDamaged: false }
 }
 
+/** The offset of a confirmation that was copied from this journal. It is 0 for any other bytes. */
+export function offsetOfCopy(header: Buffer, copy: Buffer | undefined): number {
+  if (copy?.length !== FRAME_HEAD_BYTES) return 0
+  return frameAt(header, copy, copy.readUInt32LE(0), 0)?.start ?? 0
+}
+
 function frameAt(header: Buffer, bytes: Buffer, offset: number, at: number): Frame | undefined {
   if (at + FRAME_HEAD_BYTES > bytes.length || bytes.readUInt32LE(at) !== offset + at) return undefined
   const end = at + FRAME_HEAD_BYTES + bytes.readUInt32LE(at + 4)

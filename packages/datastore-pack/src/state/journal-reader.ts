@@ -2,13 +2,14 @@ import { Mutex, mapConcurrently, TimeSlice } from '@stowage/datastore-core/inter
 import { missingPathError } from '@stowage/disk/internal'
 import { damagedStore } from '../damage.js'
 import type { Folder, Range } from '../folder.js'
-import { JOURNAL } from '../format/file-names.js'
+import { JOURNAL, JOURNAL_END } from '../format/file-names.js'
 import {
   type Commit,
   decodeCommit,
   decodeFrames,
   decodeManifest,
   JOURNAL_HEADER_BYTES,
+  offsetOfCopy,
   type SealedSegment,
 } from '../format/journal.js'
 import { bytesOf, checksumOf, keyEntries, Records } from '../format/records.js'
@@ -45,6 +46,8 @@ export class JournalReader {
   readonly #indexFiles: IndexFiles
   readonly #turns = new Mutex()
   #queued: Promise<void> | undefined
+  /** The journal is known to have been durable up to here. */
+  #minEnd = 0
 
   constructor(folder: Folder, catalog: Catalog, indexFiles: IndexFiles) {
     this.#folder = folder
@@ -78,13 +81,15 @@ export class JournalReader {
   /** What goes wrong while the writer replaces the journal is no damage: the files of the old one are being removed. */
   async #catchUp(): Promise<void> {
     for (let tail = await this.#readTail(); ; tail = undefined) {
+      // First, so that it is no newer than the journal.
+      const lastEnd = tail ? undefined : await this.#folder.read(JOURNAL_END)
       const journal = tail ?? (await this.#folder.read(JOURNAL))
       if (journal === undefined) throw missingPathError(this.#folder.at(JOURNAL))
       const header = tail ? this.position.header : journal.subarray(0, JOURNAL_HEADER_BYTES)
       const isReplaced = async (): Promise<boolean> =>
         !header.equals((await this.#folder.readRanges([HEADER])).bytes.subarray(0, header.length))
       try {
-        await this.#replay(tail ?? (await this.#loadManifest(journal)))
+        await this.#replay(tail ?? (await this.#loadManifest(journal, lastEnd)))
         if (this.position.end === this.position.length || !(await isReplaced())) return
       } catch (error) {
         if (!(await isReplaced())) throw error
@@ -108,7 +113,7 @@ export class JournalReader {
   }
 
   /** Returns the rest of the journal. */
-  async #loadManifest(journal: Buffer): Promise<Buffer> {
+  async #loadManifest(journal: Buffer, lastEnd: Buffer | undefined): Promise<Buffer> {
     const { header, manifest, end } = decodeManifest(journal, this.#folder.at(JOURNAL))
     const { seed, open, spare } = manifest
     const sealed = await mapConcurrently(
@@ -120,6 +125,7 @@ export class JournalReader {
       for (const ordinal of segment.killedIn(Buffer.from(manifest.sealed[at]?.dead as string, 'base64')))
         this.#catalog.kill(segment, ordinal)
     this.position = { header, manifestEnd: end, end, length: end }
+    this.#minEnd = offsetOfCopy(header, lastEnd)
     return journal.subarray(end)
   }
 
@@ -136,10 +142,9 @@ export class JournalReader {
     const { position } = this
     const length = position.end + tail.length
     const { frames, isDamaged } = decodeFrames(position.header, tail, position.end)
-    if (isDamaged)
-      throw damagedStore(
-        `${this.#folder.at(JOURNAL)} is damaged at byte ${frames.at(-1)?.end ?? position.end}.`,
-      )
+    const soundEnd = frames.at(-1)?.end ?? position.end
+    if (isDamaged || soundEnd < this.#minEnd)
+      throw damagedStore(`${this.#folder.at(JOURNAL)} is damaged at byte ${soundEnd}.`)
     const lastFlush = frames.findLastIndex(({ body }) => body.length === 0)
     const timeSlice = new TimeSlice()
     for (const [at, { start, end, body }] of frames.entries()) {

@@ -1,7 +1,7 @@
 import { onEach } from '@stowage/datastore-core/internal'
 import type { Call } from '@stowage/disk/internal'
 import { type Folder, isDiskFull } from '../folder.js'
-import { JOURNAL, NEXT_JOURNAL } from '../format/file-names.js'
+import { JOURNAL, JOURNAL_END, NEXT_JOURNAL } from '../format/file-names.js'
 import {
   type Commit,
   encodeCommit,
@@ -55,6 +55,8 @@ export class JournalWriter {
   #manifestEnd: number
   #end: number
   #hasUnflushed: boolean
+  /** The last that this writer has appended. */
+  #confirmation: Buffer | undefined
   /** The system reports a failed flush once, and then takes the bytes for written. */
   #lostFlush: unknown
   /** Segments whose files are to be removed or cut, once no journal on disk needs them as they are. */
@@ -123,6 +125,7 @@ export class JournalWriter {
     }
     this.#end = flush ? end + confirmation.length : end
     this.#hasUnflushed = !flush
+    if (flush) this.#confirmation = confirmation
     this.#catalog.apply(commit)
   }
 
@@ -137,6 +140,14 @@ export class JournalWriter {
     this.#isInDoubt = false
     this.#end += confirmation.length
     this.#hasUnflushed = false
+    this.#confirmation = confirmation
+  }
+
+  /** Follows the last flush. The store is sound on disk even if this fails. */
+  async close(): Promise<void> {
+    // So that a write which has failed is not found after the next opening. Either outcome is within the contract.
+    await this.settle()
+    if (this.#confirmation !== undefined) await this.#folder.write(JOURNAL_END, this.#confirmation, false)
   }
 
   /**

@@ -71,8 +71,7 @@ export class Writer {
     try {
       await this.#compactor.stop()
       await this.sync()
-      // So that a write which has failed is not found after the next opening. Either outcome is within the contract.
-      await Promise.allSettled([this.#parts.journal.settle()])
+      await Promise.allSettled([this.#parts.journal.close()])
     } finally {
       await this.#unlock()
     }
