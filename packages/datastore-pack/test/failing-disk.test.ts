@@ -4,7 +4,7 @@ import { seededRandom } from '../../../testing/seeded-random.js'
 import { describeOnSmallDisk, describeWithLimits } from '../../../testing/small-disk.js'
 import { SpyDisk } from '../../../testing/spy-disk.js'
 import { thinned, upTo } from '../../../testing/sweeps.js'
-import { asMap, blocks, contentsOf, opened, put } from './stores.js'
+import { asMap, blocks, contentsOf, filesOf, opened, put, remove, seal } from './stores.js'
 
 const pairs = blocks(30)
 const flushOf = (ending) => (call) => call.op === 'flushFile' && call.path.endsWith(ending)
@@ -48,6 +48,40 @@ describe('a failed write', () => {
     await expect(store.delete(pairs[0].key)).rejects.toMatchObject({ code: 'ERR_DELETE_FAILED' })
     await put(store, pairs.slice(0, 1))
     expect(await contentsOf(await opened({ readOnly: true }, store.path))).toEqual(asMap(pairs.slice(0, 1)))
+  })
+
+  it('is undone for a reader that saw it', async () => {
+    const disk = new SpyDisk()
+    const store = await opened({ disk })
+    await put(store, pairs.slice(0, 2))
+    await seal(store)
+    const reader = await opened({ readOnly: true }, store.path)
+    disk.fail('EIO', flushOf('journal'), 1)
+    await expect(store.delete(pairs[0].key)).rejects.toThrow(/EIO/)
+    expect(await reader.has(pairs[0].key)).toBe(false)
+    await put(store, pairs.slice(2))
+    expect(await contentsOf(reader)).toEqual(asMap(pairs))
+  })
+
+  it('is not acknowledged if an early flush of its records fails, and the last one does not', async () => {
+    const disk = new SpyDisk()
+    const store = await opened({ disk, segmentBytes: 10_000 })
+    disk.fail('EIO', flushOf('.car'), 1)
+    await expect(put(store, pairs)).rejects.toThrow(/EIO/)
+  })
+
+  it('of the journal lets compaction make no segment that the old journal does not allow for', async () => {
+    const disk = new SpyDisk()
+    const store = await opened({ disk, segmentBytes: 1400 })
+    await put(store, pairs)
+    await seal(store)
+    await remove(store, [pairs[0], pairs[20]])
+    const before = filesOf(store, '.car').length
+    disk.fail('EIO', ({ op }) => op === 'rename')
+    await expect(store.collectGarbage()).rejects.toThrow(/EIO/)
+    expect(filesOf(store, '.car')).toHaveLength(before + 1)
+    await store.close()
+    expect((await contentsOf(await opened({}, store.path))).size).toBe(pairs.length - 2)
   })
 
   it('with sync: false, is reported by every later write and sync, until the store is opened again', async () => {

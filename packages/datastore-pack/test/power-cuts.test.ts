@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { describe, expect, it } from 'vitest'
 import { all, text } from '../../../testing/data.js'
@@ -5,7 +6,9 @@ import { tempFolder } from '../../../testing/folders.js'
 import { restore } from '../../../testing/simulated-disk.js'
 import { SpyDisk } from '../../../testing/spy-disk.js'
 import { cutEverywhere, killThenCut } from '../../../testing/store-crashes.js'
+import { Folder } from '../src/folder.js'
 import { PackDatastore } from '../src/index.js'
+import { salvage } from '../src/salvage.js'
 import { blocks, keysIn, opened, put, recordBytesOf, remove } from './stores.js'
 
 const LOST = 'an acknowledged write is lost'
@@ -161,6 +164,18 @@ describe('a flush whose absence the simulation does not show', () => {
       steps.lastIndexOf('rename journal.next'),
     )
     expect(switching).toContain('flushFolder')
+  })
+
+  it("makes a salvage's sign, and the segments that it keeps, durable before its journal", async () => {
+    const store = await opened()
+    await put(store, blocks(3))
+    await store.close()
+    rmSync(join(store.path, 'journal'))
+    const disk = new SpyDisk()
+    await salvage(new Folder(store.path, disk))
+    expect(stepsOf(disk).join()).toMatch(
+      /write\+flush SALVAGED,flushFolder,.*flushFile 00000001-00000001\.car,.*flushFolder,.*rename journal\.next,flushFolder$/,
+    )
   })
 
   it('makes the journal that an opening finds durable before anything is removed on its word', async () => {
