@@ -1,6 +1,6 @@
 // Writes a new journal from the segments themselves. No segment is changed, so a salvage that is killed can be run again.
 import { randomInt } from 'node:crypto'
-import { makeFolderDurably } from '@stowage/disk/internal'
+import { makeFolderDurably, runOne } from '@stowage/disk/internal'
 import { isDamage } from './damage.js'
 import { Folder } from './folder.js'
 import {
@@ -64,17 +64,15 @@ async function rebuild(folder: Folder): Promise<string> {
   indexFiles.maySave = () => true
 
   const sealed: Segment[] = []
-  let highest = 0
-  for (const name of (await folder.list()).sort().flatMap((file) => parseFileName(file) ?? [])) {
-    highest = Math.max(highest, name.number)
-    if (!name.isCar) continue
+  const { names, highest } = await segmentsIn(folder)
+  for (const name of names) {
     const { records, gaps } = await recordsOf(folder, name, backup)
     const segment = new Segment({ ...name, first: sealed.at(-1)?.end ?? 0 })
     for (const { ordinal, key } of keyEntries(records.keys as Buffer)) {
       segment.add(key, segment.end, hashOf(key, seed), records.lengthOf(ordinal), records.checksumOf(ordinal))
       // After a gap, nothing tells which ordinal a record had.
       const isKnown = ordinal < (gaps[0] ?? Infinity)
-      if (key.length === 0 || (isKnown && isDead(name.number, ordinal))) segment.markDead(ordinal)
+      if (key.length === 0 || (isKnown && isDead(name, ordinal))) segment.markDead(ordinal)
     }
     if (segment.count === 0) continue
     await folder.run({ op: 'flushFile', path: folder.at(segment.file) })
@@ -97,10 +95,31 @@ async function rebuild(folder: Folder): Promise<string> {
   return backup.path
 }
 
+/** Oldest first. Copies from different times can have one number, and all but the first are then renamed. */
+async function segmentsIn(folder: Folder): Promise<{ names: SegmentName[]; highest: number }> {
+  const files = (await folder.list()).sort().flatMap((file) => parseFileName(file) ?? [])
+  let highest = files.reduce((highest, { number }) => Math.max(highest, number), 0)
+  const names = new Map<number, SegmentName>()
+  for (const found of files.filter(({ isCar }) => isCar)) {
+    const name = { origin: found.origin, number: names.has(found.number) ? ++highest : found.number }
+    names.set(name.number, name)
+    if (name.number === found.number) continue
+    for (const nameOf of [indexNameOf, carNameOf])
+      await runOne(folder.disk, {
+        op: 'rename',
+        path: folder.at(nameOf(found)),
+        to: folder.at(nameOf(name)),
+        replace: false,
+      })
+    await folder.flush()
+  }
+  return { names: [...names.values()], highest }
+}
+
 /** The deletes up to the first damage still count. */
 function whatIsLeftOf(journal: Buffer | undefined): {
   seed: number
-  isDead(segment: number, ordinal: number): boolean
+  isDead(segment: SegmentName, ordinal: number): boolean
 } {
   try {
     const { header, manifest, end } = decodeManifest(journal ?? Buffer.alloc(0), JOURNAL)
@@ -113,8 +132,10 @@ function whatIsLeftOf(journal: Buffer | undefined): {
       .map(({ body }) => decodeCommit(body)))
       for (let at = 0; at < kills.length && rows.length === 0; at += 2)
         killed.add(`${kills[at]} ${kills[at + 1]}`)
-    const isDead = (segment: number, ordinal: number): boolean =>
-      hasBit(dead.get(segment) ?? new Uint8Array(), ordinal) || killed.has(`${segment} ${ordinal}`)
+    const origins = new Map(manifest.sealed.map(({ number, origin }) => [number, origin]))
+    const isDead = ({ origin, number }: SegmentName, ordinal: number): boolean =>
+      origin === (origins.get(number) ?? number) &&
+      (hasBit(dead.get(number) ?? new Uint8Array(), ordinal) || killed.has(`${number} ${ordinal}`))
     return { seed: manifest.seed, isDead }
   } catch (error) {
     if (!isDamage(error)) throw error

@@ -69,6 +69,17 @@ describe('compaction', () => {
     expect(await all(store.query({}))).toEqual(pairs.slice(0, 30))
   })
 
+  it('shrinks the reserve with the store', async () => {
+    const store = await opened()
+    const large = blocks(12, 2 ** 20)
+    await put(store, large)
+    await put(store, pairs)
+    const before = sizeOf(filesOf(store, 'reserve'))
+    await remove(store, large)
+    await store.collectGarbage()
+    expect(sizeOf(filesOf(store, 'reserve'))).toBeLessThan(before / 2)
+  })
+
   it('stores nothing for a block that is put again', async () => {
     const store = await opened(SMALL)
     await put(store, pairs)

@@ -398,6 +398,21 @@ describe('damage that leaves the keys in doubt', () => {
     })
   })
 
+  it('keeps apart two segments that have one number, and applies deletes only to the right one', async () => {
+    const store = await closedStore()
+    const other = await opened()
+    const strays = blocks(5, 100, 100)
+    await put(other, strays)
+    copyFileSync(filesOf(other, '.car')[0], join(store.path, '00000002-00000001.car'))
+    copyFileSync(filesOf(other, '.car')[0], join(store.path, '00000099-00000099.car'))
+    expect((await salvaged(store, /seems to be older/)).absent).toEqual(deleted)
+    await remove(store, [pairs[0], strays[2]])
+    await store.close().then(() => store.open())
+    expect(await contentsOf(store)).toEqual(
+      asMap([...without(pairs[0]), ...strays.toSpliced(2, 1), { key: '/later', value: 'later' }]),
+    )
+  })
+
   it('keeps the newest value of a key, whatever compaction has moved', async () => {
     const store = await opened(SMALL)
     const versions = (n) => ['/a', '/b'].map((path) => ({ key: key(path), value: bytes(`${path} ${n}`) }))

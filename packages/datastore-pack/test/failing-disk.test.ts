@@ -40,6 +40,17 @@ describe('a failed write', () => {
     }
   }, 120_000)
 
+  it('does not keep a compaction from freeing its room, if only the renaming of the journal has failed', async () => {
+    const disk = new SpyDisk()
+    const store = await opened({ disk, segmentBytes: 1400 })
+    await put(store, pairs.slice(0, 11))
+    await store.delete(pairs[0].key)
+    const [first] = filesOf(store, '.car')
+    disk.fail('ENOSPC', ({ op }) => op === 'rename', 1)
+    await store.collectGarbage()
+    expect(filesOf(store, '.car')).not.toContain(first)
+  })
+
   it('does not let a put that seems to change nothing be undone by a delete that failed', async () => {
     const disk = new SpyDisk()
     const store = await opened({ disk })

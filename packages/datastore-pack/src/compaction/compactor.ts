@@ -77,7 +77,9 @@ export class Compactor {
         }
       }
     }
-    if (reserve.isReleased) await refill()
+    // A checkpoint that has failed at its last step has removed no file yet.
+    await mutex.run(() => reserve.orRelease(() => journal.settle()))
+    if (reserve.isReleased || isThorough) await refill()
     if (failures.length > 0) throw failures[0]
   }
 

@@ -44,7 +44,7 @@ export async function leftoversIn(folder: Folder, catalog: Catalog): Promise<str
     const { number = 0, isCar } = parseFileName(name) ?? {}
     if (isCar && (lacksRecords || number > highest))
       throw damagedStore(
-        `${folder.at(JOURNAL)} does not name ${name}, and seems to be older. Were the files copied at different times?`,
+        `${folder.at(JOURNAL)} does not name ${name}, and seems to be older, as if the files had been copied at different times.`,
       )
   }
   return leftovers

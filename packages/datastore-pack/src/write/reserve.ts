@@ -26,7 +26,7 @@ export class Reserve {
     this.#catalog = catalog
   }
 
-  /** Rejects if the disk has no room for it. */
+  /** Brings the file to the size that the store needs. Rejects if the disk has no room for that. */
   async fill(): Promise<void> {
     const path = this.#folder.at(RESERVE)
     const wanted = this.#wantedBytes()
@@ -44,6 +44,10 @@ export class Reserve {
       this.#size = undefined
       await this.#folder.run({ op: 'writeAt', path, offset, bytes })
       this.#size = offset + bytes.length
+    }
+    if (this.#size > 2 * wanted) {
+      await this.#folder.run({ op: 'truncate', path, length: wanted })
+      this.#size = wanted
     }
     this.isReleased = false
   }

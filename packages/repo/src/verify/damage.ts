@@ -14,6 +14,6 @@ export interface Damage {
   /** For a block that was added with `ipfs add --nocopy`: the file or URL that should have its bytes. */
   file?: string
   setAside: boolean
-  /** The error behind `'unreadable'` and `'undecodable'`. */
+  /** The error behind `'unreadable'` and `'undecodable'`, and behind `'damaged'` if the store has found that. */
   cause?: unknown
 }

@@ -103,7 +103,9 @@ async function checkBlock(
   } catch (error) {
     if (!hasCode(error, 'ERR_GET_FAILED')) throw error
     const bytes = damagedValueIn(error)
-    return bytes ? { found: damage(cid, 'damaged'), bytes } : { found: damage(cid, 'unreadable', error) }
+    return bytes
+      ? { found: damage(cid, 'damaged', error), bytes }
+      : { found: damage(cid, 'unreadable', error) }
   }
 }
 
