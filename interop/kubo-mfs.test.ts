@@ -126,7 +126,9 @@ describeWithKubo('MFS beside Kubo', () => {
         const edit = edits.next()
         await inBoth(edit)
         let [our, their] = await roots()
-        if (our !== their) [our, their] = await growUndecided().then(roots)
+        // Kubo also makes a shard plain only when its running count of the size has fallen. For a directory just under
+        // the threshold that can take two more flushes, which looking at its entries brings about.
+        for (const _ of upTo(2)) if (our !== their) [our, their] = await growUndecided().then(roots)
         expect(our, `step ${step}: ${JSON.stringify(edit)}`).toBe(their)
         for (const path of edits.busyDirectories.filter((path) => edits.entries.has(path))) {
           const now = isShard(await ourBlock(path))
