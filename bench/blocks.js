@@ -8,10 +8,10 @@ const GROUP_BYTES = 4 * 1024 * 1024
 /** A prime that divides no number of blocks, so that steps of it reach each block once. */
 const STRIDE = 2_654_435_761n
 
-/** The same incompressible blocks in every process, made as they are asked for. `from` is the number of the first. */
-export function* blocksOf({ count, size, from = 0 }) {
+/** The same incompressible blocks in every process, made as they are asked for. `first` is the number to begin at. */
+export function* blocksOf({ count, size, first = 0 }) {
   const counter = Buffer.alloc(16)
-  counter.writeBigUInt64BE((BigInt(from) * BigInt(size)) / 16n, 8)
+  counter.writeBigUInt64BE((BigInt(first) * BigInt(size)) / 16n, 8)
   const noise = createCipheriv('aes-128-ctr', Buffer.alloc(16), counter)
   const zeros = Buffer.alloc(size)
   for (let n = 0; n < count; n++) yield blockWith(raw.code, noise.update(zeros))
@@ -30,7 +30,7 @@ export function cidsToRead({ count, size, keys = count }) {
   return Array.from({ length: count }, (_, n) => {
     // The ciphers would otherwise count as the contender's memory.
     if (n % 5000 === 0) globalThis.gc?.()
-    const [{ cid }] = blocksOf({ count: 1, size, from: (BigInt(n) * STRIDE) % BigInt(keys) })
+    const [{ cid }] = blocksOf({ count: 1, size, first: (BigInt(n) * STRIDE) % BigInt(keys) })
     return cid
   })
 }

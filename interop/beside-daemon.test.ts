@@ -40,6 +40,8 @@ describeWithKubo('beside a Kubo daemon', () => {
       onTestFinished(() => reader.close())
       const lasting = await add(textOf('lasting'), 'pin-name=lasting')
       const inMfs = await add(textOf('mfs'), 'pin=false&to-files=/lasting')
+      // While MFS keeps changing, Kubo writes its root only every three seconds.
+      await rpc('files/flush')
       const beneath = async (root) => (await rpc(`refs?arg=${root}&recursive=true`)).map(({ Ref }) => Ref)
       const [pinned, kept] = [await beneath(lasting), [lasting, inMfs, ...(await beneath(inMfs))]]
 

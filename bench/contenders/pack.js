@@ -42,7 +42,7 @@ export async function collectAndMeasure(work) {
 export async function writeUntilKilled(work) {
   const repo = await opened(work)
   let count = 0
-  for await (const _ of repo.blocks.putMany(blocksOf({ ...work, count: Infinity, from: Date.now() * 1000 })))
+  for await (const _ of repo.blocks.putMany(blocksOf({ ...work, count: Infinity, first: Date.now() * 1000 })))
     if (++count === 50_000) process.kill(process.pid, 'SIGKILL')
 }
 

@@ -24,7 +24,8 @@ describe('pins.sizes', () => {
 
       const { pins, others } = await repo.pins.sizes()
       for (const { cid, type, bytes, blocks: count, uniqueBytes } of pins) {
-        const whole = await repo.dagStat([cid])
+        // GC has removed what a direct pin links to.
+        const whole = type === 'direct' ? undefined : await repo.dagStat([cid])
         expect({ bytes, count }).toEqual(
           type === 'direct'
             ? { bytes: await repo.blocks.getSize(cid), count: 1 }
