@@ -17,8 +17,8 @@ const LMDB = { driver: 'lmdb', needs: 'lmdb', hasFewFiles: true }
 
 export const PACK_STORES = {
   pack: { ...PACK, ...READ },
-  pebble: { ...go('pebble'), ...READ },
-  badger: { ...go('badger'), ...READ },
+  'go-ds-pebble': { ...go('pebble'), ...READ },
+  'go-ds-badger': { ...go('badger'), ...READ },
   lmdb: { ...LMDB, ...READ },
   'pack of a million': { ...PACK, ...MANY, count: 1_000_000 },
   'pack of ten million': { ...PACK, ...MANY, count: 10_000_000 },
@@ -48,8 +48,8 @@ const reads = (call, title, more) => ({
   work: { call, ...READ, isShuffled: true, width: 64 },
   contenders: {
     pack: { ...PACK, from: 'pack' },
-    'go-ds-pebble': { ...go('pebble', 8), from: 'pebble' },
-    'go-ds-badger': { ...go('badger', 8), from: 'badger' },
+    'go-ds-pebble': { ...go('pebble', 8), from: 'go-ds-pebble' },
+    'go-ds-badger': { ...go('badger', 8), from: 'go-ds-badger' },
     lmdb: { ...LMDB, from: 'lmdb' },
   },
   targets: [
