@@ -5,6 +5,7 @@ import { addAbortSignal, type Readable } from 'node:stream'
 import { parseCid as parseBareCid } from '@stowage/dag/internal'
 import {
   beginsWithRealDay,
+  encodingOf,
   formatBytes,
   hasCode,
   parseBytes,
@@ -138,3 +139,16 @@ export const time = argument(
     return isReal && !Number.isNaN(at.getTime()) ? at : undefined
   },
 )
+
+/** PowerShell's > writes UTF-16. */
+export async function* asUtf8(pieces: AsyncIterable<Uint8Array>): AsyncGenerator<string> {
+  let decoder: InstanceType<typeof TextDecoder> | undefined
+  for await (const piece of pieces) {
+    decoder ??= new TextDecoder(encodingOf(piece), { fatal: true })
+    try {
+      yield decoder.decode(piece, { stream: true })
+    } catch (error) {
+      throw error instanceof TypeError ? new Failure('The input is not UTF-8 or UTF-16 text.') : error
+    }
+  }
+}

@@ -1,6 +1,6 @@
 import { messageOf, type RemedyWords } from '@stowage/datastore-core/internal'
 
-const MOVES = { migrate: 'migrate', convert: 'convert', copyTo: 'convert --copy-to' }
+const MOVES = { migrate: 'migrate', convert: 'convert', copyTo: 'convert --copy-to', backup: 'backup' }
 
 const FLAGS: Record<string, string> = {
   blocks: '--blocks',
@@ -37,6 +37,7 @@ export const REMEDY_WORDS: RemedyWords = {
   scrub: 'Move them to their shards, or out of the store.',
   migrate: 'Run stowage migrate to convert it in place, with its pins, MFS root and keys.',
   finishMove: ({ call }) => `Nothing is lost: run stowage ${MOVES[call]} again to finish.`,
+  finishSwitch: 'Nothing is lost: run stowage gc on it, or the backup again, to finish.',
   repeatMove: 'Mend that, then run it again.',
   acceptLoss: 'To go on with the blocks that are there, pass --accept-loss.',
   convertRepo: 'To change it, stop Kubo and run stowage convert, which moves it to flatfs and LevelDB.',

@@ -36,6 +36,7 @@ export {
   ReadOnlyError,
 } from '@stowage/interface-datastore'
 export { CID } from 'multiformats/cid'
+export type { BackupResult } from './backup/backup-result.js'
 export type { Block, Blocks, DeleteOptions, PutOptions } from './blocks/block-types.js'
 export type { ConfigPath } from './config/config-path.js'
 export type { Config } from './config/json.js'

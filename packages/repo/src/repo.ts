@@ -9,6 +9,8 @@ import {
   NotOpenError,
 } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import { backup } from './backup/backup.js'
+import type { BackupResult } from './backup/backup-result.js'
 import type { Blocks } from './blocks/block-types.js'
 import { repoBlocks } from './blocks/blocks.js'
 import { readConfig } from './config/config-file.js'
@@ -228,6 +230,11 @@ export class Repo implements AsyncDisposable {
     target.#assertWritable()
     const hashers = [...target.#settings.hashers, ...this.#settings.hashers]
     await this.#whileClosed(() => copyRepo(this.#location, target.#location, options, hashers))
+  }
+
+  /** Makes `folder` a repo with all that this one keeps at one moment, while writes and GC go on. A later call copies what is new. */
+  async backup(folder: string, options: MoveOptions = {}): Promise<BackupResult> {
+    return await backup(this.#location, this.#settings, this.#open && (() => this.hold()), folder, options)
   }
 
   /**

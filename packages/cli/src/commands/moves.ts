@@ -1,12 +1,12 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
-import { hasCode, printable } from '@stowage/datastore-core/internal'
-import { type LeftOut, type MoveOptions, Repo } from '@stowage/repo'
+import { formatBytes, hasCode, printable } from '@stowage/datastore-core/internal'
+import { type MoveOptions, Repo } from '@stowage/repo'
 import { type Command, Option } from 'commander'
 import { EXIT, Failure } from '../failures.js'
 import { commandMessage } from '../remedies.js'
-import { define, type Session } from '../session.js'
+import { define, plural, type Session } from '../session.js'
 import { isPacked, type Spec, specOf, storesOf } from '../spec.js'
 import { tellingUnchecked } from '../unchecked.js'
 
@@ -16,9 +16,28 @@ export function moveCommands(program: Command, session: Session): void {
     signal,
     onProgress: ({ part, phase, count }) =>
       output.progress(() => `${phase}ing ${part}: ${count.toLocaleString('en-US')}`),
+    onLeftOut: ({ path, reason }) =>
+      output.error({ leftOut: path, reason }, printable(`Left out of the copy (${path}): ${reason}`)),
   }
   const moving = <T>(move: (options: MoveOptions) => Promise<T>): Promise<T> =>
     tellingUnchecked(output, (onUnchecked) => move({ ...options, onUnchecked }))
+
+  define(
+    program,
+    'backup <folder>',
+    'Copy the repo as it is at one moment, while it is in use. The copy is a repo. Run it again to copy what is new.',
+    'stowage backup /mnt/backups/ipfs',
+    'stowage verify --repo /mnt/backups/ipfs',
+  ).action((folder: string) =>
+    session.reading(async (repo) => {
+      const made = await moving((options) => repo.backup(folder, options))
+      await output.result(
+        made,
+        `${made.path} has the repo as it was at ${made.time.toJSON()}, with ${plural(made.blocks, 'block')}.`,
+        `Copied ${plural(made.copiedBlocks, 'block')} (${formatBytes(made.copiedBytes)}), and removed ${made.removedBlocks.toLocaleString('en-US')}.`,
+      )
+    }),
+  )
 
   define(
     program,
@@ -90,9 +109,7 @@ export function moveCommands(program: Command, session: Session): void {
         let left: Left | undefined
         if (target !== repo) {
           if (blocks === 'levelds') throw new Failure('With --copy-to, --blocks is flatfs or pack.')
-          const onLeftOut = ({ path, reason }: LeftOut): void =>
-            output.error({ leftOut: path, reason }, printable(`Left out of the copy (${path}): ${reason}`))
-          await moving((options) => repo.copyTo(target, { ...options, blocks, onLeftOut }))
+          await moving((options) => repo.copyTo(target, { ...options, blocks }))
         } else {
           const wanted = { blocks, acceptLoss, shard: shard?.replace(/^(?!\/)/, '/repo/flatfs/shard/v1/') }
           const before = await specOf(repo)

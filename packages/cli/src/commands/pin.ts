@@ -5,6 +5,7 @@ import { cidText } from '../cid-base.js'
 import { EXIT, Failure } from '../failures.js'
 import { allArguments, time } from '../input.js'
 import { define, plural, type Session } from '../session.js'
+import { pinExportCommands } from './pin-export.js'
 
 interface ListFlags {
   type: PinQuery['type']
@@ -19,7 +20,7 @@ export function pinCommands(program: Command, session: Session): void {
   const pin = define(
     program,
     'pin',
-    'Add, list, update and remove the pins that keep blocks from gc.',
+    'Add, list, update, remove, export and import the pins that keep blocks from gc.',
     'stowage pin add --help',
   )
 
@@ -141,6 +142,8 @@ export function pinCommands(program: Command, session: Session): void {
         await session.remarkOnDoubt(repo)
       }),
     )
+
+  pinExportCommands(pin, session)
 
   define(
     pin,

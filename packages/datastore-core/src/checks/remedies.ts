@@ -22,7 +22,8 @@ interface Remedies {
   salvage: NoParameters
   scrub: NoParameters
   migrate: NoParameters
-  finishMove: { call: 'migrate' | 'convert' | 'copyTo' }
+  finishMove: { call: 'migrate' | 'convert' | 'copyTo' | 'backup' }
+  finishSwitch: NoParameters
   repeatMove: NoParameters
   acceptLoss: NoParameters
   convertRepo: NoParameters

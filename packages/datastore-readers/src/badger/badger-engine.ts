@@ -3,12 +3,12 @@ import type { Blocks } from '../frame/blocks.js'
 import type { Engine, Run, Table, Version } from '../frame/engine.js'
 import { Damage, parsing, Unsupported } from '../frame/findings.js'
 import { type Folder, noDatabase } from '../frame/folder.js'
-import { lookUp } from '../frame/lookup.js'
+import { finderIn } from '../frame/lookup.js'
 import { merge } from '../frame/merge.js'
 import { loadTable } from './badger-table.js'
 import { type ListedTable, MANIFEST, tablesIn } from './manifest.js'
 import { Replay } from './replay.js'
-import { type Find, type Place, placeIn, ValueLog } from './value-log.js'
+import { type Place, placeIn, ValueLog } from './value-log.js'
 
 /** Each flush stores under this key how far into the value log the tables reach. */
 const HEAD = '!badger!head'
@@ -97,10 +97,6 @@ function inOrder(run: Run): Run {
       throw new Damage(`the tables ${table.name} and ${next.name} overlap`)
   }
   return run
-}
-
-function finderIn(version: Version, blocks: Blocks): Find {
-  return async (key) => (await lookUp(version, blocks, [key])).get(key)
 }
 
 async function headOf(runs: Run[], blocks: Blocks): Promise<Place | undefined> {

@@ -11,7 +11,7 @@ export type Block = Rows | BlockIndex
 
 export const isIndex = (block: Block): block is BlockIndex => 'lastKeys' in block
 
-const idOf = ({ name, checksum = '' }: Table): string => name + checksum
+export const idOf = ({ name, checksum = '' }: Table): string => name + checksum
 
 /** Reads and decodes the blocks of tables, and keeps those that were used last. */
 export class Blocks {

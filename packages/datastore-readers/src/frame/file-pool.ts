@@ -1,5 +1,4 @@
 import { closeSync, constants, openSync } from 'node:fs'
-import { join } from 'node:path'
 import pLimit, { type LimitFunction } from 'p-limit'
 
 /** More would only wait for Node's threads, each with its buffer. */
@@ -17,7 +16,7 @@ interface OpenFile {
  * Files are opened synchronously, which leaves a writer the least time to delete one that a manifest has just named.
  */
 export class FilePool {
-  readonly #path: string
+  readonly #pathOf: (name: string) => string
   readonly #maxOpen: number
   /** No more calls run than files may be open, so a call that needs room always finds an idle file. */
   readonly #limit: LimitFunction
@@ -28,8 +27,8 @@ export class FilePool {
   /** Set by `close`. */
   #onAllClosed: (() => void) | undefined
 
-  constructor(path: string, maxOpen: number) {
-    this.#path = path
+  constructor(pathOf: (name: string) => string, maxOpen: number) {
+    this.#pathOf = pathOf
     this.#maxOpen = maxOpen
     this.#limit = pLimit(Math.min(maxOpen, MAX_READS_AT_ONCE))
   }
@@ -69,7 +68,7 @@ export class FilePool {
       if (this.#files.size + this.#released.size < this.#maxOpen) break
       if (file.users === 0) this.#release(oldest, file)
     }
-    return { descriptor: openSync(join(this.#path, name), FLAGS), users: 0 }
+    return { descriptor: openSync(this.#pathOf(name), FLAGS), users: 0 }
   }
 
   #release(name: string, file: OpenFile): void {

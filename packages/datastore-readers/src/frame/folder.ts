@@ -1,5 +1,5 @@
-import { fstatSync, read, readSync, type Stats, statSync } from 'node:fs'
-import { readdir } from 'node:fs/promises'
+import { constants, fstatSync, read, readSync, type Stats, statSync } from 'node:fs'
+import { copyFile, readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { hasCode } from '@stowage/datastore-core/internal'
@@ -25,6 +25,7 @@ const readAsync = promisify(read)
 export class Folder {
   readonly path: string
   readonly #files: FilePool
+  #copies: ReadonlyMap<string, string> = new Map()
   #identity: string | undefined
   #names: ReadonlySet<string> = new Set()
   /** The folder's time of change, when that was first seen, and whether `#names` is sure to go with it. */
@@ -32,7 +33,7 @@ export class Folder {
 
   constructor(path: string, maxOpenFiles: number) {
     this.path = path
-    this.#files = new FilePool(path, maxOpenFiles)
+    this.#files = new FilePool((name) => this.#pathOf(name), maxOpenFiles)
   }
 
   /** The names in the folder. It is the same object as long as they are the same, and then costs one `stat`. */
@@ -118,12 +119,33 @@ export class Folder {
     this.#files.release((open) => open === name)
   }
 
+  /** Resolves to `false` if the writer has taken the file away. Badger first empties it, so to keep it open is not enough. */
+  async copy(name: string, to: string): Promise<boolean> {
+    const size = this.#stat(name)?.size
+    try {
+      await copyFile(this.#pathOf(name), to, constants.COPYFILE_FICLONE)
+    } catch (error) {
+      if (this.#stat(name)?.size) throw error
+    }
+    return Boolean(size) && size === this.#stat(name)?.size
+  }
+
+  /** Until the next call, the files with these names are read from other paths. */
+  readFrom(copies: ReadonlyMap<string, string>): void {
+    this.#copies = copies
+    this.#files.release(() => true)
+  }
+
   close(): Promise<void> {
     return this.#files.close()
   }
 
+  #pathOf(name: string): string {
+    return this.#copies.get(name) ?? join(this.path, name)
+  }
+
   #stat(name: string): Stats | undefined {
-    return statSync(join(this.path, name), { throwIfNoEntry: false })
+    return statSync(this.#pathOf(name), { throwIfNoEntry: false })
   }
 
   async #use<T>(name: string, work: (file: number) => T | Promise<T>): Promise<T> {

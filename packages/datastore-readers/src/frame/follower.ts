@@ -1,10 +1,10 @@
 import type { Scan } from '@stowage/datastore-core'
-import { Mutex, mapConcurrently, TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
+import { Mutex, TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
 import { Blocks } from './blocks.js'
-import type { Engine, Range, Row, Value, Version } from './engine.js'
+import type { Engine, Range, Version } from './engine.js'
 import { Retries } from './findings.js'
 import type { Folder } from './folder.js'
-import { lookUp } from './lookup.js'
+import { bytesOf, lookUp } from './lookup.js'
 import { merge, sizeOf } from './merge.js'
 import { TablePages } from './table-pages.js'
 
@@ -12,6 +12,7 @@ const CHECK_WINDOW_BYTES = 1024 * 1024
 /** No character of a key is as high as this end. */
 const EVERYTHING: Range = { start: '', end: '\u0100', descending: false }
 
+export type ReadPage = { keys: string[]; values: Array<Uint8Array | undefined> }
 type Signal = AbortSignal | undefined
 
 /** Reads a database that a writer may be changing. Each call takes the current version, and another if that one fails it. */
@@ -29,14 +30,14 @@ export class Follower {
   }
 
   async open(): Promise<void> {
-    await this.#attempt(undefined, async () => {})
+    await this.attempt(undefined, async () => {})
   }
 
   values(keys: string[], signal: Signal): Promise<Array<Uint8Array | undefined>> {
-    return this.#attempt(signal, async (version) => {
+    return this.attempt(signal, async (version) => {
       const found = await lookUp(version, this.#blocks, keys)
       const values = keys.map((key) => found.get(key)?.value ?? undefined)
-      return await this.#bytesOf(values, version)
+      return await bytesOf(values, version, this.#blocks)
     })
   }
 
@@ -45,25 +46,22 @@ export class Follower {
   }
 
   size(key: string, signal: Signal): Promise<number | undefined> {
-    return this.#attempt(signal, async (version) => {
-      const value = (await this.#find(version, key))?.value
+    return this.attempt(signal, async (version) => {
+      const value = (await lookUp(version, this.#blocks, [key])).get(key)?.value
       return value ? sizeOf(value) : undefined
     })
   }
 
   /** In a new version it goes on after its last key, so each key that exists throughout comes once. */
-  async *scan(
-    scan: Scan,
-    signal: Signal,
-  ): AsyncGenerator<{ keys: string[]; values: Array<Uint8Array | undefined> }> {
+  async *scan(scan: Scan, signal: Signal): AsyncGenerator<ReadPage> {
     const range = { start: scan.start, end: scan.end, descending: scan.order === 'descending' }
     for (const retries = new Retries(); ; ) {
       try {
-        const version = await this.#current()
+        const version = await this.current()
         for await (const { keys, values, last } of merge(version, this.#blocks, { ...range }, scan)) {
           await this.#timeSlice.yieldIfDue()
           throwIfAborted(signal)
-          yield { keys, values: await this.#bytesOf(values, version) }
+          yield { keys, values: await bytesOf(values, version, this.#blocks) }
           if (range.descending) range.end = last
           else range.start = `${last}\0`
           retries.progressed()
@@ -78,7 +76,7 @@ export class Follower {
   /** Reads every block of every table. Only a new follower does, since another has blocks in its cache. */
   async check(signal: Signal): Promise<void> {
     const checked = new Set<string>()
-    await this.#attempt(signal, async (version, retries) => {
+    await this.attempt(signal, async (version, retries) => {
       for (const table of version.runs.flat()) {
         if (checked.has(table.name)) continue
         const pages = new TablePages(this.#blocks, EVERYTHING, CHECK_WINDOW_BYTES)
@@ -91,18 +89,19 @@ export class Follower {
     })
   }
 
-  async #attempt<T>(signal: Signal, work: (version: Version, retries: Retries) => Promise<T>): Promise<T> {
+  /** Runs work on the current version, and again on another if that one fails it. */
+  async attempt<T>(signal: Signal, work: (version: Version, retries: Retries) => Promise<T>): Promise<T> {
     for (const retries = new Retries(); ; ) {
       throwIfAborted(signal)
       try {
-        return await work(await this.#current(), retries)
+        return await work(await this.current(), retries)
       } catch (error) {
         await retries.after(error)
       }
     }
   }
 
-  #current(): Promise<Version> {
+  current(): Promise<Version> {
     this.#nextVersion ??= this.#mutex.run(async () => {
       // Calls that are made together share the look. Without the yield, a loop of cached reads would stall the event loop.
       await this.#timeSlice.yieldIfDue()
@@ -110,21 +109,5 @@ export class Follower {
       return await this.#engine.current(this.#blocks)
     })
     return this.#nextVersion
-  }
-
-  async #find(version: Version, key: string): Promise<Row | undefined> {
-    return (await lookUp(version, this.#blocks, [key])).get(key)
-  }
-
-  /** Copies, which the caller may change, and which keep no block in memory. */
-  async #bytesOf(values: Array<Value | undefined>, version: Version): Promise<Array<Uint8Array | undefined>> {
-    const bytes = values.map((value) => (value instanceof Uint8Array ? new Uint8Array(value) : undefined))
-    const pointers = values.flatMap((value, at) =>
-      value && !(value instanceof Uint8Array) ? { value, at } : [],
-    )
-    await mapConcurrently(pointers, async ({ value, at }) => {
-      bytes[at] = new Uint8Array(await value.read((key) => this.#find(version, key)))
-    })
-    return bytes
   }
 }

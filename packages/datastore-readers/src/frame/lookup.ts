@@ -1,6 +1,6 @@
 import { mapConcurrently } from '@stowage/datastore-core/internal'
 import { type Block, type Blocks, isIndex } from './blocks.js'
-import type { Row, Rows, Run, Table, Version } from './engine.js'
+import type { Row, Rows, Run, Table, Value, Version } from './engine.js'
 import { firstWhere, lowerBound } from './search.js'
 
 /** The newest row of each of these keys that has one. Keys that lie in one block share the read of it. */
@@ -11,6 +11,26 @@ export async function lookUp(version: Version, blocks: Blocks, keys: string[]): 
   for (const [rank, run] of version.runs.entries()) lookup.inRun(run, sorted, rank)
   while (lookup.reads.length > 0) await mapConcurrently(lookup.reads.splice(0), (read) => read())
   return lookup.found
+}
+
+export function finderIn(version: Version, blocks: Blocks): (key: string) => Promise<Row | undefined> {
+  return async (key) => (await lookUp(version, blocks, [key])).get(key)
+}
+
+/** Copies, which the caller may change, and which keep no block in memory. */
+export async function bytesOf(
+  values: Array<Value | undefined>,
+  version: Version,
+  blocks: Blocks,
+): Promise<Array<Uint8Array | undefined>> {
+  const bytes = values.map((value) => (value instanceof Uint8Array ? new Uint8Array(value) : undefined))
+  const pointers = values.flatMap((value, at) =>
+    value && !(value instanceof Uint8Array) ? { value, at } : [],
+  )
+  await mapConcurrently(pointers, async ({ value, at }) => {
+    bytes[at] = new Uint8Array(await value.read(finderIn(version, blocks)))
+  })
+  return bytes
 }
 
 /** Goes as far as the cache lets it without waiting, and lists the reads that lead further. */

@@ -1,3 +1,4 @@
+import { mapConcurrently } from '@stowage/datastore-core/internal'
 import sortedBtree from 'sorted-btree'
 import type { Range, Row, Rows, Value, ValuePointer } from './engine.js'
 import { Unsupported } from './findings.js'
@@ -13,7 +14,7 @@ const PAGE_ROWS = 256
 
 /** The newest write of each key in a log. It grows with the log, even under a scan. */
 export class Memtable {
-  readonly #rows = new BTree<string, Row>(undefined, (a, b) => (a < b ? -1 : a > b ? 1 : 0))
+  #rows = new BTree<string, Row>(undefined, (a, b) => (a < b ? -1 : a > b ? 1 : 0))
   #valueBytes = 0
   #rowsBytes = 0
 
@@ -35,6 +36,21 @@ export class Memtable {
 
   get(key: string): Row | undefined {
     return this.#rows.get(key)
+  }
+
+  /** A copy that later writes do not change. It shares the tree's nodes, so it costs nothing. */
+  copy(): Memtable {
+    const copy = new Memtable()
+    copy.#rows = this.#rows.clone()
+    return copy
+  }
+
+  /** Reads into memory those values of a range that are only in the log. */
+  async load({ start, end }: Range, read: (value: ValuePointer) => Promise<Uint8Array>): Promise<void> {
+    const inLog = this.#rows.getRange(start, end).filter(([, { value }]) => value && 'read' in value)
+    await mapConcurrently(inLog, async ([key, { sequence, value }]) => {
+      this.#rows.set(key, { sequence, value: await read(value as ValuePointer) })
+    })
   }
 
   /** Each page is in ascending order, like a block of a table. */

@@ -11,18 +11,31 @@ import {
   NotSupportedError,
   OpenFailedError,
   OperationFailedError,
+  type Pair,
   ReadOnlyError,
   type StorageFolder,
 } from '@stowage/interface-datastore'
 import type { Format } from './engine.js'
 import { Damage, Overtaken, Unsupported } from './findings.js'
 import { Folder } from './folder.js'
-import { Follower } from './follower.js'
+import { Follower, type ReadPage } from './follower.js'
+import { FrozenVersion, type SnapshotOptions } from './frozen-version.js'
 
 export interface ReaderOptions {
   /** How many of the database's files may be open at once. The default is 64. */
   maxOpenFiles?: number | undefined
 }
+
+/** The entries of a database at one moment, which stay readable whatever its writer does next. */
+export interface Snapshot {
+  /** Makes the present the snapshot's moment. It can be repeated, and then costs only what has changed. */
+  take(): Promise<void>
+  /** In pages. */
+  pairs(): AsyncGenerator<Pair[]>
+}
+
+/** Takes a reader that is open, and that serves no other call from then on. */
+export let snapshotOf: (reader: ReaderDatastore, options: SnapshotOptions) => Snapshot
 
 /** What the readers of all formats share: a read-only store that takes no lock, and follows a writer. */
 export abstract class ReaderDatastore extends BaseDatastore {
@@ -31,6 +44,16 @@ export abstract class ReaderDatastore extends BaseDatastore {
   readonly #maxOpenFiles: number
   #folder!: Folder
   #follower!: Follower
+
+  static {
+    snapshotOf = (reader, options) => {
+      const frozen = new FrozenVersion(reader.#follower, reader.#folder, options)
+      return {
+        take: () => frozen.take().catch(reader.#failAs(OperationFailedError)),
+        pairs: () => reader.#entriesIn(frozen.scan()) as AsyncGenerator<Pair[]>,
+      }
+    }
+  }
 
   /** @internal */
   constructor(format: Format, path: string, options: ReaderOptions) {
@@ -88,9 +111,13 @@ export abstract class ReaderDatastore extends BaseDatastore {
     return this.#follower.has(key.toString('latin1'), signal).catch(this.#failAs(HasFailedError))
   }
 
-  protected async *_iterate(scan: Scan, { signal }: AbortOptions): AsyncGenerator<Entry[]> {
+  protected _iterate(scan: Scan, { signal }: AbortOptions): AsyncGenerator<Entry[]> {
+    return this.#entriesIn(this.#follower.scan(scan, signal))
+  }
+
+  async *#entriesIn(pages: AsyncIterable<ReadPage>): AsyncGenerator<Entry[]> {
     try {
-      for await (const { keys, values } of this.#follower.scan(scan, signal)) {
+      for await (const { keys, values } of pages) {
         const entries: Entry[] = []
         for (const [at, name] of keys.entries())
           if (isKey(name)) entries.push({ key: keyOf(name), value: values[at] })

@@ -19,6 +19,9 @@ interface FileCopy extends AbortOptions {
   from: string
   to: string
   skips(path: string): boolean
+  /** Whether a link is copied as what it leads to. */
+  follows?(path: string): boolean
+  modeOf?(path: string): number | undefined
   leaveOut(path: string, reason: string): void
 }
 
@@ -32,7 +35,8 @@ async function copyEntry(from: string, to: string, copy: FileCopy): Promise<void
   throwIfAborted(copy.signal)
   if (from === copy.to || copy.skips(from)) return
   // Node puts U+FFFD in the place of bytes that are not UTF-8, and then finds no such file.
-  const source = await (from.includes('\ufffd') ? unlessMissing(lstat(from)) : lstat(from))
+  const found = (copy.follows?.(from) ? stat : lstat)(from)
+  const source = await (from.includes('\ufffd') ? unlessMissing(found) : found)
   if (source === undefined) return copy.leaveOut(from, 'Its name is not UTF-8.')
   const existing = await unlessMissing(lstat(to))
   if (source.isSymbolicLink()) return await copyLink(from, to, existing, copy)
@@ -41,7 +45,7 @@ async function copyEntry(from: string, to: string, copy: FileCopy): Promise<void
   else if (existing === undefined) await copyFile(from, to, copy)
   else if (!existing.isFile() || !(await haveSameBytes(from, to, copy))) throw inTheWay(to)
   // Without setuid and setgid, since the copy may have another owner.
-  await runOrThrow({ op: 'chmod', path: to, mode: source.mode & 0o777 })
+  await runOrThrow({ op: 'chmod', path: to, mode: copy.modeOf?.(from) ?? source.mode & 0o777 })
   // For a file this flushes only the mode. `flushFile` would fail for a read-only file on Windows.
   await flushFolder(to)
 }
@@ -98,13 +102,14 @@ async function* bytesOf(path: string, { signal }: AbortOptions): AsyncGenerator<
   }
 }
 
+export async function digestOfFile(path: string, options: AbortOptions): Promise<string> {
+  const hash = createHash('sha256')
+  for await (const bytes of bytesOf(path, options)) hash.update(bytes)
+  return hash.digest('hex')
+}
+
 async function haveSameBytes(one: string, other: string, options: AbortOptions): Promise<boolean> {
-  const digestOf = async (path: string): Promise<string> => {
-    const hash = createHash('sha256')
-    for await (const bytes of bytesOf(path, options)) hash.update(bytes)
-    return hash.digest('hex')
-  }
-  return (await digestOf(one)) === (await digestOf(other))
+  return (await digestOfFile(one, options)) === (await digestOfFile(other, options))
 }
 
 function inTheWay(path: string): MoveFailedError {

@@ -12,8 +12,8 @@ import { blocksLeafFor, type InitOptions, makeRepo } from '../lifecycle/init.js'
 import { hasKeys } from '../pins/root-keys.js'
 import { type RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import { verifyChecksums } from '../stores/checksums.js'
-import { kindOf, type Leaf } from '../stores/store-kinds.js'
-import { mountSpec } from '../stores/store-spec.js'
+import { type FolderLeaf, kindOf, type Leaf } from '../stores/store-kinds.js'
+import { DEFAULT_LEAVES, mountSpec } from '../stores/store-spec.js'
 import { copyStore, type LeftOut, type MoveOptions, scopeOf } from './copy.js'
 import { copyRest, refuseTargetInStore } from './repo-folder.js'
 import { blockCheck, repairIn } from './sound-blocks.js'
@@ -57,12 +57,9 @@ export function copyRepo(
         reason: `Some or all of the pins may be missing, because ${DOUBTS[doubt][0]}.`,
       })
 
-    const blocks = leaves.get('/blocks')
     const external: Leaf = { type: 'external' }
-    const isKept = blocks !== undefined && 'path' in blocks && kindOf(blocks).isKeptByCopy
-    const kept = isKept ? { ...blocks, path: 'blocks' } : undefined
     const spec = mountSpec(
-      to.backends.hasGiven('blocks') ? external : (chosen ?? kept),
+      to.backends.hasGiven('blocks') ? external : (chosen ?? blocksLeafOfCopy(leaves)),
       to.backends.hasGiven('datastore') ? external : undefined,
     )
     await makeRepo(to, {
@@ -91,7 +88,13 @@ export function copyRepo(
   })
 }
 
-function warnOf({ path, reason }: LeftOut): void {
+export function blocksLeafOfCopy(leaves: Map<string, Leaf>): FolderLeaf {
+  const blocks = leaves.get('/blocks')
+  const isKept = blocks !== undefined && 'path' in blocks && kindOf(blocks).isKeptByCopy
+  return isKept ? { ...blocks, path: 'blocks' } : DEFAULT_LEAVES.blocks
+}
+
+export function warnOf({ path, reason }: LeftOut): void {
   console.warn(printable(`Left out of the copy (${path}): ${reason}`))
 }
 

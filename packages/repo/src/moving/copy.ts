@@ -51,7 +51,7 @@ export interface MoveOptions extends AbortOptions {
   onProgress?: { method(progress: MoveProgress): void }['method'] | undefined
   /** Is called for each block that is copied unchecked, because its hash function is unknown. */
   onUnchecked?: { method(cid: CID): void }['method'] | undefined
-  /** `copyTo` calls it for each thing that it has not copied. The default prints a warning. */
+  /** `copyTo` and `backup` call it for each thing that they have not copied. The default prints a warning. */
   onLeftOut?: { method(leftOut: LeftOut): void }['method'] | undefined
 }
 

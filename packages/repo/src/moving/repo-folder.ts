@@ -8,6 +8,7 @@ import {
   InvalidParametersError,
   supports,
 } from '@stowage/interface-datastore'
+import { BACKUP_FOLDER, BACKUP_RECORD } from '../files/backup-names.js'
 import { exists, missingFolders } from '../files/paths.js'
 import { ROOT_FILES } from '../files/root-files.js'
 import { LOCK_NAMES } from '../lock/fs-lock.js'
@@ -19,9 +20,11 @@ import type { LeftOut } from './copy.js'
 import { copyFiles } from './copy-files.js'
 import { isWithin, liesIn } from './folders.js'
 
-const FILE_STORES = ['keys', 'keystore', 'damaged'] as const
+export const FILE_STORES = ['keys', 'keystore', 'damaged'] as const
 /** Where the stores' writes wait until they are whole. */
 const STAGING = '.stowage-temp'
+/** At the top of a repo, these belong to the running process or to the folder, and no copy has them. */
+export const NEVER_COPIED = [...LOCK_NAMES, STAGING, BACKUP_FOLDER, BACKUP_RECORD]
 const NOT_IN_STORE = 'It lies in the folder of a store, but no key leads to it.'
 
 export interface OpenSource {
@@ -30,15 +33,20 @@ export interface OpenSource {
   stores: OpenStores & { root: Datastore; damaged: Datastore | undefined }
 }
 
+/** Also of a folder that has not been made yet. */
+export async function realPathOf(location: RepoLocation): Promise<string> {
+  const outermost = (await missingFolders(location.path)).at(-1)
+  const existing = outermost === undefined ? location.path : dirname(outermost)
+  return join(await folderAt(location, existing), relative(existing, location.path))
+}
+
 /** A store would take the files of a repo in its folder for its own. */
 export async function refuseTargetInStore(
   from: RepoLocation,
   leaves: Map<string, Leaf>,
   to: RepoLocation,
 ): Promise<void> {
-  const outermost = (await missingFolders(to.path)).at(-1)
-  const existing = outermost === undefined ? to.path : dirname(outermost)
-  const target = join(await folderAt(to, existing), relative(existing, to.path))
+  const target = await realPathOf(to)
   for (const folder of [...from.backends.foldersOf(leaves), 'damaged']) {
     const store = await folderAt(from, folder)
     if (!isWithin(target, store)) continue
@@ -68,11 +76,10 @@ export async function copyRest(
   const inRoot = await namesOfKeys(stores.root)
   for (const name of (await readdir(from)).sort()) {
     const path = join(from, name)
-    if ([...ROOT_FILES, ...LOCK_NAMES, STAGING].includes(name) || copied.has(path)) continue
+    if ([...ROOT_FILES, ...NEVER_COPIED].includes(name) || copied.has(path)) continue
     if (name === PROVIDER_KEYSTORE && isReadOnlyKind(source.leaves.get('/'))) continue
-    if (/^(blocks|datastore|keys)$|\.before-convert$/.test(name) || isCopyForConvert(name))
-      leaveOut(path, 'It is not a store that the repo is known to use.')
-    else if (name === 'lost+found') leaveOut(path, 'It belongs to the file system.')
+    const reason = whyLeftOut(name)
+    if (reason !== undefined) leaveOut(path, reason)
     else if (to.backends.rootIsFolder) names.push(name)
     else if (!inRoot.has(unescaped(name)))
       leaveOut(path, "The target's root is no folder, and takes only the entries of repo.root.")
@@ -82,6 +89,13 @@ export async function copyRest(
     await copyFiles(names, { from, to: await folderAt(to, '.'), skips, leaveOut, signal })
   }
   return leftOut
+}
+
+/** For a name at the top of a repo that is none of its stores. */
+export function whyLeftOut(name: string): string | undefined {
+  if (/^(blocks|datastore|keys)$|\.before-convert$/.test(name) || isCopyForConvert(name))
+    return 'It is not a store that the repo is known to use.'
+  return name === 'lost+found' ? 'It belongs to the file system.' : undefined
 }
 
 function isCopyForConvert(name: string): boolean {

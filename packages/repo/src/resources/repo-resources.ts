@@ -20,6 +20,7 @@ import { checkSpec } from '../stores/spec-file.js'
 import { type Leaf, leavesOf, specOf } from '../stores/store-spec.js'
 import { unfinishedPlan } from '../stores/unfinished-move.js'
 import { WriteGate } from '../stores/write-gate.js'
+import { finishSwitch } from './backup-switch.js'
 import { findLoss, openDatastore } from './open-datastore.js'
 
 /** Where a repo is and how it is reached. */
@@ -91,9 +92,10 @@ export class RepoResources {
     }
   }
 
-  /** Makes every check that only reads, before any store can change the repo. */
+  /** Makes every check that only reads, before any store can change the repo. A backup first gets to its new moment. */
   async inspect(): Promise<{ config: Config; leaves: Map<string, Leaf> }> {
     const { files } = this
+    if (this.#location.backends.rootIsFolder) await finishSwitch(files, this.lock !== undefined)
     const { config } = await readConfig(files)
     await unfinishedPlan(files)
     await this.#location.backends.refuseJsIpfs()

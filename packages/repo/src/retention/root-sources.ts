@@ -25,7 +25,7 @@ export interface RootRecords {
 export interface RootSource {
   readonly kind: RootKind
   /** In pages. */
-  roots(records: RootRecords, options: AbortOptions): AsyncIterable<WalkItem[]>
+  roots(records: Omit<RootRecords, 'pinnedBlocks'>, options: AbortOptions): AsyncIterable<WalkItem[]>
   /** Tells for each of some multihashes whether it is kept, without reading a DAG. */
   lookUp?(records: RootRecords, multihashes: Uint8Array[], options: AbortOptions): Promise<boolean[]>
   /** Whether it may lead to blocks that were never stored. Otherwise a missing block is damage. */

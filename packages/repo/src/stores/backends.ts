@@ -81,6 +81,12 @@ export class Backends {
     return store !== undefined && this.#made.get(role) === store
   }
 
+  /** The same stores, for another opening beside this one, which only reads. */
+  forReading(): Backends {
+    const given = { ...this.#given, ...Object.fromEntries(this.#made) }
+    return new Backends(this.#path, given, { ...this.#settings, readOnly: true })
+  }
+
   /** For a role whose data has moved. Without a store, the spec says where it is. */
   replace(role: Role, store: Datastore | undefined): void {
     this.#given[role] = store

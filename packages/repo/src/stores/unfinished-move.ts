@@ -6,10 +6,15 @@ import { MoveFailedError } from '../errors.js'
 import type { RootFiles } from '../files/root-files.js'
 import { recordedSpec, writeSpec } from './spec-file.js'
 
-const CALLS = ['migrate', 'convert', 'copyTo'] as const
+const CALLS = ['migrate', 'convert', 'copyTo', 'backup'] as const
 type Call = (typeof CALLS)[number]
 
-const NOUNS: Record<Call, string> = { migrate: 'a migration', convert: 'a conversion', copyTo: 'a copy' }
+const NOUNS: Record<Call, string> = {
+  migrate: 'a migration',
+  convert: 'a conversion',
+  copyTo: 'a copy',
+  backup: 'a backup',
+}
 
 export function noteUnfinished(files: RootFiles, call: Call, plan: object): Promise<void> {
   return writeSpec(files, { unfinished: call, plan })

@@ -1,8 +1,8 @@
 import type { IdJson, PinJson } from '@stowage/cluster/internal'
-import { encodingOf, formatBytes } from '@stowage/datastore-core/internal'
+import { formatBytes } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
 import { EXIT, Failure } from '../../failures.js'
-import { openInput } from '../../input.js'
+import { asUtf8, openInput } from '../../input.js'
 import { define, plural, type Session } from '../../session.js'
 import { untilStopped } from '../serve.js'
 import { pinCommands } from './pins.js'
@@ -161,17 +161,4 @@ function upkeepCommands(cluster: Command, { output, signal }: Session, remote: R
       await output.result(counts, `Imported ${plural(counts.imported, 'pin')}${expired}.`)
     }),
   )
-}
-
-/** PowerShell's > writes UTF-16. */
-async function* asUtf8(pieces: AsyncIterable<Uint8Array>): AsyncGenerator<string> {
-  let decoder: InstanceType<typeof TextDecoder> | undefined
-  for await (const piece of pieces) {
-    decoder ??= new TextDecoder(encodingOf(piece), { fatal: true })
-    try {
-      yield decoder.decode(piece, { stream: true })
-    } catch (error) {
-      throw error instanceof TypeError ? new Failure('The input is not UTF-8 or UTF-16 text.') : error
-    }
-  }
 }

@@ -1,0 +1,181 @@
+import { readdir } from 'node:fs/promises'
+import { join } from 'node:path'
+import { isDeepStrictEqual } from 'node:util'
+import { MemoryDatastore } from '@stowage/datastore-core'
+import { printable, unlessMissing } from '@stowage/datastore-core/internal'
+import { LevelDatastore } from '@stowage/datastore-level'
+import { flushFile, flushFolder, localDisk, makeFolderDurably, runOne } from '@stowage/disk/internal'
+import type { Datastore, Pair } from '@stowage/interface-datastore'
+import { readConfig, writeConfig } from '../config/config-file.js'
+import { withSpec } from '../config/initial-config.js'
+import { MoveFailedError, UnknownRootsError } from '../errors.js'
+import { BACKUP_RECORD } from '../files/backup-names.js'
+import { RootFiles } from '../files/root-files.js'
+import { Generation } from '../generation/generation.js'
+import { GENERATION_FILE, GENERATION_KEY } from '../generation/generation-keys.js'
+import { readRecord, writeRecord } from '../generation/generation-record.js'
+import type { LeftOut, MoveOptions } from '../moving/copy.js'
+import { hasKeys } from '../pins/root-keys.js'
+import type { Switch } from '../resources/backup-switch.js'
+import type { OpenStores, RepoResources } from '../resources/repo-resources.js'
+import { ownRoot } from '../stores/own-stores.js'
+import { writeSpec } from '../stores/spec-file.js'
+import { type FolderLeaf, mountSpec, specOf } from '../stores/store-spec.js'
+import { fingerprintsOf, stampOfDatastore } from './additions.js'
+import type { BlockGraph } from './block-graph.js'
+import { changesBetween, contentOf, type FileList, listFiles, topOf } from './file-list.js'
+import { FINGERPRINTS, GRAPH, type LastBackup, writeSummary } from './last-backup.js'
+import { NextFiles } from './next-files.js'
+import { writePages } from './page-file.js'
+import type { SourceDatastore } from './source-datastore.js'
+
+const MAX_ATTEMPTS = 200
+
+export interface Source {
+  /** Its real path. */
+  path: string
+  resources: RepoResources
+  stores: OpenStores
+  /** The whole paths of the folders of its stores. */
+  storeFolders: Set<string>
+  datastore: SourceDatastore
+}
+
+/** All of the next backup but its blocks, in a folder of its own until the switch. */
+export class NextMoment {
+  readonly datastore: Datastore
+  time = new Date()
+  leftOut: LeftOut[] = []
+  readonly #source: Source
+  readonly #folder: string
+  readonly #last: LastBackup
+  readonly #options: MoveOptions
+  readonly #files: NextFiles
+  #hasPins = false
+
+  constructor(source: Source, folder: string, last: LastBackup, options: MoveOptions) {
+    this.#source = source
+    this.#folder = folder
+    this.#last = last
+    this.#options = options
+    this.#files = new NextFiles(source.path, folder, last.files, { signal: options.signal })
+    this.datastore = new LevelDatastore(join(folder, 'datastore'), { sync: false })
+  }
+
+  /** Copies the datastore and the files as they are now, in the place of any earlier moment. Rejects if the pins are in doubt. */
+  async take(): Promise<void> {
+    const { signal } = this.#options
+    const { resources, stores } = this.#source
+    const root = await this.#takeTogether()
+    await this.#copyDatastore()
+    const { repoPath } = resources.files
+    await new Generation(repoPath, { ...stores, root, datastore: this.datastore }, true).assertCurrent({
+      signal,
+    })
+    // A repo that only Kubo has written has no generation. But Kubo leaves a key here even when its last pin goes.
+    this.#hasPins =
+      (await this.datastore.has(GENERATION_KEY)) || (await hasKeys(this.datastore, { prefix: '/pins/' }))
+    if (this.#last.summary?.hadPins && !this.#hasPins) throw new UnknownRootsError(repoPath, 'replaced')
+  }
+
+  /** Completes the folder, durably. Resolves to what the switch has to do. */
+  async finish(graph: BlockGraph, blocks: FolderLeaf): Promise<Switch> {
+    const [record, datastore] = [join(this.#folder, BACKUP_RECORD), join(this.#folder, 'datastore')]
+    await this.#writeRootFiles(blocks)
+    await this.datastore.close()
+    for (const name of await readdir(datastore)) await flushFile(join(datastore, name))
+
+    const files = new Map([...this.#files.contents].map(([path, { content }]) => [path, content]))
+    const options = { signal: this.#options.signal }
+    for (const [path, file] of await listFiles(this.#folder, new Set([datastore])))
+      files.set(path, await contentOf(join(this.#folder, path), file, options))
+    await graph.write(join(record, GRAPH))
+    await writeSummary(record, {
+      format: 1,
+      blocks: graph.size,
+      datastore: await stampOfDatastore(datastore),
+      hadPins: this.#hasPins,
+      files: [...files],
+    })
+    for (const folder of [datastore, record, this.#folder]) await flushFolder(folder)
+
+    const replaces = (await readdir(this.#folder)).filter(
+      (name) => name === BACKUP_RECORD || !name.startsWith('.stowage'),
+    )
+    const present = new Set([GENERATION_FILE.name(), ...[...this.#last.files.keys()].map(topOf)])
+    return { replaces, removes: [...present].filter((name) => !files.has(name) && !replaces.includes(name)) }
+  }
+
+  /** The files belong to the datastore's moment if they are the same before and after it. Resolves to a root with its generation. */
+  async #takeTogether(): Promise<Datastore> {
+    const { path, storeFolders, resources, datastore } = this.#source
+    const list = (): Promise<FileList> => {
+      this.leftOut = []
+      return listFiles(path, storeFolders, (one) => this.leftOut.push(one))
+    }
+    for (let [attempt, before] = [1, await list()]; ; attempt++) {
+      // The root's first, since a writer renews it last.
+      const generation = await unlessMissing(resources.root.get(GENERATION_FILE))
+      await datastore.take()
+      this.time = new Date()
+      const [copying] = await Promise.allSettled([this.#files.update(before)])
+      const after = await list()
+      const [changed] = changesBetween(before, after)
+      if (changed === undefined) {
+        if (copying.status === 'rejected') throw copying.reason
+        const root = new MemoryDatastore()
+        if (generation !== undefined) await root.put(GENERATION_FILE, generation)
+        return root
+      }
+      if (attempt === MAX_ATTEMPTS)
+        throw new MoveFailedError(
+          printable(
+            `${join(path, changed)} changes faster than it can be copied. If it is no part of the repo, move it out of that folder. Otherwise try again.`,
+          ),
+        )
+      before = after
+    }
+  }
+
+  async #copyDatastore(): Promise<void> {
+    const { signal, onProgress } = this.#options
+    const { datastore } = this
+    const record = join(this.#folder, BACKUP_RECORD)
+    await datastore.close()
+    for (const path of [join(this.#folder, 'datastore'), record])
+      await runOne(localDisk, { op: 'removeTree', path })
+    await makeFolderDurably(record)
+    await datastore.open()
+    async function* fingerprints(pages: AsyncIterable<Pair[]>): AsyncGenerator<Uint8Array> {
+      let count = 0
+      for await (const pairs of pages) {
+        const batch = datastore.batch()
+        for (const { key, value } of pairs) batch.put(key, value)
+        await batch.commit({ signal })
+        count += pairs.length
+        onProgress?.({ part: 'datastore', phase: 'copy', count })
+        yield fingerprintsOf(pairs)
+      }
+    }
+    await writePages(join(record, FINGERPRINTS), fingerprints(this.#source.datastore.pairs()))
+  }
+
+  async #writeRootFiles(blocks: FolderLeaf): Promise<void> {
+    const root = ownRoot(this.#folder, false)
+    await root.open()
+    try {
+      const files = new RootFiles(this.#folder, root)
+      const { config, text } = await readConfig(files)
+      const changed = withSpec(config, mountSpec(blocks))
+      const spec = specOf(changed, files.pathOf('config'))
+      if (!isDeepStrictEqual(spec, specOf(config, files.pathOf('config'))))
+        await writeConfig(files, changed, text)
+      await writeSpec(files, spec)
+      const { id, generations } = (await readRecord(this.datastore, GENERATION_KEY)) ?? {}
+      if (generations !== undefined)
+        await writeRecord(root, GENERATION_FILE, { id, generations: generations.slice(-1) })
+    } finally {
+      await root.close()
+    }
+  }
+}

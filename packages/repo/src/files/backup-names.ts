@@ -1,0 +1,6 @@
+// What a backup keeps at its top beside the repo. The root's store passes over such names.
+
+/** A folder that says whose backup it is, and where the next one is put together. */
+export const BACKUP_FOLDER = '.stowage-backup'
+/** A folder that says what the last finished backup was given. */
+export const BACKUP_RECORD = '.stowage-backup-record'
