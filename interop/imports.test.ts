@@ -9,7 +9,7 @@ const PACKAGE_ORDER = `interface-datastore interface-datastore-tests datastore-c
   datastore-flatfs datastore-level datastore-dynamodb datastore-s3 datastore-etcd datastore-history datastore-readers
   datastore-pack dag repo unixfs helia http kv-service cluster cli`.split(/\s+/)
 const REPO_ORDER = `errors.ts files config lock stores quota pins generation ownership resources
-  retention space blocks pinning tags gc verify lifecycle moving backup repo.ts index.ts`.split(/\s+/)
+  retention space blocks pinning tags gc verify lifecycle shared moving backup repo.ts index.ts`.split(/\s+/)
 
 /** Every import in a package's source, of types too. */
 function importsOf({ folder }) {

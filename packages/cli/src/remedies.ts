@@ -20,6 +20,8 @@ export const REMEDY_WORDS: RemedyWords = {
   init: 'Check the path, or run stowage init to make one.',
   useExistingRepo: 'Use it as it is, or choose another path.',
   openReadOnly: '',
+  openShared: '',
+  openUnshared: '',
   openForWriting: '',
   giveStore: 'Only that application can open it.',
   raiseQuota: 'Unpin something and run stowage gc.',

@@ -13,7 +13,8 @@ export { mapResults, mapSource, pagesOf } from './bulk/map-items.js'
 export { findSize, readMany, sizeMany } from './bulk/read-many.js'
 export { slices } from './bulk/slices.js'
 export { SpareBuffers } from './bulk/spare-buffers.js'
-export { checkStore, kindOf, sameValue, toKey, toOptions, toValue } from './checks/arguments.js'
+export { ValueCopies } from './bulk/value-copies.js'
+export { checkStore, isBytes, kindOf, sameValue, toKey, toOptions, toValue } from './checks/arguments.js'
 export {
   codeOf,
   describeKey,

@@ -20,6 +20,7 @@ export {
   loadNativeLock,
   lockFile,
   type NativeLock,
+  shareFile,
 } from './locks/file-lock.js'
 export { takeGoLock } from './locks/go-lock.js'
 export { Syncfs } from './syncfs/syncfs.js'

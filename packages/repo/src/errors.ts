@@ -113,6 +113,10 @@ export function readOnlyRepo(path: string): ReadOnlyError {
   })
 }
 
+export function notOpen(path: string): NotOpenError {
+  return new NotOpenError(`Repo ${path} is not open. Await its open() first.`)
+}
+
 export function lockLost(path: string, cause: unknown): NotOpenError {
   return new NotOpenError(
     `Repo ${path} closed itself because it lost its lock${cause instanceof Error ? ` (${cause.message.replace(/\.$/, '')})` : ''}. Open it again.`,

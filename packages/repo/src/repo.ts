@@ -6,25 +6,21 @@ import {
   InvalidParametersError,
   type Key,
   type KeyLike,
-  NotOpenError,
 } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import { backup } from './backup/backup.js'
 import type { BackupResult } from './backup/backup-result.js'
 import type { Blocks } from './blocks/block-types.js'
-import { repoBlocks } from './blocks/blocks.js'
-import { readConfig } from './config/config-file.js'
 import { configCopy, type RepoConfig, repoConfig } from './config/repo-config.js'
-import { storageMaxOf } from './config/storage-policy.js'
-import { lockLost, MoveFailedError, RepoNotInitializedError, readOnlyRepo } from './errors.js'
+import { MoveFailedError, readOnlyRepo } from './errors.js'
 import { type RepoApiAddr, repoApiAddr } from './files/api-addr.js'
-import type { RootAccess, RootFiles } from './files/root-files.js'
-import { type RepoVersion, readVersion, repoVersion } from './files/version.js'
-import { collect, type GcOptions } from './gc/collect.js'
+import { type RepoVersion, repoVersion } from './files/version.js'
+import type { GcOptions } from './gc/collect.js'
 import type { InitOptions } from './lifecycle/init.js'
 import { existingRepo, initRepo } from './lifecycle/init.js'
-import { OpenRepo } from './lifecycle/open-repo.js'
+import { LocalRepo } from './lifecycle/local-repo.js'
 import { locationOf, type RepoOptions, type Settings, settingsOf } from './lifecycle/options.js'
+import type { RepoCalls } from './lifecycle/repo-calls.js'
 import { convert } from './moving/convert.js'
 import type { ConvertOptions } from './moving/convert-plan.js'
 import { checkMoveOptions, explained, type MoveOptions } from './moving/copy.js'
@@ -32,18 +28,17 @@ import { type CopyToOptions, copyRepo } from './moving/copy-repo.js'
 import { type HeliaImportOptions, importHelia } from './moving/helia.js'
 import { migrateJsIpfs } from './moving/js-ipfs.js'
 import { salvage } from './moving/salvage.js'
-import { type Pins, repoPins } from './pinning/pins.js'
-import { type RepoLocation, RepoResources } from './resources/repo-resources.js'
-import { BlockHold, type Hold } from './retention/hold.js'
-import { type DagStat, dagStat } from './space/dag-stat.js'
+import type { Pins } from './pinning/pins.js'
+import type { RepoLocation } from './resources/repo-resources.js'
+import type { Hold } from './retention/hold.js'
+import { SharedRepo } from './shared/shared-repo.js'
+import type { DagStat } from './space/dag-stat.js'
 import { type Keystore, repoKeystore } from './stores/keystore.js'
 import { type RepoSpec, repoSpec } from './stores/spec-file.js'
-import { measure, type RepoStat } from './stores/stat.js'
-import { StoreHandle } from './stores/store-handle.js'
-import { DatastoreHandle } from './tags/datastore-handle.js'
-import { repoTags, type Tags } from './tags/tags.js'
+import type { RepoStat } from './stores/stat.js'
+import type { Tags } from './tags/tags.js'
 import type { Damage } from './verify/damage.js'
-import { type VerifyOptions, verify } from './verify/verify.js'
+import type { VerifyOptions } from './verify/verify.js'
 
 /**
  * An IPFS repo in Kubo's format.
@@ -73,32 +68,29 @@ export class Repo implements AsyncDisposable {
   readonly #settings: Settings
   /** Orders `init`, `open`, `close` the uses of the root's files, and changes to the keystore. */
   readonly #mutex = new Mutex()
-  readonly #rootAccess: RootAccess
-  #open: OpenRepo | undefined
-  #lockLoss: { cause: unknown } | undefined
+  readonly #calls: RepoCalls
 
   constructor(path: string, options: RepoOptions = {}) {
     this.#location = locationOf(path, options)
     this.#settings = settingsOf(options)
     this.path = this.#location.path
-    this.#rootAccess = {
-      read: (work) => this.#useRoot(true, work),
-      write: (work) => this.#useRoot(false, work),
-    }
-
-    this.config = repoConfig(this.#rootAccess)
-    this.version = repoVersion(this.#rootAccess)
-    this.spec = repoSpec(this.#rootAccess)
-    this.apiAddr = repoApiAddr(this.#rootAccess)
-    const opened = (): OpenRepo => this.#opened()
-    this.blocks = repoBlocks(this.path, this.#settings.formats, opened, () => this.#open)
-    this.pins = repoPins(opened)
-    this.tags = repoTags(opened)
-    this.keystore = repoKeystore(this.path, () => this.#opened().stores.keystore, this.#mutex)
-    const notOpen = (): Error => this.#notOpen()
-    this.datastore = new DatastoreHandle(() => this.#open, notOpen)
-    this.keys = new StoreHandle(() => this.#open?.stores.keys, notOpen)
-    this.root = new StoreHandle(() => this.#open?.resources.root, notOpen)
+    const calls = new (this.#settings.shared ? SharedRepo : LocalRepo)(
+      this.#location,
+      this.#settings,
+      this.#mutex,
+    )
+    this.#calls = calls
+    this.config = repoConfig(calls.rootAccess)
+    this.version = repoVersion(calls.rootAccess)
+    this.spec = repoSpec(calls.rootAccess)
+    this.apiAddr = repoApiAddr(calls.rootAccess)
+    this.blocks = calls.blocks
+    this.pins = calls.pins
+    this.tags = calls.tags
+    this.keystore = repoKeystore(this.path, () => calls.store('keystore'), this.#mutex)
+    this.datastore = calls.datastore
+    this.keys = calls.keys
+    this.root = calls.root
   }
 
   /** Makes a new repo with `config` merged over the defaults, all or nothing. It does not open it. */
@@ -108,38 +100,19 @@ export class Repo implements AsyncDisposable {
     this.#assertWritable()
     const copy = configCopy(config)
     await this.#mutex.run(async () => {
-      if (this.#open !== undefined) throw existingRepo(this.path)
+      if (this.#calls.isOpen) throw existingRepo(this.path)
       await initRepo(this.#location, copy, options)
     })
   }
 
   /** Can be repeated. A failure frees the lock and changes nothing. */
   open(): Promise<void> {
-    return this.#mutex.run(async () => {
-      if (this.#open !== undefined) return
-      const resources = await RepoResources.take(this.#location, this.#settings.readOnly)
-      this.#open = await resources.releasingOnFailure(async () => {
-        const opened = await OpenRepo.on(resources, this.#settings)
-        if (resources.lock?.signal?.aborted) throw lockLost(this.path, resources.lock.signal.reason)
-        return opened
-      })
-      this.#lockLoss = undefined
-      resources.lock?.signal?.addEventListener('abort', () => this.#loseLock(resources))
-    })
+    return this.#calls.open()
   }
 
   /** Waits for work in flight, and frees the lock. Can be repeated. */
   close(): Promise<void> {
-    return this.#mutex.run(async () => {
-      const resources = this.#open?.resources
-      this.#open = undefined
-      await resources?.release(async () => {
-        if (this.#settings.readOnly) return
-        // These announce a running node, and Kubo's command line would try to reach it.
-        for (const name of ['api', 'gateway'] as const)
-          if (await resources.files.has(name)) await resources.files.delete(name)
-      })
-    })
+    return this.#calls.close()
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -168,7 +141,7 @@ export class Repo implements AsyncDisposable {
 
   /** Keeps blocks between writing and pinning them. Pass it to `blocks.put`, or add CIDs to it. */
   hold(): Hold {
-    return new BlockHold(this.#opened())
+    return this.#calls.hold()
   }
 
   /**
@@ -176,7 +149,7 @@ export class Repo implements AsyncDisposable {
    * all other calls, and spares every block that is written meanwhile.
    */
   async *gc(options?: GcOptions): AsyncIterable<{ cid: CID }> {
-    yield* collect(this.#opened(), options)
+    for await (const removed of this.#calls.gc(options)) for (const block of removed) yield block
   }
 
   /**
@@ -184,13 +157,12 @@ export class Repo implements AsyncDisposable {
    * with `UnknownRootsError` if the datastore may have lost pins.
    */
   async *verify(options?: VerifyOptions): AsyncIterable<Damage> {
-    yield* verify(this.#opened(), options)
+    for await (const found of this.#calls.verify(options)) yield* found
   }
 
   /** The blocks and bytes of some DAGs, each alone and together. Rejects with `BrokenDagError` unless all are there. */
   async dagStat(cids: readonly CidLike[], options?: AbortOptions): Promise<DagStat> {
-    const repo = this.#opened()
-    return await repo.track(dagStat(repo, cids, options))
+    return await this.#calls.dagStat(cids, options)
   }
 
   /** Turns the js-ipfs repo at this path into one that opens, in place. Can be repeated, and then goes on. */
@@ -201,7 +173,7 @@ export class Repo implements AsyncDisposable {
 
   /** Copies a Helia node's blocks and pins into this open repo. Can be repeated, and then goes on. */
   async importHelia(options: HeliaImportOptions): Promise<void> {
-    await explained(this.path, importHelia(this.#opened(), this.pins, options))
+    await explained(this.path, importHelia(this.#calls.opening('importHelia'), this.pins, options))
   }
 
   /** Moves the blocks or the datastore to another store, or reshards. Can be repeated, and then goes on. */
@@ -234,7 +206,7 @@ export class Repo implements AsyncDisposable {
 
   /** Makes `folder` a repo with all that this one keeps at one moment, while writes and GC go on. A later call copies what is new. */
   async backup(folder: string, options: MoveOptions = {}): Promise<BackupResult> {
-    return await backup(this.#location, this.#settings, this.#open && (() => this.hold()), folder, options)
+    return await backup(this.#location, this.#settings, this.#calls.isOpen ? () => this.hold() : undefined, folder, options)
   }
 
   /**
@@ -253,61 +225,18 @@ export class Repo implements AsyncDisposable {
     human = false,
     signal,
   }: AbortOptions & { human?: boolean } = {}): Promise<RepoStat<number | string>> {
-    // Both begin at once, so that a `close` called next waits for them.
-    const [{ numObjects, repoSize, ...rest }, { version, storageMax }] = await Promise.all([
-      measure(this.#opened().stores, { signal }),
-      this.#rootAccess.read(async (files) => ({
-        version: await readVersion(files),
-        storageMax: storageMaxOf((await readConfig(files)).config, files.pathOf('config')),
-      })),
-    ])
-    const size = (bytes: number): number | string => (human ? formatBytes(bytes) : bytes)
-    return {
-      numObjects,
-      repoPath: this.path,
-      repoSize: size(repoSize),
-      version,
-      storageMax: size(storageMax),
-      ...rest,
-    }
+    const stat = await this.#calls.stat({ signal })
+    return human
+      ? { ...stat, repoSize: formatBytes(stat.repoSize), storageMax: formatBytes(stat.storageMax) }
+      : stat
   }
 
   #whileClosed<T>(work: () => Promise<T>): Promise<T> {
     this.#assertWritable()
     return this.#mutex.run(async () => {
-      if (this.#open !== undefined) throw new MoveFailedError(`Repo ${this.path} is open. Close it first.`)
+      if (this.#calls.isOpen) throw new MoveFailedError(`Repo ${this.path} is open. Close it first.`)
       return await explained(this.path, work())
     })
-  }
-
-  async #useRoot<T>(onlyReads: boolean, work: (files: RootFiles) => Promise<T>): Promise<T> {
-    if (!onlyReads) this.#assertWritable()
-    return await this.#mutex.run(() => {
-      if (this.#open !== undefined) return work(this.#open.resources.files)
-      return RepoResources.during(this.#location, onlyReads, async ({ files }) => {
-        if (!onlyReads && !(await files.has('config'))) throw new RepoNotInitializedError(this.path)
-        return work(files)
-      })
-    })
-  }
-
-  /** New calls are refused from this moment. The `api` file stays: it may be the new holder's. */
-  #loseLock(resources: RepoResources): void {
-    if (this.#open?.resources !== resources) return
-    this.#open = undefined
-    this.#lockLoss = { cause: resources.lock?.signal?.reason }
-    void Promise.allSettled([this.#mutex.run(() => resources.release())])
-  }
-
-  #opened(): OpenRepo {
-    if (this.#open === undefined) throw this.#notOpen()
-    return this.#open
-  }
-
-  #notOpen(): NotOpenError {
-    if (this.#lockLoss === undefined)
-      return new NotOpenError(`Repo ${this.path} is not open. Await its open() first.`)
-    return lockLost(this.path, this.#lockLoss.cause)
   }
 
   #assertWritable(): void {

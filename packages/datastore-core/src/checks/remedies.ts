@@ -7,6 +7,8 @@ interface Remedies {
   init: NoParameters
   useExistingRepo: NoParameters
   openReadOnly: NoParameters
+  openShared: NoParameters
+  openUnshared: NoParameters
   openForWriting: NoParameters
   giveStore: NoParameters
   raiseQuota: NoParameters

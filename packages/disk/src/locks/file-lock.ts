@@ -119,6 +119,22 @@ export async function lockFile(native: NativeLock, path: string): Promise<FileLo
   }
 }
 
+/** The same lock in the form that any number can hold at once, and that keeps out whoever wants the file alone. */
+export async function shareFile(
+  native: NativeLock,
+  path: string,
+): Promise<{ isInPlace(): Promise<boolean>; release(): Promise<void> } | undefined> {
+  await makeUnlessPresent(path)
+  const file = await unlessMissing(openLocked(native, path, true))
+  if (file === undefined || !(await isAt(file, path))) return void (await file?.close())
+  heldFiles.add(file)
+  return {
+    isInPlace: () => isAt(file, path),
+    release: async () => void (heldFiles.delete(file) && (await file.close())),
+  }
+}
+
+/** Whether someone holds the file alone. */
 export async function isFileLocked(native: NativeLock, path: string): Promise<boolean> {
   try {
     const file = await openLocked(native, path, true)

@@ -5,6 +5,9 @@ import { pathIn } from './paths.js'
 export const ROOT_FILES = ['config', 'version', 'datastore_spec', 'api', 'gateway'] as const
 export type RootFileName = (typeof ROOT_FILES)[number]
 
+/** These announce a running node, and Kubo's command line would try to reach it. */
+export const ADDRESS_FILES = ['api', 'gateway'] as const
+
 /** Lends out the root's files, whether the repo is open or not. Calls run one at a time, in order. */
 export interface RootAccess {
   read<T>(work: (files: RootFiles) => Promise<T>): Promise<T>
@@ -12,12 +15,14 @@ export interface RootAccess {
   write<T>(work: (files: RootFiles) => Promise<T>): Promise<T>
 }
 
+export type FileStore = Pick<Datastore, 'has' | 'get' | 'put' | 'delete' | 'sync'>
+
 /** The small text files at the top of a repo. Each write is atomic, because the store's are. */
 export class RootFiles {
   readonly repoPath: string
-  readonly #store: Datastore
+  readonly #store: FileStore
 
-  constructor(repoPath: string, store: Datastore) {
+  constructor(repoPath: string, store: FileStore) {
     this.repoPath = repoPath
     this.#store = store
   }

@@ -37,8 +37,11 @@ export interface Collectable extends Tagging {
   size(options: AbortOptions): Promise<number>
 }
 
-/** Removes the blocks that nothing keeps, in groups, as it is iterated. */
-export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncGenerator<{ cid: CID }> {
+/** Removes the blocks that nothing keeps as it is iterated, and yields them in groups. */
+export async function* collect(
+  repo: Collectable,
+  given: GcOptions = {},
+): AsyncGenerator<Array<{ cid: CID }>> {
   const options = checkCall('gc', given, {
     dryRun: 'boolean',
     targetSize: 'number',
@@ -84,7 +87,7 @@ export async function* collect(repo: Collectable, given: GcOptions = {}): AsyncG
       dryRun ? group : await sweep(repo, group, keeps, options)
     for await (const removed of overlap(() => groups, remove, GROUPS_AT_ONCE)) {
       report({ removed: progress.removed + removed.length })
-      for (const key of removed) yield { cid: cidOf(key) as CID }
+      yield removed.map((key) => ({ cid: cidOf(key) as CID }))
     }
 
     if (dryRun) return

@@ -53,7 +53,7 @@ export class OpenRepo implements Opening {
   readonly blockStore: BlockStore
   /** What callers' writes to the datastore go through, above `datastore`. */
   readonly callersWrites: Datastore
-  readonly barrier = new GcBarrier()
+  readonly barrier: GcBarrier
   readonly generation: Generation
   readonly dag: StoredDag
   readonly filestore: Filestore
@@ -76,6 +76,7 @@ export class OpenRepo implements Opening {
     const path = resources.files.repoPath
     const size = (): Promise<number> => this.size()
     this.path = path
+    this.barrier = new GcBarrier(settings.holdsKnown)
     this.resources = resources
     this.stores = stores
     this.hashOnRead = policy.hashOnRead

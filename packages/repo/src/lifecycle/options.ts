@@ -11,7 +11,13 @@ import type { RepoLock } from '../lock/repo-lock.js'
 import type { Quota } from '../quota/quota.js'
 import { checkBytes } from '../quota/quota.js'
 import type { RepoLocation } from '../resources/repo-resources.js'
+import type { HoldsKnown } from '../retention/gc-barrier.js'
 import { Backends, type StorageBackends } from '../stores/backends.js'
+
+export interface SharedOptions {
+  /** How many milliseconds to wait for another process that gives no sign of life. The default is 15,000. */
+  timeout?: number | undefined
+}
 
 export interface RepoOptions {
   /** `'fs'`, the default, keeps out other processes and Kubo, or in a browser other tabs. `'memory'` only knows this thread. */
@@ -20,6 +26,8 @@ export interface RepoOptions {
   storageBackends?: StorageBackends | undefined
   /** Takes no lock and writes nothing, so it works while another process holds the repo. */
   readOnly?: boolean | undefined
+  /** Lets any number of processes and threads on this machine have the repo open, if they all set this. */
+  shared?: boolean | SharedOptions | undefined
   /** With `false`, blocks and the datastore are flushed only by their `sync()`. The default is `true`. */
   sync?: boolean | undefined
   /** Limits past which writes to the blocks and the datastore are refused. */
@@ -38,18 +46,30 @@ export interface Settings {
   quota: Quota | undefined
   autoGc: AutoGcOptions | undefined
   formats: BlockFormats
+  codecs: Codec[]
   hashers: Hasher[]
+  /** Absent in a read-only repo, which has no need of it. */
+  shared: { timeout: number } | undefined
+  /** For the owner of a shared repo. */
+  holdsKnown?: HoldsKnown
 }
 
-const OPTIONS = ['lock', 'storageBackends', 'readOnly', 'sync', 'quota', 'autoGc', 'codecs', 'hashers']
+const OPTIONS = [
+  'lock',
+  'storageBackends',
+  'readOnly',
+  'shared',
+  'sync',
+  'quota',
+  'autoGc',
+  'codecs',
+  'hashers',
+]
+const DEFAULT_TIMEOUT = 15_000
+const MIN_TIMEOUT = 1000
 
-export function settingsOf({
-  readOnly = false,
-  quota,
-  autoGc = false,
-  codecs,
-  hashers,
-}: RepoOptions): Settings {
+export function settingsOf(options: RepoOptions): Settings {
+  const { readOnly = false, quota, autoGc = false, codecs, hashers } = options
   if (quota !== undefined) checkOptions('quota', quota, { maxBytes: 'number', minFreeBytes: 'number' })
   checkBytes('quota.maxBytes', quota?.maxBytes)
   checkBytes('quota.minFreeBytes', quota?.minFreeBytes)
@@ -63,8 +83,29 @@ export function settingsOf({
     quota: quota && { ...quota },
     autoGc: autoGc === false || readOnly ? undefined : autoGc === true ? {} : { ...autoGc },
     formats: new BlockFormats(plugged),
-    hashers: plugged.hashers,
+    ...plugged,
+    shared: sharingOf(options),
   }
+}
+
+function sharingOf({
+  shared = false,
+  readOnly,
+  lock = 'fs',
+  storageBackends = {},
+}: RepoOptions): Settings['shared'] {
+  if (typeof shared !== 'boolean') checkOptions('the option shared', shared, { timeout: 'number' })
+  const { timeout = DEFAULT_TIMEOUT } = typeof shared === 'boolean' ? {} : shared
+  if (!(timeout >= MIN_TIMEOUT))
+    throw new InvalidParametersError(
+      `shared.timeout is at least ${MIN_TIMEOUT} milliseconds, not ${timeout}.`,
+    )
+  if (shared === false || readOnly) return undefined
+  if (lock === 'fs' && Object.values(storageBackends).every((store) => store === undefined))
+    return { timeout }
+  throw new InvalidParametersError(
+    'A shared repo has to use its own stores and lock, since any of its processes may come to own it. Leave out storageBackends and lock.',
+  )
 }
 
 /** Kubo sees no links there, nor would an opening without the codec, and both would remove the blocks. */

@@ -8,15 +8,16 @@ import { hasRepoFolder } from '../files/paths.js'
 import { inspectDirectory, removeDirectory, tryDirectoryLock } from './directory-lock.js'
 import { describeFileHolder, HOLDER_SUFFIX, removeHolderName, tryFileLock } from './file-lock.js'
 import { whileUnlocked } from './leveldb-probe.js'
-import { type HeldLock, lockedBy, type RepoLock } from './repo-lock.js'
+import { type HeldLock, lockedBy, type RepoLock, sharedBy } from './repo-lock.js'
+import { describeMember, OWNER_LOCK, ownerOf, SOCKET_FOLDER } from './socket-names.js'
 
-export const LOCK_NAMES = ['repo.lock', `repo.lock${HOLDER_SUFFIX}`]
+export const LOCK_NAMES = ['repo.lock', `repo.lock${HOLDER_SUFFIX}`, SOCKET_FOLDER]
 
 /** A rival that is only probing, or is about to back off, is gone after a few short waits. */
 const ATTEMPTS = 6
 const MAX_WAIT = 30
 
-const pathOf = (dir: string): string => join(dir, 'repo.lock')
+export const lockPathOf = (dir: string): string => join(dir, 'repo.lock')
 
 function adviceOn(error: unknown): Advice[] {
   if (hasCode(error, 'EMFILE')) return ['Raise the limit on open files (ulimit -n), then try again.']
@@ -25,6 +26,21 @@ function adviceOn(error: unknown): Advice[] {
     { kind: 'openReadOnly', text: ', or open it with readOnly.' },
   ]
 }
+
+export function cannotLock(dir: string, cause: unknown): Error {
+  if (cause instanceof LockExistsError) return cause
+  return withAdvice(
+    new OpenFailedError(`Cannot lock repo ${dir}: ${(cause as Error).message}.`, { cause }),
+    ...adviceOn(cause),
+  )
+}
+
+/** Whether a process owns the repo on behalf of those that share it. */
+async function hasOwner(dir: string, native: NativeLock | undefined): Promise<boolean> {
+  return native !== undefined && (await isFileLocked(native, join(dir, SOCKET_FOLDER, OWNER_LOCK)))
+}
+
+export const UNKNOWN_HOLDER = 'another process (an ipfs daemon?)'
 
 /**
  * The lock on `repo.lock`: a file that the operating system locks, as Kubo has it, or a directory, as js-ipfs
@@ -48,34 +64,41 @@ export function createFsLock(loadNative: () => Promise<NativeLock | undefined>):
     return (await tryFileLock(native, path)) ?? describeFileHolder(path)
   }
 
+  async function refusal(dir: string, holder: string | undefined): Promise<Error> {
+    const isShared = holder === undefined && (await hasOwner(dir, await loadNative()).catch(() => false))
+    const owner = isShared ? await ownerOf(dir) : undefined
+    return owner === undefined
+      ? lockedBy(dir, holder ?? UNKNOWN_HOLDER)
+      : sharedBy(dir, describeMember(owner))
+  }
+
   return {
     async lock(dir) {
       try {
         for (let attempts = 1; ; attempts++) {
-          const result = await attempt(pathOf(dir))
+          const result = await attempt(lockPathOf(dir))
           if (typeof result === 'object') return result
-          if (attempts === ATTEMPTS) throw lockedBy(dir, result ?? 'another process (an ipfs daemon?)')
+          if (attempts === ATTEMPTS) throw await refusal(dir, result)
           await sleep(Math.random() * MAX_WAIT)
         }
       } catch (cause) {
-        if (cause instanceof LockExistsError) throw cause
-        throw withAdvice(
-          new OpenFailedError(`Cannot lock repo ${dir}: ${(cause as Error).message}.`, { cause }),
-          ...adviceOn(cause),
-        )
+        throw cannotLock(dir, cause)
       }
     },
 
     async locked(dir) {
       if (!(await hasRepoFolder(dir))) return false
-      const path = pathOf(dir)
+      const path = lockPathOf(dir)
       const existing = await unlessMissing(lstat(path))
       if (existing === undefined) return false
       if (existing.isDirectory()) return (await inspectDirectory(path))?.holder !== undefined
       const native = await loadNative()
-      return native === undefined ? !(await whileUnlocked(path, async () => {})) : isFileLocked(native, path)
+      if (native === undefined) return !(await whileUnlocked(path, async () => {}))
+      return (await isFileLocked(native, path)) || (await hasOwner(dir, native))
     },
   }
 }
 
-export const fsLock: RepoLock = createFsLock(async () => loadNativeLock(import.meta.url))
+export const nativeLock = (): NativeLock | undefined => loadNativeLock(import.meta.url)
+
+export const fsLock: RepoLock = createFsLock(async () => nativeLock())

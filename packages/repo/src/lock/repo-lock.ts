@@ -23,3 +23,12 @@ export function lockedBy(dir: string, holder: string): LockExistsError {
     text: ', or open the repo with readOnly.',
   })
 }
+
+export function sharedBy(dir: string, owner: string): LockExistsError {
+  return withAdvice(
+    new LockExistsError(
+      `Repo ${dir} is locked by the processes that share it, such as ${owner}. Stop them and try again.`,
+    ),
+    { kind: 'openShared', text: ', or open the repo with shared or readOnly.' },
+  )
+}

@@ -1,9 +1,11 @@
 import { ByteMap } from '@stowage/dag/internal'
 import type { Write } from '@stowage/datastore-core'
-import { Key } from '@stowage/interface-datastore'
+import { type AbortOptions, Key } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 
 const ignore = (): void => {}
+
+export type HoldsKnown = (options: AbortOptions) => Promise<void>
 
 /** What has to be spared beside the roots: all that is written or held at any time from the watch's start. */
 export interface Watch {
@@ -36,6 +38,12 @@ export class GcBarrier {
   readonly #deleting = new Map<string, Promise<unknown>>()
   readonly #walks = new Set<{ ended: Promise<void>; marksSince: number }>()
   #unpins = 0
+  /** In a shared repo, resolves once every process has told its holds. Whoever removes blocks watches first, and then waits for it. */
+  readonly holdsKnown: HoldsKnown
+
+  constructor(holdsKnown: HoldsKnown = async () => {}) {
+    this.holdsKnown = holdsKnown
+  }
 
   watch(): Watch {
     const spared = new ByteMap()

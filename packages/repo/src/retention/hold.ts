@@ -24,9 +24,19 @@ export interface Hold extends Disposable {
    * is to outlast a change to that root, as while it is being read.
    */
   retain(cid: CidLike): void
+  /**
+   * In a shared repo, waits until the holds that asked for this name earlier have been released, or have had two seconds each.
+   * It excludes nobody. It lets processes that read, change and compare-and-set one thing take turns, so that none keeps losing.
+   */
+  takeTurn(name: string): Promise<void>
   /** Can be repeated. */
   release(): void
 }
+
+export const releasedHold = (): Error =>
+  new InvalidParametersError('The hold has been released. Take a new one.')
+export const foreignHold = (): Error =>
+  new InvalidParametersError("The option hold takes what this repo's hold() gave since it was last opened.")
 
 export class BlockHold implements Hold {
   readonly #repo: Retention
@@ -40,9 +50,7 @@ export class BlockHold implements Hold {
   /** A hold that a caller has passed in. */
   static of(hold: Hold, repo: Retention): BlockHold {
     if (hold instanceof BlockHold && hold.#repo === repo) return hold
-    throw new InvalidParametersError(
-      "The option hold takes what this repo's hold() gave since it was last opened.",
-    )
+    throw foreignHold()
   }
 
   async add(cid: CidLike, options?: HoldOptions): Promise<void> {
@@ -73,9 +81,11 @@ export class BlockHold implements Hold {
     this.#repo.barrier.holdDag(this.#inForce(), toCid(cid))
   }
 
+  async takeTurn(): Promise<void> {}
+
   #inForce(): ByteMap {
     if (this.#blocks !== undefined) return this.#blocks
-    throw new InvalidParametersError('The hold has been released. Take a new one.')
+    throw releasedHold()
   }
 
   /** For a put. A block that is seen to have no links need not be read again to pin it. */

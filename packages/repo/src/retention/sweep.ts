@@ -19,6 +19,7 @@ export async function spareHeldDags(
   { signal }: AbortOptions,
   visits = new Visits(),
 ): Promise<void> {
+  await repo.barrier.holdsKnown({ signal })
   const roots = dags.splice(0).map((cid) => rootAt(cid))
   for await (const steps of repo.dag.walk([roots], { signal, visits, checksLeaves: false })) {
     for (const step of steps) {

@@ -6,6 +6,7 @@ import {
   InvalidValueError,
   Key,
   NotFoundError,
+  supports,
 } from '@stowage/interface-datastore'
 import { varint } from 'multiformats'
 import { KeyExistsError } from '../errors.js'
@@ -39,12 +40,11 @@ export function repoKeystore(repoPath: string, store: () => Datastore, writes: M
         )
       }
       await writes.run(async () => {
-        if (await store().has(key)) {
+        if (!(await putIfAbsent(store(), key, privateKey))) {
           throw new KeyExistsError(
             `Repo ${repoPath} already has a key named ${quote(name)}. Delete it first.`,
           )
         }
-        await store().put(key, privateKey)
         await store().sync()
       })
     },
@@ -63,6 +63,14 @@ export function repoKeystore(repoPath: string, store: () => Datastore, writes: M
       }
     },
   }
+}
+
+/** Other processes write to a shared repo's store too. */
+async function putIfAbsent(store: Datastore, key: Key, value: Uint8Array): Promise<boolean> {
+  if (supports(store, 'compareAndSwap')) return await store.compareAndSwap(key, null, value)
+  if (await store.has(key)) return false
+  await store.put(key, value)
+  return true
 }
 
 function keyOf(name: string): Key {

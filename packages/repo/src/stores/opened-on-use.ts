@@ -17,6 +17,17 @@ interface Place {
   diskUsage?(): Promise<number>
 }
 
+/** For a store that passes its scans on to another. */
+export function pagesOfScan(
+  store: Datastore,
+  { selection, order, keysOnly, limit }: Scan,
+  options: AbortOptions,
+): AsyncGenerator<Entry[]> {
+  const orders = order && [order === 'ascending' ? byKey : byKeyDescending]
+  // A page of values has to stay small.
+  return pagesOf(store.query({ ...selection, orders, keysOnly, limit }, options), keysOnly ? 1000 : 16)
+}
+
 /** For a read-only repo: a store that is missing, damaged or slow to open must not hinder the calls that need only the others. */
 export class OpenedOnUse extends BaseDatastore {
   readonly #store: Datastore
@@ -53,17 +64,8 @@ export class OpenedOnUse extends BaseDatastore {
     return (await this.#opens()) ? await readMany(this.#store, keys, options) : keys.map(() => undefined)
   }
 
-  protected async *_iterate(
-    { selection, order, keysOnly, limit }: Scan,
-    options: AbortOptions,
-  ): AsyncGenerator<Entry[]> {
-    if (!(await this.#opens())) return
-    const orders = order && [order === 'ascending' ? byKey : byKeyDescending]
-    // A page of values has to stay small.
-    yield* pagesOf(
-      this.#store.query({ ...selection, orders, keysOnly, limit }, options),
-      keysOnly ? 1000 : 16,
-    )
+  protected async *_iterate(scan: Scan, options: AbortOptions): AsyncGenerator<Entry[]> {
+    if (await this.#opens()) yield* pagesOfScan(this.#store, scan, options)
   }
 
   protected _put(key: Key, value: Uint8Array): Promise<Key> {

@@ -42,8 +42,8 @@ const damage = (cid: CID, problem: Damage['problem'], cause?: unknown): Damage =
   ...(cause !== undefined && { cause }),
 })
 
-/** Checks every stored block against its hash, then that every root has all of its blocks, and that none is lost. */
-export async function* verify(repo: Verifiable, given: VerifyOptions = {}): AsyncGenerator<Damage> {
+/** Checks every stored block against its hash, then that every root has all of its blocks, and that none is lost. Yields groups of findings. */
+export async function* verify(repo: Verifiable, given: VerifyOptions = {}): AsyncGenerator<Damage[]> {
   const options = checkCall('verify', given, { setAside: 'boolean', onProgress: 'function' })
   if (given.setAside) repo.assertWritable()
   await repo.checkDatastore(options, true)
@@ -55,13 +55,13 @@ export async function* verify(repo: Verifiable, given: VerifyOptions = {}): Asyn
     for (const { cid, problem } of found) if (problem !== 'unchecked') told.set(cid.multihash.bytes)
     await addRoots(found)
     if (given.setAside) await setAside(repo, found, options)
-    yield* found
+    yield found
   }
 
   const broken = await repo.barrier.walking('mark', checkRoots(repo, told, { ...given, ...options }))
   for await (const found of pagesOf(broken, FINDINGS_AT_ONCE)) {
     await addRoots(found)
-    yield* found
+    yield found
   }
   // After a failed flush, a block that reads well may be only in the system's memory.
   await repo.stores.blocks.sync(options)

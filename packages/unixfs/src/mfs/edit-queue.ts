@@ -104,6 +104,7 @@ export class EditQueue {
       const hold = this.#repo.hold()
       let isReplacing = false
       try {
+        await hold.takeTurn(this.#tag === undefined ? 'mfs' : `mfs/${this.#tag}`)
         const [store, directories] = [this.#store, this.#directories]
         const [base, defaults] = await Promise.all([retainedRoot(store, hold, {}), defaultsOf(this.#repo)])
         const failures: Failures = new Map()

@@ -6,7 +6,7 @@ import {
   unlessMissing,
   withAdvice,
 } from '@stowage/datastore-core/internal'
-import { type AbortOptions, Key } from '@stowage/interface-datastore'
+import { type AbortOptions, type Datastore, Key, supports } from '@stowage/interface-datastore'
 import { type Hold, InvalidCidError, type Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
 
@@ -39,17 +39,15 @@ export interface RootStore {
 
 export function kuboRoot(repo: Repo): RootStore {
   const label = `the MFS of repo ${repo.path}`
-  const get = (options?: AbortOptions) => unlessMissing(repo.datastore.get(MFS_ROOT, options))
   return {
     label,
     isTagged: false,
     followsConfig: true,
     async read(options) {
-      const bytes = await get(options)
+      const bytes = await unlessMissing(repo.datastore.get(MFS_ROOT, options))
       async function replace(cid: CID): Promise<boolean> {
         await repo.blocks.sync()
-        if (!sameValue((await get()) ?? null, bytes ?? null)) return false
-        await repo.datastore.put(MFS_ROOT, cid.bytes)
+        if (!(await swap(repo.datastore, bytes ?? null, cid.bytes))) return false
         await repo.datastore.sync()
         return true
       }
@@ -61,6 +59,14 @@ export function kuboRoot(repo: Repo): RootStore {
       }
     },
   }
+}
+
+/** The two steps are enough where only this process writes, since its edits take turns. A shared repo has the one step. */
+async function swap(store: Datastore, expected: Uint8Array | null, root: Uint8Array): Promise<boolean> {
+  if (supports(store, 'compareAndSwap')) return await store.compareAndSwap(MFS_ROOT, expected, root)
+  if (!sameValue((await unlessMissing(store.get(MFS_ROOT))) ?? null, expected)) return false
+  await store.put(MFS_ROOT, root)
+  return true
 }
 
 export function taggedRoot(repo: Repo, name: string): RootStore {

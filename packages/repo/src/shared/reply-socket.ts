@@ -1,0 +1,68 @@
+import type { Socket } from 'node:net'
+import { writeMessage } from './channel.js'
+import { type Reply, TICK } from './messages.js'
+import type { Replies } from './session.js'
+import { encode } from './wire-format.js'
+
+/** The owner's connection to another process. It is given up if that process stops reading. */
+export class ReplySocket implements Replies {
+  readonly isLocal = false
+  readonly #socket: Socket
+  readonly #onEnd: () => void
+  #requests: Socket | undefined
+  /** The latest reply that was offered while others were waiting. */
+  #offered: Reply | undefined
+  #stalledTime = 0
+  #isEnded = false
+
+  /** `onEnd` is called before any `send` resolves to `false`. */
+  constructor(socket: Socket, onEnd: () => void) {
+    this.#socket = socket.once('close', () => this.destroy())
+    this.#onEnd = onEnd
+  }
+
+  /** The two connections of a process end together. */
+  endWith(requests: Socket): void {
+    this.#requests = requests.once('close', () => this.destroy())
+  }
+
+  send(reply: Reply): Promise<boolean> {
+    const offered = this.#offered
+    this.#offered = undefined
+    if (offered !== undefined) void this.send(offered)
+    return new Promise((resolve) =>
+      writeMessage(this.#socket, frameOf(reply), (isTaken) => {
+        this.#stalledTime = 0
+        if (!isTaken) this.destroy()
+        resolve(isTaken)
+      }),
+    )
+  }
+
+  offer(reply: Reply): void {
+    if (this.#socket.writableLength < this.#socket.writableHighWaterMark) void this.send(reply)
+    else this.#offered = reply
+  }
+
+  tick(maxStall: number): void {
+    if (this.#socket.writableLength === 0) return void this.send({ type: 'alive' })
+    this.#stalledTime += TICK
+    if (this.#stalledTime > maxStall) this.destroy()
+  }
+
+  destroy(): void {
+    if (this.#isEnded) return
+    this.#isEnded = true
+    this.#socket.destroy()
+    this.#requests?.destroy()
+    this.#onEnd()
+  }
+}
+
+function frameOf(reply: Reply): Uint8Array {
+  try {
+    return encode(reply)
+  } catch (error) {
+    return encode({ ...reply, type: 'error', result: undefined, error })
+  }
+}

@@ -1,0 +1,132 @@
+// Every process of a shared repo holds `repo.lock` in the shared form. So Kubo, and any Repo without `shared`, stay
+// out even between two owners. A second lock, in the folder of the sockets, decides which process is the owner.
+import { chmod, lchown, lstat, mkdir, rm, stat } from 'node:fs/promises'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { hasCode, runAll, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
+import { lockFile, type NativeLock, shareFile } from '@stowage/disk/internal'
+import { OpenFailedError } from '@stowage/interface-datastore'
+import { RepoNotInitializedError } from '../errors.js'
+import { exists, hasRepoFolder } from '../files/paths.js'
+import { describeFileHolder } from '../lock/file-lock.js'
+import { cannotLock, fsLock, lockPathOf, nativeLock, UNKNOWN_HOLDER } from '../lock/fs-lock.js'
+import { type HeldLock, lockedBy } from '../lock/repo-lock.js'
+import { OWNER_LOCK, SOCKET_FOLDER } from '../lock/socket-names.js'
+import { startWatchdog } from '../lock/watchdog.js'
+
+/** The last process to leave has the lock alone while it tidies up, and does not give its name. */
+const MAX_WAIT = 2000
+const RETRY_DELAY = 10
+
+export interface SharedLock {
+  /** Aborts if `repo.lock` is removed. */
+  readonly signal: AbortSignal | undefined
+  /** `undefined` if another process is the owner. Without the native lock, that one may also be one that does not share. */
+  tryToOwn(): Promise<HeldLock | undefined>
+  /** The last process also removes the folder of the sockets, and some files at the top of the repo. */
+  release(files?: readonly string[]): Promise<void>
+}
+
+export function cannotShare(repo: string, cause: unknown): Error {
+  const error = new OpenFailedError(`Cannot share repo ${repo}: ${(cause as Error).message}.`, { cause })
+  return withAdvice(error, { kind: 'openUnshared', text: 'Mend that, or open the repo without shared.' })
+}
+
+export async function takeSharedLock(repo: string): Promise<SharedLock> {
+  if (!(await hasRepoFolder(repo)) || !(await exists(join(repo, 'config'))))
+    throw new RepoNotInitializedError(repo)
+  const native = nativeLock()
+  const lock = await (native === undefined ? withoutNative(repo) : withNative(repo, native)).catch(
+    (cause) => {
+      throw cannotLock(repo, cause)
+    },
+  )
+  try {
+    await makeSocketFolder(repo)
+    return lock
+  } catch (cause) {
+    await Promise.allSettled([lock.release()])
+    throw cannotShare(repo, cause)
+  }
+}
+
+async function withNative(repo: string, native: NativeLock): Promise<SharedLock> {
+  const [path, folder] = [lockPathOf(repo), join(repo, SOCKET_FOLDER)]
+  const shared = await waitForShare(repo, native)
+  const watchdog = startWatchdog(path, shared.isInPlace)
+  return {
+    signal: watchdog.signal,
+    async tryToOwn() {
+      const path = join(folder, OWNER_LOCK)
+      const lock = await lockFile(native, path)
+      if (lock === undefined) return undefined
+      await giveToOwnerOf(repo, path)
+      const { signal, stop } = startWatchdog(path, lock.isInPlace)
+      return { signal, close: () => runAll([stop, () => lock.release(async () => {})]) }
+    },
+    async release(files = []) {
+      watchdog.stop()
+      await shared.release()
+      const last = await unlessMissing(lockFile(native, path))
+      await last?.release(() =>
+        Promise.all([removeFiles(repo, files), rm(folder, { recursive: true, force: true })]),
+      )
+    },
+  }
+}
+
+async function waitForShare(
+  repo: string,
+  native: NativeLock,
+): Promise<NonNullable<Awaited<ReturnType<typeof shareFile>>>> {
+  const path = lockPathOf(repo)
+  for (let waited = 0; ; waited += RETRY_DELAY) {
+    // The ordinary lock knows whether a directory lock is in force, and removes one that is not.
+    if ((await unlessMissing(lstat(path)))?.isDirectory()) await (await fsLock.lock(repo)).close()
+    const shared = await shareFile(native, path)
+    if (shared !== undefined) return shared
+    const holder = await describeFileHolder(path)
+    if (holder !== undefined || waited >= MAX_WAIT) throw lockedBy(repo, holder ?? UNKNOWN_HOLDER)
+    await sleep(RETRY_DELAY)
+  }
+}
+
+/** The owner has the ordinary lock, which is free between two owners. The folder stays, since no lock keeps a newcomer out of it. */
+async function withoutNative(repo: string): Promise<SharedLock> {
+  const tryToOwn = (): Promise<HeldLock | undefined> =>
+    fsLock
+      .lock(repo)
+      .catch((error) => (hasCode(error, 'ERR_LOCK_EXISTS') ? undefined : Promise.reject(error)))
+  return { signal: undefined, tryToOwn, release: (files = []) => removeFiles(repo, files) }
+}
+
+async function removeFiles(repo: string, names: readonly string[]): Promise<void> {
+  for (const name of names) await rm(join(repo, name), { force: true })
+}
+
+/** This folder's mode is what keeps other users from the sockets. */
+async function makeSocketFolder(repo: string): Promise<void> {
+  if (process.platform === 'win32') throw new Error('that needs Unix sockets, which Node lacks on Windows')
+  const folder = join(repo, SOCKET_FOLDER)
+  try {
+    await mkdir(folder, { mode: 0o700 })
+    await giveToOwnerOf(repo, folder)
+  } catch (error) {
+    if (!hasCode(error, 'EEXIST')) throw error
+  }
+  const found = await lstat(folder)
+  const user = process.geteuid?.()
+  if (!found.isDirectory()) throw new Error(`${folder} is not a folder`)
+  if (user !== 0 && found.uid !== user)
+    throw new Error(`${folder} belongs to user ${found.uid}, who alone can join`)
+  if ((found.mode & 0o777) !== 0o700) await chmod(folder, 0o700)
+  if (((await lstat(folder)).mode & 0o077) !== 0) throw new Error(`${folder} cannot be closed to other users`)
+}
+
+/** What root makes would shut the repo's owner out. Where root may not change owners, opening the stores warns of that. */
+async function giveToOwnerOf(repo: string, path: string): Promise<void> {
+  if (process.geteuid?.() !== 0) return
+  await Promise.allSettled([
+    stat(repo).then(({ uid, gid }) => (uid === 0 ? undefined : lchown(path, uid, gid))),
+  ])
+}
