@@ -21,7 +21,6 @@ export const REMEDY_WORDS: RemedyWords = {
   useExistingRepo: 'Use it as it is, or choose another path.',
   openReadOnly: '',
   openShared: '',
-  openUnshared: '',
   openForWriting: '',
   giveStore: 'Only that application can open it.',
   raiseQuota: 'Unpin something and run stowage gc.',

@@ -18,20 +18,21 @@ export class Session {
     this.signal = signal
   }
 
-  /** Not open. As in Kubo, a path may begin with `~`. */
-  repo(readOnly = false): Repo {
+  /** Not open. Unless told otherwise, it joins the other processes that have the repo. As in Kubo, a path may begin with `~`. */
+  repo(access: 'shared' | 'alone' | 'readOnly' = 'shared'): Repo {
     const path: string = this.#program.opts().repo ?? (process.env.IPFS_PATH || '~/.ipfs')
-    return new Repo(/^~($|[/\\])/.test(path) ? join(homedir(), path.slice(1)) : path, { readOnly })
+    const options = { readOnly: access === 'readOnly', shared: access === 'shared' }
+    return new Repo(/^~($|[/\\])/.test(path) ? join(homedir(), path.slice(1)) : path, options)
   }
 
   /** Takes no lock and writes nothing, so it works beside a daemon. */
   reading(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
-    return this.#use(this.repo(true), work)
+    return this.#use(this.repo('readOnly'), work)
   }
 
-  changing(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
+  changing(work: (repo: Repo, fs: UnixFs) => Promise<void>, access?: 'alone'): Promise<void> {
     this.output.outlastsPipe = true
-    return this.#use(this.repo(), work)
+    return this.#use(this.repo(access), work)
   }
 
   /** For a command whose result would mislead while the pins are in doubt. */

@@ -199,7 +199,7 @@ async function add(
 }
 
 const importSection = (session: Session): Promise<unknown> =>
-  unlessMissing(session.repo(true).config.get('Import'))
+  unlessMissing(session.repo('readOnly').config.get('Import'))
 
 async function remarkOnImportConfig(session: Session, given: AddOptions): Promise<void> {
   // With --only-hash there need be no repo, nor one that can be read.

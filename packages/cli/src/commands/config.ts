@@ -60,7 +60,7 @@ export function configCommand(program: Command, session: Session): void {
           !isJson && !flags.bool,
         )
       }
-      const { config } = session.repo(true)
+      const { config } = session.repo('readOnly')
       const found = names.length === 0 ? await config.getAll() : await config.get(names)
       if (isSecret(names) && !flags.showSecrets)
         throw new Failure(`${quote(key)} is a secret. Pass --show-secrets to print it.`)

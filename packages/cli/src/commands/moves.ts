@@ -52,8 +52,10 @@ export function moveCommands(program: Command, session: Session): void {
       async ({ heliaBlocks: blocks, heliaDatastore: datastore }: Record<string, string | undefined>) => {
         const repo = session.repo()
         if (blocks !== undefined)
-          await session.changing((repo) =>
-            moving((options) => repo.importHelia({ ...options, blocks, datastore })).catch(asDamage),
+          await session.changing(
+            (repo) =>
+              moving((options) => repo.importHelia({ ...options, blocks, datastore })).catch(asDamage),
+            'alone',
           )
         else if (datastore !== undefined) throw new Failure('--helia-datastore needs --helia-blocks.')
         else await repo.migrate(options)

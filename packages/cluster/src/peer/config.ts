@@ -28,7 +28,7 @@ export function readPeerConfig(file?: string, overrides: { data?: string | undef
   return {
     name: config.text('name'),
     data: overrides.data ?? config.path('data', 'stowage-cluster'),
-    repo: repo === undefined ? undefined : new Repo(repo),
+    repo: repo === undefined ? undefined : new Repo(repo, { shared: true }),
     kubo: config.text('kubo'),
     etcd: etcd && etcdIn(etcd),
     secret: config.text('secret'),

@@ -16,6 +16,7 @@ import { Membership } from './membership.js'
 import type { Settings } from './options.js'
 import type { PeerClient } from './peer-client.js'
 import { PeerClients } from './peer-clients.js'
+import { lockOutOtherPeers } from './peer-lock.js'
 import { Tracker } from './tracker.js'
 
 /** All that one peer is made of. */
@@ -41,10 +42,11 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
   const { data, etcd, kubo, secret, stallTimeout, peerTimeout } = settings
   const httpClient = new HttpClient()
   cleanup.add(() => httpClient.close())
-  const repo = settings.repo ?? new Repo(join(data, 'repo'))
+  const repo = settings.repo ?? new Repo(join(data, 'repo'), { shared: true })
   if (!(await repo.exists())) await repo.init()
   await repo.open()
   cleanup.add(() => repo.close())
+  cleanup.add(await lockOutOtherPeers(repo))
   const store = etcd ?? new EmbeddedStore(join(data, 'pinset'))
   await store.open()
   cleanup.add(() => store.close())

@@ -8,7 +8,6 @@ interface Remedies {
   useExistingRepo: NoParameters
   openReadOnly: NoParameters
   openShared: NoParameters
-  openUnshared: NoParameters
   openForWriting: NoParameters
   giveStore: NoParameters
   raiseQuota: NoParameters

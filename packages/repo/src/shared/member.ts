@@ -6,13 +6,11 @@ import { hasCode, runAll } from '@stowage/datastore-core/internal'
 import { LockExistsError } from '@stowage/interface-datastore'
 import { ADDRESS_FILES } from '../files/root-files.js'
 import type { Settings } from '../lifecycle/options.js'
-import { fsLock, nativeLock } from '../lock/fs-lock.js'
 import type { HeldLock } from '../lock/repo-lock.js'
 import {
   describeMember,
   newMemberName,
   optionsOf,
-  ownerOf,
   PLAIN,
   PROTOCOL,
   protocolOf,
@@ -23,8 +21,8 @@ import type { Hello, Reply, Request, Stores } from './messages.js'
 import { Owner } from './owner.js'
 import { Readers } from './readers.js'
 import { SharedHolds } from './shared-hold.js'
-import { cannotShare, type SharedLock, takeSharedLock } from './shared-lock.js'
-import { SocketFolder } from './socket-folder.js'
+import { CannotShare, type SharedLock } from './shared-lock.js'
+import type { Sockets } from './socket-folder.js'
 import { encode } from './wire-format.js'
 
 const RETRY_DELAY = 5
@@ -54,7 +52,7 @@ export class Member {
   readonly #settings: Settings
   readonly #name: string
   readonly #lock: SharedLock
-  readonly #folder: SocketFolder
+  readonly #folder: Sockets
   readonly #onLoss: (cause: unknown) => void
   #stopListening: (() => Promise<void>) | undefined
   #following: Promise<void> | undefined
@@ -72,13 +70,18 @@ export class Member {
     this.#settings = settings
     this.#name = newMemberName(digestOf(settings))
     this.#lock = lock
-    this.#folder = new SocketFolder(path)
+    this.#folder = lock.sockets
     this.#onLoss = onLoss
   }
 
-  /** `onLoss` is called if the process can no longer take part, as when it cannot open the stores in a takeover. */
-  static async join(path: string, settings: Settings, onLoss: (cause: unknown) => void): Promise<Member> {
-    const member = new Member(path, settings, await takeSharedLock(path), onLoss)
+  /** `onLoss` is called if the process can no longer take part, as when it cannot open the stores in a takeover. Leaving frees the lock. */
+  static async join(
+    path: string,
+    settings: Settings,
+    lock: SharedLock,
+    onLoss: (cause: unknown) => void,
+  ): Promise<Member> {
+    const member = new Member(path, settings, lock, onLoss)
     try {
       await member.#enter()
       return member
@@ -112,7 +115,7 @@ export class Member {
     this.#stopListening = await this.#folder
       .listen(this.#name, (socket) => this.#accept(socket))
       .catch((cause) => {
-        throw cannotShare(this.#path, cause)
+        throw new CannotShare(cause.message)
       })
     await this.#refuseMismatch()
     let onLoss: (cause: unknown) => void
@@ -155,14 +158,7 @@ export class Member {
   async #tryToOwn(): Promise<HeldLock | undefined> {
     const [preferred] = (await this.#folder.members((name) => this.#yieldsTo(name))).alive
     this.caller.waitsFor = preferred === undefined ? 'its new owner' : describeMember(preferred)
-    if (preferred !== undefined) return undefined
-    const isAlone = async (): Promise<boolean> =>
-      (await this.#folder.members((name) => name !== this.#name)).alive.length === 0
-    const lock = await this.#lock.tryToOwn()
-    // The ordinary lock then has a holder that does not share, and its refusal names that one.
-    return lock === undefined && nativeLock() === undefined && (await isAlone())
-      ? await fsLock.lock(this.#path)
-      : lock
+    return preferred === undefined ? await this.#lock.tryToOwn(this.#name) : undefined
   }
 
   #yieldsTo(member: string): boolean {
@@ -208,7 +204,7 @@ export class Member {
 
   /** Resolves to `false` if no owner has taken this process in, and otherwise when the connection has ended. */
   async #useOwner(): Promise<boolean> {
-    const name = await ownerOf(this.#path)
+    const name = await this.#folder.owner()
     if (name === undefined || name === this.#name) return false
     this.caller.waitsFor = `${describeMember(name)}, which owns it,`
     const replies = await this.#connect(name, 'replies')

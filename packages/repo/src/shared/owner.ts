@@ -11,8 +11,8 @@ import { ChangeOrder } from './change-order.js'
 import { type Reply, type Request, type Stores, TICK } from './messages.js'
 import { ReplySocket } from './reply-socket.js'
 import { type Host, type Replies, Session } from './session.js'
-import { cannotShare } from './shared-lock.js'
-import type { SocketFolder } from './socket-folder.js'
+import { CannotShare } from './shared-lock.js'
+import { NO_SOCKETS, type Sockets } from './socket-folder.js'
 import { Turns } from './turns.js'
 
 /** How long new calls wait for the processes that have not rejoined. */
@@ -47,7 +47,7 @@ export class Owner implements Host {
   readonly turns = new Turns()
   epoch = ''
 
-  readonly #folder: SocketFolder
+  readonly #folder: Sockets
   readonly #timeout: number
   readonly #closing = new AbortController()
   readonly #sessions = new Map<string, Session>()
@@ -62,7 +62,7 @@ export class Owner implements Host {
     this.#onOpened = resolve
   })
 
-  constructor(path: string, settings: Settings, folder: SocketFolder, lock: HeldLock) {
+  constructor(path: string, settings: Settings, folder: Sockets, lock: HeldLock) {
     this.path = path
     this.repo = repoUnder(lock, path, { ...settings, holdsKnown: (options) => this.#holdsKnown(options) })
     this.#folder = folder
@@ -78,11 +78,8 @@ export class Owner implements Host {
     this.#earlierEpoch = await this.#folder.epoch()
     await this.#openRepo()
     const { leaves } = await this.repo.opening().resources.inspect()
-    if ([...leaves.values()].some((leaf) => !('path' in leaf)))
-      throw cannotShare(
-        this.path,
-        new Error('its spec has a store in memory, which other processes cannot read'),
-      )
+    if (this.#folder !== NO_SOCKETS && [...leaves.values()].some((leaf) => !('path' in leaf)))
+      throw new CannotShare('its spec has a store in memory')
     const stores = this.#traits()
     onOpen(stores)
     this.#onOpened(stores)

@@ -5,7 +5,6 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { hasCode, runAll, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import { lockFile, type NativeLock, shareFile } from '@stowage/disk/internal'
-import { OpenFailedError } from '@stowage/interface-datastore'
 import { RepoNotInitializedError } from '../errors.js'
 import { exists, hasRepoFolder } from '../files/paths.js'
 import { describeFileHolder } from '../lock/file-lock.js'
@@ -13,26 +12,47 @@ import { cannotLock, fsLock, lockPathOf, nativeLock, UNKNOWN_HOLDER } from '../l
 import { type HeldLock, lockedBy } from '../lock/repo-lock.js'
 import { OWNER_LOCK, SOCKET_FOLDER } from '../lock/socket-names.js'
 import { startWatchdog } from '../lock/watchdog.js'
+import { NO_SOCKETS, SocketFolder, type Sockets } from './socket-folder.js'
 
 /** The last process to leave has the lock alone while it tidies up, and does not give its name. */
 const MAX_WAIT = 2000
 const RETRY_DELAY = 10
 
 export interface SharedLock {
+  readonly sockets: Sockets
   /** Aborts if `repo.lock` is removed. */
   readonly signal: AbortSignal | undefined
-  /** `undefined` if another process is the owner. Without the native lock, that one may also be one that does not share. */
-  tryToOwn(): Promise<HeldLock | undefined>
+  /** `undefined` if another process is the owner. `self` names the caller's socket. */
+  tryToOwn(self?: string): Promise<HeldLock | undefined>
   /** The last process also removes the folder of the sockets, and some files at the top of the repo. */
   release(files?: readonly string[]): Promise<void>
 }
 
-export function cannotShare(repo: string, cause: unknown): Error {
-  const error = new OpenFailedError(`Cannot share repo ${repo}: ${(cause as Error).message}.`, { cause })
-  return withAdvice(error, { kind: 'openUnshared', text: 'Mend that, or open the repo without shared.' })
+/** No other process could join, as on a full disk or one that has no sockets. The message is the reason. */
+export class CannotShare extends Error {}
+
+/** Runs `work` under the shared lock. Where no other process could join, it runs it again under the ordinary one. */
+export async function sharedIfPossible<T>(repo: string, work: (lock: SharedLock) => Promise<T>): Promise<T> {
+  try {
+    return await work(await takeSharedLock(repo))
+  } catch (error) {
+    if (!(error instanceof CannotShare)) throw error
+    const tryToOwn = (): Promise<HeldLock> =>
+      fsLock.lock(repo).catch((refusal) => {
+        throw hasCode(refusal, 'ERR_LOCK_EXISTS')
+          ? withAdvice(refusal, `It cannot be shared: ${error.message}.`)
+          : refusal
+      })
+    return await work({
+      sockets: NO_SOCKETS,
+      signal: undefined,
+      tryToOwn,
+      release: (files = []) => removeFiles(repo, files),
+    })
+  }
 }
 
-export async function takeSharedLock(repo: string): Promise<SharedLock> {
+async function takeSharedLock(repo: string): Promise<SharedLock> {
   if (!(await hasRepoFolder(repo)) || !(await exists(join(repo, 'config'))))
     throw new RepoNotInitializedError(repo)
   const native = nativeLock()
@@ -46,7 +66,7 @@ export async function takeSharedLock(repo: string): Promise<SharedLock> {
     return lock
   } catch (cause) {
     await Promise.allSettled([lock.release()])
-    throw cannotShare(repo, cause)
+    throw new CannotShare((cause as Error).message)
   }
 }
 
@@ -55,6 +75,7 @@ async function withNative(repo: string, native: NativeLock): Promise<SharedLock>
   const shared = await waitForShare(repo, native)
   const watchdog = startWatchdog(path, shared.isInPlace)
   return {
+    sockets: new SocketFolder(repo),
     signal: watchdog.signal,
     async tryToOwn() {
       const path = join(folder, OWNER_LOCK)
@@ -93,11 +114,31 @@ async function waitForShare(
 
 /** The owner has the ordinary lock, which is free between two owners. The folder stays, since no lock keeps a newcomer out of it. */
 async function withoutNative(repo: string): Promise<SharedLock> {
-  const tryToOwn = (): Promise<HeldLock | undefined> =>
-    fsLock
-      .lock(repo)
-      .catch((error) => (hasCode(error, 'ERR_LOCK_EXISTS') ? undefined : Promise.reject(error)))
-  return { signal: undefined, tryToOwn, release: (files = []) => removeFiles(repo, files) }
+  const sockets = new SocketFolder(repo)
+  let isOwner = false
+  return {
+    sockets,
+    signal: undefined,
+    async tryToOwn(self) {
+      try {
+        const lock = await fsLock.lock(repo)
+        isOwner = true
+        return lock
+      } catch (error) {
+        // With no other process here, the holder is one that does not share.
+        if (
+          hasCode(error, 'ERR_LOCK_EXISTS') &&
+          (await sockets.members((name) => name !== self)).alive.length > 0
+        )
+          return undefined
+        throw error
+      }
+    },
+    async release(files = []) {
+      if (isOwner && (await sockets.members(() => true)).alive.length === 0) await removeFiles(repo, files)
+      sockets.close()
+    },
+  }
 }
 
 async function removeFiles(repo: string, names: readonly string[]): Promise<void> {

@@ -30,10 +30,9 @@ import { repoUnder } from './owner.js'
 import { changeRoot } from './root-changes.js'
 import { sharedBlocks } from './shared-blocks.js'
 import { SharedHold } from './shared-hold.js'
-import { takeSharedLock } from './shared-lock.js'
+import { sharedIfPossible } from './shared-lock.js'
 import { sharedPins, sharedTags } from './shared-roots.js'
 import { SharedStore } from './shared-store.js'
-import { SocketFolder } from './socket-folder.js'
 
 interface Joined {
   member: Member
@@ -150,7 +149,9 @@ export class SharedRepo implements RepoCalls {
   }
 
   async #join(): Promise<Joined> {
-    const member = await Member.join(this.#path, this.#settings, (cause) => this.#lose(member, cause))
+    const member: Member = await sharedIfPossible(this.#path, (lock) =>
+      Member.join(this.#path, this.#settings, lock, (cause) => this.#lose(member, cause)),
+    )
     const stores = STORE_NAMES.map((name) => [name, new SharedStore(member, name, this.#path)] as const)
     for (const [, store] of stores) await store.open()
     return { member, stores: Object.fromEntries(stores) as Joined['stores'] }
@@ -178,27 +179,23 @@ export class SharedRepo implements RepoCalls {
   async #changeRoot<T>(work: (files: RootFiles) => Promise<T>): Promise<T> {
     const path = this.#path
     if (this.#joined !== undefined) return await changeRoot(path, this.#joined.stores.root, work)
-    let result: T | undefined
-    const lock = await takeSharedLock(path)
-    const alone = async (): Promise<boolean> => {
-      const owned = await lock.tryToOwn()
-      if (owned === undefined) return false
+    return await sharedIfPossible(path, async (lock) => {
+      let result: T | undefined
       const change = async (): Promise<void> => {
-        new SocketFolder(path).newEpoch()
-        result = await repoUnder(owned, path, this.#settings).rootAccess.write(work)
+        const owned = await lock.tryToOwn()
+        if (owned === undefined) {
+          const joined = await this.#join()
+          const viaOwner = async (): Promise<T> => (result = await changeRoot(path, joined.stores.root, work))
+          return await runAll([viaOwner, () => this.#leave(joined, [])])
+        }
+        const alone = async (): Promise<T> =>
+          (result = await repoUnder(owned, path, this.#settings).rootAccess.write(work))
+        // A change that a killed owner has left in doubt must not be repeated over this one.
+        await runAll([() => lock.sockets.newEpoch(), alone, () => owned.close()])
       }
-      await runAll([change, () => owned.close()])
-      return true
-    }
-    const throughOwner = async (): Promise<void> => {
-      const joined = await this.#join()
-      await runAll([
-        async () => (result = await changeRoot(path, joined.stores.root, work)),
-        () => this.#leave(joined, []),
-      ])
-    }
-    await runAll([async () => (await alone()) || (await throughOwner()), () => lock.release()])
-    return result as T
+      await runAll([change, () => lock.release()])
+      return result as T
+    })
   }
 
   #handle(name: StoreName): Datastore {

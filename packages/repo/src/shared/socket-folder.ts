@@ -3,15 +3,30 @@ import { once } from 'node:events'
 import { rmSync, symlinkSync } from 'node:fs'
 import { chmod, mkdtemp, readdir, readlink, rename, rm, symlink } from 'node:fs/promises'
 import { connect, createServer, type Socket } from 'node:net'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
-import { isMemberName, OWNER_LINK, SOCKET_FOLDER } from '../lock/socket-names.js'
+import { isMemberName, OWNER_LINK, ownerOf, SOCKET_FOLDER } from '../lock/socket-names.js'
 
 /** macOS's limit for the path of a socket. Linux has 107, and a longer path would be cut in silence. */
 const MAX_PATH_BYTES = 103
 const EPOCH_LINK = 'epoch'
 
 const ignore = (): void => {}
+
+export type Sockets = Pick<SocketFolder, keyof SocketFolder>
+
+/** For a process that has the repo alone, because no other could join. */
+export const NO_SOCKETS: Sockets = {
+  listen: async () => async () => {},
+  connect: async () => undefined,
+  members: async () => ({ alive: [], ended: [] }),
+  remove: async () => {},
+  owner: async () => undefined,
+  announceOwner: ignore,
+  epoch: async () => undefined,
+  newEpoch: () => '',
+  close: ignore,
+}
 
 /**
  * The sockets of a shared repo's processes. The kernel accepts a connection for a process that is stopped, and refuses it
@@ -78,6 +93,10 @@ export class SocketFolder {
 
   remove(name: string): Promise<void> {
     return rm(join(this.#path, name), { force: true })
+  }
+
+  owner(): Promise<string | undefined> {
+    return ownerOf(dirname(this.#path))
   }
 
   announceOwner(name: string): void {
