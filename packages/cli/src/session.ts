@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { join } from 'node:path'
 import { Repo } from '@stowage/repo'
@@ -28,6 +29,15 @@ export class Session {
   /** Takes no lock and writes nothing, so it works beside a daemon. */
   reading(work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
     return this.#use(this.repo('readOnly'), work)
+  }
+
+  /** For a reader whose holds should have effect. It joins the processes that share the repo, and otherwise takes no lock. */
+  async holding(work: (repo: Repo) => Promise<void>): Promise<void> {
+    const repo = this.repo()
+    const hasJoined =
+      existsSync(join(repo.path, 'repo.shared')) &&
+      (await Promise.allSettled([repo.open()]))[0].status === 'fulfilled'
+    await this.#use(hasJoined ? repo : this.repo('readOnly'), work)
   }
 
   changing(work: (repo: Repo, fs: UnixFs) => Promise<void>, access?: 'alone'): Promise<void> {

@@ -206,7 +206,13 @@ export class Repo implements AsyncDisposable {
 
   /** Makes `folder` a repo with all that this one keeps at one moment, while writes and GC go on. A later call copies what is new. */
   async backup(folder: string, options: MoveOptions = {}): Promise<BackupResult> {
-    return await backup(this.#location, this.#settings, this.#calls.isOpen ? () => this.hold() : undefined, folder, options)
+    return await backup(
+      this.#location,
+      this.#settings,
+      this.#calls.isOpen ? () => this.hold() : undefined,
+      folder,
+      options,
+    )
   }
 
   /**

@@ -29,7 +29,7 @@ export function moveCommands(program: Command, session: Session): void {
     'stowage backup /mnt/backups/ipfs',
     'stowage verify --repo /mnt/backups/ipfs',
   ).action((folder: string) =>
-    session.reading(async (repo) => {
+    session.holding(async (repo) => {
       const made = await moving((options) => repo.backup(folder, options))
       await output.result(
         made,

@@ -82,7 +82,7 @@ export function pinExportCommands(pin: Command, session: Session): void {
 async function readCheckedRoots(session: Session, file: string): Promise<ListedRoot[]> {
   const { signal } = session
   const roots = await readRoots((await openInput(file, signal)).stream)
-  const repo = session.repo(true)
+  const repo = session.repo('readOnly')
   await repo.open()
   try {
     for (const root of roots) {
