@@ -1,25 +1,18 @@
-import { execFileSync } from 'node:child_process'
-import { existsSync } from 'node:fs'
-import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { expect, it, onTestFinished } from 'vitest'
 import { bytes, key, keysOf, text } from '../testing/data.js'
 import { ownEtcd } from '../testing/etcd.js'
 import { ETCD } from '../testing/etcd-cluster.js'
-import { PROJECT } from '../testing/folders.js'
+import { CHECKER, verdictOn } from '../testing/linearizability.js'
 import { describeWithProgram } from '../testing/requirements.js'
 import { seededRandom } from '../testing/seeded-random.js'
 
-const CHECKER = join(PROJECT, '.tools/linearizability')
-const NEEDS = ETCD.found
-  ? { found: existsSync(CHECKER), install: 'npm run install-checker (needs Go)' }
-  : ETCD
+const NEEDS = ETCD.found ? CHECKER : ETCD
 const CLIENTS = 6
 /** A leader keeps this many entries for a member that is behind. Past that, it sends a snapshot. */
 const CATCH_UP_ENTRIES = 5000
 
-const verdictOn = (history) => execFileSync(CHECKER, { input: JSON.stringify(history), encoding: 'utf8' })
 const now = () => Math.round(performance.now() * 1000)
 const isUnknown = ({ code }) => code === 'ERR_UNKNOWN_OUTCOME'
 

@@ -3,19 +3,21 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { runCommand } from '../scripts/command.js'
 import { soakPack } from './pack/soak.js'
+import { soakShared } from './shared/soak.js'
 import { soak } from './soak.js'
 
-const usage = `Usage: npm run soak -- [--only repo|pack] [--rounds 1000] [--seed TEXT] [--folder PATH]
+const usage = `Usage: npm run soak -- [--only repo|pack|shared] [--rounds 1000] [--seed TEXT] [--folder PATH]
 
-Kills a process that writes a repo, again and again, and checks what is left. Then does the same to a packed store.`
+Kills a process that writes a repo, again and again, and checks what is left. Then does the same to a packed store,
+and to four processes that share a repo.`
 
-const SOAKS = { repo: soak, pack: soakPack }
+const SOAKS = { repo: soak, pack: soakPack, shared: soakShared }
 
 function check({ only, rounds, seed }, words) {
   if (words.length > 0) throw new Error(`${JSON.stringify(words[0])} is not an option.`)
   if (!/^[1-9]\d*$/.test(rounds)) throw new Error('--rounds is a whole number from 1.')
   if (!/^\S+$/.test(seed)) throw new Error('--seed is one word.')
-  if (only !== '' && !Object.hasOwn(SOAKS, only)) throw new Error('--only is repo or pack.')
+  if (only !== '' && !Object.hasOwn(SOAKS, only)) throw new Error('--only is repo, pack or shared.')
   return { names: only === '' ? Object.keys(SOAKS) : [only], rounds: Number(rounds), seed }
 }
 
@@ -23,8 +25,9 @@ async function runSoak(name, { rounds, seed, folder: parent }, signal) {
   const folder = mkdtempSync(join(parent, 'stowage-soak-'))
   console.log(`${name}: ${rounds} rounds with seed ${seed}`)
   let [kills, writes] = [0, 0]
+  const figures = {}
   try {
-    for await (const acknowledged of SOAKS[name]({ folder, rounds, seed })) {
+    for await (const acknowledged of SOAKS[name]({ folder, rounds, seed, figures })) {
       if (signal.aborted) break
       writes += acknowledged
       if (++kills % 50 === 0 || kills === rounds)
@@ -34,6 +37,7 @@ async function runSoak(name, { rounds, seed, folder: parent }, signal) {
     if (!signal.aborted)
       throw new Error(`Round ${kills + 1} failed, and its data is kept in ${folder}: ${error.stack}`)
   }
+  for (const [figure, count] of Object.entries(figures).sort()) console.log(`  ${figure}: ${count}`)
   rmSync(folder, { recursive: true })
   signal.throwIfAborted()
   if (writes === 0) throw new Error('No write was acknowledged, so this shows nothing. Run more rounds.')
