@@ -12,7 +12,7 @@ import { TIMEOUT, Workers } from './workers.js'
 const ROUNDS_PER_REPO = 20
 /** A step that takes longer than this has hung. */
 const DEADLINE = 90_000
-const KINDS = [
+export const KINDS = [
   { blocks: 'flatfs', hasStops: true },
   { blocks: 'pack', hasStops: false },
   { blocks: 'pack', hasStops: true },
@@ -97,7 +97,7 @@ class Trial {
   }
 }
 
-async function* soakOne({ folder, rounds, seed, blocks, hasStops, count, beforeCheck }) {
+async function* soakOne({ folder, rounds, seed, blocks, hasStops, count }) {
   mkdirSync(join(folder, 'journals'), { recursive: true })
   await new Repo(join(folder, 'repo')).init({}, { blocks })
   const trial = new Trial(folder, seed, count)
@@ -134,7 +134,6 @@ async function* soakOne({ folder, rounds, seed, blocks, hasStops, count, beforeC
     await Promise.allSettled([backingUp])
     writeFileSync(join(folder, 'stops.json'), JSON.stringify(workers.stops))
   }
-  await watched(beforeCheck(folder, backups))
   const last = await readState('the repo', join(folder, 'repo'), {}, now(), now())
   yield check({ calls: readJournals(join(folder, 'journals')), last, backups, stops: workers.stops, count })
 }
@@ -143,14 +142,7 @@ async function* soakOne({ folder, rounds, seed, blocks, hasStops, count, beforeC
  * As `soak`, for a repo that four processes share while they are killed, stopped and closed. The last round of each repo
  * yields the number of all its acknowledged writes. `figures` gets counts of what has happened, by name.
  */
-export async function* soakShared({
-  folder,
-  rounds,
-  seed,
-  figures = {},
-  kinds = KINDS,
-  beforeCheck = () => {},
-}) {
+export async function* soakShared({ folder, rounds, seed, figures = {}, kinds = KINDS }) {
   if (!CHECKER.found)
     throw new Error(`The checker of histories is missing. Install it with: ${CHECKER.install}`)
   const count = (name, more = 1) => (figures[name] = (figures[name] ?? 0) + more)
@@ -158,7 +150,7 @@ export async function* soakShared({
     const kind = kinds[number % kinds.length]
     const own = join(folder, `${number}-${kind.blocks}`)
     const share = Math.min(ROUNDS_PER_REPO, rounds - number * ROUNDS_PER_REPO)
-    yield* soakOne({ ...kind, folder: own, rounds: share, seed: `${seed}.${number}`, count, beforeCheck })
+    yield* soakOne({ ...kind, folder: own, rounds: share, seed: `${seed}.${number}`, count })
     rmSync(own, { recursive: true })
   }
 }
