@@ -1,7 +1,7 @@
 import { startScript } from './processes.js'
 
 /** Makes the native lock module fail to load, as it does on a platform that has no build of it. */
-const WITHOUT_NATIVE_LOCK = `
+export const WITHOUT_NATIVE_LOCK = `
   import Module from 'node:module'
   const load = Module._load
   Module._load = function (name) {

@@ -30,3 +30,27 @@ ofRepo(
   () => ({}),
 )
 ofRepo('repo.keys in memory', 'keys', MEMORY_ABILITIES, inMemory)
+
+for (const role of ['owner', 'other'])
+  conformance(`repo.datastore of a shared repo's ${role}`, {
+    abilities: {
+      ordered: true,
+      atomicBatch: true,
+      diskUsage: true,
+      collectGarbage: true,
+      check: true,
+      compareAndSwap: true,
+    },
+    async setup() {
+      const path = mkdtempSync(join(tmpdir(), 'stowage-test-'))
+      const repos = { owner: new Repo(path, { shared: true }), other: new Repo(path, { shared: true }) }
+      await repos.owner.init()
+      for (const repo of Object.values(repos)) await repo.open()
+      return Object.assign(repos[role].datastore, { repos })
+    },
+    async teardown({ repos }) {
+      await repos.other.close()
+      await repos.owner.close()
+      rmSync(repos.owner.path, { recursive: true })
+    },
+  })

@@ -101,3 +101,11 @@ export const mountSpec = (blocks = flatfs(), rest = LEVELDS) => ({
     { mountpoint: '/blocks', ...blocks },
   ],
 })
+
+/** Two open objects for one shared repo. Each has a socket of its own, as two processes would. */
+export async function sharing(config, { blocks, ...options } = {}) {
+  const owner = await opened(config, { shared: true, blocks, ...options })
+  const other = repoAt(owner.path, { shared: true, ...options })
+  await other.open()
+  return { owner, other }
+}
