@@ -17,8 +17,8 @@ import { NODE_24, PEERS } from './programs.js'
 /** A file of three blocks and a root, in hex. */
 const largeFile = () => randomBytes(2_500_000).toString('hex')
 
-function heliaOn(path) {
-  const node = start(NODE_24, [join(PEERS, 'helia-node.js'), path])
+function heliaOn(path, access) {
+  const node = start(NODE_24, [join(PEERS, 'helia-node.js'), path, String(access)])
   return {
     kill: node.kill,
     async call(...command) {
@@ -82,6 +82,20 @@ describeWithPeers('Helia on a repo', () => {
       expect(await helia.call('repoGc')).toBe(4)
     },
   )
+
+  it("keeps its pins through another process's GC in a shared repo, and goes on when that process has left", async () => {
+    await using owner = new Repo((await newRepo()).path, { shared: true })
+    await owner.open()
+    const helia = heliaOn(owner.path, 'shared')
+    const content = largeFile()
+    const cid = await helia.call('add', content)
+    expect(await helia.call('pin', cid)).toBe(4)
+    await all(owner.gc())
+    await owner.close()
+    expect((await helia.call('cat', cid)) === content).toBe(true)
+    await helia.call('unpin', cid)
+    expect(await helia.call('repoGc')).toBe(4)
+  })
 
   describeWithKubo('and Kubo', () => {
     it('adds a file and restarts after a kill, as the same peer, and Kubo reads the file', async () => {

@@ -14,7 +14,7 @@ import { Key } from 'interface-datastore'
 import { CID } from 'multiformats/cid'
 import { sha256 } from 'multiformats/hashes/sha2'
 
-const repo = new Repo(process.argv[2])
+const repo = new Repo(process.argv[2], { shared: process.argv[3] === 'shared' })
 await repo.open()
 const helia = await createHelia({
   ...heliaStores(repo),

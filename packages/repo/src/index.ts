@@ -34,6 +34,7 @@ export {
   PutFailedError,
   QuotaExceededError,
   ReadOnlyError,
+  UnknownOutcomeError,
 } from '@stowage/interface-datastore'
 export { CID } from 'multiformats/cid'
 export type { BackupResult } from './backup/backup-result.js'

@@ -1,10 +1,20 @@
-import { chmodSync, existsSync, mkdirSync, readdirSync, statSync, writeFileSync } from 'node:fs'
+import { chmodSync, mkdirSync, readdirSync, statSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { join } from 'node:path'
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { describe, expect, it, onTestFinished } from 'vitest'
-import { collected, encoded, folder, hashesOf, leaves, pinned, pinsOf, putAll, stored, tree } from '../../../testing/dags.js'
-import { all, block, bytes, errorOf, key, text } from '../../../testing/data.js'
+import {
+  collected,
+  encoded,
+  hashesOf,
+  leaves,
+  pinned,
+  pinsOf,
+  putAll,
+  stored,
+  tree,
+} from '../../../testing/dags.js'
+import { all, block, bytes, errorOf, key } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { describeAsRoot, giveToNobody, openFolder, rootsIn } from '../../../testing/other-user.js'
 import { runScript } from '../../../testing/processes.js'
@@ -44,7 +54,13 @@ function callsOn(repo) {
     () => repo.pins.rm(a.cid),
     () => repo.pins.rm(loose[2].cid, { free: true }),
     () => sorted(repo.pins.ls({ type: 'all' })),
-    () => Promise.all([repo.pins.isPinned(b.inner.cid), repo.pins.doubt(), repo.pins.confirm(), repo.pins.sizes()]),
+    () =>
+      Promise.all([
+        repo.pins.isPinned(b.inner.cid),
+        repo.pins.doubt(),
+        repo.pins.confirm(),
+        repo.pins.sizes(),
+      ]),
     () => repo.blocks.delete(b.inner.cid),
     () => repo.blocks.delete(loose[0].cid),
     () => all(repo.blocks.deleteMany([loose[4].cid, loose[5].cid])),
@@ -62,7 +78,8 @@ function callsOn(repo) {
     () => all(repo.gc({ targetSize: -1 })),
     () => all(repo.gc({ onProgress: 1 })),
     () => sorted(repo.gc()),
-    () => (hold.release(), hold.add(a.cid)),
+    async () => hold.release(),
+    () => hold.add(a.cid),
     () => all(repo.verify()),
     () => repo.dagStat([b.cid]),
     () => repo.stat({ human: true }).then(({ numObjects, storageMax }) => [numObjects, storageMax]),
@@ -75,7 +92,6 @@ function callsOn(repo) {
     () => Promise.all([repo.keystore.get('k'), all(repo.keystore.list()), repo.keystore.has('other')]),
     () => repo.keys.put(key('/a/b'), bytes('c')).then(() => all(repo.keys.query({}))),
     () => repo.put(key('/swarm.key'), bytes('secret')).then(() => repo.get(key('/swarm.key'))),
-    () => repo.put(key('/repo.shared'), bytes('x')),
     () => repo.close().then(() => repo.blocks.has(a.cid)),
     () => all(repo.pins.ls()),
   ]
@@ -84,8 +100,8 @@ function callsOn(repo) {
 async function outcomesOf(repo) {
   const outcomes = []
   for (const call of callsOn(repo)) {
-    const described = ({ constructor, code, message, cid, problem }) => ({
-      failure: [constructor.name, code, message.replaceAll(repo.path, 'PATH'), cid, problem],
+    const described = ({ constructor: { name }, code, message, cid, problem }) => ({
+      failure: [name, code, message.replaceAll(repo.path, 'PATH'), cid, problem],
     })
     outcomes.push([String(call), await call().catch(described)])
   }
@@ -95,7 +111,7 @@ async function outcomesOf(repo) {
 describe.each(BLOCK_KINDS)('on %s', (blocks) => {
   it.each(['owner', 'other'])('answers the %s as a repo of its own would', async (role) => {
     const expected = await outcomesOf(await opened({}, { blocks }))
-    expect(expected.filter(([, outcome]) => outcome?.failure).length).toBe(26)
+    expect(expected.filter(([, outcome]) => outcome?.failure).length).toBe(27)
     expect(await outcomesOf((await sharing({}, { blocks }))[role])).toEqual(expected)
   })
 
@@ -158,7 +174,9 @@ it('applies the changes to one name in the order of their calls', async () => {
   const { other } = await sharing()
   const versions = leaves(30)
   await putAll(other, versions)
-  await Promise.all(versions.map(({ cid }, n) => other.tags.set('t', cid, { expected: versions[n - 1]?.cid ?? null })))
+  await Promise.all(
+    versions.map(({ cid }, n) => other.tags.set('t', cid, { expected: versions[n - 1]?.cid ?? null })),
+  )
   expect((await other.tags.get('t')).cid).toEqual(versions.at(-1).cid)
 })
 
@@ -212,7 +230,11 @@ describe('options', () => {
   })
 
   it("follows the links of one process's codec for all", async () => {
-    const codec = { code: 0x300001, encode: ({ link }) => link.bytes, decode: (data) => ({ link: CID.decode(data) }) }
+    const codec = {
+      code: 0x300001,
+      encode: ({ link }) => link.bytes,
+      decode: (data) => ({ link: CID.decode(data) }),
+    }
     const plain = await opened({}, { shared: true })
     await repoAt(plain.path, { shared: true, codecs: [codec] }).open()
     const leaf = block('leaf')
@@ -323,7 +345,7 @@ describe('the lock', () => {
     write(blocked, 'repo.shared', 'mine')
     await blocked.open()
     const error = await errorOf(repoAt(blocked.path, { shared: true }).open())
-    expect(error.message).toMatch(/is locked by .* It cannot be shared: .*repo.shared is not a folder/)
+    expect(error.message).toMatch(/is locked by .* could not make a socket in the folder repo.shared/)
     expect(read(blocked, 'repo.shared')).toBe('mine')
   })
 
@@ -356,7 +378,9 @@ describeAsRoot("in another user's repo", () => {
   /** What is loaded on demand lies where only root can read, so the process uses a repo before it changes its user. */
   async function sharerAs(uid, path) {
     const sharer = startSharer(path)
-    await sharer.run(`{ const own = new Repo(${JSON.stringify(tempFolder())}); await own.init(); await own.open(); await own.close() }`)
+    await sharer.run(
+      `{ const own = new Repo(${JSON.stringify(tempFolder())}); await own.init(); await own.open(); await own.close() }`,
+    )
     await sharer.run(become(uid))
     return sharer
   }
@@ -387,7 +411,9 @@ describeAsRoot("in another user's repo", () => {
     await root.open()
     chmodSync(join(root.path, 'repo.lock'), 0o666)
     const third = await sharerAs(1234, root.path)
-    expect((await errorOf(third.run('repo.open()'))).message).toMatch(/belongs to user 65534, who alone can join/)
+    expect((await errorOf(third.run('repo.open()'))).message).toMatch(
+      /belongs to user 65534, who alone can join/,
+    )
     const connecting = `new Promise((resolve, reject) => process.getBuiltinModule('net').connect(repo.path + '/repo.shared/owner', resolve).on('error', reject))`
     expect((await errorOf(third.run(connecting))).code).toBe('EACCES')
   })

@@ -24,14 +24,24 @@ const tagOf = (repo) => all(repo.tags.list()).then((tags) => tags.map(({ cid }) 
 
 describe.each(['before', 'after'])('when the owner is killed just %s its write', (moment) => {
   it.each([
-    ['a put', (repo) => repo.datastore.put(key('/k'), b.bytes), async (repo) => text(await repo.datastore.get(key('/k'))), 'b'],
+    [
+      'a put',
+      (repo) => repo.datastore.put(key('/k'), b.bytes),
+      async (repo) => text(await repo.datastore.get(key('/k'))),
+      'b',
+    ],
     [
       'a compare-and-swap',
       async (repo) => expect(await repo.datastore.compareAndSwap(key('/k'), a.bytes, b.bytes)).toBe(true),
       async (repo) => text(await repo.datastore.get(key('/k'))),
       'b',
     ],
-    ['a conditional move of a tag', (repo) => repo.tags.set('t', b.cid, { expected: a.cid }), tagOf, [String(b.cid)]],
+    [
+      'a conditional move of a tag',
+      (repo) => repo.tags.set('t', b.cid, { expected: a.cid }),
+      tagOf,
+      [String(b.cid)],
+    ],
     ['the delete of a tag', (repo) => repo.tags.delete('t', { expected: a.cid }), tagOf, []],
     ['a new pin', (repo) => repo.pins.add(b.cid), pinsOf, [a, b].map(({ cid }) => `${cid} recursive`).sort()],
     ['the update of a pin', (repo) => repo.pins.update(a.cid, b.cid), pinsOf, [`${b.cid} recursive`]],
@@ -39,7 +49,11 @@ describe.each(['before', 'after'])('when the owner is killed just %s its write',
   ])('completes %s', async (_, change, look, expected) => {
     const { repo, owner } = await ownedElsewhere()
     await putAll(repo, [a, b])
-    await Promise.all([repo.datastore.put(key('/k'), a.bytes), repo.tags.set('t', a.cid), repo.pins.add(a.cid)])
+    await Promise.all([
+      repo.datastore.put(key('/k'), a.bytes),
+      repo.tags.set('t', a.cid),
+      repo.pins.add(a.cid),
+    ])
     await owner.run(`signalAtWrite('${moment}')`)
     await change(repo)
     expect(await owner.exited).toEqual([null, 'SIGKILL'])
@@ -53,7 +67,9 @@ describe.each(['before', 'after'])('when the owner is killed just %s its write',
     await putAll(repo, [a, b])
     await repo.tags.set('t', a.cid)
     await owner.run(`signalAtWrite('${moment}')`)
-    const moves = await Promise.allSettled([repo, rival].map((one) => one.tags.set('t', b.cid, { expected: a.cid })))
+    const moves = await Promise.allSettled(
+      [repo, rival].map((one) => one.tags.set('t', b.cid, { expected: a.cid })),
+    )
     expect(moves.map(({ reason }) => reason?.code).sort()).toEqual(['ERR_CONFLICT', undefined])
   })
 })
@@ -72,38 +88,51 @@ it('does not repeat a change over later ones, and says that its outcome is unkno
   await repo.close()
   late.child.kill('SIGCONT')
   expect((await putting).code).toBe('ERR_UNKNOWN_OUTCOME')
-  expect(await late.run("repo.datastore.get(new Key('/k')).then((value) => String(Buffer.from(value)))")).toBe('later')
+  expect(
+    await late.run("repo.datastore.get(new Key('/k')).then((value) => String(Buffer.from(value)))"),
+  ).toBe('later')
 })
 
 describe.each(BLOCK_KINDS)('on %s', (blocks) => {
-  it.each(['kill', 'close'])('completes puts, reads and a GC across a %s of the owner, and keeps what is held', async (end) => {
-    const { repo, owner } = await ownedElsewhere({ blocks })
-    const holder = await openedSharer(repo.path)
-    await holder.run("hold('theirs')")
-    const [hold, dag, whole, garbage, mine] = [repo.hold(), tree('retained'), tree('whole'), leaves(1500), leaves(2000, 'mine')]
-    await putAll(repo, [...dag.blocks, ...whole.blocks, ...garbage])
-    await repo.tags.set('t', dag.cid)
-    hold.retain(dag.cid)
-    await repo.tags.delete('t')
-    await hold.add(whole.cid, { recursive: true })
+  it.each(['kill', 'close'])(
+    'completes puts, reads and a GC across a %s of the owner, and keeps what is held',
+    async (end) => {
+      const { repo, owner } = await ownedElsewhere({ blocks })
+      const holder = await openedSharer(repo.path)
+      await holder.run("hold('theirs')")
+      const [hold, dag, whole, garbage, mine] = [
+        repo.hold(),
+        tree('retained'),
+        tree('whole'),
+        leaves(1500),
+        leaves(2000, 'mine'),
+      ]
+      await putAll(repo, [...dag.blocks, ...whole.blocks, ...garbage])
+      await repo.tags.set('t', dag.cid)
+      hold.retain(dag.cid)
+      await repo.tags.delete('t')
+      await hold.add(whole.cid, { recursive: true })
 
-    const collecting = repo.gc()[Symbol.asyncIterator]()
-    await collecting.next()
-    const putting = repo.blocks.putMany(mine, { hold })[Symbol.asyncIterator]()
-    await putting.next()
-    await (end === 'kill' ? owner.kill() : owner.run('repo.close()'))
-    await Promise.all([collecting, putting].map((rest) => all({ [Symbol.asyncIterator]: () => rest })))
-    expect(await stored(repo)).toEqual(hashesOf([...dag.blocks, ...whole.blocks, ...mine, block('theirs')]))
+      const collecting = repo.gc()[Symbol.asyncIterator]()
+      await collecting.next()
+      const putting = repo.blocks.putMany(mine, { hold })[Symbol.asyncIterator]()
+      await putting.next()
+      await (end === 'kill' ? owner.kill() : owner.run('repo.close()'))
+      await Promise.all([collecting, putting].map((rest) => all({ [Symbol.asyncIterator]: () => rest })))
+      expect(await stored(repo)).toEqual(hashesOf([...dag.blocks, ...whole.blocks, ...mine, block('theirs')]))
 
-    await holder.kill()
-    hold.release()
-    await collected(repo)
-    expect(await stored(repo)).toEqual([])
-  })
+      await holder.kill()
+      hold.release()
+      await collected(repo)
+      expect(await stored(repo)).toEqual([])
+    },
+  )
 
-  it.each(['terminate', 'close'])('is shared by worker threads, and survives a %s of the one that owns it', async (end) => {
-    const repo = await initialised({}, { shared: true, blocks })
-    const source = `(async () => {
+  it.each(['terminate', 'close'])(
+    'is shared by worker threads, and survives a %s of the one that owns it',
+    async (end) => {
+      const repo = await initialised({}, { shared: true, blocks })
+      const source = `(async () => {
       const { parentPort, workerData } = require('node:worker_threads')
       const { Repo, CID } = await import(${JSON.stringify(join(PROJECT, 'packages/repo/dist/node/index.js'))})
       const repo = new Repo(workerData.path, { shared: true })
@@ -111,14 +140,16 @@ describe.each(BLOCK_KINDS)('on %s', (blocks) => {
       await repo.blocks.put(CID.parse(workerData.cid), Buffer.from('a'), { hold: repo.hold() })
       parentPort.once('message', () => repo.close()).postMessage('held')
     })()`
-    const worker = new Worker(source, { eval: true, workerData: { path: repo.path, cid: String(a.cid) } })
-    onTestFinished(() => worker.terminate())
-    await once(worker, 'message')
-    await repo.open()
-    expect(await collected(repo)).toEqual([])
-    await (end === 'terminate' ? worker.terminate() : (worker.postMessage('close'), once(worker, 'exit')))
-    expect(await collected(repo)).toEqual(hashesOf([a]))
-  })
+      const worker = new Worker(source, { eval: true, workerData: { path: repo.path, cid: String(a.cid) } })
+      onTestFinished(() => worker.terminate())
+      await once(worker, 'message')
+      await repo.open()
+      expect(await collected(repo)).toEqual([])
+      if (end === 'close') worker.postMessage('close')
+      await (end === 'close' ? once(worker, 'exit') : worker.terminate())
+      expect(await collected(repo)).toEqual(hashesOf([a]))
+    },
+  )
 })
 
 it('names each block once in a dry run that a takeover has begun again', async () => {
@@ -183,9 +214,16 @@ describe('a stopped process', () => {
     await owner.kill()
     await putAll(repo, [b])
     await repo.pins.add(a.cid)
-    const removals = [repo.pins.rm(a.cid, { free: true }), collected(repo), repo.blocks.delete(b.cid), repo.blocks.deleteGarbage([b.cid])]
+    const removals = [
+      repo.pins.rm(a.cid, { free: true }),
+      collected(repo),
+      repo.blocks.delete(b.cid),
+      repo.blocks.deleteGarbage([b.cid]),
+    ]
     for (const error of await Promise.all(removals.map(errorOf)))
-      expect(error.message).toMatch(`No block was removed from repo ${repo.path}, because process ${stopped.pid} has it open`)
+      expect(error.message).toMatch(
+        `No block was removed from repo ${repo.path}, because process ${stopped.pid} has it open`,
+      )
     stopped.child.kill('SIGCONT')
     await stopped.run('repo.stat()')
     expect(await collected(repo)).toEqual(hashesOf([b]))

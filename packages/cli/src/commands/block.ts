@@ -62,8 +62,11 @@ export function blockCommands(program: Command, session: Session): void {
             CODECS[cidCodec],
             await multihashOf(hasher, bytes, mhlen === -1 ? undefined : mhlen),
           )
-          await repo.blocks.put(cid, bytes, { signal })
+          // Another process may be collecting garbage.
+          const hold = repo.hold()
+          await repo.blocks.put(cid, bytes, { hold, signal })
           if (pin) await repo.pins.add(cid, { signal })
+          hold.release()
           await output.result({ cid, size: bytes.length }, String(cid))
         }
       }),

@@ -11,7 +11,9 @@ import { whileUnlocked } from './leveldb-probe.js'
 import { type HeldLock, lockedBy, type RepoLock, sharedBy } from './repo-lock.js'
 import { describeMember, OWNER_LOCK, ownerOf, SOCKET_FOLDER } from './socket-names.js'
 
-export const LOCK_NAMES = ['repo.lock', `repo.lock${HOLDER_SUFFIX}`, SOCKET_FOLDER]
+export const LOCK_FILES = ['repo.lock', `repo.lock${HOLDER_SUFFIX}`]
+/** All that a repo has only while it is in use. */
+export const LOCK_NAMES = [...LOCK_FILES, SOCKET_FOLDER]
 
 /** A rival that is only probing, or is about to back off, is gone after a few short waits. */
 const ATTEMPTS = 6

@@ -17,13 +17,13 @@ export class ReplySocket implements Replies {
 
   /** `onEnd` is called before any `send` resolves to `false`. */
   constructor(socket: Socket, onEnd: () => void) {
-    this.#socket = socket.once('close', () => this.destroy())
+    this.#socket = this.#watch(socket)
     this.#onEnd = onEnd
   }
 
   /** The two connections of a process end together. */
   endWith(requests: Socket): void {
-    this.#requests = requests.once('close', () => this.destroy())
+    this.#requests = this.#watch(requests)
   }
 
   send(reply: Reply): Promise<boolean> {
@@ -56,6 +56,11 @@ export class ReplySocket implements Replies {
     this.#socket.destroy()
     this.#requests?.destroy()
     this.#onEnd()
+  }
+
+  /** `end` comes a turn before `close`, and so before a parent hears that the process has ended. */
+  #watch(socket: Socket): Socket {
+    return socket.once('end', () => this.destroy()).once('close', () => this.destroy())
   }
 }
 

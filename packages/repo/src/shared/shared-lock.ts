@@ -7,7 +7,7 @@ import { hasCode, runAll, unlessMissing, withAdvice } from '@stowage/datastore-c
 import { lockFile, type NativeLock, shareFile } from '@stowage/disk/internal'
 import { RepoNotInitializedError } from '../errors.js'
 import { exists, hasRepoFolder } from '../files/paths.js'
-import { describeFileHolder } from '../lock/file-lock.js'
+import { describeFileHolder, HOLDER_SUFFIX } from '../lock/file-lock.js'
 import { cannotLock, fsLock, lockPathOf, nativeLock, UNKNOWN_HOLDER } from '../lock/fs-lock.js'
 import { type HeldLock, lockedBy } from '../lock/repo-lock.js'
 import { OWNER_LOCK, SOCKET_FOLDER } from '../lock/socket-names.js'
@@ -17,6 +17,8 @@ import { NO_SOCKETS, SocketFolder, type Sockets } from './socket-folder.js'
 /** The last process to leave has the lock alone while it tidies up, and does not give its name. */
 const MAX_WAIT = 2000
 const RETRY_DELAY = 10
+const NOT_SHARED =
+  'That process does not share the repo: it has not set the option shared, or could not make a socket in the folder repo.shared.'
 
 export interface SharedLock {
   readonly sockets: Sockets
@@ -90,7 +92,7 @@ async function withNative(repo: string, native: NativeLock): Promise<SharedLock>
       await shared.release()
       const last = await unlessMissing(lockFile(native, path))
       await last?.release(() =>
-        Promise.all([removeFiles(repo, files), rm(folder, { recursive: true, force: true })]),
+        Promise.all([removeFiles(repo, files), removeSocketFolder(folder)]),
       )
     },
   }
@@ -107,7 +109,10 @@ async function waitForShare(
     const shared = await shareFile(native, path)
     if (shared !== undefined) return shared
     const holder = await describeFileHolder(path)
-    if (holder !== undefined || waited >= MAX_WAIT) throw lockedBy(repo, holder ?? UNKNOWN_HOLDER)
+    if (holder !== undefined || waited >= MAX_WAIT) {
+      const isStowage = holder !== undefined && (await exists(path + HOLDER_SUFFIX))
+      throw withAdvice(lockedBy(repo, holder ?? UNKNOWN_HOLDER), ...(isStowage ? [NOT_SHARED] : []))
+    }
     await sleep(RETRY_DELAY)
   }
 }
@@ -139,6 +144,11 @@ async function withoutNative(repo: string): Promise<SharedLock> {
       sockets.close()
     },
   }
+}
+
+/** A file of that name is a key of `repo.root`. */
+async function removeSocketFolder(folder: string): Promise<void> {
+  if ((await unlessMissing(lstat(folder)))?.isDirectory()) await rm(folder, { recursive: true })
 }
 
 async function removeFiles(repo: string, names: readonly string[]): Promise<void> {

@@ -10,7 +10,7 @@ import { isSalvageFolder as isPackSalvageFolder, SALVAGED } from '@stowage/datas
 import { BadgerReader, LevelDbReader, PebbleReader } from '@stowage/datastore-readers'
 import { type Datastore, OperationFailedError } from '@stowage/interface-datastore'
 import { exists, hasRepoFolder } from '../files/paths.js'
-import { LOCK_NAMES } from '../lock/fs-lock.js'
+import { LOCK_FILES } from '../lock/fs-lock.js'
 import { OpenedOnUse } from './opened-on-use.js'
 import type { Damage, FolderLeaf, StoreSettings } from './store-kinds.js'
 
@@ -35,7 +35,7 @@ export function ownRoot(path: string, readOnly: boolean): Datastore {
   return new FsDatastore(path, {
     readOnly,
     flat: true,
-    reserved: [...LOCK_NAMES, 'blocks', 'datastore', ...Object.keys(FILE_STORES)],
+    reserved: [...LOCK_FILES, 'blocks', 'datastore', ...Object.keys(FILE_STORES)],
     // Anything else may be a secret, as `config` and `swarm.key` are.
     fileMode: (key) => (PUBLIC_FILES.includes(key.toString()) ? 0o644 : 0o600),
   })
