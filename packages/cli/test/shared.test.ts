@@ -9,19 +9,32 @@ import { HELLO, shell } from './shell.js'
 
 const HELLO_TEXT = { input: 'hello world\n' }
 
-it.each(['flatfs', 'pack'])('changes, collects and backs up a repo on %s beside a program that shares it', async (blocks) => {
-  const { path, text } = await shell(blocks)
-  const app = await openedSharer(path)
-  await app.run("hold('held')")
-  expect(await text('add -Q --no-pin', HELLO_TEXT)).toBe(HELLO)
-  for (const command of [`pin add ${HELLO}`, `tag set t ${HELLO}`, `files cp /ipfs/${HELLO} /a`, 'config App.name x', 'gc'])
-    await text(command)
-  await text('verify --set-aside')
-  await text('backup copy')
-  expect(await text('files read /a --repo copy')).toBe('hello world')
-  expect(await text(`block get ${block('held').cid}`)).toBe('held')
-  expect(await app.run("Promise.all([repo.config.get('App.name'), repo.tags.get('t').then(({ cid }) => String(cid))])")).toEqual(['x', HELLO])
-})
+it.each(['flatfs', 'pack'])(
+  'changes, collects and backs up a repo on %s beside a program that shares it',
+  async (blocks) => {
+    const { path, text } = await shell(blocks)
+    const app = await openedSharer(path)
+    await app.run("hold('held')")
+    expect(await text('add -Q --no-pin', HELLO_TEXT)).toBe(HELLO)
+    for (const command of [
+      `pin add ${HELLO}`,
+      `tag set t ${HELLO}`,
+      `files cp /ipfs/${HELLO} /a`,
+      'config App.name x',
+      'gc',
+    ])
+      await text(command)
+    await text('verify --set-aside')
+    await text('backup copy')
+    expect(await text('files read /a --repo copy')).toBe('hello world')
+    expect(await text(`block get ${block('held').cid}`)).toBe('held')
+    expect(
+      await app.run(
+        "Promise.all([repo.config.get('App.name'), repo.tags.get('t').then(({ cid }) => String(cid))])",
+      ),
+    ).toEqual(['x', HELLO])
+  },
+)
 
 it('runs many commands at once, and loses the change of none', async () => {
   const { text } = await shell()

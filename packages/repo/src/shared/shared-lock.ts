@@ -91,9 +91,7 @@ async function withNative(repo: string, native: NativeLock): Promise<SharedLock>
       watchdog.stop()
       await shared.release()
       const last = await unlessMissing(lockFile(native, path))
-      await last?.release(() =>
-        Promise.all([removeFiles(repo, files), removeSocketFolder(folder)]),
-      )
+      await last?.release(() => Promise.all([removeFiles(repo, files), removeSocketFolder(folder)]))
     },
   }
 }
