@@ -6,6 +6,7 @@ import { NODE_24 } from '../interop/programs.js'
 import { KUBO_STORE_CASES, KUBO_STORES } from './kubo-store-cases.js'
 import { PACK_CASES, PACK_STORES } from './pack-cases.js'
 import { SERVICE_CASES } from './service-cases.js'
+import { SHARED_CASES, SHARED_STORES } from './shared-cases.js'
 import { faster, lean, responsive, within } from './targets.js'
 import { VERSION_CASES, VERSION_STORES } from './version-cases.js'
 
@@ -30,6 +31,7 @@ export const STORES = {
   large: { driver: 'stowage', ...LARGE, count: 4000, streamed: true },
   ...KUBO_STORES,
   ...PACK_STORES,
+  ...SHARED_STORES,
   ...VERSION_STORES,
 }
 
@@ -324,6 +326,7 @@ export const CASES = [
     targets: ['putMany', 'getMany', 'has', 'list'].map(responsive),
   },
   ...PACK_CASES,
+  ...SHARED_CASES,
   ...KUBO_STORE_CASES,
   ...VERSION_CASES,
   ...SERVICE_CASES,

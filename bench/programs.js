@@ -16,6 +16,10 @@ export const PROGRAMS = {
     install: 'Go 1.26.5 or later',
   },
   kubo: { ready: () => works(KUBO, 'version'), install: 'Kubo (npm run install-kubo)' },
+  kuboRpc: {
+    ready: () => works(KUBO, 'version') && works(process.execPath, 'interop/peers/kubo-rpc-client.js'),
+    install: 'Kubo and kubo-rpc-client (npm run install-kubo, npm run install-peers)',
+  },
   helia: { ready: () => works(NODE_24, '--version'), install: 'Helia (npm run install-peers)' },
   lmdb: {
     ready: () => works(process.execPath, 'interop/peers/lmdb.js'),

@@ -3,9 +3,9 @@ import { Repo } from '@stowage/repo'
 import { blocksOf, cidsOf, cidsToRead } from '../blocks.js'
 import { inFlight, tally, timed, timedWithClose } from '../clock.js'
 
-export async function opened({ folder, sync, syncfs, blocks: kind }) {
+export async function opened({ folder, sync, syncfs, shared, blocks: kind }) {
   const blocks = syncfs === false ? (path) => new FlatfsDatastore(path, { sync, syncfs }) : undefined
-  const repo = new Repo(folder, { sync, storageBackends: { blocks } })
+  const repo = new Repo(folder, { sync, shared, storageBackends: { blocks } })
   if (!(await repo.exists())) await repo.init({}, { blocks: kind })
   await repo.open()
   return repo
