@@ -5,7 +5,8 @@ import { COUNTERS } from './contents.js'
 import { mayHaveApplied } from './journal.js'
 import { TIMEOUT } from './workers.js'
 
-const isChange = (call) => call.call !== 'get' && call.swapped !== false && mayHaveApplied(call)
+const isChange = (call) =>
+  !['get', 'list'].includes(call.call) && call.swapped !== false && mayHaveApplied(call)
 const describe = ({ call, key, step, value }) => `${call} ${key} ${value ?? `step ${step}`}`
 
 function byKey(calls) {
@@ -69,15 +70,25 @@ function checkCounters({ steps }, changes) {
   }
 }
 
-/** Each state counts as a read of all tags and counters. */
-function checkHistory(calls, states) {
-  const reads = states.flatMap(({ values, start, end }) =>
-    [...values].map(([key, value]) => ({ call: 'get', key, value, start, end })),
+const readsOf = ({ values, start, end }) =>
+  [...values].map(([key, value]) => ({ call: 'get', key, value, start, end }))
+
+/** A read from the disk has every change that was acknowledged before it, but may show one before the owner does. */
+function checkListing({ key, value, start, end }, changes) {
+  const calls = changes.get(key) ?? []
+  const isReplaced = (earlier) => calls.some((call) => call.start > earlier.end && call.end < start)
+  const sources = [{ value: '', start: 0, end: 0 }, ...calls].filter((call) => call.value === value)
+  assert.ok(
+    sources.some((call) => call.start < end && !isReplaced(call)),
+    `${key} was read from the disk as ${value || 'absent'}, which it was not at that time`,
   )
+}
+
+function checkHistory(calls, last) {
   const history = calls.filter((call) =>
     call.call === 'get' ? call.end : ['put', 'swap'].includes(call.call) && mayHaveApplied(call),
   )
-  for (const [key, part] of byKey([...history, ...reads]))
+  for (const [key, part] of byKey([...history, ...readsOf(last)]))
     assert.equal(verdictOn(part), 'Ok', `the history of ${key} is not linearizable`)
 }
 
@@ -99,7 +110,9 @@ function checkFailures(failures, stops, count) {
 export function check({ calls, last, backups, stops, count }) {
   const changes = byKey(calls.filter((call) => call.key !== undefined && isChange(call)))
   checkCounters(last, changes)
-  checkHistory(calls, [last, ...backups])
+  checkHistory(calls, last)
+  const listings = calls.filter(({ call, end }) => call === 'list' && end)
+  for (const listing of [...listings, ...backups.flatMap(readsOf)]) checkListing(listing, changes)
   for (const state of [last, ...backups]) checkMoment(state, changes)
   checkFailures(
     calls.filter(({ call, error }) => call === 'attempt' && error),

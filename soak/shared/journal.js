@@ -35,5 +35,8 @@ export function readJournals(folder) {
   })
 }
 
-/** Any error but this one claims that nothing was changed. */
-export const mayHaveApplied = ({ error }) => error === undefined || error.code === 'ERR_UNKNOWN_OUTCOME'
+/** Any other error claims that nothing was changed. If `free` fails, the pin or the tag is gone. */
+export const mayHaveApplied = ({ error }) =>
+  error === undefined ||
+  error.code === 'ERR_UNKNOWN_OUTCOME' ||
+  error.message.startsWith('No block was removed')

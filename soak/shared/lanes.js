@@ -62,8 +62,7 @@ export function lanesOf(repo, record, random, worker) {
 
   async function readTags(hold) {
     const key = oneOf(TAGS)
-    // A process that is not the owner lists from the disk.
-    const { value } = await record({ call: 'get', key }, async (call) => {
+    const { value } = await record({ call: 'list', key }, async (call) => {
       call.value = ''
       for await (const { cid } of repo.tags.list({ prefix: key })) call.value = String(cid)
     })
@@ -94,13 +93,15 @@ export function lanesOf(repo, record, random, worker) {
 
   async function count() {
     const key = oneOf(COUNTERS)
-    const { value: expected } = await record({ call: 'get', key: String(key) }, async (call) => {
-      call.value = ''
-      if (random() < 0.8) call.value = await readCounter(repo, key)
-      else
-        for await (const pair of repo.datastore.query({}))
+    const isListed = random() < 0.2
+    const { value: expected } = await record(
+      { call: isListed ? 'list' : 'get', key: String(key) },
+      async (call) => {
+        call.value = isListed ? '' : await readCounter(repo, key)
+        for await (const pair of isListed ? repo.datastore.query({ prefix: '/counter' }) : [])
           if (pair.key.equals(key)) call.value = textOf(pair.value)
-    })
+      },
+    )
     const step = countOf(expected) + 1
     await record(
       { call: 'swap', key: String(key), step, expected, value: `${step} ${newName()}` },

@@ -57,15 +57,11 @@ class Trial {
       this.#count('closes')
       await sleep(random() * 1500)
     }
-    if (hasStops && random() < 0.5) {
-      const time = random() < 0.5 ? random() * 500 : 2000 + random() * 2 * TIMEOUT
-      workers.pause(this.#choose(0.4), time)
-      this.#count('stops')
-      // A takeover during the stop, which the stopped process then misses.
-      if (random() < 0.5)
-        return await this.#kill()
-          .then(() => workers.fill())
-          .then(() => sleep(time))
+    const stop = hasStops ? random() : 1
+    if (stop < 0.25) return await this.#missTakeover()
+    if (stop < 0.7) {
+      const time = random() < 0.4 ? random() * 500 : 2000 + random() * 1.5 * TIMEOUT
+      this.#pause(this.#choose(0.6), time)
       await sleep(random() * 1.5 * time)
     }
     await this.#kill()
@@ -84,8 +80,27 @@ class Trial {
     this.backups.push(await readState(name, path, { readOnly: true }, this.#lastStart, now()))
   }
 
-  async #kill() {
-    const worker = this.#choose(0.65)
+  /** The new owner then knows neither the holds of the stopped process nor its changes that are in doubt. */
+  async #missTakeover() {
+    const { workers } = this
+    // New workers have neither yet.
+    await sleep(1000)
+    const time = 3000 + this.#random() * 1.5 * TIMEOUT
+    const owner = this.#choose(1)
+    this.#pause(
+      workers.all.find((worker) => worker !== owner),
+      time,
+    )
+    await this.#kill(owner)
+    await sleep(time)
+  }
+
+  #pause(worker, time) {
+    this.#count('stops')
+    this.workers.pause(worker, time)
+  }
+
+  async #kill(worker = this.#choose(0.65)) {
     if (worker === this.workers.owner) this.#count('kills of the owner')
     await this.workers.kill(worker)
   }

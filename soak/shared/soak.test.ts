@@ -65,6 +65,11 @@ describeWithProgram('four processes that share a repo', CHECKER, () => {
       { calls: [{ call: 'get', key: 'tag/0', value: 'old', start: 45, end: 46 }] },
       /tag\/0 is not linearizable/,
     ],
+    [
+      'a stale listing',
+      { calls: [{ call: 'list', key: 'tag/0', value: 'old', start: 45, end: 46 }] },
+      /tag\/0 was read from the disk as old/,
+    ],
     ['a backup of two moments', { backup: { pins: [] } }, /lacks pin file step 1, yet has put tag\/0 new/],
     [
       'a failure that names a process which was not stopped',
