@@ -7,7 +7,7 @@ import { filesIn } from '../testing/folders.js'
 /** Each may import only from those before it. */
 const PACKAGE_ORDER = `interface-datastore interface-datastore-tests datastore-core disk
   datastore-flatfs datastore-level datastore-dynamodb datastore-s3 datastore-etcd datastore-history datastore-readers
-  datastore-pack dag repo unixfs helia http kv-service cluster cli`.split(/\s+/)
+  datastore-pack dag repo unixfs helia http gateway kv-service cluster cli`.split(/\s+/)
 const REPO_ORDER = `errors.ts files config lock stores quota pins generation ownership resources
   retention space blocks pinning tags gc verify lifecycle shared moving backup repo.ts index.ts`.split(/\s+/)
 
