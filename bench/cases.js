@@ -3,6 +3,7 @@
 // or on what `prepare`, a change to its work that runs first, has left there. `input` names files in STORES to add.
 
 import { NODE_24 } from '../interop/programs.js'
+import { BACKUP_CASES } from './backup-cases.js'
 import { KUBO_STORE_CASES, KUBO_STORES } from './kubo-store-cases.js'
 import { PACK_CASES, PACK_STORES } from './pack-cases.js'
 import { SERVICE_CASES } from './service-cases.js'
@@ -327,6 +328,7 @@ export const CASES = [
   },
   ...PACK_CASES,
   ...SHARED_CASES,
+  ...BACKUP_CASES,
   ...KUBO_STORE_CASES,
   ...VERSION_CASES,
   ...SERVICE_CASES,

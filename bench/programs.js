@@ -27,6 +27,7 @@ export const PROGRAMS = {
   },
   etcd: { ready: () => ETCD.found, install: `etcd (${ETCD.install})` },
   syncfs: { ready: () => works('sync', '-f', '.'), install: "Linux's sync program" },
+  rsync: { ready: () => works('rsync', '--version'), install: 'rsync' },
   strace: { ready: () => works('strace', '-o', '/dev/null', 'true'), install: 'strace' },
 }
 
