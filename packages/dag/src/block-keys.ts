@@ -51,11 +51,20 @@ export function cidOf(key: Key): CID | undefined {
   }
 }
 
+const isUsualV0 = (cid: Uint8Array): boolean => cid.length === 34 && cid[0] === SHA2_256 && cid[1] === 32
+const isUsualV1 = (cid: Uint8Array): boolean =>
+  cid.length === 36 && cid[0] === 1 && (cid[1] as number) < 0x80 && cid[2] === SHA2_256 && cid[3] === 32
+
+/** The parts of a usual CID, as `decodeCid` has them. `undefined` for any other bytes. */
+export function partsOfCid(cid: Uint8Array): { code: number; multihash: Uint8Array } | undefined {
+  if (isUsualV0(cid)) return { code: DAG_PB, multihash: cid }
+  return isUsualV1(cid) ? { code: cid[1] as number, multihash: cid.subarray(2) } : undefined
+}
+
 /** As `CID.decode`, in a fraction of its time for the usual CIDs, whose codec takes one byte or none. */
 export function decodeCid(given: Uint8Array): CID {
-  const isV0 = given.length === 34 && given[0] === SHA2_256 && given[1] === 32
-  const isUsualV1 = given[0] === 1 && (given[1] as number) < 0x80 && given[2] === SHA2_256 && given[3] === 32
-  if (!isV0 && !(isUsualV1 && given.length === 36)) return CID.decode(given)
+  const isV0 = isUsualV0(given)
+  if (!isV0 && !isUsualV1(given)) return CID.decode(given)
   const bytes = allocate(given.length)
   bytes.set(given)
   return isV0

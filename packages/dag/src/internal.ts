@@ -1,6 +1,7 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 
 export { isProvenLeaf, noteHashed } from './bare-leaf.js'
+export { type BareLink, bareLinksOf } from './bare-links.js'
 export { cidOf, decodeCid, isInline, keyOf, toCid } from './block-keys.js'
 export { BlockReader, blocksIn } from './block-reader.js'
 export { ByteMap, withRoom } from './byte-map.js'

@@ -48,6 +48,8 @@ export interface WalkOptions extends AbortOptions {
   /** For a walk that leads to a new pin: a CID that `formats` refuses is a fault, and its block is not looked at. */
   checksCids?: boolean | undefined
   onLinks?: ((cid: CID, links: readonly CID[]) => void) | undefined
+  /** Gives the links to follow, in the place of `formats`. */
+  linksOf?: ((cid: CID, bytes: Uint8Array) => CID[]) | undefined
   readsAtOnce?: number | undefined
   /** Visits each CID once, strictly in the order of the links, and gives every block's bytes. It heeds no other option. */
   inOrder?: boolean | undefined
@@ -168,12 +170,12 @@ function follow(
   node: Step,
   bytes: Uint8Array,
   due: WalkStack,
-  { onLinks }: WalkOptions,
+  { onLinks, linksOf }: WalkOptions,
 ): void {
   const { cid, root, depth } = node
   try {
     const isNest = depth === Infinity && isLargeInline(cid)
-    const links = isNest ? linksBeneath(formats, cid) : formats.linksOf(cid, bytes)
+    const links = isNest ? linksBeneath(formats, cid) : (linksOf?.(cid, bytes) ?? formats.linksOf(cid, bytes))
     onLinks?.(cid, links)
     due.push(links, root, depth - 1)
   } catch (cause) {

@@ -1,10 +1,11 @@
 // A backup may have been opened since it was made, and even be in use as a restored repo. The next one must not replace
 // what has been added to it.
-import { readdir, stat } from 'node:fs/promises'
+import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { ByteMap } from '@stowage/dag/internal'
 import { printable, quote, unlessMissing } from '@stowage/datastore-core/internal'
 import { LevelDbReader } from '@stowage/datastore-readers'
+import { localDisk, runAll } from '@stowage/disk/internal'
 import type { AbortOptions, Key, Pair } from '@stowage/interface-datastore'
 import { equals } from 'multiformats/bytes'
 import { CID } from 'multiformats/cid'
@@ -45,11 +46,14 @@ export const fingerprintsOf = (pairs: Pair[]): Buffer =>
     pairs.filter((pair) => !isHousekeeping(pair)).map(({ key, value }) => fingerprintOf(key, value)),
   )
 
-/** Each opening for writing changes it, since LevelDB then begins a new log and a new manifest. */
-export async function stampOfDatastore(path: string): Promise<string> {
+/** Changes when a LevelDB is opened for writing, and when a file comes or goes in a packed store or a shard of flatfs. */
+export async function stampOfStore(path: string): Promise<string> {
   const names = ((await unlessMissing(readdir(path))) ?? []).sort()
-  const sizes = await Promise.all(names.map(async (name) => (await stat(join(path, name))).size))
-  return shortDigestOf(JSON.stringify([names, sizes])).toString('hex')
+  const stats = await runAll(
+    localDisk,
+    names.map((name) => ({ op: 'stat', path: join(path, name) }) as const),
+  )
+  return shortDigestOf(JSON.stringify([names, stats])).toString('hex')
 }
 
 /** Entries that have been removed, such as lapsed pins, are no loss. */

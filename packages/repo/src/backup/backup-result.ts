@@ -3,8 +3,9 @@ export interface BackupResult {
   path: string
   /** The moment that it has. */
   time: Date
-  /** How many blocks it holds. */
+  /** How many blocks it holds, and their size. */
   blocks: number
+  bytes: number
   /** How many blocks this call has copied, and their size. */
   copiedBlocks: number
   copiedBytes: number

@@ -1,25 +1,12 @@
 // The order is what keeps a backup whole: new blocks come first, then the switch to the new moment, and old blocks go last.
-import { readdir, stat } from 'node:fs/promises'
+import { stat } from 'node:fs/promises'
 import { join, relative } from 'node:path'
-import {
-  kindOf as describe,
-  printable,
-  throwIfAborted,
-  unlessMissing,
-  withAdvice,
-} from '@stowage/datastore-core/internal'
-import { flushFolder, localDisk, makeFolderDurably, runOne, runOrThrow } from '@stowage/disk/internal'
-import {
-  type Datastore,
-  InvalidParametersError,
-  Key,
-  NotSupportedError,
-  supports,
-} from '@stowage/interface-datastore'
+import { kindOf, printable, throwIfAborted, withAdvice } from '@stowage/datastore-core/internal'
+import { makeFolderDurably, runOrThrow } from '@stowage/disk/internal'
+import { InvalidParametersError, NotSupportedError } from '@stowage/interface-datastore'
 import { fieldOf } from '../config/json.js'
-import { ifThereIsRoom, MoveFailedError, UnknownRootsError } from '../errors.js'
+import { MoveFailedError, UnknownRootsError } from '../errors.js'
 import { BACKUP_FOLDER } from '../files/backup-names.js'
-import { exists } from '../files/paths.js'
 import { locationOf, type Settings } from '../lifecycle/options.js'
 import { folderAt } from '../moving/convert-plan.js'
 import { checkMoveOptions, type MoveOptions } from '../moving/copy.js'
@@ -29,20 +16,17 @@ import { realPathOf, refuseTargetInStore } from '../moving/repo-folder.js'
 import { settleSwitch, switchBackup } from '../resources/backup-switch.js'
 import { type RepoLocation, RepoResources } from '../resources/repo-resources.js'
 import type { Hold } from '../retention/hold.js'
-import { kindOf } from '../stores/store-kinds.js'
 import { noteUnfinished } from '../stores/unfinished-move.js'
+import { BackupBlocks } from './backup-blocks.js'
 import type { BackupResult } from './backup-result.js'
-import { type BlockGraph, State } from './block-graph.js'
 import { type Claim, readClaim, writeClaim } from './claim.js'
 import { copyMoment } from './copy-moment.js'
-import { graphOfStore, readLastBackup } from './last-backup.js'
+import { readLastBackup } from './last-backup.js'
 import { NextMoment, type Source } from './next-moment.js'
 import { SourceDatastore } from './source-datastore.js'
 
 /** In BACKUP_FOLDER: the entries of the next backup, and copies of the source's tables. */
 const [NEXT, SCRATCH] = ['next', 'scratch']
-/** A file in that folder, which is there while the store may have blocks that the record lacks. */
-const RUNNING = 'running'
 
 interface Run {
   from: RepoLocation
@@ -65,7 +49,7 @@ export async function backup(
   checkMoveOptions('backup', options)
   if (typeof folder !== 'string' || folder === '')
     throw new InvalidParametersError(
-      `backup takes the path of a folder, not ${folder === '' ? 'empty text' : describe(folder)}.`,
+      `backup takes the path of a folder, not ${folder === '' ? 'empty text' : kindOf(folder)}.`,
     )
   const given = (['root', 'datastore', 'keys'] as const).find((role) => location.backends.hasGiven(role))
   if (given !== undefined)
@@ -141,60 +125,24 @@ async function backUpTo(to: RepoLocation, resources: RepoResources, run: Run): P
 async function renew(target: RepoResources, claim: Claim, source: Source, run: Run): Promise<BackupResult> {
   const { signal, onLeftOut = warnOf } = run.options
   const path = target.files.repoPath
-  const own = join(path, BACKUP_FOLDER)
+  const folder = join(path, BACKUP_FOLDER, NEXT)
   const last = await readLastBackup(path, { signal })
-  const leaf = { ...claim.blocks, path: join(path, claim.blocks.path) }
-  const wasCutOff = await exists(join(own, RUNNING))
-  if (wasCutOff) await flushEntries(leaf.path)
-  const blocks = await target.open(kindOf(leaf).make(leaf, { readOnly: false, sync: true }))
-  const graph = await graphOfStore(path, blocks, last, wasCutOff, { signal })
-  if (!wasCutOff)
-    await runOrThrow({
-      op: 'write',
-      path: join(own, RUNNING),
-      bytes: new Uint8Array(),
-      mode: 0o600,
-      flush: false,
-    })
-  // This also flushes the name of that file.
-  await makeFolderDurably(join(own, NEXT))
-
-  const next = new NextMoment(source, join(own, NEXT), last, run.options)
+  const blocks = await BackupBlocks.open(target, claim.blocks, last.graph, { signal })
+  await makeFolderDurably(folder)
+  const next = new NextMoment(source, folder, last, run.options)
   try {
-    const copied = await copyMoment({ ...run, source, next, target: blocks, graph })
-    const plan = await next.finish(graph, claim.blocks)
-    throwIfAborted(signal)
-    throwIfAborted(target.lock?.signal)
-    await switchBackup(target.files, join(own, NEXT), plan)
-    const removedBlocks = await removeUnneeded(blocks, graph)
-    await removeAll(own, [RUNNING])
+    const copied = await copyMoment({ ...run, source, next, target: blocks.store, graph: blocks.graph })
+    const plan = await next.finish(blocks.graph, claim.blocks)
+    for (const stop of [signal, target.lock?.signal]) throwIfAborted(stop)
+    await switchBackup(target.files, folder, plan)
+    const removedBlocks = await blocks.finish()
     for (const one of next.leftOut) onLeftOut(one)
-    return { path, time: next.time, blocks: graph.count(State.stored), ...copied, removedBlocks }
+    return { path, time: next.time, ...blocks.graph.total(), ...copied, removedBlocks }
   } finally {
     await Promise.allSettled([next.datastore.close()])
   }
 }
 
-async function removeUnneeded(blocks: Datastore, graph: BlockGraph): Promise<number> {
-  function* keys(): Generator<Key> {
-    for (let block = 0; block < graph.size; block++) {
-      if (graph.isNeeded(block) || !graph.isInStore(block)) continue
-      graph.setState(block, State.absent)
-      yield Key.fromBinary(graph.multihashOf(block))
-    }
-  }
-  let removed = 0
-  for await (const _ of blocks.deleteMany(keys())) removed++
-  if (removed > 0 && supports(blocks, 'collectGarbage')) await ifThereIsRoom(blocks.collectGarbage())
-  return removed
-}
-
-/** A run that was killed may have left blocks that can be read, but would not outlast a power cut. */
-async function flushEntries(folder: string): Promise<void> {
-  const names = await unlessMissing(readdir(folder))
-  for (const name of names === undefined ? [] : [...names, '.']) await flushFolder(join(folder, name))
-}
-
 async function removeAll(folder: string, names: string[]): Promise<void> {
-  for (const name of names) await runOne(localDisk, { op: 'removeTree', path: join(folder, name) })
+  for (const name of names) await runOrThrow({ op: 'removeTree', path: join(folder, name) })
 }

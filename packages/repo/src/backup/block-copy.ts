@@ -1,5 +1,7 @@
 import type { BlockFormats } from '@stowage/dag'
 import {
+  bareLinksOf,
+  decodeCid,
   isInline,
   keyOf,
   mapAhead,
@@ -68,7 +70,7 @@ export class BlockCopy {
         if (fault !== undefined) await onFault(read)
         const block = graph.add(cid.multihash.bytes)
         if (bytes === undefined || graph.stateOf(block) === State.stored) continue
-        graph.setState(block, State.stored)
+        graph.setStored(block, bytes.length)
         if (isInTarget) continue
         this.blocks++
         this.bytes += bytes.length
@@ -98,15 +100,14 @@ export class BlockCopy {
       nodes.set(cid, node)
       return node.bytes
     }
-    const onLinks = (cid: CID, links: readonly CID[]): void => {
-      if (!isInline(cid)) graph.setLinks(cid, links, (link) => formats.isLeaf(link))
-    }
+    const linksOf = (cid: CID, bytes: Uint8Array): CID[] =>
+      graph.addLinks(cid, bareLinksOf(formats, cid, bytes)).map((link) => decodeCid(link.bytes))
     // The walk asks for a page only when it has finished the one before.
     async function* pages(): AsyncGenerator<WalkItem[]> {
       for await (const page of roots) for (yield page; unknown.length > 0; ) yield unknown.splice(0)
     }
 
-    const options = { signal: this.#options.signal, visits: { isNew }, onLinks }
+    const options = { signal: this.#options.signal, visits: { isNew }, linksOf }
     for await (const steps of walk({ formats, hashOnRead: true, find }, pages(), options)) {
       for (const step of steps as Read[]) {
         const { bytes, isInTarget, fault } = nodes.get(step.cid) ?? {}

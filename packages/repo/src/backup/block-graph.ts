@@ -1,6 +1,5 @@
-import { ByteMap, isInline, withRoom } from '@stowage/dag/internal'
+import { type BareLink, ByteMap, LEAF_CODES, withRoom } from '@stowage/dag/internal'
 import { CID } from 'multiformats/cid'
-import { code as RAW } from 'multiformats/codecs/raw'
 import { decode } from 'multiformats/hashes/digest'
 import { readPages, writePages } from './page-file.js'
 
@@ -20,7 +19,9 @@ const [NEEDED, FOLLOWED] = [1, 2]
 /** In the place of a codec. Code 0 is no codec. */
 const NO_LINKS = 0
 const MAX_CODE = 2 ** 32 - 1
-const PAGE_BYTES = 256 * 1024
+const PAGE_BYTES = 512 * 1024
+/** In the file, an entry is its state, these numbers, its multihash and its links. The second number is the multihash's length. */
+const HEAD = { size: 1, multihash: 5, code: 9, links: 13, bytes: 17 }
 
 /**
  * The blocks of a backup with their links, and a mark on those that the present moment needs. With it a later backup reads
@@ -30,19 +31,21 @@ export class BlockGraph {
   /** By multihash: the codec under which the block's links are known. */
   readonly #blocks: ByteMap
   #states = new Uint8Array(0)
+  #sizes = new Uint32Array(0)
   #marks = new Uint8Array(0)
   /** Where each block's list begins in `#lists`. A list is the number of its links, then a block and a codec for each. */
   #starts = new Uint32Array(0)
   #lists = new Uint32Array(0)
   #listsEnd = 0
 
-  constructor(expected?: number) {
+  constructor(expected = 1) {
     this.#blocks = new ByteMap(expected)
+    this.#makeRoom(expected)
   }
 
   /** `undefined` if the file is missing or damaged. */
   static async read(path: string, expected: number): Promise<BlockGraph | undefined> {
-    const graph = new BlockGraph(expected)
+    const graph = new BlockGraph(Math.ceil(expected * 1.1))
     return (await readPages(path, (page) => graph.#addPage(page))) ? graph : undefined
   }
 
@@ -71,24 +74,43 @@ export class BlockGraph {
     this.#states[block] = state
   }
 
-  count(state: State): number {
-    let count = 0
-    for (let block = 0; block < this.size; block++) if (this.#states[block] === state) count++
-    return count
+  setStored(block: number, size: number): void {
+    this.#states[block] = State.stored
+    this.#sizes[block] = size
   }
 
-  /** Of the same bytes under two codecs, the first is remembered. `isLeaf` tells the CIDs that never have links. */
-  setLinks({ multihash, code }: CID, links: readonly CID[], isLeaf: (cid: CID) => boolean): void {
-    const block = this.add(multihash.bytes)
-    if (this.#blocks.valueAt(block) !== NO_LINKS || [{ code }, ...links].some((cid) => cid.code > MAX_CODE))
-      return
-    const stored = links.filter((link) => !(isInline(link) && isLeaf(link)))
-    let at = this.#beginList(block, stored.length)
-    for (const link of stored) {
-      this.#lists[at++] = this.add(link.multihash.bytes)
-      this.#lists[at++] = isLeaf(link) ? RAW : link.code
+  /** The number and the size of the stored blocks. */
+  total(): { blocks: number; bytes: number } {
+    const total = { blocks: 0, bytes: 0 }
+    for (let block = 0; block < this.size; block++) {
+      if (this.#states[block] !== State.stored) continue
+      total.blocks++
+      total.bytes += this.#sizes[block] as number
     }
-    this.#blocks.set(multihash.bytes, code)
+    return total
+  }
+
+  /**
+   * Notes a block's links, and marks the stored blocks among them that have no links. Gives the others. Of the same bytes under
+   * two codecs, the first is remembered.
+   */
+  addLinks({ multihash, code }: CID, links: BareLink[]): BareLink[] {
+    const block = this.add(multihash.bytes)
+    const isKept =
+      this.#blocks.valueAt(block) === NO_LINKS &&
+      code <= MAX_CODE &&
+      links.every((link) => link.code <= MAX_CODE)
+    let at = isKept ? this.#beginList(block, links.length) : 0
+    const others = links.filter((link) => {
+      const linked = this.add(link.multihash)
+      if (isKept) {
+        this.#lists[at++] = linked
+        this.#lists[at++] = link.code
+      }
+      return !this.#needIfLeaf(linked, link.code)
+    })
+    if (isKept) this.#blocks.set(multihash.bytes, code)
+    return others
   }
 
   clearMarks(): void {
@@ -116,8 +138,8 @@ export class BlockGraph {
       this.#marks[block] = FOLLOWED
       for (let [at, end] = this.#listOf(block); at < end; at += 2) {
         const [link, code] = [this.#lists[at] as number, this.#lists[at + 1] as number]
-        if (code === RAW && this.#states[link] === State.stored) this.need(link)
-        else if (this.#knows(link, code)) due.push(link)
+        if (this.#needIfLeaf(link, code)) continue
+        if (this.#knows(link, code)) due.push(link)
         else onUnknown(CID.createV1(code, decode(this.multihashOf(link).slice())))
       }
     }
@@ -129,60 +151,70 @@ export class BlockGraph {
     return writePages(path, this.#pages())
   }
 
-  /** An entry is a state in one byte, and in four each: the multihash's length, the codec and the number of links. Then come the multihash and the links. */
   *#pages(): Generator<Uint8Array> {
     const numbers = new Uint32Array(this.size)
     for (let block = 0, count = 0; block < this.size; block++)
       if (this.isNeeded(block)) numbers[block] = count++
-    let [page, length] = [Buffer.allocUnsafe(PAGE_BYTES), 0]
+    let [page, view, length] = [new Uint8Array(0), new DataView(new ArrayBuffer(0)), 0]
     for (let block = 0; block < this.size; block++) {
       if (!this.isNeeded(block)) continue
       const multihash = this.multihashOf(block)
       const code = this.#needsLinksOf(block) ? this.#blocks.valueAt(block) : NO_LINKS
-      const [start, end] = code === NO_LINKS ? [0, 0] : this.#listOf(block)
-      const bytes = 13 + multihash.length + 4 * (end - start)
+      const start = (this.#starts[block] as number) + 1
+      const count = code === NO_LINKS ? 0 : (this.#lists[start - 1] as number)
+      const bytes = HEAD.bytes + multihash.length + 8 * count
       if (length + bytes > page.length) {
         yield page.subarray(0, length)
-        page = Buffer.allocUnsafe(Math.max(PAGE_BYTES, bytes))
+        page = new Uint8Array(Math.max(PAGE_BYTES, bytes))
+        view = new DataView(page.buffer)
         length = 0
       }
-      page[length++] = this.#states[block] === State.stored ? State.stored : State.gap
-      length = page.writeUInt32LE(multihash.length, length)
-      length = page.writeUInt32LE(code, length)
-      length = page.writeUInt32LE((end - start) / 2, length)
-      page.set(multihash, length)
-      length += multihash.length
-      for (let at = start; at < end; at += 2) {
-        length = page.writeUInt32LE(numbers[this.#lists[at] as number] as number, length)
-        length = page.writeUInt32LE(this.#lists[at + 1] as number, length)
+      page[length] = this.#states[block] === State.stored ? State.stored : State.gap
+      view.setUint32(length + HEAD.size, this.#sizes[block] as number)
+      view.setUint32(length + HEAD.multihash, multihash.length)
+      view.setUint32(length + HEAD.code, code)
+      view.setUint32(length + HEAD.links, count)
+      page.set(multihash, length + HEAD.bytes)
+      length += HEAD.bytes + multihash.length
+      for (let at = start; at < start + 2 * count; at += 2, length += 8) {
+        view.setUint32(length, numbers[this.#lists[at] as number] as number)
+        view.setUint32(length + 4, this.#lists[at + 1] as number)
       }
     }
     yield page.subarray(0, length)
   }
 
-  #addPage(page: Buffer): void {
-    const bytes = new Uint8Array(page.buffer, page.byteOffset, page.length)
-    for (let at = 0; at < page.length; ) {
-      const [end, code, count] = [
-        at + 13 + page.readUInt32LE(at + 1),
-        page.readUInt32LE(at + 5),
-        page.readUInt32LE(at + 9),
-      ]
-      const block = this.#append(bytes.subarray(at + 13, end), code)
+  #addPage({ buffer, byteOffset, length }: Uint8Array): void {
+    const [page, view] = [
+      new Uint8Array(buffer, byteOffset, length),
+      new DataView(buffer, byteOffset, length),
+    ]
+    for (let at = 0; at < length; ) {
+      const end = at + HEAD.bytes + view.getUint32(at + HEAD.multihash)
+      const code = view.getUint32(at + HEAD.code)
+      const count = view.getUint32(at + HEAD.links)
+      const block = this.#append(page.subarray(at + HEAD.bytes, end), code)
       this.#states[block] = page[at] as number
+      this.#sizes[block] = view.getUint32(at + HEAD.size)
       at = end
       if (code === NO_LINKS) continue
       for (let to = this.#beginList(block, count); to < this.#listsEnd; at += 4)
-        this.#lists[to++] = page.readUInt32LE(at)
+        this.#lists[to++] = view.getUint32(at)
     }
   }
 
   #append(multihash: Uint8Array, code: number): number {
     this.#blocks.set(multihash, code)
-    this.#states = withRoom(this.#states, this.size)
-    this.#marks = withRoom(this.#marks, this.size)
-    this.#starts = withRoom(this.#starts, this.size)
-    return this.size - 1
+    const { size } = this.#blocks
+    if (size > this.#states.length) this.#makeRoom(size)
+    return size - 1
+  }
+
+  #makeRoom(blocks: number): void {
+    this.#states = withRoom(this.#states, blocks)
+    this.#sizes = withRoom(this.#sizes, blocks)
+    this.#marks = withRoom(this.#marks, blocks)
+    this.#starts = withRoom(this.#starts, blocks)
   }
 
   /** Gives the place of the first link. */
@@ -198,6 +230,15 @@ export class BlockGraph {
   #listOf(block: number): [start: number, end: number] {
     const start = this.#starts[block] as number
     return [start + 1, start + 1 + 2 * (this.#lists[start] as number)]
+  }
+
+  #needIfLeaf(block: number, code: number): boolean {
+    if (this.#states[block] !== State.stored) return false
+    const isLeaf =
+      LEAF_CODES.includes(code) ||
+      (this.#knows(block, code) && this.#lists[this.#starts[block] as number] === 0)
+    if (isLeaf) this.need(block)
+    return isLeaf
   }
 
   #knows(block: number, code: number): boolean {

@@ -2,7 +2,7 @@ import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import { MemoryDatastore } from '@stowage/datastore-core'
-import { printable, unlessMissing } from '@stowage/datastore-core/internal'
+import { printable, storeDamageIn, unlessMissing } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { flushFile, flushFolder, localDisk, makeFolderDurably, runOne } from '@stowage/disk/internal'
 import type { Datastore, Pair } from '@stowage/interface-datastore'
@@ -21,7 +21,7 @@ import type { OpenStores, RepoResources } from '../resources/repo-resources.js'
 import { ownRoot } from '../stores/own-stores.js'
 import { writeSpec } from '../stores/spec-file.js'
 import { type FolderLeaf, mountSpec, specOf } from '../stores/store-spec.js'
-import { fingerprintsOf, stampOfDatastore } from './additions.js'
+import { fingerprintsOf, stampOfStore } from './additions.js'
 import type { BlockGraph } from './block-graph.js'
 import { changesBetween, contentOf, type FileList, listFiles, topOf } from './file-list.js'
 import { FINGERPRINTS, GRAPH, type LastBackup, writeSummary } from './last-backup.js'
@@ -66,8 +66,13 @@ export class NextMoment {
   async take(): Promise<void> {
     const { signal } = this.#options
     const { resources, stores } = this.#source
-    const root = await this.#takeTogether()
-    await this.#copyDatastore()
+    const attempt = async (): Promise<Datastore> => {
+      const root = await this.#takeTogether()
+      await this.#copyDatastore()
+      return root
+    }
+    // A large value stays in badger's log, and badger's own GC may move it meanwhile. Real damage is found again.
+    const root = await attempt().catch((error) => (storeDamageIn(error) ? attempt() : Promise.reject(error)))
     const { repoPath } = resources.files
     await new Generation(repoPath, { ...stores, root, datastore: this.datastore }, true).assertCurrent({
       signal,
@@ -93,7 +98,7 @@ export class NextMoment {
     await writeSummary(record, {
       format: 1,
       blocks: graph.size,
-      datastore: await stampOfDatastore(datastore),
+      datastore: await stampOfStore(datastore),
       hadPins: this.#hasPins,
       files: [...files],
     })

@@ -1,0 +1,120 @@
+import { cpSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { Repo } from '@stowage/repo'
+import { describe, expect, it, onTestFinished } from 'vitest'
+import { block } from '../../../testing/data.js'
+import { HELLO, HELLO_RAW, shell } from './shell.js'
+
+const ABSENT = String(block('absent').cid)
+const lines = (...values) =>
+  values.map((value) => (typeof value === 'string' ? value : JSON.stringify(value))).join('\n')
+
+/** A repo with the two blocks of "hello world", and no pin. */
+async function withBlocks() {
+  const sh = await shell()
+  for (const flags of ['', ' --raw-leaves'])
+    await sh.text(`add --pin=false${flags}`, { input: 'hello world\n' })
+  return sh
+}
+
+it('backup runs beside the holder of the lock, and says what it has copied', async () => {
+  const { cwd, path, text, json, fails } = await withBlocks()
+  await text(`pin add ${HELLO}`)
+  const holder = new Repo(path)
+  onTestFinished(() => holder.close())
+  await holder.open()
+  expect(await text('backup copy')).toMatch(
+    /copy has the repo as it was at \d{4}-.*, with 1 block\.\nCopied 1 block \(20 B\), and removed 0\.$/,
+  )
+  expect(await json('backup copy')).toMatchObject([
+    { path: join(cwd, 'copy'), blocks: 1, bytes: 20, copiedBlocks: 0 },
+  ])
+  expect(await text(`--repo copy cat ${HELLO}`)).toBe('hello world')
+  await fails('backup .', 1, /is not a backup, and holds other data, such as copy/)
+  await fails(`backup ${path}/inside`, 2, /lies in the repo/)
+})
+
+describe('pin import', () => {
+  it('brings back all that pin export has printed, and can be repeated', async () => {
+    const [from, to] = [await withBlocks(), await shell()]
+    await from.text(`pin add --name é\u{1f4e6} --meta a=b --expires 2100-01-01 ${HELLO}`)
+    await from.text(`pin add -r=false ${HELLO_RAW}`)
+    await from.text(`tag set --partial --meta c=d --expires 2101-01-01 users/a ${HELLO}`)
+    const exported = await from.text('pin export')
+    expect(exported.split('\n').map((line) => JSON.parse(line))).toEqual([
+      {
+        cid: HELLO,
+        type: 'recursive',
+        name: 'é\u{1f4e6}',
+        metadata: { a: 'b' },
+        expiresAt: '2100-01-01T00:00:00.000Z',
+      },
+      { cid: HELLO_RAW, type: 'direct' },
+      {
+        cid: HELLO,
+        type: 'tag',
+        name: 'users/a',
+        partial: true,
+        metadata: { c: 'd' },
+        expiresAt: '2101-01-01T00:00:00.000Z',
+      },
+    ])
+    cpSync(join(from.path, 'blocks'), join(to.path, 'blocks'), { recursive: true })
+    writeFileSync(
+      join(to.cwd, 'pins.json'),
+      Buffer.from(`\ufeff${exported.replaceAll('\n', '\r\n')}`, 'utf16le'),
+    )
+    expect(await to.text('pin import pins.json')).toBe('Imported 2 pins and 1 tag.')
+    expect(await to.json('pin import', { input: exported })).toMatchObject([{ pins: 2, tags: 1 }])
+    expect(await to.text('pin export')).toBe(exported)
+  })
+
+  it('takes a plain list, leaves out what has expired, and names each DAG that is incomplete', async () => {
+    const { run, text } = await withBlocks()
+    const input = lines(ABSENT, '', HELLO, `${HELLO_RAW} direct`, `${ABSENT} indirect`, {
+      cid: ABSENT,
+      expiresAt: '2001-01-01',
+    })
+    const { code, stdout, stderr } = await run('pin import', { input })
+    expect([code, String(stdout)]).toEqual([
+      5,
+      'Imported 2 pins and 0 tags, and left out 1 that had expired.\n',
+    ])
+    expect(stderr).toMatch(
+      new RegExp(`^Line 1: Cannot pin ${ABSENT}: .* is missing.*\nstowage: Could not import 1 line`),
+    )
+    expect(await text('pin ls')).toBe(`${HELLO} recursive\n${HELLO_RAW} direct`)
+  })
+
+  it('changes nothing if any line is wrong', async () => {
+    const { fails, text } = await withBlocks()
+    for (const wrong of [
+      'nonsense',
+      '{"cid":',
+      `${HELLO} recursive name`,
+      { cid: HELLO, type: 'other' },
+      { cid: HELLO, expire_at: '2100-01-01' },
+      { cid: HELLO, expiresAt: '2100-02-31' },
+      { cid: HELLO, name: 'n'.repeat(256) },
+      { cid: HELLO, metadata: [] },
+      { cid: HELLO, type: 'tag' },
+    ])
+      await fails('pin import', 2, /Line 2 cannot be imported.*Nothing has been changed/, {
+        input: lines(HELLO, wrong),
+      })
+    expect(await text('pin export')).toBe('')
+  })
+
+  it('moves a tag only when it is told to', async () => {
+    const { run, text } = await withBlocks()
+    await text(`tag set site ${HELLO}`)
+    const input = lines({ cid: HELLO_RAW, type: 'tag', name: 'site' })
+    expect(await run('pin import', { input })).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('--move-tags'),
+    })
+    expect(await text('tag get site')).toBe(HELLO)
+    await text('pin import --move-tags', { input })
+    expect(await text('tag get site')).toBe(HELLO_RAW)
+  })
+})
