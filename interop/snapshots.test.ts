@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import { snapshotOf } from '@stowage/datastore-readers/internal'
+import { snapshotsOf } from '@stowage/datastore-readers/internal'
 import { expect, it } from 'vitest'
 import { all } from '../testing/data.js'
 import { tempFolder } from '../testing/folders.js'
@@ -30,14 +30,14 @@ describeWithEngines('a snapshot', () => {
         flushed = states.length - 1
       }
       const reader = await openReader(name, engine.path, { maxOpenFiles: 2 })
-      const snapshot = snapshotOf(reader, { scratch: tempFolder(), ranges: [{ start: '/', end: '0' }] })
+      const take = snapshotsOf(reader, { scratch: tempFolder(), ranges: [{ start: '/', end: '0' }] })
       for (const _ of upTo(5)) {
         const earliest = flushed
         isDone = false
         const writing = (async () => {
           while (!isDone) await step()
         })()
-        await snapshot.take().finally(() => {
+        await take().finally(() => {
           isDone = true
         })
         await writing
@@ -45,9 +45,7 @@ describeWithEngines('a snapshot', () => {
         for (const _ of upTo(10)) await step()
         await engine.flush()
         await engine.compact()
-        const found = new Map(
-          (await all(snapshot.pairs())).flat().map(({ key, value }) => [String(key), value]),
-        )
+        const found = new Map((await all(reader.query({}))).map(({ key, value }) => [String(key), value]))
         expect(candidates.some((state) => isDeepStrictEqual(state, found))).toBe(true)
       }
     },

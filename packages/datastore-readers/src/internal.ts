@@ -1,2 +1,2 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
-export { ReaderDatastore, type Snapshot, snapshotOf } from './frame/reader-datastore.js'
+export { ReaderDatastore, snapshotsOf } from './frame/reader-datastore.js'

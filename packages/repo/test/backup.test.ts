@@ -134,11 +134,14 @@ describe.each(BLOCK_KINDS)('a backup of a repo on %s', (blocks) => {
     },
   )
 
-  it.each(['its own opening', 'a read-only opening'])(
+  it.each(['its own opening', 'a read-only opening', 'a shared opening that is not the owner'])(
     'has one moment while tags move and GC runs, through %s',
     async (way) => {
-      const [repo, path] = [await opened({}, { blocks, sync: false }), newFolder()]
-      const source = way === 'its own opening' ? repo : repoAt(repo.path, READ_ONLY)
+      const shared = way.includes('shared')
+      const [repo, path] = [await opened({}, { blocks, shared, sync: false }), newFolder()]
+      const source = way.includes('own opening')
+        ? repo
+        : repoAt(repo.path, shared ? { shared, sync: false } : READ_ONLY)
       await source.open()
       // The first tag is never behind the second, nor more than one ahead. Between them lie many pages of entries.
       await all(

@@ -12,7 +12,6 @@ const CHECK_WINDOW_BYTES = 1024 * 1024
 /** No character of a key is as high as this end. */
 const EVERYTHING: Range = { start: '', end: '\u0100', descending: false }
 
-export type ReadPage = { keys: string[]; values: Array<Uint8Array | undefined> }
 type Signal = AbortSignal | undefined
 
 /** Reads a database that a writer may be changing. Each call takes the current version, and another if that one fails it. */
@@ -53,7 +52,10 @@ export class Follower {
   }
 
   /** In a new version it goes on after its last key, so each key that exists throughout comes once. */
-  async *scan(scan: Scan, signal: Signal): AsyncGenerator<ReadPage> {
+  async *scan(
+    scan: Scan,
+    signal: Signal,
+  ): AsyncGenerator<{ keys: string[]; values: Array<Uint8Array | undefined> }> {
     const range = { start: scan.start, end: scan.end, descending: scan.order === 'descending' }
     for (const retries = new Retries(); ; ) {
       try {

@@ -1,14 +1,13 @@
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
-import { TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
+import { throwIfAborted } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { Blocks, idOf } from './blocks.js'
 import type { Range, Table, Version } from './engine.js'
 import { Damage } from './findings.js'
 import type { Folder } from './folder.js'
-import type { Follower, ReadPage } from './follower.js'
-import { bytesOf, finderIn } from './lookup.js'
-import { merge } from './merge.js'
+import type { Follower } from './follower.js'
+import { finderIn } from './lookup.js'
 
 export interface SnapshotOptions extends AbortOptions {
   /** An empty folder for copies of tables. The caller removes it. */
@@ -31,7 +30,6 @@ export class FrozenVersion {
   /** By the tables' ids. */
   readonly #copies = new Map<string, string>()
   #copyCount = 0
-  #version!: Version
 
   constructor(follower: Follower, folder: Folder, options: SnapshotOptions) {
     this.#follower = follower
@@ -41,7 +39,9 @@ export class FrozenVersion {
     this.#ranges = options.ranges.map((range) => ({ ...range, descending: false }))
   }
 
-  take(): Promise<void> {
+  /** Resolves to the present version. Until the next call, the folder reads its tables from the copies. */
+  take(): Promise<Version> {
+    this.#folder.readFrom(new Map())
     return this.#follower.attempt(this.#options.signal, async ({ memtables, runs }) => {
       const version = { memtables: memtables.map((memtable) => memtable.copy()), runs }
       // goleveldb puts a large batch straight into a table. The logs may have had later writes than that.
@@ -52,26 +52,13 @@ export class FrozenVersion {
       const find = finderIn(version, this.#blocks)
       for (const memtable of version.memtables)
         for (const range of this.#ranges) await memtable.load(range, (value) => value.read(find))
-      await this.#copyTables(this.#tablesOf(version))
-      this.#version = version
+      const tables = this.#tablesOf(version)
+      await this.#copyTables(tables)
+      this.#folder.readFrom(
+        new Map(tables.map((table) => [table.name, this.#copies.get(idOf(table)) as string])),
+      )
+      return version
     })
-  }
-
-  async *scan(): AsyncGenerator<ReadPage> {
-    const [version, timeSlice] = [this.#version, new TimeSlice()]
-    const copies = this.#tablesOf(version).map((table) => [table.name, this.#copies.get(idOf(table))])
-    this.#folder.readFrom(new Map(copies as Array<[string, string]>))
-    try {
-      for (const range of this.#ranges) {
-        for await (const { keys, values } of merge(version, this.#blocks, range, { keysOnly: false })) {
-          await timeSlice.yieldIfDue()
-          throwIfAborted(this.#options.signal)
-          yield { keys, values: await bytesOf(values, version, this.#blocks) }
-        }
-      }
-    } finally {
-      this.#folder.readFrom(new Map())
-    }
   }
 
   #tablesOf({ runs }: Version): Table[] {

@@ -11,14 +11,13 @@ import {
   NotSupportedError,
   OpenFailedError,
   OperationFailedError,
-  type Pair,
   ReadOnlyError,
   type StorageFolder,
 } from '@stowage/interface-datastore'
 import type { Format } from './engine.js'
 import { Damage, Overtaken, Unsupported } from './findings.js'
 import { Folder } from './folder.js'
-import { Follower, type ReadPage } from './follower.js'
+import { Follower } from './follower.js'
 import { FrozenVersion, type SnapshotOptions } from './frozen-version.js'
 
 export interface ReaderOptions {
@@ -26,16 +25,11 @@ export interface ReaderOptions {
   maxOpenFiles?: number | undefined
 }
 
-/** The entries of a database at one moment, which stay readable whatever its writer does next. */
-export interface Snapshot {
-  /** Makes the present the snapshot's moment. It can be repeated, and then costs only what has changed. */
-  take(): Promise<void>
-  /** In pages. */
-  pairs(): AsyncGenerator<Pair[]>
-}
-
-/** Takes a reader that is open, and that serves no other call from then on. */
-export let snapshotOf: (reader: ReaderDatastore, options: SnapshotOptions) => Snapshot
+/**
+ * Takes a reader that is open. After each call of the function that it gives, the reader answers as of that moment, whatever
+ * the writer does next. That holds only within the ranges. A later call costs only what has changed.
+ */
+export let snapshotsOf: (reader: ReaderDatastore, options: SnapshotOptions) => () => Promise<void>
 
 /** What the readers of all formats share: a read-only store that takes no lock, and follows a writer. */
 export abstract class ReaderDatastore extends BaseDatastore {
@@ -46,11 +40,11 @@ export abstract class ReaderDatastore extends BaseDatastore {
   #follower!: Follower
 
   static {
-    snapshotOf = (reader, options) => {
+    snapshotsOf = (reader, options) => {
       const frozen = new FrozenVersion(reader.#follower, reader.#folder, options)
-      return {
-        take: () => frozen.take().catch(reader.#failAs(OperationFailedError)),
-        pairs: () => reader.#entriesIn(frozen.scan()) as AsyncGenerator<Pair[]>,
+      return async () => {
+        const version = await frozen.take().catch(reader.#failAs(OperationFailedError))
+        reader.#follower = new Follower({ current: async () => version }, reader.#folder)
       }
     }
   }
@@ -111,13 +105,9 @@ export abstract class ReaderDatastore extends BaseDatastore {
     return this.#follower.has(key.toString('latin1'), signal).catch(this.#failAs(HasFailedError))
   }
 
-  protected _iterate(scan: Scan, { signal }: AbortOptions): AsyncGenerator<Entry[]> {
-    return this.#entriesIn(this.#follower.scan(scan, signal))
-  }
-
-  async *#entriesIn(pages: AsyncIterable<ReadPage>): AsyncGenerator<Entry[]> {
+  protected async *_iterate(scan: Scan, { signal }: AbortOptions): AsyncGenerator<Entry[]> {
     try {
-      for await (const { keys, values } of pages) {
+      for await (const { keys, values } of this.#follower.scan(scan, signal)) {
         const entries: Entry[] = []
         for (const [at, name] of keys.entries())
           if (isKey(name)) entries.push({ key: keyOf(name), value: values[at] })

@@ -23,7 +23,7 @@ import { type Claim, readClaim, writeClaim } from './claim.js'
 import { copyMoment } from './copy-moment.js'
 import { readLastBackup } from './last-backup.js'
 import { NextMoment, type Source } from './next-moment.js'
-import { SourceDatastore } from './source-datastore.js'
+import { openSourceDatastore } from './source-datastore.js'
 
 /** In BACKUP_FOLDER: the entries of the next backup, and copies of the source's tables. */
 const [NEXT, SCRATCH] = ['next', 'scratch']
@@ -113,7 +113,7 @@ async function backUpTo(to: RepoLocation, resources: RepoResources, run: Run): P
     const tidy = (): Promise<void> => settleSwitch(target.files).then(() => removeAll(own, [NEXT, SCRATCH]))
     await tidy()
     try {
-      const datastore = await SourceDatastore.open(resources, leaves, join(own, SCRATCH), run.options)
+      const datastore = await openSourceDatastore(resources, leaves, join(own, SCRATCH), run.options)
       return await renew(target, claim ?? wanted, { path, resources, stores, storeFolders, datastore }, run)
     } finally {
       // The next run tidies again, and then reports a failure.
@@ -130,17 +130,13 @@ async function renew(target: RepoResources, claim: Claim, source: Source, run: R
   const blocks = await BackupBlocks.open(target, claim.blocks, last.graph, { signal })
   await makeFolderDurably(folder)
   const next = new NextMoment(source, folder, last, run.options)
-  try {
-    const copied = await copyMoment({ ...run, source, next, target: blocks.store, graph: blocks.graph })
-    const plan = await next.finish(blocks.graph, claim.blocks)
-    for (const stop of [signal, target.lock?.signal]) throwIfAborted(stop)
-    await switchBackup(target.files, folder, plan)
-    const removedBlocks = await blocks.finish()
-    for (const one of next.leftOut) onLeftOut(one)
-    return { path, time: next.time, ...blocks.graph.total(), ...copied, removedBlocks }
-  } finally {
-    await Promise.allSettled([next.datastore.close()])
-  }
+  const copied = await copyMoment({ ...run, source, next, target: blocks.store, graph: blocks.graph })
+  const plan = await next.finish(blocks.graph, claim.blocks)
+  for (const stop of [signal, target.lock?.signal]) throwIfAborted(stop)
+  await switchBackup(target.files, folder, plan)
+  const removedBlocks = await blocks.finish()
+  for (const one of next.leftOut) onLeftOut(one)
+  return { path, time: next.time, ...blocks.graph.total(), ...copied, removedBlocks }
 }
 
 async function removeAll(folder: string, names: string[]): Promise<void> {

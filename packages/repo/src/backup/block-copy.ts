@@ -29,6 +29,13 @@ interface Parts {
   formats: BlockFormats
 }
 
+/** Roots of one kind. */
+interface Roots {
+  pages: AsyncIterable<WalkItem[]>
+  /** It may reject. It is not told of a block that earlier roots have met. */
+  onFault(step: Step): Promise<void>
+}
+
 /** A block that has been read and checked. Without bytes, it has a fault. */
 type Read = Step & { isInTarget?: boolean }
 
@@ -45,24 +52,22 @@ export class BlockCopy {
     this.#options = options
   }
 
-  /** For the roots of another moment. */
-  clearMarks(): void {
+  /** Takes all roots of one moment. The blocks are durable when this resolves. */
+  async copy(kinds: Roots[]): Promise<void> {
     this.#parts.graph.clearMarks()
     this.#visits = new Visits()
+    for await (const _ of this.#parts.target.putMany(this.#allPairs(kinds), {
+      signal: this.#options.signal,
+    }));
   }
 
-  /** The blocks are durable when this resolves. `onFault` may reject, and is not told of a block that earlier roots have met. */
-  async copy(roots: AsyncIterable<WalkItem[]>, onFault: (step: Step) => Promise<void>): Promise<void> {
-    const { signal } = this.#options
-    for await (const _ of this.#parts.target.putMany(this.#pairs(roots, onFault), { signal }));
+  async *#allPairs(kinds: Roots[]): AsyncGenerator<Pair> {
+    for (const roots of kinds) yield* this.#pairs(roots)
   }
 
-  async *#pairs(
-    roots: AsyncIterable<WalkItem[]>,
-    onFault: (step: Step) => Promise<void>,
-  ): AsyncGenerator<Pair> {
+  async *#pairs({ pages, onFault }: Roots): AsyncGenerator<Pair> {
     const { graph } = this.#parts
-    for await (const reads of mapAhead(this.#groups(roots), GROUPS_AT_ONCE, (group) =>
+    for await (const reads of mapAhead(this.#groups(pages), GROUPS_AT_ONCE, (group) =>
       this.#readRest(group),
     )) {
       for (const read of reads) {
@@ -132,7 +137,9 @@ export class BlockCopy {
     await this.#readFrom(target, found)
     for (const read of found) {
       read.isInTarget = read.fault === undefined
-      if (!read.isInTarget) graph.setState(graph.add(read.cid.multihash.bytes), State.unchecked)
+      // One that is missing is still being written.
+      if (read.fault && read.fault.problem !== 'missing')
+        graph.setState(graph.add(read.cid.multihash.bytes), State.unchecked)
       read.fault = undefined
     }
     await this.#readFrom(

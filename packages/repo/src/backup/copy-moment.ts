@@ -1,5 +1,6 @@
+import type { WalkItem } from '@stowage/dag/internal'
+import { storeDamageIn } from '@stowage/datastore-core/internal'
 import { type Datastore, OperationFailedError } from '@stowage/interface-datastore'
-import type { CID } from 'multiformats/cid'
 import type { Settings } from '../lifecycle/options.js'
 import type { MoveOptions } from '../moving/copy.js'
 import { PinReader } from '../pins/pin-reader.js'
@@ -13,7 +14,7 @@ import { MissingBlocks } from './missing-blocks.js'
 import type { NextMoment, Source } from './next-moment.js'
 
 /** From the second on, a moment needs only the blocks that have come since the one before. */
-const MAX_MOMENTS = 50
+const MAX_MOMENTS = 200
 
 interface Parts {
   source: Source
@@ -36,29 +37,42 @@ export async function copyMoment(parts: Parts): Promise<{ copiedBlocks: number; 
   const copy = new BlockCopy({ source: source.stores.blocks, filestore, target, graph, formats }, options)
   const missing = new MissingBlocks(source.resources, graph, hold === undefined)
 
-  for (let moment = 1; moment <= MAX_MOMENTS; moment++) {
+  const datastore = source.datastore.store
+  let damages = 0
+
+  async function isCopied(): Promise<boolean> {
     await missing.beforeMoment(aborts)
     await next.take()
-    // Nobody writes the copy, so a change of Kubo's pins that is half done reads as it will after Kubo's own repair.
-    const records = { datastore: next.datastore, pinReader: new PinReader(next.datastore) }
-    for (const roots of hold === undefined ? [] : ROOT_SOURCES) {
-      for await (const page of roots.roots(records, aborts)) {
-        const fresh = page.filter(
-          ({ cid }) => graph.stateOf(graph.add(keptBy(cid).multihash.bytes)) !== State.stored,
-        )
-        await Promise.all(fresh.map(({ cid, depth }) => (depth === 0 ? hold?.add(cid) : hold?.retain(cid))))
-      }
-    }
-    copy.clearMarks()
-    for (const roots of ROOT_SOURCES)
-      await copy.copy(roots.roots(records, aborts), (step) =>
-        missing.note(step, roots, next.datastore, aborts),
-      )
-    if (missing.areSettled) return { copiedBlocks: copy.blocks, copiedBytes: copy.bytes }
+    // The moment stands still, so a change of Kubo's pins that is half done reads as it will after Kubo's own repair.
+    const records = { datastore, pinReader: new PinReader(datastore) }
+    if (hold !== undefined)
+      for (const kind of ROOT_SOURCES)
+        for await (const roots of kind.roots(records, aborts)) await holdNew(hold, roots, graph)
+    await copy.copy(
+      ROOT_SOURCES.map((kind) => ({
+        pages: kind.roots(records, aborts),
+        onFault: (step) => missing.note(step, kind, datastore, aborts),
+      })),
+    )
+    if (!missing.areSettled) return false
+    // A large value stays in badger's log, and badger's own GC may move it meanwhile. Real damage is found again.
+    return await next.copyDatastore().then(
+      () => true,
+      (error) => (storeDamageIn(error) && damages++ === 0 ? false : Promise.reject(error)),
+    )
   }
+
+  for (let moment = 1; moment <= MAX_MOMENTS; moment++)
+    if (await isCopied()) return { copiedBlocks: copy.blocks, copiedBytes: copy.bytes }
   throw new OperationFailedError(
     `Another process removes the pins and blocks of repo ${repoPath} faster than they can be copied. An earlier backup stays as it was. Try again.`,
   )
 }
 
-const keptBy = (root: CID): CID => (isProxy(root) ? linkIn(root) : root)
+async function holdNew(hold: Hold, roots: WalkItem[], graph: BlockGraph): Promise<void> {
+  const isNew = ({ cid }: WalkItem): boolean =>
+    graph.stateOf(graph.add((isProxy(cid) ? linkIn(cid) : cid).multihash.bytes)) !== State.stored
+  await Promise.all(
+    roots.filter(isNew).map(({ cid, depth }) => (depth === 0 ? hold.add(cid) : hold.retain(cid))),
+  )
+}

@@ -2,7 +2,7 @@ import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import { MemoryDatastore } from '@stowage/datastore-core'
-import { printable, storeDamageIn, unlessMissing } from '@stowage/datastore-core/internal'
+import { inGroups, printable, runAll, unlessMissing } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { flushFile, flushFolder, localDisk, makeFolderDurably, runOne } from '@stowage/disk/internal'
 import type { Datastore, Pair } from '@stowage/interface-datastore'
@@ -43,7 +43,6 @@ export interface Source {
 
 /** All of the next backup but its blocks, in a folder of its own until the switch. */
 export class NextMoment {
-  readonly datastore: Datastore
   time = new Date()
   leftOut: LeftOut[] = []
   readonly #source: Source
@@ -59,35 +58,52 @@ export class NextMoment {
     this.#last = last
     this.#options = options
     this.#files = new NextFiles(source.path, folder, last.files, { signal: options.signal })
-    this.datastore = new LevelDatastore(join(folder, 'datastore'), { sync: false })
   }
 
-  /** Copies the datastore and the files as they are now, in the place of any earlier moment. Rejects if the pins are in doubt. */
+  /** Makes the present the moment, in the place of any earlier one. Rejects if the pins are in doubt. */
   async take(): Promise<void> {
     const { signal } = this.#options
     const { resources, stores } = this.#source
-    const attempt = async (): Promise<Datastore> => {
-      const root = await this.#takeTogether()
-      await this.#copyDatastore()
-      return root
-    }
-    // A large value stays in badger's log, and badger's own GC may move it meanwhile. Real damage is found again.
-    const root = await attempt().catch((error) => (storeDamageIn(error) ? attempt() : Promise.reject(error)))
+    const root = await this.#takeTogether()
+    const datastore = this.#source.datastore.store
     const { repoPath } = resources.files
-    await new Generation(repoPath, { ...stores, root, datastore: this.datastore }, true).assertCurrent({
+    await new Generation(repoPath, { ...stores, root, datastore }, true).assertCurrent({
       signal,
     })
     // A repo that only Kubo has written has no generation. But Kubo leaves a key here even when its last pin goes.
-    this.#hasPins =
-      (await this.datastore.has(GENERATION_KEY)) || (await hasKeys(this.datastore, { prefix: '/pins/' }))
+    this.#hasPins = (await datastore.has(GENERATION_KEY)) || (await hasKeys(datastore, { prefix: '/pins/' }))
     if (this.#last.summary?.hadPins && !this.#hasPins) throw new UnknownRootsError(repoPath, 'replaced')
+  }
+
+  /** It waits until the moment's blocks are safe, since GC does not wait for it. */
+  async copyDatastore(): Promise<void> {
+    const { signal, onProgress } = this.#options
+    const [record, path] = [join(this.#folder, BACKUP_RECORD), join(this.#folder, 'datastore')]
+    for (const folder of [record, path]) await runOne(localDisk, { op: 'removeTree', path: folder })
+    await makeFolderDurably(record)
+    const copy = new LevelDatastore(path, { sync: false })
+    async function* fingerprints(source: AsyncIterable<Pair>): AsyncGenerator<Uint8Array> {
+      let count = 0
+      for await (const pairs of inGroups(source, (pair) => pair, signal ?? new AbortController().signal)) {
+        const batch = copy.batch()
+        for (const { key, value } of pairs) batch.put(key, value)
+        await batch.commit({ signal })
+        count += pairs.length
+        onProgress?.({ part: 'datastore', phase: 'copy', count })
+        yield fingerprintsOf(pairs)
+      }
+    }
+    await copy.open()
+    await runAll([
+      () => writePages(join(record, FINGERPRINTS), fingerprints(this.#source.datastore.pairs())),
+      () => copy.close(),
+    ])
   }
 
   /** Completes the folder, durably. Resolves to what the switch has to do. */
   async finish(graph: BlockGraph, blocks: FolderLeaf): Promise<Switch> {
     const [record, datastore] = [join(this.#folder, BACKUP_RECORD), join(this.#folder, 'datastore')]
     await this.#writeRootFiles(blocks)
-    await this.datastore.close()
     for (const name of await readdir(datastore)) await flushFile(join(datastore, name))
 
     const files = new Map([...this.#files.contents].map(([path, { content }]) => [path, content]))
@@ -142,29 +158,6 @@ export class NextMoment {
     }
   }
 
-  async #copyDatastore(): Promise<void> {
-    const { signal, onProgress } = this.#options
-    const { datastore } = this
-    const record = join(this.#folder, BACKUP_RECORD)
-    await datastore.close()
-    for (const path of [join(this.#folder, 'datastore'), record])
-      await runOne(localDisk, { op: 'removeTree', path })
-    await makeFolderDurably(record)
-    await datastore.open()
-    async function* fingerprints(pages: AsyncIterable<Pair[]>): AsyncGenerator<Uint8Array> {
-      let count = 0
-      for await (const pairs of pages) {
-        const batch = datastore.batch()
-        for (const { key, value } of pairs) batch.put(key, value)
-        await batch.commit({ signal })
-        count += pairs.length
-        onProgress?.({ part: 'datastore', phase: 'copy', count })
-        yield fingerprintsOf(pairs)
-      }
-    }
-    await writePages(join(record, FINGERPRINTS), fingerprints(this.#source.datastore.pairs()))
-  }
-
   async #writeRootFiles(blocks: FolderLeaf): Promise<void> {
     const root = ownRoot(this.#folder, false)
     await root.open()
@@ -176,7 +169,7 @@ export class NextMoment {
       if (!isDeepStrictEqual(spec, specOf(config, files.pathOf('config'))))
         await writeConfig(files, changed, text)
       await writeSpec(files, spec)
-      const { id, generations } = (await readRecord(this.datastore, GENERATION_KEY)) ?? {}
+      const { id, generations } = (await readRecord(this.#source.datastore.store, GENERATION_KEY)) ?? {}
       if (generations !== undefined)
         await writeRecord(root, GENERATION_FILE, { id, generations: generations.slice(-1) })
     } finally {
