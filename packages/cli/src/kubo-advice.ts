@@ -38,8 +38,8 @@ export async function withKuboAdvice(
   const instead =
     command.optsWithGlobals().tag === undefined ? KUBO_COMMANDS[pathOf(command, command.name())] : undefined
   if (hasCode(error, 'ERR_LOCK_EXISTS')) {
-    // No Kubo daemon runs on a packed repo.
-    if (await isPacked(session.repo())) return error
+    // No Kubo daemon runs on a packed repo. A backup locks only its own folder.
+    if (command.name() === 'backup' || (await isPacked(session.repo()))) return error
     return withAdvice(
       error as Error,
       instead === undefined
