@@ -60,9 +60,10 @@ const call = <Args extends unknown[], Options, Result>(
 
 const blocksOf = ([cids]: [CID[], ...unknown[]]): Subjects => ['blocks', cids.map(keyOf)]
 const pinsOf = (cids: CID[]): Subjects => ['pins', cids.map(keyOf)]
+/** The name has not been checked yet, and not every text makes a key. */
 const tagOf = ([name]: [string, ...unknown[]]): Subjects => [
   'tags',
-  [new Key(typeof name === 'string' ? name : '')],
+  [Key.fromBinary(Buffer.from(typeof name === 'string' ? name : ''))],
 ]
 
 async function hasOwnPin({ repo }: Context, cid: CID, name?: string): Promise<boolean> {
