@@ -4,7 +4,7 @@ import { type Reply, TICK } from './messages.js'
 import type { Replies } from './session.js'
 import { encode } from './wire-format.js'
 
-/** The owner's connection to another process. It is given up if that process stops reading. */
+/** The owner's connection to another process. It is given up if that process leaves answers unread. */
 export class ReplySocket implements Replies {
   readonly isLocal = false
   readonly #socket: Socket
@@ -12,6 +12,8 @@ export class ReplySocket implements Replies {
   #requests: Socket | undefined
   /** The latest reply that was offered while others were waiting. */
   #offered: Reply | undefined
+  /** How many replies the kernel has not taken yet. Signs of life do not count: they hold up nothing, and at most one waits. */
+  #unsent = 0
   #stalledTime = 0
   #isEnded = false
 
@@ -30,8 +32,10 @@ export class ReplySocket implements Replies {
     const offered = this.#offered
     this.#offered = undefined
     if (offered !== undefined) void this.send(offered)
+    this.#unsent++
     return new Promise((resolve) =>
       writeMessage(this.#socket, frameOf(reply), (isTaken) => {
+        this.#unsent--
         this.#stalledTime = 0
         if (!isTaken) this.destroy()
         resolve(isTaken)
@@ -45,8 +49,8 @@ export class ReplySocket implements Replies {
   }
 
   tick(maxStall: number): void {
-    if (this.#socket.writableLength === 0) return void this.send({ type: 'alive' })
-    this.#stalledTime += TICK
+    if (this.#socket.writableLength === 0) writeMessage(this.#socket, frameOf({ type: 'alive' }))
+    else if (this.#unsent > 0) this.#stalledTime += TICK
     if (this.#stalledTime > maxStall) this.destroy()
   }
 
