@@ -208,7 +208,7 @@ export class Member {
     if (name === undefined || name === this.#name) return false
     this.caller.waitsFor = `${describeMember(name)}, which owns it,`
     const replies = await this.#connect(name, 'replies')
-    if (replies === undefined) return false
+    if (replies === undefined || replies.destroyed) return false
     this.#endTerm = () => replies.destroy()
     let requests: Socket | undefined
     let joining: Promise<void> | undefined
@@ -249,13 +249,15 @@ export class Member {
   /** A connection that says nothing only asks whether this process lives. */
   #accept(socket: Socket): void {
     let receive: ((request: Request) => void) | undefined
+    let yields = false
     readMessages<Hello & Request>(socket, (message) => {
-      if (receive !== undefined) return receive(message)
+      // The process that is to take over tells its holds, for which deletes wait. It will run its calls itself.
+      if (receive !== undefined) return yields && message.type === 'call' ? undefined : receive(message)
       const owner = this.#owner
       if (owner === undefined) return void socket.destroy()
-      const yields = this.#yieldsTo(message.member)
+      yields = this.#yieldsTo(message.member)
       if (yields) this.#endTerm?.()
-      if (message.carries === 'replies') owner.acceptReplies(message.member, socket, !yields)
+      if (message.carries === 'replies') owner.acceptReplies(message.member, socket)
       else {
         receive = owner.acceptRequests(message.member, socket)
         if (receive === undefined) socket.destroy()

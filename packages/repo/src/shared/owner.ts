@@ -120,12 +120,12 @@ export class Owner implements Host {
     return (request) => void session.receive(request)
   }
 
-  /** A process that is not welcome only gets signs of life, until this owner has closed. */
-  acceptReplies(member: string, socket: Socket, isWelcome: boolean): void {
+  /** The process gets signs of life from now on, and is welcomed once the stores are open. */
+  acceptReplies(member: string, socket: Socket): void {
     this.#sockets.get(member)?.destroy()
     const replies = new ReplySocket(socket, () => this.#leave(member))
     this.#sockets.set(member, replies)
-    if (isWelcome) void this.#opened.then((stores) => replies.send({ type: 'welcome', stores }))
+    void this.#opened.then((stores) => replies.send({ type: 'welcome', stores }))
   }
 
   /** Gives the function that takes the requests that arrive on the socket, unless the process has not been welcomed. */

@@ -65,8 +65,9 @@ export class Session implements Context {
     this.#replies = replies
   }
 
+  /** A closing owner still takes note of holds, since the deletes that it has begun wait for them. */
   receive(request: Request): void {
-    if (this.#isEnded || this.#host.closing.aborted) return
+    if (this.#isEnded || !this.repo.isOpen || (request.type === 'call' && this.#host.closing.aborted)) return
     if (request.type === 'call') this.#admit(request)
     else if (request.type === 'abort') this.#aborts.get(request.id)?.abort()
     else if (request.type === 'release') this.#release(request.hold)

@@ -66,7 +66,7 @@ export class SocketFolder {
     }
   }
 
-  /** `undefined` if the process has ended. */
+  /** `undefined` if the process has ended. If it ends just then, the socket may have closed already. */
   async connect(name: string): Promise<Socket | undefined> {
     try {
       return await this.#withShortPath(name, async (path) => {
@@ -128,7 +128,7 @@ export class SocketFolder {
     const probe = async (): Promise<boolean> => {
       try {
         const socket = await this.connect(name)
-        if (socket === undefined) forget()
+        if (socket === undefined || socket.destroyed) forget()
         return socket?.once('close', forget).resume() !== undefined
       } catch (error) {
         forget()
