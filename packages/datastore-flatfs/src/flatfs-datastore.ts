@@ -28,6 +28,8 @@ export interface FlatfsOptions extends FileStoreOptions {
   shard?: Shard | string | undefined
   /** Milliseconds that a recount may take before the rest is extrapolated. The default is one minute. */
   recountTimeout?: number | undefined
+  /** Where `open` finds no figures to trust, it leaves the recount to the first call that asks for them. */
+  lazyRecount?: boolean | undefined
 }
 
 /**
@@ -40,6 +42,7 @@ export class FlatfsDatastore extends FileDatastore {
   readonly #shard: Shard | undefined
   readonly #readOnly: boolean
   readonly #timeLimit: number
+  readonly #lazyRecount: boolean
   #writing: { staging: Staging; writer: AtomicWriter; ledger: UsageLedger } | undefined
   #saveTimer: NodeJS.Timeout | undefined
 
@@ -48,6 +51,7 @@ export class FlatfsDatastore extends FileDatastore {
       ...FILE_STORE_OPTIONS,
       shard: 'any',
       recountTimeout: 'number',
+      lazyRecount: 'boolean',
     })
     const { disk, syncfs, shard, readOnly = false, recountTimeout = DEFAULT_RECOUNT_TIMEOUT } = options
     if (!(recountTimeout >= 0)) {
@@ -70,6 +74,7 @@ export class FlatfsDatastore extends FileDatastore {
     this.#shard = shard === undefined ? undefined : parseShardFun(String(shard))
     this.#readOnly = readOnly
     this.#timeLimit = recountTimeout
+    this.#lazyRecount = options.lazyRecount === true
   }
 
   /** The store's size and number of keys, and whether they are exact. Like `diskUsage`, it walks nothing. */
@@ -115,7 +120,7 @@ export class FlatfsDatastore extends FileDatastore {
     }
     if (!marked) await writeMarker(writer, shard)
     await this.lost.load()
-    await ledger.load(closedCleanly)
+    await ledger.load(closedCleanly, this.#lazyRecount)
     this.#writing = { staging, writer, ledger }
     await this.#save()
   }

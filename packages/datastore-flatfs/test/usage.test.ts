@@ -23,6 +23,20 @@ async function closedStore(count = 20, options = {}) {
   return path
 }
 
+it('counts nothing at a lazy open, saves no figures that it does not know, and gives right ones when asked', async () => {
+  const path = await closedStore()
+  rmSync(cachePath(path))
+  const { store } = await opened({ lazyRecount: true }, path)
+  await fill(store, '/NEW')
+  await store.close()
+  expect(existsSync(cachePath(path))).toBe(false)
+  await store.open()
+  await fill(store, '/NEWER')
+  expect(await store.usage()).toEqual(onDisk(path))
+  await store.close()
+  expect(cacheOf(path).objects).toBe(22)
+})
+
 describe('while open', () => {
   it('equals a walk of the folder after any writes, deletes and reopenings', async () => {
     const step = fc.record({

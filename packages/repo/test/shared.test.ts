@@ -1,4 +1,4 @@
-import { chmodSync, mkdirSync, readdirSync, statSync, writeFileSync } from 'node:fs'
+import { chmodSync, existsSync, mkdirSync, readdirSync, readlinkSync, statSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { join } from 'node:path'
 import { MemoryDatastore } from '@stowage/datastore-core'
@@ -128,6 +128,25 @@ describe.each(BLOCK_KINDS)('on %s', (blocks) => {
     }
   })
 })
+
+it.runIf(process.platform === 'linux')(
+  'keeps no packed segment open in an idle process, so that the space of a collected one comes back',
+  async () => {
+    const repo = await initialised({}, { shared: true, blocks: 'pack' })
+    await repo.open()
+    const reader = await openedSharer(repo.path)
+    const garbage = leaves(2000)
+    await putAll(repo, garbage)
+    const folder = join(repo.path, 'blocks')
+    const segments = readdirSync(folder).filter((name) => name.endsWith('.car'))
+    await reader.run(`repo.blocks.get(CID.parse('${garbage[0].cid}')).then(({ length }) => length)`)
+    await collected(repo)
+    expect(segments.filter((name) => !existsSync(join(folder, name)))).not.toEqual([])
+    const descriptors = `/proc/${reader.pid}/fd`
+    const open = readdirSync(descriptors).map((fd) => readlinkSync(join(descriptors, fd)))
+    expect(open.filter((path) => path.startsWith(folder))).toEqual([])
+  },
+)
 
 it('gives errors their classes, and progress its callback', async () => {
   const { other } = await sharing()

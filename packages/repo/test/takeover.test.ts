@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { renameSync } from 'node:fs'
+import { existsSync, renameSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
 import { describe, expect, it, onTestFinished } from 'vitest'
@@ -150,6 +150,19 @@ describe.each(BLOCK_KINDS)('on %s', (blocks) => {
       expect(await collected(repo)).toEqual(hashesOf([a]))
     },
   )
+})
+
+it('does not wait for flatfs to count its files, and counts them when asked', async () => {
+  const { repo, owner } = await ownedElsewhere()
+  const cache = join(repo.path, 'blocks/diskUsage.cache')
+  await putAll(repo, [a, b])
+  owner.child.kill('SIGSTOP')
+  // As during any write.
+  rmSync(cache, { force: true })
+  await owner.kill()
+  await repo.pins.add(a.cid)
+  expect(existsSync(cache)).toBe(false)
+  expect(await repo.stat()).toMatchObject({ numObjects: 2 })
 })
 
 it('names each block once in a dry run that a takeover has begun again', async () => {

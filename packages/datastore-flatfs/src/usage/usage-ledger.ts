@@ -46,11 +46,11 @@ export class UsageLedger {
     this.#parts = parts
   }
 
-  async load(closedCleanly: boolean): Promise<void> {
+  async load(closedCleanly: boolean, lazyRecount: boolean): Promise<void> {
     const { folder, layout, timeLimit } = this.#parts
     const cached = await trustedCache(folder, layout, closedCleanly)
     if (cached === undefined) await this.#dropCache()
-    this.#usage = await usageFrom(cached, folder, layout, timeLimit)
+    if (cached !== undefined || !lazyRecount) this.#usage = await usageFrom(cached, folder, layout, timeLimit)
     this.#unflushedSince = cached?.unflushedSince
     if (cached === undefined && !closedCleanly) await this.#adoptUnflushed()
     this.#inheritedUnflushed = this.#unflushedSince !== undefined

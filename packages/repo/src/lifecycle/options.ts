@@ -52,6 +52,8 @@ export interface Settings {
   shared: { timeout: number } | undefined
   /** For the owner of a shared repo. */
   holdsKnown?: HoldsKnown
+  /** For an owner that follows another. */
+  isTakeover?: boolean
 }
 
 const OPTIONS = [
@@ -124,7 +126,7 @@ function plugIns<T extends { code: number }>(
   throw new InvalidParametersError(`The option ${name} is a list of { code, ${String(method)} }.`)
 }
 
-export function locationOf(path: string, options: RepoOptions): RepoLocation {
+export function locationOf(path: string, options: RepoOptions, isTakeover = false): RepoLocation {
   if (typeof path !== 'string' || path === '' || path.includes('\0')) {
     throw new InvalidParametersError(
       `A repo needs the path of its folder, as text, not ${typeof path === 'string' ? quote(path) : kindOf(path)}.`,
@@ -143,7 +145,7 @@ export function locationOf(path: string, options: RepoOptions): RepoLocation {
   return {
     path: absolute,
     lock: lockOf(lock),
-    backends: new Backends(absolute, storageBackends, { readOnly, sync }),
+    backends: new Backends(absolute, storageBackends, { readOnly, sync, ...(isTakeover && { isTakeover }) }),
   }
 }
 

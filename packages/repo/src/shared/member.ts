@@ -167,7 +167,8 @@ export class Member {
 
   async #own(lock: HeldLock): Promise<void> {
     const { caller, readers } = this
-    const owner = new Owner(this.#path, this.#settings, this.#folder, lock)
+    const settings = { ...this.#settings, isTakeover: this.stores !== undefined }
+    const owner = new Owner(this.#path, settings, this.#folder, lock)
     const term = new AbortController()
     const ended = once(term.signal, 'abort')
     this.#endTerm = () => term.abort()

@@ -27,7 +27,7 @@ const IDLE_TIMEOUTS = 4
 export function repoUnder(lock: HeldLock, path: string, settings: Settings): LocalRepo {
   const lent = { signal: lock.signal, isHeld: lock.isHeld, close() {} }
   return new LocalRepo(
-    locationOf(path, { lock: { lock: async () => lent, locked: async () => true } }),
+    locationOf(path, { lock: { lock: async () => lent, locked: async () => true } }, settings.isTakeover),
     settings,
   )
 }

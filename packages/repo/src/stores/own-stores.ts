@@ -43,8 +43,10 @@ export function ownRoot(path: string, readOnly: boolean): Datastore {
 
 export const hasStoreAt = (path: string, marker: string): Promise<boolean> => exists(join(path, marker))
 
-export const flatfsAt = ({ path, shardFunc }: FolderLeaf, { readOnly, sync }: StoreSettings): Datastore =>
-  new FlatfsDatastore(path, { shard: shardFunc, readOnly, sync })
+export const flatfsAt = (
+  { path, shardFunc }: FolderLeaf,
+  { readOnly, sync, isTakeover }: StoreSettings,
+): Datastore => new FlatfsDatastore(path, { shard: shardFunc, readOnly, sync, lazyRecount: isTakeover })
 
 export async function tryFlatfs(leaf: FolderLeaf): Promise<void> {
   const trial = flatfsAt(leaf, { readOnly: true, sync: true })

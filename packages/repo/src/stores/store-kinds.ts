@@ -38,6 +38,8 @@ export interface FolderLeaf {
 export interface StoreSettings {
   readOnly: boolean
   sync: boolean
+  /** @internal Other processes are waiting for the store, so its opening leaves out what can be done later. */
+  isTakeover?: boolean | undefined
 }
 
 /** Gives a field of a spec as text, or throws. `clean` gives its usual form, and throws if it is wrong. */
