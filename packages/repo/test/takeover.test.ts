@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { existsSync, renameSync, rmSync } from 'node:fs'
+import { readlink } from 'node:fs/promises'
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
 import { describe, expect, it, onTestFinished } from 'vitest'
@@ -91,6 +92,59 @@ it('does not repeat a change over later ones, and says that its outcome is unkno
   expect(
     await late.run("repo.datastore.get(new Key('/k')).then((value) => String(Buffer.from(value)))"),
   ).toBe('later')
+})
+
+describe('a change that is still under way', () => {
+  /** From then on, a write to LevelDB never ends, and is counted in `begun`. */
+  const HANG = `{
+    globalThis.begun = 0
+    for (const name of ['_put', '_write']) LevelDatastore.prototype[name] = () => new Promise(() => begun++)
+  }`
+
+  it('is completed after the loss of another caller and then of the owner', async () => {
+    const { repo, owner } = await ownedElsewhere()
+    const other = await openedSharer(repo.path)
+    await owner.run(HANG)
+    await other.run("void repo.datastore.put(new Key('/other'), Buffer.from('a'))")
+    const swapping = repo.datastore.compareAndSwap(key('/k'), null, b.bytes)
+    await expect.poll(() => owner.run('begun')).toBe(2)
+    const epoch = () => readlink(join(repo.path, 'repo.shared/epoch'))
+    const before = await epoch()
+    await other.kill()
+    await expect.poll(epoch).not.toBe(before)
+    await repo.pins.isPinned(a.cid)
+    await owner.kill()
+    expect(await swapping).toBe(true)
+  })
+
+  it('is completed after the loss of two owners in a row', async () => {
+    const repo = await initialised({}, { shared: true })
+    // A process with options is preferred as the owner.
+    const options = { quota: { maxBytes: 2 ** 40 } }
+    const owners = [await openedSharer(repo.path, options), await openedSharer(repo.path, options)]
+    await repo.open()
+    for (const owner of owners) await owner.run(HANG)
+    const swapping = repo.datastore.compareAndSwap(key('/k'), null, b.bytes)
+    for (const owner of owners) {
+      await expect.poll(() => owner.run('begun'), { timeout: 20_000 }).toBe(1)
+      // A new call is answered only once the takeover is over.
+      await repo.pins.isPinned(a.cid)
+      await owner.kill()
+    }
+    expect(await swapping).toBe(true)
+  })
+})
+
+it('says that the outcome of an edit of MFS is unknown if the owner falls silent before its flush', async () => {
+  const { repo, owner } = await ownedElsewhere(IMPATIENT)
+  const editor = await openedSharer(repo.path, IMPATIENT)
+  await owner.run(
+    "void (LevelDatastore.prototype._sync = async () => void process.kill(process.pid, 'SIGSTOP'))",
+  )
+  const { code, message } = await errorOf(editor.run("mfs(repo).mkdir('/made')"))
+  expect([code, message]).toEqual(['ERR_UNKNOWN_OUTCOME', expect.stringContaining(`process ${owner.pid}`)])
+  await owner.kill()
+  expect(await editor.run("mfs(repo).stat('/made').then(({ type }) => type)")).toBe('directory')
 })
 
 describe.each(BLOCK_KINDS)('on %s', (blocks) => {

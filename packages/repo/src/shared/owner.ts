@@ -89,7 +89,7 @@ export class Owner implements Host {
   async recover(signal: AbortSignal): Promise<void> {
     await this.#waitForAll(MAX_RECOVERY, signal).catch((error) => signal.aborted || Promise.reject(error))
     if (signal.aborted) return
-    this.epoch = this.#folder.newEpoch()
+    this.#renewEpoch()
     for (const start of this.#waiting ?? []) start()
     this.#waiting = undefined
   }
@@ -163,8 +163,15 @@ export class Owner implements Host {
     const session = this.#sessions.get(member)
     this.#sockets.delete(member)
     this.#sessions.delete(member)
-    if (session !== undefined && session.openChanges > 0) this.epoch = this.#folder.newEpoch()
+    if (session !== undefined && session.openChanges.size > 0) this.#renewEpoch()
     session?.end()
+  }
+
+  /** No other change can follow one that is still under way, so those move to the new epoch. */
+  #renewEpoch(): void {
+    this.epoch = this.#folder.newEpoch()
+    for (const session of this.#sessions.values())
+      for (const id of session.openChanges) void session.tellBegun(id)
   }
 
   async #openRepo(): Promise<void> {

@@ -47,8 +47,8 @@ export class Session implements Context {
   readonly loops: Loops
   /** Whether the process has told all of its holds. */
   isReady = false
-  /** How many changes the process has been told of as begun, but not of their end. */
-  openChanges = 0
+  /** The ids of the changes that the process has been told of as begun, but not of their end. */
+  readonly openChanges = new Set<number>()
 
   readonly #host: Host
   readonly #replies: Replies
@@ -87,6 +87,10 @@ export class Session implements Context {
     this.isReady = false
     for (const hold of [...this.#holds.keys()]) this.#release(hold)
     this.#host.track(this.loops.endAll())
+  }
+
+  tellBegun(id: number): Promise<boolean> {
+    return this.#replies.send({ type: 'begun', id, epoch: this.#host.epoch })
   }
 
   next(loop: number, name: LoopName, options: AbortOptions): Promise<unknown[] | undefined> {
@@ -146,16 +150,14 @@ export class Session implements Context {
     const { id, args, begunIn } = request
     // The process makes a call that has got no answer again, with the next owner.
     if (this.#isEnded || (closing.aborted && begunIn === undefined)) return
-    let isBegun = false
     const attempt = async (signal: AbortSignal | undefined): Promise<Reply | undefined> => {
       const options = this.#optionsOf(request, signal)
       if (call.subjects !== undefined && !this.#replies.isLocal) {
-        isBegun =
+        const isBegun =
           begunIn !== undefined || call.applies === undefined || (await call.applies(this, args, options))
-        this.openChanges += Number(isBegun)
+        if (isBegun) this.openChanges.add(id)
         const mustTell = isBegun && begunIn === undefined
-        if (mustTell && !(await this.#replies.send({ type: 'begun', id, epoch: this.#host.epoch })))
-          return undefined
+        if (mustTell && !(await this.tellBegun(id))) return undefined
       }
       const step = (begunIn !== undefined && call.repeat) || call.run
       return { type: 'result', id, result: await step(this, args, options) }
@@ -166,7 +168,7 @@ export class Session implements Context {
         call.canWait && closing.aborted ? undefined : this.#failure(request, error),
     )
     if (reply !== undefined) await this.#replies.send(reply)
-    this.openChanges -= Number(isBegun)
+    this.openChanges.delete(id)
   }
 
   /** The first attempt at a change may have succeeded where the second has not. */
