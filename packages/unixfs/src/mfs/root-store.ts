@@ -1,12 +1,19 @@
 import {
   type Advice,
+  diagnosisOf,
   hasCode,
   quote,
   sameValue,
   unlessMissing,
   withAdvice,
 } from '@stowage/datastore-core/internal'
-import { type AbortOptions, type Datastore, Key, supports } from '@stowage/interface-datastore'
+import {
+  type AbortOptions,
+  type Datastore,
+  Key,
+  supports,
+  UnknownOutcomeError,
+} from '@stowage/interface-datastore'
 import { type Hold, InvalidCidError, type Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
 
@@ -48,7 +55,14 @@ export function kuboRoot(repo: Repo): RootStore {
       async function replace(cid: CID): Promise<boolean> {
         await repo.blocks.sync()
         if (!(await swap(repo.datastore, bytes ?? null, cid.bytes))) return false
-        await repo.datastore.sync()
+        await repo.datastore.sync().catch((cause) => {
+          // That code tells a caller to try again, which would apply the edit twice.
+          if (!hasCode(cause, 'ERR_OPERATION_FAILED')) throw cause
+          throw new UnknownOutcomeError(
+            `An edit of ${label} was applied, but may not be durable (${diagnosisOf(cause).problem.replace(/\.$/, '')}). Read the tree before you repeat it.`,
+            { cause },
+          )
+        })
         return true
       }
       try {
