@@ -19,11 +19,11 @@ export const KINDS = [
   { blocks: 'flatfs', hasStops: false },
 ]
 
-async function readState(name, path, options, start, end) {
-  const repo = new Repo(path, options)
+async function readState(name, path, { readOnly, collects }, start, end) {
+  const repo = new Repo(path, { readOnly })
   await repo.open()
   try {
-    if (!options.readOnly) for await (const _ of repo.gc());
+    if (collects) for await (const _ of repo.gc());
     return { name, start, end, ...(await stateOf(repo)) }
   } catch (cause) {
     throw new Error(`In ${name}: ${cause.stack}`, { cause })
@@ -77,7 +77,8 @@ class Trial {
     if (this.#lastStart === undefined) return
     const name = `backup ${this.backups.length + 1}${isFinished ? '' : ', which was cut off,'}`
     const path = join(this.#folder, 'backup')
-    this.backups.push(await readState(name, path, { readOnly: true }, this.#lastStart, now()))
+    // A switch between two moments that was cut off is finished by opening for writing.
+    this.backups.push(await readState(name, path, { readOnly: isFinished }, this.#lastStart, now()))
   }
 
   /** The new owner then knows neither the holds of the stopped process nor its changes that are in doubt. */
@@ -149,7 +150,7 @@ async function* soakOne({ folder, rounds, seed, blocks, hasStops, count }) {
     await Promise.allSettled([backingUp])
     writeFileSync(join(folder, 'stops.json'), JSON.stringify(workers.stops))
   }
-  const last = await readState('the repo', join(folder, 'repo'), {}, now(), now())
+  const last = await readState('the repo', join(folder, 'repo'), { collects: true }, now(), now())
   yield check({ calls: readJournals(join(folder, 'journals')), last, backups, stops: workers.stops, count })
 }
 
