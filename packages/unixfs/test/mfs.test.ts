@@ -91,7 +91,7 @@ describe.each(KINDS)('%s', (_, kind) => {
 
   it('shares one commit among calls through any objects, and fails only those at fault', async () => {
     const { repo, tree } = await withTree()
-    const commits = kind.tag ? vi.spyOn(repo.tags, 'set') : vi.spyOn(repo.datastore, 'put')
+    const commits = kind.tag ? vi.spyOn(repo.tags, 'set') : vi.spyOn(repo.datastore, 'compareAndSwap')
     const calls = numbered(30).map((name) => mfs(repo, kind).write(`/${name}`, name))
     expect(await codesOf([tree.rm('/none'), ...calls])).toEqual([
       'ERR_NOT_FOUND',
@@ -159,7 +159,8 @@ describe.each(KINDS)('%s', (_, kind) => {
   it('commits a large upload once', async () => {
     const { repo, tree } = await withTree()
     await tree.mkdir('/d')
-    const commits = kind.tag === undefined ? vi.spyOn(repo.datastore, 'put') : vi.spyOn(repo.tags, 'set')
+    const commits =
+      kind.tag === undefined ? vi.spyOn(repo.datastore, 'compareAndSwap') : vi.spyOn(repo.tags, 'set')
     await tree.write('/d/f', new Uint8Array(5 * 2 ** 20))
     expect([(await tree.stat('/d/f')).size, commits.mock.calls.length]).toEqual([5 * 2 ** 20, 1])
   })
