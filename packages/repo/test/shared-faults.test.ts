@@ -4,7 +4,7 @@ import { connect, createServer } from 'node:net'
 import { join } from 'node:path'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
-import { putAll, stored } from '../../../testing/dags.js'
+import { collected, hashesOf, leaves, putAll, stored } from '../../../testing/dags.js'
 import { block, errorOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { openedSharer } from '../../../testing/sharers.js'
@@ -111,6 +111,18 @@ describe('a delete that waits to learn all holds', () => {
     await closing
   })
 })
+
+it.each(['owner', 'other'])(
+  "keeps the blocks of the %s's tags that wait for their turn from a later GC",
+  async (role) => {
+    const repo = (await sharing())[role]
+    const versions = leaves(60)
+    await putAll(repo, versions)
+    await Promise.all([...versions.map(({ cid }) => repo.tags.set('t', cid)), collected(repo)])
+    await collected(repo)
+    expect(await stored(repo)).toEqual(hashesOf(versions.slice(-1)))
+  },
+)
 
 it('takes holds and reads at every moment of making way for another process', async () => {
   const plain = await opened({}, { shared: true })

@@ -46,6 +46,8 @@ export interface Call<Args extends unknown[] = unknown[], Options = object, Resu
   applies?: Step<Args, Options, boolean>
   /** Completes a change whose condition held, and which may have been applied already. The default is `run`. */
   repeat?: Step<Args, Options, Result>
+  /** The DAGs that the change is to keep. They are held while it waits for its turn, since GC knows only of pins that have begun. */
+  roots?(args: Args): CID[]
   /** For a write that may be made twice, but must not overtake a change to these subjects. */
   follows?(args: Args): Subjects
   /** Whether a closing owner ends the call and leaves it to the next one, rather than wait for it. */
@@ -139,10 +141,12 @@ export const CALLS = {
 
   addPins: call({
     subjects: ([cids]: [CID[]]) => pinsOf(cids),
+    roots: ([cids]) => cids,
     run: ({ repo }, [cids]: [CID[]], options: PinOptions) => repo.pins.addAll(cids, options),
   }),
   addPinsUpToFault: call({
     subjects: ([cids]: [CID[]]) => pinsOf(cids),
+    roots: ([cids]) => cids,
     async run({ repo }, [cids]: [CID[]], options: PinOptions): Promise<{ pins: Pin[]; error?: unknown }> {
       const pins: Pin[] = []
       try {
@@ -155,6 +159,7 @@ export const CALLS = {
   }),
   updatePin: call({
     subjects: pinsOf,
+    roots: ([, to]: [CID, CID]) => [to],
     run: ({ repo }, [from, to]: [CID, CID], options: AbortOptions) => repo.pins.update(from, to, options),
     applies: async ({ repo }, [from]) =>
       (await repo.opening().pinReader.find(from)).some((pin) => !hasExpired(readablePartOf(pin))),
@@ -182,6 +187,7 @@ export const CALLS = {
 
   setTag: call({
     subjects: tagOf,
+    roots: ([, cid]: [string, CID]) => [cid],
     run: ({ repo }, [name, cid]: [string, CID], options: SetTagOptions) => repo.tags.set(name, cid, options),
     applies: async (context, [name], { expected }) =>
       expected === undefined || (await tagIs(context, name, expected)),

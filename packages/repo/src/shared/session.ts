@@ -127,9 +127,20 @@ export class Session implements Context {
       return
     }
     if (canAbort) this.#aborts.set(id, new AbortController())
-    const start = (): void => host.track(this.#inOrder(request).finally(() => this.#aborts.delete(id)))
+    this.#holdRoots(request)
+    const end = (): void => {
+      this.#aborts.delete(id)
+      this.#release(id)
+    }
+    const start = (): void => host.track(this.#inOrder(request).finally(end))
     if (begunIn === undefined) host.afterRecovery(start)
     else start()
+  }
+
+  /** Calls and holds are numbered from one counter, so this hold can have the number of its call. */
+  #holdRoots({ id, name, args }: CallRequest): void {
+    const dags = callNamed(name).roots?.(args)
+    if (dags !== undefined) this.receive({ type: 'hold', hold: id, blocks: [], dags })
   }
 
   #inOrder(request: CallRequest): Promise<void> {
@@ -160,7 +171,10 @@ export class Session implements Context {
         if (mustTell && !(await this.tellBegun(id))) return undefined
       }
       const step = (begunIn !== undefined && call.repeat) || call.run
-      return { type: 'result', id, result: await step(this, args, options) }
+      const result = step(this, args, options)
+      // A change that has begun protects its blocks itself, at less cost to deletes.
+      this.#release(id)
+      return { type: 'result', id, result: await result }
     }
     const own = this.#aborts.get(id)?.signal
     const reply = await (call.canWait ? withLinkedSignal([own, closing], attempt) : attempt(own)).catch(
