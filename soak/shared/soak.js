@@ -14,8 +14,8 @@ const ROUNDS_PER_REPO = 20
 const DEADLINE = 90_000
 export const KINDS = [
   { blocks: 'flatfs', hasStops: true },
-  { blocks: 'pack', hasStops: false },
   { blocks: 'pack', hasStops: true },
+  { blocks: 'pack', hasStops: false },
   { blocks: 'flatfs', hasStops: false },
 ]
 

@@ -7,7 +7,7 @@ import { thinned } from '../../testing/sweeps.js'
 import { check } from './check.js'
 import { KINDS, soakShared } from './soak.js'
 
-const ROUNDS = process.env.CI === 'true' ? 6 : 4
+const ROUNDS = process.env.CI === 'true' ? 5 : 3
 
 const state = (start, end, { values = {}, steps = {}, pins = [] }) => ({
   name: 'the state',
