@@ -148,6 +148,24 @@ it.runIf(process.platform === 'linux')(
   },
 )
 
+it('stores large and small blocks of another process whole, though their source uses one buffer again', async () => {
+  const repo = await initialised({}, { shared: true, blocks: 'pack' })
+  await openedSharer(repo.path)
+  await repo.open()
+  const blocks = Array.from({ length: 300 }, (_, n) =>
+    block(`${n}.`.padEnd(n % 3 === 0 ? 100 : 200_000, `${n}`)),
+  )
+  function* throughOneBuffer() {
+    const buffer = new Uint8Array(200_000)
+    for (const { cid, bytes } of blocks) {
+      buffer.set(bytes)
+      yield { cid, bytes: buffer.subarray(0, bytes.length) }
+    }
+  }
+  await all(repo.blocks.putMany(throughOneBuffer()))
+  for (const { cid, bytes } of blocks) expect(Buffer.compare(await repo.blocks.get(cid), bytes)).toBe(0)
+})
+
 it('gives errors their classes, and progress its callback', async () => {
   const { other } = await sharing()
   expect(await errorOf(other.pins.add(block('absent').cid))).toBeInstanceOf(BrokenDagError)

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net'
-import { bodyLength, decode, HEADER_BYTES } from './wire-format.js'
+import { bodyLength, decode, type Frame, HEADER_BYTES } from './wire-format.js'
 
 /** Hands on each whole message that arrives. Anything that is no message, or that `onMessage` throws, destroys the socket. */
 export function readMessages<Message>(socket: Socket, onMessage: (message: Message) => void): void {
@@ -25,14 +25,11 @@ export function readMessages<Message>(socket: Socket, onMessage: (message: Messa
 }
 
 /** The messages of one turn go out together. `onWritten` learns whether the kernel has taken all of this one. */
-export function writeMessage(
-  socket: Socket,
-  frame: Uint8Array,
-  onWritten?: (isTaken: boolean) => void,
-): void {
+export function writeMessage(socket: Socket, frame: Frame, onWritten?: (isTaken: boolean) => void): void {
   if (socket.writableCorked === 0) {
     socket.cork()
     process.nextTick(() => socket.uncork())
   }
-  socket.write(frame, onWritten && ((error) => onWritten(!error && !socket.destroyed)))
+  for (const piece of frame.slice(0, -1)) socket.write(piece)
+  socket.write(frame.at(-1) as Uint8Array, onWritten && ((error) => onWritten(!error && !socket.destroyed)))
 }

@@ -270,5 +270,5 @@ export class Member {
 function send(socket: Socket, message: Hello | Request): number {
   const frame = encode(message)
   writeMessage(socket, frame)
-  return frame.length
+  return frame.reduce((sum, { length }) => sum + length, 0)
 }

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net'
 import { writeMessage } from './channel.js'
 import { type Reply, TICK } from './messages.js'
 import type { Replies } from './session.js'
-import { encode } from './wire-format.js'
+import { encode, type Frame } from './wire-format.js'
 
 /** The owner's connection to another process. It is given up if that process leaves answers unread. */
 export class ReplySocket implements Replies {
@@ -68,7 +68,7 @@ export class ReplySocket implements Replies {
   }
 }
 
-function frameOf(reply: Reply): Uint8Array {
+function frameOf(reply: Reply): Frame {
   try {
     return encode(reply)
   } catch (error) {

@@ -7,6 +7,7 @@ import { checkWrite } from '../blocks/block-checks.js'
 import type { Block, Blocks, PutOptions } from '../blocks/block-types.js'
 import type { Member } from './member.js'
 import { readLoop } from './readers.js'
+import { lend } from './wire-format.js'
 
 /** As many as a packed store takes, which is the most. */
 const GROUPS_AT_ONCE = 7
@@ -74,7 +75,7 @@ export function sharedBlocks(
       const groups = inCalls(
         blocks,
         options,
-        (block) => ({ key: checked(member, block), value: copies.copy(block.bytes), given: block.cid }),
+        (block) => ({ key: checked(member, block), value: lend(copies.copy(block.bytes)), given: block.cid }),
         async (group) => {
           await put(
             member,

@@ -16,7 +16,23 @@ const MAX_DEPTH = MAX_NESTING + 10
 const ERROR_FIELDS = ['message', 'cause', 'diagnosis']
 const ERRORS: Record<string, unknown> = { ...storeErrors, ...dagErrors, ...repoErrors, InvalidConfigError }
 
-export function encode(message: object): Uint8Array {
+/** Smaller bytes cost less to copy than to keep track of. */
+const MIN_LENT_BYTES = 32 * 1024
+const lent = new WeakSet<Uint8Array>()
+
+/** The bytes of one message, in pieces. */
+export type Frame = Uint8Array[]
+
+/**
+ * Lets a frame refer to some bytes rather than copy them. They must stay unchanged until their call has succeeded, and
+ * for ever if it fails: a call that is given up may still be waiting in the socket. So never lend a caller's own bytes.
+ */
+export function lend(bytes: Uint8Array): Uint8Array {
+  if (bytes.length >= MIN_LENT_BYTES) lent.add(bytes)
+  return bytes
+}
+
+export function encode(message: object): Frame {
   const parts: Uint8Array[] = []
   let partBytes = 0
   const attach = (tag: string, bytes: Uint8Array): unknown => {
@@ -53,15 +69,20 @@ export function encode(message: object): Uint8Array {
   const textBytes = Buffer.byteLength(text)
   if (textBytes + partBytes > MAX_MESSAGE_BYTES)
     throw new LimitExceededError('One call to a shared repo takes at most 2 GiB. Split it into several.')
-  const frame = Buffer.allocUnsafe(HEADER_BYTES + textBytes + partBytes)
-  frame.writeUInt32BE(textBytes, 0)
-  frame.writeUInt32BE(partBytes, 4)
-  let at = HEADER_BYTES + frame.write(text, HEADER_BYTES)
+  const head = Buffer.allocUnsafe(HEADER_BYTES + textBytes)
+  head.writeUInt32BE(textBytes, 0)
+  head.writeUInt32BE(partBytes, 4)
+  head.write(text, HEADER_BYTES)
+  const frame: Frame = []
+  let toCopy: Uint8Array[] = [head]
   for (const part of parts) {
-    frame.set(part, at)
-    at += part.length
+    if (!lent.has(part)) toCopy.push(part)
+    else {
+      frame.push(Buffer.concat(toCopy), part)
+      toCopy = []
+    }
   }
-  return frame
+  return [...frame, Buffer.concat(toCopy)].filter(({ length }) => length > 0)
 }
 
 export function bodyLength(header: Buffer): number {
