@@ -33,6 +33,8 @@ export interface RepoLocation {
 /** `blocks` is the store itself, for reading. Writes go through `guardedBlocks`. */
 export type OpenStores = DataStores & {
   guardedBlocks: Datastore
+  /** The spec that they were made from. */
+  leaves: Map<string, Leaf>
   /** For a read-only repo, which cannot mark its datastore as doubtful. */
   findLoss(): Promise<Doubt | undefined>
 }
@@ -116,6 +118,7 @@ export class RepoResources {
     const made = await backends.data(leaves, this.root)
     const stores = {
       ...made,
+      leaves,
       guardedBlocks: this.guard(made.blocks),
       datastore: this.guard(made.datastore),
       keys: this.guard(made.keys),

@@ -77,7 +77,7 @@ export class Owner implements Host {
   async open(onOpen: (stores: Stores) => void): Promise<void> {
     this.#earlierEpoch = await this.#folder.epoch()
     await this.#openRepo()
-    const { leaves } = await this.repo.opening().resources.inspect()
+    const { leaves } = this.repo.opening().stores
     if (this.#folder !== NO_SOCKETS && [...leaves.values()].some((leaf) => !('path' in leaf)))
       throw new CannotShare('its spec has a store in memory')
     const stores = this.#traits()
