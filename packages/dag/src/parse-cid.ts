@@ -15,6 +15,7 @@ export const MAX_SLOW_CID_LENGTH = 512
 const SLOW_PREFIX = /^[QzZkK]/
 
 function decoderOf(text: string): { decode(text: string): Uint8Array } | undefined {
+  if (text.startsWith(base32.base32.prefix)) return base32.base32
   const families = [{ base2, base256emoji }, base16, base32, base36, base58, base64]
   return families.flatMap((family) => Object.values(family)).find(({ prefix }) => text.startsWith(prefix))
 }

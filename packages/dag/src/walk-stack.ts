@@ -9,7 +9,7 @@ export interface WalkItem {
 
 /** A CID takes most of a kilobyte as an object, and a block can have 250,000. Past this many, they wait as bytes. */
 const MAX_UNPACKED = 8192
-const PACK_SIZE = 256
+const PACK_SIZE = 64
 
 /** Links of one block, with their CIDs' bytes in a row. */
 interface Pack extends Omit<WalkItem, 'cid'> {
@@ -19,9 +19,11 @@ interface Pack extends Omit<WalkItem, 'cid'> {
 /** The blocks that a walk has yet to visit. Its memory is about that of the blocks that link to them. */
 export class WalkStack {
   readonly #entries: Array<WalkItem | Pack>
+  readonly #maxUnpacked: number
 
-  /** The last comes first. */
-  constructor(roots: WalkItem[]) {
+  /** The last comes first. `isFrugal` is for one of many walks at once. */
+  constructor(roots: WalkItem[], isFrugal = false) {
+    this.#maxUnpacked = isFrugal ? 0 : MAX_UNPACKED
     this.#entries = [...roots]
   }
 
@@ -32,7 +34,7 @@ export class WalkStack {
   /** The first of them comes next. */
   push(links: CID[], root: CID, depth: number): void {
     const entries = this.#entries
-    const unpacked = Math.max(PACK_SIZE, MAX_UNPACKED - entries.length)
+    const unpacked = Math.max(PACK_SIZE, this.#maxUnpacked - entries.length)
     let end = links.length
     for (; end > unpacked; end -= PACK_SIZE) {
       const some = links.slice(end - PACK_SIZE, end)

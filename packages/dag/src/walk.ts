@@ -51,8 +51,15 @@ export interface WalkOptions extends AbortOptions {
   /** Gives the links to follow, in the place of `formats`. */
   linksOf?: ((cid: CID, bytes: Uint8Array) => CID[]) | undefined
   readsAtOnce?: number | undefined
-  /** Visits each CID once, strictly in the order of the links, and gives every block's bytes. It heeds no other option. */
+  /** Visits each CID once, strictly in the order of the links, and gives every block's bytes. It heeds no option above. */
   inOrder?: boolean | undefined
+  /** With `inOrder`: visits a CID once for each link to it. The caller has to bound the work. */
+  repeats?: boolean | undefined
+  /**
+   * With `inOrder`, for a source that reads ahead itself. It is called before each read, with a way to list the blocks
+   * that will probably come next. The walk then holds no block's bytes between its steps, and gives none.
+   */
+  onUpcoming?: ((upcoming: (most: number) => CID[]) => void) | undefined
 }
 
 interface Pending extends Step {
@@ -70,38 +77,44 @@ export async function* walk(
   roots: Source<WalkItem[]>,
   options: WalkOptions,
 ): AsyncGenerator<Step[]> {
-  const { signal, before, checkLeaves, inOrder } = options
+  const { signal, before, checkLeaves, inOrder, onUpcoming } = options
   const read = (step: Step): Promise<Uint8Array | undefined> =>
     readChecked(source, step, { signal }).catch(noteUnreadable(step))
-  const takeSteps = inOrder ? takingInOrder(read) : takingPages(source.formats, options)
+  const takeSteps = inOrder ? takingInOrder(read, options) : takingPages(source.formats, options)
   const timeSlice = new TimeSlice()
+
+  // A function of its own, because a paused generator keeps all of its variables alive.
+  async function visitNext(due: WalkStack): Promise<Step[]> {
+    const steps = takeSteps(due)
+    const waits = before === undefined ? [] : steps.map(before).filter((wait) => wait !== undefined)
+    if (waits.length > 0) await Promise.all(waits)
+
+    const allowed = options.checksCids ? steps.filter((step) => isAllowed(source.formats, step)) : steps
+    const nodes = allowed.filter(({ depth }) => depth > 0)
+    const leaves = checkLeaves ? allowed.filter(({ depth, cid }) => depth <= 0 && !isInline(cid)) : []
+    // No read outlasts the walk, even if another fails.
+    const reads = nodes.map((node) => node.reading ?? read(node))
+    const checked = leaves.length > 0 ? checkLeaves?.(leaves) : undefined
+    const [contents] = await Promise.all([Promise.all(reads), checked]).catch(async (error) => {
+      await Promise.allSettled([...reads, checked])
+      throw error
+    })
+    for (const [at, bytes] of contents.entries()) {
+      const node = nodes[at] as Step
+      if (inOrder && onUpcoming === undefined) node.bytes = bytes
+      node.size = bytes?.length
+      if (bytes !== undefined) follow(source.formats, node, bytes, due, options)
+      // One large directory takes milliseconds to decode.
+      if (timeSlice.isDue) await timeSlice.yieldIfDue()
+    }
+    return steps
+  }
+
   for await (const page of roots) {
-    const due = new WalkStack(page)
+    const due = new WalkStack(page, onUpcoming !== undefined)
     while (!due.isEmpty) {
       throwIfAborted(signal)
-      const steps = takeSteps(due)
-      const waits = before === undefined ? [] : steps.map(before).filter((wait) => wait !== undefined)
-      if (waits.length > 0) await Promise.all(waits)
-
-      const allowed = options.checksCids ? steps.filter((step) => isAllowed(source.formats, step)) : steps
-      const nodes = allowed.filter(({ depth }) => depth > 0)
-      const leaves = checkLeaves ? allowed.filter(({ depth, cid }) => depth <= 0 && !isInline(cid)) : []
-      // No read outlasts the walk, even if another fails.
-      const reads = nodes.map((node) => node.reading ?? read(node))
-      const checked = leaves.length > 0 ? checkLeaves?.(leaves) : undefined
-      const [contents] = await Promise.all([Promise.all(reads), checked]).catch(async (error) => {
-        await Promise.allSettled([...reads, checked])
-        throw error
-      })
-      for (const [at, bytes] of contents.entries()) {
-        const node = nodes[at] as Step
-        if (inOrder) node.bytes = bytes
-        node.size = bytes?.length
-        if (bytes !== undefined) follow(source.formats, node, bytes, due, options)
-        // One large directory takes milliseconds to decode.
-        if (timeSlice.isDue) await timeSlice.yieldIfDue()
-      }
-      yield steps
+      yield await visitNext(due)
       if (timeSlice.isDue) await timeSlice.yieldIfDue()
     }
   }
@@ -124,11 +137,14 @@ function takingPages(formats: BlockFormats, options: WalkOptions): (due: WalkSta
 }
 
 /** Takes one block off the stack, and begins to read those that will probably follow it. */
-function takingInOrder(read: (step: Step) => Promise<Uint8Array | undefined>): (due: WalkStack) => Pending[] {
+function takingInOrder(
+  read: (step: Step) => Promise<Uint8Array | undefined>,
+  { repeats, onUpcoming }: WalkOptions,
+): (due: WalkStack) => Pending[] {
   const visited = new ByteMap()
   let waiting = 0
   return (due) => {
-    const window: Pending[] = due.peek(WINDOW)
+    const window: Pending[] = onUpcoming === undefined ? due.peek(WINDOW) : []
     for (const next of window) {
       if (next.reading || visited.has(next.cid.bytes) || (waiting >= MAX_WAITING && next !== window[0]))
         continue
@@ -138,7 +154,8 @@ function takingInOrder(read: (step: Step) => Promise<Uint8Array | undefined>): (
     const item: Pending = due.pop()
     if (item.reading !== undefined) waiting--
     if (visited.has(item.cid.bytes)) return []
-    visited.set(item.cid.bytes)
+    if (!repeats) visited.set(item.cid.bytes)
+    onUpcoming?.((most) => due.peek(most).flatMap(({ cid }) => (visited.has(cid.bytes) ? [] : cid)))
     return [item]
   }
 }

@@ -22,11 +22,12 @@ const hasMethods = (value: unknown, ...names: string[]): boolean =>
 
 export const isRepo = (given: unknown): given is Repo => hasMethods(given, 'hold', 'gc')
 
-export function storageOf(given: Repo | UnixFsBlocks): BlockStorage {
+/** Any other `caller` only reads. */
+export function storageOf(given: Repo | UnixFsBlocks, caller = 'unixfs'): BlockStorage {
   if (isRepo(given))
     return { blocks: new BlockReader(given.blocks, `repo ${given.path}`), sink: given.blocks, repo: given }
   // Nothing would be pinned, and the repo's next GC would take what was added.
-  if (hasMethods(given, 'deleteGarbage'))
+  if (caller === 'unixfs' && hasMethods(given, 'deleteGarbage'))
     throw new InvalidParametersError(
       'unixfs takes a Repo itself, not its blocks, so that it can pin what it adds.',
     )
@@ -36,7 +37,7 @@ export function storageOf(given: Repo | UnixFsBlocks): BlockStorage {
     )
   if (!hasMethods(given, 'get', 'has'))
     throw new InvalidParametersError(
-      `unixfs takes a Repo, or anything with get, put and has for blocks, not ${kindOf(given)}.`,
+      `${caller} takes a Repo, or anything with get, put and has for blocks, not ${kindOf(given)}.`,
     )
   const source = hasMethods(given, 'queryKeys', 'getSize')
     ? blocksIn(given as Datastore)

@@ -1,9 +1,16 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 
 export { changesCids, withImportConfig } from './add/import-config.js'
+export { isRepo, storageOf } from './block-storage.js'
+export { entriesOf } from './directory/entries.js'
+export { Shard } from './directory/shard.js'
 export { absolutePath, systemPath } from './disk/paths.js'
 export { entriesAt, sizeAt, topNameOf } from './disk/read-tree.js'
-export { MAX_BLOCK_BYTES } from './limits.js'
+export { DEFAULT_MAX_EXPANSION, LEAST_HELD, MAX_BLOCK_BYTES } from './limits.js'
 export { outsidePath } from './mfs/mfs.js'
 export { setRootAdvice } from './mfs/root-store.js'
-export { namesIn, sortedByName } from './names.js'
+export { isPlainName, namesIn, sortedByName } from './names.js'
+export { DAG_PB, decodeNode, fileSizeOf, type Node, RAW } from './node-format.js'
+export { FileWalk, type Span } from './read/file-walk.js'
+export { walkFrom } from './read/listing.js'
+export { Nodes, typeOf } from './read/nodes.js'

@@ -25,7 +25,7 @@ export async function* exportCar(
 ): AsyncGenerator<Uint8Array<ArrayBuffer>> {
   const roots = new Map(given.map((root) => [String(root), root]))
   // The header waits for the first root's block, so that a wrong root leaves no output.
-  let header: Uint8Array<ArrayBuffer> | undefined = headerOf([...roots.values()])
+  let header: Uint8Array<ArrayBuffer> | undefined = carHeader([...roots.values()])
   for (const root of [...roots.values()].slice(1))
     if (!(await blocks.has(root, { signal })))
       throw new BrokenDagError(`Cannot export ${root}`, rootAt(root), INCOMPLETE)
@@ -46,17 +46,17 @@ export async function* exportCar(
       header = undefined
       if (isInline(cid)) continue
       const bytes = step.bytes as Uint8Array<ArrayBuffer>
-      yield sectionStart(cid, bytes.length)
+      yield carSectionStart(cid, bytes.length)
       yield bytes
     }
   }
 }
 
-function headerOf(roots: CID[]): Uint8Array<ArrayBuffer> {
+export function carHeader(roots: CID[]): Uint8Array<ArrayBuffer> {
   return createWriter(new ArrayBuffer(headerLength({ roots })), { roots }).close() as Uint8Array<ArrayBuffer>
 }
 
-function sectionStart(cid: CID, blockLength: number): Uint8Array<ArrayBuffer> {
+export function carSectionStart(cid: CID, blockLength: number): Uint8Array<ArrayBuffer> {
   const length = cid.bytes.length + blockLength
   const start = new Uint8Array(varint.encodingLength(length) + cid.bytes.length)
   varint.encodeTo(length, start)

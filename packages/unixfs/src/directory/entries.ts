@@ -10,7 +10,8 @@ import { Shard } from './shard.js'
 
 /** The entries of a directory, plain or sharded. */
 export type Entries = Pick<Shard, 'find' | 'set' | 'delete'> & {
-  entries(): AsyncIterable<Link> | Iterable<Link>
+  /** With `after`, only those that come later than an entry of that name would. */
+  entries(after?: string): AsyncIterable<Link> | Iterable<Link>
 }
 
 export function entriesOf(cid: CID, node: Node, load: LoadNode): Entries {
@@ -27,7 +28,11 @@ export function plainEntries(given: Link[] = []): Entries {
     find: async (name) => links.get(name),
     set: async (entry) => void links.set(entry.name, entry),
     delete: async (name) => void links.delete(name),
-    entries: () => sortedByName(links.values()),
+    entries(after) {
+      const sorted = sortedByName(links.values())
+      const key = after === undefined ? undefined : binaryName(after)
+      return key === undefined ? sorted : sorted.filter(({ name }) => binaryName(name) > key)
+    },
   }
 }
 

@@ -14,6 +14,8 @@ const SHARDS_AHEAD = 8
 /** An entry of the directory, a shard that has been changed, or one that is as stored. */
 type Slot = { entry: Link } | { shard: Shard } | { stored: Target; place: bigint }
 
+const labelLengthOf = (fanout: number): number => (fanout - 1).toString(16).length
+
 const hashOf = (name: string): bigint => {
   const bytes = murmur364.encode(bytesOfText(name)) as Uint8Array
   return new DataView(bytes.buffer, bytes.byteOffset).getBigUint64(0)
@@ -57,6 +59,13 @@ export class Shard {
     return shard
   }
 
+  /** The shards that a node links to. Any node but a shard has none. */
+  static linksBeneath(node: Node | undefined): CID[] {
+    if (node?.fanout === undefined) return []
+    const labelLength = labelLengthOf(node.fanout)
+    return (node.links ?? []).filter(({ name }) => name.length === labelLength).map(({ cid }) => cid)
+  }
+
   async find(name: string, hash = hashOf(name)): Promise<Link | undefined> {
     const slot = this.#slots.get(this.#indexOf(hash))
     if (slot === undefined || 'entry' in slot) return slot?.entry.name === name ? slot.entry : undefined
@@ -88,15 +97,25 @@ export class Shard {
     else this.#slots.set(index, other === undefined && 'entry' in only ? only : { shard })
   }
 
-  /** In the order of their hashes. */
-  async *entries(): AsyncGenerator<Link> {
-    const slots = this.#inOrder().map(([, slot]) => slot)
+  /** In the order of their hashes. It reads no shard whose entries all come before the name `after`. */
+  async *entries(after?: string): AsyncGenerator<Link> {
+    const hash = after === undefined ? -1n : hashOf(after)
+    const first = after === undefined ? -1 : this.#indexOf(hash)
+    const slots = this.#inOrder()
+      .filter(
+        ([index, slot]) =>
+          index > first || (index === first && !('entry' in slot && hashOf(slot.entry.name) <= hash)),
+      )
+      .map(([, slot]) => slot)
     const inner = slots.filter((slot) => !('entry' in slot)) as Array<Exclude<Slot, { entry: Link }>>
     const shards = mapAhead(inner, SHARDS_AHEAD, (slot) => this.#open(slot))
     try {
       for (const slot of slots) {
         if ('entry' in slot) yield slot.entry
-        else yield* ((await shards.next()).value as Shard).entries()
+        else
+          yield* ((await shards.next()).value as Shard).entries(
+            slot === this.#slots.get(first) ? after : undefined,
+          )
       }
     } finally {
       await shards.return(undefined)
@@ -127,7 +146,7 @@ export class Shard {
 
   /** The characters that come before an entry's name in its link. */
   get labelLength(): number {
-    return (this.#fanout - 1).toString(16).length
+    return labelLengthOf(this.#fanout)
   }
 
   get #bitsLeft(): number {

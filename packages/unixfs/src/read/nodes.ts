@@ -77,7 +77,7 @@ export class Nodes {
   }
 
   /** Goes through directories, and through the maps, lists and links of other codecs. It follows no symlink. */
-  async resolve(path: ParsedPath): Promise<Resolved> {
+  async resolve(path: ParsedPath, onName?: (reached: CID) => void): Promise<Resolved> {
     let cid = path.root
     let remainder: string[] = []
     let value: unknown
@@ -94,6 +94,7 @@ export class Nodes {
       const link = linkOf(value)
       remainder = link === null ? [...remainder, name] : []
       cid = link ?? cid
+      onName?.(cid)
     }
     return { cid, remainder }
   }

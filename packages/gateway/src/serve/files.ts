@@ -1,0 +1,99 @@
+// UnixFS files, symlinks and directories, as a browser wants them.
+import { fileSizeOf, typeOf } from '@stowage/unixfs/internal'
+import type { CID } from 'multiformats/cid'
+import { joined, type Part } from './body.js'
+import { HTML, SNIFFED_BYTES, typeByContent, typeByName } from './content-type.js'
+import type { Exchange } from './exchange.js'
+import { ExpansionMeter } from './expansion.js'
+import { fileBlocks } from './file-blocks.js'
+import { serveListing } from './listing.js'
+import { redirectToSlash } from './page.js'
+import { Refusal } from './refusal.js'
+import { dispositionOf, serveContent } from './representation.js'
+import { entriesAt, type Found, nodeAt } from './resolve.js'
+
+const INDEX = 'index.html'
+/** The end of the year 9999, the last that an HTTP date can have. */
+const LAST_TIME = 253_402_300_799
+
+/** What the headers need of a node, which has up to a block's worth of bytes and links. */
+interface Summary {
+  cid: CID
+  type: ReturnType<typeof typeOf>
+  size: number
+  modified: number | undefined
+}
+
+export async function summaryOf(exchange: Exchange, cid: CID): Promise<Summary> {
+  const node = await nodeAt(exchange, cid)
+  const secs = node?.mtime?.secs ?? 0
+  const modified = secs > 0 && secs <= LAST_TIME ? secs : undefined
+  return { cid, type: typeOf(node), size: node === undefined ? 0 : fileSizeOf(node), modified }
+}
+
+export async function serveUnixFs(exchange: Exchange, found: Found): Promise<Response> {
+  const entry = await summaryOf(exchange, found.cid)
+  if (entry.type === 'other')
+    throw new Refusal(
+      501,
+      `The block ${found.cid} is not UnixFS. Ask for it with ?format=raw or ?format=car.`,
+    )
+  if (entry.type !== 'directory') return await serveFile(exchange, found, entry, found.names.at(-1) ?? '')
+  if (!exchange.url.pathname.endsWith('/')) return redirectToSlash(exchange, found)
+  const indexCid = await indexIn(exchange, found.cid)
+  if (indexCid === undefined) return await serveListing(exchange, found)
+  const index = await summaryOf(exchange, indexCid)
+  if (index.type !== 'file') throw new Refusal(422, `The directory's ${INDEX} is not a file.`)
+  return await serveFile(exchange, found, { ...index, modified: entry.modified }, INDEX)
+}
+
+async function indexIn(exchange: Exchange, cid: CID): Promise<CID | undefined> {
+  return (await (await entriesAt(exchange, cid)).find(INDEX))?.cid
+}
+
+function serveFile(exchange: Exchange, found: Found, file: Summary, ownName: string): Promise<Response> {
+  // On a site, a link could otherwise make any file a page of that origin.
+  const query = found.isSite ? new URLSearchParams() : exchange.url.searchParams
+  const [filename, isDownload] = [query.get('filename'), query.get('download') === 'true']
+  const name = filename || ownName
+  const isSymlink = file.type === 'symlink'
+
+  async function headers(from: number): Promise<Record<string, string>> {
+    let type = isSymlink ? 'inode/symlink' : (typeByName(name) ?? (file.cid === found.cid ? undefined : HTML))
+    // A later range must not need the file's first block.
+    if (type === undefined && from === 0) type = typeByContent(await startOf(exchange, file))
+    return {
+      ...(type !== undefined && { 'content-type': type }),
+      ...((filename || isDownload) && {
+        'content-disposition': dispositionOf(isDownload ? 'attachment' : 'inline', name || String(found.cid)),
+      }),
+    }
+  }
+  return serveContent(exchange, found, {
+    etag: `"${found.cid}"`,
+    // A site may move to a tree with older times.
+    modified: found.isSite ? undefined : file.modified,
+    size: file.size,
+    headers,
+    parts: (from, to) =>
+      isSymlink
+        ? targetOf(exchange, file.cid, from, to)
+        : fileBlocks(exchange.held, new ExpansionMeter(exchange.settings.maxExpansion), {
+            ...file,
+            from,
+            to,
+          }),
+  })
+}
+
+async function startOf({ held, settings }: Exchange, file: Summary): Promise<Uint8Array> {
+  const range = { ...file, from: 0, to: Math.min(file.size, SNIFFED_BYTES) }
+  const pieces: Uint8Array[] = []
+  for await (const { cid, from, to } of fileBlocks(held, new ExpansionMeter(settings.maxExpansion), range))
+    pieces.push((await held.get(cid)).slice(from, to))
+  return joined(pieces, range.to)
+}
+
+async function* targetOf(exchange: Exchange, cid: CID, from: number, to: number): AsyncGenerator<Part> {
+  yield (await nodeAt(exchange, cid))?.data?.subarray(from, to) ?? new Uint8Array()
+}

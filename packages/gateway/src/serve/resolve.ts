@@ -1,0 +1,49 @@
+import { BlockReader } from '@stowage/dag/internal'
+import { hasCode } from '@stowage/datastore-core/internal'
+import { decodeNode, entriesOf, type Node, Nodes } from '@stowage/unixfs/internal'
+import type { CID } from 'multiformats/cid'
+import type { Exchange } from './exchange.js'
+import { Refusal } from './refusal.js'
+import type { Target } from './target.js'
+
+/** The block that a target's path leads to. */
+export interface Found extends Target {
+  cid: CID
+  /** The rest of a path that ends within the block. */
+  remainder: string[]
+  /** The block of the root, and the one that each name leads to. */
+  roots: CID[]
+  /** The blocks that were read on the way, which prove the path. */
+  proof: CID[]
+}
+
+export async function resolve({ blocks }: Exchange, target: Target): Promise<Found> {
+  const found: Found = { ...target, cid: target.root, remainder: [], roots: [target.root], proof: [] }
+  if (target.names.length === 0) return found
+  const noting = new BlockReader({
+    formats: blocks.formats,
+    has: (cid) => blocks.has(cid),
+    get(cid) {
+      found.proof.push(cid)
+      return blocks.get(cid)
+    },
+  })
+  try {
+    const path = { ...target, hidesRoot: target.isSite }
+    return Object.assign(found, await new Nodes(noting, {}).resolve(path, (cid) => found.roots.push(cid)))
+  } catch (error) {
+    // An absent block is a `MissingBlock`, so this is an absent name.
+    throw hasCode(error, 'ERR_NOT_FOUND') ? new Refusal(404, (error as Error).message) : error
+  }
+}
+
+/** `undefined` for a block that is not UnixFS. */
+export async function nodeAt({ held }: Exchange, cid: CID): Promise<Node | undefined> {
+  return decodeNode(cid, await held.get(cid))
+}
+
+/** The entries of a block that is known to be a directory. */
+export async function entriesAt(exchange: Exchange, cid: CID): Promise<ReturnType<typeof entriesOf>> {
+  const load = async (cid: CID) => decodeNode(cid, await exchange.blocks.get(cid))
+  return entriesOf(cid, (await nodeAt(exchange, cid)) as Node, load)
+}
