@@ -451,6 +451,7 @@ describeAsRoot("in another user's repo", () => {
     expect((await errorOf(third.run('repo.open()'))).message).toMatch(
       /belongs to user 65534, who alone can join/,
     )
+    expect(await third.run('repo.locked()')).toBe(true)
     const connecting = `new Promise((resolve, reject) => process.getBuiltinModule('net').connect(repo.path + '/repo.shared/owner', resolve).on('error', reject))`
     expect((await errorOf(third.run(connecting))).code).toBe('EACCES')
   })

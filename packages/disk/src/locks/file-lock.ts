@@ -141,7 +141,7 @@ export async function isFileLocked(native: NativeLock, path: string): Promise<bo
     await file?.close()
     return file === undefined
   } catch (error) {
-    if (hasCode(error, 'ENOENT')) return false
+    if (hasCode(error, 'ENOENT', 'ENOTDIR')) return false
     throw error
   }
 }

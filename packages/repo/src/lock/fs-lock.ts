@@ -96,7 +96,10 @@ export function createFsLock(loadNative: () => Promise<NativeLock | undefined>):
       if (existing.isDirectory()) return (await inspectDirectory(path))?.holder !== undefined
       const native = await loadNative()
       if (native === undefined) return !(await whileUnlocked(path, async () => {}))
-      return (await isFileLocked(native, path)) || (await hasOwner(dir, native))
+      // Another user's folder of sockets cannot be entered, but is there only while the repo is shared, or after a kill.
+      const isShared = (): Promise<boolean> =>
+        hasOwner(dir, native).catch((error) => hasCode(error, 'EACCES') || Promise.reject(error))
+      return (await isFileLocked(native, path)) || (await isShared())
     },
   }
 }

@@ -17,7 +17,7 @@ import {
 } from '../lock/socket-names.js'
 import { Caller, type Link } from './caller.js'
 import { readMessages, writeMessage } from './channel.js'
-import type { Hello, Reply, Request, Stores } from './messages.js'
+import { type Hello, type Reply, type Request, type Stores, TICK } from './messages.js'
 import { Owner } from './owner.js'
 import { Readers } from './readers.js'
 import { SharedHolds } from './shared-hold.js'
@@ -218,6 +218,8 @@ export class Member {
       const socket = await this.#connect(name, 'requests')
       requests = socket
       if (socket === undefined || replies.destroyed) return void replies.destroy()
+      // An owner that has failed to accept this connection keeps the other open. Any other has long closed it by then.
+      socket.once('close', () => setTimeout(() => replies.end(), 4 * TICK).unref())
       this.#attach(stores, { isLocal: false, send: (request) => send(socket, request) })
     }
     readMessages<Reply>(replies, (reply) => {

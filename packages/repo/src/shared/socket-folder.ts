@@ -1,17 +1,28 @@
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import { rmSync, symlinkSync } from 'node:fs'
-import { chmod, mkdtemp, readdir, readlink, rename, rm, symlink } from 'node:fs/promises'
+import { chmodSync, rmSync, symlinkSync } from 'node:fs'
+import { mkdtemp, readdir, readlink, rename, rm, symlink } from 'node:fs/promises'
 import { connect, createServer, type Socket } from 'node:net'
 import { dirname, join } from 'node:path'
 import { hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { isMemberName, OWNER_LINK, ownerOf, SOCKET_FOLDER } from '../lock/socket-names.js'
+import { openEntry } from '../ownership/entries.js'
 
 /** macOS's limit for the path of a socket. Linux has 107, and a longer path would be cut in silence. */
 const MAX_PATH_BYTES = 103
 const EPOCH_LINK = 'epoch'
 
 const ignore = (): void => {}
+
+/** It follows no link, which the folder's user could have put there for root. */
+function openToAll(socket: string): void {
+  const entry = openEntry(socket)
+  try {
+    if (entry.stats.isSocket()) chmodSync(entry.path, 0o666)
+  } finally {
+    entry.close()
+  }
+}
 
 export type Sockets = Pick<SocketFolder, keyof SocketFolder>
 
@@ -57,7 +68,7 @@ export class SocketFolder {
       // A failure to accept leaves the other process waiting, until it times out and names this one.
       server.on('error', ignore)
       // The folder keeps other users out. Within it, root and the repo's owner have to reach each other.
-      await chmod(join(this.#path, `.${name}`), 0o666)
+      openToAll(join(this.#path, `.${name}`))
       await rename(join(this.#path, `.${name}`), join(this.#path, name))
       return stop
     } catch (error) {
