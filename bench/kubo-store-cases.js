@@ -3,6 +3,7 @@ import { faster, within } from './targets.js'
 const KUBO = { driver: 'kubo-stores', needs: 'kubo', size: 1024 }
 const [BLOCKS, PINS] = [200_000, 100_000]
 const ENGINES = { badger: 'badgerds', pebble: 'pebbleds' }
+const READERS = ['leveldb', 'pebble', 'badger']
 
 export const KUBO_STORES = {
   pins: { ...KUBO, count: PINS },
@@ -55,5 +56,24 @@ export const KUBO_STORE_CASES = [
     work: KUBO,
     contenders: LARGE,
     targets: Object.keys(LARGE).map((ours) => ({ ours, measure: 'memory', atMost: 300 })),
+  },
+  {
+    name: 'readers-memory',
+    title: 'Reading all of a store of over 20 GB',
+    work: {
+      driver: 'readers',
+      needs: 'engines',
+      call: 'readAll',
+      prepare: { call: 'fill' },
+      count: 400_000,
+      hasFewFiles: true,
+    },
+    contenders: Object.fromEntries(READERS.map((engine) => [engine, { engine }])),
+    targets: READERS.flatMap((ours) => [
+      { ours, measure: 'store', atLeast: 20 },
+      { ours, measure: 'memory', atMost: 300 },
+      // The default of `maxOpenFiles`, and one for listing the folder.
+      { ours, measure: 'files', atMost: 65 },
+    ]),
   },
 ]

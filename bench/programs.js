@@ -1,6 +1,7 @@
 import { spawnSync } from 'node:child_process'
+import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { KUBO, NODE_24 } from '../interop/programs.js'
+import { ENGINES, KUBO, NODE_24 } from '../interop/programs.js'
 import { ETCD } from '../testing/etcd-cluster.js'
 
 const PROJECT = join(import.meta.dirname, '..')
@@ -20,6 +21,7 @@ export const PROGRAMS = {
     ready: () => works(KUBO, 'version') && works(process.execPath, 'interop/peers/kubo-rpc-client.js'),
     install: 'Kubo and kubo-rpc-client (npm run install-kubo, npm run install-peers)',
   },
+  engines: { ready: () => existsSync(ENGINES), install: "Kubo's engines (npm run install-engines)" },
   helia: { ready: () => works(NODE_24, '--version'), install: 'Helia (npm run install-peers)' },
   lmdb: {
     ready: () => works(process.execPath, 'interop/peers/lmdb.js'),

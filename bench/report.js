@@ -14,6 +14,8 @@ const MEASURES = {
   idleReads: { of: ({ idleReads }) => idleReads, label: 'reads of etcd while idle', unit: '' },
   reads: { of: ({ reads }) => reads, label: 'block reads', unit: '' },
   datastore: { of: ({ datastore }) => datastore, label: 'size of the datastore', unit: ' MB' },
+  files: { of: ({ files }) => files, label: 'peak open files', unit: '' },
+  store: { of: ({ bytes }) => bytes / 1e9, label: 'size of the store', unit: ' GB' },
   memory: { of: ({ memory }) => memory, label: 'peak memory', unit: ' MiB' },
 }
 
