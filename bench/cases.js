@@ -4,6 +4,7 @@
 
 import { NODE_24 } from '../interop/programs.js'
 import { BACKUP_CASES } from './backup-cases.js'
+import { FETCH_CASES, FETCH_STORES } from './fetch-cases.js'
 import { KUBO_STORE_CASES, KUBO_STORES } from './kubo-store-cases.js'
 import { PACK_CASES, PACK_STORES } from './pack-cases.js'
 import { SERVICE_CASES } from './service-cases.js'
@@ -30,6 +31,7 @@ export const STORES = {
   file: { driver: 'files', ...GIBIBYTE },
   tree: { driver: 'files', ...TREE, tree: true },
   large: { driver: 'stowage', ...LARGE, count: 4000, streamed: true },
+  ...FETCH_STORES,
   ...KUBO_STORES,
   ...PACK_STORES,
   ...SHARED_STORES,
@@ -332,4 +334,5 @@ export const CASES = [
   ...KUBO_STORE_CASES,
   ...VERSION_CASES,
   ...SERVICE_CASES,
+  ...FETCH_CASES,
 ]

@@ -34,7 +34,14 @@ const CODES: Array<[exitCode: number, codes: string[]]> = [
   [EXIT.locked, ['ERR_LOCK_EXISTS']],
   [
     EXIT.damaged,
-    ['ERR_BROKEN_DAG', 'ERR_DAMAGED_BLOCK', 'ERR_INVALID_CAR', 'ERR_INVALID_UNIXFS', 'ERR_UNKNOWN_ROOTS'],
+    [
+      'ERR_BROKEN_DAG',
+      'ERR_DAMAGED_BLOCK',
+      'ERR_INVALID_CAR',
+      'ERR_INVALID_UNIXFS',
+      'ERR_UNKNOWN_ROOTS',
+      'ERR_FETCH_FAILED',
+    ],
   ],
   [EXIT.unchecked, ['ERR_UNCHECKED']],
   [EXIT.full, ['ERR_QUOTA_EXCEEDED', 'ENOSPC', 'EDQUOT']],

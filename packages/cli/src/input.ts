@@ -130,6 +130,7 @@ export const octal = argument('an octal mode such as 644', (text) =>
   /^0?[0-7]{1,4}$/.test(text) ? Number.parseInt(text, 8) : undefined,
 )
 export const size = argument('a size such as 500MB', parseBytes)
+export const duration = argument('a duration such as 30s or 5m', (text) => parseDuration(text, 'flag'))
 export const time = argument(
   'a duration such as 90m, 12h or 30d, or a date such as 2030-01-31T12:00Z',
   (text) => {

@@ -7,6 +7,7 @@ import { clusterCommands } from './commands/cluster/cluster.js'
 import { configCommand } from './commands/config.js'
 import { dagCommands } from './commands/dag.js'
 import { datastoreCommands } from './commands/ds.js'
+import { fetchCommand } from './commands/fetch.js'
 import { filesCommands } from './commands/files/files.js'
 import { initCommand } from './commands/init.js'
 import { moveCommands } from './commands/moves.js'
@@ -31,6 +32,7 @@ const COMMANDS = [
     pinCommands,
     tagCommands,
     dagCommands,
+    fetchCommand,
   ],
   ...[configCommand, statCommand, upkeepCommands, moveCommands, datastoreCommands],
   ...[serveCommand, clusterCommands],

@@ -9,6 +9,7 @@ const FLAGS: Record<string, string> = {
   inlineLimit: '--inline-limit',
   maxExpansion: '--max-expansion',
   maxLinks: '--max-file-links',
+  timeout: '--timeout',
 }
 
 /** Without --tag, the command would change MFS instead of the tag's tree. */
@@ -48,6 +49,7 @@ export const REMEDY_WORDS: RemedyWords = {
   addFormat: '',
   exportPartial: 'To export what is there, pass --partial.',
   raiseBlockLimit: 'If it is a CAR at all, pass --allow-big-block.',
+  raiseFetchLimit: 'If you want them all, raise --max-bytes.',
   raiseExpansionLimit: 'If you trust it, raise --max-expansion.',
   shrinkNodes: 'Use the balanced layout, and leave out --max-file-links.',
   overwriteEntry: '',

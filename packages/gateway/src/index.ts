@@ -1,2 +1,5 @@
+export { FetchFailedError, type SourceReport } from './fetch/errors.js'
+export { type Fetched, type FetchOptions, fetchDag } from './fetch/fetch-dag.js'
+export { type Repaired, type RepairOptions, repairRepo } from './fetch/repair.js'
 export { gateway } from './serve/gateway.js'
 export type { GatewayOptions, GatewaySource } from './serve/options.js'

@@ -2,15 +2,14 @@ import { formatBytes } from '@stowage/datastore-core/internal'
 import type { GcOptions, GcProgress, Repo } from '@stowage/repo'
 import type { Command } from 'commander'
 import type { CID } from 'multiformats/cid'
-import { EXIT, Failure } from '../failures.js'
 import { size } from '../input.js'
-import { commandMessage } from '../remedies.js'
 import { define, plural, type Session } from '../session.js'
 import { spaceOf } from '../space.js'
 import { storedSize } from './block.js'
+import { verifyCommand } from './verify.js'
 
 export function upkeepCommands(program: Command, session: Session): void {
-  const { output, signal } = session
+  const { output } = session
 
   define(
     program,
@@ -46,59 +45,7 @@ export function upkeepCommands(program: Command, session: Session): void {
       }),
     )
 
-  define(
-    program,
-    'verify',
-    'Check every block against its CID, and that every pin, every tag and MFS are complete.',
-    'stowage verify',
-    'stowage verify --set-aside',
-  )
-    .option('--set-aside', "move damaged blocks to the repo's folder damaged")
-    .action(({ setAside }: { setAside?: boolean }) =>
-      session[setAside ? 'changing' : 'reading'](async (repo) => {
-        const { numObjects } = await repo.stat()
-        const counts = { stored: 0, faults: 0, unreadable: 0, unchecked: 0 }
-        const onProgress = ({ phase, checked }: { phase: string; checked: number }): void => {
-          if (phase === 'blocks') counts.stored = checked
-          output.progress(() => `checking ${phase}`, checked / numObjects)
-        }
-        for await (const { cause, ...found } of repo.verify({ setAside, signal, onProgress })) {
-          counts[found.problem === 'unchecked' ? 'unchecked' : 'faults']++
-          if (found.problem === 'unreadable') counts.unreadable++
-          const reason = cause === undefined ? undefined : commandMessage(cause)
-          await output.result(
-            { ...found, reason },
-            `${found.problem} ${found.cid}${found.file ? ` in ${found.file}` : ''}${found.setAside ? ', set aside' : ''}`,
-            ...(reason === undefined ? [] : [`  ${reason}`]),
-            ...found.pins.map((pin) => `  needed by the pin ${pin}`),
-            ...(found.tags ?? []).map((tag) => `  needed by the tag ${tag}`),
-            ...(found.mfs ? ['  needed by MFS'] : []),
-          )
-        }
-        if (counts.unreadable > 0)
-          throw new Failure(
-            `${plural(counts.unreadable, 'block')} could not be read, and may be sound. Mend the cause that is listed with each, and verify again before you remove any pin.`,
-            EXIT.damaged,
-          )
-        if (counts.faults > 0 && counts.stored === 0)
-          throw new Failure(
-            "The repo has pins or MFS, and no blocks at all. They may be on a disk that is not mounted, or in an application's own store. Find out before you remove any pin.",
-            EXIT.damaged,
-          )
-        if (counts.faults > 0)
-          throw new Failure(
-            `${plural(counts.faults, 'block')} cannot be used. Add the data again, or remove the pins, tags or MFS entries that need it.`,
-            EXIT.damaged,
-          )
-        if (counts.unchecked > 0)
-          throw new Failure(
-            `${plural(counts.unchecked, 'block')} could not be checked, for an unknown hash function or for lying at a URL in Kubo's urlstore. ` +
-              'The rest is sound. Check those with ipfs repo verify and ipfs filestore verify.',
-            EXIT.unchecked,
-          )
-        output.note(`No fault in ${plural(counts.stored, 'block')}, in any pin or tag, or in MFS.`)
-      }),
-    )
+  verifyCommand(program, session)
 
   define(
     program,

@@ -34,6 +34,7 @@ interface Remedies {
   addFormat: NoParameters
   exportPartial: NoParameters
   raiseBlockLimit: NoParameters
+  raiseFetchLimit: NoParameters
   raiseExpansionLimit: NoParameters
   shrinkNodes: NoParameters
   overwriteEntry: NoParameters

@@ -1,0 +1,143 @@
+import { joinPieces } from '@stowage/dag/internal'
+import { onEach, withLinkedSignal } from '@stowage/datastore-core/internal'
+import type { CID } from 'multiformats/cid'
+import { CarReader, tooLarge, wrongHash } from './car-reader.js'
+import { STATE } from './dag-table.js'
+import type { SourceReport } from './errors.js'
+import type { Exchange } from './exchange.js'
+import type { LocalBlocks } from './local-blocks.js'
+import type { Settings } from './options.js'
+import { type PlannedRequest, plan } from './plan.js'
+import { Source } from './source.js'
+import { WantedBlocks } from './wanted-blocks.js'
+
+/** A browser opens no more connections to one host, and a request that waited for one would seem to stall. */
+const REQUESTS_AT_ONCE = 6
+/** For one block at one source, while the connection fails. */
+const MAX_TRIES = 3
+
+/** Gets from some sources what the repo lacks of some DAGs. */
+export class Download {
+  readonly wanted: WantedBlocks
+  /** The entries of the blocks that no source has given. */
+  readonly lost: number[] = []
+
+  readonly #local: LocalBlocks
+  readonly #settings: Settings
+  readonly #sources: Source[]
+  /** A source that does not give what it is asked for goes to the end. */
+  readonly #queue: Source[]
+
+  constructor(local: LocalBlocks, settings: Settings) {
+    this.wanted = new WantedBlocks(local)
+    this.#local = local
+    this.#settings = settings
+    this.#sources = settings.addresses.map((address) => new Source(address))
+    this.#queue = [...this.#sources]
+  }
+
+  reports(): SourceReport[] {
+    return this.#sources.map((source) => source.report())
+  }
+
+  /**
+   * Goes on until each wanted block is present or lost, or until `isInVain`. That time comes, since every request
+   * settles a block, rules out a CAR, or brings its source nearer to being given up.
+   */
+  async complete(isInVain: () => boolean = () => false): Promise<void> {
+    const mayHaveCar = (entry: number): boolean => this.#sources.some((source) => source.mayHaveCar(entry))
+    for (;;) {
+      const missing = await this.wanted.survey(this.#settings)
+      if (missing.length === 0 || isInVain()) return
+      await this.#makeAll(plan(this.wanted.table, missing, this.#local.formats, mayHaveCar))
+    }
+  }
+
+  /** Asks the sources in turn for one block, and stores it. `undefined` if none gives it. */
+  async block(cid: CID, settings = this.#settings): Promise<Uint8Array | undefined> {
+    const refusal = this.#local.formats.refusalOf(cid)
+    if (refusal !== undefined) throw refusal
+    const tries = new Map<Source, number>()
+    const triesOf = (source: Source): number => tries.get(source) ?? 0
+    for (;;) {
+      const source = this.#next((source) => triesOf(source) < MAX_TRIES)
+      if (source === undefined) return undefined
+      let bytes: Uint8Array | undefined
+      const fault = await source.request(cid, 'raw', settings, async (exchange) => {
+        bytes = await joinPieces(upTo(settings.maxBlockSize, exchange))
+        if (!(await this.#local.formats.check(cid, bytes))) throw wrongHash()
+      })
+      if (fault === undefined) {
+        source.noteBlock('raw')
+        await this.#local.keep(cid, bytes as Uint8Array, source.url)
+        return bytes
+      }
+      this.#putLast(source)
+      if (fault.kind !== 'busy') tries.set(source, fault.kind === 'cut' ? triesOf(source) + 1 : MAX_TRIES)
+    }
+  }
+
+  /** A failure of the repo's stops the other requests, and none outlasts the call. */
+  async #makeAll(requests: PlannedRequest[]): Promise<void> {
+    const failed = new AbortController()
+    const queue = requests.values()
+    await withLinkedSignal([this.#settings.signal, failed.signal], async (signal) => {
+      const settings = { ...this.#settings, signal }
+      const makeSome = async (): Promise<void> => {
+        for (const { entry, format } of queue)
+          await (format === 'car' ? this.#getCar(entry, settings) : this.#getBlock(entry, settings))
+      }
+      await onEach(Array(REQUESTS_AT_ONCE), () => makeSome().catch((error) => failed.abort(error)))
+    })
+    failed.signal.throwIfAborted()
+  }
+
+  async #getBlock(entry: number, settings: Settings): Promise<void> {
+    const { table } = this.wanted
+    const cid = table.cidOf(entry)
+    const bytes = table.isWanted(entry) ? await this.block(cid, settings) : undefined
+    // A CAR may have brought it meanwhile.
+    if (!table.isWanted(entry)) return
+    if (bytes !== undefined) return void this.wanted.accept(entry, cid, bytes)
+    table.mark(entry, STATE.lost)
+    this.lost.push(entry)
+  }
+
+  /** Asks one source. The next plan deals with whatever is still missing. */
+  async #getCar(entry: number, settings: Settings): Promise<void> {
+    const { table } = this.wanted
+    const source = this.#next((source) => source.mayHaveCar(entry))
+    if (source === undefined) return
+    const reader = new CarReader(this.wanted, this.#local, source, entry)
+    const fault = await source.request(table.cidOf(entry), 'car', settings, (exchange) =>
+      reader.read(exchange, settings.maxBlockSize),
+    )
+    if (fault !== undefined || reader.taken === 0) this.#putLast(source)
+    // A connection that was lost half way is worth another try.
+    if (fault?.kind === 'busy' || (fault?.kind === 'cut' && reader.taken > 0)) return
+    // A CAR of an ancestor contains this one, and would end in the same way.
+    for (const at of table.lineOf(entry)) source.spentCars.add(at)
+  }
+
+  /** The first that suits and is not paused, or else the one whose pause ends first. */
+  #next(suits: (source: Source) => boolean): Source | undefined {
+    const now = performance.now()
+    const waitOf = (source: Source): number => Math.max(0, source.pausedUntil - now)
+    return this.#queue
+      .filter((source) => !source.isGivenUp && suits(source))
+      .sort((a, b) => waitOf(a) - waitOf(b))[0]
+  }
+
+  #putLast(source: Source): void {
+    this.#queue.push(...this.#queue.splice(this.#queue.indexOf(source), 1))
+  }
+}
+
+async function* upTo(limit: number, exchange: Exchange): AsyncGenerator<Uint8Array> {
+  let length = 0
+  for await (const piece of exchange.body()) {
+    length += piece.length
+    if (length > limit) throw tooLarge(limit)
+    yield piece
+  }
+}
