@@ -105,6 +105,19 @@ describe('pin import', () => {
     expect(await text('pin export')).toBe('')
   })
 
+  it('never weakens a tag that the repo has with the same CID', async () => {
+    const { text, json } = await withBlocks()
+    await text(`tag set --meta a=b lasting ${HELLO}`)
+    await text(`tag set --partial --expires 2100-01-01 passing ${HELLO}`)
+    const tag = { cid: HELLO, type: 'tag' }
+    const weak = { ...tag, name: 'lasting', partial: true, expiresAt: '2100-01-01' }
+    await text('pin import', { input: lines(weak, { ...tag, name: 'passing' }) })
+    expect(await json('pin export')).toEqual([
+      { ...tag, name: 'lasting', metadata: { a: 'b' } },
+      { ...tag, name: 'passing' },
+    ])
+  })
+
   it('moves a tag only when it is told to', async () => {
     const { run, text } = await withBlocks()
     await text(`tag set site ${HELLO}`)

@@ -106,8 +106,20 @@ async function keep(
 ): Promise<unknown> {
   const details = { metadata, expiresAt, signal }
   if (type !== 'tag') return await pins.add(cid, { ...details, name, recursive: type === 'recursive' })
-  const set = (expected?: typeof cid | null): Promise<unknown> =>
-    tags.set(name as string, cid, { ...details, partial, expected })
-  if (moveTags) return await set()
-  return await set(null).catch((error) => (hasCode(error, 'ERR_CONFLICT') ? set(cid) : Promise.reject(error)))
+  const set = (options: Parameters<typeof tags.set>[2]): Promise<unknown> =>
+    tags.set(name as string, cid, { ...details, partial, ...options })
+  try {
+    return await set({ expected: null })
+  } catch (error) {
+    if (!hasCode(error, 'ERR_CONFLICT')) throw error
+  }
+  const old = await tags.get(name as string, { signal })
+  if (moveTags && !old.cid.toV1().equals(cid.toV1())) return await set({})
+  // Like a pin that is added again, the tag never gets weaker.
+  return await set({
+    expected: cid,
+    metadata: metadata ?? old.metadata,
+    partial: partial && old.partial,
+    expiresAt: expiresAt && old.expiresAt && (expiresAt > old.expiresAt ? expiresAt : old.expiresAt),
+  })
 }
