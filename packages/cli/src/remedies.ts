@@ -39,7 +39,8 @@ export const REMEDY_WORDS: RemedyWords = {
   scrub: 'Move them to their shards, or out of the store.',
   migrate: 'Run stowage migrate to convert it in place, with its pins, MFS root and keys.',
   finishMove: ({ call }) => `Nothing is lost: run stowage ${MOVES[call]} again to finish.`,
-  finishSwitch: 'Nothing is lost: run stowage gc on it, or the backup again, to finish.',
+  finishSwitch:
+    'Nothing is lost. When no backup is running and you may write to that folder, run this again to finish the switch.',
   repeatMove: 'Mend that, then run it again.',
   acceptLoss: 'To go on with the blocks that are there, pass --accept-loss.',
   convertRepo: 'To change it, stop Kubo and run stowage convert, which moves it to flatfs and LevelDB.',

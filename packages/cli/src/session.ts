@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { join } from 'node:path'
+import { diagnosisOf } from '@stowage/datastore-core/internal'
 import { Repo } from '@stowage/repo'
 import { type UnixFs, unixfs } from '@stowage/unixfs'
 import type { Command } from 'commander'
@@ -59,8 +60,26 @@ export class Session {
       this.output.note('In a packed store, removed blocks take up disk space until stowage gc compacts it.')
   }
 
+  /** A backup that was killed in its switch has to be read all the same, and only an opening for writing finishes the switch. */
+  async #open(repo: Repo): Promise<void> {
+    try {
+      await repo.open()
+    } catch (error) {
+      if (!diagnosisOf(error).advice.some((one) => typeof one !== 'string' && one.kind === 'finishSwitch'))
+        throw error
+      const writer = this.repo('alone')
+      // The first error tells the way out, also on a disk that is read-only, or while a backup has the lock.
+      await writer.open().catch(() => Promise.reject(error))
+      await writer.close()
+      this.output.note(
+        `The last backup to ${repo.path} was cut off in its switch, which has now been finished.`,
+      )
+      await repo.open()
+    }
+  }
+
   async #use(repo: Repo, work: (repo: Repo, fs: UnixFs) => Promise<void>): Promise<void> {
-    await repo.open()
+    await this.#open(repo)
     try {
       await work(repo, unixfs(repo))
     } catch (error) {

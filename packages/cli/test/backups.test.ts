@@ -2,7 +2,9 @@ import { cpSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { Repo } from '@stowage/repo'
 import { describe, expect, it, onTestFinished } from 'vitest'
-import { block } from '../../../testing/data.js'
+import { block, errorOf } from '../../../testing/data.js'
+import { runScript } from '../../../testing/processes.js'
+import { fsLock } from '../../repo/src/lock/fs-lock.js'
 import { HELLO, HELLO_RAW, shell } from './shell.js'
 
 const ABSENT = String(block('absent').cid)
@@ -32,6 +34,30 @@ it('backup runs beside the holder of the lock, and says what it has copied', asy
   expect(await text(`--repo copy cat ${HELLO}`)).toBe('hello world')
   await fails('backup .', 1, /is not a backup, and holds other data, such as copy/)
   await fails(`backup ${path}/inside`, 2, /lies in the repo/)
+})
+
+it('verify finishes the switch of a backup that was killed in it, unless another process has the lock', async () => {
+  const { cwd, path, run, text, fails } = await withBlocks()
+  await text('backup copy')
+  await text(`pin add ${HELLO}`)
+  const copy = join(cwd, 'copy')
+  const killed = `
+    import { threadedDisk } from '@stowage/disk/internal'
+    import { Repo } from '@stowage/repo'
+    const run = threadedDisk.run.bind(threadedDisk)
+    threadedDisk.run = (calls) =>
+      calls[0]?.to?.endsWith('copy/datastore') ? process.kill(process.pid, 'SIGKILL') : run(calls)
+    await new Repo(process.argv[1]).backup(process.argv[2])`
+  expect((await errorOf(runScript(killed, path, copy))).signal).toBe('SIGKILL')
+  const lock = await fsLock.lock(copy)
+  await fails('verify --repo copy', 1, /in the switch .* When no backup is running/).finally(() =>
+    lock.close(),
+  )
+  expect(await run('verify --repo copy')).toMatchObject({
+    code: 0,
+    stderr: expect.stringMatching(/now been finished.*No fault in 1 block/s),
+  })
+  expect(await text('pin ls --repo copy')).toBe(`${HELLO} recursive`)
 })
 
 describe('pin import', () => {

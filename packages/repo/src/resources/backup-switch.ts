@@ -48,10 +48,13 @@ export async function finishSwitch(files: RootFiles, hasLock: boolean): Promise<
   if (!isSwitch(plan)) return
   const repo = files.repoPath
   if (!hasLock)
-    throw withAdvice(new MoveFailedError(`The backup in ${repo} is between its last moment and the next.`), {
-      kind: 'finishSwitch',
-      text: 'Nothing is lost: open it once without readOnly, or make the backup again, to finish.',
-    })
+    throw withAdvice(
+      new MoveFailedError(`The backup in ${repo} is in the switch from one moment to the next.`),
+      {
+        kind: 'finishSwitch',
+        text: 'Nothing is lost: open it once without readOnly, or make the backup again, to finish.',
+      },
+    )
 
   for (const [at, name] of plan.replaces.entries()) {
     const [path, to] = [join(repo, WAITING + at), join(repo, name)]
