@@ -401,6 +401,36 @@ describe('an earlier backup stays as it was', () => {
     },
   )
 
+  it('when the source has been made anew with the old config, and has a pin again', async () => {
+    const { repo, path, expectKept } = await backedUp()
+    await repo.close()
+    const config = read(repo, 'config')
+    rmSync(repo.path, { recursive: true })
+    await repo.init()
+    write(repo, 'config', config)
+    await repo.open()
+    await pinned(repo, tree('first again'))
+    expect((await errorOf(repo.backup(path))).message).toMatch(/not the one that the backup in .* came from/)
+    await expectKept()
+  })
+
+  it.each(['keystore/key_onuxizi', 'swarm.key'])(
+    "when the source's %s is a link to a disk that has gone",
+    async (name) => {
+      const [repo, path, disk] = [await opened(), newFolder(), tempFolder()]
+      await repo.keystore.put('site', PRIVATE_KEY)
+      write(repo, 'swarm.key', 'secret')
+      await repo.close()
+      renameSync(join(repo.path, name), join(disk, 'moved'))
+      symlinkSync(join(disk, 'moved'), join(repo.path, name))
+      await repo.backup(path)
+      const before = await restored(path, READ_ONLY)
+      rmSync(disk, { recursive: true })
+      expect((await errorOf(repo.backup(path))).message).toContain(`${name} is a link that leads nowhere`)
+      expect(await restored(path, READ_ONLY)).toEqual(before)
+    },
+  )
+
   it('when the call is aborted', async () => {
     const { repo, path, expectKept } = await backedUp()
     const stop = new AbortController()

@@ -26,6 +26,7 @@ export interface ListedFile {
   mode: number
   /** Whether the path is a link, which is listed as what it leads to. */
   isFollowed: boolean
+  isBrokenLink?: boolean
   /** Changes when a file does. */
   stamp: string
 }
@@ -65,6 +66,7 @@ export async function listFiles(
       kind,
       mode: (Number(mode) & 0o777) | (kind === 'folder' ? 0o700 : 0),
       isFollowed,
+      isBrokenLink: kind === 'link' && behind === undefined,
       stamp,
     })
     if (kind !== 'folder') return

@@ -21,11 +21,14 @@ export interface Summary {
   datastore: string
   /** Whether the source's datastore showed that it had ever had a pin. */
   hadPins: boolean
+  /** From the generation record of the source's datastore, if it had one. */
+  datastoreId?: string | undefined
   /** Each path with what `contentOf` gave. */
   files: Array<[string, string]>
 }
 
 export interface LastBackup {
+  folder: string
   summary: Summary | undefined
   /** `undefined` if its file is lost. */
   graph: BlockGraph | undefined
@@ -58,11 +61,11 @@ export async function readLastBackup(folder: string, options: AbortOptions): Pro
     new Set(['blocks', 'datastore'].map((name) => join(folder, name))),
   )) {
     const content = await contentOf(join(folder, path), file, options)
-    files.set(path, { mode: file.mode, content })
+    files.set(path, { ...file, content })
     if (file.kind !== 'folder' && given.get(path) !== content && !isHousekeepingFile(topOf(path)))
       throw hasAdditions(folder, `a new or changed file ${quote(path, 300)}`)
   }
   const graph =
     summary === undefined ? new BlockGraph() : await BlockGraph.read(join(record, GRAPH), summary.blocks)
-  return { summary, graph, files }
+  return { folder, summary, graph, files }
 }

@@ -2,10 +2,10 @@ import { dirname, join, relative } from 'node:path'
 import { localDisk, runOne } from '@stowage/disk/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { copyFiles } from '../moving/copy-files.js'
-import { changesBetween, contentOf, type FileList, topOf } from './file-list.js'
+import { changesBetween, contentOf, type FileList, type ListedFile, topOf } from './file-list.js'
 
-/** By path: a file's mode, and what `contentOf` gives. */
-export type Contents = Map<string, { mode: number; content: string }>
+/** By path: each file with what `contentOf` gives. */
+export type Contents = Map<string, ListedFile & { content: string }>
 
 /** Keeps in a folder copies of those entries at the top of the source that differ from the last backup's. */
 export class NextFiles {
@@ -15,7 +15,6 @@ export class NextFiles {
   readonly #to: string
   readonly #last: Contents
   readonly #options: AbortOptions
-  #known: FileList = new Map()
   #copied: FileList = new Map()
 
   constructor(from: string, to: string, last: Contents, options: AbortOptions) {
@@ -27,16 +26,14 @@ export class NextFiles {
 
   /** It reads and copies only what has changed since the last call, even if that one failed. */
   async update(list: FileList): Promise<void> {
-    for (const path of changesBetween(this.#known, list)) {
+    for (const path of changesBetween(this.contents, list)) {
       const file = list.get(path)
-      this.#known.delete(path)
       this.contents.delete(path)
       if (file === undefined) continue
       this.contents.set(path, {
-        mode: file.mode,
+        ...file,
         content: await contentOf(join(this.#from, path), file, this.#options),
       })
-      this.#known.set(path, file)
     }
 
     const differs = (path: string): boolean => {

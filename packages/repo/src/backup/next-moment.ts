@@ -13,7 +13,7 @@ import { BACKUP_RECORD } from '../files/backup-names.js'
 import { RootFiles } from '../files/root-files.js'
 import { Generation } from '../generation/generation.js'
 import { GENERATION_FILE, GENERATION_KEY } from '../generation/generation-keys.js'
-import { readRecord, writeRecord } from '../generation/generation-record.js'
+import { type GenerationRecord, readRecord, writeRecord } from '../generation/generation-record.js'
 import type { LeftOut, MoveOptions } from '../moving/copy.js'
 import { hasKeys } from '../pins/root-keys.js'
 import type { Switch } from '../resources/backup-switch.js'
@@ -51,6 +51,7 @@ export class NextMoment {
   readonly #options: MoveOptions
   readonly #files: NextFiles
   #hasPins = false
+  #generation: GenerationRecord | undefined
 
   constructor(source: Source, folder: string, last: LastBackup, options: MoveOptions) {
     this.#source = source
@@ -60,7 +61,7 @@ export class NextMoment {
     this.#files = new NextFiles(source.path, folder, last.files, { signal: options.signal })
   }
 
-  /** Makes the present the moment, in the place of any earlier one. Rejects if the pins are in doubt. */
+  /** Makes the present the moment, in the place of any earlier one. Rejects if the source may have lost pins or keys. */
   async take(): Promise<void> {
     const { signal } = this.#options
     const { resources, stores } = this.#source
@@ -70,9 +71,10 @@ export class NextMoment {
     await new Generation(repoPath, { ...stores, root, datastore }, true).assertCurrent({
       signal,
     })
+    this.#generation = await readRecord(datastore, GENERATION_KEY)
     // A repo that only Kubo has written has no generation. But Kubo leaves a key here even when its last pin goes.
-    this.#hasPins = (await datastore.has(GENERATION_KEY)) || (await hasKeys(datastore, { prefix: '/pins/' }))
-    if (this.#last.summary?.hadPins && !this.#hasPins) throw new UnknownRootsError(repoPath, 'replaced')
+    this.#hasPins = this.#generation !== undefined || (await hasKeys(datastore, { prefix: '/pins/' }))
+    this.#refuseLoss()
   }
 
   /** It waits until the moment's blocks are safe, since GC does not wait for it. */
@@ -116,6 +118,7 @@ export class NextMoment {
       blocks: graph.size,
       datastore: await stampOfStore(datastore),
       hadPins: this.#hasPins,
+      datastoreId: this.#generation?.id,
       files: [...files],
     })
     for (const folder of [datastore, record, this.#folder]) await flushFolder(folder)
@@ -125,6 +128,26 @@ export class NextMoment {
     )
     const present = new Set([GENERATION_FILE.name(), ...[...this.#last.files.keys()].map(topOf)])
     return { replaces, removes: [...present].filter((name) => !files.has(name) && !replaces.includes(name)) }
+  }
+
+  /** Some losses leave no doubt in the source, and show only beside the last backup. */
+  #refuseLoss(): void {
+    const { path, resources } = this.#source
+    const { summary, files } = this.#last
+    if (summary?.hadPins && !this.#hasPins) throw new UnknownRootsError(resources.files.repoPath, 'replaced')
+    if (summary?.datastoreId !== undefined && summary.datastoreId !== this.#generation?.id)
+      throw new MoveFailedError(
+        printable(
+          `The datastore of repo ${path} is not the one that the backup in ${this.#last.folder} came from, so the backup may have pins that the repo has lost. Restore the repo from it, or choose another folder.`,
+        ),
+      )
+    for (const [name, { isBrokenLink }] of this.#files.contents)
+      if (isBrokenLink && files.get(name)?.kind === 'file')
+        throw new MoveFailedError(
+          printable(
+            `${join(path, name)} is a link that leads nowhere, and the backup has the file that it led to. Bring that file back, or remove the link.`,
+          ),
+        )
   }
 
   /** The files belong to the datastore's moment if they are the same before and after it. Resolves to a root with its generation. */
@@ -169,7 +192,7 @@ export class NextMoment {
       if (!isDeepStrictEqual(spec, specOf(config, files.pathOf('config'))))
         await writeConfig(files, changed, text)
       await writeSpec(files, spec)
-      const { id, generations } = (await readRecord(this.#source.datastore.store, GENERATION_KEY)) ?? {}
+      const { id, generations } = this.#generation ?? {}
       if (generations !== undefined)
         await writeRecord(root, GENERATION_FILE, { id, generations: generations.slice(-1) })
     } finally {
