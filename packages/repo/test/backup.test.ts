@@ -1,4 +1,5 @@
 import {
+  chmodSync,
   existsSync,
   mkdirSync,
   readdirSync,
@@ -201,6 +202,16 @@ describe.each(BLOCK_KINDS)('a backup of a repo on %s', (blocks) => {
     expect((await within(path, (copy) => copy.stat())).repoSize).toBeLessThan(1.5 * 2 ** 20)
   })
 
+  it('replaces a damaged block that an unfinished run has left', async () => {
+    const [repo, path] = [await opened({}, { blocks }), newFolder()]
+    await repo.backup(path)
+    const dag = await pinned(repo, tree('kept'))
+    await within(path, (copy) => copy.blocks.put(dag.files[0].cid, bytes('other bytes')))
+    rmSync(join(path, '.stowage-backup/blocks-stamp'))
+    await repo.backup(path)
+    expect((await restored(path)).blocks).toEqual(hashesOf(dag.blocks))
+  })
+
   it.each(['a block', 'its list of blocks'])('is whole again after it has lost %s', async (lost) => {
     const [repo, path] = [await opened({}, { blocks }), newFolder()]
     const dag = await pinned(repo, tree('kept'))
@@ -321,6 +332,31 @@ it('follows the changes to files, and copies the secrets that lie behind links',
   rmSync(elsewhere, { recursive: true })
   expect((await restored(path)).moment).toEqual(moment)
   expect(leftOut).toEqual([join(repo.path, 'blocks.before-convert')])
+})
+
+it("has an application's entries under /blocks, when the blocks have a store of their own", async () => {
+  const [repo, path] = [await opened(), newFolder()]
+  await repo.datastore.put(key('/blocks/alice'), bytes('bob'))
+  await repo.backup(path)
+  expect((await restored(path)).moment).toEqual(await momentOf(repo))
+})
+
+it('has no garbage, when the blocks lie in the datastore', async () => {
+  const [repo, path] = [await opened({ Datastore: { Spec: LEVELDS } }), newFolder()]
+  const dag = await pinned(repo, tree('kept'))
+  await putAll(repo, [block('garbage')])
+  await repo.backup(path)
+  const { moment, blocks } = await restored(path)
+  expect(blocks).toEqual(hashesOf(dag.blocks))
+  expect(moment.datastore.filter((entry) => entry.startsWith('/blocks'))).toEqual([])
+})
+
+it("closes a folder that was open to all, since only the source's folder may have hidden a secret", async () => {
+  const [repo, path] = [await opened(), tempFolder()]
+  chmodSync(repo.path, 0o700)
+  chmodSync(path, 0o755)
+  await repo.backup(path)
+  expect(statSync(path).mode & 0o777).toBe(0o700)
 })
 
 it("has the usual stores, wherever the source's are", async () => {
@@ -501,6 +537,16 @@ describe('backup refuses', () => {
     for (const path of [repo.path, join(repo.path, 'in/side'), join(link, 'in')])
       expect((await errorOf(repo.backup(path))).message).toMatch(/lies in the repo to back up/)
     expect(existsSync(join(repo.path, 'in'))).toBe(false)
+  })
+
+  it.each(['datastore', 'blocks'])('a folder whose %s the source uses through a link', async (name) => {
+    const [repo, path] = [await opened(), newFolder()]
+    await repo.backup(path)
+    await repo.close()
+    rmSync(join(repo.path, name), { recursive: true })
+    symlinkSync(join(path, name), join(repo.path, name))
+    await repo.open()
+    expect((await errorOf(repo.backup(path))).message).toContain(`${name}, which is a store of the repo`)
   })
 
   it('a datastore that it cannot read at one moment', async () => {

@@ -1,5 +1,4 @@
 // The order is what keeps a backup whole: new blocks come first, then the switch to the new moment, and old blocks go last.
-import { stat } from 'node:fs/promises'
 import { join, relative } from 'node:path'
 import { kindOf, printable, throwIfAborted, withAdvice } from '@stowage/datastore-core/internal'
 import { makeFolderDurably, runOrThrow } from '@stowage/disk/internal'
@@ -84,7 +83,8 @@ async function backUpTo(to: RepoLocation, resources: RepoResources, run: Run): P
   const { from } = run
   const { config, leaves } = await resources.inspect()
   const path = await folderAt(from, '.')
-  if (isWithin(await realPathOf(to), path))
+  const realTarget = await realPathOf(to)
+  if (isWithin(realTarget, path))
     throw new InvalidParametersError(
       `${to.path} lies in the repo to back up. Choose a folder outside ${path}.`,
     )
@@ -102,8 +102,15 @@ async function backUpTo(to: RepoLocation, resources: RepoResources, run: Run): P
   const storeFolders = new Set<string>()
   for (const folder of folders)
     storeFolders.add(join(path, relative(from.path, folder.path))).add(await folderAt(from, folder.path))
+  const linked = [...storeFolders].find((folder) => isWithin(folder, realTarget))
+  if (linked !== undefined)
+    throw new InvalidParametersError(
+      printable(
+        `${to.path} holds ${linked}, which is a store of the repo to back up. Choose another folder.`,
+      ),
+    )
 
-  await makeFolderDurably(to.path, ((await stat(path)).mode & 0o777) | 0o700)
+  await makeFolderDurably(to.path, 0o700)
   return await RepoResources.during(to, false, async (target) => {
     const claim = await readClaim(to.path, wanted)
     if (claim === undefined) await writeClaim(to.path, wanted)
@@ -113,7 +120,7 @@ async function backUpTo(to: RepoLocation, resources: RepoResources, run: Run): P
     const tidy = (): Promise<void> => settleSwitch(target.files).then(() => removeAll(own, [NEXT, SCRATCH]))
     await tidy()
     try {
-      const datastore = await openSourceDatastore(resources, leaves, join(own, SCRATCH), run.options)
+      const datastore = await openSourceDatastore(resources, stores, join(own, SCRATCH), run.options)
       return await renew(target, claim ?? wanted, { path, resources, stores, storeFolders, datastore }, run)
     } finally {
       // The next run tidies again, and then reports a failure.

@@ -54,9 +54,11 @@ function parse(text: string): Claim | undefined {
   }
 }
 
+/** Also closes the folder to other users, since only a folder above the source may have kept them from its files. */
 export async function writeClaim(folder: string, claim: Claim): Promise<void> {
   const to = claimFileIn(folder)
   const [path, bytes] = [`${to}.new`, Buffer.from(JSON.stringify(claim, null, 2))]
+  await runOrThrow({ op: 'chmod', path: folder, mode: 0o700 })
   await makeFolderDurably(join(folder, BACKUP_FOLDER), 0o700)
   await runOne(localDisk, { op: 'unlink', path })
   await runOrThrow({ op: 'write', path, bytes, mode: 0o600, flush: true, to })

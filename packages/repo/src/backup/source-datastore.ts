@@ -9,20 +9,21 @@ import {
   NotSupportedError,
   type Pair,
 } from '@stowage/interface-datastore'
-import type { RepoResources } from '../resources/repo-resources.js'
+import type { OpenStores, RepoResources } from '../resources/repo-resources.js'
 import { FILESTORE } from '../stores/filestore.js'
-import { kindOf, type Leaf } from '../stores/store-kinds.js'
+import { kindOf } from '../stores/store-kinds.js'
 
-/** Blocks are copied as blocks, also those that Kubo reads from users' files. */
-const SKIPPED = ['/blocks', String(FILESTORE)]
+/** `0` is the character after the slash. */
 const ALL = { start: '/', end: '0' }
-/** The keys before, between and after those. `0` is the character after the slash. */
-const RANGES = [ALL.start, ...SKIPPED.map((prefix) => `${prefix}0`)].map((start, at) => ({
-  start,
-  end: at < SKIPPED.length ? `${SKIPPED[at]}/\0` : ALL.end,
-}))
 
-/** All stores of a repo's spec but that of the blocks, at one moment. */
+/** The keys before, between and after those under some prefixes, which are in order. */
+const rangesAround = (prefixes: string[]): Array<typeof ALL> =>
+  [ALL.start, ...prefixes.map((prefix) => `${prefix}0`)].map((start, at) => ({
+    start,
+    end: at < prefixes.length ? `${prefixes[at]}/\0` : ALL.end,
+  }))
+
+/** All stores of a repo's spec but that of the blocks. Each is at one moment, and they are taken one after another. */
 export interface SourceDatastore {
   /** Answers as of the last `take`. */
   store: Datastore
@@ -33,15 +34,17 @@ export interface SourceDatastore {
 /** `scratch` is a folder for copies of the stores' tables. The stores close with `source`. */
 export async function openSourceDatastore(
   source: RepoResources,
-  leaves: Map<string, Leaf>,
+  { leaves, blocksInDatastore }: OpenStores,
   scratch: string,
   { signal }: AbortOptions,
 ): Promise<SourceDatastore> {
   const { repoPath } = source.files
+  // Blocks are copied as blocks, also those that Kubo reads from users' files.
+  const ranges = rangesAround([...(blocksInDatastore ? ['/blocks'] : []), String(FILESTORE)])
   const mounts: Array<{ prefix: Key; datastore: Datastore }> = []
   const takes: Array<() => Promise<void>> = []
   for (const [mountpoint, leaf] of leaves) {
-    if (!('path' in leaf) || SKIPPED.includes(mountpoint)) continue
+    if (!('path' in leaf) || ['/blocks', String(FILESTORE)].includes(mountpoint)) continue
     const reader = kindOf(leaf).make(
       { ...leaf, path: resolve(repoPath, leaf.path) },
       { readOnly: true, sync: true },
@@ -54,7 +57,7 @@ export async function openSourceDatastore(
     const folder = join(scratch, String(mounts.length))
     await makeFolderDurably(folder)
     mounts.push({ prefix: new Key(mountpoint), datastore: reader })
-    takes.push(snapshotsOf(reader, { scratch: folder, ranges: mountpoint === '/' ? RANGES : [ALL], signal }))
+    takes.push(snapshotsOf(reader, { scratch: folder, ranges: mountpoint === '/' ? ranges : [ALL], signal }))
   }
   const store = await source.open(new MountDatastore(mounts))
   return {
@@ -63,7 +66,7 @@ export async function openSourceDatastore(
       for (const take of takes) await take()
     },
     async *pairs() {
-      for (const { start, end } of RANGES) {
+      for (const { start, end } of ranges) {
         const range = { gte: new Key(start), lt: end === ALL.end ? undefined : new Key(end) }
         yield* store.query({ range }, { signal })
       }
