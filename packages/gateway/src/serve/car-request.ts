@@ -1,5 +1,4 @@
 import { quote } from '@stowage/datastore-core/internal'
-import type { Wanted } from './negotiation.js'
 import { Refusal } from './refusal.js'
 
 export interface CarRequest {
@@ -10,10 +9,18 @@ export interface CarRequest {
   dups: 'n' | 'y'
 }
 
+/** The parameters of the media type, each with its default first. */
+const SERVED = { version: ['1'], order: ['dfs', 'unk'], dups: ['n', 'y'] } as const
+
+export const isServedCar = (parameters: Map<string, string>): boolean =>
+  Object.entries(SERVED).every(([name, values]) =>
+    values.some((value) => value === (parameters.get(name) ?? value)),
+  )
+
 /** A query parameter outranks that of the media type. */
-export function carRequestOf(query: URLSearchParams, { parameters }: Wanted): CarRequest {
+export function carRequestOf(query: URLSearchParams, parameters: Map<string, string>): CarRequest {
   const given = (name: string): string | undefined => query.get(`car-${name}`) || parameters.get(name)
-  oneOf('The version of a CAR', given('version'), ['1'])
+  oneOf('The version of a CAR', given('version'), SERVED.version)
   const range = query.get('entity-bytes')
   return {
     scope: oneOf('dag-scope', query.get('dag-scope') ?? (range === null ? 'all' : 'entity'), [
@@ -22,13 +29,13 @@ export function carRequestOf(query: URLSearchParams, { parameters }: Wanted): Ca
       'block',
     ]),
     bytes: range === null ? [0, Infinity] : bytesOf(range),
-    order: oneOf('The order of a CAR', given('order'), ['dfs', 'unk']),
-    dups: oneOf('The dups of a CAR', given('dups'), ['n', 'y']),
+    order: oneOf('The order of a CAR', given('order'), SERVED.order),
+    dups: oneOf('The dups of a CAR', given('dups'), SERVED.dups),
   }
 }
 
 /** The first that is allowed is the default. */
-function oneOf<const T extends string>(what: string, value: string | undefined, allowed: T[]): T {
+function oneOf<const T extends string>(what: string, value: string | undefined, allowed: readonly T[]): T {
   const found = allowed.find((one) => one === (value ?? one))
   if (found !== undefined) return found
   throw new Refusal(400, `${what} is ${allowed.join(' or ')}, not ${quote(value)}.`)

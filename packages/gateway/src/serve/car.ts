@@ -8,7 +8,7 @@ import type { Part } from './body.js'
 import type { CarRequest } from './car-request.js'
 import type { Exchange } from './exchange.js'
 import { ExpansionMeter } from './expansion.js'
-import { fileBlocks } from './file-blocks.js'
+import { type FileRange, fileBlocks } from './file-blocks.js'
 import { summaryOf } from './files.js'
 import { MEDIA_TYPES } from './negotiation.js'
 import { downloadHeaders, serveArchive } from './representation.js'
@@ -36,20 +36,18 @@ export async function serveCar(exchange: Exchange, found: Found, asked: CarReque
 /** The blocks along the path, and then those of the scope, depth first. */
 async function* carParts(exchange: Exchange, found: Found, asked: CarRequest): AsyncGenerator<Part> {
   yield carHeader([found.cid])
-  // As in Kubo, a block that has several CIDs is sent once under each.
-  const sent = asked.dups === 'n' ? new ByteMap() : undefined
   for (const sections of [() => proofOf(exchange, found), () => scopeOf(exchange, found.cid, asked)])
     for await (const { cid, blockSize } of await sections()) {
-      if (isInline(cid) || sent?.has(cid.bytes)) continue
-      sent?.set(cid.bytes)
+      if (isInline(cid)) continue
       yield carSectionStart(cid, blockSize)
       yield { cid, from: 0, to: blockSize }
     }
 }
 
-async function* proofOf(exchange: Exchange, { proof, remainder }: Found): AsyncGenerator<Section> {
-  // A path that ends within a block has read that block last, and the scope begins with it.
-  for (const cid of remainder.length > 0 ? proof.slice(0, -1) : proof) yield await sectionOf(exchange, cid)
+/** None of these comes again in the scope, since a DAG has no circles. */
+async function* proofOf(exchange: Exchange, found: Found): AsyncGenerator<Section> {
+  // A path that ends within a block has read that block too, and the scope begins with it.
+  for (const cid of found.proof) if (!cid.equals(found.cid)) yield await sectionOf(exchange, cid)
 }
 
 async function sectionOf({ held }: Exchange, cid: CID): Promise<Section> {
@@ -69,13 +67,21 @@ async function scopeOf(
 
   const [from, last] = asked.bytes.map((at) => (at < 0 ? entity.size + at : at)) as [number, number]
   const range = { cid, size: entity.size, from: Math.max(0, from), to: last + 1 }
-  const whole = new ByteMap()
+  return asked.dups === 'y' ? fileBlocks(exchange.held, meter, range) : distinctBlocks(exchange, meter, range)
+}
+
+/** A node at an end of the range is visited again wherever else it lies, since more of its links may be wanted there. */
+async function* distinctBlocks({ held }: Exchange, meter: ExpansionMeter, range: FileRange): AsyncGenerator<Section> {
+  const [whole, partial] = [new ByteMap(), new ByteMap()]
+  let isNew = false
   const isRepeated = ({ cid, start, size }: Span): boolean => {
     if (whole.has(cid.bytes)) return true
-    if (start >= range.from && start + size <= range.to) whole.set(cid.bytes)
+    isNew = !partial.has(cid.bytes)
+    const visited = start >= range.from && start + size <= range.to ? whole : partial
+    visited.set(cid.bytes)
     return false
   }
-  return fileBlocks(exchange.held, meter, range, asked.dups === 'n' ? isRepeated : undefined)
+  for await (const block of fileBlocks(held, meter, range, isRepeated)) if (isNew) yield block
 }
 
 /** Formats in which a directory links only to its shards. */

@@ -119,7 +119,7 @@ async function routeIpfs(exchange: Exchange, path: string): Promise<Response> {
   if (format === 'ipns-record') throw new Refusal(400, NO_IPNS)
   if (format !== undefined && format !== url.searchParams.get('format'))
     headers['content-location'] = locationOf(target, url, format, wanted.parameters)
-  const car = format === 'car' ? carRequestOf(url.searchParams, wanted) : undefined
+  const car = format === 'car' ? carRequestOf(url.searchParams, wanted.parameters) : undefined
 
   const found = await resolve(exchange, target)
   const roots = found.roots.join()

@@ -1,4 +1,5 @@
 import { quote } from '@stowage/datastore-core/internal'
+import { isServedCar } from './car-request.js'
 import { Refusal } from './refusal.js'
 import type { Target } from './target.js'
 import { encodedPath } from './url-text.js'
@@ -29,7 +30,9 @@ export interface Wanted {
 export function wantedBy(accept: string, query: URLSearchParams): Wanted {
   const named = FORMATS.find((format) => format === query.get('format'))
   const accepted = accept.includes('application/') ? acceptedIn(accept) : []
-  const best = accepted.find(({ format }) => format !== undefined && format === (named ?? format))
+  const fitting = accepted.filter(({ format }) => format !== undefined && format === (named ?? format))
+  const best =
+    fitting.find(({ format, parameters }) => format !== 'car' || isServedCar(parameters)) ?? fitting[0]
   const format = named ?? best?.format
   const unknown = accepted.find(({ type }) => /^application\/vnd\.ip(ld|fs)/.test(type))
   if (format === undefined && unknown !== undefined)

@@ -6,6 +6,9 @@ import type { Repo } from '@stowage/repo'
 import { DEFAULT_MAX_EXPANSION, isRepo, storageOf } from '@stowage/unixfs/internal'
 import type { CID } from 'multiformats/cid'
 
+/** Beside another writer, the milliseconds for which a change of pins may go unseen. */
+const PINS_MAX_AGE = 1000
+
 export interface GatewayOptions {
   /**
    * Decides on each request, before any block is read. `cid` is the root in the URL, or the site's. `path` is the decoded
@@ -84,7 +87,7 @@ function repoFor(option: string, source: GatewaySource): Repo {
 }
 
 function keptIn(repo: Repo): Settings['isKept'] {
-  return (cid, signal) => repo.pins.isPinned(cid, { signal })
+  return (cid, signal) => repo.pins.isPinned(cid, { signal, maxAge: PINS_MAX_AGE })
 }
 
 function rootOf(site: NonNullable<GatewayOptions['site']>, source: GatewaySource): Settings['siteRoot'] {

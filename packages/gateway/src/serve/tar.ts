@@ -69,7 +69,7 @@ function* headersOf(
     flag: KINDS[type].flag,
     size: type === 'file' ? size : 0,
     mode: mode ?? KINDS[type].mode,
-    mtime: mtime?.secs ?? now,
+    mtime: mtime === undefined ? now : Math.round(mtime.secs + (mtime.nsecs ?? 0) / 1e9),
   }
   for (const [flag, long] of [
     ['K', header.target],

@@ -20,6 +20,7 @@ import type { Doubt } from '../errors.js'
 import { listPins, type Pin, type PinQuery } from '../pins/list-pins.js'
 import { hasExpired } from '../pins/pin-format.js'
 import { readablePartOf } from '../pins/pin-reader.js'
+import type { LookOptions } from '../pins/pinned-blocks.js'
 import { PINS_ONLY } from '../retention/delete-guard.js'
 import { BlockHold } from '../retention/hold.js'
 import { multihashesOf } from '../retention/kept-blocks.js'
@@ -67,6 +68,8 @@ export interface Pins {
   sizes(options?: AbortOptions): Promise<PinSizes>
   /** Whether a pin of any kind keeps the block, Helia's included, or a tag does. */
   isPinned(cid: CidLike, options?: AbortOptions): Promise<boolean>
+  /** For a caller who asks often. A read-only repo rereads the pins only if its last look is `maxAge` milliseconds old. */
+  isPinned(cid: CidLike, options: AbortOptions & { maxAge?: number | undefined }): Promise<boolean>
   /** Why the datastore may have lost pins, as the `reason` of an `UnknownRootsError`, or `undefined` if it has not. */
   doubt(options?: AbortOptions): Promise<Doubt | undefined>
   /**
@@ -116,10 +119,10 @@ export function repoPins(opened: () => Unpinning): Pins {
       yield* listPins(opened(), query)
     },
     sizes: async (options) => await pinSizes(opened(), options),
-    async isPinned(cid, given) {
+    async isPinned(cid: CidLike, given?: LookOptions) {
       const repo = opened()
       const options = toOptions(given)
-      return await abortable(repo.track(isPinned(repo, toCid(cid), options)), options.signal)
+      return await abortable(repo.track(isPinned(repo, toCid(cid), options, given?.maxAge)), options.signal)
     },
     async doubt(options) {
       const repo = opened()
@@ -178,10 +181,16 @@ async function removeHelias(
   return { freed: free ? await freeDags(repo, roots, { signal }) : 0 }
 }
 
-async function isPinned(repo: Pinning, cid: CID, options: AbortOptions): Promise<boolean> {
+async function isPinned(repo: Pinning, cid: CID, options: AbortOptions, maxAge?: number): Promise<boolean> {
+  if (maxAge !== undefined) {
+    await repo.removeLapsedPins(options)
+    if (await repo.pinnedBlocks.keptLately(cid.multihash.bytes, { ...options, maxAge })) return true
+  }
   // A CID's own pin answers without loading every pin's reach.
   if ((await repo.pinReader.find(cid, options)).some((pin) => !hasExpired(readablePartOf(pin)))) return true
-  return (await repo.kept.find({ ...options, among: multihashesOf([cid]), ignores: PINS_ONLY })).size > 0
+  return (
+    (await repo.kept.find({ ...options, maxAge, among: multihashesOf([cid]), ignores: PINS_ONLY })).size > 0
+  )
 }
 
 async function confirm({ generation, gaps }: Pinning): Promise<void> {

@@ -15,6 +15,14 @@ import { describeRoot, storedTags } from './tag-format.js'
 const MAX_OPTIONAL_BYTES = 16 * 1024 * 1024
 const PIN_COST = 256
 
+/** With `maxAge`, a block that seems not to be pinned causes a new look at the pins, for at most this share of the time. */
+const LOOKING_SHARE = 0.1
+
+export interface LookOptions extends AbortOptions {
+  /** In a read-only repo, how many milliseconds old the last look at the pins may be. */
+  maxAge?: number | undefined
+}
+
 interface Parts {
   datastore: Datastore
   pinReader: PinReader
@@ -39,6 +47,8 @@ export class PinnedBlocks {
   #isTooLarge = false
   #changeUnderWay: ((tally: PinTally) => void) | undefined
   readonly #mutex = new Mutex()
+  readonly #completing = new Mutex()
+  #lastLook = { endedAt: -Infinity, took: 0 }
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -94,9 +104,19 @@ export class PinnedBlocks {
     return this.loaded
   }
 
+  /** The cheap way to a yes, which a broken pin of other blocks does not spoil. A no proves nothing. */
+  async keptLately(multihash: Uint8Array, { maxAge = 0, signal }: LookOptions): Promise<boolean> {
+    const keeps = ({ graph }: PinTally): boolean => graph.keptNodesOf(multihash).length > 0
+    if (this.#parts.readOnly) await this.#follow(maxAge)
+    const tally = await this.load()
+    if (keeps(tally) || tally.graph.unknownCount === 0) return keeps(tally)
+    // One caller reads the DAGs for all.
+    return keeps((await this.#completing.run(() => this.#complete({ maxAge, signal }))).tally)
+  }
+
   /** A test for multihashes. Rejects while some pin's blocks are unknown, since any block might be among them. */
-  async test(): Promise<(multihash: Uint8Array) => boolean> {
-    const { tally, broken } = await this.#complete({})
+  async test({ maxAge }: LookOptions = {}): Promise<(multihash: Uint8Array) => boolean> {
+    const { tally, broken } = await this.#complete({ maxAge })
     if (broken === undefined) return (multihash) => tally.graph.keptNodesOf(multihash).length > 0
     const { name, removal } = await describeRoot(this.#parts.datastore, broken.root)
     throw withAdvice(
@@ -124,9 +144,9 @@ export class PinnedBlocks {
   }
 
   /** Reads the DAGs that have no lists, such as those of Kubo's pins, as far as they can be read. */
-  async #complete(options: AbortOptions): Promise<{ tally: PinTally; broken?: Step | undefined }> {
+  async #complete(options: LookOptions): Promise<{ tally: PinTally; broken?: Step | undefined }> {
     const { readOnly } = this.#parts
-    if (readOnly) await this.#follow()
+    if (readOnly) await this.#follow(Math.min(options.maxAge ?? 0, this.#lastLook.took / LOOKING_SHARE))
     for (let idlePasses = 0; ; ) {
       const tally = await this.load()
       const before = tally.graph.keptBytes
@@ -169,11 +189,16 @@ export class PinnedBlocks {
   }
 
   /** In a read-only repo: takes in what another process has changed. */
-  #follow(): Promise<void> {
-    return this.#mutex.run(async () => {
+  async #follow(maxAge = 0): Promise<void> {
+    const isRecent = (): boolean => performance.now() - this.#lastLook.endedAt < maxAge
+    if (isRecent()) return
+    await this.#mutex.run(async () => {
       const loading = this.#current
-      if (!loading?.isDone) return
+      if (!loading?.isDone || isRecent()) return
+      const began = performance.now()
       await loading.tally.keepOnly(this.#storedRoots())
+      const endedAt = performance.now()
+      this.#lastLook = { endedAt, took: endedAt - began }
       if (loading.tally.excess > loading.firstExcess + MAX_OPTIONAL_BYTES) this.forget()
     })
   }

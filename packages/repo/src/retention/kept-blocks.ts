@@ -5,6 +5,7 @@ import { pagesOf, withAdvice } from '@stowage/datastore-core/internal'
 import type { AbortOptions, Datastore } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
 import type { Generation } from '../generation/generation.js'
+import type { LookOptions } from '../pins/pinned-blocks.js'
 import { hasKeys } from '../pins/root-keys.js'
 import { type Roots, walkRoots } from '../pins/root-walk.js'
 import { describeRoot, isProxy } from '../pins/tag-format.js'
@@ -29,7 +30,7 @@ export interface Evidence extends Opening, RootRecords {
   removeLapsedPins(options: AbortOptions): Promise<void>
 }
 
-export interface Question extends AbortOptions {
+export interface Question extends LookOptions {
   /** The multihashes to ask about. Without it, every root's DAG is read, and the answer has all of their blocks. */
   among?: ByteMap | undefined
   ignores?: readonly RootKind[] | undefined
@@ -67,9 +68,16 @@ export class KeptBlocks {
    * The multihashes that are kept. With `among`, each one's value is the position in `ROOT_SOURCES` of what keeps it.
    * Rejects if damage or a lost datastore could hide any.
    */
-  async find({ among, ignores = [], onMarked, signal, visits = new Visits() }: Question): Promise<ByteMap> {
+  async find({
+    among,
+    ignores = [],
+    onMarked,
+    signal,
+    maxAge,
+    visits = new Visits(),
+  }: Question): Promise<ByteMap> {
     const sources = ROOT_SOURCES.filter(({ kind }) => !ignores.includes(kind))
-    if (among !== undefined) return await this.#findAmong(among, sources, { signal })
+    if (among !== undefined) return await this.#findAmong(among, sources, { signal }, maxAge)
     await this.#assertRootsKnown({ signal })
     await this.#repo.removeLapsedPins({ signal })
     const markAll = async (): Promise<ByteMap> => {
@@ -80,7 +88,12 @@ export class KeptBlocks {
     return await this.#repo.barrier.walking('mark', markAll())
   }
 
-  async #findAmong(among: ByteMap, sources: RootSource[], options: AbortOptions): Promise<ByteMap> {
+  async #findAmong(
+    among: ByteMap,
+    sources: RootSource[],
+    options: AbortOptions,
+    maxAge?: number,
+  ): Promise<ByteMap> {
     const repo = this.#repo
     const kept = new ByteMap()
     await repo.removeLapsedPins(options)
@@ -96,7 +109,7 @@ export class KeptBlocks {
         : await repo.barrier.walking('mark', this.#blocksOf(source, options))
       for await (const page of pagesOf(among.keys())) {
         const open = page.filter((multihash) => !kept.has(multihash))
-        const answers = await source.lookUp?.(repo, open, options)
+        const answers = await source.lookUp?.(repo, open, { ...options, maxAge })
         for (const [at, multihash] of open.entries())
           if (answers?.[at] ?? walked?.has(multihash)) kept.set(multihash, ROOT_SOURCES.indexOf(source))
       }

@@ -7,7 +7,7 @@ import { CID } from 'multiformats/cid'
 import { heliaBlocks, heliaPins } from '../pins/helia-format.js'
 import { hasExpired, parsed, ROOT_TYPES } from '../pins/pin-format.js'
 import type { PinReader } from '../pins/pin-reader.js'
-import type { PinnedBlocks } from '../pins/pinned-blocks.js'
+import type { LookOptions, PinnedBlocks } from '../pins/pinned-blocks.js'
 import { MFS_ROOTS } from '../pins/root-keys.js'
 import type { Roots } from '../pins/root-walk.js'
 import { isProxy, partialTags, storedTags } from '../pins/tag-format.js'
@@ -27,7 +27,7 @@ export interface RootSource {
   /** In pages. */
   roots(records: Omit<RootRecords, 'pinnedBlocks'>, options: AbortOptions): AsyncIterable<WalkItem[]>
   /** Tells for each of some multihashes whether it is kept, without reading a DAG. */
-  lookUp?(records: RootRecords, multihashes: Uint8Array[], options: AbortOptions): Promise<boolean[]>
+  lookUp?(records: RootRecords, multihashes: Uint8Array[], options: LookOptions): Promise<boolean[]>
   /** Whether it may lead to blocks that were never stored. Otherwise a missing block is damage. */
   readonly isPartial: boolean
   /** For messages: what a root is called, and how to get rid of one. */
@@ -53,7 +53,8 @@ export const ROOT_SOURCES: readonly RootSource[] = [
       for await (const tags of pagesOf(storedTags(datastore, options)))
         yield tags.filter((tag) => !hasExpired(tag)).map(({ proxy }) => rootAt(proxy))
     },
-    lookUp: async ({ pinnedBlocks }, multihashes) => multihashes.map(await pinnedBlocks.test()),
+    lookUp: async ({ pinnedBlocks }, multihashes, options) =>
+      multihashes.map(await pinnedBlocks.test(options)),
   },
   {
     kind: 'helia-pin',

@@ -1,4 +1,5 @@
 // The calls that the owner runs for the processes of a shared repo, itself included.
+
 import { keyOf } from '@stowage/dag/internal'
 import type { Write } from '@stowage/datastore-core'
 import { addWrite, batchFor, sameValue, unlessAbsent } from '@stowage/datastore-core/internal'
@@ -12,6 +13,7 @@ import type { UnpinOptions } from '../pinning/pins.js'
 import type { Pin } from '../pins/list-pins.js'
 import { hasExpired } from '../pins/pin-format.js'
 import { readablePartOf } from '../pins/pin-reader.js'
+import type { LookOptions } from '../pins/pinned-blocks.js'
 import type { Hold, HoldOptions } from '../retention/hold.js'
 import type { DeleteTagOptions, SetTagOptions } from '../tags/tags.js'
 
@@ -180,7 +182,7 @@ export const CALLS = {
         : NOTHING_FREED,
   }),
   isPinned: call({
-    run: ({ repo }, [cid]: [CID], options: AbortOptions) => repo.pins.isPinned(cid, options),
+    run: ({ repo }, [cid]: [CID], options: LookOptions) => repo.pins.isPinned(cid, options),
   }),
   doubt: call({ run: ({ repo }, _: [], options: AbortOptions) => repo.pins.doubt(options) }),
   confirm: call({ subjects: () => pinsOf([]), run: ({ repo }, _: []) => repo.pins.confirm() }),

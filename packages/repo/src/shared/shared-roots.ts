@@ -1,3 +1,4 @@
+import type { CidLike } from '@stowage/dag'
 // The pins and tags of a shared repo. What could change on its way to the owner is checked and copied here.
 import { toCid } from '@stowage/dag/internal'
 import { kindOf, toOptions } from '@stowage/datastore-core/internal'
@@ -5,6 +6,7 @@ import { InvalidParametersError } from '@stowage/interface-datastore'
 import { checkedDetails, type PinOptions, wantedPin } from '../pinning/pin-options.js'
 import type { Pins } from '../pinning/pins.js'
 import type { Pin } from '../pins/list-pins.js'
+import type { LookOptions } from '../pins/pinned-blocks.js'
 import type { DeleteTagOptions, Tags } from '../tags/tags.js'
 import type { CallOptions } from './caller.js'
 import type { Member } from './member.js'
@@ -52,8 +54,10 @@ export function sharedPins(joined: () => Member): Pins {
       return await caller.call('updatePin', [toCid(from), toCid(to)], holds.forCall(options))
     },
     rm: async (cid, options) => await joined().caller.call('removePin', [toCid(cid)], options),
-    isPinned: async (cid, options) =>
-      await joined().caller.call('isPinned', [toCid(cid)], toOptions(options)),
+    async isPinned(cid: CidLike, options?: LookOptions) {
+      const sendable = { ...toOptions(options), maxAge: options?.maxAge }
+      return await joined().caller.call('isPinned', [toCid(cid)], sendable)
+    },
     doubt: async (options) => await joined().caller.call('doubt', [], toOptions(options)),
     confirm: async () => await joined().caller.call('confirm', []),
     ls: (query) =>
