@@ -125,7 +125,12 @@ async function compareEntry({ compare }, at, { type, size }, random) {
   await compare(at)
   await compare(at, { 'cache-control': 'only-if-cached' })
   await compare(at, {
-    accept: pick(['application/vnd.ipld.raw', type === 'other' ? '*/*' : 'application/json', 'text/html', `${CAR};dups=y`]),
+    accept: pick([
+      'application/vnd.ipld.raw',
+      type === 'other' ? '*/*' : 'application/json',
+      'text/html',
+      `${CAR};dups=y`,
+    ]),
   })
   await compare(`${at}?format=${pick(['dag-json', 'dag-cbor'])}`)
   await compare(`${at}/absent`)
@@ -245,10 +250,13 @@ describeWithKubo("the gateway beside Kubo's", () => {
       { path: 'top/site/index.html', content: 'Hello' },
       { path: 'top/odd/index.html/a', content: 'a' },
     ]
-    const { filled: root, compare, ask } = await gateways(async (fs) => (await all(fs.addAll(files))).at(-1).cid)
+    const {
+      filled: root,
+      compare,
+      ask,
+    } = await gateways(async (fs) => (await all(fs.addAll(files))).at(-1).cid)
     for (const { path } of files) await compare(path.replace('top', root))
-    for (const path of ['site', 'site/', 'odd/', 'site%2Findex.html'])
-      await compare(`${root}/${path}`)
+    for (const path of ['site', 'site/', 'odd/', 'site%2Findex.html']) await compare(`${root}/${path}`)
     await compare(`${root}/site/`, { range: 'bytes=1-2' })
     await compare(`${root}/1`, { range: 'bytes=2-1' })
     await compare(`${root}/1`, { accept: 'application/vnd.ipld.other' })
@@ -325,7 +333,10 @@ describeWithKubo("the gateway beside Kubo's", () => {
             await compare(`${filled[name][0]}/${path}${query}`)
 
       await compare(`${PARTIAL}?format=car&dag-scope=entity`)
-      await compare(`${PARTIAL}/`)
+      // Its index.html is absent.
+      expect((await ask(`${PARTIAL}/`)).map(({ status }) => status)).toEqual([404, 200])
+      expect((await ask(`${mixed}/document?format=tar`)).map(({ status }) => status)).toEqual([400, 500])
+      expect((await ask(`${filled['carv2-basic.car']}`)).map(({ status }) => status)).toEqual([501, 500])
       expect((await ask(`${mixed}/document?format=json`)).map(({ status }) => status)).toEqual([406, 400])
       for (const bytes of ['0:1000', '2200:*'])
         await compare(`${HOLED}?format=car&dag-scope=entity&entity-bytes=${bytes}`)

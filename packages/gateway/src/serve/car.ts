@@ -9,7 +9,7 @@ import type { CarRequest } from './car-request.js'
 import type { Exchange } from './exchange.js'
 import { ExpansionMeter } from './expansion.js'
 import { type FileRange, fileBlocks } from './file-blocks.js'
-import { summaryOf } from './files.js'
+import { summaryOf } from './nodes.js'
 import { MEDIA_TYPES } from './negotiation.js'
 import { downloadHeaders, serveArchive } from './representation.js'
 import type { Found } from './resolve.js'
@@ -71,7 +71,11 @@ async function scopeOf(
 }
 
 /** A node at an end of the range is visited again wherever else it lies, since more of its links may be wanted there. */
-async function* distinctBlocks({ held }: Exchange, meter: ExpansionMeter, range: FileRange): AsyncGenerator<Section> {
+async function* distinctBlocks(
+  { held }: Exchange,
+  meter: ExpansionMeter,
+  range: FileRange,
+): AsyncGenerator<Section> {
   const [whole, partial] = [new ByteMap(), new ByteMap()]
   let isNew = false
   const isRepeated = ({ cid, start, size }: Span): boolean => {

@@ -128,7 +128,17 @@ export function typeByName(name: string): string | undefined {
 export function typeByContent(start: Uint8Array): string {
   if (start.length === 0) return 'text/plain'
   const text = String.fromCharCode(...start)
-  return SIGNATURES.find(([pattern]) => pattern.test(text))?.[1] ?? (isJson(text) ? 'application/json' : TEXT)
+  return SIGNATURES.find(([pattern]) => pattern.test(text))?.[1] ?? (isJson(text) ? 'application/json' : textType(start))
+}
+
+function textType(start: Uint8Array): string {
+  try {
+    // The last character may be cut short.
+    new TextDecoder('utf-8', { fatal: true }).decode(start, { stream: true })
+    return TEXT
+  } catch {
+    return start.some((byte) => byte >= 0x80 && byte < 0xa0) ? 'text/plain' : 'text/plain; charset=iso-8859-1'
+  }
 }
 
 function isJson(text: string): boolean {

@@ -1,5 +1,4 @@
 // UnixFS files, symlinks and directories, as a browser wants them.
-import { fileSizeOf, typeOf } from '@stowage/unixfs/internal'
 import type { CID } from 'multiformats/cid'
 import { joined, type Part } from './body.js'
 import { HTML, SNIFFED_BYTES, typeByContent, typeByName } from './content-type.js'
@@ -10,26 +9,12 @@ import { serveListing } from './listing.js'
 import { redirectToSlash } from './page.js'
 import { Refusal } from './refusal.js'
 import { dispositionOf, serveContent } from './representation.js'
-import { entriesAt, type Found, nodeAt } from './resolve.js'
+import type { Found } from './resolve.js'
+import { entriesAt, type Summary, summaryOf, symlinkTarget } from './nodes.js'
 
 const INDEX = 'index.html'
 /** The end of the year 9999, the last that an HTTP date can have. */
 const LAST_TIME = 253_402_300_799
-
-/** What the headers need of a node, which has up to a block's worth of bytes and links. */
-interface Summary {
-  cid: CID
-  type: ReturnType<typeof typeOf>
-  size: number
-  modified: number | undefined
-}
-
-export async function summaryOf(exchange: Exchange, cid: CID): Promise<Summary> {
-  const node = await nodeAt(exchange, cid)
-  const secs = node?.mtime?.secs ?? 0
-  const modified = secs > 0 && secs <= LAST_TIME ? secs : undefined
-  return { cid, type: typeOf(node), size: node === undefined ? 0 : fileSizeOf(node), modified }
-}
 
 export async function serveUnixFs(exchange: Exchange, found: Found): Promise<Response> {
   const entry = await summaryOf(exchange, found.cid)
@@ -44,7 +29,7 @@ export async function serveUnixFs(exchange: Exchange, found: Found): Promise<Res
   if (indexCid === undefined) return await serveListing(exchange, found)
   const index = await summaryOf(exchange, indexCid)
   if (index.type !== 'file') throw new Refusal(422, `The directory's ${INDEX} is not a file.`)
-  return await serveFile(exchange, found, { ...index, modified: entry.modified }, INDEX)
+  return await serveFile(exchange, found, { ...index, mtime: entry.mtime }, INDEX)
 }
 
 async function indexIn(exchange: Exchange, cid: CID): Promise<CID | undefined> {
@@ -56,6 +41,7 @@ function serveFile(exchange: Exchange, found: Found, file: Summary, ownName: str
   const query = found.isSite ? new URLSearchParams() : exchange.url.searchParams
   const [filename, isDownload] = [query.get('filename'), query.get('download') === 'true']
   const name = filename || ownName
+  const secs = file.mtime?.secs ?? 0
   const isSymlink = file.type === 'symlink'
 
   async function headers(from: number): Promise<Record<string, string>> {
@@ -72,7 +58,7 @@ function serveFile(exchange: Exchange, found: Found, file: Summary, ownName: str
   return serveContent(exchange, found, {
     etag: `"${found.cid}"`,
     // A site may move to a tree with older times.
-    modified: found.isSite ? undefined : file.modified,
+    modified: found.isSite || secs <= 0 || secs > LAST_TIME ? undefined : secs,
     size: file.size,
     headers,
     parts: (from, to) =>
@@ -95,5 +81,5 @@ async function startOf({ held, settings }: Exchange, file: Summary): Promise<Uin
 }
 
 async function* targetOf(exchange: Exchange, cid: CID, from: number, to: number): AsyncGenerator<Part> {
-  yield (await nodeAt(exchange, cid))?.data?.subarray(from, to) ?? new Uint8Array()
+  yield (await symlinkTarget(exchange, cid)).subarray(from, to)
 }

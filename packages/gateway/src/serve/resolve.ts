@@ -1,6 +1,6 @@
 import { BlockReader } from '@stowage/dag/internal'
 import { hasCode } from '@stowage/datastore-core/internal'
-import { decodeNode, entriesOf, type Node, Nodes } from '@stowage/unixfs/internal'
+import { Nodes } from '@stowage/unixfs/internal'
 import type { CID } from 'multiformats/cid'
 import type { Exchange } from './exchange.js'
 import { Refusal } from './refusal.js'
@@ -37,13 +37,3 @@ export async function resolve({ blocks }: Exchange, target: Target): Promise<Fou
   }
 }
 
-/** `undefined` for a block that is not UnixFS. */
-export async function nodeAt({ held }: Exchange, cid: CID): Promise<Node | undefined> {
-  return decodeNode(cid, await held.get(cid))
-}
-
-/** The entries of a block that is known to be a directory. */
-export async function entriesAt(exchange: Exchange, cid: CID): Promise<ReturnType<typeof entriesOf>> {
-  const load = async (cid: CID) => decodeNode(cid, await exchange.blocks.get(cid))
-  return entriesOf(cid, (await nodeAt(exchange, cid)) as Node, load)
-}

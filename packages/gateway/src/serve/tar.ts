@@ -1,13 +1,11 @@
 // Tar in GNU's format, whose long names are plain bytes. Those of pax have to be UTF-8.
-import { BlockReader } from '@stowage/dag/internal'
 import { bytesOfText } from '@stowage/datastore-core/internal'
-import type { Stat } from '@stowage/unixfs'
-import { Nodes, walkFrom } from '@stowage/unixfs/internal'
 import type { Part } from './body.js'
 import type { Exchange } from './exchange.js'
 import { ExpansionMeter } from './expansion.js'
 import { fileBlocks } from './file-blocks.js'
-import { summaryOf } from './files.js'
+import { type Summary, summaryOf, symlinkTarget } from './nodes.js'
+import { treeEntries } from './tree-entries.js'
 import { MEDIA_TYPES } from './negotiation.js'
 import { Refusal } from './refusal.js'
 import { downloadHeaders, serveArchive } from './representation.js'
@@ -41,14 +39,14 @@ export async function serveTar(exchange: Exchange, found: Found): Promise<Respon
   })
 }
 
-/** The walk refuses a name that could lead out of its directory. */
-async function* tarParts({ blocks, held, settings }: Exchange, found: Found): AsyncGenerator<Part> {
-  const nodes = new Nodes(new BlockReader(blocks), {})
+async function* tarParts(exchange: Exchange, found: Found): AsyncGenerator<Part> {
+  const { held, settings } = exchange
   const meter = new ExpansionMeter(settings.maxExpansion)
   const now = Math.floor(Date.now() / 1000)
-  for await (const entry of walkFrom(nodes, await nodes.stat(found.cid))) {
-    const { cid, type, size, path } = entry
-    yield* headersOf(path === '' ? String(found.cid) : `${found.cid}/${path}`, entry, now)
+  for await (const { path, entry } of treeEntries(exchange, found.cid)) {
+    const { cid, type, size } = entry
+    const target = type === 'symlink' ? await symlinkTarget(exchange, cid) : new Uint8Array()
+    yield* headersOf(path, entry, target, now)
     if (type === 'file') {
       yield* fileBlocks(held, meter, { cid, size, from: 0, to: size })
       yield paddingAfter(size)
@@ -57,15 +55,11 @@ async function* tarParts({ blocks, held, settings }: Exchange, found: Found): As
   yield new Uint8Array(2 * RECORD)
 }
 
-function* headersOf(
-  path: string,
-  { cid, type, size, mode, mtime, target = '' }: Stat,
-  now: number,
-): Generator<Part> {
+function* headersOf(path: string, { cid, type, size, mode, mtime }: Summary, target: Uint8Array, now: number): Generator<Part> {
   if (type === 'other') throw new Refusal(400, `The block ${cid} is not UnixFS, so it has no place in a tar.`)
   const header = {
     name: bytesOfText(path),
-    target: bytesOfText(target),
+    target,
     flag: KINDS[type].flag,
     size: type === 'file' ? size : 0,
     mode: mode ?? KINDS[type].mode,

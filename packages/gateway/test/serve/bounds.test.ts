@@ -45,26 +45,31 @@ describe.each(PATHS)('a client of %s', (path) => {
     }
   })
 
-  it.each([0, 1])('among many that stall holds no whole block, and still gets every byte (CIDv%i)', async (cidVersion) => {
-    const entries = [{ path: 'top/file.bin', content: noise('many', 3 * MIB), mtime: { secs: 1, nsecs: 0 } }]
-    const { root, blocks } = await served(entries, { cidVersion, chunker: 'size-1048576' })
-    // A copy for each read, as a disk gives.
-    const ask = asking(gateway({ has: blocks.has, get: (cid) => blocks.get(cid).slice() }))
-    const expected = await bodyOf(await ask(`/ipfs/${root}${path}`))
-    const before = await buffersInUse()
-    const clients = []
-    for (const _ of upTo(150)) {
-      const reader = (await ask(`/ipfs/${root}${path}`)).body.getReader()
-      clients.push({ reader, chunks: [(await reader.read()).value, (await reader.read()).value] })
-    }
-    expect((await buffersInUse()) - before).toBeLessThan(100 * MIB)
-    for (const { reader, chunks } of [clients[0], clients[70]]) {
-      for (let next = await reader.read(); !next.done; next = await reader.read()) chunks.push(next.value)
-      // A tar's first record has the time of its request.
-      const skipped = path.endsWith('tar') ? 512 : 0
-      expect(Buffer.concat(chunks).subarray(skipped).equals(expected.subarray(skipped))).toBe(true)
-    }
-  })
+  it.each([0, 1])(
+    'among many that stall holds no whole block, and still gets every byte (CIDv%i)',
+    async (cidVersion) => {
+      const entries = [
+        { path: 'top/file.bin', content: noise('many', 3 * MIB), mtime: { secs: 1, nsecs: 0 } },
+      ]
+      const { root, blocks } = await served(entries, { cidVersion, chunker: 'size-1048576' })
+      // A copy for each read, as a disk gives.
+      const ask = asking(gateway({ has: blocks.has, get: (cid) => blocks.get(cid).slice() }))
+      const expected = await bodyOf(await ask(`/ipfs/${root}${path}`))
+      const before = await buffersInUse()
+      const clients = []
+      for (const _ of upTo(150)) {
+        const reader = (await ask(`/ipfs/${root}${path}`)).body.getReader()
+        clients.push({ reader, chunks: [(await reader.read()).value, (await reader.read()).value] })
+      }
+      expect((await buffersInUse()) - before).toBeLessThan(100 * MIB)
+      for (const { reader, chunks } of [clients[0], clients[70]]) {
+        for (let next = await reader.read(); !next.done; next = await reader.read()) chunks.push(next.value)
+        // A tar's first record has the time of its request.
+        const skipped = path.endsWith('tar') ? 512 : 0
+        expect(Buffer.concat(chunks).subarray(skipped).equals(expected.subarray(skipped))).toBe(true)
+      }
+    },
+  )
 })
 
 it('reads ahead for a fast client, and reads no leaf twice', async () => {
@@ -95,7 +100,9 @@ describe('a DAG that repeats itself', () => {
   const ask = asking(gateway(blockMap(levels), { maxExpansion: 1 }))
 
   it.each(['car&car-dups=y', 'tar'])('is broken off as %s', async (format) => {
-    await expect(bodyOf(await ask(`/ipfs/${levels[0].cid}?format=${format}`))).rejects.toThrow('raise maxExpansion')
+    await expect(bodyOf(await ask(`/ipfs/${levels[0].cid}?format=${format}`))).rejects.toThrow(
+      'raise maxExpansion',
+    )
   })
 
   it('is short without duplicates', async () => {
@@ -103,7 +110,10 @@ describe('a DAG that repeats itself', () => {
   })
 
   it('is broken off as a file, and short as an entity', async () => {
-    const { root, blocks } = await served([{ content: new Uint8Array(12_000) }], { chunker: 'size-1', maxLinks: 20 })
+    const { root, blocks } = await served([{ content: new Uint8Array(12_000) }], {
+      chunker: 'size-1',
+      maxLinks: 20,
+    })
     const ask = asking(gateway(blocks, { maxExpansion: 1 }))
     await expect(bodyOf(await ask(`/ipfs/${root}`))).rejects.toThrow('raise maxExpansion')
     expect((await cidsIn(await ask(`/ipfs/${root}?format=car&dag-scope=entity`))).length).toBeLessThan(10)

@@ -26,7 +26,13 @@ describe('damage', () => {
 
   it('gives 500 where it is met before the headers, and tells only the app where', async () => {
     const { ask, root, cid, errors } = await damaged(0)
-    for (const path of [`${cid}`, `${cid}?format=raw`, `${cid}?format=car`, `${cid}?format=tar`, `${root}/file.bin`]) {
+    for (const path of [
+      `${cid}`,
+      `${cid}?format=raw`,
+      `${cid}?format=car`,
+      `${cid}?format=tar`,
+      `${root}/file.bin`,
+    ]) {
       const response = await ask(`/ipfs/${path}`)
       expect([response.status, response.headers.get('cache-control')]).toEqual([500, 'no-store'])
       expect(await response.text()).toBe("This gateway's copy of a block is damaged.\n")
@@ -44,15 +50,19 @@ describe('damage', () => {
       }
       await expect(read(await ask(`/ipfs/${root}${path}`))).rejects.toThrow('is damaged')
       const sent = Buffer.concat(chunks)
-      expect([sent.includes(content.subarray(600_000, 700_000)), sent.includes('XXXXXXXX')]).toEqual([true, false])
+      expect([sent.includes(content.subarray(600_000, 700_000)), sent.includes('XXXXXXXX')]).toEqual([
+        true,
+        false,
+      ])
       expect(errors).toHaveLength(1)
     },
   )
 
   it('refuses a CID whose block it could not check', async () => {
-    const blocks = [create(0x7777, new Uint8Array(32)), create(0x12, block('a').cid.multihash.digest.slice(0, 2))].map(
-      (hash) => ({ ...block('a'), cid: CID.createV1(0x55, hash) }),
-    )
+    const blocks = [
+      create(0x7777, new Uint8Array(32)),
+      create(0x12, block('a').cid.multihash.digest.slice(0, 2)),
+    ].map((hash) => ({ ...block('a'), cid: CID.createV1(0x55, hash) }))
     const parent = folder(...blocks)
     const ask = asking(gateway(blockMap([parent, ...blocks])))
     for (const [at, { cid }] of blocks.entries()) {
@@ -65,7 +75,12 @@ describe('damage', () => {
     const fail = () => Promise.reject(new Error('/secret/path is on fire'))
     const ask = asking(gateway({ get: fail, has: fail }, { provider: { id: 'peer', addresses: [] } }))
     const { cid } = folder()
-    for (const path of [`/ipfs/${cid}`, `/ipfs/${cid}/a`, `/ipfs/${cid}?format=car`, `/routing/v1/providers/${cid}`]) {
+    for (const path of [
+      `/ipfs/${cid}`,
+      `/ipfs/${cid}/a`,
+      `/ipfs/${cid}?format=car`,
+      `/routing/v1/providers/${cid}`,
+    ]) {
       const response = await ask(path, { 'cache-control': 'only-if-cached' })
       expect([response.status, (await response.text()).includes('secret')]).toEqual([500, false])
     }
@@ -73,18 +88,30 @@ describe('damage', () => {
 })
 
 describe('names', () => {
-  const NAMES = ['<img src=x>', `"'&amp;`, 'a\r\nb: c', 'bad\udcff', 'javascript:x', '%41?#', 'ż\u202e', 'n'.repeat(200)]
+  const NAMES = [
+    '<img src=x>',
+    `"'&amp;`,
+    'a\r\nb: c',
+    'bad\udcff',
+    'javascript:x',
+    '%41?#',
+    'ż\u202e',
+    'n'.repeat(200),
+  ]
   const files = NAMES.map((name) => ({ path: `top/${name}`, content: JSON.stringify(name) }))
 
-  it.each([1e6, 1])('stay text in a listing, whose links lead to them (threshold %i)', async (shardThreshold) => {
-    const { ask, root } = await served(files, { shardThreshold })
-    const page = await (await ask(`/ipfs/${root}/`)).text()
-    expect(page).not.toMatch(/<img|<script|\u202e|\r|href="javascript|\/\/\w/)
-    const names = []
-    for (const href of linksIn(page))
-      names.push(await (await ask(new URL(href, `http://a/ipfs/${root}/`).pathname)).json())
-    expect(names.sort()).toEqual(NAMES.toSorted())
-  })
+  it.each([1e6, 1])(
+    'stay text in a listing, whose links lead to them (threshold %i)',
+    async (shardThreshold) => {
+      const { ask, root } = await served(files, { shardThreshold })
+      const page = await (await ask(`/ipfs/${root}/`)).text()
+      expect(page).not.toMatch(/<img|<script|\u202e|\r|href="javascript|\/\/\w/)
+      const names = []
+      for (const href of linksIn(page))
+        names.push(await (await ask(new URL(href, `http://a/ipfs/${root}/`).pathname)).json())
+      expect(names.sort()).toEqual(NAMES.toSorted())
+    },
+  )
 
   it('stay text in headers', async () => {
     const { ask, root } = await served(files)
@@ -126,25 +153,35 @@ describe('names', () => {
 })
 
 describe('a listing', () => {
-  it.each([1e9, 1])('has each entry on one page, and a late page costs no more (threshold %i)', async (shardThreshold) => {
-    const blocks = blockMap()
-    const directory = await unixfs(blocks).directory(undefined, { shardThreshold, shardFanout: 16 })
-    const { cid } = await unixfs(blocks).add('x')
-    const names = Array.from({ length: 3200 }, (_, n) => `file-${n}`)
-    for (const name of names) await directory.add(name, cid)
-    const [ask, path] = [asking(gateway(blocks)), `/ipfs/${await directory.save()}/`]
-    const [listed, costs] = [[], []]
-    for (let query = ''; query !== undefined; ) {
-      blocks.reads.length = 0
-      const page = await (await ask(path + query)).text()
-      listed.push(...linksIn(page))
-      costs.push(blocks.reads.length)
-      query = /rel="next" href="([^"]*)"/.exec(page)?.[1]
-    }
-    expect(listed.sort()).toEqual(names.map((name) => `./${name}`).sort())
-    expect(costs).toHaveLength(7)
-    expect(Math.max(...costs)).toBeLessThan(1.5 * costs[0])
-  })
+  it.each([1e9, 1])(
+    'has each entry on one page, and a late page costs no more (threshold %i)',
+    async (shardThreshold) => {
+      const blocks = blockMap()
+      const directory = await unixfs(blocks).directory(undefined, { shardThreshold, shardFanout: 16 })
+      const { cid } = await unixfs(blocks).add('x')
+      const names = Array.from({ length: 3200 }, (_, n) => `file-${n}`)
+      for (const name of names) await directory.add(name, cid)
+      const [ask, path] = [asking(gateway(blocks)), `/ipfs/${await directory.save()}/`]
+      const [listed, costs] = [[], []]
+      for (let query = ''; query !== undefined; ) {
+        blocks.reads.length = 0
+        const page = await (await ask(path + query)).text()
+        listed.push(...linksIn(page))
+        costs.push(blocks.reads.length)
+        query = /rel="next" href="([^"]*)"/.exec(page)?.[1]
+      }
+      expect(listed.sort()).toEqual(names.map((name) => `./${name}`).sort())
+      expect(costs).toHaveLength(7)
+      expect(Math.max(...costs)).toBeLessThan(1.5 * costs[0])
+    },
+  )
+})
+
+it.each([1e9, 1])('puts each entry of a large directory in a tar once (threshold %i)', async (shardThreshold) => {
+  const paths = Array.from({ length: 600 }, (_, n) => `top/${n}`)
+  const { ask, root } = await served(paths.map((path) => ({ path, content: path })), { shardThreshold })
+  const names = String(tar(await bodyOf(await ask(`/ipfs/${root}?format=tar`)), '-t')).trim().split('\n')
+  expect(names.sort()).toEqual(['top', ...paths].map((path) => path.replace('top', root)).sort())
 })
 
 describe('a CAR', () => {
@@ -160,7 +197,9 @@ describe('a CAR', () => {
   it('is the best kind that the client accepts and the gateway has', async () => {
     const { ask, root } = await served([{ content: 'a' }])
     const accept = `application/vnd.ipld.raw;q=0.1, ${CAR};order=foo, ${CAR}; order=dfs; dups="y"; q=0.5`
-    expect((await ask(`/ipfs/${root}`, { accept })).headers.get('content-type')).toBe(`${CAR}; version=1; order=dfs; dups=y`)
+    expect((await ask(`/ipfs/${root}`, { accept })).headers.get('content-type')).toBe(
+      `${CAR}; version=1; order=dfs; dups=y`,
+    )
   })
 
   it('takes entity-bytes to imply the scope, has only the root for an empty range, and an Etag for each', async () => {
@@ -196,7 +235,9 @@ it('tells a client of a subdomain where to ask', async () => {
 it('answers HEAD with the headers of GET', async () => {
   const { ask, root } = await served([{ path: 'top/a', content: noise('head', 200_000) }])
   for (const path of ['/', '/a', '?format=raw', '?format=car', '?format=tar', '/absent']) {
-    const [head, get] = await all(['HEAD', 'GET'].map((method) => ask(`/ipfs/${root}${path}`, {}, { method })))
+    const [head, get] = await all(
+      ['HEAD', 'GET'].map((method) => ask(`/ipfs/${root}${path}`, {}, { method })),
+    )
     if (path === '/') get.headers.delete('content-length')
     expect([head.status, [...head.headers], head.body]).toEqual([get.status, [...get.headers], null])
   }

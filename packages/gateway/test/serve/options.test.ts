@@ -9,7 +9,10 @@ import { tempFolder } from '../../../../testing/folders.js'
 import { gateway } from '../../src/index.js'
 import { asking, blockMap, bodyOf, served } from './requests.js'
 
-const FILES = ['public/a.txt', 'secret/b.txt', 'index.html'].map((path) => ({ path: `top/${path}`, content: path }))
+const FILES = ['public/a.txt', 'secret/b.txt', 'index.html'].map((path) => ({
+  path: `top/${path}`,
+  content: path,
+}))
 const provider = { id: '12D3KooWpeer', addresses: ['/ip4/127.0.0.1/tcp/8080/http'] }
 
 async function open(path, options) {
@@ -28,9 +31,16 @@ describe('authorize', () => {
     const authorize = vi.fn(() => false)
     const ask = asking(gateway(blocks, { authorize }))
     blocks.reads.length = 0
-    for (const path of ['secret/b.txt', '/secret//b.txt/', '%73ecret%2F.%2Fb.txt', 'public/%2e%2e/secret/b.txt?format=car'])
+    for (const path of [
+      'secret/b.txt',
+      '/secret//b.txt/',
+      '%73ecret%2F.%2Fb.txt',
+      'public/%2e%2e/secret/b.txt?format=car',
+    ])
       expect((await ask(`/ipfs/${root}/${path}`)).status).toBe(403)
-    expect(authorize.mock.calls.map(([, { cid, path }]) => `${cid}${path}`)).toEqual(Array(4).fill(`${root}/secret/b.txt`))
+    expect(authorize.mock.calls.map(([, { cid, path }]) => `${cid}${path}`)).toEqual(
+      Array(4).fill(`${root}/secret/b.txt`),
+    )
     expect(blocks.reads).toEqual([])
   })
 
@@ -39,7 +49,11 @@ describe('authorize', () => {
     const authorize = async (_, { cid, path }) => cid.equals(root) && path.startsWith('/public/')
     const ask = asking(gateway(blocks, { authorize, provider }))
     const { status, headers } = await ask(`/ipfs/${root}/public/a.txt`)
-    expect([status, headers.get('cache-control'), headers.get('access-control-allow-origin')]).toEqual([200, 'private, no-cache', null])
+    expect([status, headers.get('cache-control'), headers.get('access-control-allow-origin')]).toEqual([
+      200,
+      'private, no-cache',
+      null,
+    ])
     const own = headers.get('x-ipfs-roots').split(',').at(-1)
     expect((await ask(`/ipfs/${own}`, { 'if-none-match': headers.get('etag') })).status).toBe(403)
     expect(await providersOf(ask, own)).toEqual([])
@@ -54,7 +68,9 @@ describe('authorize', () => {
   ])('allows nothing but for true (%#)', async (authorize, status) => {
     const one = block('a')
     for (const site of [undefined, one.cid])
-      expect((await asking(gateway(blockMap([one]), { authorize, site }))(`/ipfs/${one.cid}`)).status).toBe(status)
+      expect((await asking(gateway(blockMap([one]), { authorize, site }))(`/ipfs/${one.cid}`)).status).toBe(
+        status,
+      )
   })
 })
 
@@ -87,7 +103,9 @@ describe.each([
       [() => writer.tags.set('a', dag.cid), () => writer.tags.delete('a')],
     ]) {
       await keep()
-      await expect.poll(answer, { timeout: 20_000 }).toEqual([200, 'kept 0', expect.anything(), [expect.anything()]])
+      await expect
+        .poll(answer, { timeout: 20_000 })
+        .toEqual([200, 'kept 0', expect.anything(), [expect.anything()]])
       await drop()
       await expect.poll(answer, { timeout: 20_000 }).toEqual(absent)
     }
@@ -96,7 +114,9 @@ describe.each([
   it('serves nothing beneath a direct pin', async () => {
     const { writer, ask } = await opened()
     const { cid } = await pinned(writer, tree('direct'), { recursive: false })
-    expect([(await ask(`/ipfs/${cid}/`)).status, (await ask(`/ipfs/${cid}/000000/000000`)).status]).toEqual([200, 404])
+    expect([(await ask(`/ipfs/${cid}/`)).status, (await ask(`/ipfs/${cid}/000000/000000`)).status]).toEqual([
+      200, 404,
+    ])
     for (const format of ['car', 'tar'])
       await expect(bodyOf(await ask(`/ipfs/${cid}?format=${format}`))).rejects.toThrow('does not have')
   })
@@ -132,7 +152,10 @@ describe('a site', () => {
   })
 
   it('serves nothing else of the repo unless asked, and takes no format', async () => {
-    const { blocks, root } = await served([...FILES, { path: 'top/_redirects', content: '/* /index.html 200' }])
+    const { blocks, root } = await served([
+      ...FILES,
+      { path: 'top/_redirects', content: '/* /index.html 200' },
+    ])
     const ask = asking(gateway(blocks, { site: String(root), provider }))
     expect(await (await ask('/?format=car')).text()).toBe('index.html')
     expect((await ask('/public/a.txt?filename=a.html')).headers.get('content-type')).toMatch('text/plain')
@@ -140,7 +163,9 @@ describe('a site', () => {
     const other = await ask(`/ipfs/${root}/`)
     expect([other.status, await other.text()]).toEqual([404, expect.stringContaining('_redirects')])
     expect(await providersOf(ask, root)).toEqual([])
-    expect((await asking(gateway(blocks, { site: root, ipfsPaths: true }))(`/ipfs/${root}/`)).status).toBe(200)
+    expect((await asking(gateway(blocks, { site: root, ipfsPaths: true }))(`/ipfs/${root}/`)).status).toBe(
+      200,
+    )
   })
 })
 
@@ -158,12 +183,22 @@ it('keeps redirects, links and the scope of service workers under a prefix', asy
 it('names its provider for the blocks that it has, as JSON or as lines', async () => {
   const one = block('a')
   const ask = asking(gateway(blockMap([one]), { provider }))
-  const record = { Schema: 'peer', ID: provider.id, Addrs: provider.addresses, Protocols: ['transport-ipfs-gateway-http'] }
+  const record = {
+    Schema: 'peer',
+    ID: provider.id,
+    Addrs: provider.addresses,
+    Protocols: ['transport-ipfs-gateway-http'],
+  }
   expect(await providersOf(ask, one.cid)).toEqual([record])
   expect(await providersOf(ask, block('b').cid)).toEqual([])
   expect(await providersOf(ask, `${one.cid}?filter-protocols=transport-bitswap`)).toEqual([])
-  const lines = await ask(`/routing/v1/providers/${one.cid}`, { accept: 'application/x-ndjson,application/json' })
-  expect([lines.headers.get('content-type'), await lines.text()]).toEqual(['application/x-ndjson', `${JSON.stringify(record)}\n`])
+  const lines = await ask(`/routing/v1/providers/${one.cid}`, {
+    accept: 'application/x-ndjson,application/json',
+  })
+  expect([lines.headers.get('content-type'), await lines.text()]).toEqual([
+    'application/x-ndjson',
+    `${JSON.stringify(record)}\n`,
+  ])
 })
 
 it.each([

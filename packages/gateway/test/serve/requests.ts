@@ -14,7 +14,8 @@ export async function cidsIn(response) {
   return blocks.map(({ cid }) => String(cid))
 }
 
-export const tar = (input, ...args) => execFileSync('tar', ['-f', '-', ...args], { input, maxBuffer: 2 ** 28 })
+export const tar = (input, ...args) =>
+  execFileSync('tar', ['-f', '-', ...args], { input, maxBuffer: 2 ** 28 })
 
 /** Blocks in a map. `reads` has the CID of each that is read. */
 export function blockMap(blocks = []) {
