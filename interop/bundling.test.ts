@@ -125,3 +125,13 @@ describe.each(
     },
   )
 })
+
+it('a gateway bundled for a service worker needs no module of Node', async () => {
+  const app = `
+    import { gateway } from '@stowage/gateway'
+    const handle = gateway({ get() {}, has: () => false })
+    handle(new Request('http://localhost/ipfs/bafkqaatine')).then(async (response) => console.log(await response.text()))`
+  const file = join(tempFolder(), 'worker.js')
+  await withEsbuild({ platform: 'browser', format: 'iife' })(app, file)
+  expect((await run(process.execPath, [file])).stdout).toBe('hi\n')
+})

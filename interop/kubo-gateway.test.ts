@@ -63,6 +63,8 @@ async function gateways(fill) {
     // Kubo leaves this path unescaped, and guesses a type from the middle of a file.
     a['content-location'] &&= unescape(a['content-location'])
     if (/^bytes [1-9]/.test(a['content-range']) && a['content-type'] === undefined) delete b['content-type']
+    if (headers?.range?.startsWith('bytes=-') && a['content-range'].startsWith('bytes 0-'))
+      for (const one of [a, b]) one['content-type'] = 'any'
     expect.soft(a, `${method ?? 'GET'} ${path} ${JSON.stringify(headers)}`).toEqual(b)
     return answers
   }

@@ -128,7 +128,10 @@ export function typeByName(name: string): string | undefined {
 export function typeByContent(start: Uint8Array): string {
   if (start.length === 0) return 'text/plain'
   const text = String.fromCharCode(...start)
-  return SIGNATURES.find(([pattern]) => pattern.test(text))?.[1] ?? (isJson(text) ? 'application/json' : textType(start))
+  return (
+    SIGNATURES.find(([pattern]) => pattern.test(text))?.[1] ??
+    (isJson(text) ? 'application/json' : textType(start))
+  )
 }
 
 function textType(start: Uint8Array): string {

@@ -6,11 +6,11 @@ import type { Exchange } from './exchange.js'
 import { ExpansionMeter } from './expansion.js'
 import { fileBlocks } from './file-blocks.js'
 import { serveListing } from './listing.js'
+import { entriesAt, type Summary, summaryOf, symlinkTarget } from './nodes.js'
 import { redirectToSlash } from './page.js'
 import { Refusal } from './refusal.js'
 import { dispositionOf, serveContent } from './representation.js'
 import type { Found } from './resolve.js'
-import { entriesAt, type Summary, summaryOf, symlinkTarget } from './nodes.js'
 
 const INDEX = 'index.html'
 /** The end of the year 9999, the last that an HTTP date can have. */
@@ -56,7 +56,8 @@ function serveFile(exchange: Exchange, found: Found, file: Summary, ownName: str
     }
   }
   return serveContent(exchange, found, {
-    etag: `"${found.cid}"`,
+    // As in Kubo, an index page goes by its directory. On a site, that would change with every other file.
+    etag: `"${found.isSite ? file.cid : found.cid}"`,
     // A site may move to a tree with older times.
     modified: found.isSite || secs <= 0 || secs > LAST_TIME ? undefined : secs,
     size: file.size,

@@ -2,9 +2,9 @@ import { formatBytes } from '@stowage/datastore-core/internal'
 import type { Link } from '@stowage/unixfs'
 import { isPlainName } from '@stowage/unixfs/internal'
 import type { Exchange } from './exchange.js'
+import { entriesAt } from './nodes.js'
 import { servePage, shownName } from './page.js'
 import type { Found } from './resolve.js'
-import { entriesAt } from './nodes.js'
 import { percentDecoded, percentEncoded } from './url-text.js'
 
 const PAGE_ENTRIES = 500

@@ -36,4 +36,3 @@ export async function resolve({ blocks }: Exchange, target: Target): Promise<Fou
     throw hasCode(error, 'ERR_NOT_FOUND') ? new Refusal(404, (error as Error).message) : error
   }
 }
-

@@ -4,12 +4,12 @@ import type { Part } from './body.js'
 import type { Exchange } from './exchange.js'
 import { ExpansionMeter } from './expansion.js'
 import { fileBlocks } from './file-blocks.js'
-import { type Summary, summaryOf, symlinkTarget } from './nodes.js'
-import { treeEntries } from './tree-entries.js'
 import { MEDIA_TYPES } from './negotiation.js'
+import { type Summary, summaryOf, symlinkTarget } from './nodes.js'
 import { Refusal } from './refusal.js'
 import { downloadHeaders, serveArchive } from './representation.js'
 import type { Found } from './resolve.js'
+import { treeEntries } from './tree-entries.js'
 
 const RECORD = 512
 const NAME_BYTES = 100
@@ -55,7 +55,12 @@ async function* tarParts(exchange: Exchange, found: Found): AsyncGenerator<Part>
   yield new Uint8Array(2 * RECORD)
 }
 
-function* headersOf(path: string, { cid, type, size, mode, mtime }: Summary, target: Uint8Array, now: number): Generator<Part> {
+function* headersOf(
+  path: string,
+  { cid, type, size, mode, mtime }: Summary,
+  target: Uint8Array,
+  now: number,
+): Generator<Part> {
   if (type === 'other') throw new Refusal(400, `The block ${cid} is not UnixFS, so it has no place in a tar.`)
   const header = {
     name: bytesOfText(path),

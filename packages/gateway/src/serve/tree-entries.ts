@@ -17,7 +17,10 @@ interface Level {
 }
 
 /** An entry under its CID as the name, and all within it. It refuses a name that could lead out of its directory. */
-export async function* treeEntries(exchange: Exchange, root: CID): AsyncGenerator<{ path: string; entry: Summary }> {
+export async function* treeEntries(
+  exchange: Exchange,
+  root: CID,
+): AsyncGenerator<{ path: string; entry: Summary }> {
   const levels: Level[] = [{ cid: root, path: '', due: [{ name: String(root), cid: root }], isListed: true }]
   for (let level = levels.at(-1); level !== undefined; level = levels.at(-1)) {
     if (level.due.length === 0 && !level.isListed) await listMore(exchange, level)
@@ -29,7 +32,12 @@ export async function* treeEntries(exchange: Exchange, root: CID): AsyncGenerato
     }
     if (!isPlainName(link.name)) throw misleadingName(level.cid, link.name)
     const entry = await summaryOf(exchange, link.cid)
-    exchange.held.readAhead((most) => due.slice(-most).map(({ cid }) => cid).reverse())
+    exchange.held.readAhead((most) =>
+      due
+        .slice(-most)
+        .map(({ cid }) => cid)
+        .reverse(),
+    )
     const path = level.path + link.name
     yield { path, entry }
     if (entry.type !== 'directory') continue

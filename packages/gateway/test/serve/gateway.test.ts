@@ -177,12 +177,20 @@ describe('a listing', () => {
   )
 })
 
-it.each([1e9, 1])('puts each entry of a large directory in a tar once (threshold %i)', async (shardThreshold) => {
-  const paths = Array.from({ length: 600 }, (_, n) => `top/${n}`)
-  const { ask, root } = await served(paths.map((path) => ({ path, content: path })), { shardThreshold })
-  const names = String(tar(await bodyOf(await ask(`/ipfs/${root}?format=tar`)), '-t')).trim().split('\n')
-  expect(names.sort()).toEqual(['top', ...paths].map((path) => path.replace('top', root)).sort())
-})
+it.each([1e9, 1])(
+  'puts each entry of a large directory in a tar once (threshold %i)',
+  async (shardThreshold) => {
+    const paths = Array.from({ length: 600 }, (_, n) => `top/${n}`)
+    const { ask, root } = await served(
+      paths.map((path) => ({ path, content: path })),
+      { shardThreshold },
+    )
+    const names = String(tar(await bodyOf(await ask(`/ipfs/${root}?format=tar`)), '-t'))
+      .trim()
+      .split('\n')
+    expect(names.sort()).toEqual(['top', ...paths].map((path) => path.replace('top', root)).sort())
+  },
+)
 
 describe('a CAR', () => {
   it('leaves out identity blocks, but not what they link to', async () => {
