@@ -17,6 +17,7 @@ export async function putMany(work) {
   for await (const { cid } of unixfs(repo).addAll(entries)) root = String(cid)
   await repo.config.set('Root', root)
   await repo.config.set('Gateway.NoFetch', true)
+  await repo.config.set('DNS.Resolvers', {})
   await repo.close()
   return {}
 }

@@ -1,7 +1,7 @@
 import { BlockReader } from '@stowage/dag/internal'
 import type { Repo } from '@stowage/repo'
-import type { Path } from '@stowage/unixfs'
-import { Nodes, parsePath, type StoreOptions, showPath } from '@stowage/unixfs/internal'
+import type { AddOptions, Path } from '@stowage/unixfs'
+import { Nodes, parsePath, showPath } from '@stowage/unixfs/internal'
 import type { CID } from 'multiformats/cid'
 import { Download } from './download.js'
 import { FetchFailedError } from './errors.js'
@@ -10,7 +10,7 @@ import { type SourceOptions, settingsOf } from './options.js'
 
 const MAX_LISTED = 100
 
-export interface FetchOptions extends SourceOptions, StoreOptions {}
+export interface FetchOptions extends SourceOptions, Pick<AddOptions, 'pin' | 'hold'> {}
 
 export interface Fetched {
   /** What the path leads to. */
