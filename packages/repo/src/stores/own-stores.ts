@@ -43,10 +43,10 @@ export function ownRoot(path: string, readOnly: boolean): Datastore {
 
 export const hasStoreAt = (path: string, marker: string): Promise<boolean> => exists(join(path, marker))
 
-export const flatfsAt = (
-  { path, shardFunc }: FolderLeaf,
-  { readOnly, sync, isTakeover }: StoreSettings,
-): Datastore => new FlatfsDatastore(path, { shard: shardFunc, readOnly, sync, lazyRecount: isTakeover })
+export function flatfsAt({ path, shardFunc }: FolderLeaf, settings: StoreSettings): Datastore {
+  const { readOnly, sync, isTakeover } = settings
+  return new FlatfsDatastore(path, { shard: shardFunc, readOnly, sync, lazyRecount: isTakeover })
+}
 
 export async function tryFlatfs(leaf: FolderLeaf): Promise<void> {
   const trial = flatfsAt(leaf, { readOnly: true, sync: true })
