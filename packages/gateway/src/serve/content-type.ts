@@ -140,7 +140,9 @@ function textType(start: Uint8Array): string {
     new TextDecoder('utf-8', { fatal: true }).decode(start, { stream: true })
     return TEXT
   } catch {
-    return start.some((byte) => byte >= 0x80 && byte < 0xa0) ? 'text/plain' : 'text/plain; charset=iso-8859-1'
+    // Of the bytes that ISO 8859-1 leaves to controls, Kubo takes only 0x85 for text.
+    if (start.some((byte) => byte >= 0x7f && byte < 0xa0 && byte !== 0x85)) return 'text/plain'
+    return `text/plain; charset=${start.includes(0x85) ? 'windows-1252' : 'iso-8859-1'}`
   }
 }
 
