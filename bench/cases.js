@@ -5,6 +5,7 @@
 import { NODE_24 } from '../interop/programs.js'
 import { BACKUP_CASES } from './backup-cases.js'
 import { FETCH_CASES, FETCH_STORES } from './fetch-cases.js'
+import { GATEWAY_CASES, GATEWAY_STORES } from './gateway-cases.js'
 import { KUBO_STORE_CASES, KUBO_STORES } from './kubo-store-cases.js'
 import { PACK_CASES, PACK_STORES } from './pack-cases.js'
 import { SERVICE_CASES } from './service-cases.js'
@@ -32,6 +33,7 @@ export const STORES = {
   tree: { driver: 'files', ...TREE, tree: true },
   large: { driver: 'stowage', ...LARGE, count: 4000, streamed: true },
   ...FETCH_STORES,
+  ...GATEWAY_STORES,
   ...KUBO_STORES,
   ...PACK_STORES,
   ...SHARED_STORES,
@@ -335,4 +337,5 @@ export const CASES = [
   ...VERSION_CASES,
   ...SERVICE_CASES,
   ...FETCH_CASES,
+  ...GATEWAY_CASES,
 ]

@@ -1,6 +1,7 @@
 import { execFile } from 'node:child_process'
 import { join } from 'node:path'
 import { PROJECT } from './folders.js'
+import { start } from './processes.js'
 
 export const STOWAGE = join(PROJECT, 'packages/cli/bin/stowage.js')
 
@@ -20,4 +21,13 @@ export function stowage(args, { input = '', env, cwd, mayFail = false } = {}) {
     })
     child.stdin.on('error', () => {}).end(input)
   })
+}
+
+/** Runs `stowage gateway` on a free port of loopback, until the running test ends. */
+export async function startGateway(repo, ...flags) {
+  const args = [STOWAGE, '--repo', repo, 'gateway', '--listen=0', '--json', ...flags]
+  const server = start(process.execPath, args, { env: {}, stdio: 'pipe' })
+  const remarks = []
+  server.child.stderr.on('data', (line) => remarks.push(String(line)))
+  return { ...server, remarks, url: JSON.parse(await server.nextLine()).url }
 }

@@ -11,13 +11,13 @@ const INLINED = ['@stowage/dag', '@stowage/kv-service']
 const internalSourcesOf = (file) =>
   [...readFileSync(file, 'utf8').matchAll(/from '(@stowage\/[\w-]+)\/internal'/g)].map(([, name]) => name)
 
-/** The text of one file with a built package's public declarations, and all those that they refer to. */
-export function rolledUp(projectFolder) {
+/** The text of one file with the declarations of a built package's entry, and all those that they refer to. */
+export function rolledUp(projectFolder, entry) {
   const scratch = mkdtempSync(join(tmpdir(), 'stowage-api-'))
   try {
     const { target, lib, module, types } = jsonAt(PROJECT, 'tsconfig.base.json').compilerOptions
     const { dependencies = {} } = jsonAt(projectFolder, 'package.json')
-    const mainEntryPointFilePath = join(projectFolder, 'dist/index.d.ts')
+    const mainEntryPointFilePath = join(projectFolder, entry)
     const untrimmedFilePath = join(scratch, 'index.d.ts')
     const config = ExtractorConfig.prepare({
       packageJsonFullPath: join(projectFolder, 'package.json'),

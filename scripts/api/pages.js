@@ -15,12 +15,13 @@ const fenced = (language, code) => `\`\`\`${language}\n${code}\n\`\`\``
 
 /** A package's page of the reference, which is also the report of what it promises. */
 export function pageOf({ folder, manifest }) {
-  if (publicEntriesOf(manifest).some((entry) => entry !== '.'))
-    throw new Error(`Only the main entry of ${manifest.name} is reported.`)
+  const declarations = publicEntriesOf(manifest).flatMap((entry) =>
+    declarationsIn(rolledUp(folder, manifest.exports[entry].types)),
+  )
   return `${[
     `# ${manifest.name}`,
     `${manifest.description}. \`npm run api\` generates this page, as [compatibility](../compatibility.md) explains.`,
-    ...(manifest.bin === undefined ? sectionsOf(declarationsIn(rolledUp(folder))) : helpOf(createProgram())),
+    ...(manifest.bin === undefined ? sectionsOf(declarations) : helpOf(createProgram())),
   ].join('\n\n')}\n`
 }
 

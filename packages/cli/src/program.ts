@@ -9,6 +9,7 @@ import { dagCommands } from './commands/dag.js'
 import { datastoreCommands } from './commands/ds.js'
 import { fetchCommand } from './commands/fetch.js'
 import { filesCommands } from './commands/files/files.js'
+import { gatewayCommand } from './commands/gateway.js'
 import { initCommand } from './commands/init.js'
 import { moveCommands } from './commands/moves.js'
 import { pinCommands } from './commands/pin.js'
@@ -35,7 +36,7 @@ const COMMANDS = [
     fetchCommand,
   ],
   ...[configCommand, statCommand, upkeepCommands, moveCommands, datastoreCommands],
-  ...[serveCommand, clusterCommands],
+  ...[gatewayCommand, serveCommand, clusterCommands],
 ]
 
 const EXAMPLES = `Examples:

@@ -1,20 +1,12 @@
 import { once } from 'node:events'
-import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { createServer } from 'node:tls'
 import { expect, it, onTestFinished } from 'vitest'
+import { certificate } from '../../../testing/certificates.js'
 import { errorOf, fill, key, keysOf } from '../../../testing/data.js'
 import { describeWithEtcd, ownEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
-import { run } from '../../../testing/processes.js'
 import { EtcdDatastore } from '../src/index.js'
-
-async function certificate(cwd, name, signer) {
-  const flags = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=${name} -keyout ${name}.key -out ${name}.pem`
-  const signed = signer ? ` -CA ${signer}.pem -CAkey ${signer}.key -addext subjectAltName=IP:127.0.0.1` : ''
-  await run('openssl', (flags + signed).split(' '), { cwd })
-  return { cert: readFileSync(join(cwd, `${name}.pem`), 'utf8'), key: readFileSync(join(cwd, `${name}.key`)) }
-}
 
 describeWithEtcd('security', () => {
   it('checks the certificates of both sides', async () => {

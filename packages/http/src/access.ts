@@ -31,7 +31,7 @@ export function accessBy(token: string | undefined, { host }: Address): Access {
   if (token !== undefined) checkSecret('token', token)
   return (headers) => {
     // A web page can send requests to loopback, directly or through a host name of its own (DNS rebinding).
-    const isOtherHost = token === undefined && !isLoopback((headers.host ?? 'localhost').replace(/:\d+$/, ''))
+    const isOtherHost = token === undefined && !isLoopback(hostIn(headers))
     // A browser adds basic credentials by itself, but never a bearer token.
     const lacksBearerToken = token === undefined || !/^bearer /i.test(headers.authorization ?? '')
     if (isOtherHost || (lacksBearerToken && headers.origin !== undefined))
@@ -48,6 +48,28 @@ export function accessBy(token: string | undefined, { host }: Address): Access {
       )
   }
 }
+
+/**
+ * For a server on loopback that browsers may open. A page of another site can reach it, directly or through a host name
+ * of its own (DNS rebinding), and is refused. With `publicUrls`, where a proxy serves it, any page may ask by their names.
+ */
+export function localAccess(publicUrls: URL[]): Access {
+  const names = new Set(['127.0.0.1', ...publicUrls.map(({ hostname }) => hostname)])
+  const isKnown = (name: string): boolean => names.has(name) || name.endsWith('.localhost') || isLoopback(name)
+  const isLocalPage = (origin: string): boolean => URL.canParse(origin) && isKnown(new URL(origin).hostname)
+  return (headers) => {
+    const { origin } = headers
+    if (isKnown(hostIn(headers)) && (origin === undefined || publicUrls.length > 0 || isLocalPage(origin))) return
+    throw new HttpError(
+      403,
+      'ERR_FORBIDDEN',
+      'This server does not answer to other host names, or to pages of other sites, unless it is given its public URL.',
+    )
+  }
+}
+
+const hostIn = (headers: IncomingHttpHeaders): string =>
+  String(headers[':authority'] ?? headers.host ?? 'localhost').replace(/:\d+$/, '').toLowerCase()
 
 /** A bearer token, or the password of basic credentials with any name. */
 function tokenIn(authorization: string): string {

@@ -28,5 +28,15 @@ export function isLoopback(name: string): boolean {
     : LOOPBACK.check(host, family === 6 ? 'ipv6' : 'ipv4')
 }
 
-export const urlOf = ({ host, port }: Address): string =>
-  `http://${isIP(host) === 6 ? `[${host}]` : host}:${port}`
+export const urlOf = ({ host, port }: Address, scheme = 'http'): string =>
+  `${scheme}://${isIP(host) === 6 ? `[${host}]` : host}:${port}`
+
+/** Whether a URL's host is one to listen on all interfaces with, which no client can be sent to. */
+export const isWildcard = ({ hostname }: URL): boolean => hostname === '0.0.0.0' || hostname === '[::]'
+
+/** How IPFS writes the address of an HTTP server. */
+export function multiaddrOf({ protocol, hostname, port }: URL): string {
+  const [host, isSecure] = [hostname.replace(/^\[|\]$/g, ''), protocol === 'https:']
+  const kind = isIP(host) === 0 ? 'dns' : `ip${isIP(host)}`
+  return `/${kind}/${host}/tcp/${port || (isSecure ? 443 : 80)}${isSecure ? '/tls' : ''}/http`
+}

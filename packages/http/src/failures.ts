@@ -15,6 +15,9 @@ export class HttpError extends Error {
 export const badRequest = (message: string): HttpError =>
   new HttpError(400, 'ERR_INVALID_PARAMETERS', message)
 
+export const shuttingDown = (): HttpError =>
+  new HttpError(503, 'ERR_NOT_OPEN', 'The server is shutting down. Try again.')
+
 const STATUSES: Array<[status: number, codes: RegExp]> = [
   [400, /^ERR_(INVALID_|NOT_SUPPORTED|READ_ONLY|PATH_CONFLICT|WRONG_TYPE|DAMAGED_BLOCK)/],
   [404, /^ERR_NOT_FOUND$/],

@@ -1,8 +1,8 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 export type { FastifyReply, FastifyRequest } from 'fastify'
 export type { Registry } from 'prom-client'
-export { type Access, accessBy, checkSecret, isSameSecret } from './access.js'
-export { type Address, addressOf } from './address.js'
+export { type Access, accessBy, checkSecret, isSameSecret, localAccess } from './access.js'
+export { type Address, addressOf, isLoopback, isWildcard, multiaddrOf } from './address.js'
 export { bytesIn, linesIn } from './bodies.js'
 export { CleanupStack } from './cleanup-stack.js'
 export {
@@ -20,5 +20,7 @@ export { HEALTH_TIMEOUT, Listener } from './listener.js'
 export { addGauge, addMetrics } from './metrics.js'
 export { multipartOf, type Upload, uploadsIn } from './multipart.js'
 export { bytesOf, integerOf, Parameters, pathPart, pathText, timeOf } from './parameters.js'
+export { startServer } from './server.js'
+export { readTls } from './tls.js'
 export { asLines, UPLOAD_IDLE_TIMEOUT, uploadIn } from './streams.js'
 export { TomlTable } from './toml-table.js'

@@ -2,18 +2,13 @@ import { once } from 'node:events'
 import type { OutgoingHttpHeaders } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { hasCode, onAbort, quote } from '@stowage/datastore-core/internal'
-import { OpenFailedError } from '@stowage/interface-datastore'
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify'
 import type { Access } from './access.js'
 import { type Address, urlOf } from './address.js'
 import { tooLarge } from './bodies.js'
-import { type Failure, failureOf, HttpError } from './failures.js'
+import { type Failure, failureOf, HttpError, shuttingDown } from './failures.js'
+import { CLOSE_TIMEOUT, cannotListen, MAX_CONNECTIONS, REQUEST_TIMEOUT } from './server.js'
 
-const MAX_CONNECTIONS = 1024
-/** How long a request may take to arrive, unless its body is a stream. */
-const REQUEST_TIMEOUT = 60_000
-/** How long requests in flight get to finish when the listener closes. */
-const CLOSE_TIMEOUT = 10_000
 /** How long `/health` waits for a store. */
 export const HEALTH_TIMEOUT = 2000
 
@@ -92,11 +87,7 @@ export class Listener {
     try {
       await this.app.listen(this.#address)
     } catch (cause) {
-      const reason = hasCode(cause, 'EADDRINUSE') ? 'the port is in use' : (cause as Error).message
-      throw new OpenFailedError(
-        `Cannot listen on ${urlOf(this.#address)}: ${reason}. Choose another address.`,
-        { cause },
-      )
+      throw cannotListen(urlOf(this.#address), cause)
     }
     return urlOf({ ...this.#address, port: (this.app.server.address() as AddressInfo).port })
   }
@@ -167,6 +158,3 @@ export class Listener {
     }
   }
 }
-
-const shuttingDown = (): HttpError =>
-  new HttpError(503, 'ERR_NOT_OPEN', 'The server is shutting down. Try again.')

@@ -1,0 +1,79 @@
+import { createHash } from 'node:crypto'
+import { parseCid } from '@stowage/dag/internal'
+import { quote, unlessAbsent } from '@stowage/datastore-core/internal'
+import { type GatewayOptions, gateway } from '@stowage/gateway'
+import { nodeListener } from '@stowage/gateway/node'
+import { addressOf, isLoopback, isWildcard, localAccess, multiaddrOf, readTls, startServer } from '@stowage/http/internal'
+import { base58btc } from 'multiformats/bases/base58'
+import { untilStopped } from './commands/serve.js'
+import { Failure } from './failures.js'
+import type { Session } from './session.js'
+
+export interface GatewayFlags {
+  listen: string
+  site?: string
+  siteTag?: string
+  ipfsPaths?: boolean
+  onlyKept?: boolean
+  tlsCert?: string
+  tlsKey?: string
+  publicUrl?: string[]
+  maxExpansion?: number
+}
+
+/** What begins a multihash of SHA-256. */
+const SHA_256 = [0x12, 32]
+
+export async function runGateway(session: Session, flags: GatewayFlags): Promise<void> {
+  const { output } = session
+  const { siteTag, onlyKept, maxExpansion, tlsCert: cert, tlsKey: key } = flags
+  if ((cert === undefined) !== (key === undefined)) throw new Failure('TLS needs both --tls-cert and --tls-key.')
+  const address = addressOf(flags.listen)
+  const publicUrls = (flags.publicUrl ?? []).map(publicUrlOf)
+  const tls = cert === undefined || key === undefined ? undefined : readTls({ cert, key })
+  const siteCid = flags.site === undefined ? undefined : parseCid(flags.site)
+  const site = siteTag === undefined ? siteCid : { tag: siteTag }
+  const ipfsPaths = flags.ipfsPaths ?? site === undefined
+  const onError = (error: unknown): void => output.warn(error as Error)
+
+  await session.reading(async (repo) => {
+    if (siteCid !== undefined) await repo.blocks.getSize(siteCid)
+    if (siteTag !== undefined && (await unlessAbsent(() => repo.tags.get(siteTag))) === undefined)
+      output.note(`There is no tag ${quote(siteTag)} yet. The site is empty until there is.`)
+
+    const server = await startServer({
+      address,
+      tls,
+      access: isLoopback(address.host) ? localAccess(publicUrls) : undefined,
+      onError,
+      listenerAt(url) {
+        const urls = publicUrls.length > 0 ? publicUrls : [new URL(url)].filter((own) => !isWildcard(own))
+        if (ipfsPaths && urls.length === 0)
+          output.note('IPFS nodes cannot find blocks here until --public-url says where to reach this gateway.')
+        const provider = ipfsPaths && urls.length > 0 ? providerAt(urls) : undefined
+        const options = { site, ipfsPaths, onlyKept, maxExpansion, provider, onError }
+        return nodeListener(gateway(repo, options), { onError })
+      },
+    })
+    await untilStopped(session, server, { url: server.url }, `Serving on ${server.url}`)
+  })
+}
+
+/** A multiaddr of an HTTP provider has no place for a path or a password. */
+function publicUrlOf(text: string): URL {
+  const url = /^https?:\/\//i.test(text) && URL.canParse(text) ? new URL(text) : undefined
+  if (url !== undefined && url.href === `${url.origin}/` && !isWildcard(url)) return url
+  throw new Failure(
+    `--public-url is a URL that clients can reach, with no path, such as https://example.com, not ${quote(text)}.`,
+  )
+}
+
+/**
+ * Over HTTP, a peer ID proves nothing and only tells providers apart, so it is made from the addresses. The repo's own
+ * would mix these up with those of its daemon.
+ */
+function providerAt(urls: URL[]): GatewayOptions['provider'] {
+  const addresses = urls.map(multiaddrOf)
+  const digest = createHash('sha256').update(addresses.join()).digest()
+  return { id: base58btc.baseEncode(Uint8Array.of(...SHA_256, ...digest)), addresses }
+}

@@ -1,0 +1,1 @@
+export { type NodeListenerOptions, nodeListener } from './bridge/node-listener.js'

@@ -1,0 +1,65 @@
+import { once } from 'node:events'
+import { connect as connectHttp2 } from 'node:http2'
+import { get } from 'node:https'
+import { connect } from 'node:net'
+import { text } from 'node:stream/consumers'
+import { expect, it, onTestFinished } from 'vitest'
+import { serverCertificate } from '../../../testing/certificates.js'
+import { tempFolder } from '../../../testing/folders.js'
+import { multiaddrOf, startServer } from '../src/internal.js'
+
+/** A server with TLS that leaves its responses to the test. */
+async function holding() {
+  const { ca, cert, key } = await serverCertificate(tempFolder())
+  const responses = []
+  const server = await startServer({
+    address: { host: '127.0.0.1', port: 0 },
+    tls: { cert, key },
+    listenerAt: () => (_, response) => responses.push(response),
+    onError: expect.unreachable,
+  })
+  function session() {
+    const client = connectHttp2(server.url, { ca })
+    onTestFinished(() => client.destroy())
+    return client
+  }
+  onTestFinished(server.close)
+  return { ...server, ca, responses, session }
+}
+
+it('finishes the requests of both protocols before it closes, and ends the connections that have none', async () => {
+  const { url, ca, close, responses, session } = await holding()
+  const [idle, silent] = [session(), connect(new URL(url).port, '127.0.0.1')]
+  const ended = [idle, silent.resume()].map((connection) => once(connection, 'close'))
+  const bodies = [text(session().request()), once(get(url, { ca }), 'response').then(([body]) => text(body))]
+  await expect.poll(() => responses.length).toBe(2)
+  const closing = close()
+  await expect(once(get(url, { ca }), 'response')).rejects.toMatchObject({ code: 'ECONNREFUSED' })
+  const long = 'x'.repeat(2 ** 20)
+  for (const response of responses) response.end(long)
+  expect((await Promise.all(bodies)).map((body) => body === long)).toEqual([true, true])
+  await Promise.all([closing, ...ended])
+})
+
+it('bounds the streams of a connection, and the requests of all', async () => {
+  const { responses, session } = await holding()
+  const sessions = Array.from({ length: 11 }, session)
+  const [settings] = await once(sessions[0], 'remoteSettings')
+  expect(settings.maxConcurrentStreams).toBe(100)
+  const streams = Array.from({ length: 1024 }, (_, n) => sessions[n % 11].request())
+  await expect.poll(() => responses.length).toBe(1024)
+  const [refusal] = await once(sessions[0].request().resume(), 'response')
+  expect(refusal).toMatchObject({ ':status': 503, 'retry-after': '1' })
+  for (const response of responses.splice(0)) response.end()
+  await Promise.all(streams.map((stream) => text(stream)))
+  sessions[0].request()
+  await expect.poll(() => responses.length).toBe(1)
+})
+
+it.each([
+  ['http://127.0.0.1:7080', '/ip4/127.0.0.1/tcp/7080/http'],
+  ['http://[::1]', '/ip6/::1/tcp/80/http'],
+  ['https://example.com', '/dns/example.com/tcp/443/tls/http'],
+])('writes %s as %s', (url, multiaddr) => {
+  expect(multiaddrOf(new URL(url))).toBe(multiaddr)
+})
