@@ -28,7 +28,11 @@ export const GATEWAY_CASES = [
     call: 'blocks',
     width: 32,
   }),
-  besideKubo('gateway-file', 'Serving a file of 1 GiB, in MiB', { ...FILE, from: 'served-file', call: 'download' }),
+  besideKubo('gateway-file', 'Serving a file of 1 GiB, in MiB', {
+    ...FILE,
+    from: 'served-file',
+    call: 'download',
+  }),
   besideKubo('gateway-car', 'Serving a CAR of 20,000 files of 1 KiB', {
     ...TREE,
     from: 'served-tree',

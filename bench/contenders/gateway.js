@@ -49,7 +49,9 @@ async function withGateway({ folder, peer }, use) {
   const [exited, kibibytes] = [once(server, 'exit'), text(server.stdio[3])]
   let result
   try {
-    result = await use(new URL(JSON.parse(await Promise.race([once(server.stdout, 'data'), exited])).url).port)
+    result = await use(
+      new URL(JSON.parse(await Promise.race([once(server.stdout, 'data'), exited])).url).port,
+    )
   } finally {
     server.kill()
     await exited
@@ -131,11 +133,15 @@ export function slowClients(work) {
   return withGateway(work, async (port) => {
     const [start, answered] = [performance.now(), new Set()]
     const sockets = Array.from({ length: work.keys }, () => {
-      const socket = socketTo(port, (bytes) => {
-        if (!answered.has(socket)) checkStatus(bytes)
-        answered.add(socket)
-        return false
-      }, READ_BUFFER.subarray(0, 64 * 1024))
+      const socket = socketTo(
+        port,
+        (bytes) => {
+          if (!answered.has(socket)) checkStatus(bytes)
+          answered.add(socket)
+          return false
+        },
+        READ_BUFFER.subarray(0, 64 * 1024),
+      )
       socket.write(requestFor(rootPathOf(work)))
       return socket
     })

@@ -3,7 +3,15 @@ import { parseCid } from '@stowage/dag/internal'
 import { quote, unlessAbsent } from '@stowage/datastore-core/internal'
 import { type GatewayOptions, gateway } from '@stowage/gateway'
 import { nodeListener } from '@stowage/gateway/node'
-import { addressOf, isLoopback, isWildcard, localAccess, multiaddrOf, readTls, startServer } from '@stowage/http/internal'
+import {
+  addressOf,
+  isLoopback,
+  isWildcard,
+  localAccess,
+  multiaddrOf,
+  readTls,
+  startServer,
+} from '@stowage/http/internal'
 import { base58btc } from 'multiformats/bases/base58'
 import { untilStopped } from './commands/serve.js'
 import { Failure } from './failures.js'
@@ -27,7 +35,8 @@ const SHA_256 = [0x12, 32]
 export async function runGateway(session: Session, flags: GatewayFlags): Promise<void> {
   const { output } = session
   const { siteTag, onlyKept, maxExpansion, tlsCert: cert, tlsKey: key } = flags
-  if ((cert === undefined) !== (key === undefined)) throw new Failure('TLS needs both --tls-cert and --tls-key.')
+  if ((cert === undefined) !== (key === undefined))
+    throw new Failure('TLS needs both --tls-cert and --tls-key.')
   const address = addressOf(flags.listen)
   const publicUrls = (flags.publicUrl ?? []).map(publicUrlOf)
   const tls = cert === undefined || key === undefined ? undefined : readTls({ cert, key })
@@ -49,7 +58,9 @@ export async function runGateway(session: Session, flags: GatewayFlags): Promise
       listenerAt(url) {
         const urls = publicUrls.length > 0 ? publicUrls : [new URL(url)].filter((own) => !isWildcard(own))
         if (ipfsPaths && urls.length === 0)
-          output.note('IPFS nodes cannot find blocks here until --public-url says where to reach this gateway.')
+          output.note(
+            'IPFS nodes cannot find blocks here until --public-url says where to reach this gateway.',
+          )
         const provider = ipfsPaths && urls.length > 0 ? providerAt(urls) : undefined
         const options = { site, ipfsPaths, onlyKept, maxExpansion, provider, onError }
         return nodeListener(gateway(repo, options), { onError })

@@ -31,15 +31,18 @@ async function appOn(path, options) {
   return repo
 }
 
-it.each(['flatfs', 'pack'])('prints its URL, changes no byte of %s, and ends well on a signal', async (blocks) => {
-  const { path } = await withHello(blocks)
-  const before = snapshot(path)
-  const server = start(process.execPath, [STOWAGE, '--repo', path, 'gateway', '--listen=0'])
-  const [, url] = /^Serving on (http:\/\/127\.0\.0\.1:\d+)$/.exec(await server.nextLine())
-  expect(await answerTo(`${url}/ipfs/${HELLO}`)).toBe('hello world\n')
-  await server.kill('SIGTERM')
-  expect([await server.exited, snapshot(path)]).toEqual([[0, null], before])
-})
+it.each(['flatfs', 'pack'])(
+  'prints its URL, changes no byte of %s, and ends well on a signal',
+  async (blocks) => {
+    const { path } = await withHello(blocks)
+    const before = snapshot(path)
+    const server = start(process.execPath, [STOWAGE, '--repo', path, 'gateway', '--listen=0'])
+    const [, url] = /^Serving on (http:\/\/127\.0\.0\.1:\d+)$/.exec(await server.nextLine())
+    expect(await answerTo(`${url}/ipfs/${HELLO}`)).toBe('hello world\n')
+    await server.kill('SIGTERM')
+    expect([await server.exited, snapshot(path)]).toEqual([[0, null], before])
+  },
+)
 
 it.each([
   ['flatfs', false],
@@ -100,7 +103,8 @@ it('refuses other host names and the pages of other sites, until it has a public
   expect(await statusesWith({ host: 'app.localhost' })).toEqual([200, 200])
   expect(await statusesWith({ host: '127.0.0.1.rebound.test' })).toEqual([403, 403])
   expect(await statusesWith({ host: 'files.test' })).toEqual([403, 200])
-  for (const origin of ['https://other.test', 'null']) expect(await statusesWith({ origin })).toEqual([403, 200])
+  for (const origin of ['https://other.test', 'null'])
+    expect(await statusesWith({ origin })).toEqual([403, 200])
 })
 
 it('announces its public URLs, or else the address that it listens on', async () => {
@@ -109,7 +113,8 @@ it('announces its public URLs, or else the address that it listens on', async ()
     startGateway(path),
     startGateway(path, '--public-url=https://files.test', '--public-url=http://10.0.0.1:81/'),
   ])
-  const providerAt = async ({ url }) => JSON.parse(await answerTo(`${url}/routing/v1/providers/${HELLO}`)).Providers[0]
+  const providerAt = async ({ url }) =>
+    JSON.parse(await answerTo(`${url}/routing/v1/providers/${HELLO}`)).Providers[0]
   const [first, second] = await Promise.all([local, proxied].map(providerAt))
   expect(first.Addrs).toEqual([`/ip4/127.0.0.1/tcp/${new URL(local.url).port}/http`])
   expect(second.Addrs).toEqual(['/dns/files.test/tcp/443/tls/http', '/ip4/10.0.0.1/tcp/81/http'])
@@ -131,7 +136,10 @@ it('breaks off a file at a damaged block, says so once, and goes on', async () =
 it('names what is wrong with its flags, its certificate or its port', async () => {
   const { path, cwd, fails } = await shell()
   const { cert } = await serverCertificate(cwd)
-  writeFileSync(join(cwd, 'chain.pem'), `${cert}-----BEGIN CERTIFICATE-----\nbad\n-----END CERTIFICATE-----\n`)
+  writeFileSync(
+    join(cwd, 'chain.pem'),
+    `${cert}-----BEGIN CERTIFICATE-----\nbad\n-----END CERTIFICATE-----\n`,
+  )
   await run('openssl', 'pkey -in server.key -aes128 -passout pass:word -out locked.key'.split(' '), { cwd })
   const { port } = new URL((await startGateway(path)).url)
   for (const [flags, code, message] of [

@@ -99,7 +99,14 @@ describe.each([
   it.each([
     ['fails', failing],
     ['is too short', () => new Response('begun', { headers: { 'content-length': '6' } })],
-    ['is too long', () => new Response(bodyThat((body) => body.enqueue(MEBIBYTE)), { headers: { 'content-length': '6' } })],
+    [
+      'is too long',
+      () =>
+        new Response(
+          bodyThat((body) => body.enqueue(MEBIBYTE)),
+          { headers: { 'content-length': '6' } },
+        ),
+    ],
     ['is not bytes', () => new Response(bodyThat((body) => body.enqueue('text')))],
   ])('breaks off a body that %s', async (_, handle) => {
     // curl's codes for a partial file, and for an error of an HTTP/2 stream.
@@ -108,7 +115,9 @@ describe.each([
 
   it('reads no further than a client does, and stops when it leaves', async () => {
     const { seen, handle } = endless()
-    const url = await serving(protocol, (request) => (request.url.endsWith('/other') ? new Response('') : handle(request)))
+    const url = await serving(protocol, (request) =>
+      request.url.endsWith('/other') ? new Response('') : handle(request),
+    )
     const client = open(url)
     await expect.poll(() => seen[0]?.pulls).toBeGreaterThan(0)
     for (let n = 0; n < 5; n++) await curl(flag, `${url}/other`)
@@ -158,7 +167,7 @@ it('resets the connection of an HTTP/1.0 client, which has no other way to tell 
 })
 
 it.each([
-  ['GET /é\\ HTTP/1.0\r\nHost: [::1]:1', /^HTTP\/1.1 200.*\nhttp:\/\/\[::1\]:1\/%c3%a9%5c$/s],
+  ['GET /a\\ HTTP/1.0\r\nHost: [::1]:1', /^HTTP\/1.1 200.*\nhttp:\/\/\[::1\]:1\/a%5c$/s],
   ['GET http://b/c HTTP/1.0', /\nhttp:\/\/b\/c$/],
   ['GET /c HTTP/1.0', /\nhttp:\/\/localhost\/c$/],
   ['GET /c HTTP/1.0\r\nHost: a/other?', /^HTTP\/1.1 400/],

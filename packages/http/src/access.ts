@@ -55,11 +55,13 @@ export function accessBy(token: string | undefined, { host }: Address): Access {
  */
 export function localAccess(publicUrls: URL[]): Access {
   const names = new Set(['127.0.0.1', ...publicUrls.map(({ hostname }) => hostname)])
-  const isKnown = (name: string): boolean => names.has(name) || name.endsWith('.localhost') || isLoopback(name)
+  const isKnown = (name: string): boolean =>
+    names.has(name) || name.endsWith('.localhost') || isLoopback(name)
   const isLocalPage = (origin: string): boolean => URL.canParse(origin) && isKnown(new URL(origin).hostname)
   return (headers) => {
     const { origin } = headers
-    if (isKnown(hostIn(headers)) && (origin === undefined || publicUrls.length > 0 || isLocalPage(origin))) return
+    if (isKnown(hostIn(headers)) && (origin === undefined || publicUrls.length > 0 || isLocalPage(origin)))
+      return
     throw new HttpError(
       403,
       'ERR_FORBIDDEN',
@@ -69,7 +71,9 @@ export function localAccess(publicUrls: URL[]): Access {
 }
 
 const hostIn = (headers: IncomingHttpHeaders): string =>
-  String(headers[':authority'] ?? headers.host ?? 'localhost').replace(/:\d+$/, '').toLowerCase()
+  String(headers[':authority'] ?? headers.host ?? 'localhost')
+    .replace(/:\d+$/, '')
+    .toLowerCase()
 
 /** A bearer token, or the password of basic credentials with any name. */
 function tokenIn(authorization: string): string {

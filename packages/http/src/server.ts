@@ -1,7 +1,12 @@
 // A server on one port, with its limits and its close. It needs no framework, and speaks TLS if it is given a certificate.
 import { once } from 'node:events'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
-import { createSecureServer, type Http2ServerRequest, type Http2ServerResponse, type Http2Session } from 'node:http2'
+import {
+  createSecureServer,
+  type Http2ServerRequest,
+  type Http2ServerResponse,
+  type Http2Session,
+} from 'node:http2'
 import type { AddressInfo, Server, Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { hasCode } from '@stowage/datastore-core/internal'
@@ -47,7 +52,8 @@ export function cannotListen(url: string, cause: unknown): Error {
     EACCES: 'this user may not use the port',
     EADDRNOTAVAIL: 'this machine has no such address',
   }
-  const reason = Object.entries(reasons).find(([code]) => hasCode(cause, code))?.[1] ?? (cause as Error).message
+  const reason =
+    Object.entries(reasons).find(([code]) => hasCode(cause, code))?.[1] ?? (cause as Error).message
   return new OpenFailedError(`Cannot listen on ${url}: ${reason}. Choose another address.`, { cause })
 }
 

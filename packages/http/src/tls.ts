@@ -26,7 +26,9 @@ export function readTls(paths: Tls): Tls {
       `The key ${keyPath} is not that of the first certificate in ${certPath}. Give the key that it was made with.`,
     )
   if (Date.parse(certificate.validTo) < Date.now())
-    throw new InvalidParametersError(`The certificate ${certPath} expired on ${certificate.validTo}. Renew it.`)
+    throw new InvalidParametersError(
+      `The certificate ${certPath} expired on ${certificate.validTo}. Renew it.`,
+    )
   checked(
     () => createSecureContext({ cert, key }),
     `TLS cannot use ${certPath}: its key is too weak, or a certificate in its chain is malformed.`,

@@ -25,7 +25,11 @@ export function gatewayCommand(program: Command, session: Session): void {
       'where clients reach it, if not at the address that it listens on; can be repeated',
       (url, urls: string[] = []) => [...urls, url],
     )
-    .option('--max-expansion <factor>', 'how many times the bytes in its blocks a response may stand for (default: 100)', count)
+    .option(
+      '--max-expansion <factor>',
+      'how many times the bytes in its blocks a response may stand for (default: 100)',
+      count,
+    )
     .action(async (flags: GatewayFlags) => {
       // Loaded only here, so that other commands start as quickly without it.
       const { runGateway } = await import('../gateway-server.js')

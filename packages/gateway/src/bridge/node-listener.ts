@@ -26,7 +26,9 @@ export function nodeListener(
   options: NodeListenerOptions = {},
 ): (request: IncomingMessage | Http2ServerRequest, response: ServerResponse | Http2ServerResponse) => void {
   if (typeof handle !== 'function')
-    throw new InvalidParametersError(`nodeListener takes a handler, such as gateway(repo), not ${kindOf(handle)}.`)
+    throw new InvalidParametersError(
+      `nodeListener takes a handler, such as gateway(repo), not ${kindOf(handle)}.`,
+    )
   checkOptions('the options of nodeListener', options, { stallTimeout: 'number', onError: 'function' })
   const { stallTimeout = 60_000, onError = console.error } = options
   if (!(stallTimeout > 0))

@@ -21,13 +21,7 @@ export class Reply {
   constructor(outgoing: Outgoing, timeout: number) {
     this.#outgoing = outgoing
     this.#timeout = timeout
-    outgoing.on('close', () => {
-      clearTimeout(this.#timer)
-      if (this.#isEnded) return
-      this.#left.abort()
-      this.#cancelBody()
-      this.#wake?.()
-    })
+    outgoing.on('close', this.#onClose)
   }
 
   /** Aborts if the client leaves, or is cut off, before the end of the response. */
@@ -49,7 +43,10 @@ export class Reply {
     }
     const length = headers['content-length']
     if (outgoing.req.method === 'HEAD') this.#cancelBody()
-    else if (this.#reader !== undefined && !(await this.#sendBody(this.#reader, Number(length ?? Number.NaN))))
+    else if (
+      this.#reader !== undefined &&
+      !(await this.#sendBody(this.#reader, Number(length ?? Number.NaN)))
+    )
       return await this.#breakOff()
     this.#isEnded = true
     outgoing.end()
@@ -78,8 +75,18 @@ export class Reply {
     }
   }
 
-  readonly #onWritten = (): void => {
-    if (--this.#unfinishedWrites === 0) this.#wake?.()
+  readonly #onClose = (): void => {
+    clearTimeout(this.#timer)
+    if (this.#isEnded) return
+    this.#left.abort()
+    this.#cancelBody()
+    this.#wake?.()
+  }
+
+  readonly #onWritten = (error?: Error | null): void => {
+    // Writes fail at once from now on, so a body that never waits would keep the `close` event from coming.
+    if (error) this.#onClose()
+    else if (--this.#unfinishedWrites === 0) this.#wake?.()
   }
 
   async #allWritten(): Promise<void> {

@@ -1,6 +1,6 @@
 import type { BlockSource, CidLike } from '@stowage/dag'
 import { type BlockReader, parseCid, toCid } from '@stowage/dag/internal'
-import { checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
+import { checkOptions, kindOf, quote, wrongOption } from '@stowage/datastore-core/internal'
 import { type Datastore, InvalidParametersError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
 import { DEFAULT_MAX_EXPANSION, isRepo, storageOf } from '@stowage/unixfs/internal'
@@ -63,8 +63,7 @@ export function settingsOf(source: GatewaySource, options: GatewayOptions): Sett
     onError: 'function',
   })
   const { authorize, onError, site, provider, maxExpansion = DEFAULT_MAX_EXPANSION } = options
-  if (!(maxExpansion >= 1))
-    throw new InvalidParametersError(`maxExpansion is at least 1, not ${maxExpansion}.`)
+  if (!(maxExpansion >= 1)) throw wrongOption('maxExpansion', ` is at least 1, not ${maxExpansion}.`)
   if (provider !== undefined) checkProvider(provider)
   return {
     authorize,
