@@ -22,6 +22,8 @@ export class Reply {
     this.#outgoing = outgoing
     this.#timeout = timeout
     outgoing.on('close', this.#onClose)
+    // Node never closes an HTTP/2 stream that is reset without an error code while a write waits.
+    if ('stream' in outgoing) outgoing.stream.on('aborted', () => outgoing.stream.destroy())
   }
 
   /** Aborts if the client leaves, or is cut off, before the end of the response. */
