@@ -31,7 +31,9 @@ async function repoWithText() {
 
 /** A daemon with the manual's settings, by which it knows no address but the gateway's. */
 async function kuboFetchingFrom(url, env) {
-  const [, settings] = /^```console\n(.*?)^```/ms.exec(readFileSync(join(PROJECT, 'docs/gateway-server.md'), 'utf8'))
+  const [, settings] = /^```console\n(.*?)^```/ms.exec(
+    readFileSync(join(PROJECT, 'docs/gateway-server.md'), 'utf8'),
+  )
   const kubo = new Kubo(join(tempFolder(), 'repo'))
   const script = `ipfs() { "$KUBO" "$@"; }\n${settings.replace('http://127.0.0.1:7080', url)}`
   await run('sh', ['-ec', script], { env: { ...kubo.env, KUBO } })
@@ -49,40 +51,46 @@ async function kuboFetchingFrom(url, env) {
 }
 
 describeWithKubo('stowage gateway and Kubo', () => {
-  it.each(['plain HTTP', 'TLS and HTTP/2'])('a daemon finds a file there, and fetches it by %s', async (kind) => {
-    const { path, root } = await repoWithText()
-    const { flags = [], caFile } = kind === 'plain HTTP' ? {} : await serverCertificate(tempFolder())
-    const { url, remarks } = await startGateway(path, ...flags)
-    const kubo = await kuboFetchingFrom(url, { SSL_CERT_FILE: caFile })
-    expect(String(await kubo.rpcBytes(`cat?arg=${root}/docs/numbers.txt&timeout=60s`)) === TEXT).toBe(true)
-    expect(remarks).toEqual([])
-  })
+  it.each(['plain HTTP', 'TLS and HTTP/2'])(
+    'a daemon finds a file there, and fetches it by %s',
+    async (kind) => {
+      const { path, root } = await repoWithText()
+      const { flags = [], caFile } = kind === 'plain HTTP' ? {} : await serverCertificate(tempFolder())
+      const { url, remarks } = await startGateway(path, ...flags)
+      const kubo = await kuboFetchingFrom(url, { SSL_CERT_FILE: caFile })
+      expect(String(await kubo.rpcBytes(`cat?arg=${root}/docs/numbers.txt&timeout=60s`)) === TEXT).toBe(true)
+      expect(remarks).toEqual([])
+    },
+  )
 
-  it.each(['flatfs', 'pebbleds', 'badgerds'])('follows a daemon on %s, and changes no byte', async (profile) => {
-    const kubo = await Kubo.init(profile)
-    const daemon = await kubo.daemon()
-    const gateways = await Promise.all([startGateway(kubo.path), startGateway(kubo.path, '--only-kept')])
-    const answersTo = (cid) =>
-      Promise.all(
-        gateways.map(async ({ url }) => {
-          const response = await fetch(`${url}/ipfs/${cid}`)
-          return (await response.text()) === TEXT || response.status
-        }),
-      )
-    const [{ Hash: cid }] = await kubo.rpc('add?only-hash', TEXT)
-    expect(await answersTo(cid)).toEqual([404, 404])
-    await kubo.rpc('add', TEXT)
-    await expect.poll(() => answersTo(cid)).toEqual([true, true])
-    await kubo.rpc(`pin/rm?arg=${cid}`)
-    await expect.poll(() => answersTo(cid)).toEqual([true, 404])
-    await kubo.rpc(`pin/add?arg=${cid}`)
-    await daemon.kill('SIGTERM')
+  it.each(['flatfs', 'pebbleds', 'badgerds'])(
+    'follows a daemon on %s, and changes no byte',
+    async (profile) => {
+      const kubo = await Kubo.init(profile)
+      const daemon = await kubo.daemon()
+      const gateways = await Promise.all([startGateway(kubo.path), startGateway(kubo.path, '--only-kept')])
+      const answersTo = (cid) =>
+        Promise.all(
+          gateways.map(async ({ url }) => {
+            const response = await fetch(`${url}/ipfs/${cid}`)
+            return (await response.text()) === TEXT || response.status
+          }),
+        )
+      const [{ Hash: cid }] = await kubo.rpc('add?only-hash', TEXT)
+      expect(await answersTo(cid)).toEqual([404, 404])
+      await kubo.rpc('add', TEXT)
+      await expect.poll(() => answersTo(cid)).toEqual([true, true])
+      await kubo.rpc(`pin/rm?arg=${cid}`)
+      await expect.poll(() => answersTo(cid)).toEqual([true, 404])
+      await kubo.rpc(`pin/add?arg=${cid}`)
+      await daemon.kill('SIGTERM')
 
-    const before = snapshot(kubo.path)
-    await expect.poll(() => answersTo(cid)).toEqual([true, true])
-    await Promise.all(gateways.map(({ kill }) => kill('SIGTERM')))
-    expect(snapshot(kubo.path)).toEqual(before)
-  })
+      const before = snapshot(kubo.path)
+      await expect.poll(() => answersTo(cid)).toEqual([true, true])
+      await Promise.all(gateways.map(({ kill }) => kill('SIGTERM')))
+      expect(snapshot(kubo.path)).toEqual(before)
+    },
+  )
 })
 
 describeWithPeers('@helia/verified-fetch', () => {
@@ -90,7 +98,11 @@ describeWithPeers('@helia/verified-fetch', () => {
     const { path, root } = await repoWithText()
     const { url } = await startGateway(path)
     const asked = ['docs/numbers.txt bytes=262140-262149', 'docs/numbers.txt', '', 'absent']
-    const args = [join(PEERS, 'verified-fetch.js'), url, ...asked.map((rest) => `ipfs://${root.toV1()}/${rest}`)]
+    const args = [
+      join(PEERS, 'verified-fetch.js'),
+      url,
+      ...asked.map((rest) => `ipfs://${root.toV1()}/${rest}`),
+    ]
     const { stdout } = await run(NODE_24, args, { env: {}, maxBuffer: 2 ** 24 })
     expect(JSON.parse(stdout)).toMatchObject({
       answers: [

@@ -15,7 +15,10 @@ async function serving(files, ...flags) {
   onTestFinished(() => repo.close())
   const tree = mfs(repo, { tag: 'site' })
   const write = (path, content) =>
-    tree.write(`/${path}`, typeof content === 'string' ? bytes(content) : content, { parents: true, truncate: true })
+    tree.write(`/${path}`, typeof content === 'string' ? bytes(content) : content, {
+      parents: true,
+      truncate: true,
+    })
   await Promise.all(Object.entries(files).map(([path, content]) => write(path, content)))
   const { url, remarks } = await startGateway(repo.path, ...flags)
   return { url, remarks, write, rootUrl: `${url}/ipfs/${await tree.root()}` }
@@ -49,7 +52,9 @@ async function encodeFrames({ seconds, side }) {
 function webmOf(frames) {
   const hex = (number, length) => Buffer.from(number.toString(16).padStart(2 * length, '0'), 'hex')
   function element(id, ...parts) {
-    const body = Buffer.concat(parts.map((part) => (typeof part === 'number' ? hex(part, 4) : Buffer.from(part))))
+    const body = Buffer.concat(
+      parts.map((part) => (typeof part === 'number' ? hex(part, 4) : Buffer.from(part))),
+    )
     return Buffer.concat([hex(id, 1), hex(1, 1), hex(body.length, 7), body])
   }
   const duration = Buffer.alloc(8)
@@ -71,12 +76,19 @@ function webmOf(frames) {
     let position = start
     const points = clusters.map(({ length }, second) => {
       position += length
-      return element(0xbb, element(0xb3, 1000 * second), element(0xb7, element(0xf7, 1), element(0xf1, position - length)))
+      return element(
+        0xbb,
+        element(0xb3, 1000 * second),
+        element(0xb7, element(0xf7, 1), element(0xf1, position - length)),
+      )
     })
     return element(0x1c53bb6b, ...points)
   }
   const cues = cuesFrom(head.length + cuesFrom(0).length)
-  return Buffer.concat([element(0x1a45dfa3, element(0x4282, 'webm')), element(0x18538067, head, cues, ...clusters)])
+  return Buffer.concat([
+    element(0x1a45dfa3, element(0x4282, 'webm')),
+    element(0x18538067, head, cues, ...clusters),
+  ])
 }
 
 describeWithChromium('stowage gateway in a browser', () => {
@@ -95,7 +107,11 @@ describeWithChromium('stowage gateway in a browser', () => {
       '--site-tag=site',
     )
     const tab = await chromium.tab(url)
-    const seen = await tab.$eval('h1', (h1) => [h1.textContent, getComputedStyle(h1).color, document.images[0].naturalWidth])
+    const seen = await tab.$eval('h1', (h1) => [
+      h1.textContent,
+      getComputedStyle(h1).color,
+      document.images[0].naturalWidth,
+    ])
     expect(seen).toEqual(['Grüße', 'rgb(1, 2, 3)', 7])
     await tab.click('a')
     expect([await tab.textContent('p'), tab.url()]).toEqual(['first', `${url}/about/`])
@@ -105,11 +121,19 @@ describeWithChromium('stowage gateway in a browser', () => {
   })
 
   it('lists odd names as text that fits a phone, each with a link to its file', async () => {
-    const names = ['<img src=x onerror=alert(1)>', 'a#b?c%20d&amp;', 'javascript:1', 'תמונה (1)', 'w'.repeat(250)]
+    const names = [
+      '<img src=x onerror=alert(1)>',
+      'a#b?c%20d&amp;',
+      'javascript:1',
+      'תמונה (1)',
+      'w'.repeat(250),
+    ]
     const files = Object.fromEntries(names.map((name) => [`a folder/${name}.txt`, `in ${name}`]))
     const tab = await chromium.tab(`${(await serving(files)).rootUrl}/a folder`)
     await tab.setViewportSize({ width: 320, height: 640 })
-    expect(await tab.evaluate(() => [document.documentElement.scrollWidth <= 320, document.images.length])).toEqual([true, 0])
+    expect(
+      await tab.evaluate(() => [document.documentElement.scrollWidth <= 320, document.images.length]),
+    ).toEqual([true, 0])
     for (const name of names) {
       await tab.getByRole('link', { name: `${name}.txt`, exact: true }).click()
       expect(await tab.textContent('body > pre')).toBe(`in ${name}`)
@@ -117,9 +141,19 @@ describeWithChromium('stowage gateway in a browser', () => {
     }
   })
 
+  it('shows an error as a page, with the name that was asked for as text', async () => {
+    const tab = await chromium.tab(`${(await serving({ a: '' })).rootUrl}/<img src=x>`)
+    expect([await tab.title(), await tab.textContent('div')]).toEqual([
+      'Not found',
+      expect.stringContaining('"<img src=x>"'),
+    ])
+  })
+
   it("leads through a long listing's pages to each entry once", async () => {
     const names = Array.from({ length: 1100 }, (_, n) => `${n} & more`)
-    const tab = await chromium.tab((await serving(Object.fromEntries(names.map((name) => [name, ''])))).rootUrl)
+    const tab = await chromium.tab(
+      (await serving(Object.fromEntries(names.map((name) => [name, ''])))).rootUrl,
+    )
     const pages = [await tab.locator('td a').allTextContents()]
     for (const next = tab.locator('a[rel=next]').first(); await next.count(); ) {
       await Promise.all([tab.waitForEvent('load'), next.click()])
@@ -130,7 +164,10 @@ describeWithChromium('stowage gateway in a browser', () => {
   })
 
   it('seeks in a video by asking for a range', async () => {
-    const { url, write, remarks } = await serving({ 'index.html': '<video muted></video>' }, '--site-tag=site')
+    const { url, write, remarks } = await serving(
+      { 'index.html': '<video muted></video>' },
+      '--site-tag=site',
+    )
     const tab = await chromium.tab(url)
     await write('film.webm', webmOf(await tab.evaluate(encodeFrames, { seconds: SECONDS, side: SIDE })))
     const starts = []
@@ -161,7 +198,10 @@ describeWithChromium('stowage gateway in a browser', () => {
   it('keeps out a page of another site, and a name that is bound to loopback', async () => {
     const { rootUrl } = await serving({ 'a.txt': 'private' })
     const readFrom = async (origin) =>
-      (await chromium.tab(origin)).evaluate((url) => fetch(url, { cache: 'no-store' }).then((got) => got.text(), String), `${rootUrl}/a.txt`)
+      (await chromium.tab(origin)).evaluate(
+        (url) => fetch(url, { cache: 'no-store' }).then((got) => got.text(), String),
+        `${rootUrl}/a.txt`,
+      )
     const local = await chromium.site('')
     expect(await readFrom(local)).toBe('private')
     expect(await readFrom(local.replace('127.0.0.1', INSECURE_HOST))).toMatch(/Failed to fetch/)

@@ -1,5 +1,5 @@
 // Reads URLs with @helia/verified-fetch from one gateway, and prints the answers and every address that it connected to.
-// Its Helia has no libp2p, no router, no other gateway and no DNS. Any other connection is refused before it is made.
+// Its Helia has that gateway as its only router, and no libp2p, fallback or DNS. Any other connection is refused before it is made.
 import dgram from 'node:dgram'
 import { Socket } from 'node:net'
 
@@ -23,8 +23,8 @@ const { createVerifiedFetch } = await import('@helia/verified-fetch')
 const { createHeliaLight } = await import('helia')
 
 const helia = await withHTTP(createHeliaLight({ dns: { query: async () => refuse('DNS') } }), {
-  delegatedRouters: [],
-  recursiveGateways: [gateway],
+  delegatedRouters: [gateway],
+  recursiveGateways: [],
   allowInsecure: true,
   allowLocal: true,
 }).start()

@@ -83,7 +83,7 @@ async function serveValuePage(exchange: Exchange, found: Found, format: Format):
   if (!exchange.url.pathname.endsWith('/')) return redirectToSlash(exchange, found)
   return await servePage(exchange, found, 'DagIndex', async () => {
     const preview = previewOf(exchange, found.cid, await exchange.held.get(found.cid))
-    return `<p>${format.toUpperCase()} · ${found.cid}</p>
+    return `<p>${format.toUpperCase()} · <code>${found.cid}</code></p>
 <nav><a href="?format=${format}">Open as ${format.toUpperCase()}</a><a href="?format=raw">Download the block</a><a href="?format=car">Download as CAR</a></nav>
 <pre>${escaped(preview)}</pre>`
   })

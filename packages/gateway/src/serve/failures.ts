@@ -1,6 +1,9 @@
 import { diagnosisOf, hasCode } from '@stowage/datastore-core/internal'
 import type { Exchange } from './exchange.js'
+import { errorPage, PAGE_HEADERS } from './page.js'
 import { Refusal } from './refusal.js'
+
+const TEXT_HEADERS = { 'content-type': 'text/plain; charset=utf-8', 'x-content-type-options': 'nosniff' }
 
 /** The response to anything that was thrown. */
 export function failureResponse(exchange: Exchange, error: unknown): Response {
@@ -8,15 +11,13 @@ export function failureResponse(exchange: Exchange, error: unknown): Response {
   const { status, message, headers } =
     error instanceof Refusal ? error : new Refusal(500, publicWordsOf(error))
   const onlyIfCached = /(^|,)\s*only-if-cached\s*(,|$)/.test(exchange.header('cache-control') ?? '')
+  const shown = status === 404 && onlyIfCached ? 412 : status
+  // A phone shows plain text too small to read.
+  const isPage = exchange.header('accept')?.includes('text/html')
   return exchange.respond(
-    status === 404 && onlyIfCached ? 412 : status,
-    {
-      ...headers,
-      'content-type': 'text/plain; charset=utf-8',
-      'x-content-type-options': 'nosniff',
-      'cache-control': 'no-store',
-    },
-    new TextEncoder().encode(`${message}\n`),
+    shown,
+    { ...headers, ...(isPage ? PAGE_HEADERS : TEXT_HEADERS), 'cache-control': 'no-store' },
+    new TextEncoder().encode(isPage ? errorPage(shown, message) : `${message}\n`),
   )
 }
 

@@ -34,7 +34,7 @@ export function serveListing(exchange: Exchange, found: Found): Promise<Response
       ? ''
       : '<a href="?format=tar">Download as tar</a><a href="?format=car">Download as CAR</a>'
     const entries = `${count} ${count === 1 ? 'entry' : 'entries'}${pages === '' ? '' : ' on this page'}`
-    return `<p>${entries}${found.isSite ? '' : ` · ${found.cid}`}</p>
+    return `<p>${entries}${found.isSite ? '' : ` · <code>${found.cid}</code>`}</p>
 <nav>${found.names.length === 0 ? '' : '<a href="../">Up</a>'}${downloads}${pages}</nav>
 ${count === 0 ? '' : `<table>\n<tr><th>Name</th><th>Size</th></tr>\n${rows}</table>`}
 ${pages === '' ? '' : `<nav>${pages}</nav>`}`

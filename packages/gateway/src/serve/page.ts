@@ -10,6 +10,12 @@ const VERSION = 1
 const POLICY =
   "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'none'"
 
+export const PAGE_HEADERS = {
+  'content-type': 'text/html; charset=utf-8',
+  'content-security-policy': POLICY,
+  'x-content-type-options': 'nosniff',
+}
+
 const STYLE = `
 :root{color-scheme:light dark;--faint:#59636e;--line:#d9dee4;--link:#0b5cad}
 @media(prefers-color-scheme:dark){:root{--faint:#9ba5b0;--line:#343b44;--link:#7db9ff}}
@@ -18,12 +24,13 @@ h1{font-size:1.25rem;margin:.5rem 0}
 a{color:var(--link);text-decoration:none}
 a:hover{text-decoration:underline}
 p,th,td+td{color:var(--faint);font-size:.875rem}
+code{font:inherit;word-break:break-all}
 table{width:100%;border-collapse:collapse}
 th{text-align:left;font-weight:400}
 tr{border-bottom:1px solid var(--line)}
 td{padding:0}
 td>*,th{padding:.7rem 0}
-td>*{display:block;white-space:pre-wrap;unicode-bidi:isolate}
+td>*{display:block;white-space:pre-wrap;unicode-bidi:isolate;overflow:hidden}
 td+td,th+th{text-align:right;white-space:nowrap;padding-left:1rem}
 nav{display:flex;flex-wrap:wrap;gap:0 1.5rem}
 nav a{padding:.7rem 0}
@@ -33,8 +40,10 @@ export const escaped = (text: string): string =>
   text.replace(/[&<>"']/g, (sign) => `&#${sign.charCodeAt(0)};`)
 
 /** Control characters and bytes that are not UTF-8 are spelled out, so that no name can pass for another. */
-export const shownName = (name: string): string =>
-  escaped(printable(name.length > 1024 ? `${name.slice(0, 1024)}…` : name))
+export function shownName(name: string): string {
+  const text = printable(name.length > 1024 ? `${name.slice(0, 1024)}…` : name)
+  return escaped(text.trim() === '' ? `"${text}"` : text)
+}
 
 export function redirectToSlash(exchange: Exchange, found: Found): Response {
   const location = `${found.base}${encodedPath(found.names)}/${exchange.url.search}`
@@ -50,12 +59,7 @@ export function servePage(
 ): Promise<Response> {
   const etag = `"${kind}-${VERSION}_CID-${found.cid}"`
   return conditionally(exchange, found, { etag, isGenerated: true }, async (cacheHeaders) => {
-    const headers = {
-      ...cacheHeaders,
-      'content-type': 'text/html; charset=utf-8',
-      'content-security-policy': POLICY,
-      'x-content-type-options': 'nosniff',
-    }
+    const headers = { ...cacheHeaders, ...PAGE_HEADERS }
     if (exchange.isHead) return exchange.respond(200, headers)
     return exchange.respond(200, headers, new TextEncoder().encode(pageOf(exchange, found, await content())))
   })
@@ -70,14 +74,23 @@ function pageOf({ url }: Exchange, { root, names, base, isSite }: Found, content
       ? `<bdi>${label}</bdi>`
       : `<a href="${escaped(base + encodedPath(names.slice(0, at)))}/"><bdi>${label}</bdi></a>`,
   )
+  return documentOf(labels.join('/'), trail.join(' / '), content)
+}
+
+export function errorPage(status: number, message: string): string {
+  const title = status === 404 ? 'Not found' : `Error ${status}`
+  return documentOf(title, title, `<div>${escaped(message)}</div>`)
+}
+
+function documentOf(title: string, heading: string, content: string): string {
   return `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,">
-<title>${labels.join('/')}</title>
+<title>${title}</title>
 <style>${STYLE}</style>
-<h1>${trail.join(' / ')}</h1>
+<h1>${heading}</h1>
 ${content}
 </html>
 `
