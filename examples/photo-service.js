@@ -1,5 +1,6 @@
 // A photo service whose workers share one repo. It has no locks and counts no pins: each user's photos are a tree under
 // a tag, and GC frees a photo once no tree has it. It asks for no password, so it listens on loopback only.
+// A repo that it makes has a packed store, which Kubo cannot open.
 //
 //   node examples/photo-service.js REPO [--port 8080] [--workers 4] [--gc-seconds 600]
 //

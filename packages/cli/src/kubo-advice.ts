@@ -1,6 +1,6 @@
 import { diagnosisOf, hasCode, withAdvice } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
-import type { Session } from './session.js'
+import { isShared, type Session } from './session.js'
 import { isPacked } from './spec.js'
 
 /** For each command that writes, the one that does its job in Kubo. */
@@ -38,8 +38,9 @@ export async function withKuboAdvice(
   const instead =
     command.optsWithGlobals().tag === undefined ? KUBO_COMMANDS[pathOf(command, command.name())] : undefined
   if (hasCode(error, 'ERR_LOCK_EXISTS')) {
-    // No Kubo daemon runs on a packed repo. A backup locks only its own folder.
-    if (command.name() === 'backup' || (await isPacked(session.repo()))) return error
+    // No Kubo daemon runs on a packed or a shared repo. A backup locks only its own folder.
+    if (command.name() === 'backup' || isShared(session.repo()) || (await isPacked(session.repo())))
+      return error
     return withAdvice(
       error as Error,
       instead === undefined

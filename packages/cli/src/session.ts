@@ -8,6 +8,9 @@ import type { Command } from 'commander'
 import type { Output } from './output.js'
 import { isPacked } from './spec.js'
 
+/** Whether processes share the repo, or were killed while they did. */
+export const isShared = ({ path }: Repo): boolean => existsSync(join(path, 'repo.shared'))
+
 /** What every command is given. */
 export class Session {
   readonly output: Output
@@ -35,9 +38,7 @@ export class Session {
   /** For a reader whose holds should have effect. It joins the processes that share the repo, and otherwise takes no lock. */
   async holding(work: (repo: Repo) => Promise<void>): Promise<void> {
     const repo = this.repo()
-    const hasJoined =
-      existsSync(join(repo.path, 'repo.shared')) &&
-      (await Promise.allSettled([repo.open()]))[0].status === 'fulfilled'
+    const hasJoined = isShared(repo) && (await Promise.allSettled([repo.open()]))[0].status === 'fulfilled'
     await this.#use(hasJoined ? repo : this.repo('readOnly'), work)
   }
 

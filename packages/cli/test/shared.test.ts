@@ -54,18 +54,25 @@ it('runs many commands at once, and loses the change of none', async () => {
 it('refuses a command that needs the repo to itself, and names who shares it', async () => {
   const { path, fails } = await shell()
   const app = await openedSharer(path)
-  await fails('convert --blocks pack', 4, `the processes that share it, such as process ${app.pid}.`)
+  await fails(
+    'convert --blocks pack',
+    4,
+    new RegExp(`such as process ${app.pid}. Stop them and try again.\\n`),
+  )
 })
 
 it('runs beside a cluster peer, whose repo no second peer can take', async () => {
-  const [{ text }, data] = [await shell(), tempFolder()]
+  const [{ text, fails }, data] = [await shell(), tempFolder()]
   const start = () => startPeer({ data, listen: { api: '0', pinning: '0', peers: '0' } })
   const peer = await start()
   onTestFinished(() => peer.close())
   await text(`cluster add --wait --api ${peer.urls.api}`, HELLO_TEXT)
   const repo = `--repo ${join(data, 'repo')}`
+  await fails(`pin rm ${HELLO} ${repo}`, 1, /belongs to the cluster peer/)
   await text(`block put ${repo}`, { input: 'garbage' })
   expect(await text(`gc -q ${repo}`)).toBe(String(block('garbage').cid))
   expect(await text(`cat ${HELLO} ${repo}`)).toBe('hello world')
   expect((await errorOf(start())).message).toMatch(/is locked by another cluster peer/)
+  await peer.close()
+  await text(`pin rm ${HELLO} ${repo}`)
 })

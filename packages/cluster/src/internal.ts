@@ -1,3 +1,4 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 export { ClusterClient } from './api/client.js'
 export type { IdJson, PinInfoJson, PinJson } from './api/shapes.js'
+export { isRunningPeers } from './peer/peer-lock.js'

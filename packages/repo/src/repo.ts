@@ -101,7 +101,7 @@ export class Repo implements AsyncDisposable {
     const copy = configCopy(config)
     await this.#mutex.run(async () => {
       if (this.#calls.isOpen) throw existingRepo(this.path)
-      await initRepo(this.#location, copy, options)
+      await initRepo(this.#location, copy, options, this.#settings.shared?.timeout)
     })
   }
 

@@ -326,6 +326,22 @@ describe('the lock', () => {
     expect(readdirSync(plain.path)).toEqual(before)
   })
 
+  it('lets processes that start together on a new folder make one repo, and all open it', async () => {
+    const path = join(tempFolder(), 'new/repo')
+    const sharers = [0, 1, 2, 3].map(() => startSharer(path))
+    await Promise.all(sharers.map((sharer) => sharer.run('1')))
+    const outcomes = await Promise.all(
+      sharers.map((sharer) =>
+        sharer.run(`{
+          const made = await repo.init().then(() => 'made', ({ code }) => code)
+          await repo.open()
+          return made
+        }`),
+      ),
+    )
+    expect(outcomes.sort()).toEqual([...Array(3).fill('ERR_REPO_EXISTS'), 'made'])
+  })
+
   it('says that there is no repo, and makes nothing', async () => {
     const path = tempFolder()
     for (const place of [path, join(path, 'absent')])

@@ -71,6 +71,7 @@ export function pinCommands(program: Command, session: Session): void {
           const { cid } = await fs.resolve(path, { signal })
           for await (const _ of recursive ? [] : repo.pins.ls({ cid, type: 'recursive', signal }))
             throw new Failure(`${cid} is pinned recursively. Pass -r to remove that pin.`, EXIT.failed)
+          if (!helia) await refusePeersPin(repo, cid)
           const { freed } = await repo.pins.rm(cid, { free, helia, signal })
           await output.result(
             { cid, freed },
@@ -90,6 +91,7 @@ export function pinCommands(program: Command, session: Session): void {
     session.changing(async (repo, fs) => {
       const { cid: from } = await fs.resolve(oldPath, { signal })
       const { cid: to } = await fs.resolve(newPath, { signal })
+      await refusePeersPin(repo, from)
       const updated = await repo.pins.update(from, to, { signal })
       await output.result({ from, ...updated }, `updated ${from} to ${to}`)
     }),
@@ -209,4 +211,19 @@ export function addField(text: string, fields: object = {}): object {
   const at = text.indexOf('=')
   if (at < 1) throw new InvalidArgumentError('Expected key=value.')
   return { ...fields, [text.slice(0, at)]: text.slice(at + 1) }
+}
+
+/** The peer would go on reporting a copy that the next GC removes. */
+async function refusePeersPin(repo: Repo, cid: CID): Promise<void> {
+  // The cluster's code takes long to load, and only names that Stowage manages can be its.
+  for (const type of ['recursive', 'direct'] as const)
+    for await (const pin of repo.pins.ls({ cid, type }))
+      if (
+        pin.name?.startsWith('stowage-') &&
+        (await (await import('@stowage/cluster/internal')).isRunningPeers(repo, pin))
+      )
+        throw new Failure(
+          `The pin of ${cid} belongs to the cluster peer that runs on this repo. Use stowage cluster pin rm, or stop the peer first.`,
+          EXIT.failed,
+        )
 }

@@ -1,9 +1,11 @@
 import { constants } from 'node:fs'
 import { access } from 'node:fs/promises'
 import { join } from 'node:path'
+import { hasCode } from '@stowage/datastore-core/internal'
 import { loadNativeLock, lockFolder } from '@stowage/disk/internal'
 import { LockExistsError } from '@stowage/interface-datastore'
-import type { Repo } from '@stowage/repo'
+import type { Pin, Repo } from '@stowage/repo'
+import { CLUSTER_NAME } from '../storage/copies.js'
 
 /**
  * Two peers on one shared repo would have one id, and remove each other's pins. The lock lies beside the repo's sockets.
@@ -18,4 +20,16 @@ export async function lockOutOtherPeers({ path }: Repo): Promise<() => Promise<v
   throw new LockExistsError(
     `Repo ${path} is locked by another cluster peer. Stop that one, or give this one a repo of its own.`,
   )
+}
+
+/** Whether a pin is the copy of a peer that is running on the repo, and so counts on it. */
+export async function isRunningPeers(repo: Repo, { name }: Pin): Promise<boolean> {
+  if (!name?.startsWith(CLUSTER_NAME)) return false
+  try {
+    await (await lockOutOtherPeers(repo))()
+    return false
+  } catch (error) {
+    if (hasCode(error, 'ERR_LOCK_EXISTS')) return true
+    throw error
+  }
 }

@@ -8,7 +8,7 @@ import { sha256 } from 'multiformats/hashes/sha2'
 import type { LocalPin, Storage } from './storage.js'
 
 /** How the names of a cluster's pins begin. A repo never gives such a name to a pin that anyone else has made. */
-const CLUSTER_NAME = 'stowage-cluster:'
+export const CLUSTER_NAME = 'stowage-cluster:'
 
 const isClusterName = (name: string | undefined): boolean => name?.startsWith(CLUSTER_NAME) === true
 

@@ -27,20 +27,18 @@ export async function exists(path: string): Promise<boolean> {
   }
 }
 
-async function isFolder(path: string): Promise<boolean> {
-  return (
-    (await exists(path)) &&
-    (await stat(path).then(
-      (found) => found.isDirectory(),
-      () => false,
-    ))
+function isFolder(path: string): Promise<boolean> {
+  return stat(path).then(
+    (found) => found.isDirectory(),
+    () => false,
   )
 }
 
 /** Whether a repo's folder exists. Anything else in its place is an error. */
 export async function hasRepoFolder(path: string): Promise<boolean> {
-  if (await isFolder(path)) return true
+  // In this order, a folder that another process is making is never taken for something else.
   if (!(await exists(path))) return false
+  if (await isFolder(path)) return true
   throw new OpenFailedError(
     `${path} is a file or a broken link, not a folder. Give the path of a repo's folder.`,
   )

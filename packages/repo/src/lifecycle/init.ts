@@ -42,7 +42,13 @@ export interface InitOptions {
   blocks?: 'flatfs' | 'pack' | undefined
 }
 
-export async function initRepo(location: RepoLocation, given: Config, options: InitOptions): Promise<void> {
+/** `maxWait` is how many milliseconds to wait for the lock, which another process may have for its own `init`. */
+export async function initRepo(
+  location: RepoLocation,
+  given: Config,
+  options: InitOptions,
+  maxWait = 0,
+): Promise<void> {
   checkOptions('the options of init', options, { profiles: 'any', blocks: 'any' })
   const hasStore = fieldOf(given.Datastore, 'Spec') !== undefined || location.backends.hasGiven('blocks')
   const spec = mountSpec(blocksLeafFor(options.blocks, hasStore))
@@ -57,7 +63,14 @@ export async function initRepo(location: RepoLocation, given: Config, options: I
   storageMaxOf(config, GIVEN)
   hashOnReadOf(config, GIVEN)
   watermarkOf(config, GIVEN)
-  await makeRepo(location, { config, version: CURRENT_VERSION })
+  for (const until = Date.now() + maxWait; ; ) {
+    try {
+      return await makeRepo(location, { config, version: CURRENT_VERSION })
+    } catch (error) {
+      // Each attempt at the lock has waited a little.
+      if (!hasCode(error, 'ERR_LOCK_EXISTS') || Date.now() >= until) throw error
+    }
+  }
 }
 
 /** The store that the option `blocks` chooses, if it is given. */

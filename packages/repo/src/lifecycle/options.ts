@@ -96,6 +96,10 @@ function sharingOf({
   lock = 'fs',
   storageBackends = {},
 }: RepoOptions): Settings['shared'] {
+  if (typeof shared !== 'boolean' && typeof shared !== 'object')
+    throw new InvalidParametersError(
+      `The option shared is true, false or { timeout }, not ${kindOf(shared)}.`,
+    )
   if (typeof shared !== 'boolean') checkOptions('the option shared', shared, { timeout: 'number' })
   const { timeout = DEFAULT_TIMEOUT } = typeof shared === 'boolean' ? {} : shared
   if (!(timeout >= MIN_TIMEOUT))

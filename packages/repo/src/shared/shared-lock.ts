@@ -14,11 +14,11 @@ import { OWNER_LOCK, SOCKET_FOLDER } from '../lock/socket-names.js'
 import { startWatchdog } from '../lock/watchdog.js'
 import { NO_SOCKETS, SocketFolder, type Sockets } from './socket-folder.js'
 
-/** The last process to leave has the lock alone while it tidies up, and does not give its name. */
+/** A process has the lock alone for a moment: as the last to leave, and in `init`. */
 const MAX_WAIT = 2000
 const RETRY_DELAY = 10
 const NOT_SHARED =
-  'That process does not share the repo: it has not set the option shared, or could not make a socket in the folder repo.shared.'
+  ', which has not set the option shared, or could not make a socket in the folder repo.shared'
 
 export interface SharedLock {
   readonly sockets: Sockets
@@ -101,16 +101,18 @@ async function waitForShare(
   native: NativeLock,
 ): Promise<NonNullable<Awaited<ReturnType<typeof shareFile>>>> {
   const path = lockPathOf(repo)
-  for (let waited = 0; ; waited += RETRY_DELAY) {
+  let before: string | undefined
+  for (const until = Date.now() + MAX_WAIT; ; ) {
     // The ordinary lock knows whether a directory lock is in force, and removes one that is not.
     if ((await unlessMissing(lstat(path)))?.isDirectory()) await (await fsLock.lock(repo)).close()
     const shared = await shareFile(native, path)
     if (shared !== undefined) return shared
     const holder = await describeFileHolder(path)
-    if (holder !== undefined || waited >= MAX_WAIT) {
-      const isStowage = holder !== undefined && (await exists(path + HOLDER_SUFFIX))
-      throw withAdvice(lockedBy(repo, holder ?? UNKNOWN_HOLDER), ...(isStowage ? [NOT_SHARED] : []))
-    }
+    const isStowage = holder !== undefined && (await exists(path + HOLDER_SUFFIX))
+    // A holder that stays, and has left no file with its name, is Kubo. That is not worth waiting for.
+    if ((holder !== undefined && holder === before && !isStowage) || Date.now() >= until)
+      throw lockedBy(repo, (holder ?? UNKNOWN_HOLDER) + (isStowage ? NOT_SHARED : ''))
+    before = holder
     await sleep(RETRY_DELAY)
   }
 }
