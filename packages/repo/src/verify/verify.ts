@@ -122,8 +122,14 @@ async function checkRoots(
       repo.assertOpen()
       for (const { cid, fault, isInFilestore } of steps) {
         if (isInFilestore) found.push(...(await checkFile(repo, cid, { signal })))
-        else if (source.kind === 'partial-tag' && fault?.problem === 'missing') continue
-        else if (fault && !told.has(cid.multihash.bytes)) found.push(damage(cid, fault.problem, fault.cause))
+        else if (fault === undefined || told.has(cid.multihash.bytes)) continue
+        // A partial tag may never have had a missing block, unless that block has been set aside.
+        else if (
+          source.kind !== 'partial-tag' ||
+          fault.problem !== 'missing' ||
+          (await repo.resources.isSetAside(setAsideKeyOf(cid), { signal }))
+        )
+          found.push(damage(cid, fault.problem, fault.cause))
       }
       onProgress?.({ phase: 'pins', checked: visits.blocks.size })
     }
