@@ -1,8 +1,9 @@
 import { mfs } from '@stowage/unixfs'
 import { encode } from 'cborg'
 import { base36 } from 'multiformats/bases/base36'
-import { describe, expect, it } from 'vitest'
-import { hashesOf, pinned, putAll, stored, tree } from '../../../testing/dags.js'
+import { CID } from 'multiformats/cid'
+import { describe, expect, it, vi } from 'vitest'
+import { cbor, hashesOf, pinned, putAll, stored, tree } from '../../../testing/dags.js'
 import { all, block, bytes, key } from '../../../testing/data.js'
 import { faultyGateway } from '../../../testing/faulty-gateway.js'
 import { damageRecord, RECORD_PARTS } from '../../../testing/pack-damage.js'
@@ -81,6 +82,32 @@ describe.each(['flatfs', 'pack'])('a repair on %s', (blocks) => {
     },
   )
 
+  it.each([false, true])(
+    'restores a block that came after its partial tag (setAside: %s)',
+    async (setAside) => {
+      const [repo, dag] = [await onDisk({ blocks }), tree('a')]
+      await putAll(repo, [dag.root])
+      await repo.tags.set('some', dag.cid, { partial: true })
+      await putAll(repo, dag.blocks)
+      const before = await stored(repo)
+      await spoil(repo, dag.inner)
+      expect(await repairFrom(repo, dag.blocks, { setAside })).toMatchObject({ blocks: 1, damage: [] })
+      expect([await all(repo.gc()), await stored(repo)]).toEqual([[], before])
+    },
+  )
+
+  it('does not delete a block that was put again after it was found damaged', async () => {
+    const [repo, spare] = [await onDisk({ blocks }), block('spare')]
+    await spoil(repo, spare)
+    const verify = repo.verify.bind(repo)
+    vi.spyOn(repo, 'verify').mockImplementationOnce(async function* (options) {
+      yield* verify(options)
+      await putAll(repo, [spare])
+    })
+    expect(await repairFrom(repo, [])).toMatchObject({ removed: [], damage: [] })
+    expect(await stored(repo)).toEqual(hashesOf([spare]))
+  })
+
   it('mends what it can, tells what is left, and deletes nothing that a lost block may lead to', async () => {
     const [repo, dag] = [await onDisk({ blocks }), site(2, 2)]
     await putAll(repo, dag.blocks)
@@ -90,6 +117,18 @@ describe.each(['flatfs', 'pack'])('a repair on %s', (blocks) => {
     const { damage, removed, sources } = await repairFrom(repo, without(dag.blocks, dag.nodes[0]))
     expect([hashesOf(damage), removed]).toEqual([hashesOf([dag.nodes[0], dag.files[0]]), []])
     expect(sources[0].summary).toMatch(/gave 1 block, had no such block/)
+  })
+})
+
+it('deletes nothing that a pinned block of an unknown codec may lead to', async () => {
+  const [repo, leaf] = [await onDisk(), block('leaf')]
+  const { cid, bytes } = cbor(leaf)
+  await repo.blocks.put(cid, bytes)
+  await heliaPin(repo, CID.createV1(0x300001, cid.multihash), Infinity)
+  await spoil(repo, leaf)
+  expect(await repairFrom(repo, [])).toMatchObject({
+    removed: [],
+    damage: [{ problem: 'damaged' }, { problem: 'undecodable' }],
   })
 })
 

@@ -64,12 +64,20 @@ export async function repairRepo(repo: Repo, options: RepairOptions): Promise<Re
       await replace(faults.filter((fault) => isNeeded(fault) && isOpen(fault)))
 
       const spare = faults.filter((fault) => fault.problem === 'damaged' && !isNeeded(fault) && isOpen(fault))
+      for (const { cid, setAside } of spare) if (setAside) removed.push(cid)
       // While a root has a fault, a block that seems spare may lie beneath that.
-      const mayDelete = doubt === undefined && !faults.some(isNeeded)
-      const stored = spare.flatMap(({ cid, setAside }) => (setAside || !mayDelete ? [] : cid))
-      const deleted = new Set(await deleteGarbage(repo, stored, abort))
-      for (const { cid, setAside } of spare) if (setAside || deleted.has(cid)) removed.push(cid)
-      if (mayDelete) await replace(spare.filter(({ cid, setAside }) => !setAside && !deleted.has(cid)))
+      if (doubt === undefined && !damage.some(isNeeded)) {
+        const stored = spare.filter(({ setAside }) => !setAside)
+        const stillDamaged: CID[] = []
+        for (const { cid } of stored)
+          if (await isDamaged(repo, cid, abort)) stillDamaged.push(cid)
+          else handled.set(cid.multihash.bytes)
+        const deleted = new Set(await deleteGarbage(repo, stillDamaged, abort))
+        for (const cid of deleted) removed.push(cid)
+        // Someone has put a block again, or removed it, so this list of damage is out of date.
+        if (stillDamaged.length < stored.length) continue
+        await replace(stored.filter(({ cid }) => !deleted.has(cid)))
+      }
 
       if (local.added.blocks + removed.length > before) continue
       if (doubt !== undefined) throw doubt
@@ -105,6 +113,17 @@ async function wholeDagsOf(repo: Repo, faults: Damage[], options: AbortOptions):
   }
   const mfsRoot = faults.some(({ mfs }) => mfs) ? (await kuboRoot(repo).read(options)).cid : undefined
   return mfsRoot === undefined ? roots : [...roots, mfsRoot]
+}
+
+/** A verify may take hours, and a block that has been put again meanwhile is not to be deleted. */
+async function isDamaged({ blocks }: Repo, cid: CID, options: AbortOptions): Promise<boolean> {
+  try {
+    const bytes = await unlessMissing(blocks.get(cid, options))
+    return bytes !== undefined && (await blocks.formats.matches(cid, bytes)) === false
+  } catch (error) {
+    if (!hasCode(error, 'ERR_DAMAGED_BLOCK')) throw error
+    return true
+  }
 }
 
 /** Resolves to the blocks that are gone. `verify` does not name every root, so the repo may keep some, or all. */
