@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { inspect } from 'node:util'
 import { describe, expect, it } from 'vitest'
-import { hashesOf, pinsOf, stored } from '../../../testing/dags.js'
+import { hashesOf, pinsOf, putAll, stored } from '../../../testing/dags.js'
 import { block, bytes, errorOf } from '../../../testing/data.js'
 import { beginCar, faultyGateway, flood, section } from '../../../testing/faulty-gateway.js'
 import { fetchDag } from '../src/index.js'
@@ -97,6 +97,20 @@ describe('a source', () => {
     })
     await fetchDag(await inMemory(), flat.cid, from(source))
     expect(source.asked.length).toBeLessThan(5)
+  })
+
+  it('that trickles a block which the repo has is left for the next', async () => {
+    const flat = site(1, 2000)
+    const slow = await faultyGateway(flat.blocks, async ({ response }) => {
+      await beginCar(response, [])
+      while (!response.destroyed)
+        await sleep(200, response.write(section({ cid: flat.cid, bytes: bytes('') })))
+      return true
+    })
+    const repo = await inMemory()
+    await putAll(repo, [flat.root, ...flat.nodes])
+    await fetchDag(repo, flat.cid, { ...from(slow, await faultyGateway(flat.blocks)), timeout: 2000 })
+    expect(await stored(repo)).toEqual(hashesOf(flat.blocks))
   })
 
   it('that lacks a block gives all others, and the failure names what each source did', async () => {

@@ -46,16 +46,15 @@ export class CarReader {
     for await (const { cid, bytes } of blocksOf(exchange, maxBlockSize)) {
       const entry = table.entryOf(cid)
       const size = bytes.length + SECTION_BYTES
-      let isProgress = false
+      exchange.countsBytes = entry !== undefined && (table.isWanted(entry) || this.#expectedBytes > 0)
       if (entry === undefined) this.#putAside(cid, bytes)
-      else if (table.isWanted(entry)) isProgress = await this.#take(entry, bytes)
-      else if (this.#expectedBytes > 0) {
-        this.#expectedBytes -= size
-        isProgress = true
-      } else this.#excessBytes += size
+      else if (table.isWanted(entry)) {
+        await this.#take(entry, bytes)
+        // An expected repeat is progress only by its bytes, or a trickle of tiny ones could last for days.
+        exchange.noteProgress()
+      } else if (this.#expectedBytes > 0) this.#expectedBytes -= size
+      else this.#excessBytes += size
 
-      exchange.countsBytes = isProgress
-      if (isProgress) exchange.noteProgress()
       if (table.wanted === 0) return
       if (this.#excessBytes <= MAX_EXCESS_BYTES) continue
       if (this.#overlaps) return
@@ -64,7 +63,7 @@ export class CarReader {
   }
 
   /** Takes a block, and then each early one that it leads to. The link's CID counts, whatever codec the CAR gives. */
-  async #take(first: number, firstBytes: Uint8Array): Promise<true> {
+  async #take(first: number, firstBytes: Uint8Array): Promise<void> {
     const { table } = this.#wanted
     const due = [{ entry: first, bytes: firstBytes }]
     for (const { entry, bytes } of due) {
@@ -85,7 +84,6 @@ export class CarReader {
         this.#overlaps = true
       })
     }
-    return true
   }
 
   /** A block that comes twice counts twice, so that no stream of them is endless. */
