@@ -240,6 +240,13 @@ describe('GC', () => {
     expect(await stored(repo)).toEqual(hashesOf(dag.blocks))
   })
 
+  it("cannot be kept off by another repo's hold, which is refused", async () => {
+    const [repo, other, dag] = [await inMemory(), await inMemory(), tree('a')]
+    await putAll(repo, dag.blocks)
+    const options = { ...from(await faultyGateway([])), pin: false, hold: other.hold() }
+    await expect(fetchDag(repo, dag.cid, options)).rejects.toThrow(/takes what this repo's hold\(\) gave/)
+  })
+
   it("leaves an unpinned DAG for as long as the caller's hold lasts", async () => {
     const [repo, dag] = [await inMemory(), site(2, 3)]
     await putAll(repo, dag.files.slice(0, 4))
@@ -264,6 +271,17 @@ describe('a limit', () => {
     const had = sizeOf(await blocksIn(repo))
     expect([had > 10_000 && had <= 12_000, await pinsOf(repo)]).toEqual([true, []])
     await fetchDag(repo, dag.cid, { ...options, maxBytes: sizeOf(dag.blocks) - had })
+  })
+
+  it('of bytes counts a block once, under however many CIDs it is linked', async () => {
+    const [repo, inner] = [await onDisk(), folder()]
+    const root = cbor(inner, { cid: CID.createV1(0x55, inner.cid.multihash) })
+    const source = await faultyGateway(
+      [root, inner],
+      ({ format, response }) => format === 'car' && response.writeHead(406).end(),
+    )
+    const options = { ...from(source), maxBytes: sizeOf([root, inner]) }
+    expect(await fetchDag(repo, root.cid, options)).toMatchObject({ blocks: 2 })
   })
 
   it("of the repo's ends the call, and is not blamed on the source", async () => {

@@ -24,6 +24,8 @@ export class LocalBlocks {
   readonly #settings: Settings
   /** The multihashes of stored blocks that are known to be damaged. */
   readonly #damaged = new ByteMap()
+  /** The multihashes of the blocks that have been added. Two CIDs of one block may arrive before either is stored. */
+  readonly #written = new ByteMap()
   readonly #waiting: Array<{ ended: Promise<void>; size: number }> = []
   #waitingBytes = 0
   #failure: { error: unknown } | undefined
@@ -43,6 +45,8 @@ export class LocalBlocks {
     { pin, hold: given }: StoreOptions,
     work: (local: LocalBlocks) => Promise<T>,
   ): Promise<T> {
+    // Pinning nothing checks that the hold is this repo's. A put would too, but the repo may have every block.
+    if (given !== undefined) await repo.pins.addAll([], { hold: given })
     const hold = given ?? repo.hold()
     let local: LocalBlocks | undefined
     try {
@@ -123,11 +127,13 @@ export class LocalBlocks {
 
   async #put(cid: CID, bytes: Uint8Array, source: string): Promise<void> {
     const { maxBytes, onProgress } = this.#settings
+    if (this.#written.has(cid.multihash.bytes)) return
     if (this.added.bytes + bytes.length > maxBytes)
       throw withAdvice(
         new LimitExceededError(`The missing blocks take more than the limit of ${formatBytes(maxBytes)}.`),
         { kind: 'raiseFetchLimit', text: 'If you want them all, raise maxBytes.' },
       )
+    this.#written.set(cid.multihash.bytes)
     this.added.blocks++
     this.added.bytes += bytes.length
     await this.#writer.put(cid, bytes)
