@@ -17,7 +17,7 @@ export interface Found extends Target {
   proof: CID[]
 }
 
-export async function resolve({ blocks }: Exchange, target: Target): Promise<Found> {
+export async function resolve({ blocks, settings }: Exchange, target: Target): Promise<Found> {
   const found: Found = { ...target, cid: target.root, remainder: [], roots: [target.root], proof: [] }
   if (target.names.length === 0) return found
   const noting = new BlockReader({
@@ -30,9 +30,13 @@ export async function resolve({ blocks }: Exchange, target: Target): Promise<Fou
   })
   try {
     const path = { ...target, hidesRoot: target.isSite }
-    return Object.assign(found, await new Nodes(noting, {}).resolve(path, (cid) => found.roots.push(cid)))
+    Object.assign(found, await new Nodes(noting, {}).resolve(path, (cid) => found.roots.push(cid)))
   } catch (error) {
     // An absent block is a `MissingBlock`, so this is an absent name.
     throw hasCode(error, 'ERR_NOT_FOUND') ? new Refusal(404, (error as Error).message) : error
   }
+  // The response would be the whole block, which has more than lies beneath the path that was allowed.
+  if (settings.authorize !== undefined && found.remainder.length > 0)
+    throw new Refusal(403, 'This path ends within a block. Ask for the path of the whole block.')
+  return found
 }

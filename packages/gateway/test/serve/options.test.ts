@@ -1,9 +1,10 @@
 import { join } from 'node:path'
+import * as dagCbor from '@ipld/dag-cbor'
 import { BaseDatastore } from '@stowage/datastore-core'
 import { Repo } from '@stowage/repo'
 import { unixfs } from '@stowage/unixfs'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
-import { pinned, putAll, tree } from '../../../../testing/dags.js'
+import { encoded, pinned, putAll, tree } from '../../../../testing/dags.js'
 import { all, block } from '../../../../testing/data.js'
 import { tempFolder } from '../../../../testing/folders.js'
 import { gateway } from '../../src/index.js'
@@ -58,6 +59,18 @@ describe('authorize', () => {
     expect((await ask(`/ipfs/${own}`, { 'if-none-match': headers.get('etag') })).status).toBe(403)
     expect(await providersOf(ask, own)).toEqual([])
     expect((await ask('/ipfs/bafkqaaa?format=raw')).status).toBe(200)
+  })
+
+  it('does not give a whole block, or what it links to, for a path that ends within it', async () => {
+    const [open, secret] = [block('open'), block('linked secret')]
+    const root = encoded(dagCbor, { public: { file: open.cid }, note: 'own secret', other: secret.cid })
+    const authorize = (_, { path }) => path.startsWith('/public')
+    const ask = asking(gateway(blockMap([root, open, secret]), { authorize }))
+    for (const format of ['car', 'raw']) {
+      const response = await ask(`/ipfs/${root.cid}/public?format=${format}`)
+      expect([response.status, await response.text()]).toEqual([403, expect.not.stringContaining('secret')])
+    }
+    expect(await (await ask(`/ipfs/${root.cid}/public/file`)).text()).toBe('open')
   })
 
   it.each([
