@@ -1,6 +1,5 @@
 import { type BlockFormats, type BlockSource, DamagedBlockError } from '@stowage/dag'
 import { isInline } from '@stowage/dag/internal'
-import { hasCode } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
 import type { Settings } from './options.js'
 import { Refusal } from './refusal.js'
@@ -41,13 +40,5 @@ export class ServedBlocks implements BlockSource {
     const { blocks, isKept } = this.#settings
     if (isInline(cid)) return true
     return (await blocks.has(cid, this.#options)) && ((await isKept?.(cid, this.#options.signal)) ?? true)
-  }
-
-  async getSize(cid: CID): Promise<number> {
-    const { blocks, isKept } = this.#settings
-    if (isKept !== undefined && !(await this.has(cid))) throw new MissingBlock(cid)
-    return await blocks.getSize(cid, this.#options).catch((error) => {
-      throw hasCode(error, 'ERR_NOT_FOUND') ? new MissingBlock(cid) : error
-    })
   }
 }
