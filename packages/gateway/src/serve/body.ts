@@ -37,8 +37,10 @@ class Chunks {
     if (this.#failure !== undefined) throw this.#failure.error
     const pieces: Uint8Array[] = []
     let length = 0
+    // A piece keeps its whole block in memory, however little of it is sent.
+    let unusedBytes = 0
     try {
-      while (length < CHUNK_BYTES) {
+      while (length < CHUNK_BYTES && unusedBytes < CHUNK_BYTES) {
         if (this.#timeSlice.isDue) await this.#timeSlice.yieldIfDue()
         throwIfAborted(this.#exchange.request.signal)
         const part: Part | undefined = this.#unsent ?? (await this.#parts.next()).value
@@ -50,6 +52,7 @@ class Chunks {
           pieces.push(part)
           continue
         }
+        if (part.from === part.to) continue
         const block = await this.#exchange.held.get(part.cid)
         // A chunk that is a view keeps its whole block in memory until the client has taken it.
         if (part.to - part.from >= CHUNK_BYTES && this.#exchange.budget.hasRoom) {
@@ -60,6 +63,7 @@ class Chunks {
         const to = Math.min(part.to, part.from + CHUNK_BYTES)
         if (to < part.to) this.#unsent = { ...part, from: to }
         length += to - part.from
+        unusedBytes += block.length - (to - part.from)
         pieces.push(block.subarray(part.from, to))
       }
     } catch (error) {
@@ -75,7 +79,7 @@ class Chunks {
   }
 }
 
-export function joined(pieces: Uint8Array[], length: number): Uint8Array {
+function joined(pieces: Uint8Array[], length: number): Uint8Array {
   const bytes = new Uint8Array(length)
   let at = 0
   for (const piece of pieces) {

@@ -1,6 +1,6 @@
 // UnixFS files, symlinks and directories, as a browser wants them.
 import type { CID } from 'multiformats/cid'
-import { joined, type Part } from './body.js'
+import type { Part } from './body.js'
 import { HTML, SNIFFED_BYTES, typeByContent, typeByName } from './content-type.js'
 import type { Exchange } from './exchange.js'
 import { ExpansionMeter } from './expansion.js'
@@ -75,10 +75,13 @@ function serveFile(exchange: Exchange, found: Found, file: Summary, ownName: str
 
 async function startOf({ held, settings }: Exchange, file: Summary): Promise<Uint8Array> {
   const range = { ...file, from: 0, to: Math.min(file.size, SNIFFED_BYTES) }
-  const pieces: Uint8Array[] = []
-  for await (const { cid, from, to } of fileBlocks(held, new ExpansionMeter(settings.maxExpansion), range))
-    pieces.push((await held.get(cid)).slice(from, to))
-  return joined(pieces, range.to)
+  const start = new Uint8Array(range.to)
+  let at = 0
+  for await (const { cid, from, to } of fileBlocks(held, new ExpansionMeter(settings.maxExpansion), range)) {
+    start.set((await held.get(cid)).subarray(from, to), at)
+    at += to - from
+  }
+  return start
 }
 
 async function* targetOf(exchange: Exchange, cid: CID, from: number, to: number): AsyncGenerator<Part> {

@@ -1,3 +1,4 @@
+import { LimitExceededError } from '@stowage/interface-datastore'
 import { checkDepth, isPlainName, misleadingName } from '@stowage/unixfs/internal'
 import { CID } from 'multiformats/cid'
 import type { Exchange } from './exchange.js'
@@ -5,6 +6,10 @@ import { entriesAt, type Summary, summaryOf } from './nodes.js'
 
 /** A slow client would keep all links of a large directory in memory, so the directory is read again after so many. */
 const LINKS_AT_A_TIME = 256
+/** A larger block gives one link at a time for each so many of its bytes, or the work would grow with its square. */
+const BYTES_PER_LINK = 1024
+/** No system holds a longer one. Each entry repeats the names above it, which may take megabytes. */
+const MAX_PATH_LENGTH = 32_768
 
 interface Level {
   cid: CID
@@ -39,6 +44,10 @@ export async function* treeEntries(
         .reverse(),
     )
     const path = level.path + link.name
+    if (path.length > MAX_PATH_LENGTH)
+      throw new LimitExceededError(
+        `A path in the directory ${root} has more than ${MAX_PATH_LENGTH} characters.`,
+      )
     yield { path, entry }
     if (entry.type !== 'directory') continue
     checkDepth(levels.length - 1, () => `The directory ${root}`)
@@ -47,11 +56,12 @@ export async function* treeEntries(
 }
 
 async function listMore(exchange: Exchange, level: Level): Promise<void> {
+  const most = Math.max(LINKS_AT_A_TIME, (await exchange.held.get(level.cid)).length / BYTES_PER_LINK)
   for await (const { name, cid } of (await entriesAt(exchange, level.cid)).entries(level.after)) {
     // A copy, since the link's CID is a view that would keep the whole block in memory.
     level.due.unshift({ name, cid: CID.decode(new Uint8Array(cid.bytes)) })
     level.after = name
-    if (level.due.length === LINKS_AT_A_TIME) return
+    if (level.due.length >= most) return
   }
   level.isListed = true
 }

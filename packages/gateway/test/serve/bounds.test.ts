@@ -1,8 +1,9 @@
 import { setImmediate } from 'node:timers/promises'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
+import * as dagPb from '@ipld/dag-pb'
 import { describe, expect, it } from 'vitest'
-import { folder } from '../../../../testing/dags.js'
+import { encoded, folder } from '../../../../testing/dags.js'
 import { block } from '../../../../testing/data.js'
 import { upTo } from '../../../../testing/sweeps.js'
 import { noise } from '../../../../testing/trees.js'
@@ -92,6 +93,55 @@ it('reads ahead for a fast client, and reads no leaf twice', async () => {
     // The first is also read for the content's type.
     expect(blocks.reads.filter((cid) => cid.startsWith('bafk')).length).toBeLessThanOrEqual(513)
   }
+})
+
+it.each(['', '?filename=a.bin', '?format=tar'])(
+  'holds few of the large blocks of a file that has one byte in each (%s)',
+  async (query) => {
+    const [FILE, DATA, SIZE] = [[8, 2], [18, 1, 0x61], 32]
+    const Links = [{ Hash: block('').cid, Name: 'n'.repeat(MIB / 2) }]
+    const leaf = encoded(dagPb, { Data: Uint8Array.of(...FILE, ...DATA, SIZE, 0), Links })
+    const root = encoded(dagPb, {
+      Data: Uint8Array.of(...FILE, ...upTo(100).flatMap(() => [SIZE, 1])),
+      Links: upTo(100).map(() => ({ Hash: leaf.cid })),
+    })
+    const blocks = blockMap([root, leaf])
+    const before = await buffersInUse()
+    let most = 0
+    async function get(cid) {
+      if (blocks.reads.length % 45 === 0) most = Math.max(most, await buffersInUse())
+      return Buffer.from(blocks.get(cid))
+    }
+    const body = await bodyOf(await asking(gateway({ has: blocks.has, get }))(`/ipfs/${root.cid}${query}`))
+    expect(String(body)).toContain('a'.repeat(100))
+    expect(most - before).toBeLessThan(20 * MIB)
+  },
+)
+
+describe('a tar', () => {
+  it('is broken off at a path that no system can hold', async () => {
+    const levels = [block('leaf')]
+    for (const _ of upTo(40))
+      levels.unshift(
+        encoded(dagPb, {
+          Data: Uint8Array.of(8, 1),
+          Links: [{ Hash: levels[0].cid, Name: 'n'.repeat(1000) }],
+        }),
+      )
+    const response = await asking(gateway(blockMap(levels)))(`/ipfs/${levels[0].cid}?format=tar`)
+    await expect(bodyOf(response).then(({ length }) => length)).rejects.toThrow('32768 characters')
+  })
+
+  it('does not read a directory more often for being larger', async () => {
+    const file = block('a')
+    const readsFor = async (count) => {
+      const root = folder(...Array(count).fill(file))
+      const blocks = blockMap([root, file])
+      await bodyOf(await asking(gateway(blocks))(`/ipfs/${root.cid}?format=tar`))
+      return blocks.reads.filter((cid) => cid === String(root.cid)).length
+    }
+    expect(await readsFor(9000)).toBeLessThanOrEqual((await readsFor(6000)) + 1)
+  })
 })
 
 describe('a DAG that repeats itself', () => {
