@@ -1,4 +1,5 @@
 // UnixFS files, symlinks and directories, as a browser wants them.
+import { TimeSlice } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
 import type { Part } from './body.js'
 import { HTML, SNIFFED_BYTES, typeByContent, typeByName } from './content-type.js'
@@ -76,10 +77,13 @@ function serveFile(exchange: Exchange, found: Found, file: Summary, ownName: str
 async function startOf({ held, settings }: Exchange, file: Summary): Promise<Uint8Array> {
   const range = { ...file, from: 0, to: Math.min(file.size, SNIFFED_BYTES) }
   const start = new Uint8Array(range.to)
+  const timeSlice = new TimeSlice()
   let at = 0
   for await (const { cid, from, to } of fileBlocks(held, new ExpansionMeter(settings.maxExpansion), range)) {
     start.set((await held.get(cid)).subarray(from, to), at)
     at += to - from
+    // Each of these bytes may lie beneath a thousand blocks.
+    if (timeSlice.isDue) await timeSlice.yieldIfDue()
   }
   return start
 }

@@ -118,6 +118,21 @@ it.each(['', '?filename=a.bin', '?format=tar'])(
   },
 )
 
+it('stops looking for the type of a deeply nested file when its client leaves', async () => {
+  const parentOf = (children) =>
+    encoded(dagPb, {
+      Data: Uint8Array.of(8, 2, ...children.flatMap(() => [32, 1])),
+      Links: children.map(({ cid }) => ({ Hash: cid })),
+    })
+  const chain = [block('a')]
+  for (const _ of upTo(500)) chain.unshift(parentOf([chain[0]]))
+  const root = parentOf(Array(200).fill(chain[0]))
+  const [blocks, abort] = [blockMap([root, ...chain]), new AbortController()]
+  setImmediate().then(() => abort.abort())
+  await asking(gateway(blocks))(`/ipfs/${root.cid}`, {}, { method: 'HEAD', signal: abort.signal })
+  expect(blocks.reads.length).toBeLessThan(50_000)
+})
+
 describe('a tar', () => {
   it('is broken off at a path that no system can hold', async () => {
     const levels = [block('leaf')]
