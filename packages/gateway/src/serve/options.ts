@@ -86,7 +86,11 @@ function repoFor(option: string, source: GatewaySource): Repo {
 }
 
 function keptIn(repo: Repo): Settings['isKept'] {
-  return (cid, signal) => repo.pins.isPinned(cid, { signal, maxAge: PINS_MAX_AGE })
+  return (cid, signal) => {
+    // The repo heeds `maxAge`, but leaves it out of its public types.
+    const options = { signal, maxAge: PINS_MAX_AGE }
+    return repo.pins.isPinned(cid, options)
+  }
 }
 
 function rootOf(site: NonNullable<GatewayOptions['site']>, source: GatewaySource): Settings['siteRoot'] {

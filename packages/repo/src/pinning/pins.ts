@@ -68,8 +68,6 @@ export interface Pins {
   sizes(options?: AbortOptions): Promise<PinSizes>
   /** Whether a pin of any kind keeps the block, Helia's included, or a tag does. */
   isPinned(cid: CidLike, options?: AbortOptions): Promise<boolean>
-  /** For a caller who asks often. A read-only repo rereads the pins only if its last look is `maxAge` milliseconds old. */
-  isPinned(cid: CidLike, options: AbortOptions & { maxAge?: number | undefined }): Promise<boolean>
   /** Why the datastore may have lost pins, as the `reason` of an `UnknownRootsError`, or `undefined` if it has not. */
   doubt(options?: AbortOptions): Promise<Doubt | undefined>
   /**

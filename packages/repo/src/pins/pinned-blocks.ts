@@ -19,7 +19,10 @@ const PIN_COST = 256
 const LOOKING_SHARE = 0.1
 
 export interface LookOptions extends AbortOptions {
-  /** In a read-only repo, how many milliseconds old the last look at the pins may be. */
+  /**
+   * In a read-only repo, how many milliseconds old the last look at the pins may be. It is not public: the gateway
+   * passes it to `isPinned`, which it calls for every block. Nothing that deletes may pass it.
+   */
   maxAge?: number | undefined
 }
 

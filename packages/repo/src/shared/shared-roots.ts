@@ -1,5 +1,5 @@
-import type { CidLike } from '@stowage/dag'
 // The pins and tags of a shared repo. What could change on its way to the owner is checked and copied here.
+import type { CidLike } from '@stowage/dag'
 import { toCid } from '@stowage/dag/internal'
 import { kindOf, toOptions } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
