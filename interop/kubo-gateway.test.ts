@@ -293,6 +293,7 @@ describeWithKubo("the gateway beside Kubo's", () => {
       beneathAbsent: await statuses(`${absent}/a`),
       longSuffix: await statuses(`${root}/1`, { range: 'bytes=-99' }),
       otherUnit: await statuses(`${root}/1`, { range: 'lines=1-2' }),
+      twoPrefixes: await statuses(`ipfs/${root}`),
       twoSlashes: await statuses(`${root}/site//index.html`),
     }).toEqual({
       absentCar: [404, 200],
@@ -300,8 +301,30 @@ describeWithKubo("the gateway beside Kubo's", () => {
       beneathAbsent: [404, 500],
       longSuffix: [206, 500],
       otherUnit: [200, 400],
+      twoPrefixes: [400, 301],
       twoSlashes: [200, 307],
     })
+    const headers = async (name, ...request) => (await ask(...request)).map(({ headers }) => headers[name])
+    const weighted = { accept: `application/x-tar;q=0.1, ${CAR}` }
+    expect({
+      weights: await headers('content-type', `${root}/1`, weighted),
+      download: await headers('content-disposition', `${root}/1?download=true`),
+      vary: await headers('vary', `${root}/1`),
+      tarRanges: await headers('accept-ranges', `${root}?format=tar`),
+      listingHead: await headers('etag', `${root}/`, {}, 'HEAD'),
+    }).toEqual({
+      weights: [expect.stringContaining(CAR), 'application/x-tar'],
+      download: [expect.stringMatching(/^attachment/), undefined],
+      vary: ['Accept', undefined],
+      tarRanges: ['none', undefined],
+      listingHead: [expect.stringContaining('DirIndex'), undefined],
+    })
+    const scopes = await Promise.all(
+      ['entity-bytes=0:0', 'dag-scope=entity', 'dag-scope=all'].map(async (query) =>
+        (await ask(`${root}?format=car&${query}`)).map(({ body }) => body.length),
+      ),
+    )
+    expect(scopes[0]).toEqual([scopes[1][1], scopes[2][1]])
   }, 120_000)
 
   describeWithFixtures('on published CAR files', () => {
