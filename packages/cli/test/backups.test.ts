@@ -2,7 +2,7 @@ import { cpSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { Repo } from '@stowage/repo'
 import { describe, expect, it, onTestFinished } from 'vitest'
-import { block, errorOf } from '../../../testing/data.js'
+import { all, block, errorOf } from '../../../testing/data.js'
 import { runScript } from '../../../testing/processes.js'
 import { fsLock } from '../../repo/src/lock/fs-lock.js'
 import { HELLO, HELLO_RAW, shell } from './shell.js'
@@ -34,6 +34,11 @@ it('backup runs beside the holder of the lock, and says what it has copied', asy
   expect(await text(`--repo copy cat ${HELLO}`)).toBe('hello world')
   await fails('backup .', 1, /is not a backup, and holds other data, such as copy/)
   await fails(`backup ${path}/inside`, 2, /lies in the repo/)
+})
+
+it('the help of backup shows how to restore', async () => {
+  const { text } = await shell()
+  expect(await text('backup --help')).toMatch(/convert --repo .* --copy-to .*restores/)
 })
 
 it('verify finishes the switch of a backup that was killed in it, unless another process has the lock', async () => {
@@ -125,10 +130,35 @@ describe('pin import', () => {
       { cid: HELLO, metadata: [] },
       { cid: HELLO, type: 'tag' },
     ])
-      await fails('pin import', 2, /Line 2 cannot be imported.*Nothing has been changed/, {
+      await fails('pin import', 2, /Line 2 cannot be imported.*[.?] Nothing has been changed/, {
         input: lines(HELLO, wrong),
       })
     expect(await text('pin export')).toBe('')
+  })
+
+  it("leaves out a tag's proxy pin in a plain list, so that nothing outlives the tag", async () => {
+    const { path, run, text } = await withBlocks()
+    await text(`tag set site ${HELLO}`)
+    const repo = new Repo(path, { readOnly: true })
+    await repo.open()
+    const [{ value }] = await all(repo.datastore.query({ prefix: '/stowage/tags/' }))
+    await repo.close()
+    const { proxy } = JSON.parse(String(Buffer.from(value)))
+    expect(await run('pin import', { input: lines(proxy, `${proxy} recursive`, HELLO_RAW) })).toMatchObject({
+      code: 0,
+      stderr: expect.stringContaining('Left out 2 proxy pins of tags.'),
+    })
+    await text('tag rm site')
+    expect(await text('pin ls')).toBe(`${HELLO_RAW} recursive`)
+  })
+
+  it('renames a pin only if the line has a name', async () => {
+    const { text, json } = await withBlocks()
+    await text(`pin add --name old ${HELLO}`)
+    await text('pin import', { input: HELLO })
+    expect(await json('pin export')).toMatchObject([{ name: 'old' }])
+    await text('pin import', { input: lines({ cid: HELLO, name: 'new' }) })
+    expect(await json('pin export')).toMatchObject([{ name: 'new' }])
   })
 
   it('never weakens a tag that the repo has with the same CID', async () => {

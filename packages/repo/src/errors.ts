@@ -6,9 +6,19 @@ export class RepoNotInitializedError extends DatastoreError {
   override readonly name = 'RepoNotInitializedError'
   readonly code = 'ERR_REPO_NOT_INITIALIZED'
 
-  constructor(path: string) {
-    super(`There is no repo at ${path}: it has no config.`)
-    withAdvice(this, { kind: 'init', text: 'Check the path, or call init() to make one.' })
+  constructor(path: string)
+  /** @internal */
+  constructor(path: string, isUnfinishedBackup: boolean)
+  constructor(path: string, isUnfinishedBackup = false) {
+    super(
+      `There is no repo at ${path}: it ${isUnfinishedBackup ? 'is an unfinished backup' : 'has no config'}.`,
+    )
+    withAdvice(
+      this,
+      isUnfinishedBackup
+        ? 'Unless that backup is still running, make it again to finish it.'
+        : { kind: 'init', text: 'Check the path, or call init() to make one.' },
+    )
   }
 }
 

@@ -125,10 +125,25 @@ it('a first backup that was killed is no repo, and the next call copies only the
   const [repo, path] = [await opened(), newFolder()]
   await pinned(repo, tree('kept', 50))
   await backUpUntil(0, repo, path, "({ path }) => path.endsWith('record/blocks')")
-  expect((await errorOf(new Repo(path).open())).code).toBe('ERR_REPO_NOT_INITIALIZED')
+  for (const call of [
+    () => new Repo(path).open(),
+    () => new Repo(path, { readOnly: true }).open(),
+    () => new Repo(path, { shared: true }).open(),
+    () => new Repo(path).copyTo(new Repo(newFolder())),
+  ])
+    expect(await errorOf(call())).toMatchObject({
+      code: 'ERR_REPO_NOT_INITIALIZED',
+      message: expect.stringMatching(/is an unfinished backup\. [^.]* make it again to finish it\.$/),
+    })
   expect((await errorOf(new Repo(path).init())).message).toMatch(/middle of a backup/)
   await pinned(repo, tree('more'))
   expect(await repo.backup(path)).toMatchObject({ blocks: 57, copiedBlocks: 5 })
+})
+
+it('init makes no repo of a backup that was killed as soon as it had claimed its folder', async () => {
+  const [repo, path] = [await opened(), newFolder()]
+  await backUpUntil(0, repo, path, "({ op, path }) => op === 'write' && path.includes('source.json')")
+  expect((await errorOf(new Repo(path).init())).message).toMatch(/is an unfinished backup/)
 })
 
 it('a backup that was killed in its switch is not read until an opening for writing has finished that', async () => {

@@ -1,5 +1,6 @@
 import {
   chmodSync,
+  cpSync,
   existsSync,
   mkdirSync,
   readdirSync,
@@ -281,7 +282,12 @@ describe("a backup of a repo whose blocks are in an application's store", () => 
     const errors = []
     afterMoment(store, async () => errors.push(await errorOf(repo.backup(path))))
     await repo.backup(path)
-    expect(errors).toMatchObject([{ code: 'ERR_LOCK_EXISTS' }])
+    expect(errors).toMatchObject([
+      {
+        code: 'ERR_LOCK_EXISTS',
+        message: expect.stringMatching(/is locked by [^.]*\. Another backup .* may be running/),
+      },
+    ])
     expect((await restored(path)).blocks).toEqual(hashesOf(tree('kept').blocks))
   })
 })
@@ -547,6 +553,29 @@ describe('backup refuses', () => {
     symlinkSync(join(path, name), join(repo.path, name))
     await repo.open()
     expect((await errorOf(repo.backup(path))).message).toContain(`${name}, which is a store of the repo`)
+  })
+
+  it('a folder within a backup or another repo, also through a link', async () => {
+    const [repo, other, path, link] = [await opened(), await opened(), newFolder(), newFolder()]
+    await repo.backup(path)
+    symlinkSync(join(other.path, 'blocks'), link)
+    for (const inner of [join(path, 'sub'), join(other.path, 'blocks/sub'), join(link, 'sub')]) {
+      expect((await errorOf(repo.backup(inner))).message).toMatch(/lies in the repo or backup at/)
+      expect(existsSync(inner)).toBe(false)
+    }
+  })
+
+  it('a folder whose parent is missing', async () => {
+    const [repo, disk] = [await opened(), newFolder()]
+    expect((await errorOf(repo.backup(join(disk, 'ipfs')))).message).toContain(`no folder ${disk}.`)
+    expect(existsSync(disk)).toBe(false)
+  })
+
+  it('a repo that was restored by copying, and first asks whether the two are swapped', async () => {
+    const [repo, path, live] = [await opened(), newFolder(), newFolder()]
+    await repo.backup(path)
+    cpSync(path, live, { recursive: true })
+    expect((await errorOf(repoAt(path).backup(live))).message).toMatch(/swapped\?.*source\.json/)
   })
 
   it('a datastore that it cannot read at one moment', async () => {

@@ -28,6 +28,7 @@ export function moveCommands(program: Command, session: Session): void {
     'Copy the repo as it is at one moment, while it is in use. The copy is a repo. Run it again to copy what is new.',
     'stowage backup /mnt/backups/ipfs',
     'stowage verify --repo /mnt/backups/ipfs',
+    'stowage convert --repo /mnt/backups/ipfs --copy-to ~/.ipfs   # restores it',
   ).action((folder: string) =>
     session.holding(async (repo) => {
       const made = await moving((options) => repo.backup(folder, options))

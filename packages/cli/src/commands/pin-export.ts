@@ -6,7 +6,7 @@ import { EXIT, Failure } from '../failures.js'
 import { openInput } from '../input.js'
 import { commandMessage } from '../remedies.js'
 import { define, plural, type Session } from '../session.js'
-import { hasExpired, type ListedRoot, readRoots } from './pin-list.js'
+import { badLine, hasExpired, type ListedRoot, readRoots } from './pin-list.js'
 
 /** Pins that are in flight together share a flush. */
 const AT_ONCE = 64
@@ -44,8 +44,9 @@ export function pinExportCommands(pin: Command, session: Session): void {
     .action(async (file: string | undefined, { moveTags = false }: { moveTags?: boolean }) => {
       const roots = await readCheckedRoots(session, file ?? '-')
       await session.changing(async (repo) => {
-        const counts = { pins: 0, tags: 0, expired: 0, incomplete: 0, refused: 0 }
+        const counts = { pins: 0, tags: 0, expired: 0, proxies: 0, incomplete: 0, refused: 0 }
         const importOne = async (root: ListedRoot): Promise<keyof typeof counts> => {
+          if (root.isProxy) return 'proxies'
           if (hasExpired(root)) return 'expired'
           try {
             await keep(repo, root, { moveTags, signal })
@@ -66,9 +67,13 @@ export function pinExportCommands(pin: Command, session: Session): void {
           counts[outcome]++
           output.progress(() => 'importing pins', ++done / roots.length)
         }
-        const { pins, tags, expired, incomplete, refused } = counts
+        const { pins, tags, expired, proxies, incomplete, refused } = counts
         const lapsed = expired > 0 ? `, and left out ${expired} that had expired` : ''
         await output.result(counts, `Imported ${plural(pins, 'pin')} and ${plural(tags, 'tag')}${lapsed}.`)
+        if (proxies > 0)
+          output.note(
+            `Left out ${plural(proxies, 'proxy pin')} of tags. To bring the tags over, and keep their blocks from gc, import what stowage pin export prints.`,
+          )
         if (incomplete + refused === 0) return
         throw new Failure(
           `Could not import ${plural(incomplete + refused, 'line')}. Mend that, then import the list again.`,
@@ -87,10 +92,7 @@ async function readCheckedRoots(session: Session, file: string): Promise<ListedR
   try {
     for (const root of roots) {
       await keep(repo, { ...root, expiresAt: undefined }, { moveTags: true, signal }).catch((error) => {
-        if (!hasCode(error, 'ERR_READ_ONLY'))
-          throw new Failure(
-            `Line ${root.line} cannot be imported. ${commandMessage(error)} Nothing has been changed.`,
-          )
+        if (!hasCode(error, 'ERR_READ_ONLY')) throw badLine(root.line, error)
       })
     }
   } finally {

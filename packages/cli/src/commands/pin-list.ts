@@ -1,5 +1,6 @@
 // Reads what `pin export` prints, or what `ipfs pin ls` does.
 import type { Readable } from 'node:stream'
+import { isTagProxy } from '@stowage/dag/internal'
 import { beginsWithRealDay, parseJson, quote } from '@stowage/datastore-core/internal'
 import type { CID } from '@stowage/repo'
 import { Failure } from '../failures.js'
@@ -17,9 +18,16 @@ export interface ListedRoot {
   metadata?: object | undefined
   expiresAt?: Date | undefined
   partial?: boolean | undefined
+  /** Whether it is a tag's proxy pin in a list from Kubo. As an ordinary pin, it would outlive its tag. */
+  isProxy: boolean
 }
 
 export const hasExpired = ({ expiresAt }: ListedRoot): boolean => Number(expiresAt ?? Infinity) <= Date.now()
+
+export function badLine(line: number, error: unknown): Failure {
+  const sentence = commandMessage(error).replace(/[^.?]$/, '$&.')
+  return new Failure(`Line ${line} cannot be imported. ${sentence} Nothing has been changed.`)
+}
 
 export async function readRoots(input: Readable): Promise<ListedRoot[]> {
   const roots: ListedRoot[] = []
@@ -28,9 +36,12 @@ export async function readRoots(input: Readable): Promise<ListedRoot[]> {
     line++
     try {
       const fields = fieldsIn(text.trim())
-      if (fields !== undefined) roots.push({ line, ...rootOf(fields) })
+      if (fields === undefined) continue
+      const root = rootOf(fields)
+      // `pin export` prints no proxy pins, so such a CID in JSON is an ordinary pin.
+      roots.push({ line, ...root, isProxy: !isJson(text) && isTagProxy(root.cid) })
     } catch (error) {
-      throw new Failure(`Line ${line} cannot be imported. ${commandMessage(error)} Nothing has been changed.`)
+      throw badLine(line, error)
     }
   }
   return roots
@@ -47,9 +58,11 @@ async function* linesOf(pieces: AsyncIterable<string>): AsyncGenerator<string> {
   yield rest
 }
 
+const isJson = (text: string): boolean => text.trimStart().startsWith('{')
+
 /** `undefined` for an empty line, and for an indirect pin, which another line's pin brings with it. */
 function fieldsIn(text: string): Record<string, unknown> | undefined {
-  if (text.startsWith('{')) return parseJson(text, 'It') as Record<string, unknown>
+  if (isJson(text)) return parseJson(text, 'It') as Record<string, unknown>
   const [cid, type, ...rest] = text.split(/\s+/)
   if (text === '' || type === 'indirect') return undefined
   if (rest.length > 0) throw new Error('A line is JSON, or a CID with at most its type after it.')
@@ -61,7 +74,7 @@ function rootOf({
   type = 'recursive',
   expiresAt,
   ...details
-}: Record<string, unknown>): Omit<ListedRoot, 'line'> {
+}: Record<string, unknown>): Omit<ListedRoot, 'line' | 'isProxy'> {
   const known = type === 'tag' ? ['name', 'metadata', 'partial'] : ['name', 'metadata']
   const unknown = Object.keys(details).find((field) => !known.includes(field))
   if (!TYPES.includes(type as ListedRoot['type']))

@@ -17,6 +17,12 @@ export interface SnapshotOptions extends AbortOptions {
 }
 
 /**
+ * `atMoment` runs as soon as the version is chosen, before the slow copying, and again if another has to be chosen.
+ * If it rejects, so does the call, and there is no snapshot until the next one.
+ */
+export type TakeSnapshot = (atMoment?: () => Promise<void>) => Promise<void>
+
+/**
  * One version of a database, out of its writer's reach: the logs' values are in memory, and the tables are copied.
  * A table never changes, so its copy serves later versions too. Each attempt thus has less to copy than the one before,
  * however large the database is, and no file has to be kept open.
@@ -40,7 +46,7 @@ export class FrozenVersion {
   }
 
   /** Resolves to the present version. Until the next call, the folder reads its tables from the copies. */
-  take(): Promise<Version> {
+  take(atMoment?: () => Promise<void>): Promise<Version> {
     this.#folder.readFrom(new Map())
     return this.#follower.attempt(this.#options.signal, async ({ memtables, runs }) => {
       const version = { memtables: memtables.map((memtable) => memtable.copy()), runs }
@@ -48,6 +54,7 @@ export class FrozenVersion {
       const known = new Set(runs.flat().map(idOf))
       const newer = (await this.#follower.current()).runs.flat().find((table) => !known.has(idOf(table)))
       if (newer !== undefined) throw new Damage(`the table ${newer.name} has come while the logs were read`)
+      await atMoment?.()
 
       const find = finderIn(version, this.#blocks)
       for (const memtable of version.memtables)

@@ -18,7 +18,7 @@ import type { Format } from './engine.js'
 import { Damage, Overtaken, Unsupported } from './findings.js'
 import { Folder } from './folder.js'
 import { Follower } from './follower.js'
-import { FrozenVersion, type SnapshotOptions } from './frozen-version.js'
+import { FrozenVersion, type SnapshotOptions, type TakeSnapshot } from './frozen-version.js'
 
 export interface ReaderOptions {
   /** How many of the database's files may be open at once. The default is 64. */
@@ -29,7 +29,7 @@ export interface ReaderOptions {
  * Takes a reader that is open. After each call of the function that it gives, the reader answers as of that moment, whatever
  * the writer does next. That holds only within the ranges. A later call costs only what has changed.
  */
-export let snapshotsOf: (reader: ReaderDatastore, options: SnapshotOptions) => () => Promise<void>
+export let snapshotsOf: (reader: ReaderDatastore, options: SnapshotOptions) => TakeSnapshot
 
 /** What the readers of all formats share: a read-only store that takes no lock, and follows a writer. */
 export abstract class ReaderDatastore extends BaseDatastore {
@@ -42,8 +42,8 @@ export abstract class ReaderDatastore extends BaseDatastore {
   static {
     snapshotsOf = (reader, options) => {
       const frozen = new FrozenVersion(reader.#follower, reader.#folder, options)
-      return async () => {
-        const version = await frozen.take().catch(reader.#failAs(OperationFailedError))
+      return async (atMoment) => {
+        const version = await frozen.take(atMoment).catch(reader.#failAs(OperationFailedError))
         reader.#follower = new Follower({ current: async () => version }, reader.#folder)
       }
     }

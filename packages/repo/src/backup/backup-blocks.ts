@@ -6,7 +6,7 @@ import { flushFolder, removeDurably, runOrThrow } from '@stowage/disk/internal'
 import { type AbortOptions, type Datastore, Key, supports } from '@stowage/interface-datastore'
 import { equals } from 'multiformats/bytes'
 import { ifThereIsRoom } from '../errors.js'
-import { BACKUP_FOLDER } from '../files/backup-names.js'
+import { BACKUP_FOLDER, BLOCKS_STAMP } from '../files/backup-names.js'
 import type { RepoResources } from '../resources/repo-resources.js'
 import { type FolderLeaf, kindOf } from '../stores/store-kinds.js'
 import { EMPTY_DIRECTORY, hasAdditions, stampOfStore } from './additions.js'
@@ -28,7 +28,7 @@ export class BackupBlocks {
     const { repoPath } = target.files
     this.#target = target
     this.#leaf = { ...leaf, path: join(repoPath, leaf.path) }
-    this.#stampFile = join(repoPath, BACKUP_FOLDER, 'blocks-stamp')
+    this.#stampFile = join(repoPath, BACKUP_FOLDER, BLOCKS_STAMP)
     this.store = kindOf(leaf).make(this.#leaf, { readOnly: false, sync: true })
     this.graph = graph
   }

@@ -23,6 +23,7 @@ import { copyMoment } from './copy-moment.js'
 import { readLastBackup } from './last-backup.js'
 import { NextMoment, type Source } from './next-moment.js'
 import { openSourceDatastore } from './source-datastore.js'
+import { inTarget, refuseWrongPlace } from './target-folder.js'
 
 /** In BACKUP_FOLDER: the entries of the next backup, and copies of the source's tables. */
 const [NEXT, SCRATCH] = ['next', 'scratch']
@@ -89,6 +90,7 @@ async function backUpTo(to: RepoLocation, resources: RepoResources, run: Run): P
       `${to.path} lies in the repo to back up. Choose a folder outside ${path}.`,
     )
   await refuseTargetInStore(from, leaves, to)
+  await refuseWrongPlace(to.path, realTarget)
   const stores = await resources.openStores(leaves)
   const loss = await stores.findLoss()
   if (loss !== undefined) throw new UnknownRootsError(from.path, loss)
@@ -110,8 +112,7 @@ async function backUpTo(to: RepoLocation, resources: RepoResources, run: Run): P
       ),
     )
 
-  await makeFolderDurably(to.path, 0o700)
-  return await RepoResources.during(to, false, async (target) => {
+  return await inTarget(to, async (target) => {
     const claim = await readClaim(to.path, wanted)
     if (claim === undefined) await writeClaim(to.path, wanted)
     // Half a first backup has blocks without their pins, and `init` must not make a repo of it.

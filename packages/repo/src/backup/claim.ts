@@ -39,7 +39,8 @@ export async function readClaim(folder: string, source: Claim): Promise<Claim | 
   if (claim.path === source.path && claim.peerId === source.peerId) return claim
   throw refusal(
     `${folder} is the backup of another repo: ${claim.peerId} at ${claim.path}, not ${source.peerId} at ${source.path}. ` +
-      `Choose another folder. If it is the same repo, which has moved or has a new identity, correct ${file}.`,
+      `Are source and target swapped? A repo that was restored by copying still looks like a backup, and this would replace what ${folder} has. ` +
+      `If they are not, choose another folder. Only if the source is that same repo, which has moved or has a new identity, correct ${file}.`,
   )
 }
 

@@ -1,8 +1,8 @@
 // The files of a repo that lie outside the stores of its spec: config, keys and whatever else is kept there.
-import type { BigIntStats } from 'node:fs'
-import { lstat, readdir, readlink, stat } from 'node:fs/promises'
+import { type BigIntStats, lstatSync, readdirSync, statSync } from 'node:fs'
+import { readlink } from 'node:fs/promises'
 import { basename, join, sep } from 'node:path'
-import { unlessMissing } from '@stowage/datastore-core/internal'
+import { TimeSlice, unlessMissing } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { GENERATION_FILE } from '../generation/generation-keys.js'
 import { PROVIDER_KEYSTORE } from '../moving/convert-plan.js'
@@ -27,6 +27,7 @@ export interface ListedFile {
   /** Whether the path is a link, which is listed as what it leads to. */
   isFollowed: boolean
   isBrokenLink?: boolean
+  size: number
   /** Changes when a file does. */
   stamp: string
 }
@@ -36,21 +37,28 @@ export type FileList = Map<string, ListedFile>
 
 export const topOf = (path: string): string => path.split(sep)[0] as string
 
-/** `stores` are the whole paths of the folders to pass over. An entry that goes meanwhile is not listed. */
+const ifThere = <T>(look: () => T): Promise<T | undefined> => unlessMissing((async () => look())())
+
+/**
+ * `stores` are the whole paths of the folders to pass over. An entry that goes meanwhile is not listed.
+ * The calls are synchronous, since a turn of the event loop for each file would give a writer time to change one.
+ */
 export async function listFiles(
   repo: string,
   stores: Set<string>,
   leaveOut: (leftOut: LeftOut) => void = () => {},
 ): Promise<FileList> {
   const list: FileList = new Map()
+  const timeSlice = new TimeSlice()
   async function add(name: string): Promise<void> {
+    await timeSlice.yieldIfDue()
     const path = join(repo, name)
     if (stores.has(path) || NOT_LISTED.includes(name) || basename(name).startsWith('.stowage')) return
     const isInStore = (FILE_STORES as readonly string[]).includes(topOf(name))
     let reason = name === topOf(name) && !isInStore ? whyLeftOut(name) : undefined
-    const own = await unlessMissing(lstat(path, { bigint: true }))
+    const own = await ifThere(() => lstatSync(path, { bigint: true }))
     // The repo reads through these links, so a backup that had only the link would lack a secret.
-    const behind = own?.isSymbolicLink() ? await unlessMissing(stat(path, { bigint: true })) : undefined
+    const behind = own?.isSymbolicLink() ? await ifThere(() => statSync(path, { bigint: true })) : undefined
     const isFollowed = behind?.isFile()
       ? isInStore || name === topOf(name)
       : isInStore && name === topOf(name) && !!behind
@@ -67,12 +75,13 @@ export async function listFiles(
       mode: (Number(mode) & 0o777) | (kind === 'folder' ? 0o700 : 0),
       isFollowed,
       isBrokenLink: kind === 'link' && behind === undefined,
+      size: Number(size),
       stamp,
     })
     if (kind !== 'folder') return
-    for (const child of ((await unlessMissing(readdir(path))) ?? []).sort()) await add(join(name, child))
+    for (const child of ((await ifThere(() => readdirSync(path))) ?? []).sort()) await add(join(name, child))
   }
-  for (const name of (await readdir(repo)).sort()) await add(name)
+  for (const name of readdirSync(repo).sort()) await add(name)
   return list
 }
 

@@ -2,10 +2,10 @@ import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import { MemoryDatastore } from '@stowage/datastore-core'
-import { inGroups, printable, runAll, unlessMissing } from '@stowage/datastore-core/internal'
+import { inGroups, printable, runAll } from '@stowage/datastore-core/internal'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { flushFile, flushFolder, localDisk, makeFolderDurably, runOne } from '@stowage/disk/internal'
-import type { Datastore, Pair } from '@stowage/interface-datastore'
+import type { Pair } from '@stowage/interface-datastore'
 import { readConfig, writeConfig } from '../config/config-file.js'
 import { withSpec } from '../config/initial-config.js'
 import { MoveFailedError, UnknownRootsError } from '../errors.js'
@@ -23,13 +23,12 @@ import { writeSpec } from '../stores/spec-file.js'
 import { type FolderLeaf, mountSpec, specOf } from '../stores/store-spec.js'
 import { fingerprintsOf, stampOfStore } from './additions.js'
 import type { BlockGraph } from './block-graph.js'
-import { changesBetween, contentOf, type FileList, listFiles, topOf } from './file-list.js'
+import { contentOf, listFiles, topOf } from './file-list.js'
 import { FINGERPRINTS, GRAPH, type LastBackup, writeSummary } from './last-backup.js'
 import { NextFiles } from './next-files.js'
 import { writePages } from './page-file.js'
 import type { SourceDatastore } from './source-datastore.js'
-
-const MAX_ATTEMPTS = 200
+import { takeTogether } from './take-together.js'
 
 export interface Source {
   /** Its real path. */
@@ -65,7 +64,11 @@ export class NextMoment {
   async take(): Promise<void> {
     const { signal } = this.#options
     const { resources, stores } = this.#source
-    const root = await this.#takeTogether()
+    const { time, leftOut, generation } = await takeTogether(this.#source, this.#files)
+    this.time = time
+    this.leftOut = leftOut
+    const root = new MemoryDatastore()
+    if (generation !== undefined) await root.put(GENERATION_FILE, generation)
     const datastore = this.#source.datastore.store
     const { repoPath } = resources.files
     await new Generation(repoPath, { ...stores, root, datastore }, true).assertCurrent({
@@ -148,37 +151,6 @@ export class NextMoment {
             `${join(path, name)} is a link that leads nowhere, and the backup has the file that it led to. Bring that file back, or remove the link.`,
           ),
         )
-  }
-
-  /** The files belong to the datastore's moment if they are the same before and after it. Resolves to a root with its generation. */
-  async #takeTogether(): Promise<Datastore> {
-    const { path, storeFolders, resources, datastore } = this.#source
-    const list = (): Promise<FileList> => {
-      this.leftOut = []
-      return listFiles(path, storeFolders, (one) => this.leftOut.push(one))
-    }
-    for (let [attempt, before] = [1, await list()]; ; attempt++) {
-      // The root's first, since a writer renews it last.
-      const generation = await unlessMissing(resources.root.get(GENERATION_FILE))
-      await datastore.take()
-      this.time = new Date()
-      const [copying] = await Promise.allSettled([this.#files.update(before)])
-      const after = await list()
-      const [changed] = changesBetween(before, after)
-      if (changed === undefined) {
-        if (copying.status === 'rejected') throw copying.reason
-        const root = new MemoryDatastore()
-        if (generation !== undefined) await root.put(GENERATION_FILE, generation)
-        return root
-      }
-      if (attempt === MAX_ATTEMPTS)
-        throw new MoveFailedError(
-          printable(
-            `${join(path, changed)} changes faster than it can be copied. If it is no part of the repo, move it out of that folder. Otherwise try again.`,
-          ),
-        )
-      before = after
-    }
   }
 
   async #writeRootFiles(blocks: FolderLeaf): Promise<void> {

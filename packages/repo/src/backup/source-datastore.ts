@@ -27,7 +27,8 @@ const rangesAround = (prefixes: string[]): Array<typeof ALL> =>
 export interface SourceDatastore {
   /** Answers as of the last `take`. */
   store: Datastore
-  take(): Promise<void>
+  /** `atMoment` runs right after the last store's moment, and ends the call if it rejects. */
+  take(atMoment: () => Promise<void>): Promise<void>
   pairs(): AsyncGenerator<Pair>
 }
 
@@ -42,7 +43,7 @@ export async function openSourceDatastore(
   // Blocks are copied as blocks, also those that Kubo reads from users' files.
   const ranges = rangesAround([...(blocksInDatastore ? ['/blocks'] : []), String(FILESTORE)])
   const mounts: Array<{ prefix: Key; datastore: Datastore }> = []
-  const takes: Array<() => Promise<void>> = []
+  const takes: Array<ReturnType<typeof snapshotsOf>> = []
   for (const [mountpoint, leaf] of leaves) {
     if (!('path' in leaf) || ['/blocks', String(FILESTORE)].includes(mountpoint)) continue
     const reader = kindOf(leaf).make(
@@ -62,8 +63,9 @@ export async function openSourceDatastore(
   const store = await source.open(new MountDatastore(mounts))
   return {
     store,
-    async take() {
-      for (const take of takes) await take()
+    async take(atMoment) {
+      for (const take of takes.slice(0, -1)) await take()
+      await (takes.at(-1)?.(atMoment) ?? atMoment())
     },
     async *pairs() {
       for (const { start, end } of ranges) {

@@ -1,6 +1,6 @@
 import { InvalidConfigError, parseJsonFile } from '@stowage/datastore-core/internal'
 import { parse, stringify } from 'lossless-json'
-import { RepoNotInitializedError } from '../errors.js'
+import { noRepoAt } from '../files/no-repo.js'
 import type { RootFiles } from '../files/root-files.js'
 import type { Config } from './json.js'
 import { withKuboSpellings } from './spellings.js'
@@ -13,7 +13,7 @@ export interface ConfigFile {
 /** Always from the file, so that edits by hand or by another process are seen and kept. */
 export async function readConfig(files: RootFiles): Promise<ConfigFile> {
   const bytes = await files.bytes('config')
-  if (bytes === undefined) throw new RepoNotInitializedError(files.repoPath)
+  if (bytes === undefined) throw await noRepoAt(files.repoPath)
   const { text } = parseJsonFile(
     bytes,
     (problem) =>

@@ -1,6 +1,7 @@
 import { quote } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
-import { InvalidRepoVersionError, RepoNotInitializedError } from '../errors.js'
+import { InvalidRepoVersionError } from '../errors.js'
+import { noRepoAt } from './no-repo.js'
 import type { RootAccess, RootFiles } from './root-files.js'
 
 /** Kubo's versions 12 to 18 differ only in config fields that do not concern storage. */
@@ -33,7 +34,7 @@ export function writeVersion(files: RootFiles, version: number): Promise<void> {
 export async function readVersion(files: RootFiles): Promise<number> {
   const text = await files.text('version')
   if (text !== undefined && /^\d{1,9}$/.test(text)) return Number(text)
-  if (!(await files.has('config'))) throw new RepoNotInitializedError(files.repoPath)
+  if (!(await files.has('config'))) throw await noRepoAt(files.repoPath)
   const found =
     text === undefined ? 'is missing' : text === '' ? 'is empty' : `holds ${quote(text)}, not a number`
   throw new InvalidRepoVersionError(

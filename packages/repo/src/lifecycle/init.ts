@@ -5,6 +5,7 @@ import { initialConfig } from '../config/initial-config.js'
 import { type Config, fieldOf } from '../config/json.js'
 import { hashOnReadOf, storageMaxOf, watermarkOf } from '../config/storage-policy.js'
 import { RepoExistsError, UnsupportedDatastoreError } from '../errors.js'
+import { isUnfinishedBackup } from '../files/no-repo.js'
 import { exists, missingFolders, pathIn, removeFolders } from '../files/paths.js'
 import type { RootFileName, RootFiles } from '../files/root-files.js'
 import { CURRENT_VERSION, writeVersion } from '../files/version.js'
@@ -128,6 +129,11 @@ async function populate(
   await refuseExisting(files)
   await backends.refuseJsIpfs()
   const begun = await unfinishedPlan<{ ownsFolders: boolean }>(files, fill && 'copyTo')
+  // A backup claims its folder before it can leave a plan there.
+  if (await isUnfinishedBackup(path))
+    throw new RepoExistsError(
+      `${path} is an unfinished backup. Make that backup again, or choose another path.`,
+    )
   if (begun === undefined) await refuseOtherRemains(files, spec, version)
   if (backends.rootIsFolder) await refuseClashes(files)
 

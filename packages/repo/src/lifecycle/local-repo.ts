@@ -6,7 +6,8 @@ import type { Blocks } from '../blocks/block-types.js'
 import { repoBlocks } from '../blocks/blocks.js'
 import { readConfig } from '../config/config-file.js'
 import { storageMaxOf } from '../config/storage-policy.js'
-import { lockLost, notOpen, RepoNotInitializedError, readOnlyRepo } from '../errors.js'
+import { lockLost, notOpen, readOnlyRepo } from '../errors.js'
+import { noRepoAt } from '../files/no-repo.js'
 import { ADDRESS_FILES, type RootAccess, type RootFiles } from '../files/root-files.js'
 import { readVersion } from '../files/version.js'
 import { collect, type GcOptions } from '../gc/collect.js'
@@ -133,7 +134,7 @@ export class LocalRepo implements RepoCalls {
     return await this.#mutex.run(() => {
       if (this.#open !== undefined) return work(this.#open.resources.files)
       return RepoResources.during(this.#location, onlyReads, async ({ files }) => {
-        if (!onlyReads && !(await files.has('config'))) throw new RepoNotInitializedError(path)
+        if (!onlyReads && !(await files.has('config'))) throw await noRepoAt(path)
         return work(files)
       })
     })

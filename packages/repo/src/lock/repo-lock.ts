@@ -18,7 +18,7 @@ export interface RepoLock {
 }
 
 export function lockedBy(dir: string, holder: string): LockExistsError {
-  return withAdvice(new LockExistsError(`Repo ${dir} is locked by ${holder}. Stop it and try again.`), {
+  return withAdvice(new LockExistsError(`Repo ${dir} is locked by ${holder}.`), 'Stop it and try again.', {
     kind: 'openReadOnly',
     text: ', or open the repo with readOnly.',
   })
@@ -26,9 +26,8 @@ export function lockedBy(dir: string, holder: string): LockExistsError {
 
 export function sharedBy(dir: string, owner: string): LockExistsError {
   return withAdvice(
-    new LockExistsError(
-      `Repo ${dir} is locked by the processes that share it, such as ${owner}. Stop them and try again.`,
-    ),
+    new LockExistsError(`Repo ${dir} is locked by the processes that share it, such as ${owner}.`),
+    'Stop them and try again.',
     { kind: 'openShared', text: ', or open the repo with shared or readOnly.' },
   )
 }

@@ -102,6 +102,9 @@ async function* bytesOf(path: string, { signal }: AbortOptions): AsyncGenerator<
   }
 }
 
+/** What `digestOfFile` gives for a file with these bytes. */
+export const digestOfBytes = (bytes: Uint8Array): string => createHash('sha256').update(bytes).digest('hex')
+
 export async function digestOfFile(path: string, options: AbortOptions): Promise<string> {
   const hash = createHash('sha256')
   for await (const bytes of bytesOf(path, options)) hash.update(bytes)

@@ -2,7 +2,7 @@
 // So Kubo's GC keeps that too, and no pin of the tagged CID itself is touched.
 
 import * as dagCbor from '@ipld/dag-cbor'
-import { isInline } from '@stowage/dag/internal'
+import { isInline, isTagProxy, PROXY_NONCE_BYTES as NONCE_BYTES, PROXY_START } from '@stowage/dag/internal'
 import { quote, unlessMissing } from '@stowage/datastore-core/internal'
 import {
   type AbortOptions,
@@ -22,11 +22,6 @@ export const TAGS = new Key('/stowage/tags')
 export const PARTIAL_TAGS = new Key('/stowage/partial-tags')
 export const PROXY_NAME_PREFIX = 'stowage-tag:'
 
-const NONCE_BYTES = 12
-/** How a proxy's block begins: the list `["stowage-tag", nonce, link]`. */
-const PROXY_START = dagCbor
-  .encode(['stowage-tag', new Uint8Array(NONCE_BYTES), 0])
-  .subarray(0, -NONCE_BYTES - 1)
 /** Kubo refuses an identity CID of more than 128 bytes. */
 const MAX_LINK_BYTES = 128 - PROXY_START.length - NONCE_BYTES - 5
 
@@ -65,10 +60,7 @@ export function newProxy(link: CID): CID {
   return CID.createV1(dagCbor.code, identity.digest(dagCbor.encode(['stowage-tag', nonce, link])))
 }
 
-export const isProxy = (cid: CID): boolean =>
-  isInline(cid) &&
-  cid.code === dagCbor.code &&
-  PROXY_START.every((byte, at) => cid.multihash.digest[at] === byte)
+export const isProxy: (cid: CID) => boolean = isTagProxy
 
 export const linkIn = (proxy: CID): CID => dagCbor.decode<CID[]>(proxy.multihash.digest)[2] as CID
 

@@ -5,7 +5,7 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { hasCode, runAll, unlessMissing, withAdvice } from '@stowage/datastore-core/internal'
 import { lockFile, type NativeLock, shareFile } from '@stowage/disk/internal'
-import { RepoNotInitializedError } from '../errors.js'
+import { noRepoAt } from '../files/no-repo.js'
 import { exists, hasRepoFolder } from '../files/paths.js'
 import { describeFileHolder, HOLDER_SUFFIX } from '../lock/file-lock.js'
 import { cannotLock, fsLock, lockPathOf, nativeLock, UNKNOWN_HOLDER } from '../lock/fs-lock.js'
@@ -55,8 +55,7 @@ export async function sharedIfPossible<T>(repo: string, work: (lock: SharedLock)
 }
 
 async function takeSharedLock(repo: string): Promise<SharedLock> {
-  if (!(await hasRepoFolder(repo)) || !(await exists(join(repo, 'config'))))
-    throw new RepoNotInitializedError(repo)
+  if (!(await hasRepoFolder(repo)) || !(await exists(join(repo, 'config')))) throw await noRepoAt(repo)
   const native = nativeLock()
   const lock = await (native === undefined ? withoutNative(repo) : withNative(repo, native)).catch(
     (cause) => {

@@ -1,7 +1,8 @@
 import { isTooDeep, printable, quote, TOO_DEEP } from '@stowage/datastore-core/internal'
 import { InvalidValueError } from '@stowage/interface-datastore'
 import { isRecord, jsonCopy } from '../config/json.js'
-import { RepoNotInitializedError, SpecMismatchError } from '../errors.js'
+import { SpecMismatchError } from '../errors.js'
+import { noRepoAt } from '../files/no-repo.js'
 import type { RootAccess, RootFiles } from '../files/root-files.js'
 import type { StoreSpec } from './store-spec.js'
 
@@ -17,7 +18,7 @@ export function repoSpec(root: RootAccess): RepoSpec {
   return {
     get: () =>
       root.read(async (files) => {
-        if (!(await files.has('config'))) throw new RepoNotInitializedError(files.repoPath)
+        if (!(await files.has('config'))) throw await noRepoAt(files.repoPath)
         const spec = await recordedSpec(files)
         if (spec === null || isRecord(spec)) return spec ?? {}
         throw new SpecMismatchError(
