@@ -8,11 +8,11 @@ export const GATEWAY_STORES = { 'served-tree': { ...TREE, tree: true }, 'served-
 
 const [OURS, THEIRS] = ['stowage gateway', "Kubo's gateway"]
 
-const besideKubo = (name, title, work) => ({
+const besideKubo = (name, title, work, others) => ({
   name,
   title,
   work,
-  contenders: { [OURS]: {}, [THEIRS]: { peer: true, needs: 'kubo' } },
+  contenders: { [OURS]: {}, [THEIRS]: { peer: true, needs: 'kubo' }, ...others },
   targets: [faster(OURS, 1, THEIRS)],
 })
 
@@ -28,11 +28,17 @@ export const GATEWAY_CASES = [
     call: 'blocks',
     width: 32,
   }),
-  besideKubo('gateway-file', 'Serving a file of 1 GiB, in MiB', {
-    ...FILE,
-    from: 'served-file',
-    call: 'download',
-  }),
+  besideKubo(
+    'gateway-file',
+    'Serving a file of 1 GiB, in MiB',
+    {
+      ...FILE,
+      from: 'served-file',
+      call: 'download',
+    },
+    // Ours always checks each block against its hash, and Kubo by default does not.
+    { "Kubo's gateway, with HashOnRead": { peer: true, needs: 'kubo', hashOnRead: true } },
+  ),
   besideKubo('gateway-car', 'Serving a CAR of 20,000 files of 1 KiB', {
     ...TREE,
     from: 'served-tree',

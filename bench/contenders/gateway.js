@@ -8,7 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { unixfs } from '@stowage/unixfs'
 import { blocksOf, cidsOf } from '../blocks.js'
 import { inFlight, tally, timed } from '../clock.js'
-import { startStowage, withDaemon } from '../command.js'
+import { ipfs, startStowage, withDaemon } from '../command.js'
 import { folderOf } from '../dags.js'
 import { opened } from './stowage.js'
 
@@ -20,6 +20,7 @@ export async function putMany(work) {
   const repo = await opened(work)
   const root = await (work.tree ? putTree(repo, work) : putFile(repo, work))
   await repo.config.set('Gateway.NoFetch', true)
+  await repo.config.set('DNS.Resolvers', {})
   await repo.close()
   writeFileSync(join(work.folder, 'root'), String(root))
   return {}
@@ -43,8 +44,8 @@ async function putTree(repo, work) {
 }
 
 /** Gives `use` the port of a gateway. For ours, the result has the server's peak memory in place of the client's. */
-async function withGateway({ folder, peer }, use) {
-  if (peer) return withDaemon(folder, () => use(new URL(readFileSync(join(folder, 'gateway'), 'utf8')).port))
+async function withGateway({ folder, peer, hashOnRead }, use) {
+  if (peer) return withKubo(folder, hashOnRead, use)
   const server = startStowage(folder, ['gateway', '--listen=0', '--json'])
   const [exited, kibibytes] = [once(server, 'exit'), text(server.stdio[3])]
   let result
@@ -57,6 +58,16 @@ async function withGateway({ folder, peer }, use) {
     await exited
   }
   return { ...result, memory: (await kibibytes) / 1024 }
+}
+
+async function withKubo(folder, hashOnRead = false, use) {
+  const setHashOnRead = (value) => ipfs(folder, 'config', '--json', 'Datastore.HashOnRead', String(value))
+  await setHashOnRead(hashOnRead)
+  const result = await withDaemon(folder, () =>
+    use(new URL(readFileSync(join(folder, 'gateway'), 'utf8')).port),
+  )
+  await setHashOnRead(false)
+  return result
 }
 
 /** `onBytes` gets a view that the next read overwrites. If it gives `false`, the socket pauses. */

@@ -1,7 +1,9 @@
 import { createHash } from 'node:crypto'
+import { setFlagsFromString } from 'node:v8'
 import { parseCid } from '@stowage/dag/internal'
 import { quote, unlessAbsent } from '@stowage/datastore-core/internal'
-import { type GatewayOptions, gateway } from '@stowage/gateway'
+import type { GatewayOptions } from '@stowage/gateway'
+import { freeingGateway } from '@stowage/gateway/internal'
 import { nodeListener } from '@stowage/gateway/node'
 import {
   addressOf,
@@ -45,6 +47,8 @@ export async function runGateway(session: Session, flags: GatewayFlags): Promise
   const ipfsPaths = flags.ipfsPaths ?? site === undefined
   const onError = (error: unknown): void => output.warn(error as Error)
 
+  // By default the heap may grow to four times what is in use, which with many clients is most of the memory.
+  setFlagsFromString('--heap-growing-percent=30')
   await session.reading(async (repo) => {
     if (siteCid !== undefined) await repo.blocks.getSize(siteCid)
     if (siteTag !== undefined && (await unlessAbsent(() => repo.tags.get(siteTag))) === undefined)
@@ -63,7 +67,7 @@ export async function runGateway(session: Session, flags: GatewayFlags): Promise
           )
         const provider = ipfsPaths && urls.length > 0 ? providerAt(urls) : undefined
         const options = { site, ipfsPaths, onlyKept, maxExpansion, provider, onError }
-        return nodeListener(gateway(repo, options), { onError })
+        return nodeListener(freeingGateway(repo, options), { onError })
       },
     })
     await untilStopped(session, server, { url: server.url }, `Serving on ${server.url}`)

@@ -1,7 +1,9 @@
+import { createHash } from 'node:crypto'
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { get } from 'node:http'
 import { join } from 'node:path'
+import { gateway } from '@stowage/gateway'
 import { Repo } from '@stowage/repo'
 import { mfs, unixfs } from '@stowage/unixfs'
 import { expect, it, onTestFinished } from 'vitest'
@@ -75,6 +77,48 @@ it("serves a tag's current tree or one CID as a site, and the rest of the repo o
   const urls = [url, `${url}/ipfs/${HELLO}`, fixed.url, `${fixed.url}/ipfs/${HELLO}`]
   expect(await Promise.all(urls.map(answerTo))).toEqual(['second', 404, 'first', 'hello world\n'])
 })
+
+// The command frees each block once it is sent, and the handler that it is compared with frees none.
+it.each(['flatfs', 'pack'])(
+  'sends the right bytes from %s to more clients than it holds blocks for',
+  async (blocks) => {
+    const { path } = await shell(blocks)
+    const repo = await appOn(path)
+    const noise = createHash('shake256', { outputLength: 2 ** 22 }).digest()
+    const content = Buffer.concat([noise, noise.subarray(0, 2 ** 20 + 5)])
+    const tree = mfs(repo)
+    // The last has a node that is as large as a leaf.
+    const formats = [{}, { cidVersion: 1, chunker: 'size-1048576' }, { chunker: 'size-2048', maxLinks: 4096 }]
+    for (const [n, format] of formats.entries())
+      await tree.cp(`/ipfs/${(await unixfs(repo).add(content, format)).cid}`, `/${n}`)
+    const [{ url, remarks }, root] = [await startGateway(path), await tree.root()]
+    const rests = [
+      '0',
+      '1',
+      '2',
+      '0?format=car',
+      '1?format=car&dag-scope=entity',
+      '2?format=car',
+      '2?format=raw',
+    ]
+    const digestsBy = (handle) =>
+      Promise.all(
+        rests.flatMap((rest) =>
+          [{}, { range: 'bytes=70000-4000000' }].map(async (headers) => {
+            const response = await handle(new Request(`${url}/ipfs/${root}/${rest}`, { headers }))
+            const hash = createHash('sha256')
+            for await (const chunk of response.body) hash.update(chunk)
+            return [response.ok, hash.digest('hex')]
+          }),
+        ),
+      )
+    const expected = await digestsBy(gateway(repo))
+    expect(expected[0]).toEqual([true, createHash('sha256').update(content).digest('hex')])
+    for (const digests of await Promise.all([1, 2, 3].map(() => digestsBy(fetch))))
+      expect(digests).toEqual(expected)
+    expect(remarks).toEqual([])
+  },
+)
 
 it('speaks HTTP/2 and HTTP/1.1 with a certificate', async () => {
   const { path, cwd } = await withHello()

@@ -3,9 +3,12 @@ import * as http from 'node:http'
 import * as http2 from 'node:http2'
 import { connect } from 'node:net'
 import { text } from 'node:stream/consumers'
+import { MemoryDatastore } from '@stowage/datastore-core'
+import { unixfs } from '@stowage/unixfs'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { bytes } from '../../../testing/data.js'
 import { run } from '../../../testing/processes.js'
+import { gateway } from '../src/index.js'
 import { nodeListener } from '../src/node.js'
 
 const MEBIBYTE = new Uint8Array(2 ** 20)
@@ -87,6 +90,22 @@ describe.each([
     const { stdout } = await curl(flag, '-i', '-H', 'X-A: 1', '-H', 'X-A: 2', '-d', 'sent', `${url}//a%2Fb?c`)
     expect(stdout).toMatch(/^HTTP\S+ 201.*set-cookie: c=1\r\nset-cookie: c=2\r\n/s)
     expect(stdout.split('\r\n\r\n')[1]).toBe(`POST ${url}//a%2Fb?c 1, 2 sent`)
+  })
+
+  it('serves a gateway, whose authorize gets a standard request and may answer with its own response', async () => {
+    const blocks = new MemoryDatastore()
+    const { cid } = await unixfs(blocks).add('hello world')
+    const authorize = (request) =>
+      (request instanceof Request && request.headers.has('cookie')) ||
+      new Response('Log in.', { status: 401 })
+    const ask = [
+      flag,
+      '-w',
+      ' %{http_code}',
+      `${await serving(protocol, gateway(blocks, { authorize }))}/ipfs/${cid}`,
+    ]
+    expect((await curl(...ask)).stdout).toBe('Log in. 401')
+    expect((await curl(...ask, '-b', 'a=1', '-r', '6-')).stdout).toBe('world 206')
   })
 
   it('sends a chunk of any size whole, and aborts no request that has been answered', async () => {

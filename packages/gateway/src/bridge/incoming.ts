@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http'
 import type { Http2ServerRequest } from 'node:http2'
+import type { PlainRequest } from '../plain.js'
 
 export type Incoming = IncomingMessage | Http2ServerRequest
 
@@ -8,22 +9,47 @@ const HOST = /^[\w.:[\]-]+$/
 /** Node gives each byte of a target as one character, and a URL would change these. */
 const RAW_BYTES = /[\\\x80-\xff]/g
 
-/** Throws if the request is one that a `Request` cannot stand for. */
-export function requestOf(incoming: Incoming, signal: AbortSignal): Request {
-  const { method = 'GET', rawHeaders } = incoming
+/** A `Request` can have none of these. */
+const FORBIDDEN_METHOD = /^(CONNECT|TRAC[EK])$/i
+
+/** `undefined` if the request is one that a `Request` cannot stand for. */
+export function requestOf(incoming: Incoming, signal: AbortSignal): PlainRequest | undefined {
+  const { method = 'GET', headers } = incoming
+  const url = urlOf(incoming)
+  if (url === undefined || url.username !== '' || url.password !== '' || FORBIDDEN_METHOD.test(method))
+    return undefined
+  let made: Request | undefined
+  return {
+    method,
+    url,
+    signal,
+    header: (name) => headers[name]?.toString(),
+    standard() {
+      const body = method === 'GET' || method === 'HEAD' ? null : incoming
+      made ??= new Request(url, { method, headers: headersOf(incoming), signal, body, duplex: 'half' })
+      return made
+    },
+  }
+}
+
+function headersOf({ rawHeaders }: Incoming): Array<[string, string]> {
   const headers: Array<[string, string]> = []
   for (let at = 0; at < rawHeaders.length; at += 2) {
     const name = rawHeaders[at] as string
     if (!name.startsWith(':')) headers.push([name, rawHeaders[at + 1] as string])
   }
-  const body = method === 'GET' || method === 'HEAD' ? null : incoming
-  return new Request(urlOf(incoming), { method, headers, signal, body, duplex: 'half' })
+  return headers
 }
 
-function urlOf({ url = '', headers, socket }: Incoming): string {
+function urlOf({ url = '', headers, socket }: Incoming): URL | undefined {
   const target = url.replace(RAW_BYTES, (byte) => `%${byte.charCodeAt(0).toString(16)}`)
-  if (/^https?:\/\//i.test(target)) return target
   const host = String(headers[':authority'] ?? headers.host ?? 'localhost')
-  if (!target.startsWith('/') || !HOST.test(host)) throw new TypeError('The host or the path is malformed.')
-  return `${(socket as { encrypted?: boolean }).encrypted ? 'https' : 'http'}://${host}${target}`
+  const isAbsolute = /^https?:\/\//i.test(target)
+  if (!isAbsolute && !(target.startsWith('/') && HOST.test(host))) return undefined
+  const scheme = (socket as { encrypted?: boolean }).encrypted ? 'https' : 'http'
+  try {
+    return new URL(isAbsolute ? target : `${scheme}://${host}${target}`)
+  } catch {
+    return undefined
+  }
 }

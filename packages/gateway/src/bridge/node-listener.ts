@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2'
 import { checkOptions, kindOf } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
+import { plainHandler } from '../plain.js'
 import { type Incoming, requestOf } from './incoming.js'
 import { type Outgoing, Reply } from './reply.js'
 
@@ -34,29 +35,36 @@ export function nodeListener(
   if (!(stallTimeout > 0))
     throw new InvalidParametersError(`stallTimeout is a number of milliseconds above 0, not ${stallTimeout}.`)
 
+  const handlePlain = plainHandler(handle)
   async function answer(incoming: Incoming, outgoing: Outgoing): Promise<void> {
     const reply = new Reply(outgoing, Math.min(stallTimeout, MAX_TIMEOUT))
-    let request: Request
+    const request = requestOf(incoming, reply.signal)
+    if (request === undefined)
+      return await reply.send(
+        textResponse(400, 'The method, the host or the path of this request is not valid.'),
+      )
     try {
-      request = requestOf(incoming, reply.signal)
-    } catch {
-      return await reply.send(plain(400, 'The method, the host or the path of this request is not valid.'))
-    }
-    try {
-      await reply.send(await handle(request))
+      await reply.send(await handlePlain(request))
     } catch (error) {
       if (reply.signal.aborted) return
-      await reply.send(plain(500, 'The server has failed to answer.'))
+      await reply.send(textResponse(500, 'The server has failed to answer.'))
       onError(error)
     }
+  }
+
+  // The requests of one turn of the event loop start together, so that their reads share a trip to the store.
+  const arrived: Array<[Incoming, Outgoing]> = []
+  function startAll(): void {
+    for (const [incoming, outgoing] of arrived.splice(0))
+      if (!hasLeft(incoming)) answer(incoming, outgoing).catch(() => outgoing.destroy())
   }
 
   const waiting = new WeakMap<object, number>()
   return (incoming, outgoing) => {
     const { socket } = incoming
-    const start = (): void => void answer(incoming, outgoing).catch(() => outgoing.destroy())
-    // An app may have waited for something else first, and so missed the event of the client's leaving.
-    if (socket.destroyed) return
+    function start(): void {
+      if (arrived.push([incoming, outgoing]) === 1) setImmediate(startAll)
+    }
     if (outgoing.socket !== null) return start()
     // A pipelined request starts when it has the connection. Until then it could not learn that the client has left.
     const count = (waiting.get(socket) ?? 0) + 1
@@ -69,4 +77,8 @@ export function nodeListener(
   }
 }
 
-const plain = (status: number, text: string): Response => new Response(`${text}\n`, { status })
+/** The event that tells so may have passed already. */
+const hasLeft = (incoming: Incoming): boolean =>
+  'stream' in incoming ? incoming.stream.closed || incoming.stream.destroyed : incoming.socket.destroyed
+
+const textResponse = (status: number, text: string): Response => new Response(`${text}\n`, { status })

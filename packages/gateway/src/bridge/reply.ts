@@ -1,13 +1,15 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import type { Http2ServerResponse } from 'node:http2'
 import type { Writable } from 'node:stream'
+import { isStandard, type PlainResponse } from '../plain.js'
+import { free } from '../serve/freeing.js'
 
 export type Outgoing = ServerResponse | Http2ServerResponse
 
 /** The most that is written at once, and so the least that a client has to take before its time is up. */
 const PIECE_BYTES = 256 * 1024
 
-/** Sends one `Response`, no faster than the client takes it. */
+/** Sends one response, no faster than the client takes it. */
 export class Reply {
   readonly #outgoing: Outgoing
   readonly #timeout: number
@@ -32,26 +34,24 @@ export class Reply {
   }
 
   /** Rejects only if nothing has been sent. A body that fails breaks off the response. */
-  async send(response: Response): Promise<void> {
+  async send(response: PlainResponse | Response): Promise<void> {
     const outgoing = this.#outgoing
-    this.#reader = response.body?.getReader()
+    const { status, body } = response
+    const headers = isStandard(response) ? headersOf(response) : response.headers
+    const bytes = ArrayBuffer.isView(body) ? body : undefined
+    if (body && !ArrayBuffer.isView(body)) this.#reader = body.getReader()
     if (this.signal.aborted) return this.#cancelBody()
-    const headers = headersOf(response)
     try {
-      ;(outgoing as ServerResponse).writeHead(response.status, headers)
+      ;(outgoing as ServerResponse).writeHead(status, headers)
     } catch (error) {
       this.#cancelBody()
       throw error
     }
-    const length = headers['content-length']
     if (outgoing.req.method === 'HEAD') this.#cancelBody()
-    else if (
-      this.#reader !== undefined &&
-      !(await this.#sendBody(this.#reader, Number(length ?? Number.NaN)))
-    )
+    else if (this.#reader && !(await this.#sendBody(this.#reader, Number(headers['content-length']))))
       return await this.#breakOff()
     this.#isEnded = true
-    outgoing.end()
+    ;(outgoing as Writable).end(bytes)
     if (!outgoing.writableFinished) this.#startTimer()
   }
 
@@ -70,6 +70,7 @@ export class Reply {
           const piece = value.subarray(at, at + PIECE_BYTES)
           if (!(this.#outgoing as Writable).write(piece, this.#onWritten)) await this.#allWritten()
         }
+        if (this.#unfinishedWrites === 0 && !this.signal.aborted) free(value)
       }
     } catch {
       // Whoever made the body reports its failure.

@@ -2,6 +2,7 @@
 import { linkOf, PLAIN_CBOR } from '@stowage/dag/internal'
 import { quote } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
+import type { PlainResponse } from '../plain.js'
 import type { Part } from './body.js'
 import type { Exchange } from './exchange.js'
 import { type Format, MEDIA_TYPES } from './negotiation.js'
@@ -21,7 +22,7 @@ export const DOCUMENT_FORMATS: ReadonlyMap<number, Format> = new Map([
 /** Of a block whose value a page shows. Indentation makes the text much longer. */
 const MAX_PREVIEW = { blockBytes: 32 * 1024, length: 64 * 1024 }
 
-export function serveRaw(exchange: Exchange, found: Found): Promise<Response> {
+export function serveRaw(exchange: Exchange, found: Found): Promise<PlainResponse> {
   return serveBlock(exchange, found, 'raw', downloadHeaders(exchange, MEDIA_TYPES.raw, `${found.cid}.bin`))
 }
 
@@ -30,7 +31,7 @@ export async function serveDocument(
   exchange: Exchange,
   found: Found,
   asked: Format | undefined,
-): Promise<Response> {
+): Promise<PlainResponse> {
   const { cid, remainder } = found
   await exchange.held.get(cid)
   if (remainder.length > 0)
@@ -67,7 +68,7 @@ async function serveBlock(
   found: Found,
   format: Format,
   headers: Record<string, string>,
-): Promise<Response> {
+): Promise<PlainResponse> {
   const { cid } = found
   return await serveContent(exchange, found, {
     etag: `"${cid}.${format}"`,
@@ -79,7 +80,7 @@ async function serveBlock(
   })
 }
 
-async function serveValuePage(exchange: Exchange, found: Found, format: Format): Promise<Response> {
+async function serveValuePage(exchange: Exchange, found: Found, format: Format): Promise<PlainResponse> {
   if (!exchange.url.pathname.endsWith('/')) return redirectToSlash(exchange, found)
   return await servePage(exchange, found, 'DagIndex', async () => {
     const preview = previewOf(exchange, found.cid, await exchange.held.get(found.cid))

@@ -1,6 +1,7 @@
 import { TimeSlice, throwIfAborted } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
 import type { Exchange } from './exchange.js'
+import { allowFreeing, isFreeable } from './freeing.js'
 
 /** Small parts are joined up to this size. Where memory is short, large ones are cut to it. */
 export const CHUNK_BYTES = 64 * 1024
@@ -12,6 +13,8 @@ export interface BlockPart {
   cid: CID
   from: number
   to: number
+  /** Whether the block has no links. The CIDs of a block's links are views of it, and outlast its part. */
+  isLeaf?: boolean | undefined
 }
 
 export type Part = Uint8Array | BlockPart
@@ -53,10 +56,15 @@ class Chunks {
           continue
         }
         if (part.from === part.to) continue
-        const block = await this.#exchange.held.get(part.cid)
+        const { held, budget } = this.#exchange
+        const block = await held.get(part.cid)
+        const mayBeFreed = isFreeable(block)
         // A chunk that is a view keeps its whole block in memory until the client has taken it.
-        if (part.to - part.from >= CHUNK_BYTES && this.#exchange.budget.hasRoom) {
-          if (length === 0) return block.subarray(part.from, part.to)
+        if (part.to - part.from >= CHUNK_BYTES && budget.hasRoom && (part.isLeaf || !mayBeFreed)) {
+          if (length === 0) {
+            held.handOver(part.cid, block.length)
+            return block.subarray(part.from, part.to)
+          }
           this.#unsent = part
           break
         }
@@ -64,13 +72,20 @@ class Chunks {
         if (to < part.to) this.#unsent = { ...part, from: to }
         length += to - part.from
         unusedBytes += block.length - (to - part.from)
-        pieces.push(block.subarray(part.from, to))
+        const piece = block.subarray(part.from, to)
+        pieces.push(mayBeFreed ? new Uint8Array(piece) : piece)
+        if (part.isLeaf) held.noteUnused(part.cid)
       }
     } catch (error) {
       if (length === 0) throw error
       this.#failure = { error }
     }
-    return joined(pieces, length)
+    const [first] = pieces
+    // A small view of a large block would keep all of it in memory.
+    const chunk =
+      first?.length === length && first.buffer.byteLength === length ? first : joined(pieces, length)
+    if (this.#exchange.settings.freesBlocks) allowFreeing(chunk)
+    return chunk
   }
 
   async close(): Promise<void> {
@@ -101,6 +116,7 @@ export async function bodyOf(
   let first: Uint8Array | undefined = await chunks.next()
   if (chunks.isDone) return first
   exchange.isStreaming = true
+  exchange.held.noteActive()
   const { signal } = exchange.request
   let isCancelled = false
   let givenAt = performance.now()
@@ -111,6 +127,8 @@ export async function bodyOf(
   signal.addEventListener('abort', close)
 
   async function pull(controller: ReadableStreamDefaultController<Uint8Array>): Promise<void> {
+    exchange.held.noteActive()
+    if (first === undefined) exchange.held.noteTaken()
     if (performance.now() - givenAt > PAUSE) exchange.held.notePause()
     try {
       const chunk = first ?? (await chunks.next())

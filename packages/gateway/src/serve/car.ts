@@ -4,6 +4,7 @@ import { DAG_PB, decodeNode, Shard, type Span } from '@stowage/unixfs/internal'
 import { base32 } from 'multiformats/bases/base32'
 import type { CID } from 'multiformats/cid'
 import { sha256 } from 'multiformats/hashes/sha2'
+import type { PlainResponse } from '../plain.js'
 import type { Part } from './body.js'
 import type { CarRequest } from './car-request.js'
 import type { Exchange } from './exchange.js'
@@ -18,9 +19,10 @@ import type { Found } from './resolve.js'
 interface Section {
   cid: CID
   blockSize: number
+  isLeaf?: boolean | undefined
 }
 
-export async function serveCar(exchange: Exchange, found: Found, asked: CarRequest): Promise<Response> {
+export async function serveCar(exchange: Exchange, found: Found, asked: CarRequest): Promise<PlainResponse> {
   const { root, names, cid } = found
   // An absent block at the end of the path has to be known before the status is.
   await exchange.held.get(cid)
@@ -37,10 +39,10 @@ export async function serveCar(exchange: Exchange, found: Found, asked: CarReque
 async function* carParts(exchange: Exchange, found: Found, asked: CarRequest): AsyncGenerator<Part> {
   yield carHeader([found.cid])
   for (const sections of [() => proofOf(exchange, found), () => scopeOf(exchange, found.cid, asked)])
-    for await (const { cid, blockSize } of await sections()) {
+    for await (const { cid, blockSize, isLeaf } of await sections()) {
       if (isInline(cid)) continue
       yield carSectionStart(cid, blockSize)
-      yield { cid, from: 0, to: blockSize }
+      yield { cid, from: 0, to: blockSize, isLeaf }
     }
 }
 
@@ -103,12 +105,16 @@ async function* dagSections(
   meter: ExpansionMeter,
 ): AsyncGenerator<Section> {
   const source = { formats, hashOnRead: true, find: (cid: CID) => held.get(cid) }
-  const options = { inOrder: true, repeats: dups === 'y', onUpcoming: held.readAhead }
+  let isLeaf = false
+  const onLinks = (_: CID, links: readonly CID[]): void => {
+    isLeaf = links.length === 0
+  }
+  const options = { inOrder: true, onLinks, repeats: dups === 'y', onUpcoming: held.readAhead }
   for await (const steps of walk(source, [[rootAt(root)]], options))
     for (const step of steps) {
       const { cid, size = 0, fault } = step
       if (fault !== undefined) throw new BrokenDagError(`Cannot serve ${root}`, step, '')
       if (dups === 'y') meter.count(cid, size)
-      yield { cid, blockSize: size }
+      yield { cid, blockSize: size, isLeaf }
     }
 }

@@ -1,3 +1,4 @@
+import type { PlainRequest, PlainResponse } from '../plain.js'
 import { type Budget, HeldBlocks } from './held-blocks.js'
 import type { Settings } from './options.js'
 import { ServedBlocks } from './served-blocks.js'
@@ -10,7 +11,7 @@ const OPEN_TO_ALL = {
 
 /** One request, and what is gathered for its response. */
 export class Exchange {
-  readonly request: Request
+  readonly request: PlainRequest
   readonly url: URL
   readonly settings: Settings
   readonly budget: Budget
@@ -21,15 +22,16 @@ export class Exchange {
   /** Whether a stream outlives the handler's call, and so releases the blocks itself. */
   isStreaming = false
 
-  constructor(request: Request, settings: Settings, budget: Budget) {
+  constructor(request: PlainRequest, settings: Settings, budget: Budget) {
     this.request = request
-    this.url = new URL(request.url)
+    this.url = request.url
     this.settings = settings
     this.budget = budget
-    this.blocks = new ServedBlocks(settings, request.signal)
+    this.blocks = new ServedBlocks(settings, budget.reads, request.signal)
     this.held = new HeldBlocks(this.blocks, budget)
     // An app may decide by the client's address, which any page in that client's browser shares.
-    this.headers = settings.authorize === undefined ? { ...OPEN_TO_ALL } : {}
+    // In Node 20, adding a field to the result of a spread is many times slower.
+    this.headers = settings.authorize === undefined ? Object.assign({}, OPEN_TO_ALL) : {}
   }
 
   get isHead(): boolean {
@@ -37,27 +39,27 @@ export class Exchange {
   }
 
   header(name: string): string | undefined {
-    return this.request.headers.get(name) ?? undefined
+    return this.request.header(name)
   }
 
   respond(
     status: number,
     headers: Record<string, string>,
     body?: Uint8Array | ReadableStream<Uint8Array>,
-  ): Response {
-    const all = { ...this.headers, ...headers }
+  ): PlainResponse {
+    const all: Record<string, string> = Object.assign({}, this.headers, headers)
     if (ArrayBuffer.isView(body)) all['content-length'] ??= String(body.length)
-    return new Response(this.isHead ? null : (body as Uint8Array<ArrayBuffer> | undefined), {
-      status,
-      headers: all,
-    })
+    return { status, headers: all, body: this.isHead ? undefined : body }
   }
 
   /** What follows from a client's leaving is no failure. */
   report(error: unknown): void {
     if (this.request.signal.aborted) return
     try {
-      this.settings.onError?.(error instanceof Error ? error : new Error(String(error)), this.request)
+      this.settings.onError?.(
+        error instanceof Error ? error : new Error(String(error)),
+        this.request.standard(),
+      )
     } catch {
       // The client still has to be answered, and there is nobody else to tell.
     }

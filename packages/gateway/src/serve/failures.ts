@@ -1,4 +1,5 @@
 import { diagnosisOf, hasCode } from '@stowage/datastore-core/internal'
+import type { PlainResponse } from '../plain.js'
 import type { Exchange } from './exchange.js'
 import { errorPage, PAGE_HEADERS } from './page.js'
 import { Refusal } from './refusal.js'
@@ -6,7 +7,7 @@ import { Refusal } from './refusal.js'
 const TEXT_HEADERS = { 'content-type': 'text/plain; charset=utf-8', 'x-content-type-options': 'nosniff' }
 
 /** The response to anything that was thrown. */
-export function failureResponse(exchange: Exchange, error: unknown): Response {
+export function failureResponse(exchange: Exchange, error: unknown): PlainResponse {
   if (!(error instanceof Refusal)) exchange.report(error)
   const { status, message, headers } =
     error instanceof Refusal ? error : new Refusal(500, publicWordsOf(error))

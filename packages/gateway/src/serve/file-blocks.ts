@@ -5,7 +5,7 @@ import type { ExpansionMeter } from './expansion.js'
 import type { HeldBlocks } from './held-blocks.js'
 
 /** A link takes most of a kilobyte in memory, so a response remembers only so many of a node. */
-const LINKS_AT_A_TIME = 64
+const LINKS_AT_A_TIME = 32
 
 export interface FileRange {
   cid: CID
@@ -35,9 +35,11 @@ export async function* fileBlocks(
     held.readAhead(upcoming)
     const block = await reading
     meter.count(span.cid, block.length)
-    const bytes = walk.visit(span, decodeNode(span.cid, block))
+    const node = decodeNode(span.cid, block)
+    const bytes = walk.visit(span, node)
     const start = bytes.length === 0 ? 0 : bytes.byteOffset - block.byteOffset
-    return { cid: span.cid, from: start, to: start + bytes.length, blockSize: block.length }
+    const isLeaf = !node?.links?.length
+    return { cid: span.cid, from: start, to: start + bytes.length, blockSize: block.length, isLeaf }
   }
 
   for (let span = walk.take(); span !== undefined; span = walk.take()) {

@@ -1,6 +1,7 @@
 // UnixFS files, symlinks and directories, as a browser wants them.
 import { TimeSlice } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
+import type { PlainResponse } from '../plain.js'
 import type { Part } from './body.js'
 import { HTML, SNIFFED_BYTES, typeByContent, typeByName } from './content-type.js'
 import type { Exchange } from './exchange.js'
@@ -17,7 +18,7 @@ const INDEX = 'index.html'
 /** The end of the year 9999, the last that an HTTP date can have. */
 const LAST_TIME = 253_402_300_799
 
-export async function serveUnixFs(exchange: Exchange, found: Found): Promise<Response> {
+export async function serveUnixFs(exchange: Exchange, found: Found): Promise<PlainResponse> {
   const entry = await summaryOf(exchange, found.cid)
   if (entry.type === 'other')
     throw new Refusal(
@@ -37,7 +38,7 @@ async function indexIn(exchange: Exchange, cid: CID): Promise<CID | undefined> {
   return (await (await entriesAt(exchange, cid)).find(INDEX))?.cid
 }
 
-function serveFile(exchange: Exchange, found: Found, file: Summary, ownName: string): Promise<Response> {
+function serveFile(exchange: Exchange, found: Found, file: Summary, ownName: string): Promise<PlainResponse> {
   // On a site, a link could otherwise make any file a page of that origin.
   const query = found.isSite ? new URLSearchParams() : exchange.url.searchParams
   const [filename, isDownload] = [query.get('filename'), query.get('download') === 'true']

@@ -1,6 +1,7 @@
 import { hasCode } from '@stowage/datastore-core/internal'
 import { DAG_PB, RAW } from '@stowage/unixfs/internal'
 import type { CID } from 'multiformats/cid'
+import { isStandard, type PlainResponse, standardHandler } from '../plain.js'
 import { DOCUMENT_FORMATS, serveDocument, serveRaw } from './blocks.js'
 import { serveCar } from './car.js'
 import { carRequestOf } from './car-request.js'
@@ -31,9 +32,16 @@ export function gateway(
   source: GatewaySource,
   options: GatewayOptions = {},
 ): (request: Request) => Promise<Response> {
-  const settings = settingsOf(source, options)
+  return handlerWith(settingsOf(source, options))
+}
+
+/** Frees each large block once it is sent. The source must keep none of the bytes that it gives, as our own stores do not. */
+export const freeingGateway: typeof gateway = (source, options = {}) =>
+  handlerWith({ ...settingsOf(source, options), freesBlocks: true })
+
+function handlerWith(settings: Settings): (request: Request) => Promise<Response> {
   const budget = new Budget()
-  return async (request) => {
+  return standardHandler(async (request) => {
     const exchange = new Exchange(request, settings, budget)
     try {
       return await route(exchange)
@@ -42,10 +50,10 @@ export function gateway(
     } finally {
       if (!exchange.isStreaming) exchange.held.close()
     }
-  }
+  })
 }
 
-function route(exchange: Exchange): Response | Promise<Response> {
+function route(exchange: Exchange): PlainResponse | Promise<PlainResponse | Response> {
   const { request, url, settings } = exchange
   const { prefix, ipfsPaths, siteRoot, provider } = settings
   if (request.method === 'OPTIONS')
@@ -77,9 +85,8 @@ async function verdictOn(
   names: string[],
 ): Promise<boolean | Response> {
   if (settings.authorize === undefined) return true
-  const verdict = await settings.authorize(request, { cid, path: `/${names.join('/')}` })
-  // Some servers replace the global `Response`, so `instanceof` would miss one.
-  return typeof (verdict as Response | undefined)?.arrayBuffer === 'function' ? verdict : verdict === true
+  const verdict = await settings.authorize(request.standard(), { cid, path: `/${names.join('/')}` })
+  return isStandard(verdict) ? verdict : verdict === true
 }
 
 function denial(verdict: false | Response): Response {
@@ -87,7 +94,7 @@ function denial(verdict: false | Response): Response {
   return verdict
 }
 
-async function routeProviders(exchange: Exchange, text: string): Promise<Response> {
+async function routeProviders(exchange: Exchange, text: string): Promise<PlainResponse> {
   const { blocks, settings } = exchange
   const cid = cidIn(text, blocks.formats)
   const verdict = await verdictOn(exchange, cid, [])
@@ -95,7 +102,7 @@ async function routeProviders(exchange: Exchange, text: string): Promise<Respons
   return serveProviders(exchange, isServed ? settings.provider : undefined)
 }
 
-async function routeIpfs(exchange: Exchange, path: string): Promise<Response> {
+async function routeIpfs(exchange: Exchange, path: string): Promise<PlainResponse | Response> {
   const { url, headers, settings } = exchange
   const [first = '', ...names] = namesOf(path)
   const root = cidIn(first, exchange.blocks.formats)
@@ -126,7 +133,7 @@ async function routeIpfs(exchange: Exchange, path: string): Promise<Response> {
   const response = await (car === undefined
     ? serveAs(exchange, found, format)
     : serveCar(exchange, found, car))
-  if (roots.length <= MAX_HEADER_LENGTH) response.headers.set('x-ipfs-roots', roots)
+  if (roots.length <= MAX_HEADER_LENGTH) response.headers['x-ipfs-roots'] = roots
   return response
 }
 
@@ -135,7 +142,7 @@ async function routeSite(
   exchange: Exchange,
   path: string,
   siteRoot: NonNullable<Settings['siteRoot']>,
-): Promise<Response> {
+): Promise<PlainResponse | Response> {
   const names = namesOf(path)
   const root = await siteRoot(exchange.request.signal).catch((error) => {
     throw hasCode(error, 'ERR_NOT_FOUND') ? new Refusal(404, 'This site has no content yet.') : error
@@ -159,7 +166,7 @@ function hasRedirects(exchange: Exchange, site: Target): Promise<boolean> {
   )
 }
 
-function serveAs(exchange: Exchange, found: Found, format: Format | undefined): Promise<Response> {
+function serveAs(exchange: Exchange, found: Found, format: Format | undefined): Promise<PlainResponse> {
   if (format === 'raw') return serveRaw(exchange, found)
   if (format === 'tar') return serveTar(exchange, found)
   const { code } = found.cid

@@ -4,21 +4,24 @@
 import { awaitedLater, isInline } from '@stowage/dag/internal'
 import { AbortError } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import { free } from './freeing.js'
+import { ReadGate } from './read-gate.js'
 import type { ServedBlocks } from './served-blocks.js'
 
-const BUDGET = 32 * 1024 * 1024
+const BUDGET = 16 * 1024 * 1024
 /** For one body. */
 const MAX_AHEAD = { blocks: 64, bytes: 4 * 1024 * 1024 }
-/** For all bodies together. A read that is under way is not in the budget yet. */
-const MAX_READS_AHEAD = 64
+/** What the objects around a block take, with its CID. */
+const BLOCK_OVERHEAD = 4096
 /** A body reads ahead this share of what its client has taken without a pause. */
 const AHEAD_SHARE = 1 / 8
 
 /** What the bodies of one gateway hold. */
 export class Budget {
   bytes = 0
-  readsAhead = 0
-  /** The least recently used first. */
+  /** A read that is under way is not in `bytes` yet. */
+  readonly reads = new ReadGate()
+  /** The least recently used first. A response of one chunk is not among them, since it waits for no client. */
   readonly holders = new Set<HeldBlocks>()
 
   get hasRoom(): boolean {
@@ -28,8 +31,10 @@ export class Budget {
 
 interface Held {
   reading: Promise<Uint8Array>
-  /** What it counts in the budget. */
-  size: number
+  /** Once it has been read, and so counts in the budget. */
+  bytes: Uint8Array | undefined
+  /** Whether nothing else refers to its bytes, so that they can be freed with it. */
+  isUnused: boolean
 }
 
 /** The blocks of one response. CIDs are told apart as objects, which a walk keeps from its preview to its visit. */
@@ -40,9 +45,11 @@ export class HeldBlocks {
   #current: CID | undefined
   /** Since the client last paused. */
   #takenBytes = 0
+  #handedBytes = 0
   /** Follows a larger block at once, and smaller ones slowly. */
   #usualSize = 1
   #readsUntilPreview = 0
+  #isStreaming = false
   #isClosed = false
 
   constructor(source: ServedBlocks, budget: Budget) {
@@ -57,9 +64,15 @@ export class HeldBlocks {
       if (this.#current !== undefined) this.#takenBytes += this.#release(this.#current)
       this.#current = cid
     }
-    this.#budget.holders.delete(this)
-    this.#budget.holders.add(this)
-    return (this.#held.get(cid) ?? this.#read(cid)).reading
+    const held = this.#held.get(cid) ?? this.#read(cid)
+    held.isUnused = false
+    return held.reading
+  }
+
+  /** Says that no view of the block is in use any more, until it is asked for again. */
+  noteUnused(cid: CID): void {
+    const held = this.#held.get(cid)
+    if (held !== undefined) held.isUnused = true
   }
 
   /** Reads some blocks of those that come next, several at a time, since a store reads those together. */
@@ -70,13 +83,9 @@ export class HeldBlocks {
     if (most === 0) return
     const cids = upcoming(most)
     this.#readsUntilPreview = cids.length >> 2
-    const budget = this.#budget
     for (const cid of cids) {
-      if (budget.readsAhead >= MAX_READS_AHEAD || this.#held.size > 2 * MAX_AHEAD.blocks) return
-      if (this.#held.has(cid) || isInline(cid)) continue
-      budget.readsAhead++
-      const done = (): number => budget.readsAhead--
-      this.#read(cid).reading.then(done, done)
+      if (!this.#budget.reads.isOpen || this.#held.size > 2 * MAX_AHEAD.blocks) return
+      if (!this.#held.has(cid) && !isInline(cid)) this.#read(cid)
     }
   }
 
@@ -85,12 +94,34 @@ export class HeldBlocks {
     this.#release(cid)
   }
 
+  /** For a block whose bytes the client now has. They count in the budget until `noteTaken`, and cannot be given up. */
+  handOver(cid: CID, length: number): void {
+    this.#release(cid)
+    if (this.#isClosed) return
+    this.#handedBytes += length
+    this.#budget.bytes += length
+  }
+
+  noteTaken(): void {
+    this.#takenBytes += this.#handedBytes
+    this.#budget.bytes -= this.#handedBytes
+    this.#handedBytes = 0
+  }
+
+  /** Puts a body last among those that give up their blocks. */
+  noteActive(): void {
+    this.#isStreaming = true
+    this.#budget.holders.delete(this)
+    if (!this.#isClosed) this.#budget.holders.add(this)
+  }
+
   notePause(): void {
     this.#takenBytes = 0
   }
 
   close(): void {
     this.#isClosed = true
+    this.noteTaken()
     this.#releaseAll()
   }
 
@@ -99,25 +130,32 @@ export class HeldBlocks {
     const count = (bytes: Uint8Array): Uint8Array => {
       this.#usualSize = Math.max(bytes.length, this.#usualSize * 0.9, 1)
       if (this.#held.get(cid) !== held) return bytes
-      held.size = bytes.length
-      budget.bytes += bytes.length
-      budget.holders.add(this)
+      held.bytes = bytes
+      budget.bytes += bytes.length + BLOCK_OVERHEAD
+      if (this.#isStreaming) budget.holders.add(this)
       for (const holder of budget.holders) {
         if (budget.bytes <= BUDGET) break
         if (holder !== this) holder.#releaseAll()
       }
       return bytes
     }
-    const held: Held = { reading: awaitedLater(this.#source.get(cid).then(count)), size: 0 }
+    const held: Held = {
+      reading: awaitedLater(this.#source.get(cid).then(count)),
+      bytes: undefined,
+      isUnused: true,
+    }
     this.#held.set(cid, held)
     return held
   }
 
   #release(cid: CID): number {
-    const size = this.#held.get(cid)?.size ?? 0
+    const { bytes, isUnused } = this.#held.get(cid) ?? {}
     this.#held.delete(cid)
-    this.#budget.bytes -= size
-    return size
+    if (bytes === undefined) return 0
+    const { length } = bytes
+    this.#budget.bytes -= length + BLOCK_OVERHEAD
+    if (isUnused) free(bytes)
+    return length
   }
 
   #releaseAll(): void {

@@ -1,6 +1,7 @@
 import { formatBytes } from '@stowage/datastore-core/internal'
 import type { Link } from '@stowage/unixfs'
 import { isPlainName } from '@stowage/unixfs/internal'
+import type { PlainResponse } from '../plain.js'
 import type { Exchange } from './exchange.js'
 import { entriesAt } from './nodes.js'
 import { servePage, shownName } from './page.js'
@@ -12,7 +13,7 @@ const PAGE_ENTRIES = 500
 const PAGE_LENGTH = 128 * 1024
 
 /** A page begins after a name, so each costs the same. It reads no entry's block. */
-export function serveListing(exchange: Exchange, found: Found): Promise<Response> {
+export function serveListing(exchange: Exchange, found: Found): Promise<PlainResponse> {
   // `searchParams` would change a name that is not UTF-8.
   const cursor = /[?&]after=([^&]*)/.exec(exchange.url.search)?.[1]
   const after = cursor === undefined ? undefined : percentDecoded(cursor)

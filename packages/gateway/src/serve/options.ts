@@ -49,6 +49,7 @@ export interface Settings extends Pick<GatewayOptions, 'authorize' | 'provider' 
   /** As in a URL, with no slash at its end. */
   prefix: string
   maxExpansion: number
+  freesBlocks?: boolean
 }
 
 export function settingsOf(source: GatewaySource, options: GatewayOptions): Settings {

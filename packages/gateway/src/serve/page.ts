@@ -1,5 +1,6 @@
 // The pages that the gateway makes itself. They have no script, and load nothing.
 import { printable } from '@stowage/datastore-core/internal'
+import type { PlainResponse } from '../plain.js'
 import type { Exchange } from './exchange.js'
 import { cacheControlOf, conditionally } from './representation.js'
 import type { Found } from './resolve.js'
@@ -45,7 +46,7 @@ export function shownName(name: string): string {
   return escaped(text.trim() === '' ? `"${text}"` : text)
 }
 
-export function redirectToSlash(exchange: Exchange, found: Found): Response {
+export function redirectToSlash(exchange: Exchange, found: Found): PlainResponse {
   const location = `${found.base}${encodedPath(found.names)}/${exchange.url.search}`
   return exchange.respond(301, { location, 'cache-control': cacheControlOf(exchange, found, true) })
 }
@@ -56,7 +57,7 @@ export function servePage(
   found: Found,
   kind: string,
   content: () => Promise<string>,
-): Promise<Response> {
+): Promise<PlainResponse> {
   const etag = `"${kind}-${VERSION}_CID-${found.cid}"`
   return conditionally(exchange, found, { etag, isGenerated: true }, async (cacheHeaders) => {
     const headers = { ...cacheHeaders, ...PAGE_HEADERS }

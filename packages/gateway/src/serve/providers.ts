@@ -1,4 +1,5 @@
 // The one call of the Delegated Routing V1 API by which Kubo finds who has a block.
+import type { PlainResponse } from '../plain.js'
 import type { Exchange } from './exchange.js'
 import type { GatewayOptions } from './options.js'
 
@@ -6,7 +7,7 @@ const PROTOCOL = 'transport-ipfs-gateway-http'
 const NDJSON = 'application/x-ndjson'
 
 /** Names the provider, or nobody. */
-export function serveProviders(exchange: Exchange, provider: GatewayOptions['provider']): Response {
+export function serveProviders(exchange: Exchange, provider: GatewayOptions['provider']): PlainResponse {
   const filter = exchange.url.searchParams.get('filter-protocols')?.toLowerCase().split(',')
   const isWanted =
     provider !== undefined && (filter === undefined || filter.includes(PROTOCOL) || filter.join() === '')

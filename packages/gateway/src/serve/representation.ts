@@ -1,4 +1,6 @@
 // What all successful responses share: cache headers, conditional requests and ranges, as in RFC 9110.
+
+import type { PlainResponse } from '../plain.js'
 import { bodyOf, type Parts } from './body.js'
 import type { Exchange } from './exchange.js'
 import { Refusal } from './refusal.js'
@@ -49,8 +51,8 @@ export async function conditionally(
   exchange: Exchange,
   target: Target,
   { etag, modified, isGenerated }: Validators,
-  respond: (headers: Record<string, string>) => Response | Promise<Response>,
-): Promise<Response> {
+  respond: (headers: Record<string, string>) => PlainResponse | Promise<PlainResponse>,
+): Promise<PlainResponse> {
   const headers: Record<string, string> = {
     etag,
     'cache-control': cacheControlOf(exchange, target, isGenerated),
@@ -70,7 +72,7 @@ export async function conditionally(
   return await respond(headers)
 }
 
-export function serveContent(exchange: Exchange, target: Target, content: Content): Promise<Response> {
+export function serveContent(exchange: Exchange, target: Target, content: Content): Promise<PlainResponse> {
   return conditionally(exchange, target, content, async (cacheHeaders) => {
     const range = rangeOf(exchange, content)
     const [from, to] = range ?? [0, content.size]
@@ -88,7 +90,7 @@ export function serveArchive(
   exchange: Exchange,
   target: Target,
   { etag, headers, parts }: { etag: string; headers: Record<string, string>; parts: Parts },
-): Promise<Response> {
+): Promise<PlainResponse> {
   return conditionally(exchange, target, { etag }, async (cacheHeaders) => {
     const body = exchange.isHead ? undefined : await bodyOf(exchange, parts)
     return exchange.respond(200, { ...cacheHeaders, ...headers, 'accept-ranges': 'none' }, body)

@@ -18,8 +18,9 @@ export interface Found extends Target {
 }
 
 export async function resolve({ blocks, settings }: Exchange, target: Target): Promise<Found> {
-  const found: Found = { ...target, cid: target.root, remainder: [], roots: [target.root], proof: [] }
-  if (target.names.length === 0) return found
+  const { root, names, base, isSite } = target
+  const found: Found = { root, names, base, isSite, cid: root, remainder: [], roots: [root], proof: [] }
+  if (names.length === 0) return found
   const noting = new BlockReader({
     formats: blocks.formats,
     has: (cid) => blocks.has(cid),

@@ -1,5 +1,6 @@
 // Tar in GNU's format, whose long names are plain bytes. Those of pax have to be UTF-8.
 import { bytesOfText } from '@stowage/datastore-core/internal'
+import type { PlainResponse } from '../plain.js'
 import type { Part } from './body.js'
 import type { Exchange } from './exchange.js'
 import { ExpansionMeter } from './expansion.js'
@@ -28,7 +29,7 @@ interface Header {
   target?: Uint8Array
 }
 
-export async function serveTar(exchange: Exchange, found: Found): Promise<Response> {
+export async function serveTar(exchange: Exchange, found: Found): Promise<PlainResponse> {
   const { cid } = found
   if ((await summaryOf(exchange, cid)).type === 'other')
     throw new Refusal(400, `The block ${cid} is not UnixFS, so it has no tar. Ask for it with ?format=car.`)
