@@ -209,7 +209,15 @@ describe('pipelined requests', () => {
 
   it('start no work while they wait, and end the connection if there are too many', async () => {
     const { seen, handle } = endless()
-    sending(await serving(http, handle), get(1).repeat(200))
+    // While an answer is being written, Node reads no more requests. So the first one gets none.
+    const url = await serving(http, async (request) => {
+      const response = handle(request)
+      await once(request.signal, 'abort')
+      return response
+    })
+    const socket = sending(url, get(0) + get(1).repeat(100))
+    await expect.poll(() => seen).toMatchObject([{ isCancelled: false }])
+    socket.write(get(1).repeat(100))
     await expect.poll(() => seen).toMatchObject([{ isCancelled: true }])
   })
 })
