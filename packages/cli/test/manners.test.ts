@@ -19,7 +19,7 @@ const started = (path, ...args) =>
 it('has help with an example for every command', async () => {
   const due = [...createProgram().commands]
   expect(due.map((command) => command.name()).join(' ')).toBe(
-    'init add cat ls get files block pin tag dag fetch config stat gc verify salvage backup migrate convert ds serve cluster',
+    'init add cat ls get files block pin tag dag fetch config stat gc verify salvage backup migrate convert ds gateway serve cluster',
   )
   for (const command of due) {
     let help = ''
