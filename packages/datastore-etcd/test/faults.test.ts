@@ -102,6 +102,7 @@ describeWithEtcd('a cluster in trouble', () => {
       code: 'ERR_UNKNOWN_OUTCOME',
       message: expect.stringMatching(/space exceeded.*defragment/),
     })
-    expect(await store.has(key('/0'))).toBe(true)
+    // Several writes are in flight, so the first of them need not be among those that were applied.
+    expect((await keysOf(store)).length).toBeGreaterThan(0)
   })
 })

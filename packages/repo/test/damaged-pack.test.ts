@@ -37,14 +37,15 @@ describe.each(Object.keys(RECORD_PARTS))('a record with damage to its %s', (part
   it('is named by verify with its pins, and set aside', async () => {
     const { repo, dag, hurt } = await withDamage()
     const sound = await pinned(repo, tree('b'))
-    const found = { cid: hurt.cid, problem: 'damaged', pins: [dag.cid], setAside: false }
+    const cause = expect.objectContaining({ cause: expect.objectContaining({ code: 'PACK_CORRUPTION' }) })
+    const found = { cid: hurt.cid, problem: 'damaged', pins: [dag.cid], setAside: false, cause }
     const reader = repoAt(repo.path, { readOnly: true })
     await reader.open()
     expect(await all(reader.verify())).toEqual([found])
     expect(await all(repo.verify({ setAside: true }))).toEqual([{ ...found, setAside: true }])
     const aside = readFileSync(join(repo.path, 'damaged', String(hurt.cid)))
     expect(text(aside)).toBe(part === 'bytes' ? '` 1' : 'a 1')
-    expect(await all(repo.verify())).toEqual([{ ...found, problem: 'missing' }])
+    expect(await all(repo.verify())).toEqual([{ ...found, cause: undefined, problem: 'missing' }])
 
     await repo.pins.rm(dag.cid)
     await collected(repo)

@@ -12,8 +12,8 @@ const REFUSED = { name: 'QuotaExceededError', code: 'ERR_QUOTA_EXCEEDED' }
 const noise = (size) => block(new Uint8Array(randomBytes(size)))
 const sizeOf = async (repo) => (await repo.stat()).repoSize
 
-function file(size) {
-  const chunks = Array.from({ length: size / 65_536 }, () => noise(65_536))
+function file(size, chunkOf = noise) {
+  const chunks = Array.from({ length: size / 65_536 }, () => chunkOf(65_536))
   return { cid: folder(...chunks).cid, blocks: [...chunks, folder(...chunks)] }
 }
 
@@ -49,13 +49,15 @@ describe.each(BLOCK_KINDS)('a hard limit on %s', (blocks) => {
   it('takes writes again once one of many pins is removed and collected', async () => {
     const repo = await limited()
     const kept = []
+    // Random blocks would share shard folders by chance, and so leave a different remainder of the limit each time.
+    const numbered = (n) => file(65_536, (size) => block(new Uint8Array(size).fill(n)))
     const fill = async () => {
-      for (;;) kept.push(await pinned(repo, file(65_536)))
+      for (;;) kept.push(await pinned(repo, numbered(kept.length)))
     }
     await expect(fill()).rejects.toMatchObject(REFUSED)
     await repo.pins.rm(kept[3].cid)
     await collected(repo)
-    await pinned(repo, file(65_536))
+    await pinned(repo, numbered(255))
   })
 })
 

@@ -30,6 +30,12 @@ class LoggedDatastore extends MemoryDatastore {
     this.onStep()
   }
 
+  async _writeIf(conditions, writes) {
+    if (!(await super._writeIf(conditions, []))) return false
+    await this._write(writes)
+    return true
+  }
+
   _sync() {
     this.flushed = this.log.length
   }
