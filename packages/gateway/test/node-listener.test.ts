@@ -177,6 +177,16 @@ describe.each([
   })
 })
 
+it('aborts a HEAD request whose HTTP/2 client leaves', async () => {
+  const signals = []
+  const url = await serving(http2, ({ signal }) => new Promise(() => signals.push(signal)))
+  const session = http2.connect(url)
+  session.request({ ':method': 'HEAD' })
+  await expect.poll(() => signals.length).toBe(1)
+  session.destroy()
+  await expect.poll(() => signals[0].aborted).toBe(true)
+})
+
 it('sends what came before a failure', async () => {
   expect(await curl(await serving(http, failing))).toEqual({ code: 18, stdout: 'begun' })
 })

@@ -100,9 +100,11 @@ export async function startServer(options: ServerOptions): Promise<{ url: string
     throw error
   }
   const onClose = (): number => inFlight--
-  const count = (response: ServerResponse): void => {
+  const count = (response: ServerResponse | Http2ServerResponse): void => {
     inFlight++
-    response.on('close', onClose)
+    // In HTTP/2, the response to HEAD has no `close` event until it is ended, but its stream has.
+    const closing = 'stream' in response ? response.stream : response
+    closing.once('close', onClose)
   }
   server.on('error', options.onError).on('request', (request: IncomingMessage, response: ServerResponse) => {
     try {

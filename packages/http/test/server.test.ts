@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { connect as connectHttp2 } from 'node:http2'
+import { connect as connectHttp2, constants } from 'node:http2'
 import { get } from 'node:https'
 import { connect } from 'node:net'
 import { text } from 'node:stream/consumers'
@@ -53,6 +53,20 @@ it('bounds the streams of a connection, and the requests of all', async () => {
   for (const response of responses.splice(0)) response.end()
   await Promise.all(streams.map((stream) => text(stream)))
   sessions[0].request()
+  await expect.poll(() => responses.length).toBe(1)
+})
+
+it.each(['GET', 'HEAD'])('stops counting a %s request whose client leaves before any answer', async (method) => {
+  const { responses, session } = await holding()
+  for (const code of [constants.NGHTTP2_CANCEL, constants.NGHTTP2_NO_ERROR]) {
+    const sessions = Array.from({ length: 11 }, session)
+    const streams = Array.from({ length: 1024 }, (_, n) => sessions[n % 11].request({ ':method': method }))
+    await expect.poll(() => responses.length).toBe(1024)
+    for (const stream of streams) stream.close(code)
+    await expect.poll(() => responses.every(({ stream }) => stream.destroyed)).toBe(true)
+    responses.length = 0
+  }
+  session().request()
   await expect.poll(() => responses.length).toBe(1)
 })
 

@@ -23,7 +23,9 @@ export class Reply {
   constructor(outgoing: Outgoing, timeout: number) {
     this.#outgoing = outgoing
     this.#timeout = timeout
-    outgoing.on('close', this.#onClose)
+    // In HTTP/2, the response to HEAD has no `close` event until it is ended, but its stream has.
+    const closing = 'stream' in outgoing ? outgoing.stream : outgoing
+    closing.once('close', this.#onClose)
     // Node never closes an HTTP/2 stream that is reset without an error code while a write waits.
     if ('stream' in outgoing) outgoing.stream.on('aborted', () => outgoing.stream.destroy())
   }
