@@ -1,12 +1,15 @@
 import { once } from 'node:events'
 import * as http from 'node:http'
 import * as http2 from 'node:http2'
+import * as https from 'node:https'
 import { connect } from 'node:net'
 import { text } from 'node:stream/consumers'
 import { MemoryDatastore } from '@stowage/datastore-core'
 import { unixfs } from '@stowage/unixfs'
 import { describe, expect, it, onTestFinished } from 'vitest'
+import { serverCertificate } from '../../../testing/certificates.js'
 import { bytes } from '../../../testing/data.js'
+import { tempFolder } from '../../../testing/folders.js'
 import { run } from '../../../testing/processes.js'
 import { gateway } from '../src/index.js'
 import { nodeListener } from '../src/node.js'
@@ -193,6 +196,16 @@ it('sends what came before a failure', async () => {
 
 it('resets the connection of an HTTP/1.0 client, which has no other way to tell a broken body', async () => {
   expect((await curl('--http1.0', await serving(http, failing))).code).toBe(56)
+})
+
+it('resets the connection of an HTTP/1.0 client over TLS too', async () => {
+  const { cert, key, caFile } = await serverCertificate(tempFolder())
+  const url = await serving(
+    { createServer: (listener) => https.createServer({ cert, key }, listener) },
+    failing,
+  )
+  const { code } = await curl('--http1.0', '--no-alpn', '--cacert', caFile, url.replace('http', 'https'))
+  expect(code).toBe(56)
 })
 
 it.each([

@@ -74,7 +74,7 @@ export async function startServer(options: ServerOptions): Promise<{ url: string
   })
   const { address: ip, port } = server.address() as AddressInfo
   const url = urlOf({ host: tls === undefined ? ip : address.host, port }, scheme)
-  let inFlight = 0
+  const inFlight = new Set<IncomingMessage>()
 
   async function close(): Promise<void> {
     const deadline = performance.now() + CLOSE_TIMEOUT
@@ -83,7 +83,9 @@ export async function startServer(options: ServerOptions): Promise<{ url: string
     }
     const closed = new Promise((resolve) => server.close(resolve))
     for (const session of sessions) session.close()
-    await until(() => inFlight === 0)
+    await until(() => inFlight.size === 0)
+    // HTTP/1.0 would take an orderly close for the end of a body that is not whole.
+    for (const { httpVersion, socket } of inFlight) if (httpVersion === '1.0') reset(socket)
     for (const socket of established) socket.destroySoon()
     await until(() => established.size === 0)
     for (const socket of accepted) socket.destroy()
@@ -99,24 +101,24 @@ export async function startServer(options: ServerOptions): Promise<{ url: string
     await close()
     throw error
   }
-  const onClose = (): number => inFlight--
-  const count = (response: ServerResponse | Http2ServerResponse): void => {
-    inFlight++
+  const count = (request: IncomingMessage, response: ServerResponse | Http2ServerResponse): void => {
+    inFlight.add(request)
     // In HTTP/2, the response to HEAD has no `close` event until it is ended, but its stream has.
     const closing = 'stream' in response ? response.stream : response
-    closing.once('close', onClose)
+    closing.once('close', () => inFlight.delete(request))
   }
   server.on('error', options.onError).on('request', (request: IncomingMessage, response: ServerResponse) => {
     try {
       if (!server.listening) throw shuttingDown()
-      if (inFlight >= MAX_REQUESTS) throw new HttpError(503, 'ERR_BUSY', 'The server is busy. Try again.')
+      if (inFlight.size >= MAX_REQUESTS)
+        throw new HttpError(503, 'ERR_BUSY', 'The server is busy. Try again.')
       access?.(request.headers, request as { method: string; url: string })
     } catch (error) {
       return refuse(response, error)
     }
     // A pipelined request that never gets the connection has no `close` event either.
-    if (response.socket === null) response.once('socket', () => count(response))
-    else count(response)
+    if (response.socket === null) response.once('socket', () => count(request, response))
+    else count(request, response)
     listener(request, response)
   })
   return { url, close }
@@ -151,6 +153,11 @@ function socketsOf(server: Server, event: string): Set<Socket> {
     socket.on('close', () => sockets.delete(socket))
   })
   return sockets
+}
+
+/** Node can reset neither a socket that is ending nor one of TLS, and has no public name for the one beneath that. */
+function reset(socket: Socket & { _parent?: Socket | null }): void {
+  if (socket.writable) (socket._parent ?? socket).resetAndDestroy()
 }
 
 function refuse(response: ServerResponse, error: unknown): void {

@@ -2,19 +2,21 @@ import { once } from 'node:events'
 import { connect as connectHttp2, constants } from 'node:http2'
 import { get } from 'node:https'
 import { connect } from 'node:net'
+import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
-import { expect, it, onTestFinished } from 'vitest'
+import { expect, it, onTestFinished, vi } from 'vitest'
 import { serverCertificate } from '../../../testing/certificates.js'
 import { tempFolder } from '../../../testing/folders.js'
-import { multiaddrOf, startServer } from '../src/internal.js'
+import { run } from '../../../testing/processes.js'
+import { multiaddrOf, readTls, startServer } from '../src/internal.js'
 
-/** A server with TLS that leaves its responses to the test. */
-async function holding() {
-  const { ca, cert, key } = await serverCertificate(tempFolder())
+/** A server that leaves its responses to the test. */
+async function holding({ hasTls = true } = {}) {
+  const { ca, caFile, cert, key } = await serverCertificate(tempFolder())
   const responses = []
   const server = await startServer({
     address: { host: '127.0.0.1', port: 0 },
-    tls: { cert, key },
+    tls: hasTls ? { cert, key } : undefined,
     listenerAt: () => (_, response) => responses.push(response),
     onError: expect.unreachable,
   })
@@ -24,7 +26,7 @@ async function holding() {
     return client
   }
   onTestFinished(server.close)
-  return { ...server, ca, responses, session }
+  return { ...server, ca, caFile, responses, session }
 }
 
 it('finishes the requests of both protocols before it closes, and ends the connections that have none', async () => {
@@ -56,18 +58,73 @@ it('bounds the streams of a connection, and the requests of all', async () => {
   await expect.poll(() => responses.length).toBe(1)
 })
 
-it.each(['GET', 'HEAD'])('stops counting a %s request whose client leaves before any answer', async (method) => {
-  const { responses, session } = await holding()
-  for (const code of [constants.NGHTTP2_CANCEL, constants.NGHTTP2_NO_ERROR]) {
-    const sessions = Array.from({ length: 11 }, session)
-    const streams = Array.from({ length: 1024 }, (_, n) => sessions[n % 11].request({ ':method': method }))
-    await expect.poll(() => responses.length).toBe(1024)
-    for (const stream of streams) stream.close(code)
-    await expect.poll(() => responses.every(({ stream }) => stream.destroyed)).toBe(true)
-    responses.length = 0
+it.each(['GET', 'HEAD'])(
+  'stops counting a %s request whose client leaves before any answer',
+  async (method) => {
+    const { responses, session } = await holding()
+    for (const code of [constants.NGHTTP2_CANCEL, constants.NGHTTP2_NO_ERROR]) {
+      const sessions = Array.from({ length: 11 }, session)
+      const streams = Array.from({ length: 1024 }, (_, n) => sessions[n % 11].request({ ':method': method }))
+      await expect.poll(() => responses.length).toBe(1024)
+      for (const stream of streams) stream.close(code)
+      await expect.poll(() => responses.every(({ stream }) => stream.destroyed)).toBe(true)
+      responses.length = 0
+    }
+    session().request()
+    await expect.poll(() => responses.length).toBe(1)
+  },
+)
+
+it.each([false, true])(
+  'resets an HTTP/1.0 connection whose body outlasts the close (TLS: %s)',
+  async (hasTls) => {
+    const { url, caFile, close, responses } = await holding({ hasTls })
+    const asking = run('curl', ['-s', '--noproxy', '*', '--http1.0', '--no-alpn', '--cacert', caFile, url])
+    const code = asking.then(
+      () => 0,
+      (error) => error.code,
+    )
+    await expect.poll(() => responses.length).toBe(1)
+    await new Promise((resolve) => responses[0].write('begun', resolve))
+    const closing = close()
+    const clock = vi.spyOn(performance, 'now').mockReturnValue(Infinity)
+    await closing.finally(() => clock.mockRestore())
+    // curl's code for a failure to receive.
+    expect(await code).toBe(56)
+  },
+)
+
+it('closes a connection past the 1,024th, and takes one again when another has ended', async () => {
+  const { url, responses } = await holding({ hasTls: false })
+  const sockets = []
+  onTestFinished(() => {
+    for (const socket of sockets) socket.destroy()
+  })
+  function ask() {
+    const socket = connect(new URL(url).port, '127.0.0.1').on('error', () => {})
+    sockets.push(socket)
+    socket.write('GET / HTTP/1.1\r\nHost: a\r\n\r\n')
+    return socket
   }
-  session().request()
-  await expect.poll(() => responses.length).toBe(1)
+  while (sockets.length < 1024) await once(ask(), 'connect')
+  await expect.poll(() => responses.length).toBe(1024)
+  const extra = ask().resume()
+  await expect.poll(() => extra.destroyed).toBe(true)
+  expect(extra.bytesRead).toBe(0)
+  sockets[0].destroy()
+  await once(responses[0], 'close')
+  ask()
+  await expect.poll(() => responses.length).toBe(1025)
+})
+
+it('refuses a certificate once it has expired', async () => {
+  const folder = tempFolder()
+  const { cert } = await serverCertificate(folder)
+  const paths = { cert: join(folder, 'server.pem'), key: join(folder, 'server.key') }
+  expect(readTls(paths).cert).toBe(cert)
+  vi.setSystemTime(Date.now() + 2 * 86_400_000)
+  onTestFinished(() => vi.useRealTimers())
+  expect(() => readTls(paths)).toThrow(/server\.pem.* expired on .*Renew it/)
 })
 
 it.each([

@@ -1,5 +1,6 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import type { Http2ServerResponse } from 'node:http2'
+import type { Socket } from 'node:net'
 import type { Writable } from 'node:stream'
 import { isStandard, type PlainResponse } from '../plain.js'
 import { free } from '../serve/freeing.js'
@@ -118,8 +119,8 @@ export class Reply {
     const outgoing = this.#outgoing
     const { httpVersion, socket } = outgoing.req
     // HTTP/1.0 has no chunks, and would take an orderly close of the connection for the body's end.
-    if (httpVersion === '1.0' && socket.remotePort !== undefined && !('encrypted' in socket))
-      socket.resetAndDestroy()
+    if (httpVersion === '1.0' && socket.remotePort !== undefined && !socket.writableEnded)
+      tcpSocketOf(socket).resetAndDestroy()
     // Without an error, HTTP/2 would close the stream as if all were well.
     else outgoing.destroy(httpVersion === '2.0' ? new Error('The response was broken off.') : undefined)
   }
@@ -128,6 +129,9 @@ export class Reply {
     this.#reader?.cancel().catch(() => {})
   }
 }
+
+/** Node cannot reset a TLS socket, and has no public name for the one beneath. */
+const tcpSocketOf = (socket: Socket & { _parent?: Socket | null }): Socket => socket._parent ?? socket
 
 function headersOf({ headers }: Response): OutgoingHttpHeaders {
   const all: OutgoingHttpHeaders = {}
