@@ -65,6 +65,8 @@ export async function startServer(options: ServerOptions): Promise<{ url: string
     maxConnections: MAX_CONNECTIONS,
     headersTimeout: REQUEST_TIMEOUT,
     requestTimeout: REQUEST_TIMEOUT,
+    // By default Node looks for late requests every 30 seconds, which would add to their time.
+    connectionsCheckingInterval: 1000,
     keepAliveTimeout: IDLE_TIMEOUT,
   })
   const accepted = socketsOf(server, 'connection')
