@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { setFlagsFromString } from 'node:v8'
 import { parseCid } from '@stowage/dag/internal'
-import { quote, unlessAbsent } from '@stowage/datastore-core/internal'
+import { hasCode, quote, unlessAbsent } from '@stowage/datastore-core/internal'
 import type { GatewayOptions } from '@stowage/gateway'
 import { freeingGateway } from '@stowage/gateway/internal'
 import { nodeListener } from '@stowage/gateway/node'
@@ -15,6 +15,8 @@ import {
   startServer,
 } from '@stowage/http/internal'
 import { base58btc } from 'multiformats/bases/base58'
+import type { CID } from 'multiformats/cid'
+import { GATEWAY_PORT } from './commands/gateway.js'
 import { untilStopped } from './commands/serve.js'
 import { Failure } from './failures.js'
 import type { Session } from './session.js'
@@ -39,10 +41,10 @@ export async function runGateway(session: Session, flags: GatewayFlags): Promise
   const { siteTag, onlyKept, maxExpansion, tlsCert: cert, tlsKey: key } = flags
   if ((cert === undefined) !== (key === undefined))
     throw new Failure('TLS needs both --tls-cert and --tls-key.')
-  const address = addressOf(flags.listen)
+  const address = addressOf(flags.listen, GATEWAY_PORT)
   const publicUrls = (flags.publicUrl ?? []).map(publicUrlOf)
   const tls = cert === undefined || key === undefined ? undefined : readTls({ cert, key })
-  const siteCid = flags.site === undefined ? undefined : parseCid(flags.site)
+  const siteCid = flags.site === undefined ? undefined : siteCidOf(flags.site)
   const site = siteTag === undefined ? siteCid : { tag: siteTag }
   const ipfsPaths = flags.ipfsPaths ?? site === undefined
   const onError = (error: unknown): void => output.warn(error as Error)
@@ -72,6 +74,18 @@ export async function runGateway(session: Session, flags: GatewayFlags): Promise
     })
     await untilStopped(session, server, { url: server.url }, `Serving on ${server.url}`)
   })
+}
+
+function siteCidOf(text: string): CID {
+  try {
+    return parseCid(text)
+  } catch (error) {
+    if (!hasCode(error, 'ERR_INVALID_CID')) throw error
+    const advice = text.includes('/')
+      ? "It takes no path: stowage ls shows the CID of each of a directory's entries."
+      : 'For the name of a tag, use --site-tag.'
+    throw new Failure(`--site takes a CID, not ${quote(text, 300)}. ${advice}`)
+  }
 }
 
 /** A multiaddr of an HTTP provider has no place for a path or a password. */

@@ -25,7 +25,7 @@ it('says why a fetch has failed, and shows no password', async () => {
   const { url } = await faultyGateway(dag.blocks.slice(0, -1))
   const from = `--from ${url.replace('//', '//me:secret@')}`
   await fails(`fetch ${dag.cid}`, 2, /--from/)
-  await fails(`fetch --from me:secret@host ${dag.cid}`, 2, /^[^@]*unlike source 1/)
+  await fails(`fetch --from me:secret@host ${dag.cid}`, 2, /^[^@]*The one given is not/)
   await fails(`fetch ${from} --max-bytes 10B ${dag.cid}`, 1, /limit of 10 B\. .*--max-bytes/)
   await fails(`fetch ${from} ${dag.cid}`, 5, new RegExp(`no source gave ${dag.files[2].cid}\\. ${url} gave`))
   await fails('verify --max-bytes 1MB', 2, /need --repair-from/)
@@ -59,7 +59,7 @@ it('repairs a repo, and exits with 0 only once that is whole', async () => {
   await fails(
     `verify --repair-from ${poor.url}`,
     5,
-    new RegExp(`cannot be used\\. ${poor.url} gave 1 block, had no`),
+    new RegExp(`cannot be used\\. ${poor.url} gave 1 block, had no(?!.*--repair-from).*name a source`),
   )
   expect(await text(`verify --repair-from ${whole.url}`)).toBe(
     `removed ${spare.cid}, which was damaged\nRepaired 1 block, 3 B.`,

@@ -130,6 +130,21 @@ it('speaks HTTP/2 and HTTP/1.1 with a certificate', async () => {
   }
 })
 
+it('is fetched from over TLS, and each mistake with TLS is named', async () => {
+  const [{ path, cwd }, mine] = [await withHello(), await shell()]
+  const { flags, caFile } = await serverCertificate(cwd)
+  const [secure, plain] = await Promise.all([startGateway(path, ...flags), startGateway(path)])
+  const sources = [secure.url, secure.url.replace('https', 'http'), plain.url.replace('http', 'https')]
+  await mine.fails(
+    `fetch --from ${sources.join(' --from ')} ${HELLO}`,
+    5,
+    /3 times, .*NODE_EXTRA_CA_CERTS.*; .*needs TLS: try https:.*; .*has no TLS: try http:/,
+  )
+  const env = { ...process.env, NODE_EXTRA_CA_CERTS: caFile }
+  await run(process.execPath, [STOWAGE, '--repo', mine.path, 'fetch', '--from', secure.url, HELLO], { env })
+  expect(await mine.text(`cat ${HELLO}`)).toContain('hello world')
+})
+
 it('refuses other host names and the pages of other sites, until it has a public URL', async () => {
   const { path } = await withHello()
   const [local, proxied] = await Promise.all([
@@ -147,6 +162,8 @@ it('refuses other host names and the pages of other sites, until it has a public
   expect(await statusesWith({ host: 'app.localhost' })).toEqual([200, 200])
   expect(await statusesWith({ host: '127.0.0.1.rebound.test' })).toEqual([403, 403])
   expect(await statusesWith({ host: 'files.test' })).toEqual([403, 200])
+  const refusal = await fetch(local.url, { headers: { origin: 'https://other.test' } })
+  expect(await refusal.text()).toContain('--public-url')
   for (const origin of ['https://other.test', 'null'])
     expect(await statusesWith({ origin })).toEqual([403, 200])
 })
@@ -188,8 +205,9 @@ it('names what is wrong with its flags, its certificate or its port', async () =
   const { port } = new URL((await startGateway(path)).url)
   for (const [flags, code, message] of [
     [`--listen ${port}`, 1, /the port is in use/],
-    ['--listen http://localhost', 2, /a port or HOST:PORT/],
-    ['--site nonsense', 2, /"nonsense"/],
+    ['--listen http://localhost', 2, /a port or HOST:PORT, such as 127\.0\.0\.1:7080/],
+    ['--site nonsense', 2, /"nonsense".*--site-tag/],
+    [`--site ${HELLO}/sub`, 2, /takes no path/],
     [`--site ${HELLO}`, 3, new RegExp(HELLO)],
     [`--site ${HELLO} --site-tag a`, 2, /cannot be used with/],
     ['--public-url files.test', 2, /such as https:/],

@@ -1,5 +1,6 @@
 // The gateway works on these plain objects. In Node, making a `Request` and a `Response` takes about as long as all else
 // that a small block needs, so `nodeListener` passes them by.
+import { InvalidParametersError } from '@stowage/interface-datastore'
 
 export interface PlainRequest {
   method: string
@@ -30,6 +31,10 @@ export const isStandard = (response: unknown): response is Response =>
 
 export function standardHandler(answer: PlainHandler): (request: Request) => Promise<Response> {
   async function handle(request: Request): Promise<Response> {
+    if (typeof request?.headers?.get !== 'function')
+      throw new InvalidParametersError(
+        "A gateway's handler takes a standard Request. For node:http or Express, wrap it in nodeListener from @stowage/gateway/node.",
+      )
     const response = await answer({
       method: request.method,
       url: new URL(request.url),

@@ -106,7 +106,9 @@ describe('fetchDag', () => {
   it.each([
     [{}, /URL of at least one gateway/],
     [{ from: 'http://127.0.0.1:9' }, /is a list/],
-    [{ from: ['ftp://user:secret@127.0.0.1'] }, /unlike source 1\.$/],
+    [{ from: ['ftp://user:secret@127.0.0.1'] }, /The one given is not\.$/],
+    [{ from: ['http://127.0.0.1:9', '127.0.0.1:9'] }, /such as http:.* Number 2 of the 2 given is not\.$/],
+    [{ from: ['http://127.0.0.1:9/ipfs/'] }, /without \/ipfs\/CID or \/ipfs,/],
     [{ from: [`http://user:secret@127.0.0.1/ipfs/${block('a').cid}`] }, /without \/ipfs\/CID/],
     [{ from: ['http://127.0.0.1:9'], headers: { a: 'secret\nb' } }, /HTTP does not allow/],
     [{ from: ['http://127.0.0.1:9'], maxBytes: -1 }, /maxBytes is a whole number/],

@@ -65,7 +65,7 @@ export function localAccess(publicUrls: URL[]): Access {
     throw new HttpError(
       403,
       'ERR_FORBIDDEN',
-      'This server does not answer to other host names, or to pages of other sites, unless it is given its public URL.',
+      'This server does not answer to other host names, or to pages of other sites, unless it is given its public URL with --public-url.',
     )
   }
 }

@@ -12,11 +12,11 @@ export interface Address {
 }
 
 /** Takes `host:port`, or a port alone for loopback. */
-export function addressOf(text: string): Address {
+export function addressOf(text: string, examplePort = 7070): Address {
   const [, bracketed, named, port] = /^(?:\[(.+)\]:|([\w.-]+):)?(\d{1,5})$/.exec(text.trim()) ?? []
   if (Number(port) <= 65_535) return { host: bracketed ?? named ?? '127.0.0.1', port: Number(port) }
   throw new InvalidParametersError(
-    `An address to listen on is a port or HOST:PORT, such as 127.0.0.1:7070, not ${quote(text)}.`,
+    `An address to listen on is a port or HOST:PORT, such as 127.0.0.1:${examplePort}, not ${quote(text)}.`,
   )
 }
 

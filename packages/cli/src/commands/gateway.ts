@@ -3,6 +3,8 @@ import type { GatewayFlags } from '../gateway-server.js'
 import { count } from '../input.js'
 import { define, type Session } from '../session.js'
 
+export const GATEWAY_PORT = 7080
+
 export function gatewayCommand(program: Command, session: Session): void {
   define(
     program,
@@ -13,7 +15,7 @@ export function gatewayCommand(program: Command, session: Session): void {
     'stowage gateway --site-tag site',
     'stowage gateway --listen 0.0.0.0:443 --only-kept --tls-cert cert.pem --tls-key key.pem --public-url https://example.com',
   )
-    .option('--listen <address>', 'a port or HOST:PORT', '127.0.0.1:7080')
+    .option('--listen <address>', 'a port or HOST:PORT', `127.0.0.1:${GATEWAY_PORT}`)
     .addOption(new Option('--site <cid>', 'serve this tree at / as a website').conflicts('siteTag'))
     .option('--site-tag <name>', "serve this tag's current tree at / as a website")
     .option('--ipfs-paths', 'with a site, also serve /ipfs/CID')

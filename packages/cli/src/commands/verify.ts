@@ -94,9 +94,13 @@ function failureOf(counts: Counts, sources: string): Failure | undefined {
       `The repo has pins or MFS, and no blocks at all.${sources} They may be on a disk that is not mounted, or in an application's own store. Find out before you remove any pin.`,
       EXIT.damaged,
     )
+  const otherWay =
+    sources === ''
+      ? '--repair-from gets it from a gateway that has it.'
+      : 'Or name a source that answers and has it.'
   if (counts.faults > 0)
     return new Failure(
-      `${plural(counts.faults, 'block')} cannot be used.${sources} Add the data again, or remove the pins, tags or MFS entries that need it. --repair-from gets it from a gateway that has it.`,
+      `${plural(counts.faults, 'block')} cannot be used.${sources} Add the data again, or remove the pins, tags or MFS entries that need it. ${otherWay}`,
       EXIT.damaged,
     )
   if (counts.unchecked > 0)

@@ -1,5 +1,6 @@
 import { CarStream } from '@stowage/dag/internal'
 import { binaryText, formatBytes, hasCode } from '@stowage/datastore-core/internal'
+import { equals } from 'multiformats/bytes'
 import type { CID } from 'multiformats/cid'
 import { SECTION_BYTES } from './dag-table.js'
 import { type Exchange, SourceFault } from './exchange.js'
@@ -101,6 +102,25 @@ export class CarReader {
     if (this.#early.delete(key)) this.#earlyBytes -= cid.bytes.length + (bytes?.length ?? 0) + KEY_BYTES
     return bytes
   }
+}
+
+/** One block of a CAR, checked. The others are dropped. */
+export async function findInCar(
+  exchange: Exchange,
+  wanted: CID,
+  { formats }: LocalBlocks,
+  maxBlockSize: number,
+): Promise<Uint8Array> {
+  let dropped = 0
+  for await (const { cid, bytes } of blocksOf(exchange, maxBlockSize)) {
+    if (equals(cid.multihash.bytes, wanted.multihash.bytes)) {
+      if (await formats.check(wanted, bytes)) return bytes.slice()
+      throw wrongHash()
+    }
+    dropped += bytes.length + KEY_BYTES
+    if (dropped > MAX_EARLY_BYTES) break
+  }
+  throw new SourceFault('wrong', 'sent a CAR without a block of the path')
 }
 
 /** The header's roots mean nothing in a gateway's CAR. Kubo ends one with malformed bytes at a block that it lacks. */

@@ -1,10 +1,10 @@
 import { joinPieces } from '@stowage/dag/internal'
 import { onEach, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
-import { CarReader, tooLarge, wrongHash } from './car-reader.js'
+import { CarReader, findInCar, tooLarge, wrongHash } from './car-reader.js'
 import { STATE } from './dag-table.js'
 import type { SourceReport } from './errors.js'
-import type { Exchange } from './exchange.js'
+import type { Exchange, Target } from './exchange.js'
 import type { LocalBlocks } from './local-blocks.js'
 import type { Settings } from './options.js'
 import { type PlannedRequest, plan } from './plan.js'
@@ -15,6 +15,8 @@ import { WantedBlocks } from './wanted-blocks.js'
 const REQUESTS_AT_ONCE = 6
 /** For one block at one source, while the connection fails. */
 const MAX_TRIES = 3
+/** In a download of one DAG, its root. */
+const FIRST_ENTRY = 0
 
 /** Gets from some sources what the repo lacks of some DAGs. */
 export class Download {
@@ -27,8 +29,16 @@ export class Download {
   readonly #sources: Source[]
   /** A source that does not give what it is asked for goes to the end. */
   readonly #queue: Source[]
+  /** The root and path that the caller named. A source that refuses inner blocks may still allow this. */
+  readonly #named: Required<Target> | undefined
+  /** The sources that are not asked for the CAR of `#named` again. */
+  readonly #spent = new Set<Source>()
+  /** The source to ask for the CAR of `#named` before any other request begins. */
+  #fallback: Source | undefined
 
-  constructor(local: LocalBlocks, settings: Settings) {
+  constructor(local: LocalBlocks, settings: Settings, named?: Required<Target>) {
+    // A URL cannot have these names: they would lead to another path.
+    this.#named = named?.names.some((name) => name === '.' || name === '..') ? undefined : named
     this.wanted = new WantedBlocks(local)
     this.#local = local
     this.#settings = settings
@@ -50,6 +60,7 @@ export class Download {
       const missing = await this.wanted.survey(this.#settings)
       if (missing.length === 0 || isInVain()) return
       await this.#makeAll(plan(this.wanted.table, missing, this.#local.formats, mayHaveCar))
+      await this.#getNamedCar()
     }
   }
 
@@ -63,7 +74,7 @@ export class Download {
       const source = this.#next((source) => triesOf(source) < MAX_TRIES)
       if (source === undefined) return undefined
       let bytes: Uint8Array | undefined
-      const fault = await source.request(cid, 'raw', settings, async (exchange) => {
+      const fault = await source.request({ root: cid }, 'raw', settings, async (exchange) => {
         bytes = await joinPieces(upTo(settings.maxBlockSize, exchange))
         if (!(await this.#local.formats.check(cid, bytes))) throw wrongHash()
       })
@@ -77,6 +88,22 @@ export class Download {
     }
   }
 
+  /** As `block`, for one along the named path. A source that refuses it is asked for a CAR of the path. */
+  async blockOnPath(cid: CID): Promise<Uint8Array | undefined> {
+    let bytes = await this.block(cid)
+    if (bytes !== undefined || !this.#named?.names.length) return bytes
+    for (const source of this.#sources.filter(({ hasRefused }) => hasRefused)) {
+      await source.request(this.#named, 'pathCar', this.#settings, async (exchange) => {
+        bytes = await findInCar(exchange, cid, this.#local, this.#settings.maxBlockSize)
+      })
+      if (bytes === undefined) continue
+      source.noteBlock('raw')
+      await this.#local.keep(cid, bytes, source.url)
+      break
+    }
+    return bytes
+  }
+
   /** A failure of the repo's stops the other requests, and none outlasts the call. */
   async #makeAll(requests: PlannedRequest[]): Promise<void> {
     const failed = new AbortController()
@@ -84,8 +111,10 @@ export class Download {
     await withLinkedSignal([this.#settings.signal, failed.signal], async (signal) => {
       const settings = { ...this.#settings, signal }
       const makeSome = async (): Promise<void> => {
-        for (const { entry, format } of queue)
+        for (const { entry, format } of queue) {
+          if (this.#fallback !== undefined) return
           await (format === 'car' ? this.#getCar(entry, settings) : this.#getBlock(entry, settings))
+        }
       }
       await onEach(Array(REQUESTS_AT_ONCE), () => makeSome().catch((error) => failed.abort(error)))
     })
@@ -99,6 +128,9 @@ export class Download {
     // A CAR may have brought it meanwhile.
     if (!table.isWanted(entry)) return
     if (bytes !== undefined) return void this.wanted.accept(entry, cid, bytes)
+    const isInner = this.#named !== undefined && (entry !== FIRST_ENTRY || this.#named.names.length > 0)
+    if (isInner) this.#fallback ??= this.#next((source) => source.hasRefused && !this.#spent.has(source))
+    if (this.#fallback !== undefined) return
     table.mark(entry, STATE.lost)
     this.lost.push(entry)
   }
@@ -109,7 +141,7 @@ export class Download {
     const source = this.#next((source) => source.mayHaveCar(entry))
     if (source === undefined) return
     const reader = new CarReader(this.wanted, this.#local, source, entry)
-    const fault = await source.request(table.cidOf(entry), 'car', settings, (exchange) =>
+    const fault = await source.request({ root: table.cidOf(entry) }, 'car', settings, (exchange) =>
       reader.read(exchange, settings.maxBlockSize),
     )
     if (fault !== undefined || reader.taken === 0) this.#putLast(source)
@@ -117,6 +149,18 @@ export class Download {
     if (fault?.kind === 'busy' || (fault?.kind === 'cut' && reader.taken > 0)) return
     // A CAR of an ancestor contains this one, and would end in the same way.
     for (const at of table.lineOf(entry)) source.spentCars.add(at)
+  }
+
+  /** The last resort, since this CAR repeats all that the repo has of the DAG. */
+  async #getNamedCar(): Promise<void> {
+    const [source, settings] = [this.#fallback, this.#settings]
+    if (source === undefined || this.#named === undefined) return
+    this.#fallback = undefined
+    const reader = new CarReader(this.wanted, this.#local, source, FIRST_ENTRY)
+    const fault = await source.request(this.#named, 'car', settings, (exchange) =>
+      reader.read(exchange, settings.maxBlockSize),
+    )
+    if (reader.taken === 0 && fault?.kind !== 'busy') this.#spent.add(source)
   }
 
   /** The first that suits and is not paused, or else the one whose pause ends first. */

@@ -27,7 +27,7 @@ export class FetchFailedError extends DatastoreError {
     super(
       `Cannot fetch ${path}: no source gave ${missing.slice(0, NAMED_IN_MESSAGE).join(', ')}${more}. ` +
         `${sources.map(({ summary }) => summary).join('; ')}. ` +
-        'Nothing was pinned. Try again, or name another source: what has come stays until the next GC.',
+        'Nothing was pinned. Fetch again once the cause is gone, or name another source: what has come stays until the next GC.',
     )
     this.missing = missing
     this.sources = sources

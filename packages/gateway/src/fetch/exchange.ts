@@ -1,16 +1,19 @@
 import { abortable, onAbort, printable, throwIfAborted } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
+import { encodedPath } from '../serve/url-text.js'
+import { likelyCause } from './likely-cause.js'
 import type { Address, Settings } from './options.js'
 
+const CAR = 'application/vnd.ipld.car; version=1; order=dfs; dups=n'
 /** A browser sends these values of `Accept` without a preflight. The specification asks for `format` as well. */
 const FORMATS = {
   raw: { query: 'format=raw', accept: 'application/vnd.ipld.raw' },
-  car: {
-    query: 'format=car&dag-scope=all',
-    accept: 'application/vnd.ipld.car; version=1; order=dfs; dups=n',
-  },
+  car: { query: 'format=car&dag-scope=all', accept: CAR },
+  /** Only the blocks along a path. */
+  pathCar: { query: 'format=car&dag-scope=block', accept: CAR },
 }
 const LACKING = [404, 410, 412, 451]
+const REFUSING = [401, 403]
 const BUSY = [429, 503]
 const NO_SUCH_FORMAT = [400, 406, 415, 501]
 /** So many bytes count as progress, so that a large block can come over a slow line. */
@@ -18,17 +21,30 @@ const PROGRESS_BYTES = 16 * 1024
 
 export type Format = keyof typeof FORMATS
 
+/** What a request asks for: a CID, or a path beneath one. */
+export interface Target {
+  root: CID
+  names?: string[]
+}
+
 /** A source has not given what it was asked for. Any other error is the repo's or the caller's, and ends the call. */
 export class SourceFault extends Error {
-  readonly kind: 'lacks' | 'busy' | 'cut' | 'stalled' | 'redirects' | 'noCars' | 'wrong'
+  readonly kind: 'lacks' | 'busy' | 'cut' | 'stalled' | 'redirects' | 'noCars' | 'refuses' | 'wrong'
   /** The milliseconds that the source has asked us to wait. */
   readonly retryAfter: number | undefined
+  /** Follows "probably because". */
+  readonly likelyCause: string | undefined
 
   /** The message follows the source's URL in a sentence. */
-  constructor(kind: SourceFault['kind'], message: string, retryAfter?: number) {
+  constructor(
+    kind: SourceFault['kind'],
+    message: string,
+    more: Partial<Pick<SourceFault, 'retryAfter' | 'likelyCause'>> = {},
+  ) {
     super(message)
     this.kind = kind
-    this.retryAfter = retryAfter
+    this.retryAfter = more.retryAfter
+    this.likelyCause = more.likelyCause
   }
 }
 
@@ -55,11 +71,11 @@ export class Exchange {
   }
 
   /** Resolves once the source has begun to send that format. */
-  async ask(cid: CID, format: Format): Promise<void> {
+  async ask({ root, names = [] }: Target, format: Format): Promise<void> {
     const { url, query } = this.#address
     const headers = new Headers(this.#address.headers)
     headers.set('accept', FORMATS[format].accept)
-    const target = `${url}/ipfs/${cid}?${FORMATS[format].query}${query && `&${query}`}`
+    const target = `${url}/ipfs/${root}${encodedPath(names)}?${FORMATS[format].query}${query && `&${query}`}`
     // A browser would otherwise keep a second copy of each block, and a CAR that broke off for a year.
     const init = { headers, redirect: 'manual', cache: 'no-store', signal: this.#stop.signal } as const
     this.#response = await this.#wait(() => this.#settings.fetch(target, init), 'could not be reached')
@@ -102,7 +118,10 @@ export class Exchange {
       throwIfAborted(this.#settings.signal)
       if (this.#stop.signal.aborted)
         throw new SourceFault('stalled', `stalled for ${this.#settings.timeout / 1000} s`)
-      throw new SourceFault('cut', `${failure} (${this.#reasonOf(error)})`)
+      const reason = this.#reasonOf(error)
+      throw new SourceFault('cut', `${failure} (${reason})`, {
+        likelyCause: this.#response === undefined ? likelyCause(reason, this.#address.url) : undefined,
+      })
     } finally {
       clearTimeout(timer)
       this.#timeLeft -= performance.now() - began
@@ -128,11 +147,17 @@ function faultIn({ status, type, headers }: Response, format: Format): SourceFau
   if (type === 'opaqueredirect' || (status >= 300 && status < 400))
     return new SourceFault('redirects', 'answered with a redirect, which is never followed')
   if (LACKING.includes(status)) return new SourceFault('lacks', `had no such block (${status})`)
-  if (format === 'car' && NO_SUCH_FORMAT.includes(status)) return new SourceFault('noCars', 'has no CARs')
+  if (format !== 'raw' && NO_SUCH_FORMAT.includes(status)) return new SourceFault('noCars', 'has no CARs')
   const retryAfter = millisecondsIn(headers.get('retry-after') ?? '')
   const isBusy = BUSY.includes(status) || retryAfter !== undefined
+  if (!isBusy && REFUSING.includes(status))
+    return new SourceFault('refuses', `answered ${status}`, {
+      likelyCause: 'it needs other credentials, or does not allow this CID and path',
+    })
   // A proxy's 502 tells of a connection that it has lost.
-  return new SourceFault(isBusy ? 'busy' : status === 502 ? 'cut' : 'wrong', `answered ${status}`, retryAfter)
+  return new SourceFault(isBusy ? 'busy' : status === 502 ? 'cut' : 'wrong', `answered ${status}`, {
+    retryAfter,
+  })
 }
 
 /** `Retry-After` is a number of seconds, or a date. */

@@ -28,7 +28,7 @@ export async function fetchDag(repo: Repo, path: Path, options: FetchOptions): P
   const settings = settingsOf('fetchDag', repo, options, { pin: 'any', hold: 'any' })
   const parsed = parsePath(path)
   return await LocalBlocks.during(repo, settings, options, async (local) => {
-    const download = new Download(local, settings)
+    const download = new Download(local, settings, parsed)
     const { formats } = local
     const failure = (missing: CID[], count: number): Error =>
       new FetchFailedError(showPath(parsed), missing, count, download.reports())
@@ -37,7 +37,7 @@ export async function fetchDag(repo: Repo, path: Path, options: FetchOptions): P
     async function get(cid: CID): Promise<Uint8Array> {
       const found = await local.find(cid)
       if (found !== undefined && (await formats.check(cid, found))) return found
-      return (await download.block(cid)) ?? Promise.reject(failure([cid], 1))
+      return (await download.blockOnPath(cid)) ?? Promise.reject(failure([cid], 1))
     }
     const alongPath = new BlockReader({ formats, get, has: (cid) => repo.blocks.has(cid) })
     const cid = await new Nodes(alongPath, settings).cidAt(parsed)

@@ -66,7 +66,13 @@ export function settingsOf(call: string, repo: Repo, options: SourceOptions, oth
   const { maxBytes = Infinity, maxBlockSize = MAX_BLOCK_BYTES, timeout = DEFAULT_TIMEOUT } = options
   const { fetch = globalThis.fetch } = options
   return {
-    addresses: options.from.map((given, at) => addressOf(given, at, headersOf(options.headers))),
+    addresses: options.from.map((given, at, { length }) =>
+      addressOf(
+        given,
+        length === 1 ? 'The one given' : `Number ${at + 1} of the ${length} given`,
+        headersOf(options.headers),
+      ),
+    ),
     // A browser's `fetch` refuses to be called as a method of another object.
     fetch: (url, init) => fetch(url, init),
     maxBytes: whole('maxBytes', maxBytes),
@@ -87,16 +93,16 @@ function headersOf(given: SourceOptions['headers']): Headers {
 }
 
 /** Text that is no URL is not quoted, since nothing tells which part of it is a password. */
-function addressOf(given: string | URL, at: number, headers: Headers): Address {
+function addressOf(given: string | URL, which: string, headers: Headers): Address {
   const url = URL.canParse(String(given)) ? new URL(given) : undefined
   if (url?.protocol !== 'http:' && url?.protocol !== 'https:')
     throw new InvalidParametersError(
-      `A source is a URL that begins with http:// or https://, unlike source ${at + 1}.`,
+      `A source is a URL that begins with http:// or https://, such as http://127.0.0.1:8080. ${which} is not.`,
     )
   const shown = url.origin + url.pathname.replace(/\/+$/, '')
-  if (/\/ipfs\/[^/]{32}/.test(url.pathname))
+  if (/\/ipfs(\/*$|\/[^/]{32})/.test(url.pathname))
     throw new InvalidParametersError(
-      `A source is a gateway's URL without /ipfs/CID, unlike ${quote(shown, 300)}.`,
+      `A source is a gateway's URL without /ipfs/CID or /ipfs, unlike ${quote(shown, 300)}.`,
     )
   if (url.username !== '' || url.password !== '') {
     const byteOf = (_: string, hex: string): string => String.fromCharCode(Number.parseInt(hex, 16))

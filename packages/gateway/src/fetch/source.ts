@@ -1,7 +1,6 @@
 import { abortable } from '@stowage/datastore-core/internal'
-import type { CID } from 'multiformats/cid'
 import type { SourceReport } from './errors.js'
-import { Exchange, type Format, SourceFault } from './exchange.js'
+import { Exchange, type Format, SourceFault, type Target } from './exchange.js'
 import type { Address, Settings } from './options.js'
 
 /** A source is given up once its setbacks in a row add up to the limit: 6 busy answers or lost connections, or 2 stalls. */
@@ -17,6 +16,8 @@ const MAX_PROBLEMS = 8
 /** One gateway, and what a call has learned about it. */
 export class Source {
   isGivenUp = false
+  /** Whether it has answered 401 or 403. */
+  hasRefused = false
   /** No request begins before this time. */
   pausedUntil = 0
   /** The table's entries whose CAR it is not asked for again. */
@@ -24,6 +25,7 @@ export class Source {
 
   readonly #address: Address
   readonly #problems = new Map<string, number>()
+  #likelyCause: string | undefined
   #blocks = 0
   #hasCars = true
   #failedCars = 0
@@ -45,7 +47,7 @@ export class Source {
 
   /** Waits out a pause, asks, and has `read` take the answer. Resolves to the source's fault, if there was one. */
   async request(
-    cid: CID,
+    target: Target,
     format: Format,
     settings: Settings,
     read: (exchange: Exchange) => Promise<void>,
@@ -56,7 +58,7 @@ export class Source {
     const began = performance.now()
     const exchange = new Exchange(this.#address, settings)
     try {
-      await exchange.ask(cid, format)
+      await exchange.ask(target, format)
       await read(exchange)
       return undefined
     } catch (error) {
@@ -81,18 +83,23 @@ export class Source {
       times === 1 ? text : `${text} ${times} times`,
     )
     if (blocks > 0) deeds.unshift(`gave ${blocks} ${blocks === 1 ? 'block' : 'blocks'}`)
+    // A source that has given a block has the right address, certificate and credentials.
+    else if (this.#likelyCause !== undefined) deeds.push(`probably because ${this.#likelyCause}`)
     return { url, blocks, summary: `${url} ${deeds.join(', ') || 'was not asked'}` }
   }
 
-  #noteFault({ kind, message, retryAfter }: SourceFault, format: Format, began: number): void {
+  #noteFault({ kind, message, retryAfter, likelyCause }: SourceFault, format: Format, began: number): void {
     this.#note(message)
+    this.#likelyCause ??= likelyCause
+    this.hasRefused ||= kind === 'refuses'
     if (kind === 'redirects') this.isGivenUp = true
     else if (kind === 'noCars') this.#hasCars = false
     else if (kind === 'lacks') this.#setbacks = 0
     else if (kind === 'busy') this.#setBack(kind, began, retryAfter)
     // A gateway cuts a CAR at a block that it lacks, so only a request for one block shows that it is down.
-    else if (format === 'car') this.#hasCars &&= kind === 'cut' || ++this.#failedCars < MAX_FAILED_CARS
-    else if (kind === 'wrong') this.isGivenUp ||= ++this.#wrongBlocks >= MAX_WRONG_BLOCKS
+    else if (format !== 'raw') this.#hasCars &&= kind === 'cut' || ++this.#failedCars < MAX_FAILED_CARS
+    else if (kind === 'wrong' || kind === 'refuses')
+      this.isGivenUp ||= ++this.#wrongBlocks >= MAX_WRONG_BLOCKS
     else this.#setBack(kind, began)
   }
 

@@ -56,7 +56,7 @@ export class Exchange {
   report(error: unknown): void {
     if (this.request.signal.aborted) return
     try {
-      this.settings.onError?.(
+      this.settings.onError(
         error instanceof Error ? error : new Error(String(error)),
         this.request.standard(),
       )

@@ -33,14 +33,15 @@ export interface GatewayOptions {
   prefix?: string | undefined
   /** How many times what its blocks hold a response may stand for. The default is 100. */
   maxExpansion?: number | undefined
-  /** Is told of each failure that gives 500 or breaks off a response. */
+  /** Is told of each failure that gives 500 or breaks off a response. The default prints the error with `console.error`. */
   onError?: ((error: Error, request: Request) => void) | undefined
 }
 
 export type GatewaySource = Repo | BlockSource | Datastore
 
 /** The options, checked and with their defaults. */
-export interface Settings extends Pick<GatewayOptions, 'authorize' | 'provider' | 'onError'> {
+export interface Settings extends Pick<GatewayOptions, 'authorize' | 'provider'> {
+  onError: NonNullable<GatewayOptions['onError']>
   blocks: BlockReader
   /** Absent if every stored block is served. */
   isKept: ((cid: CID, signal: AbortSignal) => Promise<boolean>) | undefined
@@ -63,12 +64,12 @@ export function settingsOf(source: GatewaySource, options: GatewayOptions): Sett
     maxExpansion: 'number',
     onError: 'function',
   })
-  const { authorize, onError, site, provider, maxExpansion = DEFAULT_MAX_EXPANSION } = options
+  const { authorize, site, provider, maxExpansion = DEFAULT_MAX_EXPANSION } = options
   if (!(maxExpansion >= 1)) throw wrongOption('maxExpansion', ` is at least 1, not ${maxExpansion}.`)
   if (provider !== undefined) checkProvider(provider)
   return {
     authorize,
-    onError,
+    onError: options.onError ?? ((error) => console.error(error)),
     provider,
     maxExpansion,
     blocks: storageOf(source, 'gateway').blocks,

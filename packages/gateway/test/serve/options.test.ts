@@ -1,3 +1,4 @@
+import { IncomingMessage } from 'node:http'
 import { join } from 'node:path'
 import * as dagCbor from '@ipld/dag-cbor'
 import { BaseDatastore } from '@stowage/datastore-core'
@@ -224,4 +225,18 @@ it.each([
   [{ maxExpansion: 0 }, 'at least 1'],
 ])('refuses the options %j', (options, words) => {
   expect(() => gateway(blockMap(), options)).toThrow(words)
+})
+
+it('prints the cause of a 500 if it has no onError', async () => {
+  const printed = vi.spyOn(console, 'error').mockImplementation(() => {})
+  onTestFinished(() => printed.mockRestore())
+  const failure = new Error('no database')
+  const ask = asking(gateway(blockMap(), { authorize: () => Promise.reject(failure) }))
+  expect((await ask(`/ipfs/${block('a').cid}`)).status).toBe(500)
+  expect(printed.mock.calls).toEqual([[failure]])
+})
+
+it("names nodeListener when it is given a request of node:http's", async () => {
+  const request = Object.assign(new IncomingMessage(), { url: '/ipfs/bafkqaaa' })
+  await expect(gateway(blockMap())(request)).rejects.toThrow(/nodeListener/)
 })
