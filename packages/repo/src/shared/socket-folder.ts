@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import { chmodSync, rmSync, symlinkSync } from 'node:fs'
+import { rmSync, statSync, symlinkSync } from 'node:fs'
 import { mkdtemp, readdir, readlink, rename, rm, symlink } from 'node:fs/promises'
 import { connect, createServer, type Socket } from 'node:net'
 import { dirname, join } from 'node:path'
@@ -14,11 +14,13 @@ const EPOCH_LINK = 'epoch'
 
 const ignore = (): void => {}
 
-/** It follows no link, which the folder's user could have put there for root. */
-function openToAll(socket: string): void {
+/** The folder's user has to reach root's socket. No link is followed, since that user could have put one there. */
+function giveToFolderUser(socket: string): void {
+  if (process.geteuid?.() !== 0) return
+  const { uid, gid } = statSync(dirname(socket))
   const entry = openEntry(socket)
   try {
-    if (entry.stats.isSocket()) chmodSync(entry.path, 0o666)
+    if (uid !== 0 && entry.stats.isSocket()) entry.chown(uid, gid)
   } finally {
     entry.close()
   }
@@ -67,8 +69,7 @@ export class SocketFolder {
       )
       // A failure to accept leaves the other process waiting, until it times out and names this one.
       server.on('error', ignore)
-      // The folder keeps other users out. Within it, root and the repo's owner have to reach each other.
-      openToAll(join(this.#path, `.${name}`))
+      giveToFolderUser(join(this.#path, `.${name}`))
       await rename(join(this.#path, `.${name}`), join(this.#path, name))
       return stop
     } catch (error) {
