@@ -215,7 +215,8 @@ function brokenLinkAt(fs: Fs, missing: string): Failure | undefined {
       if (fs.lstatSync(path, UNLESS_ABSENT)?.isSymbolicLink() && !fs.existsSync(path))
         return { failure: { message: `${path} is a link whose target is gone`, code: 'ENOLINK', path } }
     } catch (error) {
-      return { failure: { message: (error as Error).message, path } }
+      const { message, code } = error as NodeJS.ErrnoException
+      return { failure: { message, code, path } }
     }
   }
   return undefined
