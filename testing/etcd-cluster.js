@@ -7,9 +7,19 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { promisify } from 'node:util'
 import { freePort, startRelay } from './ports.js'
 
+/** Such as `3.7`. Without it, the tests take any version that is on the path. */
+const VERSION = process.env.STOWAGE_ETCD_VERSION
+const [program, install] =
+  VERSION === '3.7'
+    ? [
+        join(import.meta.dirname, '../.tools/etcd-3.7'),
+        'npm run install-etcd (needs Go), and apt-get install etcd-client',
+      ]
+    : ['etcd', 'apt-get install etcd-server etcd-client']
+
 export const ETCD = {
-  found: spawnSync('etcd', ['--version']).status === 0 && spawnSync('etcdctl', ['version']).status === 0,
-  install: 'apt-get install etcd-server etcd-client',
+  found: spawnSync(program, ['--version']).status === 0 && spawnSync('etcdctl', ['version']).status === 0,
+  install,
 }
 
 const env = { PATH: process.env.PATH }
@@ -29,7 +39,7 @@ class Member {
 
   async start() {
     const from = this.log.length
-    this.#child = spawn('etcd', this.flags, { env, stdio: ['ignore', 'ignore', 'pipe'] })
+    this.#child = spawn(program, this.flags, { env, stdio: ['ignore', 'ignore', 'pipe'] })
     this.#exited = once(this.#child, 'exit')
     this.#child.stderr.on('data', (text) => {
       this.log += text
@@ -38,6 +48,9 @@ class Member {
       if (!this.isRunning) throw new Error(`etcd has ended:\n${this.log.slice(-2000)}`)
       await sleep(25)
     }
+    const running = /etcd.version\W+([\d.]+)/i.exec(this.log)?.[1]
+    if (VERSION && !running?.startsWith(`${VERSION}.`))
+      throw new Error(`STOWAGE_ETCD_VERSION asks for etcd ${VERSION}, but ${program} is ${running}.`)
   }
 
   signal(name) {

@@ -216,12 +216,13 @@ export class EtcdDatastore extends BaseDatastore {
   }
 
   protected override async _getExpiration(key: Key, options: AbortOptions): Promise<number | undefined> {
-    const entry = await this.#entry(key, true, options)
+    // The value is read too, since only then does every version of etcd tell the lease.
+    const entry = await this.#entry(key, false, options)
     if (entry === undefined) return undefined
     const end = await this.#shared.expiryLeases.endOf(entry.lease, options)
     if (end !== undefined) return end
     // Its lease has ended. The key has gone with it, or is about to, unless it has been written again.
-    const now = await this.#entry(key, true, options)
+    const now = await this.#entry(key, false, options)
     return now && String(now.lease) !== String(entry.lease) ? this._getExpiration(key, options) : undefined
   }
 

@@ -60,6 +60,8 @@ describeWithEtcd('security', () => {
     await fill(store.fencedBy(lock), '/late')
     expect(await keysOf(store)).toEqual(['/early', '/late'])
     expect((await changes.next()).value.key).toEqual(key('/late'))
+    await store.setTtl(key('/late'), 3_600_000)
+    expect(await store.getExpiration(key('/late'))).toBeInstanceOf(Date)
 
     for (const [options, message] of [
       [{}, /needs the options username and password/],

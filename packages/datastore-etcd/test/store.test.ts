@@ -1,3 +1,4 @@
+import { PartitionedDatastore } from '@stowage/datastore-core'
 import { byKeyDescending } from '@stowage/interface-datastore'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { all, bytes, errorOf, fill, key, keysOf, text } from '../../../testing/data.js'
@@ -186,6 +187,17 @@ describeWithEtcd('EtcdDatastore', () => {
     await etcd.members[0].post('lease/revoke', { ID: added[0] })
     await store.putWithTtl(key('/a'), bytes('a'), 7_200_000)
     expect(await keysOf(store)).toEqual(['/a'])
+  })
+
+  it('keeps the expiry of keys that move to a new partition', async () => {
+    const [[a], [b]] = [stores(1), stores(1)]
+    await using store = new PartitionedDatastore({ a })
+    await store.open()
+    for (const { key, value } of numbered(20)) await store.putWithTtl(key, value, 3_600_000)
+    await store.add('b', b)
+    const moved = await all(b.queryKeys({ prefix: '/0' }))
+    expect(moved).not.toEqual([])
+    for (const key of moved) expect(await b.getExpiration(key)).toBeInstanceOf(Date)
   })
 
   describe('a watch that loses its connection', () => {

@@ -81,6 +81,7 @@ export interface Range {
   limit?: number
   revision?: number
   local?: boolean
+  /** Leaves out `value`, and from etcd 3.7 on `lease` too. */
   keysOnly?: boolean
 }
 
