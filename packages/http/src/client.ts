@@ -4,6 +4,7 @@ import { pipeline } from 'node:stream/promises'
 import { parseJson, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import { bytesIn, linesIn } from './bodies.js'
+import { contextTrusting } from './tls.js'
 
 const MAX_ERROR_BYTES = 2 ** 20
 const MAX_JSON_BYTES = 16 * 2 ** 20
@@ -27,7 +28,13 @@ export function serverUrl(what: string, text: string, usualPort: number): URL {
 /** Makes requests over keep-alive connections. It follows no redirect, and uses no proxy. */
 export class HttpClient {
   readonly #plain = new Agent({ keepAlive: true })
-  readonly #secure = new SecureAgent({ keepAlive: true })
+  readonly #secure: SecureAgent
+
+  /** `ca` has authorities to trust beside the usual ones, in PEM. */
+  constructor({ ca }: { ca?: string | undefined } = {}) {
+    const secureContext = ca === undefined ? undefined : contextTrusting(ca)
+    this.#secure = new SecureAgent({ keepAlive: true, secureContext })
+  }
 
   send(
     server: URL,

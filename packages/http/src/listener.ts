@@ -1,19 +1,22 @@
 import { once } from 'node:events'
 import type { OutgoingHttpHeaders } from 'node:http'
-import type { AddressInfo } from 'node:net'
+import type { AddressInfo, Socket } from 'node:net'
 import { hasCode, onAbort, quote } from '@stowage/datastore-core/internal'
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify'
 import type { Access } from './access.js'
 import { type Address, urlOf } from './address.js'
 import { tooLarge } from './bodies.js'
 import { type Failure, failureOf, HttpError, shuttingDown } from './failures.js'
-import { CLOSE_TIMEOUT, cannotListen, MAX_CONNECTIONS, REQUEST_TIMEOUT } from './server.js'
+import { CLOSE_TIMEOUT, cannotListen, MAX_CONNECTIONS, REQUEST_TIMEOUT, socketsOf } from './server.js'
+import type { Tls } from './tls.js'
 
 /** How long `/health` waits for a store. */
 export const HEALTH_TIMEOUT = 2000
 
 export interface ListenerOptions {
   address: Address
+  /** With it, the listener speaks HTTPS only. It comes from `checkTls`, `readTls` or `tlsIn`. */
+  tls?: Tls | undefined
   access: Access
   /** A body is read whole, up to this size. Without it, routes read `request.raw` and bound that themselves. */
   maxBodyBytes?: number
@@ -34,12 +37,18 @@ interface StreamOptions {
 export class Listener {
   readonly app: FastifyInstance
   readonly #address: Address
+  readonly #scheme: string
+  readonly #accepted: Set<Socket>
+  /** The connections that are past their handshake. */
+  readonly #established: Set<Socket>
   readonly #onError: ListenerOptions['onError']
   readonly #closing = new AbortController()
 
-  constructor({ address, access, maxBodyBytes, describe, onError }: ListenerOptions) {
+  constructor({ address, tls, access, maxBodyBytes, describe, onError }: ListenerOptions) {
     this.#address = address
-    const app = fastify({
+    this.#scheme = tls === undefined ? 'http' : 'https'
+    const app: FastifyInstance = fastify({
+      ...(tls && { https: { cert: tls.cert, key: tls.key, handshakeTimeout: REQUEST_TIMEOUT } }),
       bodyLimit: maxBodyBytes,
       requestTimeout: maxBodyBytes === undefined ? 0 : REQUEST_TIMEOUT,
       return503OnClosing: false,
@@ -50,6 +59,8 @@ export class Listener {
     this.app = app
     app.server.maxConnections = MAX_CONNECTIONS
     app.server.headersTimeout = REQUEST_TIMEOUT
+    this.#accepted = socketsOf(app.server, 'connection')
+    this.#established = tls === undefined ? this.#accepted : socketsOf(app.server, 'secureConnection')
     this.#onError = onError
     app.removeAllContentTypeParsers()
     if (maxBodyBytes === undefined) app.addContentTypeParser('*', (_request, _body, done) => done(null))
@@ -87,9 +98,9 @@ export class Listener {
     try {
       await this.app.listen(this.#address)
     } catch (cause) {
-      throw cannotListen(urlOf(this.#address), cause)
+      throw cannotListen(urlOf(this.#address, this.#scheme), cause)
     }
-    return urlOf({ ...this.#address, port: (this.app.server.address() as AddressInfo).port })
+    return urlOf({ ...this.#address, port: (this.app.server.address() as AddressInfo).port }, this.#scheme)
   }
 
   /** A signal for a request's work. It aborts when the client has gone, or the listener closes. */
@@ -147,10 +158,12 @@ export class Listener {
   async close(): Promise<void> {
     this.#closing.abort()
     const { server } = this.app
-    const timers = [
-      setInterval(() => server.closeIdleConnections(), 20),
-      setTimeout(() => server.closeAllConnections(), CLOSE_TIMEOUT),
-    ]
+    // Node's own calls know nothing of a connection that is still in its handshake.
+    const closeAll = (): void => {
+      for (const socket of this.#accepted) socket.destroy()
+    }
+    const closeIdle = (): void => (this.#established.size === 0 ? closeAll() : server.closeIdleConnections())
+    const timers = [setInterval(closeIdle, 20), setTimeout(closeAll, CLOSE_TIMEOUT)]
     try {
       await this.app.close()
     } finally {

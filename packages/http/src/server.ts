@@ -148,7 +148,8 @@ function secureServer(tls: Tls, sessions: Set<Http2Session>): Server {
     })
 }
 
-function socketsOf(server: Server, event: string): Set<Socket> {
+/** The open sockets that a server has announced with an event. */
+export function socketsOf(server: Server, event: string): Set<Socket> {
   const sockets = new Set<Socket>()
   server.on(event, (socket: Socket) => {
     sockets.add(socket)

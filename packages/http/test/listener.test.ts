@@ -1,34 +1,8 @@
 import { NotFoundError, PutFailedError } from '@stowage/interface-datastore'
-import { expect, it, onTestFinished, vi } from 'vitest'
+import { expect, it, vi } from 'vitest'
 import { all } from '../../../testing/data.js'
-import {
-  accessBy,
-  addressOf,
-  asLines,
-  bytesIn,
-  HttpClient,
-  itemsIn,
-  Listener,
-  multipartOf,
-  uploadIn,
-  uploadsIn,
-} from '../src/internal.js'
-import { clientOf } from './client.js'
-
-async function listening(addRoutes, { token, ...options } = {}) {
-  const address = addressOf('0')
-  const listener = new Listener({
-    address,
-    access: accessBy(token, address),
-    describe: (failure) => failure,
-    ...options,
-  })
-  const client = new HttpClient()
-  onTestFinished(() => Promise.all([client.close(), listener.close()]))
-  addRoutes(listener)
-  const url = await listener.listen()
-  return { http: clientOf(url), send: (path, call = {}) => client.send(new URL(url), path, call) }
-}
+import { asLines, bytesIn, itemsIn, multipartOf, uploadIn, uploadsIn } from '../src/internal.js'
+import { listening } from './listening.js'
 
 it("answers a failure with the status of its code, and reports only those that are not the client's fault", async () => {
   const [errors, onError] = [
