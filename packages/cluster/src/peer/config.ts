@@ -1,10 +1,10 @@
 import { checkOptions } from '@stowage/datastore-core/internal'
-import { TomlTable } from '@stowage/http/internal'
+import { TomlTable, tlsIn } from '@stowage/http/internal'
 import { etcdIn } from '@stowage/kv-service/internal'
 import { Repo } from '@stowage/repo'
 import type { PeerOptions } from './options.js'
 
-const LISTENERS = ['api', 'pinning', 'proxy', 'peers']
+const LISTENERS = ['api', 'pinning', 'proxy', 'peers', 'gateway']
 
 /** The options that a TOML file stands for. `data` takes the place of the file's setting. Nothing is opened. */
 export function readPeerConfig(file?: string, overrides: { data?: string | undefined } = {}): PeerOptions {
@@ -19,12 +19,14 @@ export function readPeerConfig(file?: string, overrides: { data?: string | undef
       'stall_timeout',
       'resync_interval',
     ],
+    ...['tls', 'public_gateway', 'fetch_from', 'allowed_origins', 'scrub_interval', 'scrub_rate'],
   )
   const [repo, etcd, listen] = [
     config.path('repo'),
     config.table('etcd'),
     config.table('listen')?.only(...LISTENERS),
   ]
+  const tls = config.table('tls')?.only('cert', 'key', 'ca')
   return {
     name: config.text('name'),
     data: overrides.data ?? config.path('data', 'stowage-cluster'),
@@ -35,12 +37,18 @@ export function readPeerConfig(file?: string, overrides: { data?: string | undef
     token: config.text('token'),
     listen: Object.fromEntries(LISTENERS.map((name) => [name, listen?.address(name)])),
     advertise: config.text('advertise'),
+    tls: tls && { ...tlsIn(tls), ca: tls.contents('ca') },
+    publicGateway: config.flag('public_gateway'),
+    fetchFrom: config.texts('fetch_from'),
+    allowedOrigins: config.texts('allowed_origins'),
     replicationMin: config.integer('replication_min'),
     replicationMax: config.integer('replication_max'),
     allocateBy: config.text('allocate_by') as PeerOptions['allocateBy'],
     peerTimeout: config.milliseconds('peer_timeout'),
     stallTimeout: config.milliseconds('stall_timeout'),
     resyncInterval: config.milliseconds('resync_interval'),
+    scrubInterval: config.milliseconds('scrub_interval'),
+    scrubRate: config.bytes('scrub_rate'),
     maxUploadBytes: config.bytes('max_upload'),
   }
 }

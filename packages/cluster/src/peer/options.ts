@@ -8,13 +8,17 @@ import {
   type Address,
   accessBy,
   addressOf,
+  checkAuthority,
   checkSecret,
+  checkTls,
   serverUrl,
+  type Tls,
 } from '@stowage/http/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
 import { EVERYWHERE, type Replication, replicationOf } from '../state/pin.js'
 import type { AllocateBy } from '../state/roster.js'
+import type { PeerEvent } from './events.js'
 
 const DAY = 24 * 3_600_000
 
@@ -38,11 +42,27 @@ export interface PeerOptions {
         pinning?: string | undefined
         proxy?: string | undefined
         peers?: string | undefined
+        /** The HTTP gateway, which is opened only if this is given. */
+        gateway?: string | undefined
       }
     | undefined
   /** The URL by which the others reach `listen.peers`, if that is not the address itself. */
   advertise?: string | undefined
-  /** Clients have to bring it. An address other than loopback needs one. */
+  /**
+   * PEM text. With `cert` and `key`, every listener speaks TLS. `ca` is an authority to trust, beside the usual ones,
+   * when this peer calls the others.
+   */
+  tls?: { cert?: string | undefined; key?: string | undefined; ca?: string | undefined } | undefined
+  /** Whether anyone may read pinned content through the gateway, without a token. */
+  publicGateway?: boolean | undefined
+  /** The URLs of the gateways from which to fetch what no peer has. There is no default. */
+  fetchFrom?: readonly string[] | undefined
+  /**
+   * The addresses at which a client's `origins` may be asked for blocks: each a host name, an IP address or a range such
+   * as `10.1.0.0/16`, with an optional `:PORT`. The default is none.
+   */
+  allowedOrigins?: readonly string[] | undefined
+  /** The admin's token. Clients have to bring it, or a customer's. An address other than loopback needs one. */
   token?: string | undefined
   /** For pins that do not say. The default for both is -1, which is every peer. */
   replicationMin?: number | undefined
@@ -55,27 +75,39 @@ export interface PeerOptions {
   stallTimeout?: number | undefined
   /** Milliseconds between checks that the storage still has its pins. The default is 10 minutes. */
   resyncInterval?: number | undefined
+  /** Milliseconds from the start of one background check of all blocks to the next. The default is 7 days. */
+  scrubInterval?: number | undefined
+  /** The most bytes a second that this check reads. The default is 8 MiB. */
+  scrubRate?: number | undefined
   /** For one upload. The default is 10 GiB. */
   maxUploadBytes?: number | undefined
   /** Hears of failures in the background, and of those that are not a client's fault. */
   onError?: { method(error: Error): void }['method'] | undefined
+  /** Hears of lost peers, repairs and shortfalls. */
+  onEvent?: { method(event: PeerEvent): void }['method'] | undefined
 }
 
-export interface Settings extends Pick<PeerOptions, 'repo' | 'etcd'> {
+export interface Settings extends Pick<PeerOptions, 'repo' | 'etcd' | 'token'> {
   data: string
   kubo: URL | undefined
   secret: string
   name: string
-  listeners: Record<'api' | 'pinning' | 'proxy', { address: Address; access: Access }>
+  listeners: Record<'api' | 'pinning' | 'proxy', { address: Address; access: Access; tls: Tls | undefined }>
   peers: Address
+  gateway: { address: Address; isPublic: boolean } | undefined
+  tls: Tls | undefined
+  ca: string | undefined
   advertise: string | undefined
   replication: Replication
   allocateBy: AllocateBy
   peerTimeout: number
   stallTimeout: number
   resyncInterval: number
+  scrubInterval: number
+  scrubRate: number
   maxUploadBytes: number
   onError(error: Error): void
+  onEvent(event: PeerEvent): void
 }
 
 export function settingsOf(options: PeerOptions): Settings {
@@ -84,6 +116,8 @@ export function settingsOf(options: PeerOptions): Settings {
     ...{ listen: 'any', advertise: 'string', token: 'string', onError: 'function' },
     ...{ replicationMin: 'number', replicationMax: 'number', allocateBy: 'string', maxUploadBytes: 'number' },
     ...{ peerTimeout: 'number', stallTimeout: 'number', resyncInterval: 'number' },
+    ...{ tls: 'any', publicGateway: 'boolean', fetchFrom: 'any', allowedOrigins: 'any' },
+    ...{ scrubInterval: 'number', scrubRate: 'number', onEvent: 'function' },
   })
   const {
     repo,
@@ -96,7 +130,14 @@ export function settingsOf(options: PeerOptions): Settings {
     allocateBy = 'freespace',
     name = hostname(),
   } = options
-  checkOptions('listen', listen, { api: 'string', pinning: 'string', proxy: 'string', peers: 'string' })
+  checkOptions('listen', listen, {
+    api: 'string',
+    pinning: 'string',
+    proxy: 'string',
+    peers: 'string',
+    gateway: 'string',
+  })
+  const { tls, ca } = tlsOf(options.tls)
   const peers = addressOf(listen.peers ?? '9096')
   const refusals: Array<[boolean, string]> = [
     [repo !== undefined && typeof repo?.hold !== 'function', `repo is a Repo, not ${kindOf(repo)}.`],
@@ -132,16 +173,21 @@ export function settingsOf(options: PeerOptions): Settings {
   ]
   for (const [isWrong, message] of refusals) if (isWrong) throw new InvalidParametersError(message)
 
-  const listenerAt = (text: string): { address: Address; access: Access } => {
+  const listenerAt = (text: string): Settings['listeners']['api'] => {
     const address = addressOf(text)
-    return { address, access: accessBy(token, address) }
+    return { address, access: accessBy(token, address), tls }
   }
   const within = (what: string, value: number, min: number, max: number): number => {
     if (value >= min && value <= max) return value
     throw new InvalidParametersError(`${what} is from ${min} to ${max}, not ${value}.`)
   }
   return {
-    ...{ repo, etcd, name, peers, allocateBy, onError: options.onError ?? (() => {}) },
+    ...{ repo, etcd, token, name, peers, allocateBy, tls, ca },
+    ...{ onError: options.onError ?? (() => {}), onEvent: options.onEvent ?? (() => {}) },
+    gateway:
+      listen.gateway === undefined
+        ? undefined
+        : { address: addressOf(listen.gateway), isPublic: options.publicGateway === true },
     data: resolve(options.data ?? 'stowage-cluster'),
     kubo: kubo === undefined ? undefined : serverUrl("Kubo's address", kubo, 5001),
     secret: etcd === undefined ? '' : checkSecret('secret', secret as string),
@@ -163,11 +209,27 @@ export function settingsOf(options: PeerOptions): Settings {
       100,
       7 * DAY,
     ),
+    scrubInterval: within(
+      'The scrub interval in milliseconds',
+      options.scrubInterval ?? 7 * DAY,
+      100,
+      365 * DAY,
+    ),
+    scrubRate: within('The scrub rate in bytes a second', options.scrubRate ?? 8 * 2 ** 20, 1, Infinity),
     maxUploadBytes: within(
       'The largest upload in bytes',
       options.maxUploadBytes ?? 10 * 2 ** 30,
       1,
       Infinity,
     ),
+  }
+}
+
+function tlsOf(given: PeerOptions['tls'] = {}): Pick<Settings, 'tls' | 'ca'> {
+  checkOptions('tls', given, { cert: 'string', key: 'string', ca: 'string' })
+  const { ca, ...pair } = given
+  return {
+    tls: pair.cert === undefined && pair.key === undefined ? undefined : checkTls(pair as Tls),
+    ca: ca === undefined ? undefined : checkAuthority(ca),
   }
 }

@@ -3,6 +3,7 @@ import type { BaseDatastore } from '@stowage/datastore-core'
 import type { CleanupStack } from '@stowage/http/internal'
 import { HttpClient } from '@stowage/http/internal'
 import { Repo } from '@stowage/repo'
+import { Customers } from '../customers/customers.js'
 import { ChangeWatcher } from '../state/change-watcher.js'
 import { EmbeddedStore } from '../state/embedded-store.js'
 import { PinSet } from '../state/pin-set.js'
@@ -30,6 +31,7 @@ export interface Parts {
   store: BaseDatastore
   pinSet: PinSet
   roster: Roster
+  customers: Customers
   watcher: ChangeWatcher
   own: PeerClient
   peerClients: PeerClients
@@ -40,7 +42,7 @@ export interface Parts {
 /** Opens the peer's stores. Nothing runs yet. */
 export async function assemble(settings: Settings, cleanup: CleanupStack): Promise<Parts> {
   const { data, etcd, kubo, secret, stallTimeout, peerTimeout } = settings
-  const httpClient = new HttpClient()
+  const httpClient = new HttpClient({ ca: settings.ca })
   cleanup.add(() => httpClient.close())
   const repo = settings.repo ?? new Repo(join(data, 'repo'), { shared: true })
   if (!(await repo.exists())) await repo.init()
@@ -58,6 +60,7 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
   const storage = kubo === undefined ? new RepoStorage(repo) : new KuboStorage(kubo, httpClient, stallTimeout)
   const clusterId = await enterCluster(store, secret)
   const [pinSet, roster] = [new PinSet(store, clusterId), new Roster(settings.allocateBy, peerTimeout)]
+  const customers = new Customers({ store, pinSet, roster, settings })
   const own: PeerClient = {
     block: (cid, options) => storage.get(cid, options),
     reports: (cids, options) => tracker.reports(cids, options),
@@ -90,6 +93,7 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
     store,
     pinSet,
     roster,
+    customers,
     watcher,
     own,
     peerClients,

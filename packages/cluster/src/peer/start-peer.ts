@@ -12,6 +12,7 @@ import { type PeerOptions, settingsOf } from './options.js'
 import { assemble, type Parts } from './parts.js'
 import { peerApiRoutes } from './peer-client.js'
 import { accessByProof } from './proofs.js'
+import { startUpkeep } from './upkeep.js'
 
 const MAX_PEER_BODY_BYTES = 2 ** 20
 
@@ -69,11 +70,12 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
 }
 
 function servePeers({ id, own, settings }: Parts): Listener {
-  const { peers: address, secret, onError } = settings
+  const { peers: address, secret, tls, onError } = settings
   const access = accessByProof(secret, id)
   const listener = new Listener({
     address,
     access,
+    tls,
     maxBodyBytes: MAX_PEER_BODY_BYTES,
     describe: (failure) => failure,
     onError,
@@ -95,6 +97,7 @@ function startJobs(parts: Parts, jobs: BackgroundJobs): Promise<void> {
   jobs.start((signal) => watcher.relay(signal))
   jobs.start((signal) => membership.sendHeartbeats(signal))
   jobs.start((signal) => lead(parts, signal))
+  startUpkeep(parts, jobs)
   jobs.start(async (signal) => {
     for (;;) {
       await sleep(settings.resyncInterval, undefined, { signal })

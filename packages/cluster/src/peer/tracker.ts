@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events'
 import type { BlockFormats } from '@stowage/dag'
 import { Mutex, mapConcurrently, throwIfAborted, WriteOrder } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
@@ -35,7 +36,12 @@ interface Parts {
  * Makes one peer's storage follow the pin set. A reported change only says which CID to look at. Each step reads its
  * pin afresh, so the last intent wins, and without an answer from the shared store nothing is unpinned.
  */
-export class Tracker {
+export class Tracker extends EventEmitter<{
+  /** Blocks of a copy that was pinned here were missing or damaged, and it is whole again. */
+  mended: [cid: string]
+  /** An attempt to make or mend a copy has failed. It will be tried again. */
+  failed: [cid: string, error: Error]
+}> {
   readonly #parts: Parts
   /** The cluster's pins in the storage, each with whether it is direct. */
   readonly #held = new Map<string, boolean>()
@@ -49,7 +55,13 @@ export class Tracker {
   readonly #scans = new Mutex()
 
   constructor(parts: Parts) {
+    super()
     this.#parts = parts
+  }
+
+  /** The cluster's pins in the storage, each with whether it is direct. */
+  get held(): ReadonlyMap<string, boolean> {
+    return this.#held
   }
 
   get counts(): { held: number; unsettled: number } {
@@ -135,8 +147,13 @@ export class Tracker {
   /** Reads and hashes every block of a copy. A copy that is not whole is queued for repair. */
   async check(copy: Copy, { signal }: AbortOptions): Promise<boolean> {
     if (await isWhole(copy, { ...this.#parts, signal, checks: 'all-hashes' })) return true
-    this.#tasks.add(copy.cid, 'urgent', { status: 'pin_queued', check: true })
+    this.mend(copy.cid)
     return false
+  }
+
+  /** Queues a copy to have every block hashed, and those that are missing or damaged fetched again. */
+  mend(cid: string): void {
+    this.#tasks.add(cid, 'urgent', { status: 'pin_queued', check: true })
   }
 
   async *recover(only: string | undefined, options: AbortOptions): AsyncGenerator<string> {
@@ -218,8 +235,17 @@ export class Tracker {
       const { checks } = task
       if (this.#held.get(cid) !== pin.direct || checks > 0 || takesOver) {
         Object.assign(task, { status: 'pinning', since: Date.now(), mayBePinned: true })
-        const fetch = peerClients.fetcher(pin, formats, { signal })
-        await keep(pin, { ...this.#parts, fetch, signal, takesOver })
+        const fetchBlock = peerClients.fetcher(pin, formats, { signal })
+        let hasFetched = false
+        const fetch: Fetch = (block) => {
+          hasFetched = true
+          return fetchBlock(block)
+        }
+        await keep(pin, { ...this.#parts, fetch, signal, takesOver }).catch((error) => {
+          if (!signal.aborted) this.emit('failed', cid, error)
+          throw error
+        })
+        if (hasFetched && this.#held.get(cid) === pin.direct) this.emit('mended', cid)
         this.#held.set(cid, pin.direct)
       }
       task.checks -= checks

@@ -17,7 +17,7 @@ export class EmbeddedStore extends BaseDatastore {
   constructor(path: string) {
     super({
       label: `the pin set at ${path}`,
-      abilities: { atomicBatch: true, compareAndSwap: true, watch: true },
+      abilities: { atomicBatch: true, compareAndSwap: true, transactions: true, watch: true },
     })
     this.#level = new LevelDatastore(path)
   }
@@ -52,13 +52,18 @@ export class EmbeddedStore extends BaseDatastore {
     }
   }
 
-  protected override async _compareAndSwap(
-    { key, value }: Write,
-    write: Write,
+  protected override async _writeIf(
+    conditions: Write[],
+    writes: Write[],
     options: AbortOptions,
   ): Promise<boolean> {
-    if (!sameValue((await this._get(key, options)) ?? null, value)) return false
-    await this._write([write])
+    const found = await readMany(
+      this.#level,
+      conditions.map(({ key }) => key),
+      options,
+    )
+    if (!conditions.every(({ value }, at) => sameValue(found[at] ?? null, value))) return false
+    await this._write(writes)
     return true
   }
 

@@ -6,7 +6,7 @@ import { hasCode, parseJson, unlessMissing } from '@stowage/datastore-core/inter
 import { type AbortOptions, Key, OpenFailedError } from '@stowage/interface-datastore'
 
 const FORMAT = 1
-const MAX_UNKNOWN_OUTCOMES = 2
+export const MAX_UNKNOWN_OUTCOMES = 2
 
 export const CLUSTER = new Key('/cluster')
 export const [PINS, PEERS, HEARTBEATS] = [new Key('/pins'), new Key('/peers'), new Key('/pulses')]

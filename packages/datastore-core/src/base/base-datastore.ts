@@ -98,6 +98,7 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
     }
     internalsOf.set(this, {
       grouping: this.#grouping,
+      writeIf: (conditions, writes, options) => this.#writeIf(conditions, writes, options),
       borrowingBatch: () => this.#batch(borrowedPut),
       writeDistinct: async (writes, options) => {
         for (const { key } of writes) this.#key(key)
@@ -297,11 +298,13 @@ export abstract class BaseDatastore extends StorePrimitives implements Datastore
       label: this.#label,
       checkKey: (key) => this.#key(key),
       read: (key, options) => unlessAbsent(() => this.get(key, options)),
-      writeIf: (conditions, writes, options) => {
-        const keys = [...writes, ...conditions].map(({ key }) => key)
-        return this.#run.write(PUT, keys, options, (options) => this._writeIf(conditions, writes, options))
-      },
+      writeIf: (conditions, writes, options) => this.#writeIf(conditions, writes, options),
     })
+  }
+
+  #writeIf(conditions: Write[], writes: Write[], options: AbortOptions | undefined): Promise<boolean> {
+    const keys = [...writes, ...conditions].map(({ key }) => key)
+    return this.#run.write(PUT, keys, options, (options) => this._writeIf(conditions, writes, options))
   }
 
   async watch(selector: KeySelector = {}, options?: AbortOptions): Promise<AsyncIterableIterator<Change>> {

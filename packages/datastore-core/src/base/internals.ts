@@ -17,6 +17,8 @@ export interface Internals {
   borrowingBatch(): Batch
   /** The same for writes that are ready, and among which no key comes twice. */
   writeDistinct(writes: Write[], options: AbortOptions): Promise<void>
+  /** The commit of a transaction: all of the writes, if each key of `conditions` has that value. */
+  writeIf(conditions: Write[], writes: Write[], options: AbortOptions | undefined): Promise<boolean>
   /** Resolves when the writes begun so far have really ended, aborted ones included. */
   writesEnded(): Promise<void>
 }
@@ -31,3 +33,11 @@ export function groupingOf(stores: readonly Datastore[]): Grouping {
     maxGroupBytes: Math.min(...each.map((one) => one?.maxGroupBytes ?? Infinity)),
   }
 }
+
+/** For a store that extends the base and has transactions. Unlike a transaction, it needs no read of each key. */
+export const writeIf = (
+  store: Datastore,
+  conditions: Write[],
+  writes: Write[],
+  options: AbortOptions,
+): Promise<boolean> => (internalsOf.get(store) as Internals).writeIf(conditions, writes, options)

@@ -8,12 +8,14 @@ import { untilStopped } from '../serve.js'
 import { pinCommands } from './pins.js'
 import { type Remote, remoteOf, table } from './remote.js'
 import { statusCommands } from './status.js'
+import { tokenCommands } from './tokens.js'
 
 const LISTENER_LABELS = {
   api: 'REST API',
   pinning: 'Pinning Service API',
   proxy: 'Kubo proxy',
   peers: 'Other peers',
+  gateway: 'Gateway',
 }
 
 export function clusterCommands(program: Command, session: Session): void {
@@ -27,7 +29,8 @@ export function clusterCommands(program: Command, session: Session): void {
   )
   const remote = remoteOf(cluster, session)
   startCommand(cluster, session)
-  for (const add of [peerCommands, pinCommands, statusCommands, upkeepCommands]) add(cluster, session, remote)
+  for (const add of [peerCommands, pinCommands, statusCommands, upkeepCommands, tokenCommands])
+    add(cluster, session, remote)
 }
 
 function startCommand(cluster: Command, session: Session): void {
