@@ -10,6 +10,8 @@ export const PEERS = join(import.meta.dirname, 'peers')
 const platform = `${process.platform === 'darwin' ? 'bin-' : ''}${process.platform}-${process.arch}`
 /** Comes with the peers, since Helia does not load on Node 20. */
 export const NODE_24 = join(PEERS, `node_modules/node-${platform}/bin/node`)
+const libc = process.platform === 'linux' ? '-glibc' : ''
+export const DENO = join(PEERS, `node_modules/@deno/${process.platform}-${process.arch}${libc}/deno`)
 
 const otherNode = process.env.STOWAGE_OTHER_NODE ?? (existsSync(NODE_24) ? NODE_24 : process.execPath)
 /** For a test that runs once, since what it prepares is costly, and then tries the result on each Node at hand. */

@@ -29,6 +29,10 @@ export interface KeyEntry {
 /** Signed, as in `rows`. */
 export const checksumOf = (value: Uint8Array): number => crc32(value) | 0
 
+/** Deno's `crc32` takes no array but one of bytes. */
+export const checksumOfRows = (rows: Int32Array): number =>
+  crc32(new Uint8Array(rows.buffer, rows.byteOffset, rows.byteLength))
+
 /** The seed is random for each store, so that nobody can choose keys that share a bucket. */
 export function hashOf(key: StoredKey, seed: number): number {
   let hash = seed | 0
@@ -85,7 +89,7 @@ export class Records {
   }
 
   get checksum(): number {
-    return crc32(this.rows)
+    return checksumOfRows(this.rows)
   }
 
   get indexFileBytes(): number {

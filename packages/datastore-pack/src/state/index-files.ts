@@ -1,11 +1,17 @@
 // An index file only saves reading its segment. One that is missing or damaged is made again from the segment.
-import { crc32 } from 'node:zlib'
 import { Mutex } from '@stowage/datastore-core/internal'
 import { damagedStore } from '../damage.js'
 import { type Folder, isDiskFull } from '../folder.js'
 import { carNameOf, indexNameOf } from '../format/file-names.js'
 import type { SealedSegment, SegmentName } from '../format/journal.js'
-import { decodeIndexFile, encodeIndexFile, type Records, ROW_BYTES, wordsOf } from '../format/records.js'
+import {
+  checksumOfRows,
+  decodeIndexFile,
+  encodeIndexFile,
+  type Records,
+  ROW_BYTES,
+  wordsOf,
+} from '../format/records.js'
 import { type Scanned, scanSegment } from '../format/scan.js'
 import { Segment } from './segment.js'
 
@@ -39,7 +45,8 @@ export class IndexFiles {
     if (segment.keys !== undefined) return segment.keys
     const file = await this.#folder.read(segment.indexFile)
     const index = file && decodeIndexFile(file)
-    if (index && crc32(index.rows.subarray(0, 3 * segment.count)) === segment.checksum) return index.keys
+    if (index && checksumOfRows(index.rows.subarray(0, 3 * segment.count)) === segment.checksum)
+      return index.keys
     return await this.#scans.run(() => this.#rebuildKeys(segment, seed))
   }
 

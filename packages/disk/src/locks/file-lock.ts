@@ -21,10 +21,12 @@ export interface FileLock {
 let loaded: { native?: NativeLock } | undefined
 
 /**
- * `undefined` where the module has no build, as on musl. It is an optional dependency of the caller, whose
+ * `undefined` where the module has no build, as on musl, and on Deno. It is an optional dependency of the caller, whose
  * `import.meta.url` is `from`, so that a store that takes no such lock installs no native code for it.
  */
 export function loadNativeLock(from: string | undefined): NativeLock | undefined {
+  // Deno loads the module, but lacks a libuv function that it needs. The first call would end the process.
+  if (process.versions.deno !== undefined) return undefined
   try {
     loaded ??= { native: loadAddon('fs-native-extensions', from) }
   } catch (error) {
