@@ -72,6 +72,8 @@ describe('the Pinning Service API', () => {
       ['name=in1&match=partial', [3, 'Pin11,Pin10,Pin1']],
       [`name=PIN1&match=ipartial&meta=${encodeURIComponent('{"odd":"1"}')}`, [2, 'Pin11,Pin1']],
       [`cid=${blocks[0].cid},${blocks[3].cid},${absent.cid}&name=Pin3`, [1, 'Pin3']],
+      ['meta%5Bodd%5D=1&limit=2', [6, 'Pin11,Pin9']],
+      ['meta[odd]=1&meta[other]=1', [0, '']],
       ['status=failed,queued,pinning', [1, 'absent']],
     ])
       expect(await names(query), query).toEqual(expected)
@@ -98,6 +100,12 @@ describe('the Pinning Service API', () => {
     ['GET /pins?limit=1001'],
     ['GET /pins?status=done'],
     ['GET /pins?match=like'],
+    ['GET /pins?meta.app=z'],
+    ['GET /pins?meta=5'],
+    ['GET /pins?meta=null'],
+    ['GET /pins?name=a&name=b'],
+    ['GET /pins?cid='],
+    ['GET /pins?after='],
     ['GET /pins?before=yesterday'],
     [`GET /pins?cid=${Array(11).fill('bafkqaaa')}`],
   ])('refuses %s %s', async (line, body) => {

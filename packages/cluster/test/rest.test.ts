@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { unixfs } from '@stowage/unixfs'
 import { base58btc } from 'multiformats/bases/base58'
+import { bases } from 'multiformats/basics'
 import { CID } from 'multiformats/cid'
 import { describe, expect, it } from 'vitest'
 import { collected, hashesOf, pinned, putAll, stored, tree } from '../../../testing/dags.js'
@@ -112,12 +113,13 @@ describe("the requests of IPFS Cluster's client", () => {
       created: TIME,
       peer_map: { [id]: onPeer },
     }
-    for (const query of ['local=true', 'filter=pinned,error', `cids=${HELLO}&filter=error`])
+    for (const query of ['local=true', 'filter=pinned,error', `cids=${HELLO}&filter=pinned`])
       expect(linesOf(await http(`GET /pins?${query}`))).toMatchObject([info])
     expect([
       (await http('GET /pins?filter=error,queued,unpinned')).status,
+      (await http(`GET /pins?cids=${HELLO}&filter=error`)).status,
       (await http('POST /pins/recover?local=false')).status,
-    ]).toEqual([204, 204])
+    ]).toEqual([204, 204, 204])
     expect((await http(`POST /pins/${HELLO}/recover`)).json.cid).toBe(HELLO)
 
     expect((await http(`DELETE /pins/ipfs/${HELLO}`)).json).toEqual(pin)
@@ -146,6 +148,10 @@ describe("the requests of IPFS Cluster's client", () => {
     ['POST /add', 400, /multipart/],
     ['POST /add?shard=true', 400, /shard/],
     ['GET /pins?filter=fine', 400, /not a status/],
+    ['GET /pins?status=pinned', 400, /no parameter "status"/],
+    ['GET /allocations?name=a', 400, /no parameter "name"/],
+    ['POST /add?nocopy=True', 400, /nocopy/],
+    [`POST /pins/${HELLO}?origins=example.org`, 400, /multiaddr/],
     ['DELETE /peers/one', 409, /No other peer/],
     ['DELETE /peers/nobody', 404, /no peer/],
   ])('%s is refused', async (line, code, message) => {
@@ -258,6 +264,41 @@ describe('a cluster of one', () => {
     expect(await peer.pins()).toHaveLength(1)
   })
 
+  it('takes a CID in every base that Kubo takes, wherever it takes one', async () => {
+    const { http, service, add } = await peerWith()
+    const cid = await add('c', 'cid-version=1')
+    expect(CID.parse(cid).toString(bases.base64)).toContain('/')
+    for (const base of Object.values(bases).filter(
+      ({ name }) => !/^(identity|base8|base10|base32z)$/.test(name),
+    )) {
+      const spelling = base.encode(CID.parse(cid).bytes)
+      const escaped = encodeURIComponent(spelling)
+      const lines = [`POST /pins/${escaped}`, `GET /pins/${escaped}`, `GET /allocations/${escaped}`]
+      for (const line of [...lines, `GET /pins?cids=${escaped}`])
+        expect((await http(line)).json.cid, line).toBe(cid)
+      expect((await http('POST /allocations', spelling)).json.imported).toBe(1)
+      expect((await service(`GET /pins?cid=${escaped}&status=queued,pinning,pinned`)).json.count).toBe(1)
+    }
+  })
+
+  it("imports CIDs and short lines with the peer's replication, and a CID leaves a known pin as it is", async () => {
+    const peer = await peerWith({ replicationMin: 1, replicationMax: 2 })
+    const known = await peer.add('known', 'name=kept&replication=-1')
+    const listed = Array.from({ length: 1100 }, (_, n) => String(block(`${n}`).cid))
+    const lines = [JSON.stringify({ cid: HELLO, name: 'short' }), ` ${known}\r`, ...listed, 'nonsense']
+    expect((await peer.http('POST /allocations', lines.join('\n'))).json.message).toMatch(
+      /^Line 1103 .*not a CID/,
+    )
+    const terms = (await peer.pins()).map((pin) => [
+      pin.cid,
+      [pin.name, pin.replication_factor_min, pin.replication_factor_max],
+    ])
+    expect(Object.fromEntries(terms)).toEqual({
+      ...Object.fromEntries(listed.map((cid) => [cid, ['', 1, 2]])),
+      ...{ [HELLO]: ['short', 1, 2], [known]: ['kept', -1, -1] },
+    })
+  })
+
   it('keeps one block for a direct pin, which can become recursive and not direct again', async () => {
     const peer = await peerWith()
     const dag = tree('direct')
@@ -277,7 +318,8 @@ describe('a cluster of one', () => {
 
   it('exports its pins to another, with their terms and requests', async () => {
     const [peer, other] = [await peerWith(), await peerWith()]
-    await peer.add('a', 'name=%C3%A9&meta-k=v&expire-in=1h&replication=1')
+    await peer.add('a', 'name=%C3%A9&meta-k=v&expire-in=1h&replication=1&origins=/ip4/127.0.0.1/tcp/1/http')
+    expect(await peer.pins()).toMatchObject([{ origins: ['/ip4/127.0.0.1/tcp/1/http'] }])
     await peer.service('POST /pins', JSON.stringify({ cid: HELLO, name: 'requested' }))
     const { text } = await peer.http('GET /allocations')
     const expired = JSON.stringify({ cid: String(block('old').cid), expire_at: '2001-01-01T00:00:00Z' })

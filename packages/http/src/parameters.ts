@@ -52,6 +52,13 @@ export class Parameters {
     return this.#pairs.map(([name]) => name)
   }
 
+  /** Gives each parameter that has a short name its long one. */
+  withLongNames(longNames: Record<string, string>): this {
+    for (const pair of this.#pairs)
+      if (Object.hasOwn(longNames, pair[0])) pair[0] = longNames[pair[0]] as string
+    return this
+  }
+
   bytes(name: string): Buffer | undefined {
     return this.#pairs.findLast(([given]) => given === name)?.[1]
   }
@@ -70,11 +77,12 @@ export class Parameters {
     return text === undefined ? undefined : integerOf(name, text, min, max)
   }
 
-  /** A name alone means `true`. */
+  /** A name alone means `true`. Go's spellings are taken too, as Kubo takes them. */
   flag(name: string): boolean | undefined {
     const text = this.text(name)
     if (text === undefined) return undefined
-    if (['', 'true', 'false'].includes(text)) return text !== 'false'
+    if (/^(|1|t|true)$/i.test(text)) return true
+    if (/^(0|f|false)$/i.test(text)) return false
     throw badRequest(`${name} is true or false, not ${quote(text)}.`)
   }
 }

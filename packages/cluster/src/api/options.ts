@@ -5,16 +5,18 @@ import type { UploadOptions } from '../operations/uploads.js'
 import type { PinTerms } from '../state/pin.js'
 
 /** These options would change the CID or where the data goes, so they are refused, not ignored. */
-const UNSUPPORTED = [
-  ...['shard', 'nocopy', 'no-pin', 'inline', 'to-files', 'max-directory-links', 'max-hamt-fanout'],
-  ...['preserve-mode', 'preserve-mtime', 'mtime'],
-]
+const UNSUPPORTED_FLAGS = ['shard', 'nocopy', 'no-pin', 'inline', 'preserve-mode', 'preserve-mtime']
+const UNSUPPORTED_VALUES = ['to-files', 'max-directory-links', 'max-hamt-fanout', 'mtime']
 
 export const listIn = (given: Parameters, name: string): string[] =>
   given
     .all(name)
     .flatMap((text) => text.split(','))
     .filter((item) => item !== '')
+
+/** Whether only the peer that is asked is meant. */
+export const isLocal = (given: Parameters): boolean =>
+  given.text('local') !== '' && given.flag('local') === true
 
 function numberIn(given: Parameters, name: string, min: number): number | undefined {
   const text = given.text(name)
@@ -37,6 +39,7 @@ export function termsIn(given: Parameters): Partial<PinTerms> {
     preferred: listIn(given, 'user-allocations'),
     metadata: Object.fromEntries(metadata),
     expiresAt: expiryIn(given),
+    origins: listIn(given, 'origins'),
   }
 }
 
@@ -50,7 +53,9 @@ function expiryIn(given: Parameters): number | undefined {
 }
 
 export function formatIn(given: Parameters): UploadOptions['format'] {
-  const unsupported = UNSUPPORTED.find((name) => !['', 'false', '0'].includes(given.text(name) ?? ''))
+  const unsupported =
+    UNSUPPORTED_FLAGS.find((name) => given.flag(name)) ??
+    UNSUPPORTED_VALUES.find((name) => !['', 'false', '0'].includes(given.text(name) ?? ''))
   if (unsupported !== undefined) throw badRequest(`The cluster does not add with ${unsupported}.`)
   const [format, wrapWithDirectory] = [given.text('format') || 'unixfs', given.flag('wrap-with-directory')]
   if (format === 'car' && !wrapWithDirectory) return format

@@ -22,6 +22,14 @@ import { formatIn } from './options.js'
 /** Headers that are not forwarded: those about one connection, and the proxy's own credentials. */
 const OWN_HEADERS = /^(host|connection|keep-alive|expect|upgrade|te|authorization|proxy-.*)$/
 
+/** The short names of Kubo's options, as far as the cluster reads them. */
+const LONG_NAMES: Record<string, Record<string, string>> = {
+  add: { n: 'only-hash', w: 'wrap-with-directory', s: 'chunker', t: 'trickle' },
+  'pin/add': { r: 'recursive', n: 'name' },
+  'pin/rm': { r: 'recursive' },
+  'pin/ls': { t: 'type', n: 'name', s: 'stream' },
+}
+
 const passable = (headers: object): Record<string, string> =>
   Object.fromEntries(Object.entries(headers).filter(([name]) => !OWN_HEADERS.test(name)))
 
@@ -161,7 +169,9 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
   for (const [command, handle] of Object.entries(commands))
     for (const end of ['', '/*'])
       app.post(`/api/v0/${command}${end}`, (request, reply) =>
-        handle(request, reply, new Parameters(request)).catch(not404),
+        handle(request, reply, new Parameters(request).withLongNames(LONG_NAMES[command] ?? {})).catch(
+          not404,
+        ),
       )
   healthRoutes(listener, operations)
   app.all('/api/*', pass)

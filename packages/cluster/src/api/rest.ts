@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module'
-import { inGroups, mapConcurrently, parseJson, quote } from '@stowage/datastore-core/internal'
+import { quote } from '@stowage/datastore-core/internal'
 import type { FastifyReply, FastifyRequest } from '@stowage/http/internal'
 import {
   asLines,
@@ -13,14 +13,14 @@ import {
   uploadIn,
   uploadsIn,
 } from '@stowage/http/internal'
-import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Operations } from '../operations/operations.js'
 import type { Status, StatusOptions } from '../operations/statuses.js'
-import { cidOf, keptByRequests, type Pin } from '../state/pin.js'
+import { cidOf, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
+import { importPins } from './backup.js'
 import { healthRoutes, monitorRoutes } from './monitor.js'
-import { formatIn, listIn, termsIn } from './options.js'
-import { idJson, pinIn, pinInfoJson, pinJson } from './shapes.js'
+import { formatIn, isLocal, listIn, termsIn } from './options.js'
+import { idJson, pinInfoJson, pinJson } from './shapes.js'
 
 const STATUSES = [
   ...['pinned', 'pinning', 'pin_queued', 'pin_error', 'unpinned', 'unpinning', 'unpin_queued', 'unpin_error'],
@@ -82,7 +82,7 @@ function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
   app.post('/ipfs/gc', (request, reply) =>
     listener.stream(
       reply,
-      collected(statuses.targets(new Parameters(request).text('local') === 'true'), listener.signalOf(reply)),
+      collected(statuses.targets(isLocal(new Parameters(request))), listener.signalOf(reply)),
     ),
   )
 }
@@ -97,6 +97,7 @@ function pinRoutes(listener: Listener, { parts, pinning }: Operations): void {
     const changed = {
       name: terms.name || old.name,
       expiresAt: terms.expiresAt ?? old.expiresAt,
+      origins: terms.origins,
       preferred: terms.preferred.length > 0 ? terms.preferred : old.preferred,
     }
     return await pinning.pin(cid, { min, max, direct, metadata, ...changed }, allocations)
@@ -119,7 +120,7 @@ function pinRoutes(listener: Listener, { parts, pinning }: Operations): void {
 
   app.get('/allocations/:cid', async (request) => pinJson(await pinning.get(cidOf(pathText(request, 'cid')))))
   app.get('/allocations', (request, reply) => {
-    const types = listIn(new Parameters(request), 'filter')
+    const types = listIn(new Parameters(request, ['filter', 'local']), 'filter')
     const unknown = types.find(
       (type) => !['all', 'pin', 'meta-pin', 'clusterdag-pin', 'shard-pin'].includes(type),
     )
@@ -136,12 +137,12 @@ function statusRoutes(listener: Listener, { parts, statuses }: Operations): void
   const { app } = listener
   const show = (status: Status): object => pinInfoJson(status, parts.roster)
   const optionsIn = (request: FastifyRequest, reply: FastifyReply): StatusOptions => ({
-    local: new Parameters(request).text('local') === 'true',
+    local: isLocal(new Parameters(request)),
     signal: listener.signalOf(reply),
   })
 
   app.get('/pins', (request, reply) => {
-    const [given, options] = [new Parameters(request), optionsIn(request, reply)]
+    const [given, options] = [new Parameters(request, ['filter', 'cids', 'local']), optionsIn(request, reply)]
     const [cids, filter] = [
       listIn(given, 'cids').map(cidOf),
       listIn(given, 'filter').filter((one) => one !== 'undefined'),
@@ -152,13 +153,12 @@ function statusRoutes(listener: Listener, { parts, statuses }: Operations): void
     const matches = ({ status }: { status: string }): boolean =>
       filter.some((one) => status === one || (status.endsWith(`_${one}`) && /error|queued/.test(one)))
     async function* listed(): AsyncGenerator<Status> {
-      for await (const status of statuses.all(options))
+      const found =
+        cids.length > 0 ? statuses.ofCids(cids, { ...options, verify: true }) : statuses.all(options)
+      for await (const status of found)
         if (filter.length === 0 || [...status.peers.values()].some(matches)) yield status
     }
-    return listener.stream(
-      reply,
-      asLines(cids.length > 0 ? statuses.ofCids(cids, { ...options, verify: true }) : listed(), show),
-    )
+    return listener.stream(reply, asLines(listed(), show))
   })
   app.get('/pins/:cid', async (request, reply) =>
     show(await statuses.one(cidOf(pathText(request, 'cid')), optionsIn(request, reply))),
@@ -177,8 +177,9 @@ function statusRoutes(listener: Listener, { parts, statuses }: Operations): void
   })
 }
 
-function transferRoutes(listener: Listener, { parts, pinning, uploads }: Operations): void {
+function transferRoutes(listener: Listener, operations: Operations): void {
   const { app } = listener
+  const { parts, uploads } = operations
   const { maxUploadBytes } = parts.settings
   app.post('/add', async (request, reply) => {
     const given = new Parameters(request)
@@ -193,33 +194,7 @@ function transferRoutes(listener: Listener, { parts, pinning, uploads }: Operati
   })
 
   // IPFS Cluster has no such route. It imports the lines that GET /allocations gives.
-  app.post('/allocations', async (request, reply) => {
-    const counts = { imported: 0, expired: 0 }
-    async function* pins(): AsyncGenerator<Pin> {
-      let number = 0
-      for await (const line of linesIn(uploadIn(request, maxUploadBytes))) {
-        number++
-        if (line.trim() === '') continue
-        const pin = exportedPin(line, number)
-        const lasting = (pin.expiresAt ?? Infinity) > Date.now() ? pin : keptByRequests(pin)
-        counts[lasting === undefined ? 'expired' : 'imported']++
-        if (lasting !== undefined) yield lasting
-      }
-    }
-    for await (const group of inGroups(pins(), (key) => ({ key }), listener.signalOf(reply)))
-      await mapConcurrently(group, ({ key }) => pinning.restore(key))
-    return counts
-  })
-}
-
-function exportedPin(line: string, number: number): Pin {
-  try {
-    return pinIn(parseJson(line, 'A pin'))
-  } catch (cause) {
-    const problem = cause instanceof SyntaxError ? 'It is not one JSON object.' : (cause as Error).message
-    throw new InvalidParametersError(
-      `Line ${number} is not a pin, and only those before it were imported. ${problem}`,
-      { cause },
-    )
-  }
+  app.post('/allocations', (request, reply) =>
+    importPins(operations, linesIn(uploadIn(request, maxUploadBytes)), listener.signalOf(reply)),
+  )
 }

@@ -4,11 +4,13 @@ import type { Status } from '../operations/statuses.js'
 import {
   checkMetadata,
   checkName,
+  checkOrigins,
   checkTexts,
   cidOf,
-  EVERYWHERE,
+  MAX_ORIGINS,
   type Pin,
   type PinRequest,
+  type Replication,
   replicationOf,
   timestamp,
 } from '../state/pin.js'
@@ -70,13 +72,13 @@ export function pinJson(pin: Pin): PinJson {
     ...{ replication_factor_min: pin.min, replication_factor_max: pin.max },
     ...{ allocations: pin.allocations, user_allocations: pin.preferred },
     expire_at: pin.expiresAt === undefined ? NEVER : new Date(pin.expiresAt).toJSON(),
-    ...{ origins: [], shard_size: 0, pin_update: null, reference: null },
+    ...{ origins: pin.origins ?? [], shard_size: 0, pin_update: null, reference: null },
     ...(pin.requests.length > 0 && { requests: pin.requests, only_requested: pin.isOnlyRequested }),
   }
 }
 
-/** Reads an exported pin, IPFS Cluster's too. */
-export function pinIn(json: Partial<PinJson>): Pin {
+/** Reads an exported pin, IPFS Cluster's too. One that names no replication takes `defaults`. */
+export function pinIn(json: Partial<PinJson>, defaults: Replication): Pin {
   const wrong = (problem: string): InvalidParametersError => new InvalidParametersError(`${problem}.`)
   if (typeof json?.cid !== 'string') throw wrong('A pin is an object with a cid')
   if ((json.type ?? 'pin') !== 'pin') throw wrong('Sharded pins cannot be imported')
@@ -105,7 +107,8 @@ export function pinIn(json: Partial<PinJson>): Pin {
     checkTexts(what, list ?? [], MAX_PEERS).filter((id) => /^(Qm|12D3)[1-9A-HJ-NP-Za-km-z]{44,48}$/.test(id))
   return {
     ...{ cid, expiresAt, requests, created: timeIn(json.timestamp), direct: json.mode === 'direct' },
-    ...replicationOf(factors, { min: EVERYWHERE, max: EVERYWHERE }),
+    ...replicationOf(factors, defaults),
+    origins: checkOrigins(json.origins),
     ...{ name: checkName(json.name ?? ''), metadata: checkMetadata(json.metadata ?? {}) },
     ...{
       allocations: idsIn('allocations', json.allocations),
@@ -125,7 +128,7 @@ export function detailsIn({
     value === undefined || value === null ? undefined : check(value)
   return {
     name: given(name, checkName),
-    origins: given(origins, (list) => checkTexts('origins', list, 100)),
+    origins: given(origins, (list) => checkTexts('origins', list, MAX_ORIGINS)),
     meta: given(meta, checkMetadata),
   }
 }
@@ -140,13 +143,13 @@ export function pinInfoJson({ cid, pin, peers }: Status, roster: Roster): PinInf
       { peername: name, ...daemon, status, timestamp, error, attempt_count: attempts, priority_pin: false },
     ]
   })
-  const { name = '', allocations = [], created = NEVER, metadata = {} } = pin ?? {}
+  const { name = '', allocations = [], created = NEVER, metadata = {}, origins = [] } = pin ?? {}
   const copies_wanted = pin === undefined ? 0 : roster.quorumOf(pin)
   return {
     cid,
     name,
     allocations,
-    origins: [],
+    origins,
     created,
     metadata,
     peer_map: Object.fromEntries(entries),

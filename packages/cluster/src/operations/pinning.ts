@@ -5,10 +5,12 @@ import {
   InvalidParametersError,
   NotFoundError,
 } from '@stowage/interface-datastore'
+import { InvalidCidError } from '@stowage/repo'
 import type { Parts } from '../peer/parts.js'
 import {
   checkMetadata,
   checkName,
+  checkOrigins,
   cidOf,
   type Pin,
   type PinTerms,
@@ -43,6 +45,7 @@ export class Pinning {
         name: checkName(name),
         metadata: checkMetadata(metadata),
         preferred: preferred.map(idOf),
+        origins: checkOrigins(given.origins),
       },
     }
   }
@@ -66,12 +69,15 @@ export class Pinning {
       ...(!given.min && !given.max && { min: known.min, max: known.max }),
       name: given.name || known.name,
       metadata: { ...known.metadata, ...given.metadata },
+      origins: given.origins?.length ? given.origins : known.origins,
       expiresAt: end < Infinity ? end : undefined,
     })
   }
 
   /** Takes a CID, or a path that the peer's own storage can resolve. */
   async resolve(path: string, options: AbortOptions): Promise<string> {
+    // Only base64 has a slash among its digits.
+    if (/^[mM].*\//.test(path) && isCid(path)) return cidOf(path)
     const [, kind = 'ipfs', root = '', rest = ''] =
       /^(?:\/(ipfs|ipns|ipld)\/)?([^/]*)(.*?)\/*$/s.exec(path) ?? []
     const start = kind === 'ipns' ? root : cidOf(root)
@@ -111,18 +117,22 @@ export class Pinning {
     return removed ?? notPinned(cid)
   }
 
-  /** Imports an exported pin, even if too few peers can take it. It keeps the requests that the pin has here. */
-  async restore(pin: Pin): Promise<void> {
+  /**
+   * Imports an exported pin, even if too few peers can take it. It keeps the requests that the pin has here,
+   * and if the line was only a CID, its settings.
+   */
+  async restore(pin: Pin, isOnlyCid = false): Promise<void> {
     const { pinSet, roster } = this.#parts
     await pinSet.update(pin.cid, (known) => {
       const others =
         known?.requests.filter(({ id }) => !pin.requests.some((request) => request.id === id)) ?? []
       const before = known?.allocations ?? pin.allocations
-      const allocations = roster.allocate({ ...pin, allocations: before })
+      const terms = known !== undefined && (pin.isOnlyRequested || isOnlyCid) ? known : pin
+      const allocations = roster.allocate({ ...terms, allocations: before })
       roster.noteGiven(before, allocations)
-      const terms = known !== undefined && pin.isOnlyRequested ? known : pin
       return {
         ...terms,
+        isOnlyRequested: pin.isOnlyRequested && terms.isOnlyRequested,
         direct: pin.direct && known?.direct !== false,
         allocations,
         requests: [...pin.requests, ...others],
@@ -143,6 +153,15 @@ export const newPinFields = (cid: string): Pick<Pin, 'cid' | 'created' | 'alloca
   allocations: [],
   requests: [],
 })
+
+function isCid(text: string): boolean {
+  try {
+    return cidOf(text) !== ''
+  } catch (error) {
+    if (error instanceof InvalidCidError) return false
+    throw error
+  }
+}
 
 function notPinned(cid: string): never {
   throw new NotFoundError(`${cid}: pin is not part of the pinset`)

@@ -1,9 +1,13 @@
 import { randomBytes } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { quote } from '@stowage/datastore-core/internal'
 import { NotFoundError } from '@stowage/interface-datastore'
 import type { Parts } from '../peer/parts.js'
-import { keptByRequests, type Pin, type PinRequest, timestamp, withoutRequests } from '../state/pin.js'
+import { keptByRequests, type Pin, type PinRequest, withoutRequests } from '../state/pin.js'
 import { newPinFields, type Pinning } from './pinning.js'
+
+/** Up to this many peers take turns at the milliseconds. More would slow each of them down. */
+const MAX_TURNS = 5
 
 export type NewRequest = Pick<PinRequest, 'name' | 'origins' | 'meta'> & { cid: string }
 
@@ -25,6 +29,7 @@ export function requestsOf(pin: Pin): PinRequest[] {
 export class Requests {
   readonly #parts: Parts
   readonly #pinning: Pinning
+  #lastCreated = 0
 
   constructor(parts: Parts, pinning: Pinning) {
     this.#parts = parts
@@ -41,7 +46,11 @@ export class Requests {
 
   /** A new pin starts on `peers`, if they can take it. */
   async add({ cid, ...details }: NewRequest, peers: string[] = []): Promise<FoundRequest> {
-    const request = { ...details, id: `${cid}-${randomBytes(8).toString('hex')}`, created: timestamp() }
+    const request = {
+      ...details,
+      id: `${cid}-${randomBytes(8).toString('hex')}`,
+      created: await this.#nextTime(),
+    }
     const terms = this.#pinning.termsOf({ name: details.name, metadata: details.meta })
     const pin = await this.#parts.pinSet.update(cid, (known) => {
       if (known?.requests.some(({ id }) => id === request.id)) return known
@@ -74,5 +83,18 @@ export class Requests {
       return id === pin.cid ? keptByRequests({ ...pin, requests }) : { ...pin, requests }
     })
     return added
+  }
+
+  /** Clients page by a request's time, so each gets a millisecond of its own, and waits until that has come. */
+  async #nextTime(): Promise<string> {
+    const { id, roster } = this.#parts
+    const peers = [...new Set([id, ...roster.members.keys()])].sort()
+    const turns = Math.min(peers.length, MAX_TURNS)
+    // If the clock has been set back, times may repeat, which `pageOf` allows for.
+    let time = Math.max(Date.now(), this.#lastCreated < Date.now() + 10_000 ? this.#lastCreated + 1 : 0)
+    while (time % turns !== peers.indexOf(id) % turns) time++
+    this.#lastCreated = time
+    if (time > Date.now()) await sleep(time - Date.now())
+    return new Date(time).toJSON().replace('Z', '000000Z')
   }
 }

@@ -8,6 +8,7 @@ export const EVERYWHERE = -1
 /** A CID has to fit in the name of a proxy pin. */
 const MAX_CID_LENGTH = 200
 const MAX_NAME_LENGTH = 255
+export const MAX_ORIGINS = 100
 
 export interface Replication {
   min: number
@@ -23,6 +24,8 @@ export interface PinTerms extends Replication {
   preferred: string[]
   /** Milliseconds since 1970. */
   expiresAt?: number | undefined
+  /** Multiaddrs at which the content is said to be. */
+  origins?: string[] | undefined
 }
 
 /** A request of the Pinning Service API. Several can share one pin. */
@@ -85,6 +88,16 @@ export function checkTexts(what: string, list: unknown, maxLength: number): stri
   if (Array.isArray(list) && list.length <= maxLength && list.every((item) => typeof item === 'string'))
     return list
   throw new InvalidParametersError(`${what} is a list of up to ${maxLength} texts.`)
+}
+
+/** IPFS Cluster's client fails on a listing in which an origin is not a multiaddr. */
+export function checkOrigins(list: unknown): string[] | undefined {
+  const origins = checkTexts('origins', list ?? [], MAX_ORIGINS)
+  const wrong = origins.find((origin) => !origin.startsWith('/'))
+  if (wrong === undefined) return origins.length > 0 ? origins : undefined
+  throw new InvalidParametersError(
+    `An origin is a multiaddr, such as /dns4/example.org/tcp/443/https, not ${quote(wrong)}.`,
+  )
 }
 
 /** What is left of a pin once only its requests keep it, or those of them that pass a test. */

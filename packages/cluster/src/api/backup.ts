@@ -1,0 +1,58 @@
+// The pin set as lines of text, for `export` and `import`.
+import { onEach, parseJson, throwIfAborted } from '@stowage/datastore-core/internal'
+import { InvalidParametersError } from '@stowage/interface-datastore'
+import type { Operations } from '../operations/operations.js'
+import { keptByRequests, type Pin, type Replication } from '../state/pin.js'
+import { pinIn } from './shapes.js'
+
+/** The pin set gathers concurrent changes into few transactions. */
+const [MAX_PINS_AT_ONCE, MAX_CHARACTERS_AT_ONCE] = [1000, 4 * 2 ** 20]
+
+/** Each line is an exported pin, or only a CID. */
+export async function importPins(
+  { parts, pinning }: Operations,
+  lines: AsyncIterable<string>,
+  signal: AbortSignal,
+): Promise<{ imported: number; expired: number }> {
+  const counts = { imported: 0, expired: 0 }
+  const group: Array<{ pin: Pin; isOnlyCid: boolean }> = []
+  let [number, characters] = [0, 0]
+  const flush = async (): Promise<void> => {
+    characters = 0
+    await onEach(group.splice(0), ({ pin, isOnlyCid }) => pinning.restore(pin, isOnlyCid))
+  }
+  try {
+    for await (const line of lines) {
+      throwIfAborted(signal)
+      number++
+      const text = line.trim()
+      if (text === '') continue
+      const isOnlyCid = !/^[[{"]/.test(text)
+      const listed = pinOn(
+        isOnlyCid ? JSON.stringify({ cid: text }) : text,
+        number,
+        parts.settings.replication,
+      )
+      const pin = (listed.expiresAt ?? Infinity) > Date.now() ? listed : keptByRequests(listed)
+      counts[pin === undefined ? 'expired' : 'imported']++
+      if (pin !== undefined) group.push({ pin, isOnlyCid })
+      characters += text.length
+      if (group.length >= MAX_PINS_AT_ONCE || characters >= MAX_CHARACTERS_AT_ONCE) await flush()
+    }
+  } finally {
+    await flush()
+  }
+  return counts
+}
+
+function pinOn(line: string, number: number, defaults: Replication): Pin {
+  try {
+    return pinIn(parseJson(line, 'A pin'), defaults)
+  } catch (cause) {
+    const problem = cause instanceof SyntaxError ? 'It is not one JSON object.' : (cause as Error).message
+    throw new InvalidParametersError(
+      `Line ${number} is not a pin, and only those before it were imported. ${problem}`,
+      { cause },
+    )
+  }
+}
