@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { BaseDatastore } from '@stowage/datastore-core'
-import { mapConcurrently } from '@stowage/datastore-core/internal'
+import { onEach, slices } from '@stowage/datastore-core/internal'
 import type { ChangeWatcher } from '../state/change-watcher.js'
 import { keptByRequests, type Pin, type PinRequest, withoutRequests } from '../state/pin.js'
 import type { PinSet } from '../state/pin-set.js'
@@ -10,6 +10,9 @@ import type { PeerClients } from './peer-clients.js'
 import { Tasks } from './tasks.js'
 
 const TICK = 200
+/** The pin set gathers these into a few transactions, which are then in flight together. */
+const PINS_AT_ONCE = 1000
+const RELIST_ON = ['gap', 'member', 'arrival', 'silence'] as const
 
 interface Parts {
   /** `store` and `pinSet` are fenced by the leader's lock, so their writes fail once this peer no longer leads. */
@@ -27,11 +30,13 @@ interface Parts {
  */
 export class Leader {
   readonly #parts: Parts
-  /** When to look at each pin that needs it, in milliseconds since 1970. */
-  readonly #due = new Map<string, number>()
+  /** The pins to look at now. */
+  readonly #due = new Set<string>()
+  /** When pins expire, in milliseconds since 1970. */
+  readonly #expiries = new Map<string, number>()
   /** Ending a replaced request waits for peers to hash a DAG, so it runs apart from the main loop. */
   readonly #replacements = new Tasks((cid, _task, signal) => this.#endReplaced(cid, signal))
-  #next = Infinity
+  #nextExpiry = Infinity
   #listedFor: string | undefined
 
   constructor(parts: Parts) {
@@ -40,49 +45,65 @@ export class Leader {
 
   /** Ends only by rejecting. */
   async run(signal: AbortSignal): Promise<never> {
-    const { watcher, roster, pinSet } = this.#parts
+    const { watcher, roster } = this.#parts
     const onPin = (cid: string, pin: Pin | undefined): void => this.#note(cid, pin)
+    let wake = (): void => {}
     // The roster can change and change back between two reads of its fingerprint.
     const relist = (): void => {
       this.#listedFor = undefined
+      wake()
     }
-    watcher.on('pin', onPin).on('gap', relist).on('member', relist).on('arrival', relist)
+    watcher.on('pin', onPin)
+    for (const event of RELIST_ON) watcher.on(event, relist)
     try {
-      for (; ; await sleep(TICK, undefined, { signal })) {
-        if (this.#listedFor !== roster.fingerprint) {
-          this.#listedFor = roster.fingerprint
-          for await (const pin of pinSet.list({ signal })) this.#note(pin.cid, pin)
-        }
-        if (this.#next <= Date.now())
-          await mapConcurrently(this.#takeDue(), (cid) => this.#maintain(cid, signal))
+      for (;;) {
+        const woken = new Promise<void>((resolve) => {
+          wake = resolve
+        })
+        if (this.#listedFor !== roster.fingerprint) await this.#list(signal)
+        if (this.#nextExpiry <= Date.now()) this.#noteExpired()
+        await this.#maintainDue(signal)
         await this.#forgetDeparted(signal)
+        await Promise.race([woken, sleep(TICK, undefined, { signal })])
       }
     } finally {
-      watcher.off('pin', onPin).off('gap', relist).off('member', relist).off('arrival', relist)
+      watcher.off('pin', onPin)
+      for (const event of RELIST_ON) watcher.off(event, relist)
       await this.#replacements.close()
     }
   }
 
-  #note(cid: string, pin: Pin | undefined): void {
-    if (pin === undefined) return void this.#due.delete(cid)
-    if (pin.requests.some(({ replacedBy }) => replacedBy)) this.#replacements.add(cid, 'background')
-    const time = Math.min(
-      this.#due.get(cid) ?? Infinity,
-      pin.expiresAt ?? Infinity,
-      String(this.#parts.roster.allocate(pin)) === String(pin.allocations) ? Infinity : 0,
-    )
-    if (time < Infinity) this.#due.set(cid, time)
-    this.#next = Math.min(this.#next, time)
+  async #list(signal: AbortSignal): Promise<void> {
+    const { roster, pinSet } = this.#parts
+    this.#listedFor = roster.fingerprint
+    for await (const pin of pinSet.list({ signal })) {
+      this.#note(pin.cid, pin)
+      if (this.#due.size >= PINS_AT_ONCE) await this.#maintainDue(signal)
+    }
   }
 
-  #takeDue(): string[] {
-    const [now, taken] = [Date.now(), [] as string[]]
-    this.#next = Infinity
-    for (const [cid, time] of this.#due) {
-      if (time > now) this.#next = Math.min(this.#next, time)
-      else if (this.#due.delete(cid)) taken.push(cid)
+  #note(cid: string, pin: Pin | undefined): void {
+    if (pin === undefined) return void this.#expiries.delete(cid)
+    if (pin.requests.some(({ replacedBy }) => replacedBy)) this.#replacements.add(cid, 'background')
+    if (String(this.#parts.roster.allocate(pin)) !== String(pin.allocations)) this.#due.add(cid)
+    if (pin.expiresAt === undefined) return
+    this.#expiries.set(cid, Math.min(pin.expiresAt, this.#expiries.get(cid) ?? Infinity))
+    this.#nextExpiry = Math.min(this.#nextExpiry, pin.expiresAt)
+  }
+
+  #noteExpired(): void {
+    const now = Date.now()
+    this.#nextExpiry = Infinity
+    for (const [cid, time] of this.#expiries) {
+      if (time > now) this.#nextExpiry = Math.min(this.#nextExpiry, time)
+      else if (this.#expiries.delete(cid)) this.#due.add(cid)
     }
-    return taken
+  }
+
+  async #maintainDue(signal: AbortSignal): Promise<void> {
+    const due = [...this.#due]
+    this.#due.clear()
+    for (const some of slices(due, PINS_AT_ONCE)) await onEach(some, (cid) => this.#maintain(cid, signal))
   }
 
   /** Resolves to whether the pin has no replaced request left. */

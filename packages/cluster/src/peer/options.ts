@@ -16,8 +16,8 @@ import {
 } from '@stowage/http/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
+import type { AllocateBy } from '../state/allocation.js'
 import { EVERYWHERE, type Replication, replicationOf } from '../state/pin.js'
-import type { AllocateBy } from '../state/roster.js'
 import type { PeerEvent } from './events.js'
 
 const DAY = 24 * 3_600_000

@@ -11,6 +11,8 @@ export class ChangeWatcher extends EventEmitter<{
   member: [id: string]
   /** A peer that was silent or full accepts pins again. */
   arrival: []
+  /** A peer's heartbeat has expired. */
+  silence: []
   /** Changes may have been missed. */
   gap: []
 }> {
@@ -60,6 +62,7 @@ export class ChangeWatcher extends EventEmitter<{
       const isNew = value !== undefined && !heartbeats.get(name)?.accepts
       enter(heartbeats, name, value)
       if (isNew && heartbeats.get(name)?.accepts) this.emit('arrival')
+      if (value === undefined) this.emit('silence')
     }
   }
 

@@ -1,4 +1,5 @@
 import { ConflictError } from '@stowage/interface-datastore'
+import { type AllocateBy, type AllocationTerms, allocate, type Candidate, servingOf } from './allocation.js'
 import { EVERYWHERE, type Pin } from './pin.js'
 
 export interface Member {
@@ -21,10 +22,6 @@ export interface Heartbeat {
   sentAt: number
   lapsesAt: number
 }
-
-export type AllocateBy = 'freespace' | 'pincount'
-
-type AllocationTerms = Pick<Pin, 'min' | 'max' | 'preferred' | 'allocations'>
 
 /** The cluster's peers as this one last heard of them, and which of them a pin goes to. */
 export class Roster {
@@ -81,25 +78,16 @@ export class Roster {
     return pin.min === EVERYWHERE ? Math.max(1, this.live.length) : pin.min
   }
 
-  /**
-   * Keeps the peers that serve, and fills up to the maximum if one is lost or there are too few. With `fills`, it
-   * always does, and a preferred peer takes the place of one that serves.
-   */
-  allocate({ min, max, preferred, allocations }: AllocationTerms, fills = false): string[] {
-    if (min === EVERYWHERE) return []
-    const members = allocations.filter((id) => this.isStaying(id))
-    const serving = members.filter((id) => !this.isSilent(id))
-    const isSound = serving.length >= min && serving.length === allocations.length
-    const others = isSound && !fills ? [] : this.#ranked(preferred).filter((id) => !serving.includes(id))
-    const first = preferred.filter((id) => serving.includes(id) || (fills && others.includes(id)))
-    // A lost peer stays allocated until another can replace it, so that the pin's status shows the missing copy.
-    return [...new Set([...first, ...serving, ...others, ...members])].slice(0, max).sort()
+  /** The peers that a pin should have. It keeps those that serve. */
+  allocate(terms: AllocationTerms): string[] {
+    return allocate(terms, this.#candidates(), this.#allocateBy)
   }
 
   /** For a new or changed pin, which is refused unless its minimum can be met. */
   allocateNew(terms: AllocationTerms): string[] {
-    const allocations = this.allocate(terms, true)
-    const serving = allocations.filter((id) => !this.isSilent(id)).length
+    const peers = this.#candidates()
+    const allocations = allocate(terms, peers, this.#allocateBy, true)
+    const serving = servingOf(allocations, peers).length
     if (serving >= terms.min) return allocations
     throw new ConflictError(
       `There are not enough peers to allocate the pin: it needs ${terms.min}, and ${serving} can take it. ` +
@@ -115,19 +103,12 @@ export class Roster {
     }
   }
 
-  #ranked(preferred: string[]): string[] {
-    const weightOf = (id: string): number => {
-      const heartbeat = this.heartbeats.get(id) as Heartbeat
-      return this.#allocateBy === 'freespace'
-        ? heartbeat.freeSpace
-        : -(heartbeat.pins + (this.#given.get(heartbeat) ?? 0))
-    }
-    const ids = this.live.map(({ id }) => id).filter((id) => this.heartbeats.get(id)?.accepts)
-    return [
-      ...new Set([
-        ...preferred.filter((id) => ids.includes(id)),
-        ...ids.sort((a, b) => weightOf(b) - weightOf(a)),
-      ]),
-    ]
+  #candidates(): Candidate[] {
+    return this.staying.map(({ id }) => {
+      const heartbeat = this.heartbeats.get(id)
+      const { accepts = false, freeSpace = 0, pins = 0 } = heartbeat ?? {}
+      const given = (heartbeat && this.#given.get(heartbeat)) ?? 0
+      return { id, isLost: this.isSilent(id), accepts, freeSpace, pins, given }
+    })
   }
 }
