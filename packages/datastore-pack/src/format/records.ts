@@ -30,8 +30,7 @@ export interface KeyEntry {
 export const checksumOf = (value: Uint8Array): number => crc32(value) | 0
 
 /** Deno's `crc32` takes no array but one of bytes. */
-export const checksumOfRows = (rows: Int32Array): number =>
-  crc32(new Uint8Array(rows.buffer, rows.byteOffset, rows.byteLength))
+export const checksumOfRows = (rows: Int32Array): number => crc32(bytesOf(rows))
 
 /** The seed is random for each store, so that nobody can choose keys that share a bucket. */
 export function hashOf(key: StoredKey, seed: number): number {
