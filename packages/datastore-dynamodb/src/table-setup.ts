@@ -79,7 +79,7 @@ function mismatch(name: string, found: string, schema: KeySchema, cause?: unknow
 
 /**
  * Makes an on-demand table for a `DynamoDbDatastore` with the same options, waits for it, and switches on the
- * deletion of expired items. It can be repeated; an existing table with other keys is refused.
+ * deletion of expired items. It can be repeated, also by several callers at once; an existing table with other keys is refused.
  */
 export async function createDynamoDbTable(
   client: DynamoDBClient,
@@ -126,15 +126,22 @@ async function ensureTable(client: DynamoDBClient, table: string, schema: KeySch
     { TableName },
   )
   checkSchema(table, (await client.send(new DescribeTableCommand({ TableName }))).Table ?? {}, schema)
+  await ensureExpiry(client, table)
+}
 
-  const { TimeToLiveDescription: expiry } = await client.send(new DescribeTimeToLiveCommand({ TableName }))
-  if (expiry?.AttributeName === 'Expiration' && expiry.TimeToLiveStatus?.startsWith('ENABL')) return
-  await client.send(
-    new UpdateTimeToLiveCommand({
-      TableName,
-      TimeToLiveSpecification: { Enabled: true, AttributeName: 'Expiration' },
-    }),
-  )
+async function ensureExpiry(client: DynamoDBClient, TableName: string): Promise<void> {
+  const isOn = async (): Promise<boolean | undefined> => {
+    const { TimeToLiveDescription: expiry } = await client.send(new DescribeTimeToLiveCommand({ TableName }))
+    return expiry?.AttributeName === 'Expiration' && expiry.TimeToLiveStatus?.startsWith('ENABL')
+  }
+  if (await isOn()) return
+  const TimeToLiveSpecification = { Enabled: true, AttributeName: 'Expiration' }
+  try {
+    await client.send(new UpdateTimeToLiveCommand({ TableName, TimeToLiveSpecification }))
+  } catch (error) {
+    // DynamoDB refuses the change if another caller has just made it, or this client in a try whose answer was lost.
+    if (!(await isOn())) throw error
+  }
 }
 
 /** DynamoDB has one name for every invalid request. Only the message tells that the keys do not fit the table. */

@@ -8,7 +8,7 @@ import {
 import { CachedDatastore, MemoryDatastore, MountDatastore } from '@stowage/datastore-core'
 import { byKey, byKeyDescending } from '@stowage/interface-datastore'
 import { describe, expect, it, onTestFinished } from 'vitest'
-import { clientConfig, JAVA, SpyClient } from '../../../testing/aws.js'
+import { clientConfig, JAVA, SpyClient, uniqueName } from '../../../testing/aws.js'
 import { all, bytes, errorOf, fill, key, keysOf, text } from '../../../testing/data.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
 import { createDynamoDbTable, DynamoDbDatastore } from '../src/index.js'
@@ -553,6 +553,22 @@ describeWithProgram('DynamoDbDatastore', JAVA, () => {
         .send(new DescribeTimeToLiveCommand({ TableName: table }))
       expect(TimeToLiveDescription).toEqual({ TimeToLiveStatus: 'ENABLED', AttributeName: 'Expiration' })
       await expect(createDynamoDbTable(tables.real(), table)).rejects.toThrow(/but the options say/)
+    })
+
+    it('succeeds for two callers at once, who both find expiry off', async () => {
+      const [table, spy] = [uniqueName(), new SpyClient(tables.real())]
+      spy.intercept(/UpdateTimeToLive/, async (_, send) => {
+        while (spy.named('UpdateTimeToLive').length < 2) await sleep(10)
+        return send()
+      })
+      await Promise.all([createDynamoDbTable(spy, table), createDynamoDbTable(spy, table)])
+      expect(spy.named('UpdateTimeToLive').filter(({ output }) => output)).toHaveLength(1)
+    })
+
+    it('fails if expiry stays off', async () => {
+      const spy = new SpyClient(tables.real())
+      spy.fail(/UpdateTimeToLive/, 'ValidationException')
+      await expect(createDynamoDbTable(spy, uniqueName())).rejects.toThrow(/injected ValidationException/)
     })
 
     it.each([
