@@ -30,8 +30,8 @@ process.env.AWS_EC2_METADATA_DISABLED = 'true'
 const local = {
   region: 'us-east-1',
   credentials: { accessKeyId: 'dummy', secretAccessKey: 'dummy' },
-  // The SDK sets no time limit of its own, and close() waits for every write that is in flight.
-  requestHandler: { requestTimeout: 2500, throwOnRequestTimeout: true },
+  // Without these a call can wait for ever, and close() waits for every write that is in flight.
+  requestHandler: { connectionTimeout: 2500, socketTimeout: 2500 },
 }
 const dynamo = new DynamoDBClient({ ...local, endpoint: DYNAMODB_ENDPOINT })
 const s3 = new S3Client({ ...local, endpoint: S3_ENDPOINT, forcePathStyle: true })

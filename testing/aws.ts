@@ -1,11 +1,12 @@
 import { spawn, spawnSync } from 'node:child_process'
 import { randomUUID } from 'node:crypto'
 import { once } from 'node:events'
-import { existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs'
+import { existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { connect } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { CreateBucketCommand, S3Client } from '@aws-sdk/client-s3'
 import { afterAll, beforeAll } from 'vitest'
 import { PROJECT } from './folders.js'
 import { freePort } from './ports.js'
@@ -23,12 +24,14 @@ export const clientConfig = (endpoint) => ({
 export const uniqueName = () => `test-${randomUUID()}`
 
 const S3_SERVER = join(PROJECT, '.tools/gofakes3')
+const WEED = join(PROJECT, '.tools/seaweedfs/bin/weed')
 
 export const JAVA = {
   found: spawnSync('java', ['-version']).status === 0,
   install: 'a Java runtime, 17 or later',
 }
 export const S3 = { found: existsSync(S3_SERVER), install: 'npm run install-s3 (needs Go)' }
+export const SEAWEEDFS = { found: existsSync(WEED), install: 'npm run install-seaweedfs (needs micromamba)' }
 export const JAVA_AND_S3 = JAVA.found ? S3 : JAVA
 
 /** Runs a server for the enclosing suite. Its `endpoint` is set once the suite has begun. */
@@ -37,7 +40,7 @@ function useServer(commandFor) {
   let stop = async () => {}
   beforeAll(async () => {
     const [port, cwd] = [await freePort(), mkdtempSync(join(tmpdir(), 'stowage-test-'))]
-    const [command, ...args] = commandFor(port)
+    const [command, ...args] = await commandFor(port, cwd)
     const child = spawn(command, args, { cwd, stdio: 'ignore' })
     const exited = once(child, 'exit')
     stop = async () => {
@@ -80,6 +83,38 @@ export function useDynamoDb() {
 
 export function useS3() {
   return useServer((port) => [S3_SERVER, '-backend', 'memory', '-quiet', '-host', `127.0.0.1:${port}`])
+}
+
+/** A real S3 server, which keeps objects as files in folders. Each bucket reserves volumes, so a suite has one `bucket`. */
+export function useSeaweedFs() {
+  const sockets = []
+  afterAll(() => sockets.forEach((path) => void rmSync(path, { force: true })))
+  const server = useServer(async (port, folder) => {
+    const { accessKeyId: accessKey, secretAccessKey: secretKey } = clientConfig().credentials
+    const identities = [{ name: 'tests', credentials: [{ accessKey, secretKey }], actions: ['Admin'] }]
+    writeFileSync(join(folder, 's3.json'), JSON.stringify({ identities }))
+    // A new master waits 15 seconds before it makes a second volume, so a bucket gets one at a time.
+    writeFileSync(join(folder, 'master.toml'), '[master.volume_growth]\ncopy_1 = 1\n')
+    const ports = ['-s3.port.iceberg=0']
+    for (const part of ['master', 'volume', 'filer', 's3']) {
+      const grpc = await freePort()
+      ports.push(`-${part}.port=${part === 's3' ? port : await freePort()}`, `-${part}.port.grpc=${grpc}`)
+      // No flag moves these, and a killed server leaves them.
+      sockets.push(`/tmp/seaweedfs-${part}-grpc-${grpc}.sock`)
+    }
+    return [
+      ...[WEED, 'server', `-dir=${folder}`, '-ip=127.0.0.1', '-ip.bind=127.0.0.1', '-master.telemetry=false'],
+      ...['-s3', '-s3.config=s3.json', '-master.volumeSizeLimitMB=64', '-volume.max=50', ...ports],
+      ...['-s3.localSocket=s3.sock', '-filer.localSocket=filer.sock', '-volume.minFreeSpace=0'],
+    ]
+  })
+  beforeAll(async () => {
+    server.bucket = uniqueName()
+    server.client = new S3Client(clientConfig(server.endpoint))
+    await server.client.send(new CreateBucketCommand({ Bucket: server.bucket }))
+  })
+  afterAll(() => server.client?.destroy())
+  return server
 }
 
 /** A real client with a record of its requests, and a way to interfere with them. */

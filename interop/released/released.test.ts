@@ -1,17 +1,22 @@
 import { cpSync, readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { CreateBucketCommand, PutObjectCommand, S3Client } from '@aws-sdk/client-s3'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
 import { HistoryDatastore } from '@stowage/datastore-history'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { PackDatastore } from '@stowage/datastore-pack'
+import { S3Datastore } from '@stowage/datastore-s3'
 import { Repo } from '@stowage/repo'
 import { mfs, unixfs } from '@stowage/unixfs'
-import { describe, expect, it } from 'vitest'
+import { describe, expect, it, onTestFinished } from 'vitest'
 import { eventually, peerWith } from '../../packages/cluster/test/peers.js'
+import { clientConfig, S3, uniqueName, useS3 } from '../../testing/aws.js'
 import { collected, hashesOf } from '../../testing/dags.js'
 import { all, block, key } from '../../testing/data.js'
 import { tempFolder } from '../../testing/folders.js'
+import { describeWithProgram } from '../../testing/requirements.js'
 import { CONTENTS, ODD_KEYS, PIN, partitionsIn, TAG } from './contents.js'
+import { LONG_KEY, S3_STORES } from './s3-objects.js'
 
 const DATA = join(import.meta.dirname, 'data')
 
@@ -109,8 +114,26 @@ describe.each(readdirSync(DATA))('the data that version %s wrote', (version) => 
     expect(await textOf(direct.cid)).toBe('direct')
   })
 
-  // The first version had no packed store, and no tags.
+  // The first version had no packed store, no tags, and one naming of S3's objects.
   if (version === '0.1.0') return
+
+  describeWithProgram('in a bucket', S3, () => {
+    const server = useS3()
+
+    it.each(S3_STORES)('is all in the store with the options %j', async (options) => {
+      const [client, Bucket] = [new S3Client(clientConfig(server.endpoint)), uniqueName()]
+      onTestFinished(() => client.destroy())
+      await client.send(new CreateBucketCommand({ Bucket }))
+      const objects = JSON.parse(readFileSync(join(DATA, version, 's3-objects.json')))
+      for (const [Key, base64] of Object.entries(objects))
+        await client.send(new PutObjectCommand({ Bucket, Key, Body: Buffer.from(base64, 'base64') }))
+
+      await using store = new S3Datastore(client, Bucket, options)
+      await store.open()
+      await expectOddKeys(store)
+      expect(await store.get(LONG_KEY)).toEqual(LONG_KEY.uint8Array())
+    })
+  })
 
   async function expectPackedRepo(repo) {
     const textOf = async (pieces) => String(Buffer.concat(await all(pieces)))

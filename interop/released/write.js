@@ -11,6 +11,7 @@ import { Repo } from '@stowage/repo'
 import { unixfs } from '@stowage/unixfs'
 import { CONTENTS, ODD_KEYS, PIN, partitionsIn } from './contents.js'
 import { writePackedRepo } from './packed-repo.js'
+import { writeS3Objects } from './s3-objects.js'
 
 const folder = join(import.meta.dirname, 'data', process.argv[2])
 mkdirSync(folder)
@@ -35,6 +36,7 @@ await repo.put(new Key('/swarm.key'), CONTENTS.key)
 for (const store of [repo, ...stores]) await store.close()
 
 await writePackedRepo(join(folder, 'packed-repo'))
+await writeS3Objects(join(folder, 's3-objects.json'))
 
 const history = new HistoryDatastore(join(folder, 'HistoryDatastore'))
 const partitions = partitionsIn(join(folder, 'PartitionedDatastore'))

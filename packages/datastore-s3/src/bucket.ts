@@ -15,6 +15,14 @@ export const MAX_OBJECTS_PER_REQUEST = 1000
 /** Milliseconds for which a check that the bucket exists is reused. */
 const CHECK_LIFETIME = 5000
 
+/** How Amazon's SDK knows a directory bucket, and an access point of one. */
+const DIRECTORY_BUCKET = /--xa?-s3$/
+
+export interface StoredObject {
+  name: string
+  size: number
+}
+
 export interface BucketSettings {
   root: string
   concurrency: number
@@ -33,7 +41,7 @@ export class Bucket {
   readonly #name: string
   readonly #settings: BucketSettings
   readonly #limit: LimitFunction
-  #lastCheck: { until: number; check: Promise<void> } | undefined
+  #lastCheck: { until: number; check: Promise<unknown> } | undefined
 
   constructor(client: S3Client, name: string, settings: BucketSettings) {
     this.#client = client
@@ -42,12 +50,15 @@ export class Bucket {
     this.#limit = pLimit(settings.concurrency)
   }
 
-  /** Rejects if the bucket does not exist or the credentials are wrong. A role that may not list it passes. */
-  check(): Promise<void> {
-    const check = this.list(this.#settings.root, 1, undefined, {}).then(
-      () => {},
+  /**
+   * Rejects if the bucket does not exist or the credentials are wrong. Resolves to up to `count` objects, or to none for a
+   * role that may not list them.
+   */
+  check(count = 1): Promise<StoredObject[]> {
+    const check = this.list(this.#settings.root, count, undefined, {}).then(
+      ({ objects }) => objects,
       (cause) => {
-        if (isDenied(cause)) return
+        if (isDenied(cause)) return []
         this.#lastCheck = undefined
         throw cause
       },
@@ -108,12 +119,14 @@ export class Bucket {
     )
   }
 
+  /** A directory bucket lists only whole folders, and so also gives names that do not begin with `start`. */
   async list(
-    Prefix: string,
+    start: string,
     MaxKeys: number,
     ContinuationToken: string | undefined,
     options: AbortOptions,
-  ): Promise<{ objects: Array<{ name: string; size: number }>; next: string | undefined }> {
+  ): Promise<{ objects: StoredObject[]; next: string | undefined }> {
+    const Prefix = DIRECTORY_BUCKET.test(this.#name) ? start.slice(0, start.lastIndexOf('/') + 1) : start
     const command = new ListObjectsV2Command({ Bucket: this.#name, Prefix, MaxKeys, ContinuationToken })
     const page = await this.#read(options, (abort) => this.#client.send(command, abort))
     if (page.IsTruncated && !page.NextContinuationToken)

@@ -1,25 +1,16 @@
 import type { Scan } from '@stowage/datastore-core'
 import { InvalidParametersError, Key, type KeyShape } from '@stowage/interface-datastore'
+import { FOLDER_SAFE, type Naming, PLAIN, unescapePath } from './naming.js'
 
 const MAX_NAME_BYTES = 1024
-const EMPTY = '%'
-/** All but the characters that S3, its XML, and the services that copy it are known to leave alone. */
-const UNSAFE = /[^0-9A-Za-z!_.*'()\-:=,@]/g
-
-const escapeByte = (byte: string): string =>
-  `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`
-
-/** Proxies and some servers would normalise empty, `.` and `..` segments out of a path. */
-function escapeSegment(segment: string): string {
-  if (segment === '') return EMPTY
-  return segment.replace(segment === '.' || segment === '..' ? /./g : UNSAFE, escapeByte)
-}
 
 /** The map between keys and the names of objects: under the root `r`, `/a/b c` is `r/a/b%20c`. */
 export class ObjectNames {
   readonly root: string
+  readonly #naming: Naming
 
-  constructor(prefix: string) {
+  constructor(prefix: string, isFolderSafe: boolean) {
+    this.#naming = isFolderSafe ? FOLDER_SAFE : PLAIN
     const trimmed = prefix.replace(/^\/+|\/+$/g, '')
     this.root = trimmed === '' ? '' : `${trimmed}/`
     const isOdd = trimmed !== '' && trimmed.split('/').some((segment) => /^\.{0,2}$|\p{C}/u.test(segment))
@@ -30,9 +21,9 @@ export class ObjectNames {
     }
   }
 
-  /** At worst every byte is escaped, and takes three. */
   get shape(): KeyShape {
-    return { maxBytes: 1 + Math.floor((MAX_NAME_BYTES - Buffer.byteLength(this.root)) / 3) }
+    const { suffix, growth } = this.#naming
+    return { maxBytes: 1 + Math.floor((MAX_NAME_BYTES - Buffer.byteLength(this.root + suffix)) / growth) }
   }
 
   refuse(key: Key): string | undefined {
@@ -42,21 +33,24 @@ export class ObjectNames {
       : undefined
   }
 
-  nameOf(key: Key): string {
-    return this.root + key.toString('latin1').slice(1).split('/').map(escapeSegment).join('/')
+  nameOf(key: Key, naming: Naming = this.#naming): string {
+    return this.root + key.toString('latin1').slice(1).split('/').map(naming.escape).join('/') + naming.suffix
   }
 
-  /** `undefined` for an object that no key leads to, such as a console's folder marker. */
+  /**
+   * `undefined` for an object that no key leads to, such as a console's folder marker. Throws for one in the other
+   * naming: to pass over those would make a full store look empty.
+   */
   keyOf(name: string): Key | undefined {
-    const segments = name
-      .slice(this.root.length)
-      .split('/')
-      .map((segment) => (segment === EMPTY ? '' : segment))
-    const bytes = segments
-      .join('/')
-      .replace(/%([0-9A-F]{2})/g, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)))
-    const key = new Key(Buffer.from(`/${bytes}`, 'latin1'))
-    return this.nameOf(key) === name ? key : undefined
+    const naming = name.endsWith(FOLDER_SAFE.suffix) ? FOLDER_SAFE : PLAIN
+    const path = name.slice(this.root.length, name.length - naming.suffix.length)
+    const key = new Key(Buffer.from(`/${unescapePath(path)}`, 'latin1'))
+    if (this.nameOf(key, naming) !== name) return undefined
+    if (naming === this.#naming) return key
+    const [written, remedy] = naming === FOLDER_SAFE ? ['with', 'Set'] : ['without', 'Leave out']
+    throw new Error(
+      `its object ${JSON.stringify(name)} was written ${written} folderSafeNames. ${remedy} that option, use another prefix, or move the object away`,
+    )
   }
 
   /** What the names of all keys within some bounds begin with. `undefined` if no name is that long. */
@@ -66,10 +60,8 @@ export class ObjectNames {
     // Up to but not including "ac", everything from "ab" on begins with "ab".
     if (length === end.length - 1 && start.charCodeAt(length) + 1 === end.charCodeAt(length)) length++
     const whole = start.slice(1, length).split('/')
-    const partial = whole.pop() ?? ''
-    // A dot or two are escaped only if the segment ends there, which is not known.
-    const rest = /^\.{0,2}$/.test(partial) ? '' : escapeSegment(partial)
-    const prefix = this.root + [...whole.map(escapeSegment), rest].join('/')
+    const rest = this.#naming.escapeStart(whole.pop() ?? '')
+    const prefix = this.root + [...whole.map(this.#naming.escape), rest].join('/')
     return Buffer.byteLength(prefix) > MAX_NAME_BYTES ? undefined : prefix
   }
 }

@@ -5,6 +5,9 @@ import pLimit from 'p-limit'
 import { Bucket, explainOpen, MAX_OBJECTS_PER_REQUEST } from './bucket.js'
 import { ObjectNames } from './object-names.js'
 
+/** How many objects `open` looks at, to see whether they have the store's naming. */
+const SAMPLED_OBJECTS = 100
+
 export interface S3Options {
   /** The folder of the bucket that the store keeps to, such as `ipfs/blocks`. The default is the whole bucket. */
   prefix?: string | undefined
@@ -12,6 +15,11 @@ export interface S3Options {
   concurrency?: number | undefined
   /** Takes 403 for a missing key, as S3 answers a role without `s3:ListBucket`. That hides real refusals too. */
   forbiddenMeansAbsent?: boolean | undefined
+  /**
+   * Names objects so that a server that keeps them as files in folders, such as SeaweedFS, can hold any key. It is
+   * another stored format: a store must be opened with the setting that it was written with.
+   */
+  folderSafeNames?: boolean | undefined
 }
 
 /** One object per key in an S3 bucket. The client stays the caller's to destroy. */
@@ -31,12 +39,13 @@ export class S3Datastore extends BaseDatastore {
       prefix: 'string',
       concurrency: 'number',
       forbiddenMeansAbsent: 'boolean',
+      folderSafeNames: 'boolean',
     })
-    const { prefix = '', concurrency = 32, forbiddenMeansAbsent = false } = options
+    const { prefix = '', concurrency = 32, forbiddenMeansAbsent = false, folderSafeNames = false } = options
     if (!Number.isInteger(concurrency) || concurrency < 1) {
       throw new InvalidParametersError(`concurrency is a whole number from 1 up, not ${concurrency}.`)
     }
-    const names = new ObjectNames(prefix)
+    const names = new ObjectNames(prefix, folderSafeNames)
     super({
       label: `s3://${bucket}/${names.root}`,
       needsOpen: false,
@@ -49,8 +58,12 @@ export class S3Datastore extends BaseDatastore {
     this.#concurrency = concurrency
   }
 
-  protected override _open(): Promise<void> {
-    return this.#bucket.check().catch((error) => Promise.reject(explainOpen(error, this.#bucketName)))
+  protected override async _open(): Promise<void> {
+    const objects = await this.#bucket
+      .check(SAMPLED_OBJECTS)
+      .catch((error) => Promise.reject(explainOpen(error, this.#bucketName)))
+    // This throws for an object that was written with the other setting of folderSafeNames.
+    for (const { name } of objects) this.#names.keyOf(name)
   }
 
   protected override _refuseKey(key: Key): string | undefined {

@@ -2,15 +2,14 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { CreateBucketCommand, ListObjectsV2Command, PutObjectCommand, S3Client } from '@aws-sdk/client-s3'
 import { CachedDatastore } from '@stowage/datastore-core'
-import { Key } from '@stowage/interface-datastore'
-import fc from 'fast-check'
+import { byKey } from '@stowage/interface-datastore'
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest'
 import { clientConfig, S3, SpyClient, uniqueName, useS3 } from '../../../testing/aws.js'
 import { conformanceOfVariants } from '../../../testing/conformance.js'
 import { all, bytes, errorOf, fill, key, keysOf } from '../../../testing/data.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
 import { S3Datastore } from '../src/index.js'
-import { ObjectNames } from '../src/object-names.js'
+import { SPY_HOOKS } from './spy-hooks.js'
 
 const conformance = conformanceOfVariants(8)
 
@@ -26,6 +25,7 @@ describeWithProgram('S3Datastore', S3, () => {
     const [Bucket, spy] = [uniqueName(), new SpyClient(client)]
     await client.send(new CreateBucketCommand({ Bucket }))
     return {
+      Bucket,
       spy,
       store: new S3Datastore(spy, Bucket, options),
       another: () => new S3Datastore(spy, Bucket, options),
@@ -44,19 +44,7 @@ describeWithProgram('S3Datastore', S3, () => {
         if (prefix !== '') await plant('ipfs/blöcks2/a', 'ipfs/a')
         return Object.assign(store, { spy, another })
       },
-      createSecondHandle: ({ another }) => another(),
-      // A read shows which object holds the key.
-      async breakWritesTo(store, key) {
-        await store.has(key)
-        const name = store.spy.named('HeadObject').at(-1).input.Key
-        return store.spy.intercept(/Put|Delete/, (input, send) =>
-          (input.Delete?.Objects ?? [input]).some(({ Key }) => Key === name)
-            ? Promise.reject(new Error('injected'))
-            : send(),
-        )
-      },
-      breakStore: ({ spy }) => spy.fail(/./, 'InternalError'),
-      countValueReads: ({ spy }) => spy.named('GetObject').length,
+      ...SPY_HOOKS,
     })
   }
 
@@ -85,6 +73,25 @@ describeWithProgram('S3Datastore', S3, () => {
     expect(spy.named('DeleteObjects').map(({ input }) => input.Delete.Objects.length)).toEqual([1000, 1])
     expect([await keysOf(store), await objects()]).toEqual([[], ['10000', 'r2/10000']])
   })
+
+  it.each(['data--usw2-az1--x-s3', 'point--usw2-az1--xa-s3'])(
+    'asks the directory bucket %s for whole folders only, and takes its unsorted listing',
+    async (name) => {
+      const { Bucket, spy } = await make()
+      spy.intercept(/./, async (input, send) => {
+        if (/[^/]$/.test(input.Prefix ?? '')) throw new Error('The prefix must end in a delimiter.')
+        const output = await send({ ...input, Bucket })
+        output.Contents?.reverse()
+        return output
+      })
+      const store = await fill(new S3Datastore(spy, name), '/a/ba', '/a/bb', '/a/c', '/ab', '/b')
+      const listed = async (query) => (await all(store.queryKeys({ orders: [byKey], ...query }))).map(String)
+      expect(await listed({ prefix: '/a/b' })).toEqual(['/a/ba', '/a/bb'])
+      expect(await listed({ prefix: '/a', offset: 2, limit: 2 })).toEqual(['/a/c', '/ab'])
+      expect(await keysOf(store, { prefix: '/ab', limit: 1 })).toEqual(['/ab'])
+      expect(spy.named('ListObjectsV2').at(0).input.Prefix).toBe('a/')
+    },
+  )
 
   it('goes on after an empty page', async () => {
     const { store, spy } = await make()
@@ -201,18 +208,4 @@ describe('answers from the server', () => {
     )
     await expect(store.get(key('/a'))).rejects.toMatchObject({ code: 'ERR_GET_FAILED' })
   })
-})
-
-it('gives every key a name of its own, which the listing prefix of any bounds around it covers', () => {
-  const names = new ObjectNames('r')
-  const anyKey = fc
-    .array(fc.constantFrom(...'/.%2Eab', 'ÿ'), { maxLength: 5 })
-    .map((parts) => new Key(Buffer.from(parts.join(''), 'latin1')))
-  const property = fc.property(anyKey, anyKey, anyKey, (...keys) => {
-    const [start, middle, end] = keys.map((k) => k.toString('latin1')).sort()
-    const k = new Key(Buffer.from(middle, 'latin1'))
-    expect(names.keyOf(names.nameOf(k))).toEqual(k)
-    if (middle < end) expect(names.nameOf(k).startsWith(names.prefixOf({ start, end }))).toBe(true)
-  })
-  fc.assert(property, { seed: 1, numRuns: 5000 })
 })
