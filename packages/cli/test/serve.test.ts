@@ -1,9 +1,10 @@
 import { appendFileSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, it } from 'vitest'
+import { serverCertificate } from '../../../testing/certificates.js'
 import { describeWithEtcd, useEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
-import { start } from '../../../testing/processes.js'
+import { run, start } from '../../../testing/processes.js'
 import { STOWAGE, stowage } from '../../../testing/stowage.js'
 import { clientOf } from '../../http/test/client.js'
 import { listed } from '../../kv-service/test/service.js'
@@ -12,8 +13,8 @@ const KEY = '/v1/storage/key'
 
 async function serving(cwd, args = [], env = {}) {
   const server = start(process.execPath, [STOWAGE, 'serve', '--listen=0', ...args], { cwd, env })
-  const [, url] = /^Serving on (http:\/\/127\.0\.0\.1:\d+)$/.exec(await server.nextLine())
-  return Object.assign(clientOf(url), server)
+  const [, url] = /^Serving on (https?:\/\/127\.0\.0\.1:\d+)$/.exec(await server.nextLine())
+  return Object.assign(clientOf(url), server, { url })
 }
 
 function configWith(text) {
@@ -56,7 +57,29 @@ it.each(['utf8', 'utf16le'])(
   },
 )
 
+it('serves curl over TLS, with the files that its config names', async () => {
+  const file = configWith('[tls]\ncert = "server.pem"\nkey = "server.key"')
+  const { caFile } = await serverCertificate(join(file, '..'))
+  const server = await serving(tempFolder(), ['-c', file])
+  const curl = async (...args) => (await run('curl', ['-sf', '--noproxy', '*', ...args])).stdout
+  const trusting = (path, ...args) => curl('--cacert', caFile, ...args, server.url + path)
+  expect(server.url).toMatch(/^https:/)
+  for (const name of 'ab') await trusting(`${KEY}/${name}`, '-d', `value of ${name}`)
+  const { next } = JSON.parse(await trusting('/v1/storage/keys?limit=1'))
+  const { items } = JSON.parse(await trusting(next))
+  expect(await trusting(items[0].url)).toBe('value of b')
+  // curl's code for a certificate that it does not trust.
+  await expect(curl(`${server.url}/health`)).rejects.toMatchObject({ code: 60 })
+  await expect(curl(`${server.url.replace('https', 'http')}/health`)).rejects.toThrow()
+  await server.kill('SIGTERM')
+  expect(await server.exited).toEqual([0, null])
+})
+
 it.each([
+  ['[tls]', /"tls" in .* is empty/],
+  ['[tls]\ncert = "a.pem"', /"tls.key" in .* is missing/],
+  ['[tls]\ncert = "a.pem"\nkey = "a.key"', /Cannot read the certificate .*a\.pem/],
+  ['[tls]\nca = "a.pem"', /"tls.ca" in .* is no setting/],
   ['token = SECRET', /not valid TOML.* line 1, column \d+/],
   ['tokn = "SECRET"', /"tokn" in .* is no setting/],
   ['history = "yes"', /true or false/],

@@ -4,7 +4,7 @@ import { PartitionedDatastore } from '@stowage/datastore-core'
 import { checkOptions, InvalidConfigError } from '@stowage/datastore-core/internal'
 import { HistoryDatastore } from '@stowage/datastore-history'
 import { LevelDatastore } from '@stowage/datastore-level'
-import { TomlTable } from '@stowage/http/internal'
+import { TomlTable, tlsIn } from '@stowage/http/internal'
 import type { Datastore } from '@stowage/interface-datastore'
 import { etcdIn } from './etcd-config.js'
 import type { ServeOptions } from './serve.js'
@@ -18,6 +18,7 @@ export function readServeConfig(file?: string, overrides: { data?: string | unde
   const config = TomlTable.read(file).only(
     'listen',
     'token',
+    'tls',
     'max_body',
     'data',
     'history',
@@ -30,9 +31,12 @@ export function readServeConfig(file?: string, overrides: { data?: string | unde
     config.table('partitions'),
     config.flag('history'),
   ]
+  const tls = config.table('tls')?.only('cert', 'key')
+  if (tls?.names.length === 0) throw config.invalid('tls', 'is empty. Add the paths cert and key')
   const common = {
     listen: config.address('listen'),
     token: config.text('token'),
+    tls: tlsIn(tls),
     maxBodyBytes: config.bytes('max_body'),
     lockStore: new LevelDatastore(join(data, 'locks')),
   }

@@ -8,6 +8,7 @@ import {
   addMetrics,
   addressOf,
   CleanupStack,
+  checkTls,
   HEALTH_TIMEOUT,
   Listener,
 } from '@stowage/http/internal'
@@ -35,6 +36,8 @@ export interface ServeOptions {
   listen?: string | undefined
   /** Every request but `/health` has to bring it. An address other than loopback needs one. */
   token?: string | undefined
+  /** With it, the service speaks HTTPS only. Both are text in PEM, and `cert` may go on with the chain to its authority. */
+  tls?: { cert: string; key: string } | undefined
   /** The default is 1 MiB. */
   maxBodyBytes?: number | undefined
   /** Keeps the locks over a restart, unless `store` is an `EtcdDatastore`, which has its own. The default is memory. */
@@ -57,6 +60,7 @@ export async function serve(options: ServeOptions): Promise<Service> {
     store: 'any',
     listen: 'string',
     token: 'string',
+    tls: 'any',
     maxBodyBytes: 'number',
     lockStore: 'any',
     findPartition: 'function',
@@ -72,6 +76,8 @@ export async function serve(options: ServeOptions): Promise<Service> {
   const store = checkStore(options.store, 'serve')
   if (!Number.isSafeInteger(maxBodyBytes) || maxBodyBytes < 1)
     throw new InvalidParametersError(`maxBodyBytes is a whole number from 1, not ${maxBodyBytes}.`)
+  if (options.tls !== undefined) checkOptions('tls', options.tls, { cert: 'any', key: 'any' })
+  const tls = options.tls && checkTls(options.tls)
   const address = addressOf(listen)
   const access = accessBy(token, address)
 
@@ -89,7 +95,7 @@ export async function serve(options: ServeOptions): Promise<Service> {
       error: message,
       code,
     })
-    const listener = new Listener({ address, access, maxBodyBytes, describe, onError })
+    const listener = new Listener({ address, tls, access, maxBodyBytes, describe, onError })
     cleanup.add(() => listener.close())
     addGauges(addMetrics(listener.app), store)
     addHealth(listener, store)

@@ -4,8 +4,10 @@ import { MemoryDatastore, PartitionedDatastore } from '@stowage/datastore-core'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { HistoryDatastore } from '@stowage/datastore-history'
 import { LevelDatastore } from '@stowage/datastore-level'
+import { HttpClient, jsonIn } from '@stowage/http/internal'
 import { UnknownOutcomeError } from '@stowage/interface-datastore'
 import { describe, expect, it, vi } from 'vitest'
+import { serverCertificate } from '../../../testing/certificates.js'
 import { errorOf, gate, keysOf, systemError } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, uniquePrefix, useEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
@@ -244,6 +246,32 @@ describe('access', () => {
     for (const headers of [{ origin: 'http://page.test' }, { host: 'page.test:7070' }])
       expect((await http(`POST ${KEY}/a`, 'a', headers)).status).toBe(403)
     expect((await http(`GET ${KEY}/a`, undefined, { host: 'localhost:7070' })).status).toBe(204)
+  })
+})
+
+describe('TLS', () => {
+  it('is spoken at the URL of the service', async () => {
+    const { ca, cert, key } = await serverCertificate(tempFolder())
+    const { url } = await served({ store: level(), tls: { cert, key: String(key) } })
+    expect(url).toMatch(/^https:/)
+    expect(await jsonIn(await new HttpClient({ ca }).send(new URL(url), '/health', {}))).toEqual({
+      healthy: true,
+    })
+  })
+
+  it('is checked before anything is opened, and never left out in silence', async () => {
+    const [{ ca, cert, key }, store] = [await serverCertificate(tempFolder()), new MemoryDatastore()]
+    const open = vi.spyOn(store, 'open')
+    for (const [tls, message] of [
+      [{ cert: 'server.pem', key: 'server.key' }, /tls.cert has no certificate in PEM/],
+      [{ cert: ca, key }, /is not that of the first certificate/],
+      [{ cert, key, ca }, /"ca"/],
+      [{}, /tls.cert to be text/],
+      [null, /tls/],
+      ['', /tls/],
+    ])
+      expect((await errorOf(serve({ store, listen: '0', tls }))).message).toMatch(message)
+    expect(open).not.toHaveBeenCalled()
   })
 })
 
