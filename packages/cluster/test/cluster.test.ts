@@ -135,7 +135,7 @@ describeWithEtcd('a cluster on etcd', () => {
       for (const { cid } of [stuck, nowhere, slow])
         await b.http(`POST /pins/${cid}?replication=1&user-allocations=b`)
 
-      await eventually(() => b.errorsOf(stuck.cid)).toMatch(/a: nothing came for 1000 ms/)
+      await eventually(() => b.errorsOf(stuck.cid)).toMatch(/a stalled for 1 s/)
       await eventually(() => b.errorsOf(nowhere.cid)).toMatch(/No peer has given/)
       const seen = new Set()
       await eventually(async () => [...seen.add((await b.statusOf(slow.cid)).b)].at(-1)).toBe('pinned')
@@ -239,7 +239,7 @@ describeWithEtcd('a cluster on etcd', () => {
       const dag = await pinned(a.repo, tree('sound'))
       serving(a, () => bytes('corrupt'))
       await b.http(`POST /pins/${dag.cid}?replication=1&user-allocations=b`)
-      await eventually(() => b.errorsOf(dag.cid)).toMatch(/a sent bytes with another hash/)
+      await eventually(() => b.errorsOf(dag.cid)).toMatch(/a sent a block with the wrong hash/)
       expect(await stored(b.repo)).toEqual([])
       await pinned(c.repo, dag)
       await eventually(() => b.holdersOf(dag.cid)).toEqual(['b'])
@@ -276,7 +276,9 @@ describeWithEtcd('a cluster on etcd', () => {
       expect(heard).toEqual([])
 
       await peers.join('b', { advertise: url })
-      await eventually(() => a.errorsOf(wanted.cid)).toMatch(/b: its answer does not prove/)
+      await eventually(() => a.errorsOf(wanted.cid)).toMatch(
+        /b could not be reached \(its answer does not prove/,
+      )
       expect([JSON.stringify(heard).includes(SECRET), await a.repo.blocks.has(wanted.cid)]).toEqual([
         false,
         false,

@@ -120,7 +120,7 @@ export class Listener {
    */
   async stream(
     reply: FastifyReply,
-    pieces: AsyncIterable<string>,
+    pieces: AsyncIterable<string | Uint8Array>,
     { ifEmpty = 204, drainTimeout }: StreamOptions = {},
   ): Promise<void> {
     const { raw } = reply

@@ -6,6 +6,7 @@ import type { PinSet } from '../state/pin-set.js'
 import { decode, encode, HEARTBEATS, keyIn, PEERS, update } from '../state/records.js'
 import type { Heartbeat, Member, Roster } from '../state/roster.js'
 import type { Storage } from '../storage/storage.js'
+import { PROTOCOL } from './proofs.js'
 
 const HEARTBEATS_PER_TIMEOUT = 4
 const DRAIN_PAUSE = 250
@@ -126,7 +127,12 @@ export class Membership {
 
   async #send(figures: Omit<Heartbeat, 'sentAt' | 'lapsesAt'>, signal: AbortSignal): Promise<void> {
     const { id, store, peerTimeout } = this.#parts
-    const heartbeat = { ...figures, sentAt: Date.now(), lapsesAt: Date.now() + peerTimeout }
+    const heartbeat = {
+      ...figures,
+      protocol: PROTOCOL,
+      sentAt: Date.now(),
+      lapsesAt: Date.now() + peerTimeout,
+    }
     const [key, value] = [keyIn(HEARTBEATS, id), encode(heartbeat)]
     await (supports(store, 'expiry')
       ? store.putWithTtl(key, value, peerTimeout, { signal })

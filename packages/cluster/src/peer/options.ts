@@ -3,6 +3,7 @@ import { resolve } from 'node:path'
 import { checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { readingLocally } from '@stowage/datastore-etcd/internal'
+import { type GatewayAddress, gatewayAt } from '@stowage/gateway/internal'
 import {
   type Access,
   type Address,
@@ -16,10 +17,12 @@ import {
 } from '@stowage/http/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
+import { type OriginFilter, originFilter } from '../copying/origins.js'
 import type { AllocateBy } from '../state/allocation.js'
-import { EVERYWHERE, type Replication, replicationOf } from '../state/pin.js'
+import { checkTexts, EVERYWHERE, type Replication, replicationOf } from '../state/pin.js'
 import type { PeerEvent } from './events.js'
 
+const MAX_ADDRESSES = 1000
 const DAY = 24 * 3_600_000
 
 export interface PeerOptions {
@@ -97,6 +100,8 @@ export interface Settings extends Pick<PeerOptions, 'repo' | 'etcd' | 'token'> {
   gateway: { address: Address; isPublic: boolean } | undefined
   tls: Tls | undefined
   ca: string | undefined
+  fetchFrom: GatewayAddress[]
+  allowedOf: OriginFilter
   advertise: string | undefined
   replication: Replication
   allocateBy: AllocateBy
@@ -188,6 +193,8 @@ export function settingsOf(options: PeerOptions): Settings {
       listen.gateway === undefined
         ? undefined
         : { address: addressOf(listen.gateway), isPublic: options.publicGateway === true },
+    fetchFrom: checkTexts('fetchFrom', options.fetchFrom ?? [], MAX_ADDRESSES).map((url) => gatewayAt(url)),
+    allowedOf: originFilter(checkTexts('allowedOrigins', options.allowedOrigins ?? [], MAX_ADDRESSES)),
     data: resolve(options.data ?? 'stowage-cluster'),
     kubo: kubo === undefined ? undefined : serverUrl("Kubo's address", kubo, 5001),
     secret: etcd === undefined ? '' : checkSecret('secret', secret as string),

@@ -3,6 +3,7 @@ import type { BaseDatastore } from '@stowage/datastore-core'
 import type { CleanupStack } from '@stowage/http/internal'
 import { HttpClient } from '@stowage/http/internal'
 import { Repo } from '@stowage/repo'
+import { Sources } from '../copying/sources.js'
 import { Customers } from '../customers/customers.js'
 import { ChangeWatcher } from '../state/change-watcher.js'
 import { EmbeddedStore } from '../state/embedded-store.js'
@@ -18,6 +19,7 @@ import type { Settings } from './options.js'
 import type { PeerClient } from './peer-client.js'
 import { PeerClients } from './peer-clients.js'
 import { lockOutOtherPeers } from './peer-lock.js'
+import { PeerTransport } from './peer-transport.js'
 import { Tracker } from './tracker.js'
 
 /** All that one peer is made of. */
@@ -62,13 +64,14 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
   const [pinSet, roster] = [new PinSet(store, clusterId), new Roster(settings.allocateBy, peerTimeout)]
   const customers = new Customers({ store, pinSet, roster, settings })
   const own: PeerClient = {
-    block: (cid, options) => storage.get(cid, options),
     reports: (cids, options) => tracker.reports(cids, options),
     check: (copy, options) => tracker.check(copy, options),
     recover: (cid, options) => tracker.recover(cid, options),
     gc: (options) => storage.gc(options),
   }
-  const peerClients = new PeerClients(id, own, roster, { httpClient, secret, stallTimeout }, settings.onError)
+  const [transport, { formats }] = [new PeerTransport(httpClient, secret), repo.blocks]
+  const sources = new Sources({ id, roster, transport, formats, settings })
+  const peerClients = new PeerClients({ id, own, roster, transport, sources, onError: settings.onError })
   const copies = new Copies(storage, clusterId)
   const tracker: Tracker = new Tracker({
     id,
@@ -77,7 +80,9 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
     peerClients,
     storage,
     copies,
-    formats: repo.blocks.formats,
+    formats,
+    sources,
+    customers,
   })
   cleanup.add(() => tracker.close())
   const countPins = (): number => tracker.counts.held + tracker.counts.unsettled

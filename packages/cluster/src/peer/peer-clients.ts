@@ -3,52 +3,64 @@ import { throwIfAborted, withLinkedSignal } from '@stowage/datastore-core/intern
 import { clientMessage } from '@stowage/http/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { CID } from 'multiformats/cid'
+import type { Sources } from '../copying/sources.js'
 import type { Pin } from '../state/pin.js'
 import type { Member, Roster } from '../state/roster.js'
-import { type PeerClient, type PeerTransport, peerClientFor } from './peer-client.js'
+import { isKeeping, witnessesOf } from './drop-rules.js'
+import { type PeerClient, peerClientFor } from './peer-client.js'
+import type { PeerTransport } from './peer-transport.js'
+
+interface Parts {
+  id: string
+  own: PeerClient
+  roster: Roster
+  transport: PeerTransport
+  sources: Sources
+  onError(error: Error): void
+}
 
 /** Makes calls to the cluster's members, and never to any other address. */
 export class PeerClients {
-  readonly #ownId: string
-  readonly #own: PeerClient
-  readonly #roster: Roster
-  readonly #transport: PeerTransport
-  readonly #onError: (error: Error) => void
+  readonly #parts: Parts
+  readonly call: PeerTransport['call'] = (...request) => this.#parts.transport.call(...request)
 
-  constructor(
-    ownId: string,
-    own: PeerClient,
-    roster: Roster,
-    transport: PeerTransport,
-    onError: (error: Error) => void,
-  ) {
-    this.#ownId = ownId
-    this.#own = own
-    this.#roster = roster
-    this.#transport = transport
-    this.#onError = onError
+  constructor(parts: Parts) {
+    this.#parts = parts
   }
 
   at(member: Member): PeerClient {
-    return member.id === this.#ownId ? this.#own : peerClientFor(member, this.#transport)
+    const { id, own, roster, transport } = this.#parts
+    return member.id === id ? own : peerClientFor(member, roster.heartbeats.get(member.id), transport)
+  }
+
+  /** Gives the blocks of one pin from the other peers, checked against their CIDs. It stores nothing. */
+  fetcher(pin: Pin, _formats: BlockFormats, options: AbortOptions): (cid: CID) => Promise<Uint8Array> {
+    return this.#parts.sources.peersOnly(pin, options).block
+  }
+
+  /** Whether `confirming` gives enough peers. */
+  async confirm(
+    pin: Pin,
+    leaver: Pick<Member, 'id' | 'ipfs'> | undefined,
+    options: AbortOptions,
+  ): Promise<boolean> {
+    return (await this.confirming(pin, leaver, options)).length >= this.#parts.roster.quorumOf(pin)
   }
 
   /**
-   * Whether enough of a pin's peers, `except` aside, have it pinned, and have read and hashed all of it during this
-   * call. It rejects if they are too few because one could not do so.
+   * The ids of a pin's peers, `leaver` aside, that have it pinned, and have read and hashed all of it during this call.
+   * It gives up once they are too few, and rejects if that is because one could not check.
    */
-  async confirm(pin: Pin, except: string | undefined, options: AbortOptions): Promise<boolean> {
-    const roster = this.#roster
-    // Two peers on one Kubo would confirm the very pin that one is about to remove.
-    const ownStorage = except && roster.members.get(except)?.ipfs.id
-    const holders = roster.live.filter(
-      ({ id, ipfs }) => id !== except && ipfs.id !== ownStorage && roster.isFor(pin, id),
-    )
-    const pinning = await this.#pinning(holders, pin, options)
-    if (pinning.length < roster.quorumOf(pin)) return false
+  async confirming(
+    pin: Pin,
+    leaver: Pick<Member, 'id' | 'ipfs'> | undefined,
+    options: AbortOptions,
+  ): Promise<string[]> {
+    const { roster } = this.#parts
+    const pinning = await this.#pinning(witnessesOf(pin, roster.live, leaver), pin, options)
+    if (pinning.length < roster.quorumOf(pin)) return []
     // A peer can begin to give up its own copy while the others are still hashing.
-    const whole = await this.#pinning(await this.#whole(pinning, pin, options), pin, options)
-    return whole.length >= roster.quorumOf(pin)
+    return (await this.#pinning(await this.#whole(pinning, pin, options), pin, options)).map(({ id }) => id)
   }
 
   /** The members that find the pin in their storage, and mean to keep it. */
@@ -58,8 +70,7 @@ export class PeerClients {
     )
     return members.filter((_, at) => {
       const answer = answers[at]
-      const report = answer?.status === 'fulfilled' ? answer.value[0] : undefined
-      return report?.status === 'pinned' && report.direct === pin.direct
+      return answer?.status === 'fulfilled' && isKeeping(pin, answer.value[0])
     })
   }
 
@@ -72,7 +83,7 @@ export class PeerClients {
       if (answer.status === 'rejected' && !either?.aborted)
         faults.push(`${member.name}: ${clientMessage(answer.reason)}`)
       left.delete(member)
-      if (left.size < this.#roster.quorumOf(pin)) tooFew.abort()
+      if (left.size < this.#parts.roster.quorumOf(pin)) tooFew.abort()
     }
     await withLinkedSignal([signal, tooFew.signal], (either) =>
       Promise.all(members.map((member) => check(member, either))),
@@ -82,35 +93,7 @@ export class PeerClients {
     const error = new Error(
       `Too few peers could check their copies of ${pin.cid}, so no copy is given up for them. ${faults.join(' ')}`,
     )
-    this.#onError(error)
+    this.#parts.onError(error)
     throw error
-  }
-
-  /** Gets the blocks of one pin. A peer that lacks one, or fails, is asked last from then on. */
-  fetcher(pin: Pin, formats: BlockFormats, { signal }: AbortOptions): (cid: CID) => Promise<Uint8Array> {
-    const { members, heartbeats } = this.#roster
-    const rankOf = ({ id }: Member): number =>
-      (heartbeats.has(id) ? 0 : 2) + (pin.allocations.includes(id) ? 0 : 1) + Math.random()
-    const ranked = [...members.values()]
-      .filter(({ id }) => id !== this.#ownId)
-      .map((member) => ({ member, rank: rankOf(member) }))
-    const sources = new Set(ranked.sort((a, b) => a.rank - b.rank).map(({ member }) => member))
-
-    return async (cid) => {
-      const faults: string[] = []
-      for (const member of [...sources]) {
-        const [answer] = await Promise.allSettled([this.at(member).block(cid, { signal })])
-        throwIfAborted(signal)
-        if (answer.status === 'rejected')
-          faults.push(`${member.name}: ${clientMessage(answer.reason).replace(/\.$/, '')}`)
-        else if (answer.value !== undefined) {
-          if (await formats.check(cid, answer.value)) return answer.value
-          faults.push(`${member.name} sent bytes with another hash`)
-        }
-        sources.delete(member)
-        sources.add(member)
-      }
-      throw new Error(`No peer has given block ${cid}${faults.length > 0 ? ` (${faults.join('; ')})` : ''}.`)
-    }
   }
 }

@@ -4,13 +4,14 @@ import { CleanupStack, Listener } from '@stowage/http/internal'
 import { servePinningService } from '../api/pinning-service.js'
 import { serveProxy } from '../api/proxy.js'
 import { serveRest } from '../api/rest.js'
+import { blockRoutes } from '../copying/block-routes.js'
 import { Operations } from '../operations/operations.js'
 import { PinSet } from '../state/pin-set.js'
 import { BackgroundJobs } from './background-jobs.js'
 import { Leader } from './leader.js'
 import { type PeerOptions, settingsOf } from './options.js'
 import { assemble, type Parts } from './parts.js'
-import { peerApiRoutes } from './peer-client.js'
+import { peerApiRoutes } from './peer-routes.js'
 import { accessByProof } from './proofs.js'
 import { startUpkeep } from './upkeep.js'
 
@@ -69,7 +70,7 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
   })
 }
 
-function servePeers({ id, own, settings }: Parts): Listener {
+function servePeers({ id, own, settings, storage, repo }: Parts): Listener {
   const { peers: address, secret, tls, onError } = settings
   const access = accessByProof(secret, id)
   const listener = new Listener({
@@ -81,6 +82,7 @@ function servePeers({ id, own, settings }: Parts): Listener {
     onError,
   })
   peerApiRoutes(listener, own, secret)
+  blockRoutes(listener, storage, repo.blocks.formats, settings)
   return listener
 }
 

@@ -13,7 +13,18 @@ export type TaskStatus =
 const TASKS_AT_ONCE = 16
 /** Below `TASKS_AT_ONCE`, so that new pins find room, however many old ones are stalling. */
 const BACKGROUND_AT_ONCE = 12
+/** New pins go in batches while at least `MIN_BATCH` of them are waiting. */
+const [MIN_BATCH, MAX_BATCH, BATCHES_AT_ONCE] = [16, 1000, 3]
 const [FIRST_PAUSE, MAX_PAUSE, MAX_WAITING_PAUSE] = [500, 300_000, 15_000]
+
+type Queue = 'urgent' | 'background'
+
+interface Running {
+  queue: Queue
+  isOutdated: boolean
+  /** A batch is not stopped for one of its pins. */
+  stop?: AbortController
+}
 
 /** A CID whose local state is not known to be the wanted one. */
 export interface Task {
@@ -25,31 +36,41 @@ export interface Task {
   checks: number
   /** An attempt that failed may have made the pin after all. */
   mayBePinned?: boolean | undefined
-  running?: { stop: AbortController; isOutdated: boolean } | undefined
+  running?: Running | undefined
   timer?: NodeJS.Timeout | undefined
 }
 
 /** Resolves to `false` if it is waiting for other peers, and has to be run again later. */
 export type Work = (cid: string, task: Task, signal: AbortSignal) => Promise<boolean>
 
+/** Settles those of some new pins that it can, and resolves to their CIDs. The others then get `Work` of their own. */
+export type BatchWork = (cids: string[], signal: AbortSignal) => Promise<string[]>
+
 /** Runs the work for each CID until it has succeeded since the last change, with growing pauses. */
 export class Tasks {
   readonly all = new Map<string, Task>()
   readonly #work: Work
+  readonly #batchWork: BatchWork | undefined
   readonly #queues = { urgent: new Set<string>(), background: new Set<string>() }
+  /** Those of the queued CIDs that are new pins, and have had no attempt. */
+  readonly #fresh = new Set<string>()
   readonly #running = new Set<Promise<void>>()
-  #isClosed = false
+  readonly #batches = new Set<Promise<void>>()
+  readonly #closing = new AbortController()
+  #isStartDue = false
 
-  constructor(work: Work) {
+  constructor(work: Work, batchWork?: BatchWork) {
     this.#work = work
+    this.#batchWork = batchWork
   }
 
   add(
     cid: string,
-    queue: 'urgent' | 'background',
+    queue: Queue,
     change: Pick<Task, 'status' | 'mayBePinned'> & { check?: boolean } = {},
   ): void {
     const task = this.all.get(cid) ?? { since: Date.now(), error: '', attempts: 0, checks: 0 }
+    if (this.#batchWork && change.status === 'pin_queued' && !this.all.has(cid)) this.#fresh.add(cid)
     this.all.set(cid, task)
     if (change.check) task.checks++
     task.mayBePinned ||= change.mayBePinned
@@ -59,7 +80,7 @@ export class Tasks {
     clearTimeout(task.timer)
     if (queue === 'urgent') this.#queues.background.delete(cid)
     if (!this.#queues.urgent.has(cid)) this.#queues[queue].add(cid)
-    this.#startSome()
+    this.#startSoon()
   }
 
   /** Stops the attempt that is running. Another follows at once. */
@@ -67,32 +88,74 @@ export class Tasks {
     const { running } = this.all.get(cid) ?? {}
     if (running === undefined) return
     running.isOutdated = true
-    running.stop.abort()
+    running.stop?.abort()
   }
 
   async close(): Promise<void> {
-    this.#isClosed = true
+    this.#closing.abort()
     for (const { running, timer } of this.all.values()) {
       clearTimeout(timer)
-      running?.stop.abort()
+      running?.stop?.abort()
     }
-    await Promise.all(this.#running)
+    await Promise.all([...this.#running, ...this.#batches])
+  }
+
+  /** The changes that arrive together are queued first, so that they can make a batch. */
+  #startSoon(): void {
+    if (this.#isStartDue) return
+    this.#isStartDue = true
+    setImmediate(() => {
+      this.#isStartDue = false
+      if (!this.#closing.signal.aborted) this.#startSome()
+    })
   }
 
   #startSome(): void {
+    while (this.#fresh.size >= MIN_BATCH && this.#batches.size < BATCHES_AT_ONCE) {
+      const cids: string[] = []
+      for (const cid of this.#fresh) if (cids.push(cid) === MAX_BATCH) break
+      for (const cid of cids) this.#take(cid)
+      this.#track(this.#batches, this.#attemptBatch(cids))
+    }
     const { urgent, background } = this.#queues
-    while (!this.#isClosed && this.#running.size < TASKS_AT_ONCE) {
+    while (this.#running.size < TASKS_AT_ONCE) {
       const queue = urgent.size > 0 || this.#running.size >= BACKGROUND_AT_ONCE ? urgent : background
       const [cid] = queue
-      if (cid === undefined) return
-      queue.delete(cid)
-      const [task, stop] = [this.all.get(cid) as Task, new AbortController()]
-      const ended = this.#attempt(cid, task, stop.signal).finally(() => {
-        this.#running.delete(ended)
-        this.#startSome()
-      })
-      task.running = { stop, isOutdated: false }
-      this.#running.add(ended)
+      // During a burst, a new pin waits for a batch, from which a single attempt would take the processor.
+      if (cid === undefined || (this.#fresh.has(cid) && Math.min(this.#fresh.size, queue.size) >= MIN_BATCH))
+        return
+      const stop = new AbortController()
+      this.#track(this.#running, this.#attempt(cid, this.#take(cid, stop), stop.signal))
+    }
+  }
+
+  #take(cid: string, stop?: AbortController): Task {
+    const task = this.all.get(cid) as Task
+    const queue = this.#queues.urgent.has(cid) ? 'urgent' : 'background'
+    this.#queues[queue].delete(cid)
+    this.#fresh.delete(cid)
+    task.running = { queue, isOutdated: false, stop }
+    return task
+  }
+
+  #track(running: Set<Promise<void>>, attempt: Promise<void>): void {
+    const ended = attempt.finally(() => {
+      running.delete(ended)
+      this.#startSoon()
+    })
+    running.add(ended)
+  }
+
+  /** A failure is not reported, since each CID then has an attempt of its own, which meets the cause again. */
+  async #attemptBatch(cids: string[]): Promise<void> {
+    const [outcome] = await Promise.allSettled([this.#batchWork?.(cids, this.#closing.signal)])
+    const settled = new Set(outcome.status === 'fulfilled' ? outcome.value : [])
+    for (const cid of cids) {
+      const task = this.all.get(cid) as Task
+      const { isOutdated, queue } = task.running as Running
+      task.running = undefined
+      if (isOutdated || !settled.has(cid)) this.add(cid, isOutdated ? 'urgent' : queue)
+      else this.all.delete(cid)
     }
   }
 
@@ -100,7 +163,7 @@ export class Tasks {
     const [outcome] = await Promise.allSettled([this.#work(cid, task, signal)])
     const isOutdated = task.running?.isOutdated
     task.running = undefined
-    if (this.#isClosed) return
+    if (this.#closing.signal.aborted) return
     if (isOutdated) return this.add(cid, 'urgent')
     if (outcome.status === 'fulfilled' && outcome.value) return void this.all.delete(cid)
 

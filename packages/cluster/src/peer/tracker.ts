@@ -1,14 +1,20 @@
 import { EventEmitter } from 'node:events'
 import type { BlockFormats } from '@stowage/dag'
-import { Mutex, mapConcurrently, throwIfAborted, WriteOrder } from '@stowage/datastore-core/internal'
+import { hasCode, Mutex, mapConcurrently, throwIfAborted, WriteOrder } from '@stowage/datastore-core/internal'
 import { type AbortOptions, Key } from '@stowage/interface-datastore'
+import type { Block } from '@stowage/repo'
+import type { CID } from 'multiformats/cid'
+import type { Sources } from '../copying/sources.js'
+import type { Customers } from '../customers/customers.js'
 import type { Pin } from '../state/pin.js'
 import type { PinSet } from '../state/pin-set.js'
 import type { Roster } from '../state/roster.js'
 import { isWhole } from '../storage/complete.js'
 import type { Copies, Copy } from '../storage/copies.js'
-import { type Fetch, keep } from '../storage/keep.js'
+import { keep, type Supply } from '../storage/keep.js'
+import { keepTogether } from '../storage/keep-together.js'
 import type { Storage } from '../storage/storage.js'
+import { isKeeping, mayDrop } from './drop-rules.js'
 import type { PeerClients } from './peer-clients.js'
 import { type Task, type TaskStatus, Tasks } from './tasks.js'
 
@@ -27,6 +33,8 @@ interface Parts {
   pinSet: PinSet
   roster: Roster
   peerClients: PeerClients
+  sources: Sources
+  customers: Customers
   storage: Storage
   copies: Copies
   formats: BlockFormats
@@ -50,13 +58,20 @@ export class Tracker extends EventEmitter<{
    * them over.
    */
   readonly #inherited = new Map<string, boolean>()
-  readonly #tasks = new Tasks((cid, task, signal) => this.#inTurn(cid, () => this.#settle(cid, task, signal)))
+  /** Those of them that have a proxy pin. */
+  readonly #inheritedProxies = new Set<string>()
+  readonly #tasks: Tasks
   readonly #order = new WriteOrder()
   readonly #scans = new Mutex()
 
   constructor(parts: Parts) {
     super()
     this.#parts = parts
+    this.#tasks = new Tasks(
+      (cid, task, signal) => this.#inTurn([cid], () => this.#settle(cid, task, signal)),
+      parts.storage.pinAll &&
+        ((cids, signal) => this.#inTurn(cids, () => this.#settleTogether(cids, signal))),
+    )
   }
 
   /** The cluster's pins in the storage, each with whether it is direct. */
@@ -77,7 +92,8 @@ export class Tracker extends EventEmitter<{
     const wanted = pin !== undefined && this.#parts.roster.isFor(pin, this.#parts.id) ? pin.direct : undefined
     const task = this.#tasks.all.get(cid)
     const isAsWanted = this.#held.get(cid) === wanted
-    if (isAsWanted && task === undefined && !this.#takesOver(pin)) return
+    const isUncharged = wanted !== undefined && !this.#parts.customers.isCharged(pin as Pin)
+    if (isAsWanted && task === undefined && !this.#takesOver(pin) && !isUncharged) return
     if (task?.status === (wanted === undefined ? 'pinning' : 'unpinning')) this.#tasks.interrupt(cid)
     this.#tasks.add(
       cid,
@@ -110,10 +126,11 @@ export class Tracker extends EventEmitter<{
 
   /** Reads the storage's pins, once, before anything else. */
   async load(options: AbortOptions): Promise<void> {
-    for await (const { cid, direct, isInherited } of this.#parts.copies.list(options)) {
+    for await (const { cid, direct, isInherited, isProxy } of this.#parts.copies.list(options)) {
       const known = isInherited ? this.#inherited : this.#held
       // A change of mode that was cut short leaves a pin of each.
       known.set(cid, direct && known.get(cid) !== false)
+      if (isInherited && isProxy) this.#inheritedProxies.add(cid)
     }
   }
 
@@ -144,9 +161,10 @@ export class Tracker extends EventEmitter<{
     })
   }
 
-  /** Reads and hashes every block of a copy. A copy that is not whole is queued for repair. */
+  /** Whether this peer keeps a whole copy, by reading and hashing every block. One that is not is queued for repair. */
   async check(copy: Copy, { signal }: AbortOptions): Promise<boolean> {
-    if (await isWhole(copy, { ...this.#parts, signal, checks: 'all-hashes' })) return true
+    if (await isWhole(copy, { ...this.#parts, signal, checks: 'all-hashes' }))
+      return isKeeping(copy, (await this.reports([copy.cid], { verify: true, signal }))[0])
     this.mend(copy.cid)
     return false
   }
@@ -184,15 +202,15 @@ export class Tracker extends EventEmitter<{
   /** Pins what has just been uploaded, and then has `announce` enter it in the pin set. No step comes between the two. */
   async adopt<T>(
     cid: string,
-    fetch: Fetch,
+    block: Supply['block'],
     announce: () => Promise<T>,
     { signal }: AbortOptions,
   ): Promise<T> {
     this.#tasks.interrupt(cid)
     try {
-      return await this.#inTurn(cid, async () => {
+      return await this.#inTurn([cid], async () => {
         // The cluster's own pin is removed again if the announcement fails, so it must not replace an earlier one.
-        await keep({ cid, direct: false }, { ...this.#parts, fetch, signal, takesOver: false })
+        await keep({ cid, direct: false }, { ...this.#parts, supply: { block }, signal, takesOver: false })
         this.#held.set(cid, false)
         return await announce()
       })
@@ -204,8 +222,11 @@ export class Tracker extends EventEmitter<{
     }
   }
 
-  #inTurn<T>(cid: string, work: () => Promise<T>): Promise<T> {
-    return this.#order.run([new Key(cid)], work)
+  #inTurn<T>(cids: string[], work: () => Promise<T>): Promise<T> {
+    return this.#order.run(
+      cids.map((cid) => new Key(cid)),
+      work,
+    )
   }
 
   async #hasVanished(cid: string, options: AbortOptions): Promise<boolean> {
@@ -228,25 +249,19 @@ export class Tracker extends EventEmitter<{
   }
 
   async #settle(cid: string, task: Task, signal: AbortSignal): Promise<boolean> {
-    const { id, pinSet, roster, peerClients, copies, formats } = this.#parts
+    const { id, pinSet, roster, copies, customers } = this.#parts
     const pin = await pinSet.get(cid, { signal })
     const takesOver = this.#takesOver(pin)
     if (pin !== undefined && roster.isFor(pin, id)) {
       const { checks } = task
-      if (this.#held.get(cid) !== pin.direct || checks > 0 || takesOver) {
-        Object.assign(task, { status: 'pinning', since: Date.now(), mayBePinned: true })
-        const fetchBlock = peerClients.fetcher(pin, formats, { signal })
-        let hasFetched = false
-        const fetch: Fetch = (block) => {
-          hasFetched = true
-          return fetchBlock(block)
-        }
-        await keep(pin, { ...this.#parts, fetch, signal, takesOver }).catch((error) => {
+      const needsCopy = this.#held.get(cid) !== pin.direct || checks > 0 || takesOver
+      if (needsCopy) Object.assign(task, { status: 'pinning', since: Date.now(), mayBePinned: true })
+      // Making a copy again also measures it.
+      if (needsCopy || !customers.isCharged(pin)) {
+        await this.#makeCopy(pin, takesOver, signal).catch((error) => {
           if (!signal.aborted) this.emit('failed', cid, error)
           throw error
         })
-        if (hasFetched && this.#held.get(cid) === pin.direct) this.emit('mended', cid)
-        this.#held.set(cid, pin.direct)
       }
       task.checks -= checks
     } else if (this.#held.has(cid) || task.mayBePinned || takesOver) {
@@ -265,11 +280,57 @@ export class Tracker extends EventEmitter<{
     return true
   }
 
-  async #isKeptElsewhere(pin: Pin, signal: AbortSignal): Promise<boolean> {
-    const { id, pinSet, peerClients } = this.#parts
-    if (!(await peerClients.confirm(pin, id, { signal }))) return false
-    // Hashing takes long, and what it has shown holds only for the terms with which it began.
-    const now = await pinSet.get(pin.cid, { signal })
-    return now?.direct === pin.direct && now.min === pin.min && `${now.allocations}` === `${pin.allocations}`
+  async #makeCopy(pin: Pin, takesOver: boolean, signal: AbortSignal): Promise<void> {
+    const { sources, customers } = this.#parts
+    const { cid, direct } = pin
+    const demand = await customers.demandOf(pin)
+    const supply = sources.all(pin, demand, { signal })
+    const { size, hasFetched } = await keep(pin, { ...this.#parts, supply, signal, takesOver }).catch(
+      async (error) => {
+        if (demand.maxBytes < Infinity && hasCode(error, 'ERR_LIMIT_EXCEEDED'))
+          await customers.refuse(cid, demand.maxBytes)
+        throw error
+      },
+    )
+    if (hasFetched && this.#held.get(cid) === direct) this.emit('mended', cid)
+    this.#held.set(cid, direct)
+    if (!customers.isCharged(pin)) await customers.charge(cid, size)
+  }
+
+  /** Takes only the plainest case, a first copy that nobody is charged for, and leaves every other to `#settle`. */
+  async #settleTogether(cids: string[], signal: AbortSignal): Promise<string[]> {
+    const { id, pinSet, roster, sources, customers } = this.#parts
+    const taskOf = (cid: string): Task => this.#tasks.all.get(cid) as Task
+    const isPlain = (pin: Pin): boolean =>
+      roster.isFor(pin, id) &&
+      customers.isCharged(pin) &&
+      !this.#held.has(pin.cid) &&
+      !taskOf(pin.cid).mayBePinned &&
+      taskOf(pin.cid).checks === 0 &&
+      (this.#inherited.get(pin.cid) ?? pin.direct) === pin.direct &&
+      !this.#inheritedProxies.has(pin.cid)
+    const pins = (await pinSet.getMany(cids, { signal })).filter((pin) => pin !== undefined).filter(isPlain)
+    for (const { cid } of pins) Object.assign(taskOf(cid), { status: 'pinning', mayBePinned: true })
+    try {
+      const fetch = (blocks: CID[]): AsyncIterable<Block> => sources.listed(blocks, pins, { signal })
+      const kept = await keepTogether(pins, { ...this.#parts, fetch, signal })
+      for (const { cid, direct } of kept) {
+        this.#held.set(cid, direct)
+        this.#inherited.delete(cid)
+        Object.assign(taskOf(cid), { status: undefined, mayBePinned: false })
+      }
+      return kept.map(({ cid }) => cid)
+    } finally {
+      for (const task of pins.map(({ cid }) => taskOf(cid))) task.status &&= 'pin_queued'
+    }
+  }
+
+  async #isKeptElsewhere(checked: Pin, signal: AbortSignal): Promise<boolean> {
+    const { id, pinSet, roster, peerClients, storage } = this.#parts
+    const own = roster.members.get(id) ?? { id, ipfs: await storage.identity() }
+    const confirmedBy = await peerClients.confirming(checked, own, { signal })
+    if (confirmedBy.length === 0) return false
+    const pin = await pinSet.get(checked.cid, { signal })
+    return mayDrop({ own, pin, checked, confirmedBy, running: roster.live, quorum: roster.quorumOf(checked) })
   }
 }

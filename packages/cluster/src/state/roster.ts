@@ -21,6 +21,8 @@ export interface Heartbeat {
   /** Milliseconds since 1970, by the sender's clock. */
   sentAt: number
   lapsesAt: number
+  /** The version of what it speaks to other peers. The first release has none. */
+  protocol?: number | undefined
 }
 
 /** The cluster's peers as this one last heard of them, and which of them a pin goes to. */

@@ -16,6 +16,8 @@ export interface Completion extends AbortOptions {
   formats: BlockFormats
   /** Gives a block that has been checked against its CID, or rejects. */
   fetch(cid: CID): Promise<Uint8Array>
+  /** Stores all that is missing of the DAG, sooner than `fetch` would. It is called once, for the first such block. */
+  fetchDag?: (() => Promise<void>) | undefined
   hold?: Hold | undefined
   /**
    * With `presence`, raw leaves are only looked for. Otherwise every block is read and hashed, and one whose hash
@@ -27,11 +29,11 @@ export interface Completion extends AbortOptions {
 /** The storage has wrong bytes for a block, and still has them. */
 export class UnmendedError extends Error {}
 
-/** Walks a DAG, and fetches and stores each block that is missing or damaged. */
+/** Walks a DAG, and fetches and stores each block that is missing or damaged. Resolves to the bytes that it has read. */
 export async function complete(
   copy: Copy,
-  { storage, formats, fetch, hold, checks, signal }: Completion,
-): Promise<void> {
+  { storage, formats, fetch, fetchDag, hold, checks, signal }: Completion,
+): Promise<number> {
   const matches = (cid: CID, bytes: Uint8Array): Promise<boolean | undefined> =>
     checks === 'all-hashes' ? formats.check(cid, bytes) : formats.matches(cid, bytes)
 
@@ -53,10 +55,22 @@ export async function complete(
     )
   }
 
-  async function find(cid: CID): Promise<Uint8Array> {
+  let fetching: Promise<void> | undefined
+  async function stored(cid: CID): Promise<Uint8Array | undefined> {
     const bytes = await storage.get(cid, { signal })
-    if (bytes === undefined) return await replace(cid)
-    return (await matches(cid, bytes)) === false ? await mend(cid) : bytes
+    if (bytes !== undefined || fetchDag === undefined) return bytes
+    fetching ??= fetchDag()
+    await fetching
+    return await storage.get(cid, { signal })
+  }
+
+  let size = 0
+  async function find(cid: CID): Promise<Uint8Array> {
+    let bytes = await stored(cid)
+    if (bytes === undefined) bytes = await replace(cid)
+    else if ((await matches(cid, bytes)) === false) bytes = await mend(cid)
+    size += bytes.length
+    return bytes
   }
 
   async function checkLeaf({ cid }: Step): Promise<void> {
@@ -77,10 +91,14 @@ export async function complete(
   )
   // `find` mends what it can and rejects otherwise, so any fault has a cause.
   for await (const page of steps) for (const { fault } of page) if (fault !== undefined) throw fault.cause
+  return size
 }
 
 /** Whether no block of a DAG is missing or damaged. It changes nothing, and rejects if it cannot tell. */
-export async function isWhole(copy: Copy, options: Omit<Completion, 'fetch' | 'hold'>): Promise<boolean> {
+export async function isWhole(
+  copy: Copy,
+  options: Omit<Completion, 'fetch' | 'fetchDag' | 'hold'>,
+): Promise<boolean> {
   const lacking = new Error('A block is missing or damaged.')
   try {
     await complete(copy, { ...options, fetch: () => Promise.reject(lacking) })

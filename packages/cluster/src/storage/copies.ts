@@ -2,6 +2,7 @@ import { code as DAG_CBOR, encode } from '@ipld/dag-cbor'
 import { parseCid } from '@stowage/dag/internal'
 import { hasCode } from '@stowage/datastore-core/internal'
 import { type AbortOptions, ConflictError } from '@stowage/interface-datastore'
+import type { Hold } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
 import { code as RAW } from 'multiformats/codecs/raw'
 import { sha256 } from 'multiformats/hashes/sha2'
@@ -43,11 +44,16 @@ export class Copies {
   }
 
   /** With `isInherited`, a pin that was made for an earlier cluster. */
-  async *list(options: AbortOptions): AsyncGenerator<Copy & { isInherited: boolean }> {
+  async *list(options: AbortOptions): AsyncGenerator<Copy & { isInherited: boolean; isProxy: boolean }> {
     for await (const { cid, name = '', direct } of this.#storage.pins(options)) {
       if (!isClusterName(name)) continue
       const [, mode, target = String(cid)] = name.slice(CLUSTER_NAME.length).split(':')
-      yield { cid: target, direct: direct || mode === 'direct', isInherited: !this.#isOwn(name) }
+      yield {
+        cid: target,
+        direct: direct || mode === 'direct',
+        isInherited: !this.#isOwn(name),
+        isProxy: mode !== undefined,
+      }
     }
   }
 
@@ -77,6 +83,11 @@ export class Copies {
     throw new ConflictError(
       `Cannot keep ${copy.cid}: a pin that is not the cluster's is on block ${interim.cid}. Remove that pin.`,
     )
+  }
+
+  /** For copies that have no proxy pin, in a storage with `pinAll`. It takes over the pins of an earlier cluster. */
+  async keepAll(cids: CID[], direct: boolean, hold: Hold | undefined): Promise<void> {
+    await (this.#storage as Required<Storage>).pinAll(cids, { name: this.#name, direct }, hold)
   }
 
   async drop(cid: string, scope: Scope, except?: LocalPin): Promise<void> {

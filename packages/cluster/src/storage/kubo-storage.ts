@@ -1,6 +1,8 @@
 import type { IncomingMessage } from 'node:http'
+import type { BlockFormats } from '@stowage/dag'
 import { hashNameOf, parseCid } from '@stowage/dag/internal'
 import { throwIfAborted } from '@stowage/datastore-core/internal'
+import type { FetchTarget } from '@stowage/gateway/internal'
 import {
   bytesIn,
   errorIn,
@@ -15,11 +17,13 @@ import {
 import { type AbortOptions, OperationFailedError } from '@stowage/interface-datastore'
 import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
 import type { CID } from 'multiformats/cid'
+import pLimit from 'p-limit'
 import { KuboError, unlessLacking } from './kubo-errors.js'
 import type { LocalPin, Storage } from './storage.js'
 
 /** For calls that only reach Kubo's own disk, which a GC can hold up. */
 const MIN_IDLE_TIMEOUT = 60_000
+const CALLS_AT_ONCE = 8
 
 type Listed = { Cid: string; Name?: string; Type: string }
 
@@ -52,6 +56,17 @@ export class KuboStorage implements Storage {
   }
 
   hold(): undefined {}
+
+  blocks(formats: BlockFormats): FetchTarget {
+    const limit = pLimit(CALLS_AT_ONCE)
+    return {
+      formats,
+      has: (cid: CID, options: AbortOptions = {}) => limit(() => this.has(cid, options)),
+      get: (cid: CID, options: AbortOptions = {}) => limit(() => this.get(cid, options)),
+      put: (cid: CID, bytes: Uint8Array, options: AbortOptions = {}) =>
+        limit(() => this.put(cid, bytes, options)),
+    }
+  }
 
   async has(cid: CID, options: AbortOptions): Promise<boolean> {
     const answer = await unlessLacking(

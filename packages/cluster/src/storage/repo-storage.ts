@@ -28,6 +28,10 @@ export class RepoStorage implements Storage {
     return this.#repo.hold()
   }
 
+  blocks(): Repo {
+    return this.#repo
+  }
+
   has(cid: CID, options: AbortOptions): Promise<boolean> {
     return this.#repo.blocks.has(cid, options)
   }
@@ -67,6 +71,10 @@ export class RepoStorage implements Storage {
       if (signal?.aborted) await this.unpin({ cid, name: '', direct })
       throw error
     }
+  }
+
+  async pinAll(cids: CID[], { name, direct }: Omit<LocalPin, 'cid'>, hold: Hold | undefined): Promise<void> {
+    await this.#repo.pins.addAll(cids, { name, recursive: !direct, hold })
   }
 
   async unpin({ cid, name }: LocalPin): Promise<void> {

@@ -1,3 +1,5 @@
+import type { BlockFormats } from '@stowage/dag'
+import type { FetchTarget } from '@stowage/gateway/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { Hold } from '@stowage/repo'
 import type { CID } from 'multiformats/cid'
@@ -22,6 +24,8 @@ export interface Storage {
    * first.
    */
   hold(): Hold | undefined
+  /** Its blocks, for the gateway's code to serve and to fetch into. */
+  blocks(formats: BlockFormats): FetchTarget
   has(cid: CID, options: AbortOptions): Promise<boolean>
   get(cid: CID, options: AbortOptions): Promise<Uint8Array | undefined>
   put(cid: CID, bytes: Uint8Array, options: AbortOptions): Promise<void>
@@ -29,6 +33,8 @@ export interface Storage {
   pins(options: AbortOptions): AsyncIterable<LocalPin>
   pinOf(cid: CID, options: AbortOptions): Promise<LocalPin | undefined>
   pin(pin: LocalPin, options: AbortOptions & { fetches?: boolean }): Promise<void>
+  /** Makes all of the pins or none, and refuses if the owner has pinned one of the CIDs. Kubo has no such call. */
+  pinAll?(cids: CID[], pin: Omit<LocalPin, 'cid'>, hold: Hold | undefined): Promise<void>
   /** Removes the pin only if it still has this name. */
   unpin(pin: LocalPin): Promise<void>
 

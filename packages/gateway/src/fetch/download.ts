@@ -1,20 +1,18 @@
-import { joinPieces } from '@stowage/dag/internal'
 import { onEach, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { CID } from 'multiformats/cid'
-import { CarReader, findInCar, tooLarge, wrongHash } from './car-reader.js'
+import { CarReader, findInCar } from './car-reader.js'
 import { STATE } from './dag-table.js'
 import type { SourceReport } from './errors.js'
-import type { Exchange, Target } from './exchange.js'
+import type { Target } from './exchange.js'
 import type { LocalBlocks } from './local-blocks.js'
 import type { Settings } from './options.js'
 import { type PlannedRequest, plan } from './plan.js'
-import { Source } from './source.js'
+import type { Source } from './source.js'
+import { SourceQueue } from './source-queue.js'
 import { WantedBlocks } from './wanted-blocks.js'
 
 /** A browser opens no more connections to one host, and a request that waited for one would seem to stall. */
 const REQUESTS_AT_ONCE = 6
-/** For one block at one source, while the connection fails. */
-const MAX_TRIES = 3
 /** In a download of one DAG, its root. */
 const FIRST_ENTRY = 0
 
@@ -26,9 +24,7 @@ export class Download {
 
   readonly #local: LocalBlocks
   readonly #settings: Settings
-  readonly #sources: Source[]
-  /** A source that does not give what it is asked for goes to the end. */
-  readonly #queue: Source[]
+  readonly #sources: SourceQueue
   /** The root and path that the caller named. A source that refuses inner blocks may still allow this. */
   readonly #named: Required<Target> | undefined
   /** The sources that are not asked for the CAR of `#named` again. */
@@ -36,18 +32,22 @@ export class Download {
   /** The source to ask for the CAR of `#named` before any other request begins. */
   #fallback: Source | undefined
 
-  constructor(local: LocalBlocks, settings: Settings, named?: Required<Target>) {
+  constructor(
+    local: LocalBlocks,
+    settings: Settings,
+    named?: Required<Target>,
+    sources = new SourceQueue(settings.addresses),
+  ) {
     // A URL cannot have these names: they would lead to another path.
     this.#named = named?.names.some((name) => name === '.' || name === '..') ? undefined : named
     this.wanted = new WantedBlocks(local)
     this.#local = local
     this.#settings = settings
-    this.#sources = settings.addresses.map((address) => new Source(address))
-    this.#queue = [...this.#sources]
+    this.#sources = sources
   }
 
   reports(): SourceReport[] {
-    return this.#sources.map((source) => source.report())
+    return this.#sources.reports()
   }
 
   /**
@@ -55,7 +55,8 @@ export class Download {
    * settles a block, rules out a CAR, or brings its source nearer to being given up.
    */
   async complete(isInVain: () => boolean = () => false): Promise<void> {
-    const mayHaveCar = (entry: number): boolean => this.#sources.some((source) => source.mayHaveCar(entry))
+    const mayHaveCar = (entry: number): boolean =>
+      this.#sources.all.some((source) => source.mayHaveCar(entry))
     for (;;) {
       const missing = await this.wanted.survey(this.#settings)
       if (missing.length === 0 || isInVain()) return
@@ -64,35 +65,28 @@ export class Download {
     }
   }
 
+  /** Gets and stores one DAG. Resolves to the first `most` of the blocks that no source has given. */
+  async dag(root: CID, most: number): Promise<CID[]> {
+    const { wanted } = this
+    wanted.addRoot(root)
+    await this.complete(() => wanted.broken !== undefined)
+    await this.#local.drain()
+    if (wanted.broken !== undefined) throw wanted.broken
+    return this.lost.slice(0, most).map((entry) => wanted.table.cidOf(entry))
+  }
+
   /** Asks the sources in turn for one block, and stores it. `undefined` if none gives it. */
   async block(cid: CID, settings = this.#settings): Promise<Uint8Array | undefined> {
-    const refusal = this.#local.formats.refusalOf(cid)
-    if (refusal !== undefined) throw refusal
-    const tries = new Map<Source, number>()
-    const triesOf = (source: Source): number => tries.get(source) ?? 0
-    for (;;) {
-      const source = this.#next((source) => triesOf(source) < MAX_TRIES)
-      if (source === undefined) return undefined
-      let bytes: Uint8Array | undefined
-      const fault = await source.request({ root: cid }, 'raw', settings, async (exchange) => {
-        bytes = await joinPieces(upTo(settings.maxBlockSize, exchange))
-        if (!(await this.#local.formats.check(cid, bytes))) throw wrongHash()
-      })
-      if (fault === undefined) {
-        source.noteBlock('raw')
-        await this.#local.keep(cid, bytes as Uint8Array, source.url)
-        return bytes
-      }
-      this.#putLast(source)
-      if (fault.kind !== 'busy') tries.set(source, fault.kind === 'cut' ? triesOf(source) + 1 : MAX_TRIES)
-    }
+    const found = await this.#sources.block(cid, this.#local.formats, settings)
+    if (found !== undefined) await this.#local.keep(cid, found.bytes, found.source.url)
+    return found?.bytes
   }
 
   /** As `block`, for one along the named path. A source that refuses it is asked for a CAR of the path. */
   async blockOnPath(cid: CID): Promise<Uint8Array | undefined> {
     let bytes = await this.block(cid)
     if (bytes !== undefined || !this.#named?.names.length) return bytes
-    for (const source of this.#sources.filter(({ hasRefused }) => hasRefused)) {
+    for (const source of this.#sources.all.filter(({ hasRefused }) => hasRefused)) {
       await source.request(this.#named, 'pathCar', this.#settings, async (exchange) => {
         bytes = await findInCar(exchange, cid, this.#local, this.#settings.maxBlockSize)
       })
@@ -129,7 +123,8 @@ export class Download {
     if (!table.isWanted(entry)) return
     if (bytes !== undefined) return void this.wanted.accept(entry, cid, bytes)
     const isInner = this.#named !== undefined && (entry !== FIRST_ENTRY || this.#named.names.length > 0)
-    if (isInner) this.#fallback ??= this.#next((source) => source.hasRefused && !this.#spent.has(source))
+    if (isInner)
+      this.#fallback ??= this.#sources.next((source) => source.hasRefused && !this.#spent.has(source))
     if (this.#fallback !== undefined) return
     table.mark(entry, STATE.lost)
     this.lost.push(entry)
@@ -138,13 +133,13 @@ export class Download {
   /** Asks one source. The next plan deals with whatever is still missing. */
   async #getCar(entry: number, settings: Settings): Promise<void> {
     const { table } = this.wanted
-    const source = this.#next((source) => source.mayHaveCar(entry))
+    const source = this.#sources.next((source) => source.mayHaveCar(entry))
     if (source === undefined) return
     const reader = new CarReader(this.wanted, this.#local, source, entry)
     const fault = await source.request({ root: table.cidOf(entry) }, 'car', settings, (exchange) =>
       reader.read(exchange, settings.maxBlockSize),
     )
-    if (fault !== undefined || reader.taken === 0) this.#putLast(source)
+    if (fault !== undefined || reader.taken === 0) this.#sources.putLast(source)
     // A connection that was lost half way is worth another try.
     if (fault?.kind === 'busy' || (fault?.kind === 'cut' && reader.taken > 0)) return
     // A CAR of an ancestor contains this one, and would end in the same way.
@@ -161,27 +156,5 @@ export class Download {
       reader.read(exchange, settings.maxBlockSize),
     )
     if (reader.taken === 0 && fault?.kind !== 'busy') this.#spent.add(source)
-  }
-
-  /** The first that suits and is not paused, or else the one whose pause ends first. */
-  #next(suits: (source: Source) => boolean): Source | undefined {
-    const now = performance.now()
-    const waitOf = (source: Source): number => Math.max(0, source.pausedUntil - now)
-    return this.#queue
-      .filter((source) => !source.isGivenUp && suits(source))
-      .sort((a, b) => waitOf(a) - waitOf(b))[0]
-  }
-
-  #putLast(source: Source): void {
-    this.#queue.push(...this.#queue.splice(this.#queue.indexOf(source), 1))
-  }
-}
-
-async function* upTo(limit: number, exchange: Exchange): AsyncGenerator<Uint8Array> {
-  let length = 0
-  for await (const piece of exchange.body()) {
-    length += piece.length
-    if (length > limit) throw tooLarge(limit)
-    yield piece
   }
 }

@@ -16,8 +16,8 @@ const LACKING = [404, 410, 412, 451]
 const REFUSING = [401, 403]
 const BUSY = [429, 503]
 const NO_SUCH_FORMAT = [400, 406, 415, 501]
-/** So many bytes count as progress, so that a large block can come over a slow line. */
-const PROGRESS_BYTES = 16 * 1024
+/** For how many timeouts a request may wait while only the other connections to its source make progress. */
+const MAX_SHARED_TIMEOUTS = 20
 
 export type Format = keyof typeof FORMATS
 
@@ -60,13 +60,13 @@ export class Exchange {
   #response: Response | undefined
   #reader: ReadableStreamDefaultReader<Uint8Array> | undefined
   #hasEnded = false
-  #timeLeft: number
+  /** The milliseconds that it has waited since its own last progress. */
+  #waited = 0
   #bytesSinceProgress = 0
 
   constructor(address: Address, settings: Settings) {
     this.#address = address
     this.#settings = settings
-    this.#timeLeft = settings.timeout
     this.#unsubscribe = onAbort(settings.signal, () => this.#stop.abort())
   }
 
@@ -78,7 +78,7 @@ export class Exchange {
     const target = `${url}/ipfs/${root}${encodedPath(names)}?${FORMATS[format].query}${query && `&${query}`}`
     // A browser would otherwise keep a second copy of each block, and a CAR that broke off for a year.
     const init = { headers, redirect: 'manual', cache: 'no-store', signal: this.#stop.signal } as const
-    this.#response = await this.#wait(() => this.#settings.fetch(target, init), 'could not be reached')
+    this.#response = await this.#wait(() => this.#address.fetch(target, init), 'could not be reached')
     this.#reader = this.#response.body?.getReader()
     const fault = faultIn(this.#response, format)
     if (fault !== undefined) throw fault
@@ -89,14 +89,19 @@ export class Exchange {
       const { done, value } = await this.#wait(() => reader.read(), 'broke off an answer')
       this.#hasEnded = done
       if (done) return
-      if (this.countsBytes) this.#bytesSinceProgress += value.length
-      if (this.#bytesSinceProgress >= PROGRESS_BYTES) this.noteProgress()
+      if (this.countsBytes) {
+        const { link } = this.#address
+        link.noteBytes(value.length)
+        this.#bytesSinceProgress += value.length
+        if (this.#bytesSinceProgress >= link.progressBytes) this.noteProgress()
+      }
       yield value
     }
   }
 
   noteProgress(): void {
-    this.#timeLeft = this.#settings.timeout
+    this.#address.link.noteProgress()
+    this.#waited = 0
     this.#bytesSinceProgress = 0
   }
 
@@ -109,9 +114,14 @@ export class Exchange {
 
   async #wait<T>(work: () => Promise<T>, failure: string): Promise<T> {
     const began = performance.now()
-    const timer = setTimeout(() => this.#stop.abort(), Math.max(0, this.#timeLeft))
+    let timer: ReturnType<typeof setTimeout> | undefined
+    const watch = (): void => {
+      const left = this.#timeLeft(this.#waited + performance.now() - began)
+      if (left > 0) timer = setTimeout(watch, left)
+      else this.#stop.abort()
+    }
     try {
-      if (this.#timeLeft <= 0) this.#stop.abort()
+      watch()
       throwIfAborted(this.#stop.signal)
       return await abortable(work(), this.#stop.signal)
     } catch (error) {
@@ -124,8 +134,14 @@ export class Exchange {
       })
     } finally {
       clearTimeout(timer)
-      this.#timeLeft -= performance.now() - began
+      this.#waited += performance.now() - began
     }
+  }
+
+  #timeLeft(waited: number): number {
+    const { timeout } = this.#settings
+    const shared = Math.min(timeout - this.#address.link.idleTime, MAX_SHARED_TIMEOUTS * timeout - waited)
+    return Math.max(timeout - waited, shared)
   }
 
   /** An error of `fetch` may quote the URL, whose query may be a secret. */

@@ -42,16 +42,8 @@ export async function fetchDag(repo: Repo, path: Path, options: FetchOptions): P
     const alongPath = new BlockReader({ formats, get, has: (cid) => repo.blocks.has(cid) })
     const cid = await new Nodes(alongPath, settings).cidAt(parsed)
 
-    const { wanted, lost } = download
-    wanted.addRoot(cid)
-    await download.complete(() => wanted.broken !== undefined)
-    await local.drain()
-    if (wanted.broken !== undefined) throw wanted.broken
-    if (lost.length > 0)
-      throw failure(
-        lost.slice(0, MAX_LISTED).map((entry) => wanted.table.cidOf(entry)),
-        lost.length,
-      )
+    const missing = await download.dag(cid, MAX_LISTED)
+    if (missing.length > 0) throw failure(missing, download.lost.length)
     await local.finish(cid)
     return { cid, ...local.added }
   })

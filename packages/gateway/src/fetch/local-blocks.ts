@@ -1,5 +1,5 @@
-import type { BlockFormats } from '@stowage/dag'
-import { ByteMap } from '@stowage/dag/internal'
+import type { BlockFormats, BlockSink, BlockSource } from '@stowage/dag'
+import { type BlockReader, ByteMap } from '@stowage/dag/internal'
 import { formatBytes, hasCode, withAdvice } from '@stowage/datastore-core/internal'
 import { LimitExceededError } from '@stowage/interface-datastore'
 import type { Hold, Repo } from '@stowage/repo'
@@ -12,14 +12,17 @@ import type { Settings } from './options.js'
 const MAX_WAITING = { blocks: 256, bytes: 8 * 1024 * 1024 }
 const UNUSABLE = ['ERR_NOT_FOUND', 'ERR_DAMAGED_BLOCK', 'ERR_GET_FAILED']
 
+/** Only a repo has holds and pins. */
+export type FetchTarget = Repo | (BlockSource & BlockSink)
+
 /** The repo's side of one call. Each block that it finds or stores is held, so GC leaves it until the call ends. */
 export class LocalBlocks {
   readonly formats: BlockFormats
   /** The blocks that were new to the repo. */
   readonly added = { blocks: 0, bytes: 0 }
 
-  readonly #repo: Repo
-  readonly #hold: Hold
+  readonly #blocks: BlockReader
+  readonly #hold: Hold | undefined
   readonly #writer: BlockWriter
   readonly #settings: Settings
   /** The multihashes of stored blocks that are known to be damaged. */
@@ -30,9 +33,9 @@ export class LocalBlocks {
   #waitingBytes = 0
   #failure: { error: unknown } | undefined
 
-  private constructor(repo: Repo, hold: Hold, writer: BlockWriter, settings: Settings) {
-    this.formats = repo.blocks.formats
-    this.#repo = repo
+  private constructor(blocks: BlockReader, hold: Hold | undefined, writer: BlockWriter, settings: Settings) {
+    this.formats = blocks.formats
+    this.#blocks = blocks
     this.#hold = hold
     this.#writer = writer
     this.#settings = settings
@@ -40,32 +43,34 @@ export class LocalBlocks {
 
   /** Even if the work fails, the blocks that have arrived are stored, for the next call to go on from. */
   static async during<T>(
-    repo: Repo,
+    target: FetchTarget,
     settings: Settings,
     { pin, hold: given }: StoreOptions,
     work: (local: LocalBlocks) => Promise<T>,
   ): Promise<T> {
+    const storage = storageOf(target)
+    const { repo } = storage
     // Pinning nothing checks that the hold is this repo's. A put would too, but the repo may have every block.
-    if (given !== undefined) await repo.pins.addAll([], { hold: given })
-    const hold = given ?? repo.hold()
+    if (given !== undefined) await repo?.pins.addAll([], { hold: given })
+    const hold = given ?? repo?.hold()
     let local: LocalBlocks | undefined
     try {
-      const writer = await BlockWriter.to(storageOf(repo), { pin, hold, signal: settings.signal })
-      local = new LocalBlocks(repo, hold, writer, settings)
+      const writer = await BlockWriter.to(storage, { pin, hold, signal: settings.signal })
+      local = new LocalBlocks(storage.blocks, hold, writer, settings)
       return await work(local)
     } finally {
       if (local !== undefined) await local.#end()
-      if (hold !== given) hold.release()
+      if (hold !== given) hold?.release()
     }
   }
 
   /** The bytes are not checked against the CID. A block that cannot be read counts as absent, since a put repairs it. */
   find(cid: CID): Promise<Uint8Array | undefined> {
-    return this.#read(cid, (options) => this.#repo.blocks.get(cid, options))
+    return this.#read(cid, (options) => this.#blocks.get(cid, options))
   }
 
   sizeOf(cid: CID): Promise<number | undefined> {
-    return this.#read(cid, (options) => this.#repo.blocks.getSize(cid, options))
+    return this.#read(cid, (options) => this.#blocks.getSize(cid, options))
   }
 
   noteDamaged(cid: CID): void {
@@ -115,9 +120,8 @@ export class LocalBlocks {
     const options = { signal: this.#settings.signal }
     try {
       // In a shared repo a hold costs a message, which an absent block does not need.
-      if (this.#damaged.has(cid.multihash.bytes) || !(await this.#repo.blocks.has(cid, options)))
-        return undefined
-      await this.#hold.add(cid)
+      if (this.#damaged.has(cid.multihash.bytes) || !(await this.#blocks.has(cid, options))) return undefined
+      await this.#hold?.add(cid)
       return await read(options)
     } catch (error) {
       if (hasCode(error, ...UNUSABLE)) return undefined

@@ -2,6 +2,7 @@ import { checkCall, kindOf, type OptionTypes, quote, wrongOption } from '@stowag
 import { type AbortOptions, InvalidParametersError } from '@stowage/interface-datastore'
 import type { Repo } from '@stowage/repo'
 import { isRepo, MAX_BLOCK_BYTES, whole } from '@stowage/unixfs/internal'
+import { Link } from './link.js'
 
 const DEFAULT_TIMEOUT = 30_000
 /** A timer that is set for longer fires at once. */
@@ -38,11 +39,14 @@ export interface Address {
   url: string
   query: string
   headers: Headers
+  /** What reports call it. */
+  name: string
+  link: Link
+  fetch: NonNullable<SourceOptions['fetch']>
 }
 
 export interface Settings extends Pick<SourceOptions, 'signal' | 'onProgress'> {
   addresses: Address[]
-  fetch: NonNullable<SourceOptions['fetch']>
   maxBytes: number
   maxBlockSize: number
   timeout: number
@@ -64,17 +68,10 @@ export function settingsOf(call: string, repo: Repo, options: SourceOptions, oth
   if (!Array.isArray(options?.from) || options.from.length === 0)
     throw wrongOption('from', ' is a list with the URL of at least one gateway. There is no default.')
   const { maxBytes = Infinity, maxBlockSize = MAX_BLOCK_BYTES, timeout = DEFAULT_TIMEOUT } = options
-  const { fetch = globalThis.fetch } = options
   return {
     addresses: options.from.map((given, at, { length }) =>
-      addressOf(
-        given,
-        length === 1 ? 'The one given' : `Number ${at + 1} of the ${length} given`,
-        headersOf(options.headers),
-      ),
+      addressOf(given, length === 1 ? 'The one given' : `Number ${at + 1} of the ${length} given`, options),
     ),
-    // A browser's `fetch` refuses to be called as a method of another object.
-    fetch: (url, init) => fetch(url, init),
     maxBytes: whole('maxBytes', maxBytes),
     maxBlockSize: whole('maxBlockSize', maxBlockSize, 1),
     timeout: Math.min(whole('timeout', timeout, 1), MAX_TIMEOUT),
@@ -93,7 +90,12 @@ function headersOf(given: SourceOptions['headers']): Headers {
 }
 
 /** Text that is no URL is not quoted, since nothing tells which part of it is a password. */
-function addressOf(given: string | URL, which: string, headers: Headers): Address {
+export function addressOf(
+  given: string | URL,
+  which = 'One of those given',
+  options: Partial<SourceOptions> = {},
+): Address {
+  const [headers, { fetch = globalThis.fetch }] = [headersOf(options.headers), options]
   const url = URL.canParse(String(given)) ? new URL(given) : undefined
   if (url?.protocol !== 'http:' && url?.protocol !== 'https:')
     throw new InvalidParametersError(
@@ -109,5 +111,13 @@ function addressOf(given: string | URL, which: string, headers: Headers): Addres
     const credentials = `${url.username}:${url.password}`.replace(/%([\da-f]{2})/gi, byteOf)
     headers.set('authorization', `Basic ${btoa(credentials)}`)
   }
-  return { url: shown, query: url.search.slice(1), headers }
+  // A browser's `fetch` refuses to be called as a method of another object.
+  return {
+    url: shown,
+    name: shown,
+    query: url.search.slice(1),
+    headers,
+    link: new Link(),
+    fetch: (url, init) => fetch(url, init),
+  }
 }

@@ -85,7 +85,7 @@ export class Source {
     if (blocks > 0) deeds.unshift(`gave ${blocks} ${blocks === 1 ? 'block' : 'blocks'}`)
     // A source that has given a block has the right address, certificate and credentials.
     else if (this.#likelyCause !== undefined) deeds.push(`probably because ${this.#likelyCause}`)
-    return { url, blocks, summary: `${url} ${deeds.join(', ') || 'was not asked'}` }
+    return { url, blocks, summary: `${this.#address.name} ${deeds.join(', ') || 'was not asked'}` }
   }
 
   #noteFault({ kind, message, retryAfter, likelyCause }: SourceFault, format: Format, began: number): void {

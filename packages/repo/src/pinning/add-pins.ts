@@ -84,7 +84,7 @@ export function update(repo: Pinning, from: CID, to: CID, options: CheckOptions)
     if (old === undefined) throw new NotFoundError(`Repo ${repo.path} has no pin of ${from} to update.`)
     const { cid: _, ...wanted } = pinOf(old)
     if (from.equals(to)) return pinOf(old)
-    await refuseOthersPin(repo, to, wanted)
+    await refuseOthersPins(repo, [to], wanted)
     const base = { cid: from, stands: async () => isCheckedId((await standing())?.id) }
     const { pins, broken } = await addUnlessBroken(repo, [to], wanted, { ...options, base }, from)
     if (broken !== undefined) throw withAdvice(broken, `The pin of ${from} stays.`)
@@ -100,20 +100,18 @@ function pinning<T>(
   work: () => Promise<T>,
 ): Promise<T> {
   const inOrder = repo.pinWriter.inOrder(cids, async () => {
-    if (isManagedName(wanted?.name))
-      for (const cid of cids) await refuseOthersPin(repo, cid, wanted as Wanted)
+    if (wanted !== undefined) await refuseOthersPins(repo, cids, wanted)
     return await work()
   })
   return repo.track(repo.barrier.walking('pin', inOrder))
 }
 
 /** A managed pin is removed by its name, so such a name is never given to someone else's pin. */
-async function refuseOthersPin({ pinReader }: Pinning, cid: CID, { name }: Wanted): Promise<void> {
+async function refuseOthersPins({ pinWriter }: Pinning, cids: CID[], { name }: Wanted): Promise<void> {
   if (!isManagedName(name)) return
-  if (
-    (await pinReader.find(cid)).map(readablePartOf).every((pin) => hasExpired(pin) || isManagedName(pin.name))
-  )
-    return
+  const isOthers = (pin: RootPin): boolean => !hasExpired(pin) && !isManagedName(pin.name)
+  const cid = cids[(await pinWriter.find(cids)).findIndex((pins) => pins.map(readablePartOf).some(isOthers))]
+  if (cid === undefined) return
   throw new InvalidParametersError(
     `${cid} is pinned already, and under the name ${quote(name)} a part of Stowage would take that pin for its own. Choose another name.`,
   )

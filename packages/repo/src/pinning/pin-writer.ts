@@ -137,6 +137,11 @@ export class PinWriter {
     await this.#join(pin === undefined ? 'remove' : 'add', requests)
   }
 
+  /** The stored pins of each CID, between two changes. For many CIDs it costs much less than a query for each. */
+  find(cids: CID[]): Promise<StoredPin[][]> {
+    return this.#mutex.run(() => this.#parts.pinStore.findMany(cids))
+  }
+
   /** Resolves when the change that is being written has ended. */
   settled(): Promise<void> {
     return this.#mutex.run(async () => {})
