@@ -31,23 +31,27 @@ export function accessBy(token: string | undefined, { host }: Address): Access {
   if (token !== undefined) checkSecret('token', token)
   return (headers) => {
     // A web page can send requests to loopback, directly or through a host name of its own (DNS rebinding).
-    const isOtherHost = token === undefined && !isLoopback(hostIn(headers))
-    // A browser adds basic credentials by itself, but never a bearer token.
-    const lacksBearerToken = token === undefined || !/^bearer /i.test(headers.authorization ?? '')
-    if (isOtherHost || (lacksBearerToken && headers.origin !== undefined))
-      throw new HttpError(
-        403,
-        'ERR_FORBIDDEN',
-        'Requests from web pages, or by another host name, need a bearer token.',
-      )
-    if (token !== undefined && !isSameSecret(tokenIn(headers.authorization ?? ''), token))
-      throw new HttpError(
-        401,
-        'ERR_UNAUTHORIZED',
-        'The token is missing or wrong. Send "Authorization: Bearer TOKEN".',
-      )
+    if (token === undefined && (!isLoopback(hostIn(headers)) || headers.origin !== undefined))
+      throw fromWebPage()
+    refuseWebPages(headers)
+    if (token !== undefined && !isSameSecret(tokenIn(headers.authorization ?? ''), token)) throw wrongToken()
   }
 }
+
+/** A browser adds basic credentials by itself, but never a bearer token. */
+export function refuseWebPages({ origin, authorization = '' }: IncomingHttpHeaders): void {
+  if (origin !== undefined && !/^bearer /i.test(authorization)) throw fromWebPage()
+}
+
+const fromWebPage = (): HttpError =>
+  new HttpError(
+    403,
+    'ERR_FORBIDDEN',
+    'Requests from web pages, or by another host name, need a bearer token.',
+  )
+
+export const wrongToken = (): HttpError =>
+  new HttpError(401, 'ERR_UNAUTHORIZED', 'The token is missing or wrong. Send "Authorization: Bearer TOKEN".')
 
 /**
  * For a server on loopback that browsers may open. A page of another site can reach it, directly or through a host name
@@ -76,7 +80,7 @@ const hostIn = (headers: IncomingHttpHeaders): string =>
     .toLowerCase()
 
 /** A bearer token, or the password of basic credentials with any name. */
-function tokenIn(authorization: string): string {
+export function tokenIn(authorization: string): string {
   const [scheme = '', value = ''] = authorization.split(/ +/)
   if (scheme.toLowerCase() === 'bearer') return value
   return scheme.toLowerCase() === 'basic' ? String(Buffer.from(value, 'base64')).replace(/^[^:]*:/, '') : ''

@@ -1,7 +1,16 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
 export type { FastifyReply, FastifyRequest } from 'fastify'
 export type { Registry } from 'prom-client'
-export { type Access, accessBy, checkSecret, isSameSecret, localAccess } from './access.js'
+export {
+  type Access,
+  accessBy,
+  checkSecret,
+  isSameSecret,
+  localAccess,
+  refuseWebPages,
+  tokenIn,
+  wrongToken,
+} from './access.js'
 export { type Address, addressOf, isLoopback, isWildcard, multiaddrOf } from './address.js'
 export { bytesIn, linesIn } from './bodies.js'
 export { CleanupStack } from './cleanup-stack.js'

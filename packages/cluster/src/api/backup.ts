@@ -1,12 +1,21 @@
 // The pin set as lines of text, for `export` and `import`.
 import { onEach, parseJson, throwIfAborted } from '@stowage/datastore-core/internal'
 import { InvalidParametersError } from '@stowage/interface-datastore'
+import { withCustomersRequests } from '../customers/exported.js'
 import type { Operations } from '../operations/operations.js'
 import { keptByRequests, type Pin, type Replication } from '../state/pin.js'
-import { pinIn } from './shapes.js'
+import { type PinJson, pinIn, pinJson } from './shapes.js'
 
 /** The pin set gathers concurrent changes into few transactions. */
 const [MAX_PINS_AT_ONCE, MAX_CHARACTERS_AT_ONCE] = [1000, 4 * 2 ** 20]
+
+export async function* exportPins(
+  { parts: { pinSet } }: Operations,
+  signal: AbortSignal,
+): AsyncGenerator<PinJson> {
+  for await (const pin of pinSet.list({ signal }))
+    for await (const line of withCustomersRequests(pinSet, pin)) yield pinJson(line)
+}
 
 /** Each line is an exported pin, or only a CID. */
 export async function importPins(

@@ -5,7 +5,7 @@ import {
   asLines,
   badRequest,
   clientMessage,
-  Listener,
+  type Listener,
   linesIn,
   Parameters,
   pathText,
@@ -16,6 +16,7 @@ import {
 import { OperationFailedError } from '@stowage/interface-datastore'
 import type { Operations } from '../operations/operations.js'
 import type { Pin } from '../state/pin.js'
+import { guardedListener } from './guard.js'
 import { healthRoutes } from './monitor.js'
 import { formatIn } from './options.js'
 
@@ -36,10 +37,8 @@ const passable = (headers: object): Record<string, string> =>
 /** Kubo's RPC API, in which adding, pinning and listing pins are the cluster's. All else goes to the peer's daemon. */
 export function serveProxy(operations: Operations, kubo: URL): Listener {
   const { parts, pinning, uploads } = operations
-  const { listeners, onError, maxUploadBytes } = parts.settings
-  const listener = new Listener({
-    ...listeners.proxy,
-    onError,
+  const { maxUploadBytes } = parts.settings
+  const listener = guardedListener(parts, 'proxy', {
     describe: ({ message }) => ({ Message: message, Code: 0, Type: 'error' }),
   })
   const { app } = listener

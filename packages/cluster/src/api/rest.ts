@@ -5,7 +5,7 @@ import {
   asLines,
   badRequest,
   clientMessage,
-  Listener,
+  type Listener,
   linesIn,
   Parameters,
   pathText,
@@ -17,7 +17,9 @@ import type { Operations } from '../operations/operations.js'
 import type { Status, StatusOptions } from '../operations/statuses.js'
 import { cidOf, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
-import { importPins } from './backup.js'
+import { exportPins, importPins } from './backup.js'
+import { customerRoutes, tokenRoutes } from './customer-routes.js'
+import { guardedListener } from './guard.js'
 import { healthRoutes, monitorRoutes } from './monitor.js'
 import { formatIn, isLocal, listIn, termsIn } from './options.js'
 import { idJson, pinInfoJson, pinJson } from './shapes.js'
@@ -29,15 +31,13 @@ const STATUSES = [
 
 /** IPFS Cluster's REST API. */
 export function serveRest(operations: Operations): Listener {
-  const { listeners, onError } = operations.parts.settings
-  const listener = new Listener({
-    ...listeners.api,
-    onError,
+  const listener = guardedListener(operations.parts, 'api', {
     describe: ({ status, message }) => ({ code: status, message }),
   })
   monitorRoutes(listener, operations)
   healthRoutes(listener, operations)
-  for (const add of [peerRoutes, pinRoutes, statusRoutes, transferRoutes]) add(listener, operations)
+  for (const add of [peerRoutes, pinRoutes, statusRoutes, transferRoutes, tokenRoutes, customerRoutes])
+    add(listener, operations)
   return listener
 }
 
@@ -87,8 +87,9 @@ function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
   )
 }
 
-function pinRoutes(listener: Listener, { parts, pinning }: Operations): void {
+function pinRoutes(listener: Listener, operations: Operations): void {
   const { app } = listener
+  const { pinning } = operations
   async function pin(request: FastifyRequest, cid: string): Promise<Pin> {
     const given = new Parameters(request)
     const [terms, former] = [pinning.termsOf(termsIn(given)), given.text('pin-update')]
@@ -126,10 +127,7 @@ function pinRoutes(listener: Listener, { parts, pinning }: Operations): void {
     )
     if (unknown !== undefined) throw badRequest(`${quote(unknown)} is not a type of pin.`)
     const isWanted = types.length === 0 || types.includes('all') || types.includes('pin')
-    return listener.stream(
-      reply,
-      asLines(isWanted ? parts.pinSet.list({ signal: listener.signalOf(reply) }) : [], pinJson),
-    )
+    return listener.stream(reply, asLines(isWanted ? exportPins(operations, listener.signalOf(reply)) : []))
   })
 }
 

@@ -1,11 +1,14 @@
 // The JSON of IPFS Cluster's REST API. Its client parses ids, CIDs, addresses and times strictly, so none may be empty.
 import { InvalidParametersError } from '@stowage/interface-datastore'
+import type { ExportedRequest } from '../customers/exported.js'
+import { checkCustomer } from '../customers/records.js'
 import type { Status } from '../operations/statuses.js'
 import {
   checkMetadata,
   checkName,
   checkOrigins,
   checkTexts,
+  cidInId,
   cidOf,
   MAX_ORIGINS,
   type Pin,
@@ -37,7 +40,7 @@ export interface PinJson {
   pin_update: null
   reference: null
   /** Stowage's own, so that an export has them. */
-  requests?: PinRequest[]
+  requests?: ExportedRequest[]
   only_requested?: boolean
 }
 
@@ -92,14 +95,18 @@ export function pinIn(json: Partial<PinJson>, defaults: Replication): Pin {
         ? text
         : timestamp(Date.parse(text))
   if (!Array.isArray(json.requests ?? [])) throw wrong('requests is not a list')
-  const requests = (json.requests ?? []).map((request): PinRequest => {
-    const { id, created, name, origins, meta, replacedBy } = request ?? {}
-    if (typeof id !== 'string' || !id.startsWith(cid)) throw wrong("A request's id begins with its pin's CID")
+  const requests = (json.requests ?? []).map((request): ExportedRequest => {
+    const { id, created, name, origins, meta, replacedBy, customer, size, quota } = request ?? {}
+    if (typeof id !== 'string' || cidInId(id) !== cid) throw wrong("A request's id begins with its pin's CID")
+    if (![size ?? 0, quota ?? 0].every((bytes) => Number.isSafeInteger(bytes) && bytes >= 0))
+      throw wrong("A request's size and quota are numbers of bytes")
     return {
       id,
       created: timeIn(created),
       ...detailsIn({ name, origins, meta }),
-      ...(replacedBy && { replacedBy: cidOf(replacedBy) }),
+      ...(customer === undefined
+        ? replacedBy && { replacedBy: cidOf(replacedBy) }
+        : { customer: checkCustomer(customer), size: size ?? undefined, quota: quota ?? undefined }),
     }
   })
   const factors = { min: json.replication_factor_min, max: json.replication_factor_max }

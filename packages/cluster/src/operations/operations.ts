@@ -1,6 +1,8 @@
+import { CustomerRequests } from '../customers/customer-requests.js'
+import type { Caller } from '../customers/tokens.js'
 import type { Parts } from '../peer/parts.js'
 import { Pinning } from './pinning.js'
-import { Requests } from './requests.js'
+import { type OwnRequests, Requests } from './requests.js'
 import { Statuses } from './statuses.js'
 import { Uploads } from './uploads.js'
 
@@ -18,5 +20,9 @@ export class Operations {
     this.requests = new Requests(parts, this.pinning)
     this.statuses = new Statuses(parts)
     this.uploads = new Uploads(parts, this.pinning)
+  }
+
+  requestsOf({ customer }: Caller): OwnRequests {
+    return customer === undefined ? this.requests : new CustomerRequests(this.parts, this.requests, customer)
   }
 }

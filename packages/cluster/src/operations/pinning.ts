@@ -6,6 +6,7 @@ import {
   NotFoundError,
 } from '@stowage/interface-datastore'
 import { InvalidCidError } from '@stowage/repo'
+import { restoreRequests } from '../customers/exported.js'
 import type { Parts } from '../peer/parts.js'
 import {
   checkMetadata,
@@ -107,37 +108,53 @@ export class Pinning {
     })) as Pin
   }
 
-  /** Also ends its requests. */
+  /** Also ends its requests. Customers' go first, each with its charge. */
   async unpin(cid: string): Promise<Pin> {
+    const { pinSet, customers } = this.#parts
+    const ownersOf = (pin: Pin | undefined): string[] =>
+      pin?.requests.flatMap(({ customer }) => customer ?? []) ?? []
     let removed: Pin | undefined
-    await this.#parts.pinSet.update(cid, (known) => {
-      removed = known ?? removed
-      return undefined
-    })
-    return removed ?? notPinned(cid)
+    for (;;) {
+      const left = await pinSet.update(cid, (known) => {
+        removed ??= known
+        return ownersOf(known).length > 0 ? known : undefined
+      })
+      if (left === undefined) return removed ?? notPinned(cid)
+      for (const customer of ownersOf(left)) await customers.unpin(customer, cid)
+    }
   }
 
   /**
    * Imports an exported pin, even if too few peers can take it. It keeps the requests that the pin has here,
    * and if the line was only a CID, its settings.
    */
-  async restore(pin: Pin, isOnlyCid = false): Promise<void> {
-    const { pinSet, roster } = this.#parts
-    await pinSet.update(pin.cid, (known) => {
-      const others =
-        known?.requests.filter(({ id }) => !pin.requests.some((request) => request.id === id)) ?? []
-      const before = known?.allocations ?? pin.allocations
-      const terms = known !== undefined && (pin.isOnlyRequested || isOnlyCid) ? known : pin
-      const allocations = roster.allocate({ ...terms, allocations: before })
-      roster.noteGiven(before, allocations)
-      return {
-        ...terms,
-        isOnlyRequested: pin.isOnlyRequested && terms.isOnlyRequested,
-        direct: pin.direct && known?.direct !== false,
-        allocations,
-        requests: [...pin.requests, ...others],
-      }
-    })
+  async restore(exported: Pin, isOnlyCid = false): Promise<void> {
+    const { pinSet, customers } = this.#parts
+    const pin = { ...exported, requests: exported.requests.filter(({ customer }) => customer === undefined) }
+    if (!pin.isOnlyRequested || pin.requests.length > 0)
+      await pinSet.update(pin.cid, (known) => this.#merged(pin, known, isOnlyCid))
+    await restoreRequests(customers, exported, () =>
+      this.#merged({ ...pin, requests: [], isOnlyRequested: true }),
+    )
+  }
+
+  #merged(pin: Pin, known?: Pin, isOnlyCid = false): Pin {
+    const { roster } = this.#parts
+    const others =
+      known?.requests.filter(
+        ({ id, customer }) => customer || !pin.requests.some((request) => request.id === id),
+      ) ?? []
+    const before = known?.allocations ?? pin.allocations
+    const terms = known !== undefined && (pin.isOnlyRequested || isOnlyCid) ? known : pin
+    const allocations = roster.allocate({ ...terms, allocations: before })
+    roster.noteGiven(before, allocations)
+    return {
+      ...terms,
+      isOnlyRequested: pin.isOnlyRequested && terms.isOnlyRequested,
+      direct: pin.direct && known?.direct !== false,
+      allocations,
+      requests: [...pin.requests, ...others],
+    }
   }
 
   allocated(pin: Pin): Pin {

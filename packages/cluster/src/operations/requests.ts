@@ -3,7 +3,14 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { quote } from '@stowage/datastore-core/internal'
 import { NotFoundError } from '@stowage/interface-datastore'
 import type { Parts } from '../peer/parts.js'
-import { keptByRequests, type Pin, type PinRequest, withoutRequests } from '../state/pin.js'
+import {
+  cidInId,
+  keptByRequests,
+  type Pin,
+  type PinRequest,
+  type PinTerms,
+  withoutRequests,
+} from '../state/pin.js'
 import { newPinFields, type Pinning } from './pinning.js'
 
 /** Up to this many peers take turns at the milliseconds. More would slow each of them down. */
@@ -12,21 +19,40 @@ const MAX_TURNS = 5
 export type NewRequest = Pick<PinRequest, 'name' | 'origins' | 'meta'> & { cid: string }
 
 export interface FoundRequest {
-  pin: Pin
+  cid: string
+  pin: Pin | undefined
   request: PinRequest
+  /** Why a customer's request has failed for good. */
+  failure?: string | undefined
+  /** A customer's request is not `pinned` before it is charged. */
+  isUncharged?: boolean | undefined
 }
 
-/** What the Pinning Service API shows of a pin. One that was made another way is a request whose id is its CID. */
-export function requestsOf(pin: Pin): PinRequest[] {
+/** The requests of the admin, or of one customer. Nobody else's exist for it. */
+export interface OwnRequests {
+  find(id: string, signal: AbortSignal): Promise<FoundRequest>
+  /** Without CIDs, all of them. */
+  list(cids: string[], signal: AbortSignal): AsyncIterable<FoundRequest>
+  add(wanted: NewRequest): Promise<FoundRequest>
+  replace(id: string, wanted: NewRequest): Promise<FoundRequest>
+  remove(id: string): Promise<void>
+}
+
+export function noRequest(id: string): never {
+  throw new NotFoundError(`There is no pin request ${quote(id)}.`)
+}
+
+/** What the admin sees of a pin as requests. One that was made another way is a request whose id is its CID. */
+function requestsOf(pin: Pin): PinRequest[] {
   const own = { id: pin.cid, created: pin.created, name: pin.name || undefined, meta: pin.metadata }
   return [
     ...(pin.isOnlyRequested ? [] : [own]),
-    ...pin.requests.filter(({ replacedBy }) => replacedBy === undefined),
+    ...pin.requests.filter(({ replacedBy, customer }) => replacedBy === undefined && customer === undefined),
   ]
 }
 
-/** The requests of the Pinning Service API. An id begins with its pin's CID. */
-export class Requests {
+/** The admin's requests of the Pinning Service API, which are kept in their pins' records. */
+export class Requests implements OwnRequests {
   readonly #parts: Parts
   readonly #pinning: Pinning
   #lastCreated = 0
@@ -36,30 +62,45 @@ export class Requests {
     this.#pinning = pinning
   }
 
-  async find(id: string): Promise<FoundRequest> {
-    const [, cid] = /^([a-zA-Z0-9]+)(-\w+)?$/.exec(id) ?? []
-    const pin = cid === undefined ? undefined : await this.#parts.pinSet.get(cid)
+  async find(id: string): Promise<FoundRequest & { pin: Pin }> {
+    const pin = await this.#parts.pinSet.get(cidInId(id))
     const request = pin && requestsOf(pin).find((request) => request.id === id)
-    if (pin !== undefined && request !== undefined) return { pin, request }
-    throw new NotFoundError(`There is no pin request ${quote(id)}.`)
+    return pin && request ? { cid: pin.cid, pin, request } : noRequest(id)
+  }
+
+  async *list(cids: string[], signal: AbortSignal): AsyncGenerator<FoundRequest> {
+    const { pinSet } = this.#parts
+    for await (const pin of cids.length > 0
+      ? await pinSet.getMany(cids, { signal })
+      : pinSet.list({ signal }))
+      if (pin !== undefined) for (const request of requestsOf(pin)) yield { cid: pin.cid, pin, request }
   }
 
   /** A new pin starts on `peers`, if they can take it. */
-  async add({ cid, ...details }: NewRequest, peers: string[] = []): Promise<FoundRequest> {
-    const request = {
-      ...details,
-      id: `${cid}-${randomBytes(8).toString('hex')}`,
-      created: await this.#nextTime(),
-    }
-    const terms = this.#pinning.termsOf({ name: details.name, metadata: details.meta })
+  async add(wanted: NewRequest, peers: string[] = []): Promise<FoundRequest> {
+    const { cid, name, meta } = wanted
+    const request = await this.newRequest(wanted)
     const pin = await this.#parts.pinSet.update(cid, (known) => {
       if (known?.requests.some(({ id }) => id === request.id)) return known
-      const base =
-        known ??
-        this.#pinning.allocated({ ...newPinFields(cid), ...terms, allocations: peers, isOnlyRequested: true })
+      const base = known ?? this.newPin(cid, { name, metadata: meta }, peers)
       return { ...base, direct: false, requests: [...base.requests, request] }
     })
-    return { pin: pin as Pin, request }
+    return { cid, pin, request }
+  }
+
+  async newRequest({ cid, ...details }: NewRequest): Promise<PinRequest> {
+    return { ...details, id: `${cid}-${randomBytes(8).toString('hex')}`, created: await this.#nextTime() }
+  }
+
+  /** A pin for a first request, which is not in it yet. */
+  newPin(cid: string, given: Partial<PinTerms>, peers: string[]): Pin {
+    const terms = this.#pinning.termsOf(given)
+    return this.#pinning.allocated({
+      ...newPinFields(cid),
+      ...terms,
+      allocations: peers,
+      isOnlyRequested: true,
+    })
   }
 
   async remove(id: string): Promise<void> {

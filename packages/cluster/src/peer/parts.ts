@@ -62,7 +62,7 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
   const storage = kubo === undefined ? new RepoStorage(repo) : new KuboStorage(kubo, httpClient, stallTimeout)
   const clusterId = await enterCluster(store, secret)
   const [pinSet, roster] = [new PinSet(store, clusterId), new Roster(settings.allocateBy, peerTimeout)]
-  const customers = new Customers({ store, pinSet, roster, settings })
+  const customers = new Customers({ store, pinSet, settings })
   const own: PeerClient = {
     reports: (cids, options) => tracker.reports(cids, options),
     check: (copy, options) => tracker.check(copy, options),

@@ -37,6 +37,10 @@ export interface PinRequest {
   meta?: Record<string, string> | undefined
   /** The CID that has replaced this request, which lasts only until that CID has its copies. */
   replacedBy?: string
+  /** Set on the one entry that stands for all of a customer's requests, which are in a record of their own. */
+  customer?: string | undefined
+  /** The bytes that this customer has been charged for the pin. */
+  size?: number | undefined
 }
 
 export interface Pin extends PinTerms {
@@ -54,6 +58,9 @@ export function cidOf(text: string): string {
   if (cid.length <= MAX_CID_LENGTH) return cid
   throw new InvalidCidError(`${quote(text)} is longer than ${MAX_CID_LENGTH} characters.`)
 }
+
+/** A request's id begins with its pin's CID. Text that is no id gives a name that no pin has. */
+export const cidInId = (id: string): string => /^([a-zA-Z0-9]{1,200})(-\w+)?$/.exec(id)?.[1] ?? 'none'
 
 /** A time with nine digits after the second. The Pinning Service API pages by these, so no two should be the same. */
 export const timestamp = (time = Date.now()): string =>
