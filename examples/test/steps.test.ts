@@ -12,6 +12,11 @@ it('the steps for the gateway print what they promise', async () => {
   expect(await runSteps(steps, /708/g)).toBe(outputOf(steps))
 })
 
+it("the steps for a cluster's customers print what they promise", async () => {
+  const steps = stepsIn('docs/cluster-customers.md')
+  expect(await runSteps(steps, /709/g)).toBe(outputOf(steps))
+})
+
 describeWithEtcd('the steps that start etcd', () => {
   it('lead to three peers, and through the loss of one', async () => {
     const steps = stepsIn('docs/cluster.md')
