@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, it } from 'vitest'
+import { bearer } from '../packages/cluster/test/customers.js'
 import { clusterOn, eventually, formOf, HELLO, linesOf, peerWith } from '../packages/cluster/test/peers.js'
 import { clientOf } from '../packages/http/test/client.js'
 import { leaves } from '../testing/dags.js'
@@ -123,6 +124,18 @@ describeWithKubo('the proxy', () => {
       expect(await call(peer.urls.proxy, `pin/ls?${query}`)).toEqual([direct])
     const [refused] = await call(peer.urls.proxy, `pin/rm?arg=${await rootOf(url, 'w=1&n=1')}&r=0`)
     expect(refused.Message).toMatch(/pinned recursively/)
+  })
+
+  it('is closed to a customer, and so is the daemon behind it', async () => {
+    const { peer } = await proxied()
+    const make = async (query, headers) =>
+      bearer((await peer.http(`POST /tokens?${query}`, '', headers)).json.token)
+    const admin = await make('customer=me&role=admin')
+    const customer = await make('customer=alice', admin)
+    for (const line of ['POST /api/v0/id', 'POST /api/v0/pin/ls']) {
+      const answers = [admin, customer, {}].map((headers) => clientOf(peer.urls.proxy)(line, '', headers))
+      expect((await Promise.all(answers)).map(({ status }) => status)).toEqual([200, 403, 401])
+    }
   })
 
   describeWithPeers('with kubo-rpc-client', () =>
