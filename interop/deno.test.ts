@@ -1,5 +1,6 @@
 import { existsSync, lstatSync } from 'node:fs'
 import { join } from 'node:path'
+import { PackDatastore } from '@stowage/datastore-pack'
 import { Repo } from '@stowage/repo'
 import { unixfs } from '@stowage/unixfs'
 import { expect, it } from 'vitest'
@@ -13,6 +14,7 @@ import { DENO } from './programs.js'
 function startOnDeno(source, path) {
   const env = { PATH: process.env.PATH, DENO_DIR: tempFolder(), DENO_NO_UPDATE_CHECK: '1', NO_COLOR: '1' }
   const imports = `
+    import { PackDatastore } from '@stowage/datastore-pack'
     import { Repo } from '@stowage/repo'
     import { unixfs } from '@stowage/unixfs'
     const [path] = Deno.args`
@@ -61,5 +63,22 @@ describeWithProgram('a repo on Deno', { found: existsSync(DENO), install: 'npm r
     await expect(repo.open()).rejects.toMatchObject({ code: 'ERR_LOCK_EXISTS' })
     await deno.kill()
     await repo.open()
+  })
+
+  it('takes turns with Node as the writer of a packed store that no repo guards', async () => {
+    const path = tempFolder()
+    const OPEN = `
+      console.log(await new PackDatastore(path).open().then(() => 'open', (error) => error.cause.code))
+      setInterval(() => {}, 1000)`
+    await using store = new PackDatastore(path)
+    await store.open()
+    expect(await startOnDeno(OPEN, path).nextLine()).toBe('PACK_LOCKED')
+    await store.close()
+
+    const deno = startOnDeno(OPEN, path)
+    expect(await deno.nextLine()).toBe('open')
+    await expect(store.open()).rejects.toMatchObject({ cause: { code: 'PACK_LOCKED' } })
+    await deno.kill()
+    await store.open()
   })
 })

@@ -22,8 +22,8 @@ export {
   type NativeLock,
   shareFile,
 } from './locks/file-lock.js'
+export { takeGoLock } from './locks/flock.js'
 export { lockFolder } from './locks/folder-lock.js'
-export { takeGoLock } from './locks/go-lock.js'
 export { Syncfs } from './syncfs/syncfs.js'
 export { copyToShared, type SharedBuffers, sharedBuffers } from './threads/shared-buffers.js'
 export { threadedDisk } from './threads/threaded-disk.js'
