@@ -2,16 +2,18 @@ import { once } from 'node:events'
 import type { OutgoingHttpHeaders } from 'node:http'
 import type { AddressInfo, Socket } from 'node:net'
 import { hasCode, onAbort, quote } from '@stowage/datastore-core/internal'
-import { type FastifyInstance, type FastifyReply, fastify } from 'fastify'
+import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify'
 import type { Access } from './access.js'
 import { type Address, urlOf } from './address.js'
-import { tooLarge } from './bodies.js'
+import { BufferedBodies } from './buffered-bodies.js'
 import { type Failure, failureOf, HttpError, shuttingDown } from './failures.js'
 import { CLOSE_TIMEOUT, cannotListen, MAX_CONNECTIONS, REQUEST_TIMEOUT, socketsOf } from './server.js'
 import type { Tls } from './tls.js'
 
 /** How long `/health` waits for a store. */
 export const HEALTH_TIMEOUT = 2000
+/** Of a request's URL and headers together. */
+const MAX_HEADER_BYTES = 32 * 1024
 
 export interface ListenerOptions {
   address: Address
@@ -47,9 +49,12 @@ export class Listener {
   constructor({ address, tls, access, maxBodyBytes, describe, onError }: ListenerOptions) {
     this.#address = address
     this.#scheme = tls === undefined ? 'http' : 'https'
+    // By default Node looks for late requests every 30 seconds, which would add to their time.
+    const http = { maxHeaderSize: MAX_HEADER_BYTES, connectionsCheckingInterval: 1000 }
     const app: FastifyInstance = fastify({
-      ...(tls && { https: { cert: tls.cert, key: tls.key, handshakeTimeout: REQUEST_TIMEOUT } }),
-      bodyLimit: maxBodyBytes,
+      ...(tls
+        ? { https: { ...http, cert: tls.cert, key: tls.key, handshakeTimeout: REQUEST_TIMEOUT } }
+        : { http }),
       requestTimeout: maxBodyBytes === undefined ? 0 : REQUEST_TIMEOUT,
       return503OnClosing: false,
       routerOptions: { maxParamLength: 16_384, querystringParser: () => ({}) },
@@ -63,8 +68,8 @@ export class Listener {
     this.#established = tls === undefined ? this.#accepted : socketsOf(app.server, 'secureConnection')
     this.#onError = onError
     app.removeAllContentTypeParsers()
-    if (maxBodyBytes === undefined) app.addContentTypeParser('*', (_request, _body, done) => done(null))
-    else app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body))
+    const bodies = maxBodyBytes === undefined ? undefined : new BufferedBodies(maxBodyBytes)
+    app.addContentTypeParser('*', async ({ raw }: FastifyRequest) => await bodies?.read(raw))
 
     app.addHook('onRequest', async ({ headers, method, originalUrl: url, routeOptions }, reply) => {
       reply.header('x-content-type-options', 'nosniff')
@@ -81,13 +86,11 @@ export class Listener {
       )
     })
     app.setErrorHandler((error, _request, reply) => {
-      const known = hasCode(error, 'FST_ERR_CTP_BODY_TOO_LARGE')
-        ? tooLarge(maxBodyBytes as number)
-        : hasCode(error, 'ERR_ABORTED') && this.#closing.signal.aborted
-          ? shuttingDown()
-          : error
+      const known = hasCode(error, 'ERR_ABORTED') && this.#closing.signal.aborted ? shuttingDown() : error
       const failure = failureOf(known)
-      if (failure.status >= 500 && !hasCode(known, 'ERR_ABORTED', 'ERR_NOT_OPEN')) onError?.(known as Error)
+      if (failure.status >= 500 && !hasCode(known, 'ERR_ABORTED', 'ERR_NOT_OPEN', 'ERR_BUSY'))
+        onError?.(known as Error)
+      if (failure.code === 'ERR_BUSY') reply.header('retry-after', '1')
       if (failure.status === 401) reply.header('www-authenticate', 'Bearer')
       return reply.code(failure.status).type('application/json').send(describe(failure))
     })
