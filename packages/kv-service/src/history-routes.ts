@@ -1,8 +1,8 @@
 import { type HistoryBranch, HistoryDatastore } from '@stowage/datastore-history'
 import type { Listener } from '@stowage/http/internal'
-import { Parameters, timeOf } from '@stowage/http/internal'
+import { Parameters, pathPart, timeOf } from '@stowage/http/internal'
 import { type Datastore, NotSupportedError } from '@stowage/interface-datastore'
-import { keyIn } from './key-urls.js'
+import type { KeyUrls } from './key-urls.js'
 import { base64, limitIn, pageOf } from './page.js'
 
 function historyOf(store: Datastore): HistoryDatastore {
@@ -23,12 +23,14 @@ export function viewIn(store: Datastore, given: Parameters): Datastore {
   return given.names.some((name) => name === 'branch' || name === 'at') ? branchIn(store, given) : store
 }
 
-export function historyRoutes(listener: Listener, store: Datastore): void {
+export function historyRoutes(listener: Listener, store: Datastore, urls: KeyUrls): void {
   const { app } = listener
   app.get('/v1/storage/history/*', async (request) => {
     const given = new Parameters(request, ['branch', 'at', 'limit'])
     const limit = limitIn(given)
-    return await pageOf(request, branchIn(store, given).history(keyIn(request), { limit: limit + 1 }), {
+    const branch = branchIn(store, given)
+    const key = await urls.decode(pathPart(request, '*'), branch)
+    return await pageOf(request, branch.history(key, { limit: limit + 1 }), {
       limit,
       show: ({ version, time, value }) => ({ version, time, value: value && base64(value) }),
       cursor: ({ version }) => ['at', String(version - 1)],
@@ -38,8 +40,9 @@ export function historyRoutes(listener: Listener, store: Datastore): void {
   app.get('/v1/storage/branches/*', async (request) => {
     const given = new Parameters(request, ['after', 'limit'])
     const after = given.bytes('after') ?? Buffer.alloc(0)
+    const key = await urls.decode(pathPart(request, '*'), historyOf(store))
     async function* names(): AsyncGenerator<string> {
-      for await (const name of historyOf(store).branches(keyIn(request)))
+      for await (const name of historyOf(store).branches(key))
         if (after.compare(Buffer.from(name)) < 0) yield name
     }
     return await pageOf(request, names(), {

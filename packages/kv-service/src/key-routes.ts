@@ -1,17 +1,17 @@
 import { unlessMissing, WriteOrder } from '@stowage/datastore-core/internal'
 import type { FastifyReply, FastifyRequest, Listener } from '@stowage/http/internal'
-import { badRequest, Parameters } from '@stowage/http/internal'
+import { badRequest, Parameters, pathPart } from '@stowage/http/internal'
 import {
   byKey,
   type Datastore,
-  Key,
+  type Key,
   NotSupportedError,
   type Pair,
   supports,
 } from '@stowage/interface-datastore'
 import { type Condition, conditionIn, etagOf } from './conditions.js'
 import { viewIn } from './history-routes.js'
-import { encodeKey, KEY_ROUTE, keyIn } from './key-urls.js'
+import { KEY_ROUTE, type KeyUrls } from './key-urls.js'
 import type { Locks } from './locks.js'
 import { base64, limitIn, pageOf } from './page.js'
 
@@ -22,8 +22,10 @@ interface Change {
   condition: Condition | undefined
 }
 
-export function keyRoutes(listener: Listener, store: Datastore, locks: Locks): void {
+export function keyRoutes(listener: Listener, store: Datastore, locks: Locks, urls: KeyUrls): void {
   const { app } = listener
+  const keyIn = (request: FastifyRequest, view: Datastore): Promise<Key> =>
+    urls.decode(pathPart(request, '*'), view)
   /** A store without `compareAndSwap` has only this server as its writer, so writes to one key are serialised here. */
   const order = supports(store, 'compareAndSwap') ? undefined : new WriteOrder()
 
@@ -33,8 +35,9 @@ export function keyRoutes(listener: Listener, store: Datastore, locks: Locks): v
     value: Uint8Array | null,
   ): Promise<object> {
     const given = new Parameters(request, ['branch', 'lock', 'token', ...(value === null ? [] : ['ttl'])])
+    const view = viewIn(store, given)
     const change = {
-      key: keyIn(request),
+      key: await keyIn(request, view),
       value,
       ttl: given.integer('ttl', 1),
       condition: conditionIn(request.headers),
@@ -45,16 +48,14 @@ export function keyRoutes(listener: Listener, store: Datastore, locks: Locks): v
 
     const make = (target: Datastore): Promise<void> =>
       order === undefined ? apply(target, change) : order.run([change.key], () => apply(target, change))
-    const view = viewIn(store, given)
     await (name === undefined || token === undefined ? make(view) : locks.guard({ name, token }, view, make))
     if (value !== null) reply.header('etag', etagOf(value))
     return { key: String(change.key) }
   }
 
   app.get(`${KEY_ROUTE}*`, async (request, reply) => {
-    const value = await unlessMissing(
-      viewIn(store, new Parameters(request, ['branch', 'at'])).get(keyIn(request)),
-    )
+    const view = viewIn(store, new Parameters(request, ['branch', 'at']))
+    const value = await unlessMissing(keyIn(request, view).then((key) => view.get(key)))
     reply.header('cache-control', 'no-store')
     if (value === undefined) return reply.code(204).send()
     const body = Buffer.from(value.buffer, value.byteOffset, value.length)
@@ -71,26 +72,23 @@ export function keyRoutes(listener: Listener, store: Datastore, locks: Locks): v
   app.get('/v1/storage/keys', async (request, reply) => {
     const given = new Parameters(request, ['prefix', 'after', 'limit', 'values', 'branch', 'at'])
     const [after, limit] = [given.bytes('after'), limitIn(given)]
+    const view = viewIn(store, given)
     const query = {
       prefix: given.text('prefix')?.replace(/^\/?/, '/'),
-      range: after?.length ? { gt: new Key(after) } : {},
+      range: after?.length ? await urls.rangeAfter(after, view) : {},
       orders: [byKey],
       limit: limit + 1,
       keysOnly: !given.flag('values'),
     }
-    return await pageOf<Pair>(
-      request,
-      viewIn(store, given).query(query, { signal: listener.signalOf(reply) }),
-      {
-        limit,
-        show: ({ key, value }) => ({
-          key: String(key),
-          url: KEY_ROUTE + encodeKey(key),
-          value: value && base64(value),
-        }),
-        cursor: ({ key }) => ['after', encodeKey(key)],
-      },
-    )
+    return await pageOf<Pair>(request, view.query(query, { signal: listener.signalOf(reply) }), {
+      limit,
+      show: ({ key, value }) => ({
+        key: String(key),
+        url: KEY_ROUTE + urls.encode(key),
+        value: value && base64(value),
+      }),
+      cursor: ({ key }) => ['after', urls.encode(key)],
+    })
   })
 }
 

@@ -1,51 +1,76 @@
-import {
-  abortable,
-  parseJson,
-  throwIfAborted,
-  unlessMissing,
-  withLinkedSignal,
-} from '@stowage/datastore-core/internal'
+import { abortable, throwIfAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { Claim, LockOptions } from '@stowage/datastore-etcd'
-import { blockerOf, checkClaim, lockTaken, staleToken, termsOf } from '@stowage/datastore-etcd/internal'
-import { type Datastore, Key, LimitExceededError } from '@stowage/interface-datastore'
+import { checkClaim, lockTaken, staleToken, termsOf } from '@stowage/datastore-etcd/internal'
+import { type Datastore, LimitExceededError } from '@stowage/interface-datastore'
+import { LockRecords } from './lock-records.js'
 import type { Locks } from './locks.js'
 
-const LAST_TOKEN = new Key('/token')
-const HOLDERS = new Key('/holders')
 const MAX_ENTRIES = 100_000
 
-/** An entry in a lock's queue: a holder if it has a token, and otherwise a waiter. */
-class QueueEntry {
-  readonly shared: boolean
-  readonly ttl: number
-  readonly left: Promise<void>
-  readonly writes = new Set<Promise<unknown>>()
-  token: number | undefined
-  timer: NodeJS.Timeout | undefined
-  /** The holder may begin no more writes, and leaves the queue when those in flight have ended. */
-  isEnding = false
-  hasLeft: () => void = () => {}
+interface Entry {
+  name: string
+  shared: boolean
+  ttl: number
+  /** Is called when the entry's wait is over. */
+  admit?: () => void
+}
 
-  constructor({ shared, ttl, token }: { shared: boolean; ttl: number; token?: number }) {
-    this.shared = shared
-    this.ttl = ttl
-    this.token = token
-    this.left = new Promise((resolve) => {
-      this.hasLeft = resolve
-    })
+/** The time in which a holder may begin writes. The holder leaves its queue only when those have ended. */
+interface Lease {
+  entry: Entry
+  timer: NodeJS.Timeout
+  writes: Set<Promise<unknown>>
+}
+
+/** The holders of one lock, and those who wait for it in order of arrival. */
+class Queue {
+  readonly #shared = new Set<Entry>()
+  readonly #exclusive = new Set<Entry>()
+  readonly #waiters = new Set<Entry>()
+
+  get isEmpty(): boolean {
+    return this.#shared.size + this.#exclusive.size === 0
+  }
+
+  isWaiting(entry: Entry): boolean {
+    return this.#waiters.has(entry)
+  }
+
+  hold(entry: Entry): void {
+    ;(entry.shared ? this.#shared : this.#exclusive).add(entry)
+  }
+
+  join(entry: Entry): void {
+    this.#waiters.add(entry)
+    this.#admit()
+  }
+
+  leave(entry: Entry): void {
+    for (const entries of [this.#shared, this.#exclusive, this.#waiters]) entries.delete(entry)
+    this.#admit()
+  }
+
+  #admit(): void {
+    for (const entry of this.#waiters) {
+      if (entry.shared ? this.#exclusive.size > 0 : !this.isEmpty) return
+      this.#waiters.delete(entry)
+      this.hold(entry)
+      entry.admit?.()
+    }
   }
 }
 
 /** Locks for a store that one server has to itself. After a restart, each holder has its whole lease again. */
 export class LocalLocks implements Locks {
-  readonly #store: Datastore
+  readonly #records: LockRecords
   readonly #onError: (error: Error) => void
-  readonly #queues = new Map<string, QueueEntry[]>()
+  readonly #queues = new Map<string, Queue>()
+  /** By token. */
+  readonly #leases = new Map<number, Lease>()
   #entryCount = 0
-  #lastToken = 0
 
   private constructor(store: Datastore, onError: (error: Error) => void) {
-    this.#store = store
+    this.#records = new LockRecords(store)
     this.#onError = onError
   }
 
@@ -53,12 +78,9 @@ export class LocalLocks implements Locks {
     const locks = new LocalLocks(store, onError)
     await store.open()
     try {
-      const last = await unlessMissing(store.get(LAST_TOKEN))
-      // Starting from the clock makes tokens rise across restarts, even if the store is new or only in memory.
-      locks.#lastToken = last === undefined ? Date.now() * 1000 : Number(Buffer.from(last).toString())
-      for await (const { value } of store.query({ under: HOLDERS })) {
-        const { name, holders } = parseJson(Buffer.from(value).toString(), 'The record of a lock')
-        for (const holder of holders) locks.#startLease(name, locks.#join(name, new QueueEntry(holder)))
+      for (const holder of await locks.#records.read()) {
+        locks.#queueFor(holder).hold(holder)
+        locks.#startLease(holder.token, holder)
       }
     } catch (error) {
       await Promise.allSettled([locks.close()])
@@ -71,98 +93,92 @@ export class LocalLocks implements Locks {
     const { shared, ttl, wait, signal } = termsOf(name, options)
     if (this.#entryCount >= MAX_ENTRIES)
       throw new LimitExceededError(`This server has ${MAX_ENTRIES} locks. Release some, then try again.`)
-    const entry = this.#join(name, new QueueEntry({ shared, ttl }))
-    const blocker = (): QueueEntry | undefined => {
-      const queue = this.#queues.get(name) as QueueEntry[]
-      return blockerOf(queue.slice(0, queue.indexOf(entry)), entry)
-    }
+    const entry: Entry = { name, shared, ttl }
+    const queue = this.#queueFor(entry)
+    queue.join(entry)
     try {
-      const timeout = blocker() && wait < Infinity ? AbortSignal.timeout(wait) : undefined
-      for (let earlier = blocker(); earlier !== undefined; earlier = blocker()) {
-        const { left } = earlier
-        await Promise.allSettled([withLinkedSignal([signal, timeout], (either) => abortable(left, either))])
+      if (queue.isWaiting(entry)) {
+        const admitted = new Promise<void>((resolve) => {
+          entry.admit = resolve
+        })
+        const timeout = wait < Infinity ? AbortSignal.timeout(wait) : undefined
+        await Promise.allSettled([
+          withLinkedSignal([signal, timeout], (either) => abortable(admitted, either)),
+        ])
         throwIfAborted(signal)
         if (timeout?.aborted) throw lockTaken(name, wait)
       }
-      entry.token = ++this.#lastToken
-      await this.#save(name)
-      this.#startLease(name, entry)
-      return { name, token: entry.token }
+      const token = await this.#records.add({ name, shared, ttl })
+      this.#startLease(token, entry)
+      return { name, token }
     } catch (error) {
-      this.#leave(name, entry)
+      this.#leave(entry)
       throw error
     }
   }
 
   async isHeld(claim: Claim): Promise<boolean> {
-    return this.#holder(claim) !== undefined
+    return this.#leaseOf(claim) !== undefined
   }
 
   async renew(claim: Claim): Promise<void> {
-    const entry = this.#holder(claim)
-    if (entry === undefined) throw staleToken(claim)
-    entry.timer?.refresh()
+    const lease = this.#leaseOf(claim)
+    if (lease === undefined) throw staleToken(claim)
+    lease.timer.refresh()
   }
 
   async release(claim: Claim): Promise<void> {
-    const entry = this.#holder(claim)
-    if (entry !== undefined) await this.#end(claim.name, entry)
+    const lease = this.#leaseOf(claim)
+    if (lease !== undefined) await this.#end(claim.token, lease)
   }
 
   async guard<T>(claim: Claim, store: Datastore, write: (store: Datastore) => Promise<T>): Promise<T> {
-    const entry = this.#holder(claim)
-    if (entry === undefined) throw staleToken(claim)
+    const lease = this.#leaseOf(claim)
+    if (lease === undefined) throw staleToken(claim)
     const work = write(store)
-    entry.writes.add(work)
-    return await work.finally(() => entry.writes.delete(work))
+    lease.writes.add(work)
+    return await work.finally(() => lease.writes.delete(work))
   }
 
   async close(): Promise<void> {
-    for (const queue of this.#queues.values()) for (const { timer } of queue) clearTimeout(timer)
-    await this.#store.close()
+    for (const { timer } of this.#leases.values()) clearTimeout(timer)
+    await this.#records.close()
   }
 
-  #holder(claim: Claim): QueueEntry | undefined {
+  #leaseOf(claim: Claim): Lease | undefined {
     const { name, token } = checkClaim(claim)
-    return this.#queues.get(name)?.find((entry) => entry.token === token && entry.timer && !entry.isEnding)
+    const lease = this.#leases.get(token)
+    return lease?.entry.name === name ? lease : undefined
   }
 
-  #join(name: string, entry: QueueEntry): QueueEntry {
-    this.#queues.set(name, [...(this.#queues.get(name) ?? []), entry])
+  /** The queue for a new entry, which counts until it leaves. */
+  #queueFor({ name }: Entry): Queue {
+    const queue = this.#queues.get(name) ?? new Queue()
+    this.#queues.set(name, queue)
     this.#entryCount++
-    return entry
+    return queue
   }
 
-  #startLease(name: string, entry: QueueEntry): void {
-    entry.timer = setTimeout(() => this.#end(name, entry).catch(this.#onError), entry.ttl)
+  #startLease(token: number, entry: Entry): void {
+    const timer = setTimeout(() => this.#end(token, lease).catch(this.#onError), entry.ttl)
+    const lease: Lease = { entry, timer, writes: new Set() }
+    this.#leases.set(token, lease)
   }
 
-  async #end(name: string, entry: QueueEntry): Promise<void> {
-    entry.isEnding = true
-    clearTimeout(entry.timer)
-    await Promise.allSettled(entry.writes)
-    this.#leave(name, entry)
-    await this.#save(name)
+  async #end(token: number, { entry, timer, writes }: Lease): Promise<void> {
+    this.#leases.delete(token)
+    clearTimeout(timer)
+    await Promise.allSettled(writes)
+    // The removal is queued first, so that it is stored no later than the next holder.
+    const removed = this.#records.remove(token)
+    this.#leave(entry)
+    await removed
   }
 
-  #leave(name: string, entry: QueueEntry): void {
-    const rest = this.#queues.get(name)?.filter((other) => other !== entry) ?? []
-    if (rest.length > 0) this.#queues.set(name, rest)
-    else this.#queues.delete(name)
+  #leave(entry: Entry): void {
+    const queue = this.#queues.get(entry.name) as Queue
+    queue.leave(entry)
+    if (queue.isEmpty) this.#queues.delete(entry.name)
     this.#entryCount--
-    entry.hasLeft()
-  }
-
-  /** All of a lock's holders are one entry, so a new holder is never stored beside one that it has replaced. */
-  #save(name: string): Promise<void> {
-    const holders = (this.#queues.get(name) ?? []).flatMap(({ token, shared, ttl }) =>
-      token ? { token, shared, ttl } : [],
-    )
-    const key = HOLDERS.child(Key.fromBinary(Buffer.from(name)))
-    const batch = this.#store.batch()
-    batch.put(LAST_TOKEN, Buffer.from(String(this.#lastToken)))
-    if (holders.length > 0) batch.put(key, Buffer.from(JSON.stringify({ name, holders })))
-    else batch.delete(key)
-    return batch.commit()
   }
 }

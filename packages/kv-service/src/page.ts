@@ -1,7 +1,9 @@
-import type { FastifyRequest, Parameters } from '@stowage/http/internal'
+import { type FastifyRequest, HttpError, type Parameters } from '@stowage/http/internal'
 
 const [DEFAULT_ITEMS, MAX_ITEMS] = [1000, 10_000]
 const MAX_BYTES = 4 * 2 ** 20
+/** Without its cursor. That leaves room for the cursor and the headers in the 32 KiB that a listener takes. */
+const MAX_URL_LENGTH = 16 * 1024
 
 export const limitIn = (given: Parameters): number => given.integer('limit', 1, MAX_ITEMS) ?? DEFAULT_ITEMS
 
@@ -28,7 +30,13 @@ export async function pageOf<Item>(
       const [name, value] = cursor(last as Item)
       const [path, query = ''] = originalUrl.split(/\?(.*)/s)
       const others = query.split('&').filter((pair) => pair !== '' && !pair.startsWith(`${name}=`))
-      return { items, next: `${path}?${[...others, `${name}=${value}`].join('&')}` }
+      const start = `${path}?${[...others, ''].join('&')}`
+      if (start.length <= MAX_URL_LENGTH) return { items, next: `${start}${name}=${value}` }
+      throw new HttpError(
+        414,
+        'ERR_LIMIT_EXCEEDED',
+        "A listing's URL is longer than the limit of 16 KiB. Shorten it.",
+      )
     }
     const shown = show(item)
     items.push(shown)

@@ -21,6 +21,7 @@ import {
 } from '@stowage/interface-datastore'
 import { historyRoutes } from './history-routes.js'
 import { keyRoutes } from './key-routes.js'
+import { KeyUrls } from './key-urls.js'
 import { LocalLocks } from './local-locks.js'
 import { lockRoutes } from './lock-routes.js'
 import { locksIn } from './locks.js'
@@ -99,8 +100,9 @@ export async function serve(options: ServeOptions): Promise<Service> {
     cleanup.add(() => listener.close())
     addGauges(addMetrics(listener.app), store)
     addHealth(listener, store)
-    keyRoutes(listener, store, locks)
-    historyRoutes(listener, store)
+    const urls = new KeyUrls()
+    keyRoutes(listener, store, locks, urls)
+    historyRoutes(listener, store, urls)
     lockRoutes(listener, locks)
     partitionRoutes(listener, store, options.findPartition)
     return { url: await listener.listen() }
