@@ -60,4 +60,32 @@ export const SERVICE_CASES = [
       { ours: '100,000 pins', measure: 'idleReads', atMost: 0 },
     ],
   },
+  {
+    name: 'cluster-import',
+    title: 'Importing pins of one block into a cluster, until every copy is pinned',
+    work: {
+      driver: 'cluster',
+      call: 'imports',
+      needs: 'etcd',
+      size: 64,
+      count: 100_000,
+      names: 'a',
+      copies: 1,
+    },
+    contenders: {
+      'one peer': {},
+      'three peers, two copies': { names: 'abc', copies: 2 },
+    },
+    targets: [],
+  },
+  {
+    name: 'cluster-repair',
+    title: "A lost peer's pins of 1 KiB, until they have their copies again",
+    work: { driver: 'cluster', call: 'repair', needs: 'etcd', size: 1024, count: 10_000 },
+    contenders: {
+      cluster: {},
+      'stowage fetch': { call: 'plainFetch' },
+    },
+    targets: [faster('cluster', 0.5, 'stowage fetch')],
+  },
 ]
