@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { unixfs } from '@stowage/unixfs'
 import { base32upper } from 'multiformats/bases/base32'
 import { CID } from 'multiformats/cid'
 import { describe, expect, it, vi } from 'vitest'
@@ -15,7 +16,7 @@ import {
   SECRET,
 } from '../packages/cluster/test/peers.js'
 import { clientOf } from '../packages/http/test/client.js'
-import { text } from '../testing/data.js'
+import { all, text } from '../testing/data.js'
 import { describeWithEtcd, uniquePrefix, useEtcd } from '../testing/etcd.js'
 import { tempFolder } from '../testing/folders.js'
 import { run, start } from '../testing/processes.js'
@@ -201,6 +202,22 @@ describeWithKubo('a peer and Kubo', () => {
     await remote('rm --service=ours --name=wanted')
     expect(await remote(`ls --service=ours --cid=${HELLO}`)).toBe(`${HELLO}\tpinned\tuploaded`)
   })
+
+  it.each(['a repo', 'Kubo'])(
+    "fetches a new file for ipfs pin remote add from that Kubo's gateway, into %s",
+    async (storage) => {
+      const [client, own] = [await runningKubo(), storage === 'Kubo' ? await runningKubo() : undefined]
+      const fetchFrom = [readFileSync(join(client.path, 'gateway'), 'utf8').trim()]
+      const [peer, content] = [await peerWith({ fetchFrom, kubo: own?.url }), randomBytes(3_000_000)]
+      const cid = await client.text('add', '-Q', fileOf(content))
+      await client.text('pin', 'remote', 'service', 'add', 'ours', peer.urls.pinning, 'any')
+      expect(await client.text('pin', 'remote', 'add', '--service=ours', cid)).toMatch(/Status:\s+pinned/)
+      await client.running.kill()
+      await peer.http('POST /ipfs/gc')
+      const read = own ? await own.bytes('cat', cid) : Buffer.concat(await all(unixfs(peer.repo).cat(cid)))
+      expect(content.equals(read)).toBe(true)
+    },
+  )
 
   it("turns ipfs add and pin into the cluster's, and passes the rest on", async () => {
     const kubo = await runningKubo()
