@@ -1,9 +1,7 @@
-import { createHash } from 'node:crypto'
 import { setFlagsFromString } from 'node:v8'
 import { parseCid } from '@stowage/dag/internal'
 import { hasCode, quote, unlessAbsent } from '@stowage/datastore-core/internal'
-import type { GatewayOptions } from '@stowage/gateway'
-import { freeingGateway } from '@stowage/gateway/internal'
+import { freeingGateway, providerAt } from '@stowage/gateway/internal'
 import { nodeListener } from '@stowage/gateway/node'
 import {
   addressOf,
@@ -14,7 +12,6 @@ import {
   readTls,
   startServer,
 } from '@stowage/http/internal'
-import { base58btc } from 'multiformats/bases/base58'
 import type { CID } from 'multiformats/cid'
 import { GATEWAY_PORT } from './commands/gateway.js'
 import { untilStopped } from './commands/serve.js'
@@ -32,9 +29,6 @@ export interface GatewayFlags {
   publicUrl?: string[]
   maxExpansion?: number
 }
-
-/** What begins a multihash of SHA-256. */
-const SHA_256 = [0x12, 32]
 
 export async function runGateway(session: Session, flags: GatewayFlags): Promise<void> {
   const { output } = session
@@ -67,7 +61,7 @@ export async function runGateway(session: Session, flags: GatewayFlags): Promise
           output.note(
             'IPFS nodes cannot find blocks here until --public-url says where to reach this gateway.',
           )
-        const provider = ipfsPaths && urls.length > 0 ? providerAt(urls) : undefined
+        const provider = ipfsPaths && urls.length > 0 ? providerAt(urls.map(multiaddrOf)) : undefined
         const options = { site, ipfsPaths, onlyKept, maxExpansion, provider, onError }
         return nodeListener(freeingGateway(repo, options), { onError })
       },
@@ -95,14 +89,4 @@ function publicUrlOf(text: string): URL {
   throw new Failure(
     `--public-url is a URL that clients can reach, with no path, such as https://example.com, not ${quote(text)}.`,
   )
-}
-
-/**
- * Over HTTP, a peer ID proves nothing and only tells providers apart, so it is made from the addresses. The repo's own
- * would mix these up with those of its daemon.
- */
-function providerAt(urls: URL[]): GatewayOptions['provider'] {
-  const addresses = urls.map(multiaddrOf)
-  const digest = createHash('sha256').update(addresses.join()).digest()
-  return { id: base58btc.baseEncode(Uint8Array.of(...SHA_256, ...digest)), addresses }
 }

@@ -31,8 +31,8 @@ export async function formOf(...parts) {
 }
 
 /** The calls of a peer's REST API. */
-export function restOf(url, headers) {
-  const http = clientOf(url, headers)
+export function restOf(url, headers, tls) {
+  const http = clientOf(url, headers, tls)
   const peerMap = async (cid) => Object.values((await http(`GET /pins/${cid}`)).json.peer_map)
   return {
     http,

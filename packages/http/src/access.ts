@@ -57,7 +57,10 @@ export const wrongToken = (): HttpError =>
  * For a server on loopback that browsers may open. A page of another site can reach it, directly or through a host name
  * of its own (DNS rebinding), and is refused. With `publicUrls`, where a proxy serves it, any page may ask by their names.
  */
-export function localAccess(publicUrls: URL[]): Access {
+export function localAccess(
+  publicUrls: URL[],
+  unless = 'it is given its public URL with --public-url',
+): Access {
   const names = new Set(['127.0.0.1', ...publicUrls.map(({ hostname }) => hostname)])
   const isKnown = (name: string): boolean =>
     names.has(name) || name.endsWith('.localhost') || isLoopback(name)
@@ -69,7 +72,7 @@ export function localAccess(publicUrls: URL[]): Access {
     throw new HttpError(
       403,
       'ERR_FORBIDDEN',
-      'This server does not answer to other host names, or to pages of other sites, unless it is given its public URL with --public-url.',
+      `This server does not answer to other host names, or to pages of other sites, unless ${unless}.`,
     )
   }
 }

@@ -59,6 +59,9 @@ export function checkAuthority(pem: string, name = 'tls.ca'): string {
   return text
 }
 
+export const readAuthority = (path: string): string =>
+  checkAuthority(textIn(path, 'certificate'), quote(path))
+
 /** A client's context that trusts `ca` beside the usual authorities, which Node's own option `ca` would replace. */
 export function contextTrusting(ca: string): SecureContext {
   return createSecureContext({ ca: [checkAuthority(ca), ...usualAuthorities()] })

@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { formatBytes, unlessMissing } from '@stowage/datastore-core/internal'
-import type { Entry } from '@stowage/unixfs'
+import type { Entry, UnixFs } from '@stowage/unixfs'
 import { systemPath } from '@stowage/unixfs/internal'
 import type { Command } from 'commander'
 import { Failure } from '../failures.js'
@@ -14,23 +14,38 @@ interface Range {
   length?: number
 }
 
-export function readCommands(program: Command, session: Session): void {
-  const { output, signal } = session
+/** Runs a command's work where the files are. The work calls `open` once for each path. */
+export type Reading = (work: (open: () => UnixFs) => Promise<void>) => Promise<void>
 
+export function readCommands(program: Command, session: Session): void {
+  const reading: Reading = (work) => session.reading((_, fs) => work(() => fs))
+  catCommand(program, session, reading, 'stowage')
+  lsCommand(program, session)
+  getCommand(program, session, reading, 'stowage')
+}
+
+/** `parentName` begins the examples. */
+export function catCommand(
+  parent: Command,
+  { output, signal }: Session,
+  reading: Reading,
+  parentName: string,
+): void {
   define(
-    program,
+    parent,
     'cat [paths...]',
     'Print the bytes of files.',
-    'stowage cat CID/notes.txt',
-    'stowage cat -o 100 -l 20 CID',
+    `${parentName} cat CID/notes.txt`,
+    `${parentName} cat -o 100 -l 20 CID`,
   )
     .option('-o, --offset <bytes>', 'start this far in', count)
     .option('-l, --length <bytes>', 'print at most this much', count)
     .action((paths: string[], { offset = 0, length = Infinity }: Range) =>
-      session.reading(async (_, fs) => {
+      reading(async (open) => {
         // As in Kubo, the range is that of all the files together.
         let [skip, left] = [offset, length]
         for await (const path of argumentsOrLines(paths, signal, 'a CID')) {
+          const fs = open()
           const { size } = await fs.stat(path, { signal })
           const wanted = Math.min(left, Math.max(0, size - skip))
           let done = 0
@@ -44,7 +59,10 @@ export function readCommands(program: Command, session: Session): void {
         }
       }),
     )
+}
 
+function lsCommand(program: Command, session: Session): void {
+  const { output, signal } = session
   define(
     program,
     'ls [paths...]',
@@ -73,13 +91,20 @@ export function readCommands(program: Command, session: Session): void {
         }
       }),
     )
+}
 
+export function getCommand(
+  parent: Command,
+  { output, signal }: Session,
+  reading: Reading,
+  parentName: string,
+): void {
   define(
-    program,
+    parent,
     'get <path>',
     'Write a file or a directory to disk. It keeps the modes, times and symlinks that were recorded.',
-    'stowage get CID/photos',
-    'stowage get -o restored CID',
+    `${parentName} get CID/photos`,
+    `${parentName} get -o restored CID`,
   )
     .option('-o, --output <path>', 'where to write it (default: its name, or its CID)')
     .option('-f, --force', 'replace files that are in the way')
@@ -89,7 +114,8 @@ export function readCommands(program: Command, session: Session): void {
       count,
     )
     .action((path: string, flags: { output?: string; force?: boolean; maxExpansion?: number }) =>
-      session.reading(async (_, fs) => {
+      reading(async (open) => {
+        const fs = open()
         if (flags.output === '-') throw new Failure('To print a file use cat. For a file named -, write ./-.')
         const name = path.split('/').findLast((name) => name !== '' && name !== '.')
         const { cid, type, size, dagSize } = await fs.stat(path, { signal })

@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http'
-import { parseJson } from '@stowage/datastore-core/internal'
+import { hasCode, parseJson } from '@stowage/datastore-core/internal'
 import {
   bytesIn,
   errorIn,
-  HttpClient,
+  type HttpClient,
   HttpError,
   itemsIn,
   multipartOf,
@@ -14,6 +14,8 @@ import {
   withQuery,
 } from '@stowage/http/internal'
 import { OperationFailedError, type Source } from '@stowage/interface-datastore'
+import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
+import { ExplainingClient, TlsError } from './explaining-client.js'
 
 const CODES = new Map([
   [400, 'ERR_INVALID_PARAMETERS'],
@@ -26,13 +28,16 @@ export class ClusterClient {
   readonly #url: URL
   readonly #token: string | undefined
   readonly #signal: AbortSignal
-  readonly #httpClient = new HttpClient()
+  readonly #httpClient: HttpClient
 
-  constructor(address: string, token: string | undefined, signal: AbortSignal) {
+  /** `ca` is an authority to trust, in PEM. With it, an address without a scheme is one of HTTPS. */
+  constructor(address: string, token: string | undefined, signal: AbortSignal, ca?: string) {
     const url = address
       .replace(/^\d+$/, '127.0.0.1:$&')
       .replace(/^\/(?:ip4|dns4?)\/(.+)\/tcp\/(\d+)$/, '$1:$2')
-    this.#url = serverUrl("The peer's address", url.includes('://') ? url : `http://${url}`, 9094)
+    const scheme = ca === undefined ? 'http' : 'https'
+    this.#url = serverUrl("The peer's address", url.includes('://') ? url : `${scheme}://${url}`, 9094)
+    this.#httpClient = new ExplainingClient(ca, '--cacert or STOWAGE_CACERT')
     this.#token = token
     this.#signal = signal
   }
@@ -51,6 +56,31 @@ export class ClusterClient {
     yield* itemsIn<T>(await this.#send(route, query, uploads === undefined ? {} : multipartOf(uploads)))
   }
 
+  /** The last of some blocks, each of which links to the next, unless it is not pinned. The bytes are not checked. */
+  async block(chain: string[]): Promise<Uint8Array | undefined> {
+    const answer = await this.#send('POST /block', {}, { body: chain.join('\n') }).catch((cause) => {
+      if (!hasCode(cause, 'ERR_NOT_FOUND')) throw cause
+      throw new OperationFailedError(
+        `The peer at ${this.#url.origin} gives no content. Upgrade its Stowage.`,
+        { cause },
+      )
+    })
+    const bytes = await bytesIn(answer, MAX_BLOCK_BYTES)
+    return answer.statusCode === 204 ? undefined : bytes
+  }
+
+  #unreachable(cause: NodeJS.ErrnoException): Error {
+    const { origin, protocol, host } = this.#url
+    const failure = (advice: string): Error =>
+      new OperationFailedError(`Cannot reach a peer at ${origin}: ${cause.message}.${advice}`, { cause })
+    if (cause instanceof TlsError) return failure('')
+    if (!/^E(?!RR_)[A-Z_]+$/.test(cause.code ?? '') || cause.path) return cause
+    // A server that wants TLS hangs up on anything else.
+    if (protocol === 'http:' && hasCode(cause, 'ECONNRESET', 'EPIPE'))
+      return failure(` If it speaks TLS, pass --api https://${host}.`)
+    return failure(' Start one, or pass --api.')
+  }
+
   async #send(route: string, query: Query, { headers, body }: RequestOptions): Promise<IncomingMessage> {
     const [method, path] = route.split(' ')
     const call = {
@@ -61,13 +91,7 @@ export class ClusterClient {
     }
     const answer = await this.#httpClient
       .send(this.#url, withQuery(path as string, query), call)
-      .catch((cause) => {
-        if (!/^E[A-Z_]+$/.test(cause.code) || cause.code.startsWith('ERR_') || cause.path) throw cause
-        throw new OperationFailedError(
-          `Cannot reach a peer at ${this.#url.origin}: ${cause.message}. Start one, or pass --api.`,
-          { cause },
-        )
-      })
+      .catch((cause) => Promise.reject(this.#unreachable(cause)))
     const status = answer.statusCode as number
     if (status < 300) return answer
     const { message, isFromBody } = await errorIn(answer)

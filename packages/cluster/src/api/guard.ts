@@ -16,7 +16,7 @@ const callers = new WeakMap<FastifyRequest, Caller>()
 /** Who has sent a request to a listener of `guardedListener`. */
 export const callerOf = (request: FastifyRequest): Caller => callers.get(request) as Caller
 
-/** A listener that also takes issued tokens. Customers may use only the one named `pinning`. */
+/** A listener that also takes issued tokens. Customers may use only the one named `pinning`, and read their pins' blocks. */
 export function guardedListener(
   { settings, customers }: Parts,
   name: keyof Parts['settings']['listeners'],
@@ -47,7 +47,7 @@ export function guardedListener(
   listener.app.addHook('onRequest', async (request) => {
     if (request.routeOptions.url === '/health') return
     const caller = await identify(request)
-    if (caller.role !== 'admin' && name !== 'pinning')
+    if (caller.role !== 'admin' && name !== 'pinning' && request.routeOptions.url !== '/block')
       throw new HttpError(
         403,
         'ERR_FORBIDDEN',

@@ -15,6 +15,7 @@ import {
 } from '@stowage/http/internal'
 import type { Operations } from '../operations/operations.js'
 import type { Status, StatusOptions } from '../operations/statuses.js'
+import { blockRoute } from '../reading/block-route.js'
 import { cidOf, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
 import { exportPins, importPins } from './backup.js'
@@ -36,6 +37,7 @@ export function serveRest(operations: Operations): Listener {
   })
   monitorRoutes(listener, operations)
   healthRoutes(listener, operations)
+  blockRoute(listener, operations.content)
   for (const add of [peerRoutes, pinRoutes, statusRoutes, transferRoutes, tokenRoutes, customerRoutes])
     add(listener, operations)
   return listener

@@ -175,6 +175,10 @@ export function settingsOf(options: PeerOptions): Settings {
       /^(0\.0\.0\.0|::)$/.test(peers.host) && advertise === undefined,
       `Peers cannot call ${peers.host}. Set advertise to this peer's URL.`,
     ],
+    [
+      tls !== undefined && /^http:/i.test(advertise ?? ''),
+      'This peer speaks only TLS, so advertise has to begin with https://.',
+    ],
   ]
   for (const [isWrong, message] of refusals) if (isWrong) throw new InvalidParametersError(message)
 

@@ -1,8 +1,8 @@
 import { join } from 'node:path'
 import type { BaseDatastore } from '@stowage/datastore-core'
-import type { CleanupStack } from '@stowage/http/internal'
-import { HttpClient } from '@stowage/http/internal'
+import type { CleanupStack, HttpClient } from '@stowage/http/internal'
 import { Repo } from '@stowage/repo'
+import { ExplainingClient } from '../api/explaining-client.js'
 import { Sources } from '../copying/sources.js'
 import { Customers } from '../customers/customers.js'
 import { ChangeWatcher } from '../state/change-watcher.js'
@@ -44,7 +44,7 @@ export interface Parts {
 /** Opens the peer's stores. Nothing runs yet. */
 export async function assemble(settings: Settings, cleanup: CleanupStack): Promise<Parts> {
   const { data, etcd, kubo, secret, stallTimeout, peerTimeout } = settings
-  const httpClient = new HttpClient({ ca: settings.ca })
+  const httpClient = new ExplainingClient(settings.ca, "this peer's tls.ca")
   cleanup.add(() => httpClient.close())
   const repo = settings.repo ?? new Repo(join(data, 'repo'), { shared: true })
   if (!(await repo.exists())) await repo.init()

@@ -6,6 +6,8 @@ import { serveProxy } from '../api/proxy.js'
 import { serveRest } from '../api/rest.js'
 import { blockRoutes } from '../copying/block-routes.js'
 import { Operations } from '../operations/operations.js'
+import { enclosingPinRoute } from '../reading/enclosing-pins.js'
+import { startGateway } from '../reading/gateway.js'
 import { PinSet } from '../state/pin-set.js'
 import { BackgroundJobs } from './background-jobs.js'
 import { Leader } from './leader.js'
@@ -20,8 +22,8 @@ const MAX_PEER_BODY_BYTES = 2 ** 20
 export interface Peer extends AsyncDisposable {
   /** The peer id of its repo. */
   readonly id: string
-  /** A cluster of one has no `peers`, and only a peer with Kubo has a `proxy`. */
-  readonly urls: { api: string; pinning: string; proxy?: string; peers?: string }
+  /** A cluster of one has no `peers`, only a peer with Kubo has a `proxy`, and `gateway` needs `listen.gateway`. */
+  readonly urls: { api: string; pinning: string; proxy?: string; peers?: string; gateway?: string }
   /** Resolves when the peer has been removed from the cluster and has nothing left to hand over. Close it then. */
   readonly removed: Promise<void>
   /** Stops it. It stays a member, and its pins stay in its storage. Can be repeated. */
@@ -43,7 +45,7 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
     const ready = new Promise<void>((resolve) => {
       markReady = resolve
     })
-    const listeners: Listener[] = []
+    const listeners: Array<Pick<Listener, 'close'>> = []
     cleanup.add(() => jobs.stop().then(() => membership.pause()))
     cleanup.add(() => Promise.all([markReady(), ...listeners.map((listener) => listener.close())]))
     const listen = (listener: Listener): Promise<string> => {
@@ -52,11 +54,15 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
       return listener.listen()
     }
     const operations = new Operations(parts)
+    const gateway =
+      settings.gateway && (await startGateway(parts, operations.content, settings.gateway, ready))
+    if (gateway) listeners.push(gateway)
     const urls = {
       api: await listen(serveRest(operations)),
       pinning: await listen(servePinningService(operations)),
       ...(settings.kubo && { proxy: await listen(serveProxy(operations, settings.kubo)) }),
       ...(settings.etcd && { peers: await listen(servePeers(parts)) }),
+      ...(gateway && { gateway: gateway.url }),
     }
 
     await membership.join(
@@ -70,7 +76,8 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
   })
 }
 
-function servePeers({ id, own, settings, storage, repo }: Parts): Listener {
+function servePeers(parts: Parts): Listener {
+  const { id, own, settings, storage, repo } = parts
   const { peers: address, secret, tls, onError } = settings
   const access = accessByProof(secret, id)
   const listener = new Listener({
@@ -83,6 +90,7 @@ function servePeers({ id, own, settings, storage, repo }: Parts): Listener {
   })
   peerApiRoutes(listener, own, secret)
   blockRoutes(listener, storage, repo.blocks.formats, settings)
+  enclosingPinRoute(listener, parts)
   return listener
 }
 

@@ -1,6 +1,7 @@
 import type { PlainRequest, PlainResponse } from '../plain.js'
 import { type Budget, HeldBlocks } from './held-blocks.js'
 import type { Settings } from './options.js'
+import { Refusal } from './refusal.js'
 import { ServedBlocks } from './served-blocks.js'
 
 /** Lets pages of other origins read responses, as Kubo does. */
@@ -27,11 +28,11 @@ export class Exchange {
     this.url = request.url
     this.settings = settings
     this.budget = budget
-    this.blocks = new ServedBlocks(settings, budget.reads, request.signal)
+    this.blocks = new ServedBlocks(settings, budget.reads, request)
     this.held = new HeldBlocks(this.blocks, budget)
     // An app may decide by the client's address, which any page in that client's browser shares.
     // In Node 20, adding a field to the result of a spread is many times slower.
-    this.headers = settings.authorize === undefined ? Object.assign({}, OPEN_TO_ALL) : {}
+    this.headers = settings.isPrivate ? {} : Object.assign({}, OPEN_TO_ALL)
   }
 
   get isHead(): boolean {
@@ -55,9 +56,10 @@ export class Exchange {
   /** What follows from a client's leaving is no failure. */
   report(error: unknown): void {
     if (this.request.signal.aborted) return
+    const failure = error instanceof Refusal ? (error.cause ?? error) : error
     try {
       this.settings.onError(
-        error instanceof Error ? error : new Error(String(error)),
+        failure instanceof Error ? failure : new Error(String(failure)),
         this.request.standard(),
       )
     } catch {

@@ -8,7 +8,7 @@ const TEXT_HEADERS = { 'content-type': 'text/plain; charset=utf-8', 'x-content-t
 
 /** The response to anything that was thrown. */
 export function failureResponse(exchange: Exchange, error: unknown): PlainResponse {
-  if (!(error instanceof Refusal)) exchange.report(error)
+  if (!(error instanceof Refusal) || error.cause !== undefined) exchange.report(error)
   const { status, message, headers } =
     error instanceof Refusal ? error : new Refusal(500, publicWordsOf(error))
   const onlyIfCached = /(^|,)\s*only-if-cached\s*(,|$)/.test(exchange.header('cache-control') ?? '')

@@ -1,3 +1,4 @@
+import type { BlockFormats } from '@stowage/dag'
 import { hasCode } from '@stowage/datastore-core/internal'
 import { DAG_PB, RAW } from '@stowage/unixfs/internal'
 import type { CID } from 'multiformats/cid'
@@ -38,6 +39,19 @@ export function gateway(
 /** Frees each large block once it is sent. The source must keep none of the bytes that it gives, as our own stores do not. */
 export const freeingGateway: typeof gateway = (source, options = {}) =>
   handlerWith({ ...settingsOf(source, options), freesBlocks: true })
+
+/** A `freeingGateway` that has no blocks but those which `blocksUnder` gives for the root of each request. */
+export function scopedGateway(
+  formats: BlockFormats,
+  {
+    provider,
+    onError,
+    ...scope
+  }: Pick<GatewayOptions, 'provider' | 'onError'> & Required<Pick<Settings, 'blocksUnder' | 'isPrivate'>>,
+): (request: Request) => Promise<Response> {
+  const nothing = { formats, get: () => undefined, has: () => false }
+  return handlerWith({ ...settingsOf(nothing, { provider, onError }), ...scope, freesBlocks: true })
+}
 
 function handlerWith(settings: Settings): (request: Request) => Promise<Response> {
   const budget = new Budget()
@@ -80,10 +94,11 @@ function route(exchange: Exchange): PlainResponse | Promise<PlainResponse | Resp
 
 /** `true`, `false` or the app's own response. */
 async function verdictOn(
-  { request, settings }: Exchange,
+  { request, settings, blocks }: Exchange,
   cid: CID,
   names: string[],
 ): Promise<boolean | Response> {
+  if (settings.blocksUnder !== undefined) await blocks.enter(cid)
   if (settings.authorize === undefined) return true
   const verdict = await settings.authorize(request.standard(), { cid, path: `/${names.join('/')}` })
   return isStandard(verdict) ? verdict : verdict === true
@@ -97,7 +112,9 @@ function denial(verdict: false | Response): Response {
 async function routeProviders(exchange: Exchange, text: string): Promise<PlainResponse> {
   const { blocks, settings } = exchange
   const cid = cidIn(text, blocks.formats)
-  const verdict = await verdictOn(exchange, cid, [])
+  const verdict = await verdictOn(exchange, cid, []).catch((error) =>
+    error instanceof Refusal && [403, 404].includes(error.status) ? false : Promise.reject(error),
+  )
   const isServed = settings.ipfsPaths && verdict === true && (await blocks.has(cid))
   return serveProviders(exchange, isServed ? settings.provider : undefined)
 }

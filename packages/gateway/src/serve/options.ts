@@ -5,6 +5,7 @@ import { type Datastore, InvalidParametersError } from '@stowage/interface-datas
 import type { Repo } from '@stowage/repo'
 import { DEFAULT_MAX_EXPANSION, isRepo, storageOf } from '@stowage/unixfs/internal'
 import type { CID } from 'multiformats/cid'
+import type { PlainRequest } from '../plain.js'
 
 /** Beside another writer, the milliseconds for which a change of pins may go unseen. */
 const PINS_MAX_AGE = 1000
@@ -43,6 +44,10 @@ export type GatewaySource = Repo | BlockSource | Datastore
 export interface Settings extends Pick<GatewayOptions, 'authorize' | 'provider'> {
   onError: NonNullable<GatewayOptions['onError']>
   blocks: BlockReader
+  /** Gives the blocks for one request, in the place of `blocks`. It and they may reject with a `Refusal`. */
+  blocksUnder?: (root: CID, request: PlainRequest) => Promise<BlockSource>
+  /** Whether the answer depends on who asks. */
+  isPrivate: boolean
   /** Absent if every stored block is served. */
   isKept: ((cid: CID, signal: AbortSignal) => Promise<boolean>) | undefined
   siteRoot: ((signal: AbortSignal) => Promise<CID>) | undefined
@@ -69,6 +74,7 @@ export function settingsOf(source: GatewaySource, options: GatewayOptions): Sett
   if (provider !== undefined) checkProvider(provider)
   return {
     authorize,
+    isPrivate: authorize !== undefined,
     onError: options.onError ?? ((error) => console.error(error)),
     provider,
     maxExpansion,

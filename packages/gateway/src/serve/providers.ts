@@ -20,7 +20,7 @@ export function serveProviders(exchange: Exchange, provider: GatewayOptions['pro
     : JSON.stringify({ Providers: records })
   const headers = {
     'content-type': isLines ? NDJSON : 'application/json',
-    'cache-control': exchange.settings.authorize
+    'cache-control': exchange.settings.isPrivate
       ? 'private, no-cache'
       : `public, max-age=${isWanted ? 300 : 15}`,
     vary: 'Accept',

@@ -28,7 +28,7 @@ export interface Content extends Validators {
 
 /** A cache asks again each time if the app may change its mind, or the URL may come to name other content. */
 export function cacheControlOf({ settings }: Exchange, { isSite }: Target, isGenerated = false): string {
-  if (settings.authorize !== undefined) return 'private, no-cache'
+  if (settings.isPrivate) return 'private, no-cache'
   return isSite ? 'no-cache' : isGenerated ? GENERATED : IMMUTABLE
 }
 

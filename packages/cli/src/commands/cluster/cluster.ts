@@ -6,6 +6,7 @@ import { asUtf8, openInput } from '../../input.js'
 import { define, plural, type Session } from '../../session.js'
 import { untilStopped } from '../serve.js'
 import { pinCommands } from './pins.js'
+import { readCommands } from './read.js'
 import { type Remote, remoteOf, table } from './remote.js'
 import { statusCommands } from './status.js'
 import { tokenCommands } from './tokens.js'
@@ -29,7 +30,7 @@ export function clusterCommands(program: Command, session: Session): void {
   )
   const remote = remoteOf(cluster, session)
   startCommand(cluster, session)
-  for (const add of [peerCommands, pinCommands, statusCommands, upkeepCommands, tokenCommands])
+  for (const add of [peerCommands, pinCommands, readCommands, statusCommands, upkeepCommands, tokenCommands])
     add(cluster, session, remote)
 }
 

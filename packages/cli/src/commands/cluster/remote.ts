@@ -8,14 +8,17 @@ export type Remote = (work: (client: ClusterClient) => Promise<void>) => Promise
 
 export function remoteOf(cluster: Command, { signal }: Session): Remote {
   cluster.option('--api <address>', "the peer's REST API (default: STOWAGE_API, or else 127.0.0.1:9094)")
+  cluster.option(
+    '--cacert <file>',
+    "the authority of the peer's certificate, in PEM (default: STOWAGE_CACERT)",
+  )
   return async (work) => {
     const { ClusterClient } = await import('@stowage/cluster/internal')
-    const { STOWAGE_API, STOWAGE_TOKEN } = process.env
-    const client = new ClusterClient(
-      cluster.opts().api ?? (STOWAGE_API || '9094'),
-      STOWAGE_TOKEN || undefined,
-      signal,
-    )
+    const { STOWAGE_API, STOWAGE_TOKEN, STOWAGE_CACERT } = process.env
+    const { api = STOWAGE_API || '9094', cacert = STOWAGE_CACERT || undefined } = cluster.opts()
+    const ca =
+      cacert === undefined ? undefined : (await import('@stowage/http/internal')).readAuthority(cacert)
+    const client = new ClusterClient(api, STOWAGE_TOKEN || undefined, signal, ca)
     try {
       await work(client)
     } finally {
