@@ -15,7 +15,9 @@ import {
   restOf,
   SECRET,
 } from '../packages/cluster/test/peers.js'
+import { heldBy, on, read, WITH_GATEWAY } from '../packages/cluster/test/readers.js'
 import { clientOf } from '../packages/http/test/client.js'
+import { serverCertificate } from '../testing/certificates.js'
 import { all, text } from '../testing/data.js'
 import { describeWithEtcd, uniquePrefix, useEtcd } from '../testing/etcd.js'
 import { tempFolder } from '../testing/folders.js'
@@ -44,6 +46,55 @@ async function leafFileOf(kubo, root) {
   const name = base32upper.baseEncode(CID.parse(leaf).multihash.bytes)
   return join(kubo.path, 'blocks', name.slice(-3, -1), `${name}.data`)
 }
+
+describeWithKubo('reading back with a peer on Kubo', () => {
+  const listen = { ...WITH_GATEWAY.listen, proxy: '0' }
+
+  it('its proxy and its gateway speak TLS', async () => {
+    const [kubo, { cert, key, ca }] = [await runningKubo(), await serverCertificate(tempFolder())]
+    const { urls } = await peerWith({ kubo: kubo.url, listen, tls: { cert, key: String(key) } })
+    const proxy = clientOf(urls.proxy, {}, { ca })
+    await proxy('POST /api/v0/add', ...(await formOf(['file', 'hello world\n'])))
+    const answers = [
+      await proxy(`POST /api/v0/cat?arg=${HELLO}`),
+      await clientOf(urls.gateway, {}, { ca })(`GET /ipfs/${HELLO}`),
+    ]
+    expect(answers.map(({ text }) => text)).toEqual(['hello world\n', 'hello world\n'])
+  })
+
+  describeWithEtcd('beside a peer on a repo', () => {
+    const etcd = useEtcd()
+
+    it("each serves the other's pins, and neither serves the daemon's own", async () => {
+      const [kubo, peers] = [await runningKubo(), await clusterOn(etcd, 'a', WITH_GATEWAY)]
+      const [a, k] = [peers.a, await peers.join('k', { kubo: kubo.url, listen })]
+      await eventually(async () => Object.keys(await a.statusOf(HELLO))).toHaveLength(2)
+      for (const [holder, other] of [
+        [a, k],
+        [k, a],
+      ]) {
+        const content = randomBytes(700_000)
+        const cid = await holder.add(content, on(holder))
+        for (const peer of [holder, other]) expect(content.equals(await read(peer, cid))).toBe(true)
+      }
+      const [own] = await kubo.lines('add', '-Q', fileOf('only in the daemon'))
+      expect([await read(a, own), await read(k, own)]).toEqual([404, 404])
+    })
+
+    it("it serves the other's block in the place of a damaged one, and all while its daemon is down", async () => {
+      const [kubo, peers] = [await runningKubo(), await clusterOn(etcd, 'a', WITH_GATEWAY)]
+      const [a, k] = [peers.a, await peers.join('k', { kubo: kubo.url, listen })]
+      const content = randomBytes(700_000)
+      const cid = await a.add(content)
+      await heldBy(cid, a, k)
+      writeFileSync(await leafFileOf(kubo, cid), 'damage')
+      expect(content.equals(await read(k, cid))).toBe(true)
+      await eventually(() => k.errorsOf(cid)).toMatch(/is damaged/)
+      await kubo.running.kill()
+      expect(content.equals(await read(k, cid))).toBe(true)
+    })
+  })
+})
 
 describeWithEtcd('three peers as processes', () => {
   const etcd = useEtcd()

@@ -4,8 +4,11 @@ import { join } from 'node:path'
 import { Repo } from '@stowage/repo'
 import { mfs, unixfs } from '@stowage/unixfs'
 import { expect, it } from 'vitest'
+import { clusterOn } from '../packages/cluster/test/peers.js'
+import { on, WITH_GATEWAY } from '../packages/cluster/test/readers.js'
 import { serverCertificate } from '../testing/certificates.js'
 import { bytes } from '../testing/data.js'
+import { describeWithEtcd, useEtcd } from '../testing/etcd.js'
 import { PROJECT, snapshot, tempFolder } from '../testing/folders.js'
 import { run, start } from '../testing/processes.js'
 import { startGateway } from '../testing/stowage.js'
@@ -49,6 +52,18 @@ async function kuboFetchingFrom(url, env) {
   while ((await daemon.nextLine()) !== 'Daemon is ready');
   return kubo
 }
+
+describeWithEtcd("a cluster's gateway", () => {
+  const etcd = useEtcd()
+  describeWithKubo('and Kubo', () => {
+    it('a daemon fetches a file from a peer that holds none of it', async () => {
+      const { a, b } = await clusterOn(etcd, 'ab', WITH_GATEWAY)
+      const cid = await a.add(TEXT, on(a))
+      const kubo = await kuboFetchingFrom(b.urls.gateway)
+      expect(String(await kubo.rpcBytes(`cat?arg=${cid}&timeout=60s`)) === TEXT).toBe(true)
+    })
+  })
+})
 
 describeWithKubo('stowage gateway and Kubo', () => {
   it.each(['plain HTTP', 'TLS and HTTP/2'])(
