@@ -11,7 +11,7 @@ import { damageRecord } from '../../../testing/pack-damage.js'
 import { seededRandom } from '../../../testing/seeded-random.js'
 import { thinned } from '../../../testing/sweeps.js'
 import { clientOf } from '../../http/test/client.js'
-import { clusterOn, eventually, formOf, linesOf, peerWith, restOf, SECRET } from './peers.js'
+import { clusterOn, eventually, formOf, linesOf, peerWith, SECRET } from './peers.js'
 
 const LONG = Array.from({ length: 150_000 }, (_, n) => n).join()
 
@@ -182,10 +182,7 @@ describeWithEtcd('a cluster on etcd', () => {
     it('deletes nothing while it is cut off from etcd, and only its spare copy afterwards', async () => {
       const peers = await clusterOn(etcd, 'a')
       const relay = await relayTo(etcd.members[0])
-      // Only its own token lets a request in while a peer cannot ask whether there are customers.
-      const token = 'a-token-of-some-length'
-      const [{ a }, b] = [peers, await peers.join('b', { endpoints: relay.url, resyncInterval: 200, token })]
-      Object.assign(b, restOf(b.urls.api, { authorization: `Bearer ${token}` }))
+      const [{ a }, b] = [peers, await peers.join('b', { endpoints: relay.url, resyncInterval: 200 })]
       await eventually(async () => linesOf(await a.http('GET /peers')).length).toBe(2)
       const cids = [
         await b.add('moves', 'replication=1&user-allocations=b'),

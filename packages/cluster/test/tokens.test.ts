@@ -130,7 +130,7 @@ describeWithEtcd('tokens on etcd', () => {
     expect(await statusOf(b.service, 'GET /pins', bearer(token))).toBe(401)
   })
 
-  it('open nothing on a peer that is cut off, which still gives its metrics', async () => {
+  it('open nothing on a peer that is cut off, which goes on answering its operator if it has no customers', async () => {
     const [peers, relay] = [await clusterOn(etcd, ''), await relayTo(etcd.members[0])]
     const peer = await peers.join('a', { endpoints: relay.url })
     const admin = bearer((await peer.http('POST /tokens?customer=me&role=admin')).json.token)
@@ -142,7 +142,20 @@ describeWithEtcd('tokens on etcd', () => {
         statusOf(peer.http, 'GET /id'),
         statusOf(peer.http, 'GET /metrics'),
       ]),
-    ).toEqual([503, 503, 200])
+    ).toEqual([503, 200, 200])
+    relay.passes = () => true
+  })
+
+  it('stay required on a peer that is cut off, though it has had no request since the first customer', async () => {
+    const [peers, relay] = [await clusterOn(etcd, ''), await relayTo(etcd.members[0])]
+    const [a, b] = [await peers.join('a', { token: ADMIN }), await peers.join('b', { endpoints: relay.url })]
+    await adminOf(a).customer('alice')
+    // The watch that brings this pin has the earlier change too.
+    const { json } = await adminOf(a).http('POST /pins/bafkqaaa')
+    await eventually(b.localPins).toEqual([json.cid])
+    relay.passes = () => 'cut'
+    relay.cutAll()
+    expect(await statusOf(b.http, 'GET /id')).toBe(401)
     relay.passes = () => true
   })
 })

@@ -1,7 +1,6 @@
 import {
   type Access,
   type FastifyRequest,
-  HEALTH_TIMEOUT,
   HttpError,
   Listener,
   refuseWebPages,
@@ -28,25 +27,9 @@ export function guardedListener(
     tokens.issuedIn(headers) === undefined ? own.access(headers, request) : refuseWebPages(headers)
   const listener = new Listener({ ...own, ...options, access, onError: settings.onError })
 
-  /** Whether a request without a token was the admin's when the store last answered. */
-  let wasOpen = false
-  async function identify({ headers, routeOptions }: FastifyRequest): Promise<Caller> {
-    if (!tokens.isAnonymous(headers)) return await customers.callerOf(headers)
-    // The metrics tell nothing of any pin, and are needed most while the store is down.
-    const isSpared = wasOpen && routeOptions.url === '/metrics'
-    try {
-      await customers.callerOf(headers, isSpared ? { signal: AbortSignal.timeout(HEALTH_TIMEOUT) } : {})
-      wasOpen = true
-    } catch (error) {
-      if (error instanceof HttpError) wasOpen = false
-      if (!(isSpared && wasOpen)) throw error
-    }
-    return { role: 'admin' }
-  }
-
   listener.app.addHook('onRequest', async (request) => {
     if (request.routeOptions.url === '/health') return
-    const caller = await identify(request)
+    const caller = await customers.callerOf(request.headers)
     if (caller.role !== 'admin' && name !== 'pinning' && request.routeOptions.url !== '/block')
       throw new HttpError(
         403,

@@ -2,7 +2,7 @@ import { createHash, randomBytes } from 'node:crypto'
 import type { IncomingHttpHeaders } from 'node:http'
 import type { BaseDatastore } from '@stowage/datastore-core'
 import { quote } from '@stowage/datastore-core/internal'
-import { HttpError, isSameSecret, tokenIn, wrongToken } from '@stowage/http/internal'
+import { HEALTH_TIMEOUT, HttpError, isSameSecret, tokenIn, wrongToken } from '@stowage/http/internal'
 import { type AbortOptions, Key, NotFoundError, OperationFailedError } from '@stowage/interface-datastore'
 import type { PinSet } from '../state/pin-set.js'
 import { decode, keyIn } from '../state/records.js'
@@ -37,9 +37,11 @@ interface Parts {
 /** A token is 256 random bits, so a fast hash without a salt cannot be searched. */
 const hashOf = (token: string): string => createHash('sha256').update(token).digest('hex')
 
-/** The tokens that the cluster has issued. Nothing is cached, so a change holds on every peer at once. */
+/** The tokens that the cluster has issued. No token is cached, so a change holds on every peer at once. */
 export class Tokens {
   readonly #parts: Parts
+  /** Whether the cluster has had a customer, as this peer last heard. */
+  #areRequired: boolean | undefined
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -58,7 +60,7 @@ export class Tokens {
   }
 
   async callerOf(headers: IncomingHttpHeaders, options: AbortOptions = {}): Promise<Caller> {
-    const { pinSet, settings } = this.#parts
+    const { settings } = this.#parts
     const issued = this.issuedIn(headers)
     if (issued !== undefined) {
       const record = await this.#recordOf(issued, options)
@@ -67,13 +69,24 @@ export class Tokens {
     }
     if (settings.token !== undefined) {
       if (!isSameSecret(tokenIn(headers.authorization ?? ''), settings.token)) throw wrongToken()
-    } else if (await pinSet.transact((records) => records.get(TOKENS_REQUIRED), options))
+    } else if (await this.#areRequiredNow())
       throw new HttpError(
         401,
         'ERR_UNAUTHORIZED',
         'This cluster has customers, so every request needs a token. Send "Authorization: Bearer TOKEN".',
       )
     return { role: 'admin' }
+  }
+
+  /** For a peer without a token, so that it knows of the first customer even if it is cut off afterwards. */
+  async awaitFirstCustomer(signal: AbortSignal): Promise<void> {
+    const changes = await this.#parts.store.watch({ prefix: TOKENS_REQUIRED.toString() }, { signal })
+    try {
+      await this.#readRequired(signal)
+      this.#areRequired ||= !(await changes.next()).done
+    } finally {
+      await changes.return?.()
+    }
   }
 
   /** A customer keeps its quota unless one is given. `Infinity` lifts it. */
@@ -108,6 +121,20 @@ export class Tokens {
     if (revoked !== undefined) return withoutHash(revoked)
     // A whole token may have been given by mistake, and does not belong in a log.
     throw new NotFoundError(`There is no token with the id ${quote(id.slice(0, 24))}.`)
+  }
+
+  /** A cluster that has no customers goes on answering its operator while the store is down. */
+  async #areRequiredNow(): Promise<boolean> {
+    if (this.#areRequired) return true
+    await this.#readRequired(AbortSignal.timeout(HEALTH_TIMEOUT)).catch((error) => {
+      if (this.#areRequired === undefined) throw error
+    })
+    return this.#areRequired !== false
+  }
+
+  async #readRequired(signal: AbortSignal): Promise<void> {
+    const record = await this.#parts.pinSet.transact((records) => records.get(TOKENS_REQUIRED), { signal })
+    this.#areRequired ||= record !== undefined
   }
 
   async #recordOf(token: string, options: AbortOptions): Promise<TokenRecord | undefined> {

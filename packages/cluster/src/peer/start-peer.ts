@@ -107,6 +107,7 @@ function startJobs(parts: Parts, jobs: BackgroundJobs): Promise<void> {
   jobs.start((signal) => watcher.relay(signal))
   jobs.start((signal) => membership.sendHeartbeats(signal))
   jobs.start((signal) => lead(parts, signal))
+  if (settings.token === undefined) jobs.start((signal) => parts.customers.tokens.awaitFirstCustomer(signal))
   startUpkeep(parts, jobs)
   jobs.start(async (signal) => {
     for (;;) {

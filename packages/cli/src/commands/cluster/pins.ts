@@ -125,7 +125,7 @@ export function pinCommands(cluster: Command, session: Session, remote: Remote):
     define(
       pin,
       'add [paths...]',
-      'Pin what some peer has. For a known pin, it replaces all settings.',
+      'Pin what a peer has, or can fetch. For a known pin, it replaces all settings.',
       'stowage cluster pin add --replication 3 CID',
     ),
   )
