@@ -17,10 +17,13 @@ it("the steps for a cluster's customers print what they promise", async () => {
   expect(await runSteps(steps, /709/g)).toBe(outputOf(steps))
 })
 
-it.each(['fetching', 'gateway', 'tls'])("the steps for a cluster's %s print what they promise", async (topic) => {
-  const steps = stepsIn(`docs/cluster-${topic}.md`)
-  expect(await runSteps(steps, /1198(?=\d)/g)).toBe(outputOf(steps))
-})
+it.each(['fetching', 'gateway', 'tls'])(
+  "the steps for a cluster's %s print what they promise",
+  async (topic) => {
+    const steps = stepsIn(`docs/cluster-${topic}.md`)
+    expect(await runSteps(steps, /1198(?=\d)/g)).toBe(outputOf(steps))
+  },
+)
 
 describeWithEtcd('the steps that start etcd', () => {
   it('lead to three peers, and through the loss of one', async () => {

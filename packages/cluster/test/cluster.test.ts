@@ -189,6 +189,7 @@ describeWithEtcd('a cluster on etcd', () => {
         await b.add('goes', 'expire-in=2s'),
         await b.add('stays'),
       ]
+      await eventually(async () => (await b.http('GET /metrics')).text).toContain('pins_unsettled 0')
       relay.passes = () => 'cut'
       await eventually(() => a.holdersOf(cids[0])).toEqual(['a'])
       expect([

@@ -1,10 +1,4 @@
-import {
-  type Access,
-  type FastifyRequest,
-  HttpError,
-  Listener,
-  refuseWebPages,
-} from '@stowage/http/internal'
+import { type Access, type FastifyRequest, HttpError, Listener, refuseWebPages } from '@stowage/http/internal'
 import type { Caller } from '../customers/tokens.js'
 import type { Parts } from '../peer/parts.js'
 

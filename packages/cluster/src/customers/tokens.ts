@@ -83,7 +83,7 @@ export class Tokens {
     const changes = await this.#parts.store.watch({ prefix: TOKENS_REQUIRED.toString() }, { signal })
     try {
       await this.#readRequired(signal)
-      this.#areRequired ||= !(await changes.next()).done
+      if (!this.#areRequired && !(await changes.next()).done) this.#areRequired = true
     } finally {
       await changes.return?.()
     }
