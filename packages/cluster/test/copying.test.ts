@@ -7,6 +7,7 @@ import { all, block, bytes, errorOf } from '../../../testing/data.js'
 import { describeWithEtcd, useEtcd } from '../../../testing/etcd.js'
 import { faultyGateway } from '../../../testing/faulty-gateway.js'
 import { freePort } from '../../../testing/ports.js'
+import { ADMIN, adminOf } from './customers.js'
 import { clusterOn, eventually, peerWith, relayedBy } from './peers.js'
 
 const cidsOf = (items) => items.map(({ cid }) => String(cid)).sort()
@@ -187,6 +188,15 @@ describe('a pin that no peer has', () => {
     await peer.http(`POST /pins/${dag.cid}`)
     await settled(peer, 'pinned')
     await expectWhole(peer, dag.blocks)
+  })
+
+  it("is not held up by another customer's many pins that stall", async () => {
+    const source = await faultyGateway(dag.blocks, ({ blocks }) => blocks.length === 0)
+    const admin = adminOf(await peerWith({ token: ADMIN, fetchFrom: [source.url] }))
+    const [alice, bob] = [await admin.customer('alice'), await admin.customer('bob')]
+    for (const nowhere of leaves(40, 'nowhere')) await alice.add(nowhere)
+    await bob.reach('pinned', dag)
+    expect(source.asked.filter(({ blocks }) => blocks === 0)).toHaveLength(4)
   })
 
   it('takes one block if it is direct', async () => {

@@ -11,6 +11,8 @@ import type { Pin } from '../state/pin.js'
 import type { Member, Roster } from '../state/roster.js'
 import { MAX_LISTED_BLOCKS } from './block-routes.js'
 
+/** A client is waiting, and another peer may have the block. */
+const MAX_READ_TIMEOUT = 10_000
 /** Many pins wait for a list of blocks, and can each be fetched on their own instead. */
 const MAX_LIST_TIMEOUT = 5000
 
@@ -40,7 +42,7 @@ export class Sources {
 
   /** Asks the other peers, then the operator's gateways, and then the origins that the operator allows. */
   all(pin: Pin, { maxBytes, origins }: Demand, options: AbortOptions): Fetcher {
-    const { fetchFrom, allowedOf } = this.#parts.settings
+    const { fetchFrom, allowedOf, stallTimeout: timeout } = this.#parts.settings
     const others = [
       ...fetchFrom,
       // All who have asked for a pin see its errors, so those do not show one client's address to another.
@@ -53,15 +55,20 @@ export class Sources {
       ...others,
       ...peers.filter((member) => !isRunning(member)).map((member) => this.#addressOf(member)),
     ]
-    return this.#fetcher(addresses, others.length > 0 ? 'peer or gateway' : 'peer', { ...options, maxBytes })
+    return this.#fetcher(addresses, others.length > 0 ? 'peer or gateway' : 'peer', {
+      ...options,
+      maxBytes,
+      timeout,
+    })
   }
 
-  peersOnly(pin: Pin, options: AbortOptions): Fetcher {
+  /** For reading: gives a pin's blocks from the other peers, and stores nothing. */
+  reader(pin: Pin, options: AbortOptions): Fetcher['block'] {
     return this.#fetcher(
       this.#ranked([pin]).map((member) => this.#addressOf(member)),
       'peer',
-      options,
-    )
+      { ...options, timeout: Math.min(MAX_READ_TIMEOUT, this.#parts.settings.stallTimeout) },
+    ).block
   }
 
   /**
@@ -108,13 +115,11 @@ export class Sources {
   #fetcher(
     addresses: GatewayAddress[],
     kind: string,
-    options: AbortOptions & { maxBytes?: number },
+    options: AbortOptions & { maxBytes?: number; timeout: number },
   ): Fetcher {
-    const { formats, settings } = this.#parts
     return fetcherFrom(addresses, {
       ...options,
-      formats,
-      timeout: settings.stallTimeout,
+      formats: this.#parts.formats,
       failure: (cid, reports) =>
         new Error(
           `No ${kind} has given block ${cid}${reports.length > 0 ? ` (${reports.map(({ summary }) => summary).join('; ')})` : ''}.`,

@@ -37,6 +37,7 @@ export interface Parts {
   watcher: ChangeWatcher
   own: PeerClient
   peerClients: PeerClients
+  sources: Sources
   tracker: Tracker
   membership: Membership
 }
@@ -71,7 +72,7 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
   }
   const [transport, { formats }] = [new PeerTransport(httpClient, secret), repo.blocks]
   const sources = new Sources({ id, roster, transport, formats, settings })
-  const peerClients = new PeerClients({ id, own, roster, transport, sources, onError: settings.onError })
+  const peerClients = new PeerClients({ id, own, roster, transport, onError: settings.onError })
   const copies = new Copies(storage, clusterId)
   const tracker: Tracker = new Tracker({
     id,
@@ -102,6 +103,7 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
     watcher,
     own,
     peerClients,
+    sources,
     tracker,
     membership,
   }

@@ -1,9 +1,6 @@
-import type { BlockFormats } from '@stowage/dag'
 import { throwIfAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
 import { clientMessage } from '@stowage/http/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
-import type { CID } from 'multiformats/cid'
-import type { Sources } from '../copying/sources.js'
 import type { Pin } from '../state/pin.js'
 import type { Member, Roster } from '../state/roster.js'
 import { isKeeping, witnessesOf } from './drop-rules.js'
@@ -15,7 +12,6 @@ interface Parts {
   own: PeerClient
   roster: Roster
   transport: PeerTransport
-  sources: Sources
   onError(error: Error): void
 }
 
@@ -31,11 +27,6 @@ export class PeerClients {
   at(member: Member): PeerClient {
     const { id, own, roster, transport } = this.#parts
     return member.id === id ? own : peerClientFor(member, roster.heartbeats.get(member.id), transport)
-  }
-
-  /** Gives the blocks of one pin from the other peers, checked against their CIDs. It stores nothing. */
-  fetcher(pin: Pin, _formats: BlockFormats, options: AbortOptions): (cid: CID) => Promise<Uint8Array> {
-    return this.#parts.sources.peersOnly(pin, options).block
   }
 
   /** Whether `confirming` gives enough peers. */

@@ -13,6 +13,8 @@ export type TaskStatus =
 const TASKS_AT_ONCE = 16
 /** Below `TASKS_AT_ONCE`, so that new pins find room, however many old ones are stalling. */
 const BACKGROUND_AT_ONCE = 12
+/** So that one customer's pins, which may all be stalling, leave room for the others' and for repairs. */
+const CUSTOMER_TASKS_AT_ONCE = 4
 /** New pins go in batches while at least `MIN_BATCH` of them are waiting. */
 const [MIN_BATCH, MAX_BATCH, BATCHES_AT_ONCE] = [16, 1000, 3]
 const [FIRST_PAUSE, MAX_PAUSE, MAX_WAITING_PAUSE] = [500, 300_000, 15_000]
@@ -36,6 +38,8 @@ export interface Task {
   checks: number
   /** An attempt that failed may have made the pin after all. */
   mayBePinned?: boolean | undefined
+  /** Set while the pin is only wanted by one customer, who has not been charged for it. */
+  customer?: string | undefined
   running?: Running | undefined
   timer?: NodeJS.Timeout | undefined
 }
@@ -54,8 +58,9 @@ export class Tasks {
   readonly #queues = { urgent: new Set<string>(), background: new Set<string>() }
   /** Those of the queued CIDs that are new pins, and have had no attempt. */
   readonly #fresh = new Set<string>()
-  readonly #running = new Set<Promise<void>>()
-  readonly #batches = new Set<Promise<void>>()
+  /** Each attempt, with the customer that it is for. */
+  readonly #running = new Map<Promise<void>, string | undefined>()
+  readonly #batches = new Map<Promise<void>, undefined>()
   readonly #closing = new AbortController()
   #isStartDue = false
 
@@ -67,12 +72,14 @@ export class Tasks {
   add(
     cid: string,
     queue: Queue,
-    change: Pick<Task, 'status' | 'mayBePinned'> & { check?: boolean } = {},
+    change: Pick<Task, 'status' | 'mayBePinned' | 'customer'> & { check?: boolean } = {},
   ): void {
     const task = this.all.get(cid) ?? { since: Date.now(), error: '', attempts: 0, checks: 0 }
-    if (this.#batchWork && change.status === 'pin_queued' && !this.all.has(cid)) this.#fresh.add(cid)
+    if (this.#batchWork && change.status === 'pin_queued' && !change.customer && !this.all.has(cid))
+      this.#fresh.add(cid)
     this.all.set(cid, task)
     if (change.check) task.checks++
+    if ('customer' in change) task.customer = change.customer
     task.mayBePinned ||= change.mayBePinned
     if (task.running !== undefined) return void Object.assign(task.running, { isOutdated: true })
     if (change.status !== undefined)
@@ -97,7 +104,7 @@ export class Tasks {
       clearTimeout(timer)
       running?.stop?.abort()
     }
-    await Promise.all([...this.#running, ...this.#batches])
+    await Promise.all([...this.#running.keys(), ...this.#batches.keys()])
   }
 
   /** The changes that arrive together are queued first, so that they can make a batch. */
@@ -119,14 +126,26 @@ export class Tasks {
     }
     const { urgent, background } = this.#queues
     while (this.#running.size < TASKS_AT_ONCE) {
-      const queue = urgent.size > 0 || this.#running.size >= BACKGROUND_AT_ONCE ? urgent : background
-      const [cid] = queue
-      // During a burst, a new pin waits for a batch, from which a single attempt would take the processor.
-      if (cid === undefined || (this.#fresh.has(cid) && Math.min(this.#fresh.size, queue.size) >= MIN_BATCH))
-        return
+      const cid =
+        this.#nextIn(urgent) ??
+        (this.#running.size < BACKGROUND_AT_ONCE ? this.#nextIn(background) : undefined)
+      if (cid === undefined) return
       const stop = new AbortController()
-      this.#track(this.#running, this.#attempt(cid, this.#take(cid, stop), stop.signal))
+      const task = this.#take(cid, stop)
+      this.#track(this.#running, this.#attempt(cid, task, stop.signal), task.customer)
     }
+  }
+
+  #nextIn(queue: Set<string>): string | undefined {
+    const counts = new Map<string | undefined, number>()
+    for (const customer of this.#running.values())
+      if (customer) counts.set(customer, (counts.get(customer) ?? 0) + 1)
+    for (const cid of queue) {
+      // During a burst, a new pin waits for a batch, from which a single attempt would take the processor.
+      if (this.#fresh.has(cid) && Math.min(this.#fresh.size, queue.size) >= MIN_BATCH) return undefined
+      if ((counts.get(this.all.get(cid)?.customer) ?? 0) < CUSTOMER_TASKS_AT_ONCE) return cid
+    }
+    return undefined
   }
 
   #take(cid: string, stop?: AbortController): Task {
@@ -138,12 +157,12 @@ export class Tasks {
     return task
   }
 
-  #track(running: Set<Promise<void>>, attempt: Promise<void>): void {
+  #track(running: Map<Promise<void>, string | undefined>, attempt: Promise<void>, customer?: string): void {
     const ended = attempt.finally(() => {
       running.delete(ended)
       this.#startSoon()
     })
-    running.add(ended)
+    running.set(ended, customer)
   }
 
   /** A failure is not reported, since each CID then has an attempt of its own, which meets the cause again. */

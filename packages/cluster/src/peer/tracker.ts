@@ -95,11 +95,13 @@ export class Tracker extends EventEmitter<{
     const isUncharged = wanted !== undefined && !this.#parts.customers.isCharged(pin as Pin)
     if (isAsWanted && task === undefined && !this.#takesOver(pin) && !isUncharged) return
     if (task?.status === (wanted === undefined ? 'pinning' : 'unpinning')) this.#tasks.interrupt(cid)
-    this.#tasks.add(
-      cid,
-      queue,
-      isAsWanted ? {} : { status: wanted === undefined ? 'unpin_queued' : 'pin_queued' },
-    )
+    this.#tasks.add(cid, queue, {
+      status: isAsWanted ? undefined : wanted === undefined ? 'unpin_queued' : 'pin_queued',
+      customer:
+        isUncharged && pin?.isOnlyRequested && pin.requests.length === 1
+          ? pin.requests[0]?.customer
+          : undefined,
+    })
   }
 
   /** Queues the failed tasks again, since a peer that has come back may have the missing blocks. Returns their CIDs. */

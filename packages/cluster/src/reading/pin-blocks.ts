@@ -10,7 +10,7 @@ export type ReadBlock = (cid: CID) => Promise<Uint8Array>
 
 /** Reads the blocks of a pin from this peer's storage, or else from the other peers. It stores none. */
 export function blocksOfPin(
-  { repo, storage, tracker, peerClients, settings }: Parts,
+  { repo, storage, tracker, sources, settings }: Parts,
   pin: Pin,
   { signal }: AbortOptions,
 ): ReadBlock {
@@ -39,7 +39,7 @@ export function blocksOfPin(
   return async (cid) => {
     const bytes = await ownBlock(cid)
     if (bytes !== undefined) return bytes
-    fetch ??= peerClients.fetcher(pin, formats, { signal })
+    fetch ??= sources.reader(pin, { signal })
     // The block is pinned, so whatever the failure, it must not read as an absence.
     return await fetch(cid).catch((cause) => {
       throwIfAborted(signal)
