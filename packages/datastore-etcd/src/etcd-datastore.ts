@@ -17,7 +17,7 @@ import {
 import { ExpiryLeases } from './expiry-leases.js'
 import { Keyspace } from './keyspace.js'
 import { Fence } from './locks/fence.js'
-import { LockQueue } from './locks/lock-queue.js'
+import { type LockQueue, lockQueues } from './locks/lock-queue.js'
 import { type EtcdLocks, etcdLocks } from './locks/locks.js'
 import { type Claim, checkClaim } from './locks/terms.js'
 import { type EtcdOptions, readingLocally, settingsOf } from './options.js'
@@ -52,6 +52,7 @@ class SharedState {
   readonly client: EtcdClient
   readonly keyspace: Keyspace
   readonly expiryLeases: ExpiryLeases
+  readonly queueOf: (lockName: string) => LockQueue
   readonly localReads: boolean
 
   constructor(endpoints: string | readonly string[], options: EtcdOptions) {
@@ -59,6 +60,7 @@ class SharedState {
     this.client = new EtcdClient(settings)
     this.keyspace = new Keyspace(settings.prefix)
     this.expiryLeases = new ExpiryLeases(this.client)
+    this.queueOf = lockQueues(this.client, this.keyspace)
     this.localReads = settings.localReads
   }
 }
@@ -86,7 +88,7 @@ export class EtcdDatastore extends BaseDatastore {
     this.#keyspace = shared.keyspace
     this.#writer = new Writer(shared.client)
     if (shared.localReads) readingLocally.add(this)
-    this.locks = etcdLocks(shared.client, shared.keyspace)
+    this.locks = etcdLocks(shared.client, shared.queueOf)
   }
 
   /** The same keys, where etcd applies a write only if the lock is still held. Others reject with `StaleTokenError`. */
@@ -95,8 +97,7 @@ export class EtcdDatastore extends BaseDatastore {
     if (this.#isView)
       throw new InvalidParametersError('A store has one fence at most. Call fencedBy on the store itself.')
     const view = new EtcdDatastore(this.#shared as never)
-    const queue = new LockQueue(this.#client, this.#keyspace.spanOfLock(claim.name))
-    view.#writer = new Writer(this.#client, new Fence(claim, queue))
+    view.#writer = new Writer(this.#client, new Fence(claim, this.#shared.queueOf(claim.name)))
     view.#isView = true
     return view
   }

@@ -1,3 +1,3 @@
 // What Stowage's own packages share. It is not public, and may change in any release.
-export { blockerOf, checkClaim, lockTaken, staleToken, termsOf } from './locks/terms.js'
+export { checkClaim, lockTaken, staleToken, termsOf } from './locks/terms.js'
 export { readingLocally } from './options.js'

@@ -1,13 +1,29 @@
 import { hasCode, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
-import type { Span } from '../keyspace.js'
+import { LRUCache } from 'lru-cache'
+import type { Keyspace, Span } from '../keyspace.js'
 import { watchFrom } from '../watch.js'
 import type { EtcdClient } from '../wire/client.js'
 import { failedWith } from '../wire/failures.js'
-import { createdAt, type Int64, RANGE, RENEW, REVOKE, TXN } from '../wire/messages.js'
-import { blockerOf } from './terms.js'
+import {
+  createdAt,
+  type Entry,
+  HIGHEST_VALUE_FIRST,
+  holds,
+  type Int64,
+  LOWEST_VALUE_FIRST,
+  NEWEST_FIRST,
+  RANGE,
+  type Range,
+  RENEW,
+  REVOKE,
+  TXN,
+} from '../wire/messages.js'
 
 const [SHARED, EXCLUSIVE] = ['shared', 'exclusive']
+const MAX_KNOWN_HOLDERS = 20_000
+/** A shared waiter reads this many exclusive entries and waits for the newest, so that it is woken less often. */
+const SAMPLED_BLOCKERS = 16
 
 /** A holder or a waiter: a key that lasts as long as its lease. Its token is the revision that made it. */
 export interface QueueEntry {
@@ -15,43 +31,96 @@ export interface QueueEntry {
   token: number
   shared: boolean
   lease: Int64
-  /** The earlier entry that it waits for. Entries join only at the end, so one without a blocker never gets one. */
-  blocker: QueueEntry | undefined
 }
 
-/** The holders of one lock and those who wait for it, in order of arrival. */
+/** The leases of entries that have been seen to hold a lock, by token. */
+type KnownHolders = LRUCache<number, Int64>
+
+const entryOf = ({ key, created, value, lease }: Entry): QueueEntry => ({
+  key,
+  token: Number(created),
+  shared: String(value) === SHARED,
+  lease,
+})
+
+/** Gives the queue of a lock by its name. */
+export function lockQueues(client: EtcdClient, keyspace: Keyspace): (name: string) => LockQueue {
+  // With `max`, the cache would take all of its memory at once.
+  const known: KnownHolders = new LRUCache({ maxSize: MAX_KNOWN_HOLDERS, sizeCalculation: () => 1 })
+  return (name) => new LockQueue(client, keyspace.spanOfLock(name), known)
+}
+
+/**
+ * The holders of one lock and those who wait for it, in order of arrival. Entries join only at the end, so one that
+ * nothing blocks holds the lock for as long as its key lasts.
+ *
+ * A key tells neither its token nor its mode. So etcd has to walk the queue to find a token or a blocker, though it
+ * sends only a few entries. A known holder is read by its key.
+ */
 export class LockQueue {
   readonly #client: EtcdClient
   readonly #span: Span
+  readonly #known: KnownHolders
 
-  constructor(client: EtcdClient, span: Span) {
+  constructor(client: EtcdClient, span: Span, known: KnownHolders) {
     this.#client = client
     this.#span = span
+    this.#known = known
   }
 
-  async read(options: AbortOptions): Promise<{ queued: QueueEntry[]; revision: number }> {
-    const { entries, header } = await this.#client.ask(RANGE, this.#span, options)
-    const queued: QueueEntry[] = []
-    for (const { key, created, value, lease } of entries.sort(
-      (a, b) => Number(a.created) - Number(b.created),
-    )) {
-      const shared = String(value) === SHARED
-      queued.push({ key, token: Number(created), shared, lease, blocker: blockerOf(queued, { shared }) })
-    }
-    return { queued, revision: Number(header.revision) }
+  async isEmpty(): Promise<boolean> {
+    return (await this.#first({ ...this.#span, limit: 1 }, {})) === undefined
   }
 
   async holder(token: number, options: AbortOptions): Promise<QueueEntry | undefined> {
-    return (await this.read(options)).queued.find(
-      (entry) => entry.token === token && entry.blocker === undefined,
+    const lease = this.#known.get(token)
+    const known = lease === undefined ? undefined : await this.#first({ key: this.#keyOf(lease) }, options)
+    if (known?.token === token) return known
+    const found = await this.#first(
+      { ...this.#span, minCreated: token, maxCreated: token, limit: 1 },
+      options,
     )
+    if (found?.token !== token) return undefined
+    const standing = await this.standingOf(found, options)
+    return standing === undefined || standing.blocker !== undefined ? undefined : found
   }
 
   /** The key is named for its lease, so a repeated request adds only one entry. */
-  async join(lease: Int64, shared: boolean, options: AbortOptions): Promise<void> {
-    const key = Buffer.concat([this.#span.key, Buffer.from(String(lease))])
+  async join(lease: Int64, shared: boolean, options: AbortOptions): Promise<QueueEntry> {
+    const key = this.#keyOf(lease)
     const put = { key, lease, value: Buffer.from(shared ? SHARED : EXCLUSIVE) }
-    await this.#client.ask(TXN, { compare: [createdAt(key, 0)], success: [{ put }] }, options)
+    const read = { range: { key } }
+    const request = { compare: [createdAt(key, 0)], success: [{ put }, read], failure: [read] }
+    const { results } = await this.#client.ask(TXN, request, options)
+    return entryOf(results.at(-1)?.range.entries[0] as Entry)
+  }
+
+  /** An earlier entry that excludes this one at a revision, if any does. `undefined` if the entry has gone. */
+  async standingOf(
+    { key, token, shared, lease }: QueueEntry,
+    options: AbortOptions,
+  ): Promise<{ blocker: QueueEntry | undefined; revision: number } | undefined> {
+    const own = { range: { key } }
+    const earlier = (range: Partial<Range>) => ({ range: { ...this.#span, maxCreated: token - 1, ...range } })
+    const request = shared
+      ? {
+          compare: [{ ...holds(key, Buffer.from(SHARED)), ...this.#span }],
+          success: [own],
+          // "exclusive" sorts before "shared". A value that this version does not know excludes too, and may sort after.
+          failure: [
+            own,
+            earlier({ ...LOWEST_VALUE_FIRST, limit: SAMPLED_BLOCKERS }),
+            earlier({ ...HIGHEST_VALUE_FIRST, limit: 1 }),
+          ],
+        }
+      : { success: [own, earlier({ ...NEWEST_FIRST, limit: 1 })] }
+    const { header, results } = await this.#client.ask(TXN, request, options)
+    const [found, ...others] = results.map(({ range }) => range.entries.map(entryOf))
+    if (found?.[0]?.token !== token) return undefined
+    const blockers = others.flat().filter((other) => !(shared && other.shared))
+    const [blocker] = blockers.sort((a, b) => b.token - a.token)
+    if (blocker === undefined) this.#known.set(token, lease)
+    return { blocker, revision: Number(header.revision) }
   }
 
   /** Resolves when an entry that existed at a revision has gone, or may have. */
@@ -80,5 +149,13 @@ export class LockQueue {
     } catch (error) {
       if (!failedWith(error, 'leaseNotFound')) throw error
     }
+  }
+
+  #keyOf(lease: Int64): Uint8Array {
+    return Buffer.concat([this.#span.key, Buffer.from(String(lease))])
+  }
+
+  async #first(range: Range, options: AbortOptions): Promise<QueueEntry | undefined> {
+    return (await this.#client.ask(RANGE, range, options)).entries.map(entryOf)[0]
   }
 }

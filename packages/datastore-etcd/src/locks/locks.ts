@@ -1,9 +1,8 @@
 import { checkCall, explain, LeaseRenewer, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type AbortOptions, LockExistsError, OperationFailedError } from '@stowage/interface-datastore'
-import type { Keyspace } from '../keyspace.js'
 import type { EtcdClient } from '../wire/client.js'
 import { GRANT, type Int64 } from '../wire/messages.js'
-import { LockQueue } from './lock-queue.js'
+import type { LockQueue } from './lock-queue.js'
 import {
   type Claim,
   checkClaim,
@@ -45,10 +44,10 @@ export interface EtcdLocks {
   }
 }
 
-export function etcdLocks(client: EtcdClient, keyspace: Keyspace): EtcdLocks {
+export function etcdLocks(client: EtcdClient, queueOf: (name: string) => LockQueue): EtcdLocks {
   async function using<T>(name: string, work: (queue: LockQueue) => Promise<T>): Promise<T> {
     try {
-      return await work(new LockQueue(client, keyspace.spanOfLock(name)))
+      return await work(queueOf(name))
     } catch (error) {
       throw explain(error, OperationFailedError, `use the lock ${JSON.stringify(name)} in ${client.label}`)
     }
@@ -99,7 +98,7 @@ export function etcdLocks(client: EtcdClient, keyspace: Keyspace): EtcdLocks {
           const close = async (): Promise<void> => (renewer.isHeld() ? await lock.release() : undefined)
           return { signal: lock.signal, isHeld: () => renewer.isHeld(), close }
         },
-        locked: () => using(name, async (queue) => (await queue.read({})).queued.length > 0),
+        locked: () => using(name, async (queue) => !(await queue.isEmpty())),
       }
     },
   }
@@ -127,18 +126,17 @@ async function waitInQueue(
   try {
     lease = (await client.ask(GRANT, { ttl: Math.ceil(ttl / 1000) }, { signal })).id
     await renewer.extend()
-    await queue.join(lease, shared, { signal })
+    const own = await queue.join(lease, shared, { signal })
     for (;;) {
-      const { queued, revision } = await queue.read({ signal })
-      const own = queued.find((entry) => String(entry.lease) === String(lease))
-      if (own === undefined || !renewer.isHeld()) throw new Error('its lease ran out during the wait')
-      if (own.blocker === undefined) {
+      const standing = await queue.standingOf(own, { signal })
+      if (standing === undefined || !renewer.isHeld()) throw new Error('its lease ran out during the wait')
+      if (standing.blocker === undefined) {
         // The caller counts the lease from now, and after a wait some of it has gone.
         if (!autoRenew && !(await renewer.extend().finally(() => void renewer.stop()))) continue
         return { token: own.token, renewer, leave }
       }
       if (timeout.signal.aborted || performance.now() >= giveUpAt) throw lockTaken(name, wait)
-      await queue.awaitLeaving(own.blocker, revision, [signal, timeout.signal, renewer.signal])
+      await queue.awaitLeaving(standing.blocker, standing.revision, [signal, timeout.signal, renewer.signal])
       throwIfAborted(signal)
     }
   } catch (error) {

@@ -59,17 +59,6 @@ export function checkName(name: string): string {
   )
 }
 
-/**
- * The last of the earlier entries in a lock's queue that excludes this one. Two shared entries do not exclude each
- * other.
- */
-export function blockerOf<QueueEntry extends { shared: boolean }>(
-  earlier: QueueEntry[],
-  { shared }: { shared: boolean },
-): QueueEntry | undefined {
-  return earlier.findLast((entry) => !(shared && entry.shared))
-}
-
 export function lockTaken(name: string, wait: number): LockExistsError {
   return new LockExistsError(
     `The lock ${JSON.stringify(name)} is ${wait > 0 ? `still held after ${wait} ms` : 'held'}. Try again, or wait longer.`,

@@ -18,8 +18,12 @@ const SHAPES: Record<string, Fields> = {
     end: [2, 'bytes'],
     limit: [3, 'int64'],
     revision: [4, 'int64'],
+    order: [5, 'int32'],
+    sortBy: [6, 'int32'],
     local: [7, 'bool'],
     keysOnly: [8, 'bool'],
+    minCreated: [12, 'int64'],
+    maxCreated: [13, 'int64'],
   },
   RangeResponse: { header: [1, 'Header'], entries: [2, 'Entry', 'repeated'], more: [3, 'bool'] },
   Put: {
@@ -37,6 +41,7 @@ const SHAPES: Record<string, Fields> = {
     created: [5, 'int64'],
     modified: [6, 'int64'],
     value: [7, 'bytes'],
+    end: [64, 'bytes'],
   },
   Operation: { range: [1, 'Range'], put: [2, 'Put'], delete: [3, 'Delete'], txn: [4, 'Txn'] },
   Txn: {
@@ -83,6 +88,11 @@ export interface Range {
   local?: boolean
   /** Leaves out `value`, and from etcd 3.7 on `lease` too. */
   keysOnly?: boolean
+  /** To sort or to filter, etcd reads the whole range, whatever the limit. A bound of 0 is none. */
+  order?: number
+  sortBy?: number
+  minCreated?: number
+  maxCreated?: number
 }
 
 export interface RangeResponse {
@@ -106,6 +116,8 @@ export interface Compare {
   created?: Int64
   modified?: Int64
   value?: Uint8Array
+  /** The condition is then on every key up to this one. */
+  end?: Uint8Array
 }
 
 export type Operation = { range: Range } | { put: Put } | { delete: { key: Uint8Array } } | { txn: Txn }
@@ -191,3 +203,8 @@ export const modifiedAt = (key: Uint8Array, modified: Int64): Compare => ({ targ
 export const exists = (key: Uint8Array): Compare => ({ ...createdAt(key, 0), relation: GREATER })
 export const holds = (key: Uint8Array, value: Uint8Array | null): Compare =>
   value === null ? createdAt(key, 0) : { target: VALUE, key, value }
+
+/** Orders of a range. */
+export const NEWEST_FIRST = { order: 2, sortBy: 2 }
+export const LOWEST_VALUE_FIRST = { order: 1, sortBy: 4 }
+export const HIGHEST_VALUE_FIRST = { order: 2, sortBy: 4 }
