@@ -14,7 +14,8 @@ export async function writeS3Objects(path) {
   const objects = {}
   const recorder = {
     async send({ input }) {
-      objects[input.Key] = Buffer.from(input.Body).toString('base64')
+      if (input.Body) objects[input.Key] = Buffer.from(input.Body).toString('base64')
+      return {}
     },
   }
   for (const options of S3_STORES) {

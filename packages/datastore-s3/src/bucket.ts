@@ -18,6 +18,9 @@ const CHECK_LIFETIME = 5000
 /** How Amazon's SDK knows a directory bucket, and an access point of one. */
 const DIRECTORY_BUCKET = /--xa?-s3$/
 
+/** SeaweedFS answers a GET of a folder with no bytes and this tag. A value's tag is a hash, even if it is empty. */
+const FOLDER_ETAG = '""'
+
 export interface StoredObject {
   name: string
   size: number
@@ -29,7 +32,7 @@ export interface BucketSettings {
   forbiddenMeansAbsent: boolean
 }
 
-const statusOf = (error: unknown): number | undefined =>
+export const statusOf = (error: unknown): number | undefined =>
   (error as { $metadata?: { httpStatusCode?: number } })?.$metadata?.httpStatusCode
 /** A reply to HEAD has no body, and so no code that the SDK could name. */
 const isDenied = (error: unknown): boolean =>
@@ -42,6 +45,8 @@ export class Bucket {
   readonly #settings: BucketSettings
   readonly #limit: LimitFunction
   #lastCheck: { until: number; check: Promise<unknown> } | undefined
+  /** The header `Server` of the last answer to a listing. */
+  #server: string | undefined
 
   constructor(client: S3Client, name: string, settings: BucketSettings) {
     this.#client = client
@@ -67,17 +72,38 @@ export class Bucket {
     return check
   }
 
-  get(Key: string, options: AbortOptions): Promise<Uint8Array | undefined> {
-    return this.#unlessMissing(options, async (abort) => {
-      const { Body, ContentLength } = await this.#client.send(
+  /** What the server calls itself. Before the first listing, it costs one. `undefined` if that gets no answer. */
+  async server(): Promise<string | undefined> {
+    if (this.#server === undefined) await Promise.allSettled([this.#recentCheck()])
+    return this.#server
+  }
+
+  async get(Key: string, options: AbortOptions): Promise<Uint8Array | undefined> {
+    const found = await this.#unlessMissing(options, async (abort) => {
+      const { Body, ContentLength, ETag } = await this.#client.send(
         new GetObjectCommand({ Bucket: this.#name, Key }),
         abort,
       )
       // A copy, since the SDK's result may be a part of a shared buffer.
       const bytes = new Uint8Array((await Body?.transformToByteArray()) ?? [])
-      if (bytes.length === (ContentLength ?? bytes.length)) return bytes
+      if (bytes.length === (ContentLength ?? bytes.length)) return { bytes, ETag }
       throw new Error(`only ${bytes.length} of its ${ContentLength} bytes arrived`)
     })
+    // An empty file that came by another way than S3 may have no hash either. HEAD finds a file, and no folder.
+    const mayBeFolder = found?.ETag === FOLDER_ETAG && found.bytes.length === 0
+    return mayBeFolder && (await this.size(Key, options)) === undefined ? undefined : found?.bytes
+  }
+
+  /** `undefined` for a role that may not ask. */
+  async exists(Key: string): Promise<boolean | undefined> {
+    try {
+      await this.#read({}, () => this.#client.send(new HeadObjectCommand({ Bucket: this.#name, Key })))
+      return true
+    } catch (error) {
+      if (isDenied(error)) return undefined
+      if (statusOf(error) === 404) return false
+      throw error
+    }
   }
 
   size(Key: string, options: AbortOptions): Promise<number | undefined> {
@@ -128,6 +154,15 @@ export class Bucket {
   ): Promise<{ objects: StoredObject[]; next: string | undefined }> {
     const Prefix = DIRECTORY_BUCKET.test(this.#name) ? start.slice(0, start.lastIndexOf('/') + 1) : start
     const command = new ListObjectsV2Command({ Bucket: this.#name, Prefix, MaxKeys, ContinuationToken })
+    // The SDK's result has no headers. At this step, a refusal passes too.
+    command.middlewareStack.add(
+      (next) => async (request) => {
+        const result = await next(request)
+        this.#server = (result.response as { headers?: { server?: string } })?.headers?.server ?? ''
+        return result
+      },
+      { step: 'deserialize', priority: 'low' },
+    )
     const page = await this.#read(options, (abort) => this.#client.send(command, abort))
     if (page.IsTruncated && !page.NextContinuationToken)
       throw new Error('S3 cut a listing short without a way to go on')
@@ -151,10 +186,14 @@ export class Bucket {
       }
       if (!isDenied(error) && (statusOf(error) !== 404 || nameOf(error) === 'NoSuchBucket')) throw error
       // A bare 404 is also the answer for a missing bucket, and a bare 403 for wrong credentials.
-      const last = this.#lastCheck
-      await (last !== undefined && performance.now() < last.until ? last.check : this.check())
+      await this.#recentCheck()
       return undefined
     }
+  }
+
+  #recentCheck(): Promise<unknown> {
+    const last = this.#lastCheck
+    return last !== undefined && performance.now() < last.until ? last.check : this.check()
   }
 
   #read<T>({ signal }: AbortOptions, send: (abort: { abortSignal?: AbortSignal }) => Promise<T>): Promise<T> {

@@ -3,6 +3,7 @@ import { BaseDatastore, type Entry, type Scan, type Write } from '@stowage/datas
 import { type AbortOptions, InvalidParametersError, type Key } from '@stowage/interface-datastore'
 import pLimit from 'p-limit'
 import { Bucket, explainOpen, MAX_OBJECTS_PER_REQUEST } from './bucket.js'
+import { FolderGuard } from './folder-guard.js'
 import { ObjectNames } from './object-names.js'
 
 /** How many objects `open` looks at, to see whether they have the store's naming. */
@@ -25,6 +26,7 @@ export interface S3Options {
 /** One object per key in an S3 bucket. The client stays the caller's to destroy. */
 export class S3Datastore extends BaseDatastore {
   readonly #bucket: Bucket
+  readonly #writer: Pick<Bucket, 'put'>
   readonly #bucketName: string
   readonly #names: ObjectNames
   readonly #concurrency: number
@@ -53,6 +55,7 @@ export class S3Datastore extends BaseDatastore {
       abilities: { diskUsage: true },
     })
     this.#bucket = new Bucket(client, bucket, { root: names.root, concurrency, forbiddenMeansAbsent })
+    this.#writer = folderSafeNames ? this.#bucket : new FolderGuard(this.#bucket, names.root)
     this.#bucketName = bucket
     this.#names = names
     this.#concurrency = concurrency
@@ -79,7 +82,7 @@ export class S3Datastore extends BaseDatastore {
   }
 
   protected _put(key: Key, value: Uint8Array, options: AbortOptions): Promise<void> {
-    return this.#bucket.put(this.#names.nameOf(key), value, options)
+    return this.#writer.put(this.#names.nameOf(key), value, options)
   }
 
   protected _delete(key: Key, options: AbortOptions): Promise<void> {

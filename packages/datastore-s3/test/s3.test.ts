@@ -56,6 +56,20 @@ describeWithProgram('S3Datastore', S3, () => {
     expect(await keysOf(store)).toEqual(['/../x', '/CIQ', '/a/b c'])
   })
 
+  it('puts a key and one beneath it with no further request, on a server that has no folders', async () => {
+    const { Bucket } = await make()
+    const [own, sent] = [new S3Client(clientConfig(server.endpoint)), []]
+    onTestFinished(() => own.destroy())
+    const store = new S3Datastore(own, Bucket)
+    await store.open()
+    own.middlewareStack.add((next, { commandName }) => (request) => {
+      sent.push(commandName)
+      return next(request)
+    })
+    await fill(store, '/a', '/a/b', '/a.versions/b')
+    expect(sent).toEqual(Array(3).fill('PutObjectCommand'))
+  })
+
   it('lists past one page, and deletes a thousand at a time within its prefix alone', async () => {
     const { store, spy, plant, objects } = await make({ prefix: 'r', concurrency: 8 })
     await plant('10000', 'r2/10000')
@@ -85,6 +99,7 @@ describeWithProgram('S3Datastore', S3, () => {
         return output
       })
       const store = await fill(new S3Datastore(spy, name), '/a/ba', '/a/bb', '/a/c', '/ab', '/b')
+      spy.requests = []
       const listed = async (query) => (await all(store.queryKeys({ orders: [byKey], ...query }))).map(String)
       expect(await listed({ prefix: '/a/b' })).toEqual(['/a/ba', '/a/bb'])
       expect(await listed({ prefix: '/a', offset: 2, limit: 2 })).toEqual(['/a/c', '/ab'])

@@ -1,8 +1,11 @@
-import { ListObjectsV2Command, PutObjectCommand } from '@aws-sdk/client-s3'
-import { expect, it } from 'vitest'
-import { SEAWEEDFS, SpyClient, uniqueName, useSeaweedFs } from '../../../testing/aws.js'
+import { ListObjectsV2Command, PutObjectCommand, S3Client } from '@aws-sdk/client-s3'
+import { Repo } from '@stowage/repo'
+import { unixfs } from '@stowage/unixfs'
+import { describe, expect, it, onTestFinished } from 'vitest'
+import { clientConfig, SEAWEEDFS, SpyClient, uniqueName, useSeaweedFs } from '../../../testing/aws.js'
 import { conformanceOfVariants } from '../../../testing/conformance.js'
-import { errorOf, fill, key, keysOf, text } from '../../../testing/data.js'
+import { all, bytes, errorOf, fill, key, keysOf, text } from '../../../testing/data.js'
+import { tempFolder } from '../../../testing/folders.js'
 import { describeWithProgram } from '../../../testing/requirements.js'
 import { S3Datastore } from '../src/index.js'
 import { SPY_HOOKS } from './spy-hooks.js'
@@ -43,9 +46,82 @@ describeWithProgram('S3Datastore on SeaweedFS', SEAWEEDFS, () => {
     for (const path of Object.keys(NAMES)) expect(text(await store.get(key(path)))).toBe(path)
   })
 
-  it('does not take a folder for a value', async () => {
-    const store = await fill(storeAt(uniqueName()), '/a/b')
+  it.each([true, false])('tells a folder from an empty value, with folderSafeNames %s', async (setting) => {
+    const store = await fill(storeAt(uniqueName(), setting), '/a/b')
+    await store.put(key('/empty'), new Uint8Array())
     expect(await errorOf(store.get(key('/a')))).toMatchObject({ code: 'ERR_NOT_FOUND' })
+    await store.delete(key('/a/b'))
+    expect(await errorOf(store.get(key('/a')))).toMatchObject({ code: 'ERR_NOT_FOUND' })
+    expect(await store.get(key('/empty'))).toHaveLength(0)
+  })
+
+  describe('with the default names', () => {
+    const REFUSED = { code: 'ERR_PUT_FAILED', message: expect.stringMatching(/SeaweedFS.*folderSafeNames/) }
+    const plainAt = (prefix = uniqueName(), client = server.client) => storeAt(prefix, false, client)
+
+    it.each([
+      ['/a', '/a/b'],
+      ['/a/b', '/a/b/c/d'],
+      ['/a/b', '/a'],
+      ['/a', '/.uploads/b'],
+      ['/a', '/b/c.versions/d'],
+      ['/a', `/${'k'.repeat(256)}`],
+    ])('keeps %s, and refuses %s from another store that is not open', async (first, second) => {
+      const prefix = uniqueName()
+      const store = await fill(plainAt(prefix), first)
+      expect(await errorOf(plainAt(prefix).put(key(second), bytes('x')))).toMatchObject(REFUSED)
+      expect([await keysOf(store), await store.has(key(first))]).toEqual([[first], true])
+    })
+
+    it.each([
+      ['/a', '/a/b'],
+      ['/a/b', '/a'],
+    ])('takes %s and refuses %s when they are put at once', async (...paths) => {
+      const store = plainAt()
+      const outcomes = await Promise.allSettled(paths.map((path) => store.put(key(path), bytes('x'))))
+      expect(outcomes).toMatchObject([{ status: 'fulfilled' }, { reason: REFUSED }])
+      expect(await keysOf(store)).toEqual([paths[0]])
+    })
+
+    it('takes a key beneath one that has been deleted', async () => {
+      const store = await fill(plainAt(), '/a')
+      await errorOf(fill(store, '/a/b'))
+      await store.delete(key('/a'))
+      expect(await keysOf(await fill(store, '/a/b'))).toEqual(['/a/b'])
+    })
+
+    it('sends nothing more for flat keys, and one HEAD for the folder of puts that overlap', async () => {
+      const [client, sent] = [new S3Client(clientConfig(server.endpoint)), []]
+      onTestFinished(() => client.destroy())
+      client.middlewareStack.add((next, { commandName }) => (request) => {
+        sent.push(commandName.replace(/Object.*/, ''))
+        return next(request)
+      })
+      const store = plainAt(uniqueName(), client)
+      const put = (...paths) => Promise.all(paths.map((path) => store.put(key(path), bytes('x'))))
+      await put('/CIQA', '/b.versions')
+      await put('/a/1', '/a/2', '/a/3')
+      await put('/a/4')
+      expect(sent.join(' ')).toBe('Put Put List Head Put Put Put Head Put')
+    })
+
+    it('holds a repo, with its pins, tags and GC', async () => {
+      const prefix = uniqueName()
+      const roles = ['root', 'blocks', 'keys', 'datastore'].map((role) => [
+        role,
+        plainAt(`${prefix}/${role}`),
+      ])
+      await using repo = new Repo(tempFolder(), { storageBackends: Object.fromEntries(roles) })
+      await repo.init()
+      await repo.open()
+      const fs = unixfs(repo)
+      const { cid } = await fs.add('pinned', { pin: { name: 'a', expiresAt: new Date('2999-01-01') } })
+      for (const name of ['a', 'a/b']) await repo.tags.set(name, cid)
+      await fs.add('loose', { pin: false })
+      expect(await all(repo.gc())).toHaveLength(1)
+      expect((await all(repo.tags.list())).map(({ name }) => name)).toEqual(['a', 'a/b'])
+      expect(await all(repo.pins.ls())).toMatchObject([{ cid, name: 'a' }])
+    })
   })
 
   it.each([
