@@ -10,6 +10,8 @@ import {
   eventually,
   formOf,
   HELLO,
+  linesOf,
+  metricOf,
   peerWith,
   relayedBy,
   restOf,
@@ -181,6 +183,30 @@ describeWithEtcd('two peers', () => {
         await eventually(() => peer.statusOf(cid)).toEqual({ a: 'pinned', b: 'pinned' })
         expect(readFileSync(file).equals(await kubo.bytes('cat', cid))).toBe(true)
       }
+    }),
+  )
+
+  describeWithKubo('with a scrub on Kubo', () =>
+    it('rebalance onto it, mend a block that it loses, and show one that it will not replace', async () => {
+      const [peers, kubo] = [await clusterOn(etcd, 'a'), await runningKubo()]
+      const cids = []
+      for (const _ of 'xy') cids.push(await peers.a.add(randomBytes(600_000), 'replication=1'))
+      const b = await peers.join('b', { kubo: kubo.url, scrubInterval: 200 })
+      await eventually(async () => linesOf(await b.http('POST /allocations/rebalance'))).toMatchObject([
+        { to: [b.id] },
+      ])
+      const [cid] = cids
+      await b.http(`POST /pins/${cid}?replication=2`)
+      await eventually(() => b.holdersOf(cid)).toEqual([...'ab'])
+
+      const file = await leafFileOf(kubo, cid)
+      const sound = readFileSync(file)
+      writeFileSync(file, 'damage')
+      await eventually(() => b.errorsOf(cid)).toMatch(/is damaged/)
+      expect(await metricOf(b, 'pins_damaged')).toBe(1)
+      rmSync(file)
+      await eventually(() => metricOf(b, 'pins_damaged')).toBe(0)
+      expect([sound.equals(readFileSync(file)), await metricOf(b, 'pins_mended_total')]).toEqual([true, 1])
     }),
   )
 

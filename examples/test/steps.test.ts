@@ -31,6 +31,11 @@ describeWithEtcd('the steps that start etcd', () => {
     expect(await runSteps(steps, /11(79|80|94|96|97)/g)).toBe(outputOf(steps))
   })
 
+  it('spread pins onto a peer that joins, and log its loss', async () => {
+    const steps = stepsIn('docs/cluster-upkeep.md')
+    expect(await runSteps(steps, /11(79|80|94|96|97)/g)).toBe(outputOf(steps))
+  })
+
   it('start three members, add one and remove one', async () => {
     const output = await runSteps(stepsIn('docs/etcd-members.md'), /1179|1180/g)
     expect([...output.matchAll(/, started, (m\d),/g)].map(([, name]) => name).sort()).toEqual([

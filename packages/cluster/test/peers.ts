@@ -110,3 +110,15 @@ export async function relayedBy(url, handle) {
   onTestFinished(() => relay.close().closeAllConnections())
   return `http://127.0.0.1:${relay.address().port}`
 }
+
+/** A peer's figure for Prometheus, by its name after `stowage_cluster_`. */
+export const metricOf = async (peer, name) =>
+  Number(new RegExp(`^stowage_cluster_${name} (.*)`, 'm').exec((await peer.http('GET /metrics')).text)[1])
+
+/** To give as `onEvent`. Its `of` lists the events of a type. */
+export function eventList() {
+  const events = []
+  return Object.assign((event) => void events.push(event), {
+    of: (type) => events.filter((event) => event.type === type),
+  })
+}

@@ -26,7 +26,7 @@ export {
 } from './client.js'
 export { badRequest, clientMessage, type Failure, HttpError } from './failures.js'
 export { HEALTH_TIMEOUT, Listener } from './listener.js'
-export { addGauge, addMetrics } from './metrics.js'
+export { addCounter, addGauge, addMetrics } from './metrics.js'
 export { multipartOf, type Upload, uploadsIn } from './multipart.js'
 export { bytesOf, integerOf, Parameters, pathPart, pathText, timeOf } from './parameters.js'
 export { startServer } from './server.js'

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client'
+import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client'
 
 /** Times every request, and serves that at `/metrics` with whatever else is added to the registry. */
 export function addMetrics(app: FastifyInstance): Registry {
@@ -30,4 +30,13 @@ export function addGauge(
     this.set(await read())
   }
   registry.registerMetric(new Gauge({ name: `stowage_${name}`, help, registers: [], collect }))
+}
+
+/** `read` gives a total that only grows. */
+export function addCounter(registry: Registry, name: string, help: string, read: () => number): void {
+  function collect(this: Counter): void {
+    this.reset()
+    this.inc(read())
+  }
+  registry.registerMetric(new Counter({ name: `stowage_${name}_total`, help, registers: [], collect }))
 }

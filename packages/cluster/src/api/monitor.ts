@@ -1,6 +1,7 @@
-import { addGauge, addMetrics, HEALTH_TIMEOUT, type Listener, pathText } from '@stowage/http/internal'
+import { addMetrics, HEALTH_TIMEOUT, type Listener, pathText } from '@stowage/http/internal'
 import type { Operations } from '../operations/operations.js'
 import type { Heartbeat, Member } from '../state/roster.js'
+import { addClusterMetrics } from '../upkeep/metrics.js'
 
 const NANOSECONDS_PER_MS = 1e6
 
@@ -11,20 +12,9 @@ const METRICS = new Map<string, (heartbeat: Heartbeat) => { value: number; weigh
 ])
 
 /** The peers' heartbeats as IPFS Cluster's metrics, and this peer's figures for Prometheus. */
-export function monitorRoutes(
-  { app }: Listener,
-  { parts: { id: ownId, roster, tracker } }: Operations,
-): void {
-  const registry = addMetrics(app)
-  addGauge(registry, 'cluster_peers', 'Members of the cluster.', () => roster.staying.length)
-  addGauge(registry, 'cluster_peers_running', 'Members with a current heartbeat.', () => roster.live.length)
-  addGauge(registry, 'cluster_pins_held', 'Pins in the storage of this peer.', () => tracker.counts.held)
-  addGauge(
-    registry,
-    'cluster_pins_unsettled',
-    'Pins that are queued, moving or failing here.',
-    () => tracker.counts.unsettled,
-  )
+export function monitorRoutes({ app }: Listener, { parts }: Operations): void {
+  const { id: ownId, roster } = parts
+  addClusterMetrics(addMetrics(app), parts)
 
   app.get('/monitor/metrics', async () => [...METRICS.keys()])
   app.get('/monitor/metrics/:name', async (request) => {

@@ -18,6 +18,7 @@ import type { Status, StatusOptions } from '../operations/statuses.js'
 import { blockRoute } from '../reading/block-route.js'
 import { cidOf, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
+import { rebalance } from '../upkeep/rebalance.js'
 import { exportPins, importPins } from './backup.js'
 import { customerRoutes, tokenRoutes } from './customer-routes.js'
 import { guardedListener } from './guard.js'
@@ -91,7 +92,7 @@ function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
 
 function pinRoutes(listener: Listener, operations: Operations): void {
   const { app } = listener
-  const { pinning } = operations
+  const { parts, pinning } = operations
   async function pin(request: FastifyRequest, cid: string): Promise<Pin> {
     const given = new Parameters(request)
     const [terms, former] = [pinning.termsOf(termsIn(given)), given.text('pin-update')]
@@ -121,6 +122,10 @@ function pinRoutes(listener: Listener, operations: Operations): void {
     app.delete(route, async (request, reply) => pinJson(await pinning.unpin(await cidIn(request, reply))))
   }
 
+  app.post('/allocations/rebalance', (request, reply) => {
+    const dryRun = new Parameters(request, ['dry-run']).flag('dry-run') === true
+    return listener.stream(reply, asLines(rebalance(parts, { dryRun, signal: listener.signalOf(reply) })))
+  })
   app.get('/allocations/:cid', async (request) => pinJson(await pinning.get(cidOf(pathText(request, 'cid')))))
   app.get('/allocations', (request, reply) => {
     const types = listIn(new Parameters(request, ['filter', 'local']), 'filter')

@@ -6,6 +6,7 @@ import { keptByRequests, type Pin, type PinRequest, withoutRequests } from '../s
 import type { PinSet } from '../state/pin-set.js'
 import { keyIn, PEERS, update } from '../state/records.js'
 import type { Member, Roster } from '../state/roster.js'
+import type { EventLog } from '../upkeep/event-log.js'
 import type { PeerClients } from './peer-clients.js'
 import { Tasks } from './tasks.js'
 
@@ -21,6 +22,7 @@ interface Parts {
   roster: Roster
   watcher: ChangeWatcher
   peerClients: PeerClients
+  events: EventLog
 }
 
 /**
@@ -34,6 +36,10 @@ export class Leader {
   readonly #due = new Set<string>()
   /** When pins expire, in milliseconds since 1970. */
   readonly #expiries = new Map<string, number>()
+  /** The pins for which too few peers can be found. */
+  readonly #short = new Set<string>()
+  /** During a listing, the pins that the watcher has reported. The listing may have them as they were before. */
+  #changed: Set<string> | undefined
   /** Ending a replaced request waits for peers to hash a DAG, so it runs apart from the main loop. */
   readonly #replacements = new Tasks((cid, _task, signal) => this.#endReplaced(cid, signal))
   #nextExpiry = Infinity
@@ -45,8 +51,11 @@ export class Leader {
 
   /** Ends only by rejecting. */
   async run(signal: AbortSignal): Promise<never> {
-    const { watcher, roster } = this.#parts
-    const onPin = (cid: string, pin: Pin | undefined): void => this.#note(cid, pin)
+    const { watcher, roster, events } = this.#parts
+    const onPin = (cid: string, pin: Pin | undefined): void => {
+      this.#changed?.add(cid)
+      this.#note(cid, pin)
+    }
     let wake = (): void => {}
     // The roster can change and change back between two reads of its fingerprint.
     const relist = (): void => {
@@ -63,10 +72,12 @@ export class Leader {
         if (this.#listedFor !== roster.fingerprint) await this.#list(signal)
         if (this.#nextExpiry <= Date.now()) this.#noteExpired()
         await this.#maintainDue(signal)
+        if (this.#listedFor === roster.fingerprint) events.setShortfall(this.#short)
         await this.#forgetDeparted(signal)
         await Promise.race([woken, sleep(TICK, undefined, { signal })])
       }
     } finally {
+      events.forgetShortfall()
       watcher.off('pin', onPin)
       for (const event of RELIST_ON) watcher.off(event, relist)
       await this.#replacements.close()
@@ -76,19 +87,30 @@ export class Leader {
   async #list(signal: AbortSignal): Promise<void> {
     const { roster, pinSet } = this.#parts
     this.#listedFor = roster.fingerprint
+    this.#short.clear()
+    this.#changed = new Set()
     for await (const pin of pinSet.list({ signal })) {
-      this.#note(pin.cid, pin)
+      if (!this.#changed.has(pin.cid)) this.#note(pin.cid, pin)
       if (this.#due.size >= PINS_AT_ONCE) await this.#maintainDue(signal)
     }
+    this.#changed = undefined
   }
 
   #note(cid: string, pin: Pin | undefined): void {
+    const { roster } = this.#parts
+    this.#short.delete(cid)
     if (pin === undefined) return void this.#expiries.delete(cid)
     if (pin.requests.some(({ replacedBy }) => replacedBy)) this.#replacements.add(cid, 'background')
-    if (String(this.#parts.roster.allocate(pin)) !== String(pin.allocations)) this.#due.add(cid)
-    if (pin.expiresAt === undefined) return
-    this.#expiries.set(cid, Math.min(pin.expiresAt, this.#expiries.get(cid) ?? Infinity))
-    this.#nextExpiry = Math.min(this.#nextExpiry, pin.expiresAt)
+    const allocations = roster.allocate(pin)
+    if (String(allocations) !== String(pin.allocations)) this.#due.add(cid)
+    if (roster.isShort(pin.min, allocations)) this.#short.add(cid)
+    this.#noteExpiry(pin)
+  }
+
+  #noteExpiry({ cid, expiresAt }: Pin): void {
+    if (expiresAt === undefined) return
+    this.#expiries.set(cid, Math.min(expiresAt, this.#expiries.get(cid) ?? Infinity))
+    this.#nextExpiry = Math.min(this.#nextExpiry, expiresAt)
   }
 
   #noteExpired(): void {
@@ -128,18 +150,24 @@ export class Leader {
   }
 
   async #maintain(cid: string, signal: AbortSignal): Promise<void> {
-    const { pinSet, roster } = this.#parts
+    const { pinSet, roster, events } = this.#parts
+    let before: string[] | undefined
     const maintained = (found: Pin | undefined): Pin | undefined => {
       let pin = found
       if (pin !== undefined && (pin.expiresAt ?? Infinity) <= Date.now()) pin = keptByRequests(pin)
       if (pin === undefined) return undefined
       const allocations = roster.allocate(pin)
       roster.noteGiven(pin.allocations, allocations)
-      return String(allocations) === String(pin.allocations) ? pin : { ...pin, allocations }
+      if (String(allocations) === String(pin.allocations)) return pin
+      before = pin.allocations
+      return { ...pin, allocations }
     }
     const pin = await pinSet.update(cid, maintained, { signal })
-    // The watcher may have reported a later change already, so this only adds to what is due, and removes nothing.
-    if (pin !== undefined) this.#note(cid, pin)
+    if (pin === undefined) return
+    if (before !== undefined && pin.allocations.some((id) => !before?.includes(id)))
+      events.pin('reallocated', cid)
+    // The watcher reports a pin that was written. One that was not may have come due for an expiry that it had earlier.
+    this.#noteExpiry(pin)
   }
 
   /** A removed peer that is not running cannot take its own record away. */

@@ -20,7 +20,7 @@ import type { Repo } from '@stowage/repo'
 import { type OriginFilter, originFilter } from '../copying/origins.js'
 import type { AllocateBy } from '../state/allocation.js'
 import { checkTexts, EVERYWHERE, type Replication, replicationOf } from '../state/pin.js'
-import type { PeerEvent } from './events.js'
+import type { PeerEvent } from '../upkeep/events.js'
 
 const MAX_ADDRESSES = 1000
 const DAY = 24 * 3_600_000

@@ -14,6 +14,8 @@ import { Copies } from '../storage/copies.js'
 import { KuboStorage } from '../storage/kubo-storage.js'
 import { RepoStorage } from '../storage/repo-storage.js'
 import type { Storage } from '../storage/storage.js'
+import { EventLog } from '../upkeep/event-log.js'
+import { Scrub } from '../upkeep/scrub.js'
 import { Membership } from './membership.js'
 import type { Settings } from './options.js'
 import type { PeerClient } from './peer-client.js'
@@ -40,6 +42,8 @@ export interface Parts {
   sources: Sources
   tracker: Tracker
   membership: Membership
+  events: EventLog
+  scrub: Scrub
 }
 
 /** Opens the peer's stores. Nothing runs yet. */
@@ -85,6 +89,9 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
     sources,
     customers,
   })
+  const events = new EventLog(settings)
+  const scrub = new Scrub({ settings, repo, storage, tracker, events })
+  cleanup.add(() => events.flush())
   cleanup.add(() => tracker.close())
   const countPins = (): number => tracker.counts.held + tracker.counts.unsettled
   const membership = new Membership({ id, store, pinSet, roster, storage, peerTimeout, countPins })
@@ -106,5 +113,7 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
     sources,
     tracker,
     membership,
+    events,
+    scrub,
   }
 }

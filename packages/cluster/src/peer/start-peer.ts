@@ -9,13 +9,13 @@ import { Operations } from '../operations/operations.js'
 import { enclosingPinRoute } from '../reading/enclosing-pins.js'
 import { startGateway } from '../reading/gateway.js'
 import { PinSet } from '../state/pin-set.js'
+import { startUpkeep } from '../upkeep/upkeep.js'
 import { BackgroundJobs } from './background-jobs.js'
 import { Leader } from './leader.js'
 import { type PeerOptions, settingsOf } from './options.js'
 import { assemble, type Parts } from './parts.js'
 import { peerApiRoutes } from './peer-routes.js'
 import { accessByProof } from './proofs.js'
-import { startUpkeep } from './upkeep.js'
 
 const MAX_PEER_BODY_BYTES = 2 ** 20
 

@@ -10,6 +10,8 @@ export interface Member {
   ipfs: { id: string; addresses: string[] }
   /** The peer has been removed, and only serves its blocks until they are elsewhere. */
   isLeaving?: boolean
+  /** The `StorageMax` of its storage, in bytes. A peer of an earlier version does not tell it. */
+  capacity?: number | undefined
 }
 
 /** A peer's periodic report. Its record expires unless the peer sends the next in time. */
@@ -83,6 +85,11 @@ export class Roster {
   /** The peers that a pin should have. It keeps those that serve. */
   allocate(terms: AllocationTerms): string[] {
     return allocate(terms, this.#candidates(), this.#allocateBy)
+  }
+
+  /** Whether too few of these peers serve a pin with this minimum. */
+  isShort(min: number, allocations: string[]): boolean {
+    return allocations.filter((id) => !this.isSilent(id)).length < min
   }
 
   /** For a new or changed pin, which is refused unless its minimum can be met. */

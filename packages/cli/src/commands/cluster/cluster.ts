@@ -1,5 +1,5 @@
 import type { IdJson, PinJson } from '@stowage/cluster/internal'
-import { formatBytes } from '@stowage/datastore-core/internal'
+import { formatBytes, printable } from '@stowage/datastore-core/internal'
 import type { Command } from 'commander'
 import { EXIT, Failure } from '../../failures.js'
 import { asUtf8, openInput } from '../../input.js'
@@ -7,6 +7,7 @@ import { define, plural, type Session } from '../../session.js'
 import { untilStopped } from '../serve.js'
 import { pinCommands } from './pins.js'
 import { readCommands } from './read.js'
+import { rebalanceCommand } from './rebalance.js'
 import { type Remote, remoteOf, table } from './remote.js'
 import { statusCommands } from './status.js'
 import { tokenCommands } from './tokens.js'
@@ -30,7 +31,15 @@ export function clusterCommands(program: Command, session: Session): void {
   )
   const remote = remoteOf(cluster, session)
   startCommand(cluster, session)
-  for (const add of [peerCommands, pinCommands, readCommands, statusCommands, upkeepCommands, tokenCommands])
+  for (const add of [
+    peerCommands,
+    pinCommands,
+    readCommands,
+    statusCommands,
+    rebalanceCommand,
+    upkeepCommands,
+    tokenCommands,
+  ])
     add(cluster, session, remote)
 }
 
@@ -54,6 +63,10 @@ function startCommand(cluster: Command, session: Session): void {
         token: process.env.STOWAGE_TOKEN || options.token,
         secret: process.env.STOWAGE_SECRET || options.secret,
         onError: (error) => session.output.warn(error),
+        onEvent(event) {
+          const time = new Date().toJSON()
+          session.output.error({ time, ...event }, `${time} ${printable(event.message)}`)
+        },
       })
       const listeners = table(
         Object.entries(peer.urls).map(([name, url]) => [`  ${LISTENER_LABELS[name as 'api']}`, url]),
