@@ -1,4 +1,4 @@
-import { cpSync, readdirSync, readFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { CreateBucketCommand, PutObjectCommand, S3Client } from '@aws-sdk/client-s3'
 import { FlatfsDatastore, FsDatastore } from '@stowage/datastore-flatfs'
@@ -8,17 +8,15 @@ import { PackDatastore } from '@stowage/datastore-pack'
 import { S3Datastore } from '@stowage/datastore-s3'
 import { Repo } from '@stowage/repo'
 import { mfs, unixfs } from '@stowage/unixfs'
-import { describe, expect, it, onTestFinished } from 'vitest'
+import { expect, it, onTestFinished } from 'vitest'
 import { eventually, peerWith } from '../../packages/cluster/test/peers.js'
 import { clientConfig, S3, uniqueName, useS3 } from '../../testing/aws.js'
 import { collected, hashesOf } from '../../testing/dags.js'
 import { all, block, key } from '../../testing/data.js'
-import { tempFolder } from '../../testing/folders.js'
 import { describeWithProgram } from '../../testing/requirements.js'
 import { CONTENTS, ODD_KEYS, PIN, partitionsIn, TAG } from './contents.js'
 import { LONG_KEY, S3_STORES } from './s3-objects.js'
-
-const DATA = join(import.meta.dirname, 'data')
+import { describeVersions } from './versions.js'
 
 async function expectOddKeys(store) {
   const found = await all(store.query({ under: key('/odd') }))
@@ -30,19 +28,7 @@ async function expectOddKeys(store) {
   for (const key of ODD_KEYS) expect(await store.get(key)).toEqual(key.uint8Array())
 }
 
-describe.each(readdirSync(DATA))('the data that version %s wrote', (version) => {
-  function copyOf(name) {
-    const copy = tempFolder()
-    cpSync(join(DATA, version, name), copy, { recursive: true })
-    return copy
-  }
-
-  async function opened(Owner, name) {
-    const owner = new Owner(copyOf(name))
-    await owner.open()
-    return owner
-  }
-
+describeVersions(({ version, copyOf, opened, read }) => {
   it.each(Object.entries({ FlatfsDatastore, FsDatastore, LevelDatastore, HistoryDatastore }))(
     'is all in a %s',
     async (name, Store) => {
@@ -124,7 +110,7 @@ describe.each(readdirSync(DATA))('the data that version %s wrote', (version) => 
       const [client, Bucket] = [new S3Client(clientConfig(server.endpoint)), uniqueName()]
       onTestFinished(() => client.destroy())
       await client.send(new CreateBucketCommand({ Bucket }))
-      const objects = JSON.parse(readFileSync(join(DATA, version, 's3-objects.json')))
+      const objects = JSON.parse(read('s3-objects.json'))
       for (const [Key, base64] of Object.entries(objects))
         await client.send(new PutObjectCommand({ Bucket, Key, Body: Buffer.from(base64, 'base64') }))
 

@@ -9,9 +9,12 @@ import { LevelDatastore } from '@stowage/datastore-level'
 import { Key } from '@stowage/interface-datastore'
 import { Repo } from '@stowage/repo'
 import { unixfs } from '@stowage/unixfs'
+import { writeBackups } from './backups.js'
 import { CONTENTS, ODD_KEYS, PIN, partitionsIn } from './contents.js'
+import { writeLosses } from './losses.js'
 import { writePackedRepo } from './packed-repo.js'
 import { writeS3Objects } from './s3-objects.js'
+import { writeCustomers, writeLocks } from './services.js'
 
 const folder = join(import.meta.dirname, 'data', process.argv[2])
 mkdirSync(folder)
@@ -60,6 +63,8 @@ const query = `name=${PIN.name}&meta-owner=tests&replication=1&expire-at=${PIN.e
 const { cid } = await (await fetch(`${peer.urls.api}/add?${query}`, { method: 'POST', body })).json()
 await fetch(`${peer.urls.pinning}/pins`, { method: 'POST', body: JSON.stringify({ cid, name: 'a request' }) })
 await peer.close()
+
+for (const write of [writeBackups, writeLosses, writeLocks, writeCustomers]) await write(folder)
 
 // LevelDB's diary is no part of the data.
 for (const path of readdirSync(folder, { recursive: true }))
