@@ -1,8 +1,8 @@
-import { writeFileSync } from 'node:fs'
+import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { InvalidConfigError } from '@stowage/repo'
 import { expect, it } from 'vitest'
-import { tempFolder } from '../../../testing/folders.js'
+import { PROJECT, tempFolder } from '../../../testing/folders.js'
 import { readPeerConfig, readServeConfig } from '../src/index.js'
 
 it.each([readPeerConfig, readServeConfig])(
@@ -14,3 +14,18 @@ it.each([readPeerConfig, readServeConfig])(
     expect(() => read(file)).toThrow(`"token" in ${file} has to be text in quotes.`)
   },
 )
+
+it("takes every default as the manual's table of settings writes it", () => {
+  const page = readFileSync(join(PROJECT, 'docs/cluster-peers.md'), 'utf8')
+  const settings = [...page.matchAll(/^\| (`\w+`(?:; `\w+`)*) \| (`".*?"`) \|/gm)].flatMap(
+    ([, names, values]) =>
+      names.split('; ').map((name, at) => `${name} = ${values.split('; ')[at]}`.replaceAll('`', '')),
+  )
+  const file = join(tempFolder(), 'config.toml')
+  writeFileSync(file, settings.join('\n'))
+  expect(readPeerConfig(file)).toMatchObject({
+    scrubInterval: 604_800_000,
+    scrubRate: 2 ** 23,
+    stallTimeout: 120_000,
+  })
+})

@@ -8,6 +8,7 @@ it.each([
   ['go', '1h ', undefined],
   ['config', '1.5 s', 1500],
   ['config', '500ms', 500],
+  ['config', '7d', 604_800_000],
   ['config', '1m30s', undefined],
   ['config', '10', undefined],
   ['flag', '30d', 2_592_000_000],

@@ -4,7 +4,7 @@ const SYNTAXES = {
   /** Go's, which IPFS Cluster's clients send: `1h30m`. */
   go: /^(\d+(\.\d+)?(ns|us|µs|ms|s|m|h))+$/,
   /** A setting in a config file: `1.5 s`. */
-  config: /^\d+(\.\d+)? ?(ms|s|m|h)$/,
+  config: /^\d+(\.\d+)? ?(ms|s|m|h|d)$/,
   /** A flag of the command: `30d`. */
   flag: /^\d+[smhd]$/,
 }
