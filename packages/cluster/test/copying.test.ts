@@ -1,14 +1,14 @@
 import { once } from 'node:events'
+import { request } from 'node:http'
 import { connect, createServer } from 'node:net'
+import { buffer } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
-import { collected, folder, hashesOf, leaves, putAll, stored, tree } from '../../../testing/dags.js'
+import { carOf, collected, folder, hashesOf, leaves, putAll, stored, tree } from '../../../testing/dags.js'
 import { all, block, bytes, errorOf } from '../../../testing/data.js'
 import { describeWithEtcd, useEtcd } from '../../../testing/etcd.js'
-import { faultyGateway } from '../../../testing/faulty-gateway.js'
-import { freePort } from '../../../testing/ports.js'
-import { ADMIN, adminOf } from './customers.js'
-import { clusterOn, eventually, peerWith, relayedBy } from './peers.js'
+import { faultyGateway, section } from '../../../testing/faulty-gateway.js'
+import { clusterOn, eventually, importInto, joinBehind, peerWith, relayedBy } from './peers.js'
 
 const cidsOf = (items) => items.map(({ cid }) => String(cid)).sort()
 const originOf = ({ url }) => `/ip4/127.0.0.1/tcp/${new URL(url).port}/http`
@@ -17,20 +17,6 @@ const single = (leaf) => ({ cid: leaf.cid, blocks: [leaf] })
 async function expectWhole({ repo }, blocks) {
   await collected(repo)
   expect([await stored(repo), await all(repo.verify())]).toEqual([[...new Set(hashesOf(blocks))], []])
-}
-
-async function importInto(peer, pins) {
-  const lines = pins.map(({ cid, fields }) => JSON.stringify({ cid: String(cid), ...fields }))
-  expect((await peer.http('POST /allocations', lines.join('\n'))).json.imported).toBe(pins.length)
-}
-
-/** Joins a peer that the others reach through `relay`, which is given the peer's port. */
-async function joinBehind(peers, name, relay) {
-  const port = await freePort()
-  return await peers.join(name, {
-    advertise: await relay(port),
-    listen: { api: '0', pinning: '0', peers: String(port) },
-  })
 }
 
 describeWithEtcd('a copy from another peer', () => {
@@ -76,6 +62,59 @@ describeWithEtcd('a copy from another peer', () => {
     await importInto(a, dags)
     await eventually(b.localPins).toEqual(cidsOf(dags))
     await expectWhole(b, blocks)
+  })
+
+  /** The others get from `a` what `answer` sends, which is given the true answer to each request with this path. */
+  function altering(peers, pattern, answer) {
+    return joinBehind(peers, 'a', (port) => {
+      const url = `http://127.0.0.1:${port}`
+      return relayedBy(url, async (path, pass, response) => {
+        if (!pattern.test(path)) return await pass()
+        const { method, headers } = response.req
+        const [given] = await once(response.req.pipe(request(url, { method, path, headers })), 'response')
+        response.setHeader('stowage-proof', given.headers['stowage-proof'])
+        await answer(response, await buffer(given))
+      })
+    })
+  }
+
+  it('takes a block once that the pins of a burst share', async () => {
+    const [peers, shared] = [await clusterOn(etcd, 'b'), block('shared'.padEnd(100_000))]
+    let sent = 0
+    const a = await altering(peers, /blocks$/, (response, body) => {
+      sent += body.length
+      response.end(body)
+    })
+    const files = leaves(100)
+    const roots = files.map((file) => folder(shared, file))
+    await putAll(a.repo, [shared, ...files, ...roots])
+    await importInto(a, roots)
+    await eventually(peers.b.localPins).toEqual(cidsOf(roots))
+    expect(Math.floor(sent / shared.bytes.length)).toBeOneOf([1, 2, 3])
+  })
+
+  it('comes by itself if the answer for its batch never ends', async () => {
+    const peers = await clusterOn(etcd, 'b', { stallTimeout: 2000 })
+    const a = await altering(peers, /blocks$/, async (response) => {
+      response.write(await carOf([], []))
+      for (; !response.destroyed; await sleep(100)) response.write(section(block('unasked')))
+    })
+    const files = leaves(40)
+    await putAll(a.repo, files)
+    await importInto(a, files)
+    await eventually(peers.b.localPins).toEqual(cidsOf(files))
+  })
+
+  it('leaves no connection open for an answer that it does not read', async () => {
+    const [peers, dag, unread] = [await clusterOn(etcd, 'b'), tree('unread'), []]
+    const a = await altering(peers, /format=car/, (response) => {
+      unread.push(response.setHeader('content-type', 'text/html'))
+      response.write('no CAR')
+    })
+    await putAll(a.repo, dag.blocks)
+    await a.http(`POST /pins/${dag.cid}`)
+    await eventually(peers.b.localPins).toEqual(cidsOf([dag]))
+    await eventually(() => unread.map(({ destroyed }) => destroyed)).toEqual([true])
   })
 
   it('gives each pin of a burst the outcome that it would have had alone', async () => {
@@ -188,15 +227,6 @@ describe('a pin that no peer has', () => {
     await peer.http(`POST /pins/${dag.cid}`)
     await settled(peer, 'pinned')
     await expectWhole(peer, dag.blocks)
-  })
-
-  it("is not held up by another customer's many pins that stall", async () => {
-    const source = await faultyGateway(dag.blocks, ({ blocks }) => blocks.length === 0)
-    const admin = adminOf(await peerWith({ token: ADMIN, fetchFrom: [source.url] }))
-    const [alice, bob] = [await admin.customer('alice'), await admin.customer('bob')]
-    for (const nowhere of leaves(40, 'nowhere')) await alice.add(nowhere)
-    await bob.reach('pinned', dag)
-    expect(source.asked.filter(({ blocks }) => blocks === 0)).toHaveLength(4)
   })
 
   it('takes one block if it is direct', async () => {

@@ -8,6 +8,7 @@ import { expect, onTestFinished } from 'vitest'
 import { all } from '../../../testing/data.js'
 import { uniquePrefix } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
+import { freePort } from '../../../testing/ports.js'
 import { clientOf } from '../../http/test/client.js'
 import { startPeer } from '../src/index.js'
 
@@ -88,6 +89,20 @@ export async function clusterOn(etcd, names, options = {}) {
   for (const peer of Object.values(peers))
     await eventually(async () => (await peer.http('GET /id')).json.cluster_peers.length).toBe(names.length)
   return Object.defineProperties(peers, { join: { value: join }, prefix: { value: prefix } })
+}
+
+/** Joins a peer that the others reach through `relay`, which is given the peer's port. */
+export async function joinBehind(peers, name, relay) {
+  const port = await freePort()
+  return await peers.join(name, {
+    advertise: await relay(port),
+    listen: { api: '0', pinning: '0', peers: String(port) },
+  })
+}
+
+export async function importInto(peer, pins) {
+  const lines = pins.map(({ cid, fields }) => JSON.stringify({ cid: String(cid), ...fields }))
+  expect((await peer.http('POST /allocations', lines.join('\n'))).json.imported).toBe(pins.length)
 }
 
 /**

@@ -1,8 +1,10 @@
+import type { IncomingMessage } from 'node:http'
 import type { BlockFormats } from '@stowage/dag'
 import { ByteMap, CarStream } from '@stowage/dag/internal'
 import { slices, throwIfAborted } from '@stowage/datastore-core/internal'
 import { type Fetcher, fetcherFrom, type GatewayAddress, gatewayAt, Link } from '@stowage/gateway/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
+import type { Block } from '@stowage/repo'
 import { MAX_BLOCK_BYTES } from '@stowage/unixfs/internal'
 import type { CID } from 'multiformats/cid'
 import type { Settings } from '../peer/options.js'
@@ -75,40 +77,39 @@ export class Sources {
    * Yields those of some pins' blocks that the running peers give, with one request for thousands. It passes over a peer
    * that fails, since the fetch of each single pin reports that.
    */
-  async *listed(
-    cids: CID[],
-    pins: Pin[],
-    { signal }: AbortOptions,
-  ): AsyncGenerator<{ cid: CID; bytes: Uint8Array }> {
-    const { roster, transport, formats, settings } = this.#parts
-    const idleTimeout = Math.min(MAX_LIST_TIMEOUT, settings.stallTimeout)
-    let wanted = cids
-    for (const member of this.#ranked(pins).filter(({ id }) => roster.heartbeats.has(id))) {
-      const given = new ByteMap()
+  async *listed(cids: CID[], pins: Pin[], options: AbortOptions): AsyncGenerator<Block> {
+    const [asked, given] = [new ByteMap(), new ByteMap()]
+    // Copies that share a block each name it.
+    let wanted = cids.filter((cid, at) => asked.getOrSet(cid.bytes, at) === at)
+    for (const member of this.#ranked(pins).filter(({ id }) => this.#parts.roster.heartbeats.has(id))) {
       try {
         for (const some of slices(wanted, MAX_LISTED_BLOCKS)) {
-          const asked = new ByteMap()
-          for (const cid of some) asked.set(cid.bytes)
-          const request = { body: JSON.stringify(some.map(String)), signal, idleTimeout }
-          const car = new CarStream(
-            await transport.call(member, 'POST', '/peer/blocks', request),
-            MAX_BLOCK_BYTES,
-            undefined,
-          )
-          try {
-            for await (const { cid, bytes } of car.blocks()) {
-              if (!asked.has(cid.bytes) || !(await formats.check(cid, bytes))) continue
-              given.set(cid.bytes)
-              yield { cid, bytes }
-            }
-          } finally {
-            await car.close()
+          for await (const { cid, bytes } of this.#listedBy(member, some, options)) {
+            if (!asked.has(cid.bytes) || !(await this.#parts.formats.check(cid, bytes))) continue
+            given.set(cid.bytes)
+            yield { cid, bytes }
           }
         }
       } catch {
-        throwIfAborted(signal)
+        throwIfAborted(options.signal)
       }
       wanted = wanted.filter((cid) => !given.has(cid.bytes))
+    }
+  }
+
+  /** Yields whatever the peer sends. A batch holds up many pins, so even an answer that keeps coming has a time limit. */
+  async *#listedBy(member: Member, cids: CID[], { signal }: AbortOptions): AsyncGenerator<Block> {
+    const { transport, settings } = this.#parts
+    const idleTimeout = Math.min(MAX_LIST_TIMEOUT, settings.stallTimeout)
+    const request = { body: JSON.stringify(cids.map(String)), signal, idleTimeout }
+    const answer = await transport.call(member, 'POST', '/peer/blocks', request)
+    const timer = setTimeout(() => answer.destroy(), settings.stallTimeout)
+    const car = new CarStream(answer, MAX_BLOCK_BYTES, undefined)
+    try {
+      yield* car.blocks()
+    } finally {
+      clearTimeout(timer)
+      await car.close()
     }
   }
 
@@ -150,7 +151,7 @@ export class Sources {
       try {
         const answer = await this.#parts.transport.call(member, 'GET', path, { signal: signal ?? undefined })
         if (answer.statusCode !== 204)
-          return new Response(ReadableStream.from(answer), {
+          return new Response(bodyOf(answer), {
             headers: { 'content-type': answer.headers['content-type'] ?? '' },
           })
         answer.resume()
@@ -162,4 +163,17 @@ export class Sources {
     }
     return { url: '/peer', name: member.name, query: '', headers: new Headers(), link, fetch }
   }
+}
+
+/** `ReadableStream.from` would leave the connection open if it were cancelled before its first read. */
+function bodyOf(answer: IncomingMessage): ReadableStream<Uint8Array> {
+  const pieces = answer[Symbol.asyncIterator]()
+  return new ReadableStream({
+    async pull(controller) {
+      const { done, value } = await pieces.next()
+      if (done) controller.close()
+      else controller.enqueue(value)
+    },
+    cancel: () => void answer.destroy(),
+  })
 }

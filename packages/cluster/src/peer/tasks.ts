@@ -1,4 +1,5 @@
 import { clientMessage } from '@stowage/http/internal'
+import { type Priority, TaskQueue, type Turn } from './task-queue.js'
 
 /** A task's status, as IPFS Cluster names it. A CID without one is `pinned` or `unpinned`, as it is in the storage. */
 export type TaskStatus =
@@ -10,19 +11,10 @@ export type TaskStatus =
   | 'unpinning'
   | 'unpin_error'
 
-const TASKS_AT_ONCE = 16
-/** Below `TASKS_AT_ONCE`, so that new pins find room, however many old ones are stalling. */
-const BACKGROUND_AT_ONCE = 12
-/** So that one customer's pins, which may all be stalling, leave room for the others' and for repairs. */
-const CUSTOMER_TASKS_AT_ONCE = 4
-/** New pins go in batches while at least `MIN_BATCH` of them are waiting. */
-const [MIN_BATCH, MAX_BATCH, BATCHES_AT_ONCE] = [16, 1000, 3]
 const [FIRST_PAUSE, MAX_PAUSE, MAX_WAITING_PAUSE] = [500, 300_000, 15_000]
 
-type Queue = 'urgent' | 'background'
-
 interface Running {
-  queue: Queue
+  /** Something has changed since the attempt began, so another follows at once. */
   isOutdated: boolean
   /** A batch is not stopped for one of its pins. */
   stop?: AbortController
@@ -48,19 +40,15 @@ export interface Task {
 export type Work = (cid: string, task: Task, signal: AbortSignal) => Promise<boolean>
 
 /** Settles those of some new pins that it can, and resolves to their CIDs. The others then get `Work` of their own. */
-export type BatchWork = (cids: string[], signal: AbortSignal) => Promise<string[]>
+export type BatchWork = (tasks: ReadonlyMap<string, Task>, signal: AbortSignal) => Promise<string[]>
 
 /** Runs the work for each CID until it has succeeded since the last change, with growing pauses. */
 export class Tasks {
   readonly all = new Map<string, Task>()
   readonly #work: Work
   readonly #batchWork: BatchWork | undefined
-  readonly #queues = { urgent: new Set<string>(), background: new Set<string>() }
-  /** Those of the queued CIDs that are new pins, and have had no attempt. */
-  readonly #fresh = new Set<string>()
-  /** Each attempt, with the customer that it is for. */
-  readonly #running = new Map<Promise<void>, string | undefined>()
-  readonly #batches = new Map<Promise<void>, undefined>()
+  readonly #queue = new TaskQueue()
+  readonly #attempts = new Set<Promise<void>>()
   readonly #closing = new AbortController()
   #isStartDue = false
 
@@ -71,12 +59,11 @@ export class Tasks {
 
   add(
     cid: string,
-    queue: Queue,
+    priority: Priority,
     change: Pick<Task, 'status' | 'mayBePinned' | 'customer'> & { check?: boolean } = {},
   ): void {
     const task = this.all.get(cid) ?? { since: Date.now(), error: '', attempts: 0, checks: 0 }
-    if (this.#batchWork && change.status === 'pin_queued' && !change.customer && !this.all.has(cid))
-      this.#fresh.add(cid)
+    const mayBatch = this.#batchWork !== undefined && change.status === 'pin_queued' && !this.all.has(cid)
     this.all.set(cid, task)
     if (change.check) task.checks++
     if ('customer' in change) task.customer = change.customer
@@ -85,8 +72,7 @@ export class Tasks {
     if (change.status !== undefined)
       Object.assign(task, { status: change.status, since: Date.now(), error: '' })
     clearTimeout(task.timer)
-    if (queue === 'urgent') this.#queues.background.delete(cid)
-    if (!this.#queues.urgent.has(cid)) this.#queues[queue].add(cid)
+    this.#queue.add(cid, priority, { customer: task.customer, mayBatch })
     this.#startSoon()
   }
 
@@ -104,7 +90,7 @@ export class Tasks {
       clearTimeout(timer)
       running?.stop?.abort()
     }
-    await Promise.all([...this.#running.keys(), ...this.#batches.keys()])
+    await Promise.all(this.#attempts)
   }
 
   /** The changes that arrive together are queued first, so that they can make a batch. */
@@ -118,68 +104,40 @@ export class Tasks {
   }
 
   #startSome(): void {
-    while (this.#fresh.size >= MIN_BATCH && this.#batches.size < BATCHES_AT_ONCE) {
-      const cids: string[] = []
-      for (const cid of this.#fresh) if (cids.push(cid) === MAX_BATCH) break
-      for (const cid of cids) this.#take(cid)
-      this.#track(this.#batches, this.#attemptBatch(cids))
-    }
-    const { urgent, background } = this.#queues
-    while (this.#running.size < TASKS_AT_ONCE) {
-      const cid =
-        this.#nextIn(urgent) ??
-        (this.#running.size < BACKGROUND_AT_ONCE ? this.#nextIn(background) : undefined)
-      if (cid === undefined) return
-      const stop = new AbortController()
-      const task = this.#take(cid, stop)
-      this.#track(this.#running, this.#attempt(cid, task, stop.signal), task.customer)
+    for (let turn = this.#queue.next(); turn !== undefined; turn = this.#queue.next()) {
+      const { isBatch, cids, end } = turn
+      const [first] = cids.keys()
+      const attempt = (isBatch ? this.#attemptBatch(cids) : this.#attempt(first as string)).finally(() => {
+        this.#attempts.delete(attempt)
+        end()
+        this.#startSoon()
+      })
+      this.#attempts.add(attempt)
     }
   }
 
-  #nextIn(queue: Set<string>): string | undefined {
-    const counts = new Map<string | undefined, number>()
-    for (const customer of this.#running.values())
-      if (customer) counts.set(customer, (counts.get(customer) ?? 0) + 1)
-    for (const cid of queue) {
-      // During a burst, a new pin waits for a batch, from which a single attempt would take the processor.
-      if (this.#fresh.has(cid) && Math.min(this.#fresh.size, queue.size) >= MIN_BATCH) return undefined
-      if ((counts.get(this.all.get(cid)?.customer) ?? 0) < CUSTOMER_TASKS_AT_ONCE) return cid
-    }
-    return undefined
-  }
-
-  #take(cid: string, stop?: AbortController): Task {
-    const task = this.all.get(cid) as Task
-    const queue = this.#queues.urgent.has(cid) ? 'urgent' : 'background'
-    this.#queues[queue].delete(cid)
-    this.#fresh.delete(cid)
-    task.running = { queue, isOutdated: false, stop }
-    return task
-  }
-
-  #track(running: Map<Promise<void>, string | undefined>, attempt: Promise<void>, customer?: string): void {
-    const ended = attempt.finally(() => {
-      running.delete(ended)
-      this.#startSoon()
-    })
-    running.set(ended, customer)
+  #begin(cid: string, stop?: AbortController): Task {
+    return Object.assign(this.all.get(cid) as Task, { running: { isOutdated: false, stop } })
   }
 
   /** A failure is not reported, since each CID then has an attempt of its own, which meets the cause again. */
-  async #attemptBatch(cids: string[]): Promise<void> {
-    const [outcome] = await Promise.allSettled([this.#batchWork?.(cids, this.#closing.signal)])
+  async #attemptBatch(cids: Turn['cids']): Promise<void> {
+    const tasks = new Map(Array.from(cids.keys(), (cid) => [cid, this.#begin(cid)]))
+    const [outcome] = await Promise.allSettled([this.#batchWork?.(tasks, this.#closing.signal)])
     const settled = new Set(outcome.status === 'fulfilled' ? outcome.value : [])
-    for (const cid of cids) {
-      const task = this.all.get(cid) as Task
-      const { isOutdated, queue } = task.running as Running
+    for (const [cid, priority] of cids) {
+      const task = tasks.get(cid) as Task
+      const isOutdated = task.running?.isOutdated
       task.running = undefined
-      if (isOutdated || !settled.has(cid)) this.add(cid, isOutdated ? 'urgent' : queue)
+      if (isOutdated || !settled.has(cid)) this.add(cid, isOutdated ? 'urgent' : priority)
       else this.all.delete(cid)
     }
   }
 
-  async #attempt(cid: string, task: Task, signal: AbortSignal): Promise<void> {
-    const [outcome] = await Promise.allSettled([this.#work(cid, task, signal)])
+  async #attempt(cid: string): Promise<void> {
+    const stop = new AbortController()
+    const task = this.#begin(cid, stop)
+    const [outcome] = await Promise.allSettled([this.#work(cid, task, stop.signal)])
     const isOutdated = task.running?.isOutdated
     task.running = undefined
     if (this.#closing.signal.aborted) return

@@ -70,7 +70,8 @@ export class Tracker extends EventEmitter<{
     this.#tasks = new Tasks(
       (cid, task, signal) => this.#inTurn([cid], () => this.#settle(cid, task, signal)),
       parts.storage.pinAll &&
-        ((cids, signal) => this.#inTurn(cids, () => this.#settleTogether(cids, signal))),
+        ((tasks, signal) =>
+          this.#inTurn([...tasks.keys()], () => this.#settleTogether([...tasks.keys()], signal))),
     )
   }
 
