@@ -27,16 +27,16 @@ describeWithEtcd('the queue of a lock', () => {
     return tokens
   }
 
-  /** How many keys etcd sends for a call, and whether it is asked about a range of keys. */
+  /** How many keys etcd sends for a call, and how many requests are about a range of keys. */
   async function costOf(call) {
     const ask = vi.spyOn(EtcdClient.prototype, 'ask')
     onTestFinished(() => ask.mockRestore())
     await call()
     const answers = ask.mock.settledResults.map(({ value }) => value)
     const ranges = answers.flatMap((answer) => answer.results?.map(({ range }) => range) ?? answer)
-    const requests = JSON.stringify(ask.mock.calls.map(([, request]) => request))
+    const walks = ask.mock.calls.filter(([, request]) => JSON.stringify(request).includes('"end"')).length
     ask.mockRestore()
-    return { keys: ranges.flatMap((range) => range?.entries ?? []).length, walks: requests.includes('"end"') }
+    return { keys: ranges.flatMap((range) => range?.entries ?? []).length, walks }
   }
 
   async function costsBeside(holders) {
@@ -71,9 +71,30 @@ describeWithEtcd('the queue of a lock', () => {
   it('is read no more beside 500 shared holders than beside 20, and not walked for a known holder', async () => {
     const costs = await costsBeside(500)
     expect(costs).toEqual(await costsBeside(20))
-    expect(costs.acquire).toEqual({ keys: 2, walks: true })
+    expect(costs.acquire).toEqual({ keys: 2, walks: 1 })
     for (const call of ['renew', 'isHeld', 'fencedWrite', 'nextCallElsewhere', 'release'])
-      expect(costs[call], call).toEqual({ keys: 1, walks: false })
+      expect(costs[call], call).toEqual({ keys: 1, walks: 0 })
+  })
+
+  it('is walked once more for all the shared acquires that come during a walk', async () => {
+    const prefix = uniquePrefix()
+    const { locks } = storeAt(prefix)
+    const { ask } = EtcdClient.prototype
+    let [joined, walks] = [0, 0]
+    const spy = vi.spyOn(EtcdClient.prototype, 'ask').mockImplementation(async function (...args) {
+      const answer = await ask.apply(this, args)
+      if (args[1].success?.[0]?.put) joined++
+      if (args[1].compare?.[0].end && ++walks === 1) await vi.waitUntil(() => joined === 100, 30_000)
+      return answer
+    })
+    onTestFinished(() => spy.mockRestore())
+    const first = locks.acquire('a', SHARED)
+    await expect.poll(() => walks).toBe(1)
+    // The walk in flight has not seen this writer, so it cannot answer for those who come after.
+    await plant(prefix, 'a', ['exclusive'])
+    const later = await Promise.all(Array.from({ length: 99 }, () => errorOf(locks.acquire('a', SHARED))))
+    await first
+    expect([new Set(later.map(({ code }) => code)), walks]).toEqual([new Set(['ERR_LOCK_EXISTS']), 2])
   })
 
   it('is held by its first entry, or by all the shared ones at its front', async () => {
@@ -83,6 +104,7 @@ describeWithEtcd('the queue of a lock', () => {
     const triples = modes.flatMap((a) => modes.flatMap((b) => modes.map((c) => [a, b, c])))
     const crowd = Array(20).fill('shared')
     const long = modes.map((mode) => [...crowd, mode, ...crowd])
+    long.push(['shared', 'shared', ...Array(20).fill('exclusive')], ['shared', 'shared', 'x', 'shared', 'y'])
     for (const [n, queue] of [...triples, ...long].entries()) {
       const name = `lock${n}`
       const tokens = await plant(prefix, name, queue)

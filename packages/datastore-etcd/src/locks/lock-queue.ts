@@ -1,4 +1,4 @@
-import { hasCode, withLinkedSignal } from '@stowage/datastore-core/internal'
+import { abortable, hasCode, throwIfAborted, withLinkedSignal } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import { LRUCache } from 'lru-cache'
 import type { Keyspace, Span } from '../keyspace.js'
@@ -19,6 +19,7 @@ import {
   REVOKE,
   TXN,
 } from '../wire/messages.js'
+import { SharedReads } from './shared-reads.js'
 
 const [SHARED, EXCLUSIVE] = ['shared', 'exclusive']
 const MAX_KNOWN_HOLDERS = 20_000
@@ -33,8 +34,20 @@ export interface QueueEntry {
   lease: Int64
 }
 
-/** The leases of entries that have been seen to hold a lock, by token. */
-type KnownHolders = LRUCache<number, Int64>
+/** Entries that exclude another, at a revision. */
+interface Survey {
+  excluders: QueueEntry[]
+  /** Whether there is known to be no other. */
+  hasAll?: boolean
+  revision: number
+}
+
+/** What the queues of one store have in common. */
+interface Common {
+  /** The leases of entries that have been seen to hold a lock, by token. */
+  known: LRUCache<number, Int64>
+  surveys: SharedReads<Survey>
+}
 
 const entryOf = ({ key, created, value, lease }: Entry): QueueEntry => ({
   key,
@@ -46,8 +59,9 @@ const entryOf = ({ key, created, value, lease }: Entry): QueueEntry => ({
 /** Gives the queue of a lock by its name. */
 export function lockQueues(client: EtcdClient, keyspace: Keyspace): (name: string) => LockQueue {
   // With `max`, the cache would take all of its memory at once.
-  const known: KnownHolders = new LRUCache({ maxSize: MAX_KNOWN_HOLDERS, sizeCalculation: () => 1 })
-  return (name) => new LockQueue(client, keyspace.spanOfLock(name), known)
+  const known = new LRUCache<number, Int64>({ maxSize: MAX_KNOWN_HOLDERS, sizeCalculation: () => 1 })
+  const common = { known, surveys: new SharedReads<Survey>() }
+  return (name) => new LockQueue(client, keyspace.spanOfLock(name), common)
 }
 
 /**
@@ -60,12 +74,12 @@ export function lockQueues(client: EtcdClient, keyspace: Keyspace): (name: strin
 export class LockQueue {
   readonly #client: EtcdClient
   readonly #span: Span
-  readonly #known: KnownHolders
+  readonly #common: Common
 
-  constructor(client: EtcdClient, span: Span, known: KnownHolders) {
+  constructor(client: EtcdClient, span: Span, common: Common) {
     this.#client = client
     this.#span = span
-    this.#known = known
+    this.#common = common
   }
 
   async isEmpty(): Promise<boolean> {
@@ -73,7 +87,7 @@ export class LockQueue {
   }
 
   async holder(token: number, options: AbortOptions): Promise<QueueEntry | undefined> {
-    const lease = this.#known.get(token)
+    const lease = this.#common.known.get(token)
     const known = lease === undefined ? undefined : await this.#first({ key: this.#keyOf(lease) }, options)
     if (known?.token === token) return known
     const found = await this.#first(
@@ -100,27 +114,13 @@ export class LockQueue {
     { key, token, shared, lease }: QueueEntry,
     options: AbortOptions,
   ): Promise<{ blocker: QueueEntry | undefined; revision: number } | undefined> {
-    const own = { range: { key } }
-    const earlier = (range: Partial<Range>) => ({ range: { ...this.#span, maxCreated: token - 1, ...range } })
-    const request = shared
-      ? {
-          compare: [{ ...holds(key, Buffer.from(SHARED)), ...this.#span }],
-          success: [own],
-          // "exclusive" sorts before "shared". A value that this version does not know excludes too, and may sort after.
-          failure: [
-            own,
-            earlier({ ...LOWEST_VALUE_FIRST, limit: SAMPLED_BLOCKERS }),
-            earlier({ ...HIGHEST_VALUE_FIRST, limit: 1 }),
-          ],
-        }
-      : { success: [own, earlier({ ...NEWEST_FIRST, limit: 1 })] }
-    const { header, results } = await this.#client.ask(TXN, request, options)
-    const [found, ...others] = results.map(({ range }) => range.entries.map(entryOf))
-    if (found?.[0]?.token !== token) return undefined
-    const blockers = others.flat().filter((other) => !(shared && other.shared))
-    const [blocker] = blockers.sort((a, b) => b.token - a.token)
-    if (blocker === undefined) this.#known.set(token, lease)
-    return { blocker, revision: Number(header.revision) }
+    const { excluders, revision } = shared
+      ? await this.#excludersOfShared(token, options)
+      : await this.#newestBefore(token, options)
+    if ((await this.#first({ key }, options))?.token !== token) return undefined
+    const [blocker] = excluders.filter((other) => other.token < token).sort((a, b) => b.token - a.token)
+    if (blocker === undefined) this.#common.known.set(token, lease)
+    return { blocker, revision }
   }
 
   /** Resolves when an entry that existed at a revision has gone, or may have. */
@@ -148,6 +148,42 @@ export class LockQueue {
       await this.#client.ask(REVOKE, { id }, options)
     } catch (error) {
       if (!failedWith(error, 'leaseNotFound')) throw error
+    }
+  }
+
+  async #newestBefore(token: number, options: AbortOptions): Promise<Survey> {
+    const range = { ...this.#span, ...NEWEST_FIRST, maxCreated: token - 1, limit: 1 }
+    const { header, entries } = await this.#client.ask(RANGE, range, options)
+    return { excluders: entries.map(entryOf), revision: Number(header.revision) }
+  }
+
+  /** Calls that overlap share one walk of the whole queue, which settles it unless there are many exclusive entries. */
+  async #excludersOfShared(token: number, { signal }: AbortOptions): Promise<Survey> {
+    throwIfAborted(signal)
+    const walk = this.#common.surveys.run(String(this.#span.key), () => this.#survey({}, {}))
+    const whole = await abortable(walk, signal)
+    if (whole.hasAll || whole.excluders.some((other) => other.token < token)) return whole
+    return await this.#survey({ maxCreated: token - 1 }, { signal })
+  }
+
+  /** Finds some of the entries within the bounds that are not shared, if there are any. */
+  async #survey(bounds: Partial<Range>, options: AbortOptions): Promise<Survey> {
+    const within = { ...this.#span, ...bounds }
+    const request = {
+      compare: [{ ...holds(this.#span.key, Buffer.from(SHARED)), ...this.#span }],
+      success: [],
+      // "exclusive" sorts before "shared". A value that this version does not know excludes too, and may sort after.
+      failure: [
+        { range: { ...within, ...LOWEST_VALUE_FIRST, limit: SAMPLED_BLOCKERS } },
+        { range: { ...within, ...HIGHEST_VALUE_FIRST, limit: 1 } },
+      ],
+    }
+    const { header, results } = await this.#client.ask(TXN, request, options)
+    const ends = results.map(({ range }) => range.entries.map(entryOf))
+    return {
+      excluders: ends.flat().filter(({ shared }) => !shared),
+      hasAll: ends.every((entries) => entries.some(({ shared }) => shared)),
+      revision: Number(header.revision),
     }
   }
 
