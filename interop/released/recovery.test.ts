@@ -75,6 +75,8 @@ describeVersions(
       const [{ cid }] = await all(repo.pins.ls())
       const parent = folder({ cid, bytes: await repo.blocks.get(cid) })
       await putAll(repo, [parent])
+      // This loads the link lists, by which a new pin could pass over the DAG.
+      await repo.pins.isPinned(block('kept').cid)
       await expect(repo.pins.add(parent.cid)).rejects.toMatchObject({ cid: block('gone').cid })
     })
 
