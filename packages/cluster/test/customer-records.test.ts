@@ -78,9 +78,9 @@ it("fetches as much as the owner with the most room may store, from everyone's o
 
   await customers.refuse(cid, 5)
   expect((await small.get(refused)).info.status_details).toMatch(/quota of 5 B/)
-  expect(await customers.hasPin('large', cid)).toBe(false)
+  expect(await admin.used()).toEqual({ large: 0, small: 0 })
   await admin.http(`POST /pins/${cid}?origins=/dns4/admin.test`)
   await eventually(demand).toEqual({ maxBytes: Infinity, origins: ['/dns4/admin.test', '/dns4/large.test'] })
   await customers.charge(cid, 10)
-  expect([await customers.hasPin('large', cid), await customers.hasPin('small', cid)]).toEqual([true, false])
+  expect(await admin.used()).toEqual({ large: 10, small: 0 })
 })

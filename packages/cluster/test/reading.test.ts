@@ -1,13 +1,15 @@
 import { randomBytes } from 'node:crypto'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { fetchDag } from '@stowage/gateway'
 import { Repo } from '@stowage/repo'
 import { CID } from 'multiformats/cid'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { folder, hashesOf, inline, pinned, putAll, stored, tree } from '../../../testing/dags.js'
-import { block } from '../../../testing/data.js'
+import { all, block } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, useEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
+import { Tracker } from '../src/peer/tracker.js'
 import { ADMIN, adminOf, bearer } from './customers.js'
 import { clusterOn, eventually, HELLO, peerWith, relayedBy, restOf } from './peers.js'
 import { gatewayOf, heldBy, on, read, upload, WITH_GATEWAY } from './readers.js'
@@ -110,6 +112,53 @@ describe('a cluster of one', () => {
     const root = block(dag.root.bytes)
     await upload(peer, { root, blocks: [root] })
     expect(await read(peer, `${dag.cid}/${FIRST_FILE}`)).toBe(404)
+  })
+
+  it('does not follow the links that a block within a pin would have under another codec', async () => {
+    const peer = await peerWith(WITH_GATEWAY)
+    const secret = await pinned(peer.repo, tree('secret'))
+    const disguised = block(secret.inner.bytes)
+    const root = folder(disguised)
+    await upload(peer, { root, blocks: [root, disguised] })
+    expect(await read(peer, raw(disguised))).toEqual(bytesOf(disguised))
+    expect([
+      await read(peer, `${secret.inner.cid}/000000`),
+      await read(peer, raw(secret.files[0])),
+      (await blockAt(peer, secret.inner, secret.files[0])).status,
+    ]).toEqual([404, 404, 204])
+  })
+
+  it('neither searches nor rehashes a pin for a made-up CID that ends as one of its blocks does', async () => {
+    const peer = await peerWith({ ...WITH_GATEWAY, onError: () => {} })
+    const dag = tree('lookalike')
+    await upload(peer, dag)
+    await heldBy(dag.cid, peer)
+    const bytes = Uint8Array.from(dag.files[0].cid.bytes)
+    bytes[5] ^= 1
+    const [ls, mend] = [vi.spyOn(peer.repo.pins, 'ls'), vi.spyOn(Tracker.prototype, 'mend')]
+    onTestFinished(() => mend.mockRestore())
+    // The repo cannot tell it from a block that it has lost.
+    expect(await read(peer, raw({ cid: CID.decode(bytes) }))).toBe(503)
+    expect([mend.mock.calls, ls.mock.calls.filter(([{ type }]) => type === 'indirect')]).toEqual([[], []])
+  })
+
+  it('searches its pins for one block at a time', async () => {
+    const peer = await peerWith(WITH_GATEWAY)
+    const dag = tree('many', 20)
+    await upload(peer, dag)
+    await heldBy(dag.cid, peer)
+    const ls = peer.repo.pins.ls
+    let [running, most] = [0, 0]
+    vi.spyOn(peer.repo.pins, 'ls').mockImplementation(async function* (query) {
+      if (query.type !== 'indirect') return yield* ls(query)
+      most = Math.max(most, ++running)
+      const pins = await all(ls(query))
+      await sleep(5)
+      running--
+      yield* pins
+    })
+    expect(await Promise.all(dag.files.map((file) => read(peer, raw(file))))).toEqual(dag.files.map(bytesOf))
+    expect(most).toBe(1)
   })
 
   it('answers 503 for a pin whose blocks it lacks, and tells the operator why', async () => {
@@ -223,6 +272,18 @@ describe('who may read', () => {
     expect(await answersTo(dag)).toEqual(unknown)
     await admin.http(`DELETE /tokens/${bob.id}`)
     expect(await read(peer, raw(other), bearer(bob.token))).toBe(401)
+  })
+
+  it('is nobody, for content that no customer has been charged for', async () => {
+    const { peer } = await peerWithDag({ token: ADMIN, publicGateway: true })
+    const [admin, free] = [adminOf(peer), block('free')]
+    const root = folder(free, block('withheld'))
+    await putAll(peer.repo, [root, free])
+    await (await admin.customer('alice', 1000)).reach('failed', root)
+    const readAll = async () => [await read(peer, raw(root)), await read(peer, `${root.cid}/000000`)]
+    expect(await readAll()).toEqual([404, 404])
+    await admin.http(`POST /pins/${root.cid}?mode=direct`)
+    expect([...(await readAll()), await read(peer, raw(free))]).toEqual([bytesOf(root), 404, 404])
   })
 
   it('needs a token on a peer without one, once the cluster has customers', async () => {

@@ -25,6 +25,15 @@ export async function importPins(
 ): Promise<{ imported: number; expired: number }> {
   const counts = { imported: 0, expired: 0 }
   const group: Array<{ pin: Pin; isOnlyCid: boolean }> = []
+  /** The leader ends a replaced request whose replacement it does not find, so these pins come last. */
+  const replaced = new Map<string, Pin>()
+  const restoreReplaced = async (cid: string): Promise<void> => {
+    const pin = replaced.get(cid)
+    if (pin === undefined) return
+    replaced.delete(cid)
+    for (const { replacedBy } of pin.requests) if (replacedBy) await restoreReplaced(replacedBy)
+    await pinning.restore(pin)
+  }
   let [number, characters] = [0, 0]
   const flush = async (): Promise<void> => {
     characters = 0
@@ -44,13 +53,16 @@ export async function importPins(
       )
       const pin = (listed.expiresAt ?? Infinity) > Date.now() ? listed : keptByRequests(listed)
       counts[pin === undefined ? 'expired' : 'imported']++
-      if (pin !== undefined) group.push({ pin, isOnlyCid })
+      const isReplaced = pin?.requests.some(({ replacedBy }) => replacedBy) && !replaced.has(pin.cid)
+      if (pin !== undefined && isReplaced) replaced.set(pin.cid, pin)
+      else if (pin !== undefined) group.push({ pin, isOnlyCid })
       characters += text.length
       if (group.length >= MAX_PINS_AT_ONCE || characters >= MAX_CHARACTERS_AT_ONCE) await flush()
     }
   } finally {
     await flush()
   }
+  for (const cid of replaced.keys()) await restoreReplaced(cid)
   return counts
 }
 

@@ -97,14 +97,15 @@ function pinRoutes(listener: Listener, operations: Operations): void {
     const given = new Parameters(request)
     const [terms, former] = [pinning.termsOf(termsIn(given)), given.text('pin-update')]
     if (!former) return await pinning.pin(cid, terms)
-    const { min, max, direct, metadata, allocations, ...old } = await pinning.get(cidOf(former))
+    const { min, max, metadata, allocations, ...old } = await pinning.get(cidOf(former))
     const changed = {
+      direct: old.direct || old.wasDirect === true,
       name: terms.name || old.name,
       expiresAt: terms.expiresAt ?? old.expiresAt,
       origins: terms.origins,
       preferred: terms.preferred.length > 0 ? terms.preferred : old.preferred,
     }
-    return await pinning.pin(cid, { min, max, direct, metadata, ...changed }, allocations)
+    return await pinning.pin(cid, { min, max, metadata, ...changed }, allocations)
   }
 
   const routes = {

@@ -10,6 +10,7 @@ import {
   checkTexts,
   cidInId,
   cidOf,
+  isRecursiveForAdmin,
   MAX_ORIGINS,
   type Pin,
   type PinRequest,
@@ -68,10 +69,12 @@ export interface IdJson {
   pins?: number | undefined
 }
 
+/** The mode is the one that the admin has asked for. After an import, customers' requests make it recursive again. */
 export function pinJson(pin: Pin): PinJson {
+  const isDirect = pin.direct || (pin.wasDirect && !isRecursiveForAdmin(pin))
   return {
     ...{ cid: pin.cid, name: pin.name, type: 'pin', metadata: pin.metadata, timestamp: pin.created },
-    ...(pin.direct ? { mode: 'direct', max_depth: 0 } : { mode: 'recursive', max_depth: -1 }),
+    ...(isDirect ? { mode: 'direct', max_depth: 0 } : { mode: 'recursive', max_depth: -1 }),
     ...{ replication_factor_min: pin.min, replication_factor_max: pin.max },
     ...{ allocations: pin.allocations, user_allocations: pin.preferred },
     expire_at: pin.expiresAt === undefined ? NEVER : new Date(pin.expiresAt).toJSON(),

@@ -160,7 +160,7 @@ export class Account {
       if (pin === undefined || isSame(entry, next)) continue
       const others = pin.requests.filter((request) => request !== entry)
       opened.pin = next
-        ? { ...pin, direct: false, requests: [...others, next] }
+        ? { ...pin, direct: false, wasDirect: pin.direct || pin.wasDirect, requests: [...others, next] }
         : withoutRequests(pin, (request) => request === entry)
       this.#records.setPin(cid, opened.pin)
     }

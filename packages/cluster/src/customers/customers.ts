@@ -3,18 +3,11 @@ import type { BaseDatastore } from '@stowage/datastore-core'
 import { mapConcurrently, quote, WriteOrder } from '@stowage/datastore-core/internal'
 import { type AbortOptions, NotFoundError } from '@stowage/interface-datastore'
 import type { Settings } from '../peer/options.js'
-import type { Pin, PinRequest } from '../state/pin.js'
+import { isRecursiveForAdmin, isWaiting, type Pin } from '../state/pin.js'
 import type { PinSet } from '../state/pin-set.js'
 import { decode, keyIn } from '../state/records.js'
 import { Account } from './account.js'
-import {
-  activeIn,
-  CUSTOMERS,
-  type CustomerPin,
-  type CustomerRecord,
-  entryOf,
-  requestsFolder,
-} from './records.js'
+import { activeIn, CUSTOMERS, type CustomerPin, type CustomerRecord, requestsFolder } from './records.js'
 import { type Caller, Tokens } from './tokens.js'
 
 interface Parts {
@@ -28,8 +21,6 @@ export interface Usage {
   used: number
   quota: number | null
 }
-
-const isWaiting = ({ customer, size }: PinRequest): boolean => customer !== undefined && size === undefined
 
 const usageOf = (customer: string, { used, quota = Infinity }: Omit<CustomerRecord, 'uncharged'>): Usage => ({
   customer,
@@ -57,11 +48,6 @@ export class Customers {
     return this.tokens.callerOf(headers, options)
   }
 
-  /** A pin counts only once it is charged, or a customer could read more than its quota allows. */
-  async hasPin(customer: string, cid: string, options?: AbortOptions): Promise<boolean> {
-    return entryOf(await this.#parts.pinSet.get(cid, options), customer)?.size !== undefined
-  }
-
   /** False while some request waits for the pin's size. */
   isCharged(pin: Pin): boolean {
     return !pin.requests.some(isWaiting)
@@ -79,9 +65,14 @@ export class Customers {
         }
       })
     })
+    // Only the first few origins are tried, so the owners take turns.
+    const ranked = [pin, ...demands]
+      .flatMap(({ origins = [] }) => origins.map((origin, rank) => ({ origin, rank })))
+      .sort((a, b) => a.rank - b.rank)
+    const isBounded = !pin.direct && !isRecursiveForAdmin(pin)
     return {
-      maxBytes: pin.isOnlyRequested ? Math.max(0, ...demands.map(({ maxBytes }) => maxBytes)) : Infinity,
-      origins: [...new Set([...(pin.origins ?? []), ...demands.flatMap(({ origins }) => origins)])],
+      maxBytes: isBounded ? Math.max(0, ...demands.map(({ maxBytes }) => maxBytes)) : Infinity,
+      origins: [...new Set(ranked.map(({ origin }) => origin))],
     }
   }
 

@@ -13,6 +13,8 @@ import {
   checkName,
   checkOrigins,
   cidOf,
+  isRecursiveForAdmin,
+  modeOver,
   type Pin,
   type PinTerms,
   replicationOf,
@@ -98,11 +100,12 @@ export class Pinning {
   async #pin(cid: string, termsFor: (known: Pin | undefined) => PinTerms, peers: string[]): Promise<Pin> {
     return (await this.#parts.pinSet.update(cid, (known) => {
       const terms = termsFor(known)
-      if (terms.direct && known?.direct === false)
+      if (terms.direct && known !== undefined && isRecursiveForAdmin(known))
         throw new ConflictError(`${cid} is pinned recursively. Unpin it before you pin it directly.`)
       return this.allocated({
         ...(known ?? { ...newPinFields(cid), allocations: peers }),
         ...terms,
+        ...modeOver(known, terms.direct),
         isOnlyRequested: false,
       })
     })) as Pin
@@ -151,7 +154,7 @@ export class Pinning {
     return {
       ...terms,
       isOnlyRequested: pin.isOnlyRequested && terms.isOnlyRequested,
-      direct: pin.direct && known?.direct !== false,
+      ...modeOver(known, pin.direct),
       allocations,
       requests: [...pin.requests, ...others],
     }

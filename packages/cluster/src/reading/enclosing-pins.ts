@@ -10,9 +10,9 @@ import pLimit from 'p-limit'
 import type { Parts } from '../peer/parts.js'
 import { PeerRefusal } from '../peer/peer-transport.js'
 import { CONTENT_PROOF_HEADER, contentProof, PROOF_HEADER } from '../peer/proofs.js'
-import { EVERYWHERE, type Pin } from '../state/pin.js'
+import { EVERYWHERE, isWhollyServed, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
-import { CLUSTER_NAME } from '../storage/copies.js'
+import { HeldPins } from './held-pins.js'
 
 const SEARCHES_AT_ONCE = 32
 const ANSWER_TIMEOUT = 5000
@@ -20,35 +20,12 @@ const MAX_ANSWER_BYTES = 1024
 /** For how many milliseconds one look through the pin set serves. */
 const SURVEY_LIFETIME = 60_000
 
-/** A recursive pin of the pin set that this peer holds, and whose DAG has the block. */
-async function heldPinAround(parts: Parts, cid: CID, options: AbortOptions): Promise<Pin | undefined> {
-  const { repo, settings, tracker, pinSet } = parts
-  if (settings.kubo !== undefined) return undefined
-  for await (const { root } of repo.pins.ls({ cid, type: 'indirect', ...options })) {
-    const held = tracker.held.has(String(root)) ? root : await proxiedBy(parts, root as CID, options)
-    // The repo goes by hashes. A root's bytes under another codec would have links that the pin does not keep.
-    if (held === undefined || Buffer.compare(held.multihash.bytes, cid.multihash.bytes) === 0) continue
-    const pin = tracker.held.has(String(held)) ? await pinSet.get(String(held), options) : undefined
-    if (pin?.direct === false) return pin
-  }
-  return undefined
-}
-
-/** A proxy pin is on a block with one link, and keeps what that link leads to. */
-async function proxiedBy({ repo }: Parts, root: CID, options: AbortOptions): Promise<CID | undefined> {
-  for await (const { name } of repo.pins.ls({ cid: root, type: 'recursive', ...options }))
-    if (name?.startsWith(CLUSTER_NAME)) {
-      const links = repo.blocks.formats.linksOf(root, await repo.blocks.get(root, options))
-      return links.length === 1 ? links[0] : undefined
-    }
-  return undefined
-}
-
 /** Answers with the pin's CID, or with nothing. An altered answer could make unpinned content readable, so it is proved. */
 export function enclosingPinRoute(listener: Listener, parts: Parts): void {
+  const held = new HeldPins(parts)
   listener.app.get('/peer/enclosing-pin/:cid', async (request, reply) => {
     const signal = listener.signalOf(reply)
-    const root = (await heldPinAround(parts, parseCid(pathText(request, 'cid')), { signal }))?.cid ?? ''
+    const root = (await held.around(parseCid(pathText(request, 'cid')), { signal }))?.cid ?? ''
     const proof = contentProof(parts.settings.secret, String(request.headers[PROOF_HEADER]), root)
     return reply.header(CONTENT_PROOF_HEADER, proof).send(root)
   })
@@ -56,6 +33,7 @@ export function enclosingPinRoute(listener: Listener, parts: Parts): void {
 
 export class EnclosingPins {
   readonly #parts: Parts
+  readonly #held: HeldPins
   readonly #limit = pLimit(SEARCHES_AT_ONCE)
   /** By a number of peers: whether some DAG may have no copy beyond so many. */
   readonly #mayBeConfinedTo = new LRUCache<number, boolean>({
@@ -66,6 +44,7 @@ export class EnclosingPins {
 
   constructor(parts: Parts) {
     this.#parts = parts
+    this.#held = new HeldPins(parts)
   }
 
   /** Rejects if the only peers that could know of such a pin may be those that have not answered. */
@@ -79,7 +58,7 @@ export class EnclosingPins {
           throwIfAborted(options.signal)
           faults.push(`${name}: ${clientMessage(error)}`)
         }
-      const own = await heldPinAround(this.#parts, cid, options).catch(failing('This peer'))
+      const own = await this.#held.around(cid, options).catch(failing('This peer'))
       if (own !== undefined) return own
       const found = await firstDefined(
         [...roster.members.values()]
@@ -109,7 +88,7 @@ export class EnclosingPins {
       throw new Error('Its answer has been altered on the way.')
     const root = String(body)
     const pin = root === '' ? undefined : await pinSet.get(root, { signal })
-    return pin?.direct === false ? pin : undefined
+    return isWhollyServed(pin) ? pin : undefined
   }
 
   async #survey(count: number): Promise<boolean> {

@@ -5,8 +5,9 @@ import type { AbortOptions } from '@stowage/interface-datastore'
 import { DAG_PB } from '@stowage/unixfs/internal'
 import { CID } from 'multiformats/cid'
 import { sha256 } from 'multiformats/hashes/sha2'
+import { entryOf } from '../customers/records.js'
 import type { Parts } from '../peer/parts.js'
-import type { Pin } from '../state/pin.js'
+import { isWhollyServed, type Pin } from '../state/pin.js'
 import { EnclosingPins } from './enclosing-pins.js'
 import { KnownLinks, linksIfAny } from './known-links.js'
 import { blocksOfPin, type ReadBlock } from './pin-blocks.js'
@@ -28,6 +29,12 @@ function spellingsOf(cid: CID): string[] {
   return (hasV0 ? [cid.toV0(), cid.toV1()] : [cid]).map(String)
 }
 
+/** A customer's request counts only once it is charged. */
+const givesRoot = (pin: Pin, customer: string | undefined): boolean =>
+  customer === undefined
+    ? pin.direct || !pin.isOnlyRequested || isWhollyServed(pin)
+    : entryOf(pin, customer)?.size !== undefined
+
 /** Decides what can be read back from the cluster, and reads it. Each call asks the pin set afresh. */
 export class PinnedContent {
   readonly formats: BlockFormats
@@ -44,14 +51,9 @@ export class PinnedContent {
   /** Rejects unless `root` may be read. The caller asks the result only for `root` and for what that leads to. */
   async under(root: CID, { customer, signal }: ReadOptions): Promise<ReadBlock> {
     const parts = this.#parts
-    const spellings = spellingsOf(root)
-    // Another's CID and an unknown one take the same steps.
-    const allowed = await Promise.all(
-      spellings.map((cid) => customer === undefined || parts.customers.hasPin(customer, cid, { signal })),
-    )
-    const pins = (await parts.pinSet.getMany(spellings, { signal })).filter(
-      (pin, at): pin is Pin => pin !== undefined && allowed[at] === true,
-    )
+    const pins = (await parts.pinSet.getMany(spellingsOf(root), { signal }))
+      .filter((pin) => pin !== undefined)
+      .filter((pin) => givesRoot(pin, customer))
     if (customer !== undefined && pins.length === 0)
       throw new HttpError(
         403,
@@ -62,7 +64,7 @@ export class PinnedContent {
     let whole: Promise<ReadBlock | undefined> | undefined
     const findWhole = async (): Promise<ReadBlock | undefined> => {
       const pin =
-        pins.find(({ direct }) => !direct) ??
+        pins.find(isWhollyServed) ??
         (customer === undefined ? await this.#pinAround(root, { signal }) : undefined)
       return pin && blocksOfPin(parts, pin, { signal })
     }
@@ -102,7 +104,7 @@ export class PinnedContent {
   async #pinAround(cid: CID, options: AbortOptions): Promise<Pin | undefined> {
     const ancestors = this.#links.ancestorsOf(cid).flatMap(spellingsOf)
     const pins = ancestors.length === 0 ? [] : await this.#parts.pinSet.getMany(ancestors, options)
-    const known = pins.find((pin) => pin?.direct === false)
+    const known = pins.find(isWhollyServed)
     if (known !== undefined) return known
     const found = await this.#enclosing.find(cid, options)
     if (found !== undefined) this.#links.add(parseCid(found.cid), [cid])

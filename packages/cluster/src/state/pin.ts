@@ -51,6 +51,26 @@ export interface Pin extends PinTerms {
   requests: PinRequest[]
   /** Only requests keep the pin, so it is removed with the last of them. */
   isOnlyRequested: boolean
+  /** The admin has pinned it directly, and it is recursive only while customers' requests last. */
+  wasDirect?: boolean | undefined
+}
+
+/** Whether a customer's entry still waits for the pin's size. */
+export const isWaiting = ({ customer, size }: PinRequest): boolean =>
+  customer !== undefined && size === undefined
+
+/** Whether the whole DAG is wanted apart from customers' entries, and so without a quota. */
+export const isRecursiveForAdmin = ({ direct, wasDirect, isOnlyRequested, requests }: Pin): boolean =>
+  !direct && (!(isOnlyRequested || wasDirect) || requests.some(({ customer }) => customer === undefined))
+
+/** Whether the whole DAG can be read back. Otherwise, requests that are never charged would be hosted for free. */
+export const isWhollyServed = (pin: Pin | undefined): boolean =>
+  pin !== undefined && (isRecursiveForAdmin(pin) || pin.requests.some(({ size }) => size !== undefined))
+
+/** The mode in which the admin's pin is stored over an earlier one. */
+export function modeOver(known: Pin | undefined, direct: boolean): Pick<Pin, 'direct' | 'wasDirect'> {
+  if (!direct || known?.direct !== false) return { direct, wasDirect: undefined }
+  return { direct: false, wasDirect: isRecursiveForAdmin(known) ? undefined : true }
 }
 
 export function cidOf(text: string): string {
@@ -113,10 +133,14 @@ export function keptByRequests(
   stays: (request: PinRequest) => boolean = () => true,
 ): Pin | undefined {
   const requests = pin.requests.filter(stays)
-  return requests.length === 0 ? undefined : { ...pin, requests, isOnlyRequested: true, expiresAt: undefined }
+  if (requests.length === 0) return undefined
+  return { ...pin, requests, isOnlyRequested: true, expiresAt: undefined, wasDirect: undefined }
 }
 
 export function withoutRequests(pin: Pin, goes: (request: PinRequest) => boolean): Pin | undefined {
   const stays = (request: PinRequest): boolean => !goes(request)
-  return pin.isOnlyRequested ? keptByRequests(pin, stays) : { ...pin, requests: pin.requests.filter(stays) }
+  if (pin.isOnlyRequested) return keptByRequests(pin, stays)
+  const requests = pin.requests.filter(stays)
+  const isDirectAgain = pin.wasDirect && requests.length === 0
+  return { ...pin, requests, ...(isDirectAgain && { direct: true, wasDirect: undefined }) }
 }

@@ -35,8 +35,8 @@ export class LinkGraph {
   }
 
   /** The kept nodes of a block. Its bytes can be linked to under several codecs. */
-  keptNodesOf(multihash: Uint8Array): number[] {
-    const nodes = [...this.#codecs].flatMap((codec) => this.#nodes.entryOf(idUnder(multihash, codec)) ?? [])
+  keptNodesOf(multihash: Uint8Array, codecs: Iterable<number> = this.#codecs): number[] {
+    const nodes = [...codecs].flatMap((codec) => this.#nodes.entryOf(idUnder(multihash, codec)) ?? [])
     return nodes.filter((node) => this.#counts.kept[node] !== 0)
   }
 

@@ -5,7 +5,7 @@ import { type AbortOptions, InvalidParametersError } from '@stowage/interface-da
 import type { CID } from 'multiformats/cid'
 import { hasExpired, type PinDetails, ROOT_TYPES, type RootPin, type RootType } from './pin-format.js'
 import { type PinReader, pinOf, type StoredPin } from './pin-reader.js'
-import type { PinnedBlocks } from './pinned-blocks.js'
+import type { ByCodec, PinnedBlocks } from './pinned-blocks.js'
 import { type Walkable, walkRoots } from './root-walk.js'
 import { isProxyPin } from './tag-format.js'
 
@@ -39,12 +39,13 @@ export interface PinListing extends Walkable {
   removeLapsedPins(options: AbortOptions): Promise<void>
 }
 
-export async function* listPins(repo: PinListing, query: PinQuery = {}): AsyncGenerator<Pin> {
+export async function* listPins(repo: PinListing, query: PinQuery & ByCodec = {}): AsyncGenerator<Pin> {
   const options = checkCall('pins.ls', query, {
     type: 'string',
     name: 'string',
     cid: 'any',
     details: 'boolean',
+    ...(query?.byCodec && { byCodec: 'boolean' }),
   })
   const cid = query.cid === undefined ? undefined : toCid(query.cid)
   const { name, type = cid && 'all', details = true } = query
@@ -71,7 +72,9 @@ export async function* listPins(repo: PinListing, query: PinQuery = {}): AsyncGe
   }
   if (name !== undefined || (type !== 'all' && type !== 'indirect')) return
   await repo.removeLapsedPins(options)
-  yield* cid === undefined ? indirectPins(repo, type === 'all', options) : indirectPinsOf(repo, cid, options)
+  yield* cid === undefined
+    ? indirectPins(repo, type === 'all', options)
+    : indirectPinsOf(repo, cid, { ...options, byCodec: query.byCodec })
 }
 
 async function* storedPins(
@@ -124,7 +127,7 @@ async function* indirectPins(
 async function* indirectPinsOf(
   { pinnedBlocks }: PinListing,
   cid: CID,
-  options: AbortOptions,
+  options: AbortOptions & ByCodec,
 ): AsyncGenerator<Pin> {
   if (!(await pinnedBlocks.test())(cid.multihash.bytes)) return
   for (const pin of await pinnedBlocks.pinsOf([cid], options))

@@ -5,7 +5,7 @@ import { type AbortOptions, type Datastore, InvalidValueError } from '@stowage/i
 import type { CID } from 'multiformats/cid'
 import { ifThereIsRoom } from '../errors.js'
 import type { StoredDag } from '../stores/stored-dag.js'
-import { idOf, LINK_LISTS, ListRecords, listsOf, pairsOf } from './link-lists.js'
+import { codecIn, idOf, LINK_LISTS, ListRecords, listsOf, pairsOf } from './link-lists.js'
 import { hasExpired, isCheckedId, ROOT_TYPES } from './pin-format.js'
 import type { PinReader } from './pin-reader.js'
 import { PinTally, type Root, rootOf } from './pin-tally.js'
@@ -24,6 +24,11 @@ export interface LookOptions extends AbortOptions {
    * passes it to `isPinned`, which it calls for every block. Nothing that deletes may pass it.
    */
   maxAge?: number | undefined
+}
+
+export interface ByCodec {
+  /** Only a link with the CID's own codec leads to it. It is not public: a cluster's gateway passes it to `pins.ls`. */
+  byCodec?: boolean | undefined
 }
 
 interface Parts {
@@ -133,9 +138,11 @@ export class PinnedBlocks {
   }
 
   /** The pins and tags that lead to any of some blocks, each with the positions of those blocks. */
-  async pinsOf(cids: CID[], options: AbortOptions): Promise<Array<Root & { reached: number[] }>> {
+  async pinsOf(cids: CID[], options: AbortOptions & ByCodec): Promise<Array<Root & { reached: number[] }>> {
     const { tally } = await this.#complete(options)
-    const starts = cids.map(({ multihash }) => tally.graph.keptNodesOf(multihash.bytes))
+    const starts = cids.map((cid) =>
+      tally.graph.keptNodesOf(cid.multihash.bytes, options.byCodec ? [codecIn(idOf(cid))] : undefined),
+    )
     if (starts.flat().length === 0) return []
     const ancestorsOf = tally.graph.ancestry()
     const isAbove = new Set(ancestorsOf(starts.flat()))
