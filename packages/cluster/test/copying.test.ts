@@ -8,6 +8,7 @@ import { carOf, collected, folder, hashesOf, leaves, putAll, stored, tree } from
 import { all, block, bytes, errorOf } from '../../../testing/data.js'
 import { describeWithEtcd, useEtcd } from '../../../testing/etcd.js'
 import { faultyGateway, section } from '../../../testing/faulty-gateway.js'
+import { ADMIN, adminOf } from './customers.js'
 import { clusterOn, eventually, importInto, joinBehind, peerWith, relayedBy } from './peers.js'
 
 const cidsOf = (items) => items.map(({ cid }) => String(cid)).sort()
@@ -215,6 +216,24 @@ describeWithEtcd('a copy from another peer', () => {
     await eventually(b.localPins).toEqual(cidsOf([dag]))
     expect(far.asked).toEqual([])
   })
+})
+
+it("reports no copy as pinned that a customer's request has shown to be damaged, until it is mended", async () => {
+  const [peer, dag] = [await peerWith({ token: ADMIN }), tree('measured')]
+  const admin = adminOf(peer)
+  await putAll(peer.repo, dag.blocks)
+  await admin.http(`POST /pins/${dag.cid}`)
+  await eventually(() => admin.statusOf(dag.cid)).toEqual({ one: 'pinned' })
+  await peer.repo.blocks.put(dag.files[0].cid, bytes('damage'))
+
+  const alice = await admin.customer('alice')
+  const request = await alice.add(dag)
+  await eventually(() => admin.errorsOf(dag.cid)).toContain(`Block ${dag.files[0].cid} is damaged`)
+  await alice.remove(request)
+  const attempts = async () => (await admin.http(`GET /pins/${dag.cid}`)).json.peer_map[peer.id].attempt_count
+  await eventually(attempts).toBeGreaterThan((await attempts()) + 1)
+  await putAll(peer.repo, dag.blocks)
+  await eventually(() => admin.statusOf(dag.cid)).toEqual({ one: 'pinned' })
 })
 
 describe('a pin that no peer has', () => {

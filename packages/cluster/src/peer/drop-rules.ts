@@ -1,13 +1,10 @@
-// When a peer may give up its copy of a pin. These functions decide, and the tracker gathers the facts for them.
-import { EVERYWHERE, type Pin } from '../state/pin.js'
+// When a peer may give up its copy of a pin. These functions decide, and the settler gathers the facts for them.
+import { isAllocatedTo, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
 import type { Report } from './tracker.js'
 
 type Terms = Pick<Pin, 'direct' | 'min' | 'allocations'>
 type Peer = Pick<Member, 'id' | 'ipfs'>
-
-const isFor = ({ min, allocations }: Terms, id: string): boolean =>
-  min === EVERYWHERE || allocations.includes(id)
 
 /**
  * The running peers whose copies can take the place of the copy on `leaver`. Each has a storage of its own: two peers
@@ -16,7 +13,8 @@ const isFor = ({ min, allocations }: Terms, id: string): boolean =>
 export function witnessesOf<P extends Peer>(pin: Terms, running: P[], leaver: Peer | undefined): P[] {
   const storages = new Set([leaver?.ipfs.id])
   return running.filter(
-    ({ id, ipfs }) => id !== leaver?.id && isFor(pin, id) && storages.size < storages.add(ipfs.id).size,
+    ({ id, ipfs }) =>
+      id !== leaver?.id && isAllocatedTo(pin, id) && storages.size < storages.add(ipfs.id).size,
   )
 }
 
@@ -38,7 +36,7 @@ export interface DropFacts {
 
 export function mayDrop({ own, pin, running, quorum, checked, confirmedBy }: DropFacts): boolean {
   if (pin === undefined) return true
-  if (running.some(({ id }) => id === own.id) && isFor(pin, own.id)) return false
+  if (running.some(({ id }) => id === own.id) && isAllocatedTo(pin, own.id)) return false
   // Hashing takes long, and what it has shown holds only for the terms with which it began.
   if (
     pin.direct !== checked.direct ||

@@ -125,6 +125,7 @@ export class PinSet {
 
   /** An update that fails by itself, or meets another peer's change, is left without an outcome. */
   async #updateTogether(updates: Update[]): Promise<void> {
+    // A single update gains nothing here, and on its own it can be aborted.
     if (updates.length === 1) return
     const cids = [...new Set(updates.map(({ cid }) => cid))]
     const keys = cids.map((cid) => keyIn(PINS, cid))

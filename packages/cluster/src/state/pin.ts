@@ -73,6 +73,9 @@ export function modeOver(known: Pin | undefined, direct: boolean): Pick<Pin, 'di
   return { direct: false, wasDirect: isRecursiveForAdmin(known) ? undefined : true }
 }
 
+export const isAllocatedTo = ({ min, allocations }: Pick<Pin, 'min' | 'allocations'>, id: string): boolean =>
+  min === EVERYWHERE || allocations.includes(id)
+
 export function cidOf(text: string): string {
   const cid = parseCid(text).toString()
   if (cid.length <= MAX_CID_LENGTH) return cid

@@ -1,6 +1,6 @@
 import { ConflictError } from '@stowage/interface-datastore'
 import { type AllocateBy, type AllocationTerms, allocate, type Candidate, servingOf } from './allocation.js'
-import { EVERYWHERE, type Pin } from './pin.js'
+import { EVERYWHERE, isAllocatedTo, type Pin } from './pin.js'
 
 export interface Member {
   id: string
@@ -69,7 +69,7 @@ export class Roster {
   }
 
   isFor(pin: Pin, id: string): boolean {
-    return this.isStaying(id) && (pin.min === EVERYWHERE || pin.allocations.includes(id))
+    return this.isStaying(id) && isAllocatedTo(pin, id)
   }
 
   /** The peers that should have a pin now. */
