@@ -6,6 +6,15 @@ export const KUBO = process.env.STOWAGE_KUBO ?? join(import.meta.dirname, '../.t
 /** The driver of goleveldb, pebble and badger in engines/. */
 export const ENGINES = join(import.meta.dirname, '../.tools/engines')
 
+const release = join(import.meta.dirname, '../.tools/release')
+/** Stowage's first release. `stamp` is written once it is built. */
+export const RELEASE = {
+  commit: 'aaa34c59b8e2f080caa34def15cd3da5df9544d2',
+  folder: release,
+  stamp: join(release, '.built'),
+  program: join(release, 'packages/cli/bin/stowage.js'),
+}
+
 export const PEERS = join(import.meta.dirname, 'peers')
 const platform = `${process.platform === 'darwin' ? 'bin-' : ''}${process.platform}-${process.arch}`
 /** Comes with the peers, since Helia does not load on Node 20. */
