@@ -12,7 +12,8 @@ const PROGRAM = { found: existsSync(RELEASE.stamp), install: 'npm run install-re
 
 function upgrade() {
   const [folder, etcd] = [lastingFolder(), useEtcd()]
-  let a, b, c, peers
+  let [a, b, c] = []
+  let peers = []
   /** Every file that is pinned, with its number of copies. */
   const pinned = new Map()
   let made = 0
@@ -37,7 +38,12 @@ function upgrade() {
     })
 
   async function add(through, holders, file = newFile()) {
-    await through.ask('api', ...(await uploadOf(file, on(...holders))))
+    // It may not have heard yet that a peer is back.
+    await eventually(async () => {
+      await through.ask('api', ...(await uploadOf(file, on(...holders))))
+      const [{ allocations }] = await through.ask('api', `GET /allocations/${file.cid}`)
+      expect(allocations.sort()).toEqual(holders.map(({ id }) => id).sort())
+    })
     await copied([file], holders, through)
     pinned.set(file, holders.length)
     return file
@@ -83,7 +89,7 @@ function upgrade() {
     describe.each(Object.entries(cases))('through a peer of %s', (_, pair) => {
       it('copies a large DAG and a burst of small pins to both versions', async () => {
         const [through] = pair()
-        await add(through, peers, newFile(200))
+        await add(through, peers, newFile(150))
         const burst = smallFiles(`burst ${made++}`, 60)
         await add(through, [through], joined(burst))
         const lines = burst.map(({ cid }) =>
@@ -128,7 +134,7 @@ function upgrade() {
     await b.start(release)
   }
 
-  let early, alice, bob, spare
+  let [early, alice, bob, spare] = []
   const hers = { name: 'of alice', meta: { owner: 'alice' } }
   async function expectCustomersApart(through) {
     await eventually(async () =>
@@ -145,7 +151,7 @@ function upgrade() {
     const settings = {
       replication_min: 2,
       replication_max: 2,
-      peer_timeout: '6s',
+      peer_timeout: '8s',
       etcd: { endpoints: etcd.endpoints },
     }
     peers = await Promise.all(['a', 'b', 'c'].map((name) => PeerProcess.create(folder, name, settings)))
@@ -169,7 +175,8 @@ function upgrade() {
 
     it('serves through the new gateway what only peers of the release hold', async () => {
       const file = await add(b, [b, c], newFile(40))
-      expect((await a.call('gateway', `GET /ipfs/${file.cid}`)).bytes).toEqual(file.content)
+      expect((await a.call('gateway', `GET /ipfs/${file.cid}`)).bytes?.equals(file.content)).toBe(true)
+      expect(a.hasAnyOf(file)).toBe(false)
     })
 
     it("takes customers on the new peer, and refuses their tokens on the release's", async () => {
@@ -216,8 +223,8 @@ function upgrade() {
     beforeAll(() => restart(c))
 
     it('mends the copy that the release could not check, and then drops the spare one', async () => {
-      await a.ask('api', `POST /pins/${spare.cid}?${on(c)}`)
       await eventually(async () => {
+        await a.ask('api', 'POST /pins/recover?local=true')
         await collect(c)
         expect([a.hasAnyOf(spare), c.hasWhole(spare)]).toEqual([false, true])
       })

@@ -2,22 +2,23 @@ import { randomInt } from 'node:crypto'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { runCommand } from '../scripts/command.js'
+import { soakCluster } from './cluster/soak.js'
 import { soakPack } from './pack/soak.js'
 import { soakShared } from './shared/soak.js'
 import { soak } from './soak.js'
 
-const usage = `Usage: npm run soak -- [--only repo|pack|shared] [--rounds 1000] [--seed TEXT] [--folder PATH]
+const usage = `Usage: npm run soak -- [--only repo|pack|shared|cluster] [--rounds 1000] [--seed TEXT] [--folder PATH]
 
 Kills a process that writes a repo, again and again, and checks what is left. Then does the same to a packed store,
-and to four processes that share a repo.`
+to four processes that share a repo, and to the peers of a cluster and their etcd.`
 
-const SOAKS = { repo: soak, pack: soakPack, shared: soakShared }
+const SOAKS = { repo: soak, pack: soakPack, shared: soakShared, cluster: soakCluster }
 
 function check({ only, rounds, seed }, words) {
   if (words.length > 0) throw new Error(`${JSON.stringify(words[0])} is not an option.`)
   if (!/^[1-9]\d*$/.test(rounds)) throw new Error('--rounds is a whole number from 1.')
   if (!/^\S+$/.test(seed)) throw new Error('--seed is one word.')
-  if (only !== '' && !Object.hasOwn(SOAKS, only)) throw new Error('--only is repo, pack or shared.')
+  if (only !== '' && !Object.hasOwn(SOAKS, only)) throw new Error('--only is repo, pack, shared or cluster.')
   return { names: only === '' ? Object.keys(SOAKS) : [only], rounds: Number(rounds), seed }
 }
 
