@@ -9,6 +9,8 @@ import { describeWithProgram } from '../testing/requirements.js'
 import { RELEASE } from './programs.js'
 
 const PROGRAM = { found: existsSync(RELEASE.stamp), install: 'npm run install-release' }
+/** What a leader of this version logs when it has moved pins. */
+const LED = 'Reallocated'
 
 function upgrade() {
   const [folder, etcd] = [lastingFolder(), useEtcd()]
@@ -189,12 +191,14 @@ function upgrade() {
       alice = await customer('alice', await add(a, [a, b]), hers)
       bob = await customer('bob', await add(b, [b, c]), { name: 'of bob' })
       await expectCustomersApart(a)
+      expect(await requestsOf(a, bob.token)).toMatchObject([{ status: 'pinning' }])
       for (const listener of ['pinning', 'api'])
         expect((await c.call(listener, 'GET /pins', bob)).status).toBe(401)
     })
 
     it("moves a lost peer's pins in both directions, and a customer's with them", async () => {
       await loseB(RELEASE.program, [alice.file])
+      expect(a.log).not.toContain(LED)
       await expectCustomersApart(a)
     })
 
@@ -216,7 +220,10 @@ function upgrade() {
     })
     worksThroughEither({ 'this version': () => [b, c], 'the release': () => [c, b] })
 
-    it("moves a lost peer's pins in both directions", () => loseB())
+    it("moves a lost peer's pins in both directions", async () => {
+      await loseB()
+      await eventually(() => expect(a.log).toContain(LED))
+    })
   })
 
   describe('with every peer upgraded', () => {
