@@ -340,6 +340,17 @@ describeWithEtcd('a cluster of several', () => {
     },
   )
 
+  it("finds a block behind another peer's proxy pin, even if that peer has lost the proxy's own block", async () => {
+    const { a, b } = await clusterOn(etcd, 'ab', WITH_GATEWAY)
+    const dag = await pinned(a.repo, tree('proxied'))
+    await upload(a, dag, on(a))
+    await heldBy(dag.cid, a)
+    await a.repo.pins.rm(dag.cid)
+    const [proxy] = await all(a.repo.pins.ls())
+    await a.repo.blocks.delete(proxy.cid, { force: true })
+    expect(await read(b, raw(dag.files[0]))).toEqual(bytesOf(dag.files[0]))
+  })
+
   it('answers 503 for what only a stopped peer has, also within its DAG', async () => {
     const { a, b } = await clusterOn(etcd, 'ab', WITH_GATEWAY)
     const dag = tree('lonely')

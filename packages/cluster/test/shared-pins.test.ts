@@ -91,8 +91,20 @@ it("does not let one customer's many origins crowd out another's", async () => {
   expect(asked().at(-1).origins.slice(0, 2)).toContain('/dns4/bob.test')
 })
 
+it("does not make one customer's request wait for the milliseconds that another's have taken", async () => {
+  const { admin } = await peerHaving([])
+  const [alice, bob] = [await admin.customer('alice'), await admin.customer('bob')]
+  const now = Date.now()
+  const clock = vi.spyOn(Date, 'now').mockReturnValue(now)
+  onTestFinished(() => clock.mockRestore())
+  const delays = []
+  for (const { add } of [alice, alice, alice, bob])
+    delays.push(Date.parse((await add(block('any'))).created) - now)
+  expect(delays).toEqual([0, 1, 2, 0])
+})
+
 describe('an import', () => {
-  const [old, older] = [block('old'), block('older')]
+  const [old, other] = [block('old'), block('other')]
   const absent = folder(block('absent'))
   const replaced = ({ cid }, next) =>
     JSON.stringify({
@@ -104,7 +116,7 @@ describe('an import', () => {
 
   it('keeps replaced content for a replacement that comes many lines later', async () => {
     const { admin } = await peerHaving([old])
-    const between = Array.from({ length: 2000 }, () => String(older.cid))
+    const between = Array.from({ length: 2000 }, () => String(other.cid))
     await admin.http('POST /allocations', [replaced(old, absent), ...between, absent.cid].join('\n'))
     await eventually(() => admin.statusOf(absent.cid)).toEqual({ one: 'pin_error' })
     expect(await cidsIn(admin)).toContain(String(old.cid))

@@ -81,7 +81,7 @@ export class CustomerRequests implements OwnRequests {
 
   async #add(wanted: NewRequest, oldId: string | undefined): Promise<FoundRequest> {
     const { cid } = wanted
-    const request = await this.#requests.newRequest(wanted)
+    const request = await this.#requests.newRequest(wanted, this.#customer)
     return await this.#parts.customers.change(this.#customer, async (account) => {
       const own = await account.get(cid)
       if (!own.requests.some(({ id }) => id === request.id)) {

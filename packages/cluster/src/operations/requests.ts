@@ -55,7 +55,8 @@ function requestsOf(pin: Pin): PinRequest[] {
 export class Requests implements OwnRequests {
   readonly #parts: Parts
   readonly #pinning: Pinning
-  #lastCreated = 0
+  /** By customer, so that many requests of one do not delay the others'. */
+  readonly #lastCreated = new Map<string | undefined, number>()
 
   constructor(parts: Parts, pinning: Pinning) {
     this.#parts = parts
@@ -88,8 +89,9 @@ export class Requests implements OwnRequests {
     return { cid, pin, request }
   }
 
-  async newRequest({ cid, ...details }: NewRequest): Promise<PinRequest> {
-    return { ...details, id: `${cid}-${randomBytes(8).toString('hex')}`, created: await this.#nextTime() }
+  async newRequest({ cid, ...details }: NewRequest, customer?: string): Promise<PinRequest> {
+    const created = await this.#nextTime(customer)
+    return { ...details, id: `${cid}-${randomBytes(8).toString('hex')}`, created }
   }
 
   /** A pin for a first request, which is not in it yet. */
@@ -127,14 +129,15 @@ export class Requests implements OwnRequests {
   }
 
   /** Clients page by a request's time, so each gets a millisecond of its own, and waits until that has come. */
-  async #nextTime(): Promise<string> {
+  async #nextTime(customer: string | undefined): Promise<string> {
     const { id, roster } = this.#parts
     const peers = [...new Set([id, ...roster.members.keys()])].sort()
     const turns = Math.min(peers.length, MAX_TURNS)
+    const last = this.#lastCreated.get(customer) ?? 0
     // If the clock has been set back, times may repeat, which `pageOf` allows for.
-    let time = Math.max(Date.now(), this.#lastCreated < Date.now() + 10_000 ? this.#lastCreated + 1 : 0)
+    let time = Math.max(Date.now(), last < Date.now() + 10_000 ? last + 1 : 0)
     while (time % turns !== peers.indexOf(id) % turns) time++
-    this.#lastCreated = time
+    this.#lastCreated.set(customer, time)
     if (time > Date.now()) await sleep(time - Date.now())
     return new Date(time).toJSON().replace('Z', '000000Z')
   }

@@ -30,9 +30,9 @@ export class HeldPins {
       throw new OperationFailedError('It lacks that block, which one of its pins may lead to.')
     }
     for (const root of await this.#rootsAbove(cid, options)) {
-      const held = tracker.held.has(String(root)) ? root : await this.#proxiedBy(root, options)
-      if (held === undefined || !tracker.held.has(String(held))) continue
-      const pin = await pinSet.get(String(held), options)
+      const held = tracker.held.has(String(root)) ? String(root) : await this.#proxiedBy(root, options)
+      if (held === undefined || !tracker.held.has(held)) continue
+      const pin = await pinSet.get(held, options)
       if (isWhollyServed(pin)) return pin
     }
     return undefined
@@ -55,14 +55,9 @@ export class HeldPins {
     })
   }
 
-  /** A proxy pin is on a block with one link, and keeps what that link leads to. */
-  async #proxiedBy(root: CID, options: AbortOptions): Promise<CID | undefined> {
-    const { pins, blocks } = this.#parts.repo
-    for await (const { name } of pins.ls({ cid: root, type: 'recursive', ...options }))
-      if (name?.startsWith(CLUSTER_NAME)) {
-        const links = blocks.formats.linksOf(root, await blocks.get(root, options))
-        return links.length === 1 ? links[0] : undefined
-      }
-    return undefined
+  /** The name of a proxy pin ends with the CID that it keeps. */
+  async #proxiedBy(root: CID, options: AbortOptions): Promise<string | undefined> {
+    const { name } = (await this.#parts.storage.pinOf(root, options)) ?? {}
+    return name?.startsWith(CLUSTER_NAME) ? name.split(':').at(-1) : undefined
   }
 }
