@@ -138,6 +138,35 @@ describe('bodies that are read whole', () => {
     expect(onError).not.toHaveBeenCalled()
   })
 
+  it('all arrive if their clients keep sending, though they do not fit at once', async () => {
+    const { url, arrived } = await buffering()
+    const all = Array.from({ length: 150 }, () => begin(url, { 'content-length': MiB }))
+    for (const sent of all) sent.once('response', (response) => response.resume())
+    const piece = Buffer.alloc(MiB / 16)
+    await until(() => arrived.length === all.length)
+    for (let round = 1; round < 16; round++) {
+      for (const sent of all) sent.write(piece)
+      const isRead = (request) =>
+        request.isPaused() || request.socket.destroyed || request.socket.bytesRead > round * piece.length
+      await until(() => arrived.every(isRead))
+    }
+    expect(await Promise.all(all.map((sent) => finish(sent, piece.length)))).toEqual(Array(150).fill(200))
+  })
+
+  it('let in a client that sends before the many that have stalled while they waited', async () => {
+    const { url, http, stallMany, arrived } = await buffering()
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'] })
+    onTestFinished(() => vi.useRealTimers())
+    await stallMany(64, 20_000)
+    for (let n = 0; n < 100; n++) begin(url, { 'content-length': MiB }).write(Buffer.alloc(20_000))
+    const areWaiting = (count) => arrived.filter((request) => request.isPaused()).length === count
+    await until(() => areWaiting(100))
+    const answer = http('POST /', 'b'.repeat(MiB))
+    await until(() => areWaiting(101))
+    await vi.advanceTimersByTimeAsync(2000)
+    expect((await answer).status).toBe(200)
+  })
+
   it('take no room for a length that is only announced, or for a client that has gone', async () => {
     const { stallMany, arrived, onError } = await buffering()
     const idle = await stallMany(100, 1)
