@@ -1,5 +1,5 @@
 import { parseJson, unlessMissing } from '@stowage/datastore-core/internal'
-import { type Datastore, Key } from '@stowage/interface-datastore'
+import { type Datastore, Key, type Pair } from '@stowage/interface-datastore'
 
 const LAST_TOKEN = new Key('/token')
 /** One record for each holder, under its token. */
@@ -63,10 +63,17 @@ export class LockRecords {
     await this.#store.close()
   }
 
-  /** The old records go only once the new ones are stored, so a crash between the two leaves this to be done again. */
+  /**
+   * The old records go only once the new ones are stored, so a crash between the two leaves this to be done again. An
+   * earlier version does not see the new records, so if it has had holders since, those are the only ones.
+   */
   async #upgrade(): Promise<void> {
+    const records: Pair[] = []
+    for await (const record of this.#store.query({ under: HOLDERS })) records.push(record)
+    if (records.length === 0) return
     const [additions, removals] = [this.#store.batch(), this.#store.batch()]
-    for await (const { key, value } of this.#store.query({ under: HOLDERS })) {
+    for await (const { key } of this.#store.query({ under: HELD, keysOnly: true })) additions.delete(key)
+    for (const { key, value } of records) {
       const { name, holders } = decode<{ name: string; holders: Array<Omit<Holder, 'name'>> }>(value)
       for (const holder of holders) additions.put(keyOf(holder.token), encode({ name, ...holder }))
       removals.delete(key)

@@ -122,3 +122,27 @@ it('takes over the records of the released versions', async () => {
   await locks.release(claims[0])
   expect(await areHeld(await reopened(locks, store), claims)).toEqual([false, true, true])
 })
+
+it.each([0, 1])('keeps the released holders if their takeover is cut short at batch %i', async (failing) => {
+  const store = level()
+  await store.open()
+  const record = '{"name":"a","holders":[{"token":7,"shared":false,"ttl":60000}]}'
+  await store.put(new Key('/holders/ME'), Buffer.from(record))
+  let batches = 0
+  const spy = onBatch(store, (batch) => {
+    if (batches++ === failing) batch.commit = () => Promise.reject(systemError('EIO'))
+  })
+  await expect(opened(store)).rejects.toThrow('EIO')
+  spy.mockRestore()
+  expect(await areHeld(await opened(store), [{ name: 'a', token: 7 }])).toEqual([true])
+})
+
+it('brings back no holder that a released version has replaced in the meantime', async () => {
+  const store = level()
+  const locks = await opened(store)
+  const old = await locks.acquire('a', EXCLUSIVE)
+  const next = { name: 'a', token: old.token + 1 }
+  const record = { name: 'a', holders: [{ token: next.token, ...EXCLUSIVE }] }
+  await store.put(new Key('/holders/ME'), Buffer.from(JSON.stringify(record)))
+  expect(await areHeld(await reopened(locks, store), [old, next])).toEqual([false, true])
+})
