@@ -59,6 +59,14 @@ describeWithEtcd('rebalancing', () => {
     expect((await b.http(ROUTE)).status).toBe(204)
   })
 
+  it('by free space refuses while a peer has no StorageMax, which gives it no share', async () => {
+    const { a, b } = await grown({ allocateBy: 'freespace', peerTimeout: 2000 })
+    await b.repo.config.set('Datastore.StorageMax', '')
+    await eventually(async () => (await a.http(`${ROUTE}?dry-run=true`)).text).toMatch(
+      /"b.+Datastore.StorageMax/,
+    )
+  })
+
   it('refuses a second run meanwhile, and leaves pins that have changed since it planned', async () => {
     const { a, b } = await grown()
     const [removed, named, renamed] = linesOf(await a.http(`${ROUTE}?dry-run=true`)).map(({ cid }) => cid)

@@ -1,10 +1,12 @@
 import { once } from 'node:events'
-import { Key } from '@stowage/interface-datastore'
+import { readdirSync, rmSync, symlinkSync } from 'node:fs'
+import { join } from 'node:path'
+import { GetFailedError, Key } from '@stowage/interface-datastore'
 import { CID } from 'multiformats/cid'
 import { create } from 'multiformats/hashes/digest'
 import { expect, it, onTestFinished, vi } from 'vitest'
 import { collected, folder, leaves, putAll, tree } from '../../../testing/dags.js'
-import { all, bytes, gate } from '../../../testing/data.js'
+import { all, bytes, gate, systemError } from '../../../testing/data.js'
 import { describeWithEtcd, useEtcd } from '../../../testing/etcd.js'
 import { clusterOn, eventList, eventually, metricOf, peerWith } from './peers.js'
 
@@ -122,6 +124,44 @@ it('goes on past a pin that cannot be read, and tells of it', async () => {
   expect([held.reads.length, await metricOf(held.peer, 'scrub_unchecked_pins')]).toEqual([10, 1])
 })
 
+it('takes a file that cannot be opened for unchecked, not for damaged, and tells why', async () => {
+  const { peer, onEvent, scrub, totals } = await holding([tree('a')])
+  const blocks = join(peer.repo.path, 'blocks')
+  const file = join(
+    blocks,
+    String(readdirSync(blocks, { recursive: true }).find((name) => /\.data$/.test(name))),
+  )
+  rmSync(file)
+  symlinkSync(file, file)
+  await scrub()
+  expect(await totals()).toMatchObject({ pins: 1, damaged: 0, unchecked: 1 })
+  await eventually(() => onEvent.of('unchecked')[0]?.error).toMatch(/ELOOP/)
+})
+
+it('does not forget a block that it could not check when it is stopped within that pin', async () => {
+  const [dag, onEvent, reached] = [tree('sound'), eventList(), gate()]
+  const cid = CID.createV1(0x55, create(0x7f, new Uint8Array(32)))
+  const hashers = [{ name: 'own', code: 0x7f, digest: () => cid.multihash }]
+  const earlier = await peerWith({ repoOptions: { hashers } })
+  await pin(earlier, [under(under(dag), { cid, bytes: bytes('unknown') }, under(tree('other')))])
+  await earlier.close()
+  const peer = await peerWith({ data: earlier.data, onEvent, scrubInterval: DAY })
+  await peer.close()
+  const { get } = peer.repo.blocks
+  let hasPassed = false
+  const spy = vi.spyOn(peer.repo.blocks, 'get').mockImplementation(async (block, { signal }) => {
+    if (hasPassed) await Promise.all([reached.open(), once(signal, 'abort')])
+    hasPassed = cid.equals(block)
+    return await get(block, { signal })
+  })
+  await peer.start({ scrubInterval: 100 })
+  await reached.opened
+  await peer.close()
+  spy.mockRestore()
+  await peer.start()
+  await eventually(() => onEvent.of('scrubbed')).toMatchObject([{ pins: 1, unchecked: 1 }])
+})
+
 it('does not take a block with an unknown hash function for checked, and checks those beside it', async () => {
   const [dag, onEvent] = [tree('sound'), eventList()]
   const cid = CID.createV1(0x55, create(0x7f, new Uint8Array(32)))
@@ -143,10 +183,10 @@ it('waits while the whole storage is down, and skips nothing', async () => {
   held.beforeRead = () => {
     held.beforeRead = async () => {}
     vi.spyOn(held.peer.repo, 'stat').mockImplementationOnce(down)
-    return down()
+    return Promise.reject(new GetFailedError('down'))
   }
   await held.scrub({ onError })
-  expect([await held.totals(), held.reads.length]).toMatchObject([{ pins: 2, unchecked: 0 }, 10])
+  expect([await held.totals(), held.reads.length]).toMatchObject([{ pins: 2, damaged: 0, unchecked: 0 }, 10])
   expect(onError.mock.calls).toMatchObject([[{ message: 'down' }]])
 })
 
@@ -180,7 +220,7 @@ it('shows damage that cannot be mended in each pin that has it, also after a res
   ).toBeGreaterThan(1)
   expect(await metricOf(peer, 'scrub_damaged_pins_total')).toBe(2)
   await peer.close()
-  expect(onEvent.of('failed')[0].error).toMatch(/is damaged/)
+  expect(onEvent.of('copy-failed')[0].error).toMatch(/is damaged/)
 
   await peer.start({ scrubInterval: DAY })
   for (const { cid } of dags) await eventually(() => peer.statusOf(cid)).toEqual({ one: 'pin_error' })
@@ -202,6 +242,21 @@ it('goes on in a repo that is too full to save its progress', async () => {
 
 describeWithEtcd('the scrub of a cluster on etcd', () => {
   const etcd = useEtcd()
+
+  it('has a block on a bad sector written anew from another peer', async () => {
+    const peers = await clusterOn(etcd, 'a')
+    const [b, dag] = [await peers.join('b', { scrubInterval: 100 }), tree('x')]
+    await pin(peers.a, [dag])
+    await eventually(b.localPins).toEqual(namesOf([dag]))
+    const [{ get }, put] = [b.repo.blocks, vi.spyOn(b.repo.blocks, 'put')]
+    vi.spyOn(b.repo.blocks, 'get').mockImplementation(async (cid, options) => {
+      if (dag.inner.cid.equals(cid) && !put.mock.calls.some(([written]) => cid.equals(written)))
+        throw new GetFailedError('Cannot read the block.', { cause: systemError('EIO') })
+      return await get(cid, options)
+    })
+    await eventually(() => metricOf(b, 'pins_mended_total')).toBe(1)
+    await eventually(() => metricOf(b, 'pins_damaged')).toBe(0)
+  })
 
   it.each(['flatfs', 'pack'])(
     'has damaged and missing blocks on %s mended from another peer',

@@ -121,8 +121,10 @@ export class Membership {
 
   async #beat(signal: AbortSignal): Promise<void> {
     const { storage, countPins } = this.#parts
-    const freeSpace = Math.max(0, await storage.freeSpace({ signal }))
-    await this.#send({ freeSpace, pins: countPins(), accepts: freeSpace > 0 }, signal)
+    const { free, max } = await storage.space({ signal })
+    // Without a limit, a repo tells Infinity and Kubo 2⁶⁴ - 1.
+    const capacity = Number.isSafeInteger(max) ? max : undefined
+    await this.#send({ freeSpace: Math.max(0, free), capacity, pins: countPins(), accepts: free > 0 }, signal)
   }
 
   async #send(figures: Omit<Heartbeat, 'sentAt' | 'lapsesAt'>, signal: AbortSignal): Promise<void> {

@@ -10,13 +10,13 @@ export interface Member {
   ipfs: { id: string; addresses: string[] }
   /** The peer has been removed, and only serves its blocks until they are elsewhere. */
   isLeaving?: boolean
-  /** The `StorageMax` of its storage, in bytes. A peer of an earlier version does not tell it. */
-  capacity?: number | undefined
 }
 
 /** A peer's periodic report. Its record expires unless the peer sends the next in time. */
 export interface Heartbeat {
   freeSpace: number
+  /** The `StorageMax` of its storage, in bytes, if that has a limit. The first release does not tell it. */
+  capacity?: number | undefined
   pins: number
   /** Whether it takes new pins. */
   accepts: boolean

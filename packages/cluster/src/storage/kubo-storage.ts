@@ -49,10 +49,10 @@ export class KuboStorage implements Storage {
     return { id: ID, addresses: Addresses ?? [] }
   }
 
-  async freeSpace(options: AbortOptions): Promise<number> {
+  async space(options: AbortOptions): Promise<{ free: number; max: number }> {
     const answer = await this.#call('repo/stat', { 'size-only': true }, options)
     const { StorageMax, RepoSize } = await jsonIn<{ StorageMax: number; RepoSize: number }>(answer)
-    return Math.min(Number.MAX_SAFE_INTEGER, StorageMax - RepoSize)
+    return { free: Math.min(Number.MAX_SAFE_INTEGER, StorageMax - RepoSize), max: StorageMax }
   }
 
   hold(): undefined {}

@@ -19,9 +19,9 @@ export class RepoStorage implements Storage {
     return { id: String(await this.#repo.config.get('Identity.PeerID')), addresses: [] }
   }
 
-  async freeSpace(options: AbortOptions): Promise<number> {
+  async space(options: AbortOptions): Promise<{ free: number; max: number }> {
     const { storageMax, repoSize } = await this.#repo.stat(options)
-    return Math.min(storageMax - repoSize, await freeBytesAt(this.#repo.path))
+    return { free: Math.min(storageMax - repoSize, await freeBytesAt(this.#repo.path)), max: storageMax }
   }
 
   hold(): Hold {
@@ -40,8 +40,8 @@ export class RepoStorage implements Storage {
     try {
       return await unlessMissing(this.#repo.blocks.get(cid, options))
     } catch (error) {
-      // Another peer's copy then takes its place.
-      if (hasCode(error, 'ERR_DAMAGED_BLOCK')) return undefined
+      // Another peer's copy then takes its place, as it does that of a file on a bad sector.
+      if (hasCode(error, 'ERR_DAMAGED_BLOCK') || hasCode((error as Error).cause, 'EIO')) return undefined
       throw error
     }
   }

@@ -17,7 +17,7 @@ export interface Storage {
   /** Whether a CID keeps its pin until `pin` has made the new one. */
   readonly repinsSafely: boolean
   identity(): Promise<{ id: string; addresses: string[] }>
-  freeSpace(options: AbortOptions): Promise<number>
+  space(options: AbortOptions): Promise<{ free: number; max: number }>
 
   /**
    * Keeps blocks from GC until they are pinned. In a storage without holds, `pin` fails if a GC has taken a block

@@ -1,6 +1,5 @@
 import type { BlockFormats } from '@stowage/dag'
-import { parseCid, rootAt, type Visits, walk } from '@stowage/dag/internal'
-import { hasCode } from '@stowage/datastore-core/internal'
+import { isInline, parseCid, rootAt, type Visits, walk } from '@stowage/dag/internal'
 import type { CID } from 'multiformats/cid'
 
 export interface BlockCheck {
@@ -28,18 +27,23 @@ export async function checkBlocks({
   signal,
 }: BlockCheck): Promise<boolean> {
   const [depth, damage] = [direct ? 0 : Infinity, new Error('A block is missing or damaged.')]
-  let failure: { cause: unknown } | undefined
+  let failure: { cid: CID; cause: unknown } | undefined
   let hasDamage = false
 
   async function find(cid: CID): Promise<Uint8Array> {
-    const bytes = hasDamage ? undefined : await read(cid).catch(unlessUnreadable)
-    if (bytes !== undefined && (await formats.check(cid, bytes).catch(passOver))) return bytes
+    const bytes = hasDamage ? undefined : await read(cid)
+    if (bytes !== undefined && (await formats.check(cid, bytes).catch((cause) => passOver(cid, cause))))
+      return bytes
     hasDamage = true
     throw damage
   }
-  function passOver(cause: unknown): true {
-    failure ??= { cause }
+  function passOver(cid: CID, cause: unknown): true {
+    failure ??= { cid, cause }
     return true
+  }
+  /** The first block that could not be checked stays due, so that a check that goes on later fails too. */
+  function done(cid: CID): void {
+    if (!failure?.cid.equals(cid)) due.delete(String(cid))
   }
 
   const roots = [...due].map((cid) => rootAt(parseCid(cid), depth))
@@ -51,24 +55,20 @@ export async function checkBlocks({
     visits: { isNew: () => true },
     linksOf: (cid, bytes) => formats.linksOf(cid, bytes).filter((link) => visits.isNew(link, depth)),
     onLinks(cid, links) {
-      due.delete(String(cid))
-      for (const link of links) due.add(String(link))
+      done(cid)
+      // The walk does not tell of an inline leaf, which would stay due.
+      for (const link of links) if (!isInline(link) || !formats.isLeaf(link)) due.add(String(link))
     },
     async checkLeaves(leaves) {
-      for (const { cid } of leaves) await find(cid).then(() => due.delete(String(cid)))
+      for (const { cid } of leaves) await find(cid).then(() => done(cid))
     },
   })
   try {
-    for await (const page of steps) for (const { fault } of page) if (fault) passOver(fault.cause)
+    for await (const page of steps) for (const { cid, fault } of page) if (fault) passOver(cid, fault.cause)
   } catch (error) {
     if (hasDamage) return false
     throw error
   }
   if (failure !== undefined) throw failure.cause
   return true
-}
-
-/** A block that the disk cannot give is as good as lost. */
-function unlessUnreadable(error: unknown): undefined {
-  if (!hasCode(error, 'ERR_GET_FAILED')) throw error
 }

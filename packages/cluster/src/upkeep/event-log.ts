@@ -5,14 +5,16 @@ import type { Member } from '../state/roster.js'
 import type { PeerEvent } from './events.js'
 
 const MAX_NAMED = 10
-/** A summary gathers pins for at least the first time, and follows the last of its type by at least the second. */
-const [GATHER_FOR, SUMMARY_GAP] = [1000, 10_000]
+/** How long a summary gathers pins, at least. */
+const GATHER_FOR = 1000
+/** The least time between two summaries of one type. */
+const SUMMARY_GAP = 10_000
 
 const SUMMARIES = {
   reallocated: (pins: string) => `Reallocated ${pins}.`,
   damaged: (pins: string) => `Found missing or damaged blocks in ${pins}.`,
   mended: (pins: string) => `Mended ${pins}.`,
-  failed: (pins: string) => `Could not copy or mend ${pins}, and will try again.`,
+  'copy-failed': (pins: string) => `Could not copy or mend ${pins}, and will try again.`,
   unchecked: (pins: string) => `Could not check ${pins}.`,
 }
 
@@ -30,7 +32,7 @@ export type PassTotals = Omit<Extract<PeerEvent, { type: 'scrubbed' }>, 'type' |
 /** Counts what happens for the metrics, and tells `onEvent` of it in few events. */
 export class EventLog {
   /** Since this peer started. */
-  readonly totals = { lost: 0, reallocated: 0, damaged: 0, mended: 0, failed: 0, unchecked: 0 }
+  readonly totals = { lost: 0, reallocated: 0, damaged: 0, mended: 0, 'copy-failed': 0, unchecked: 0 }
   readonly #settings: Pick<Settings, 'onEvent' | 'onError'>
   readonly #gathering = new Map<SummaryType, Summary>()
   readonly #summedUpAt = new Map<SummaryType, number>()
@@ -56,7 +58,7 @@ export class EventLog {
 
   /** Adds a pin to the next summary of its type. */
   pin(type: 'reallocated' | 'damaged' | 'mended', cid: string): void
-  pin(type: 'failed' | 'unchecked', cid: string, error: unknown): void
+  pin(type: 'copy-failed' | 'unchecked', cid: string, error: unknown): void
   pin(type: SummaryType, cid: string, error?: unknown): void {
     this.totals[type]++
     const known = this.#gathering.get(type)

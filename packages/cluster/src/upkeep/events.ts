@@ -9,7 +9,7 @@ export type PeerEvent = {
 } & (
   | { type: 'peer-lost' | 'peer-returned'; peer: { id: string; name: string } }
   | { type: 'reallocated' | 'shortfall' | 'damaged' | 'mended'; count: number; cids: string[] }
-  | { type: 'failed' | 'unchecked'; count: number; cids: string[]; error: string }
+  | { type: 'copy-failed' | 'unchecked'; count: number; cids: string[]; error: string }
   | { type: 'shortfall-ended' }
   | { type: 'scrubbed'; pins: number; bytes: number; damaged: number; unchecked: number }
 )

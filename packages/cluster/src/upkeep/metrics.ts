@@ -28,7 +28,7 @@ export function addClusterMetrics(registry: Registry, { roster, tracker, events,
       () => totals.reallocated,
     ],
     ['pins_mended', 'Copies here that were made whole again.', () => totals.mended],
-    ['copy_failures', 'Failed attempts to make or mend a copy here.', () => totals.failed],
+    ['copy_failures', 'Failed attempts to make or mend a copy here.', () => totals['copy-failed']],
     ['scrub_damaged_pins', 'Pins in which the scrub has found damage.', () => totals.damaged],
     ['scrub_read_bytes', 'Bytes that the scrub has read.', () => scrub.bytesRead],
   ]

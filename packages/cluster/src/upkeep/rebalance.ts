@@ -72,8 +72,8 @@ async function* plan(parts: Parts, signal: AbortSignal): AsyncGenerator<Planned[
 
 /** Free space is no measure for a share: it changes with each move, and grows only after a GC. Capacity stays. */
 function emptyLoads({ roster, settings }: Parts): Load[] {
-  return roster.staying.map(({ id, name, capacity }) => {
-    const accepts = roster.heartbeats.get(id)?.accepts
+  return roster.staying.map(({ id, name }) => {
+    const { accepts, capacity } = roster.heartbeats.get(id) ?? {}
     if (accepts === undefined)
       throw new ConflictError(
         `Peer ${quote(name)} is not running. Start it or remove it, and then rebalance.`,
@@ -81,7 +81,7 @@ function emptyLoads({ roster, settings }: Parts): Load[] {
     const weight = settings.allocateBy === 'pincount' ? 1 : capacity
     if (weight === undefined)
       throw new ConflictError(
-        `Peer ${quote(name)} has not told its capacity. Upgrade it, and then rebalance.`,
+        `Peer ${quote(name)} has not told its capacity. Set its Datastore.StorageMax, or upgrade it, and then rebalance.`,
       )
     return { id, weight, accepts, pins: 0, named: 0 }
   })

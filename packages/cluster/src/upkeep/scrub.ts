@@ -150,7 +150,7 @@ export class Scrub {
     if (outcome.status === 'rejected') {
       throwIfAborted(signal)
       // If the whole storage is down, this rejects, and the pass waits for it at this pin.
-      await storage.freeSpace({ signal })
+      await storage.space({ signal })
       if (!isHeld()) return
       pass.unchecked++
       events.pin('unchecked', cid, outcome.reason)

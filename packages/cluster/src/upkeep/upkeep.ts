@@ -1,19 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { BackgroundJobs } from '../peer/background-jobs.js'
 import type { Parts } from '../peer/parts.js'
-import { publishCapacity } from './capacity.js'
 
 const LOOK_EVERY = 200
 
-/** Starts the scrub, and whatever else tells the operator and the other peers how this one stands. */
+/** Starts the scrub, and the reports of repairs and of lost peers. */
 export function startUpkeep(parts: Parts, jobs: BackgroundJobs): void {
   const { tracker, events, scrub, settings } = parts
   tracker.on('mended', (cid) => events.pin('mended', cid))
-  tracker.on('failed', (cid, error) => events.pin('failed', cid, error))
+  tracker.on('failed', (cid, error) => events.pin('copy-failed', cid, error))
   jobs.start((signal) => scrub.run(signal))
-  if (settings.etcd === undefined) return
-  jobs.start((signal) => reportLosses(parts, signal))
-  jobs.start((signal) => publishCapacity(parts, signal))
+  if (settings.etcd !== undefined) jobs.start((signal) => reportLosses(parts, signal))
 }
 
 /** It polls the roster, since no change in the store marks a peer that was already silent when this one started. */
