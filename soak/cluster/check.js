@@ -1,4 +1,4 @@
-// The check at the end of a cluster's soak, when every process runs and the users have stopped.
+// The checks of a cluster's disks, gateways and accounts. ledger.js checks what the customers are told.
 import assert from 'node:assert/strict'
 import { eventually } from '../../testing/cluster-peer.js'
 
@@ -27,11 +27,19 @@ async function checkAccounts({ customers, admin, catalogue }) {
   if (left) return `${left.cid} is pinned, though no customer has a request for it`
 }
 
-export function checkCopies(pins, peers) {
-  for (const { file, min } of pins) {
-    const holders = peers.filter((peer) => peer.hasWhole(file)).map(({ name }) => name)
-    assert.ok(holders.length >= min, `${file.cid} needs ${min} sound copies, and has them on [${holders}]`)
-  }
+/** Holds at any moment. It looks twice, since a block can move from a disk not yet read to one that has been. */
+export function checkNothingLost(pins, peers) {
+  for (const { file } of pins)
+    for (const block of file.blocks)
+      assert.ok(
+        [...peers, ...peers].some((peer) => peer.hasWhole({ blocks: [block] })),
+        `No peer has a sound copy of block ${block.cid} of ${file.cid}`,
+      )
+}
+
+export function checkCopies({ file, min }, peers) {
+  const holders = peers.filter((peer) => peer.hasWhole(file)).map(({ name }) => name)
+  assert.ok(holders.length >= min, `${file.cid} needs ${min} sound copies, and has them on [${holders}]`)
 }
 
 export async function checkReads(pins, peers) {
@@ -43,7 +51,10 @@ export async function checkReads(pins, peers) {
     }
 }
 
-/** Nobody asks for a repair. Resolves to the number of pins that it has checked. */
+/**
+ * For the end, when every process runs and the users have stopped. Nobody asks for a repair. Resolves to the number of
+ * pins that it has checked.
+ */
 export async function check(world) {
   const { peers, admin, catalogue, customers } = world
   // A wrong answer ends the check at once. What has only not happened yet is waited for.
@@ -56,14 +67,18 @@ export async function check(world) {
 
   const listed = customers.flatMap(({ ledger }) => ledger.listed.map(({ file }) => file))
   const pins = [...[...new Set(listed)].map((file) => ({ file, min: 2 })), ...admin.pins.values()]
-  // Blocks that nothing pins must not count as a copy, and neither must one that is about to be dropped.
   await eventually(async () => {
-    await admin.call('collections', 'POST /ipfs/gc')
-    checkCopies(pins, peers)
     const [{ peer_map }] = await peers[0].ask('api', 'POST /ipfs/gc')
+    const listing = await peers[0].ask('api', 'GET /allocations')
+    const allocated = new Map(listing.map(({ cid, allocations }) => [cid, allocations]))
+    // A copy on any other peer is about to be dropped.
+    for (const pin of pins)
+      checkCopies(
+        pin,
+        peers.filter(({ id }) => allocated.get(pin.file.cid)?.includes(id)),
+      )
     for (const { peername, error } of Object.values(peer_map))
       assert.equal(error, undefined, `GC on ${peername}: ${error}`)
-    checkCopies(pins, peers)
   }, 180_000)
   // A read repairs what it finds damaged, so the disks come first.
   await eventually(() => checkReads(pins, peers), 30_000)

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { Ledger } from './ledger.js'
 
 const EVERY_STATUS = 'limit=1000&status=queued,pinning,pinned,failed'
-const MAX_REQUESTS = 10
+const [MAX_CHANGING, MAX_LASTING] = [10, 25]
 
 /** The peer was down, was killed meanwhile, or has said that it cannot tell. */
 export const isUnknown = (status) => [0, 503, 504].includes(status)
@@ -20,9 +20,11 @@ export class Customer {
 
   async step() {
     const random = this.#random
-    const known = this.ledger.in('standing', 'doubtful').filter(({ id }) => id !== undefined)
+    const known = this.ledger
+      .in('standing', 'doubtful')
+      .filter(({ id, isLasting }) => id !== undefined && !isLasting)
     const [choice, request] = [random(), random.of(known)]
-    if (request === undefined || (choice < 0.25 && known.length < MAX_REQUESTS)) await this.#add()
+    if (request === undefined || (choice < 0.25 && known.length < MAX_CHANGING)) await this.#add()
     else if (choice < 0.33) await this.#remove(request)
     else if (choice < 0.43) await this.#add(request)
     else if (choice < 0.55) await this.#get(request)
@@ -42,6 +44,7 @@ export class Customer {
     const before = old?.state
     const request = this.ledger.sending(this.#world.catalogue.choose(this.#random), old)
     const { name, meta, file } = request
+    request.isLasting = this.#random() < 0.3 && this.#mayLast(file)
     const allowed = [202, 409, ...(before === 'doubtful' ? [404] : [])]
     const [kind, path] = old ? ['replacements', `/pins/${old.id}`] : ['additions', '/pins']
     const { status, json } = await this.#call(kind, `POST ${path}`, allowed, { cid: file.cid, name, meta })
@@ -53,6 +56,13 @@ export class Customer {
       request.state = 'gone'
       if (old) old.state = before
     }
+  }
+
+  /** Some requests are never ended, so that they meet every later fault. They leave half of a quota to the others. */
+  #mayLast(file) {
+    const lasting = this.ledger.in('sent', 'standing').filter(({ isLasting }) => isLasting)
+    const size = lasting.reduce((sum, request) => sum + request.file.size, file.size)
+    return lasting.length < MAX_LASTING && size <= this.ledger.quota / 2
   }
 
   async #remove(request) {

@@ -7,7 +7,7 @@ import { ETCD, startEtcd } from '../../testing/etcd-cluster.js'
 import { seededRandom } from '../../testing/seeded-random.js'
 import { Admin } from './admin.js'
 import { Catalogue } from './catalogue.js'
-import { check } from './check.js'
+import { check, checkNothingLost } from './check.js'
 import { Customer } from './customer.js'
 import { Faults, PEER_TIMEOUT } from './faults.js'
 
@@ -35,7 +35,8 @@ class World {
   /** The pins that must not be lost, as `{ file, min, isCopied }`. */
   get acknowledged() {
     const requests = this.customers.flatMap(({ ledger }) => ledger.acknowledged)
-    return [...requests.map(({ file }) => ({ file, min: 2, isCopied: true })), ...this.admin.pins.values()]
+    const ofAdmin = [...this.admin.pins.values()].filter(({ file }) => !this.admin.imported.has(file))
+    return [...requests.map(({ file }) => ({ file, min: 2, isCopied: true })), ...ofAdmin]
   }
 
   randomFor(name) {
@@ -119,6 +120,7 @@ async function* soakOne({ folder, rounds, seed, count }) {
     const faults = new Faults(world)
     for (let round = 1; round <= rounds; round++) {
       await watched(faults.round(round))
+      checkNothingLost(world.acknowledged, world.peers)
       if (round < rounds) yield 0
     }
     isOver = true
@@ -130,6 +132,7 @@ async function* soakOne({ folder, rounds, seed, count }) {
     await Promise.allSettled(users)
   }
   const requests = world.customers.flatMap(({ ledger }) => [...ledger.requests.values()])
+  count('requests that the quota refused', requests.filter(({ isRefused }) => isRefused).length)
   yield requests.filter(({ wasPinned }) => wasPinned).length + world.admin.pins.size
 }
 

@@ -6,7 +6,7 @@ import { PeerProcess } from '../../testing/cluster-peer.js'
 import { all } from '../../testing/data.js'
 import { describeWithEtcd } from '../../testing/etcd.js'
 import { tempFolder } from '../../testing/folders.js'
-import { checkCopies, checkReads } from './check.js'
+import { checkCopies, checkNothingLost, checkReads } from './check.js'
 import { Ledger } from './ledger.js'
 import { soakCluster } from './soak.js'
 
@@ -79,14 +79,14 @@ describe("the check of a customer's answers", () => {
   })
 })
 
-describe('the check of the pins at the end', () => {
+describe('the check of the pins', () => {
   const file = joined(smallFiles('leaf', 2))
   const pins = [{ file, min: 2 }]
 
   it.each([
     ['deleted', (path) => rmSync(path)],
     ['altered', (path) => writeFileSync(path, '?', { flag: 'r+' })],
-  ])('fails if a block of one of two copies is %s', async (_, spoil) => {
+  ])('finds a block that is %s on one peer, and then on both', async (_, spoil) => {
     const folder = tempFolder()
     const peers = await Promise.all(['a', 'b'].map((name) => PeerProcess.create(folder, name, {})))
     for (const peer of peers)
@@ -94,9 +94,12 @@ describe('the check of the pins at the end', () => {
         mkdirSync(dirname(peer.pathOf(block)), { recursive: true })
         writeFileSync(peer.pathOf(block), block.bytes)
       }
-    checkCopies(pins, peers)
+    checkCopies(pins[0], peers)
     spoil(peers[1].pathOf(file.blocks[2]))
-    expect(() => checkCopies(pins, peers)).toThrow(/has them on \[a\]/)
+    expect(() => checkCopies(pins[0], peers)).toThrow(/has them on \[a\]/)
+    checkNothingLost(pins, peers)
+    spoil(peers[0].pathOf(file.blocks[2]))
+    expect(() => checkNothingLost(pins, peers)).toThrow(/No peer has a sound copy/)
   })
 
   it.each([
