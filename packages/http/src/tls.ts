@@ -50,6 +50,12 @@ export function checkTls(tls: Tls, names: Tls = { cert: 'tls.cert', key: 'tls.ke
   return { cert, key }
 }
 
+/** Whether a client that calls a URL would accept the certificate's names. */
+export function isCertifiedFor({ cert }: Tls, { hostname }: URL): boolean {
+  const host = hostname.replace(/^\[|\]$/g, '')
+  return nodeTls.checkServerIdentity(host, new X509Certificate(cert).toLegacyObject()) === undefined
+}
+
 /** Checks every certificate of the text, since Node passes over a malformed one, and all after it, in silence. */
 export function checkAuthority(pem: string, name = 'tls.ca'): string {
   const text = pemOf(pem, name)

@@ -95,7 +95,7 @@ export class TomlTable {
   milliseconds(name: string): number | undefined {
     return this.#get(
       name,
-      'a duration such as "500ms", "10s" or "2m"',
+      'a duration such as "500ms", "10s", "2m", "12h" or "7d"',
       (value) => parseDuration(String(value), 'config') || undefined,
     )
   }

@@ -98,7 +98,7 @@ export class ClusterClient {
     if (status === 401)
       throw new OperationFailedError(
         this.#token
-          ? 'The peer has another token than STOWAGE_TOKEN.'
+          ? 'The peer does not know the token in STOWAGE_TOKEN. It is mistyped, has been revoked, or was lost with etcd.'
           : 'The peer wants its token. Set STOWAGE_TOKEN.',
       )
     if (!isFromBody)

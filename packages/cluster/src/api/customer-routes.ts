@@ -20,6 +20,8 @@ function quotaIn(given: Parameters): number | undefined {
 export function tokenRoutes(listener: Listener, { parts: { customers } }: Operations): void {
   const { app } = listener
   const { tokens } = customers
+  const withUsage = async (token: TokenJson): Promise<TokenJson> =>
+    token.role === 'admin' ? token : { ...token, ...(await customers.usageOf(token.customer)) }
   app.post('/tokens', async (request): Promise<TokenJson> => {
     const given = new Parameters(request, ['customer', 'role', 'quota'])
     const [customer, role, quota] = [
@@ -35,12 +37,12 @@ export function tokenRoutes(listener: Listener, { parts: { customers } }: Operat
       throw new ConflictError(
         'Once there is a customer, every request needs a token, and you have none. First make one with the role admin, and send that.',
       )
-    return await tokens.add(customer, role, quota)
+    return await withUsage(await tokens.add(customer, role, quota))
   })
   app.get('/tokens', (_, reply) => {
     async function* listed(): AsyncGenerator<TokenJson> {
       for await (const token of tokens.list({ signal: listener.signalOf(reply) }))
-        yield token.role === 'admin' ? token : { ...token, ...(await customers.usageOf(token.customer)) }
+        yield await withUsage(token)
     }
     return listener.stream(reply, asLines(listed()))
   })

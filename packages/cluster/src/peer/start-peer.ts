@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { withLinkedSignal } from '@stowage/datastore-core/internal'
-import { CleanupStack, Listener } from '@stowage/http/internal'
+import { CleanupStack, isCertifiedFor, Listener } from '@stowage/http/internal'
 import { servePinningService } from '../api/pinning-service.js'
 import { serveProxy } from '../api/proxy.js'
 import { serveRest } from '../api/rest.js'
@@ -65,10 +65,11 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
       ...(gateway && { gateway: gateway.url }),
     }
 
-    await membership.join(
-      { name: settings.name, url: urls.peers && (settings.advertise ?? urls.peers) },
-      signal,
-    )
+    const url = urls.peers && (settings.advertise ?? urls.peers)
+    // This is only a warning, since a proxy with another certificate may stand at that URL.
+    if (url && settings.tls && !isCertifiedFor(settings.tls, new URL(url)))
+      settings.onError(new Error(`The other peers call this one at ${url}, which its certificate does not name. Set advertise, or renew the certificate.`))
+    await membership.join({ name: settings.name, url }, signal)
     await watcher.subscribe(signal)
     const removed = startJobs(parts, jobs)
     markReady()

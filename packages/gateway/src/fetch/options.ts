@@ -92,7 +92,7 @@ function headersOf(given: SourceOptions['headers']): Headers {
 /** Text that is no URL is not quoted, since nothing tells which part of it is a password. */
 export function addressOf(
   given: string | URL,
-  which = 'One of those given',
+  which = 'The one given',
   options: Partial<SourceOptions> = {},
 ): Address {
   const [headers, { fetch = globalThis.fetch }] = [headersOf(options.headers), options]

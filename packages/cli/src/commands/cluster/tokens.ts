@@ -49,6 +49,9 @@ export function tokenCommands(cluster: Command, session: Session, remote: Remote
       remote(async (client) => {
         const made = await client.one<TokenJson>('POST /tokens', { customer, role, quota })
         await output.result(made, String(made.token))
+        // A mistyped name makes a new customer, and so does one that an import has not brought back.
+        if (quota === undefined && made.quota === null)
+          output.note(`The customer ${customer} has no quota. stowage cluster customer quota sets one.`)
       }),
     )
   define(token, 'ls', 'List the tokens, with what their customers store.', 'stowage cluster token ls').action(
@@ -125,6 +128,7 @@ function customerCommands(cluster: Command, session: Session, remote: Remote): v
           pin.cid,
           failure ? 'failed' : charge,
           name,
+          failure ?? '',
         ])
         await output.result(pin, ...table(lines))
       }
