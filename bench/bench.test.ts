@@ -30,7 +30,7 @@ it('has targets that name contenders of their own case', () => {
 it('runs its cases at a tiny scale, and leaves nothing behind', async () => {
   const folder = tempFolder()
   // These mostly sleep, so they run beside the others.
-  const isSleepy = ({ name }) => ['slow-disk', 'cluster-pins'].includes(name)
+  const isSleepy = ({ name }) => ['slow-disk', 'cluster-pins', 'cluster-repair'].includes(name)
   const groups = [CASES.filter(isSleepy), CASES.filter((one) => !isSleepy(one))].map((cases) =>
     thinned(cases, 8),
   )

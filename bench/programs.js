@@ -1,7 +1,7 @@
 import { spawnSync } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { ENGINES, KUBO, NODE_24 } from '../interop/programs.js'
+import { ENGINES, KUBO, NODE_24, RELEASE } from '../interop/programs.js'
 import { ETCD } from '../testing/etcd-cluster.js'
 
 const PROJECT = join(import.meta.dirname, '..')
@@ -28,6 +28,10 @@ export const PROGRAMS = {
     install: 'lmdb (npm run install-peers)',
   },
   etcd: { ready: () => ETCD.found, install: `etcd (${ETCD.install})` },
+  release: {
+    ready: () => ETCD.found && existsSync(RELEASE.stamp),
+    install: 'etcd and the first release (npm run install-release)',
+  },
   syncfs: { ready: () => works('sync', '-f', '.'), install: "Linux's sync program" },
   rsync: { ready: () => works('rsync', '--version'), install: 'rsync' },
   strace: { ready: () => works('strace', '-o', '/dev/null', 'true'), install: 'strace' },

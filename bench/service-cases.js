@@ -1,4 +1,5 @@
 // The cases of history, etcd and the servers, in the form that cases.js describes.
+import { RELEASE } from '../interop/programs.js'
 import { faster, within } from './targets.js'
 
 const ON_ETCD = { driver: 'etcd', needs: 'etcd', size: 1024 }
@@ -75,8 +76,9 @@ export const SERVICE_CASES = [
     contenders: {
       'one peer': {},
       'three peers, two copies': { names: 'abc', copies: 2 },
+      'the first release, one peer': { needs: 'release', program: RELEASE.program, count: 10_000 },
     },
-    targets: [],
+    targets: [faster('one peer', 10, 'the first release, one peer')],
   },
   {
     name: 'cluster-repair',

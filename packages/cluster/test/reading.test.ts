@@ -378,14 +378,14 @@ describeWithEtcd('a cluster of several', () => {
     relay.passes = () => true
   })
 
-  it('takes it as a no when a peer of an earlier release cannot be asked about a block', async () => {
+  it('does not take a 404, which proves nothing, for the answer of a peer about a block', async () => {
     const peers = await clusterOn(etcd, 'ab', WITH_GATEWAY)
     const { a, b } = peers
-    const dag = tree('old')
+    const [dag, refused] = [tree('old'), []]
     await upload(a, dag, on(a))
     const { host } = new URL(a.urls.peers)
     const advertise = await relayedBy(a.urls.peers, (path, pass, response) =>
-      path.startsWith('/peer/enclosing-pin/')
+      path.startsWith('/peer/enclosing-pin/') && refused.push(path)
         ? response
             .writeHead(404, { 'content-type': 'application/json' })
             .end('{"message":"There is no such route."}')
@@ -393,7 +393,7 @@ describeWithEtcd('a cluster of several', () => {
     )
     await a.close()
     await a.start({ advertise, listen: { ...WITH_GATEWAY.listen, peers: host } })
-    await eventually(() => read(b, raw(dag.files[0]))).toBe(404)
+    await eventually(async () => [await read(b, raw(dag.files[0])), refused.length > 0]).toEqual([503, true])
     expect(await read(b, `${dag.cid}/${FIRST_FILE}`)).toEqual(bytesOf(dag.files[0]))
   })
 })

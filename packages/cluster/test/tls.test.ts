@@ -88,6 +88,15 @@ describeWithEtcd('peers with certificates', () => {
     expect(contents.map((content) => tap.seen().includes(content.slice(0, 32)))).toEqual([isClear, isClear])
   })
 
+  it('warn at their start if the certificate does not name their address', async () => {
+    const [peers, tls, warnings] = [await clusterOn(etcd, ''), await newTls(), []]
+    const onError = ({ message }) => warnings.push(message)
+    await peers.join('a', { tls, onError })
+    expect(warnings).toEqual([])
+    await peers.join('b', { tls, onError, advertise: `https://localhost:${await freePort()}` })
+    expect(warnings).toEqual([expect.stringMatching(/localhost:\d+, which its certificate does not name/)])
+  })
+
   it('turn TLS on one by one, while pins are copied and read between all', async () => {
     const tls = await newTls()
     const peers = await clusterOn(etcd, 'abc', WITH_GATEWAY)

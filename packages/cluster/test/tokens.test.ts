@@ -143,6 +143,9 @@ describeWithEtcd('tokens on etcd', () => {
         statusOf(peer.http, 'GET /metrics'),
       ]),
     ).toEqual([503, 200, 200])
+    await eventually(async () => (await peer.http('GET /metrics')).text).toContain(
+      'stowage_cluster_healthy 0',
+    )
     relay.passes = () => true
   })
 

@@ -7,7 +7,10 @@ const SEAWEEDFS = /^SeaweedFS/
 const UNLISTED_FOLDER = /(\/|^)\.uploads$|\.versions$/
 
 const refusal = (reason: string, options?: ErrorOptions): Error =>
-  new Error(`${reason}. Use a store with folderSafeNames, under another prefix that does not lie within this one`, options)
+  new Error(
+    `${reason}. Use a store with folderSafeNames, under another prefix that does not lie within this one`,
+    options,
+  )
 const clash = (folder: string): Error =>
   refusal(`SeaweedFS cannot keep both the object ${JSON.stringify(folder)} and objects beneath it`)
 

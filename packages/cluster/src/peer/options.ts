@@ -197,7 +197,9 @@ export function settingsOf(options: PeerOptions): Settings {
       listen.gateway === undefined
         ? undefined
         : { address: addressOf(listen.gateway), isPublic: options.publicGateway === true },
-    fetchFrom: checkTexts('fetchFrom', options.fetchFrom ?? [], MAX_ADDRESSES).map((url, at) => gatewayAt(url, `Number ${at + 1} of the gateways to fetch from`)),
+    fetchFrom: checkTexts('fetchFrom', options.fetchFrom ?? [], MAX_ADDRESSES).map((url, at) =>
+      gatewayAt(url, `Number ${at + 1} of the gateways to fetch from`),
+    ),
     allowedOf: originFilter(checkTexts('allowedOrigins', options.allowedOrigins ?? [], MAX_ADDRESSES)),
     data: resolve(options.data ?? 'stowage-cluster'),
     kubo: kubo === undefined ? undefined : serverUrl("Kubo's address", kubo, 5001),

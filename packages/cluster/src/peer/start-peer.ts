@@ -68,7 +68,11 @@ export async function startPeer(options: PeerOptions = {}): Promise<Peer> {
     const url = urls.peers && (settings.advertise ?? urls.peers)
     // This is only a warning, since a proxy with another certificate may stand at that URL.
     if (url && settings.tls && !isCertifiedFor(settings.tls, new URL(url)))
-      settings.onError(new Error(`The other peers call this one at ${url}, which its certificate does not name. Set advertise, or renew the certificate.`))
+      settings.onError(
+        new Error(
+          `The other peers call this one at ${url}, which its certificate does not name. Set advertise, or renew the certificate.`,
+        ),
+      )
     await membership.join({ name: settings.name, url }, signal)
     await watcher.subscribe(signal)
     const removed = startJobs(parts, jobs)

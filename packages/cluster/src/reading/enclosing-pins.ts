@@ -8,7 +8,6 @@ import { LRUCache } from 'lru-cache'
 import type { CID } from 'multiformats/cid'
 import pLimit from 'p-limit'
 import type { Parts } from '../peer/parts.js'
-import { PeerRefusal } from '../peer/peer-transport.js'
 import { CONTENT_PROOF_HEADER, contentProof, PROOF_HEADER } from '../peer/proofs.js'
 import { EVERYWHERE, isWhollyServed, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
@@ -74,15 +73,12 @@ export class EnclosingPins {
 
   async #ask(member: Member, cid: CID, { signal }: AbortOptions): Promise<Pin | undefined> {
     const { roster, peerClients, pinSet } = this.#parts
-    if (!roster.heartbeats.has(member.id)) throw new Error('It is not running.')
+    const heartbeat = roster.heartbeats.get(member.id)
+    if (heartbeat === undefined) throw new Error('It is not running.')
+    // A peer of the first release has no such route.
+    if (heartbeat.protocol === undefined) return undefined
     const request = { signal, idleTimeout: ANSWER_TIMEOUT }
-    const answer = await peerClients
-      .call(member, 'GET', `/peer/enclosing-pin/${cid}`, request)
-      .catch((error) => {
-        // A peer of the first release has no such route.
-        if (!(error instanceof PeerRefusal && error.status === 404)) throw error
-      })
-    if (!answer) return undefined
+    const answer = await peerClients.call(member, 'GET', `/peer/enclosing-pin/${cid}`, request)
     const body = await bytesIn(answer, MAX_ANSWER_BYTES)
     if (!answer.proves(body, answer.headers[CONTENT_PROOF_HEADER]))
       throw new Error('Its answer has been altered on the way.')

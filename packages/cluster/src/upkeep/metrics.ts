@@ -4,12 +4,19 @@ import type { Parts } from '../peer/parts.js'
 type Figure<T> = [name: string, help: string, read: () => T]
 
 /** A peer's figures for Prometheus. None of them reads the shared store. */
-export function addClusterMetrics(registry: Registry, { roster, tracker, events, scrub, membership }: Parts): void {
+export function addClusterMetrics(
+  registry: Registry,
+  { roster, tracker, events, scrub, membership }: Parts,
+): void {
   const lost = (): number => roster.staying.filter(({ id }) => roster.isSilent(id)).length
   const damaged = async (): Promise<number> => (await scrub.damaged.list()).length
   const scrubbedAt = (): number => (scrub.last?.endedAt ?? 0) / 1000
   const gauges: Array<Figure<number | Promise<number>>> = [
-    ['healthy', '1 while the shared store and the storage answer this peer.', () => Number(membership.isHealthy)],
+    [
+      'healthy',
+      '1 while the shared store and the storage answer this peer.',
+      () => Number(membership.isHealthy),
+    ],
     ['peers', 'Members of the cluster.', () => roster.staying.length],
     ['peers_running', 'Members with a current heartbeat.', () => roster.live.length],
     ['peers_lost', 'Members that have been silent for too long.', lost],
