@@ -114,15 +114,16 @@ export class Faults {
     if (file === undefined) return
     const move = async () => {
       await admin.call('moves', `POST /pins/${file.cid}?${on(to)}`, { peer: from, allowed: [200, 409] })
-      await sleep(300)
+      await sleep(500)
       await this.#collect(from)
     }
     if (!isDamaged) return await this.#pause(to, 1000, move)
-    await sleep(700)
-    const [{ allocations = [] } = {}] =
-      (await admin.call('statuses', `GET /allocations/${file.cid}`)).lines ?? []
-    // With a minimum of two, `from` keeps its copy until the move.
-    if (allocations.includes(from.id)) this.#spoil(to, file.blocks.at(-1))
-    await move()
+    for (const end = Date.now() + PEER_TIMEOUT; Date.now() < end; await sleep(100)) {
+      const { lines } = await admin.call('statuses', `GET /pins/${file.cid}`)
+      if (![from, to].every(({ id }) => lines?.[0].peer_map[id]?.status === 'pinned')) continue
+      // With a minimum of two, there is a sound copy until the move.
+      this.#spoil(to, file.blocks.at(-1))
+      return await move()
+    }
   }
 }
