@@ -10,7 +10,10 @@ const run = (command, args, input) =>
   execFileSync(command, args, { cwd: folder, input, stdio: ['pipe', 'inherit', 'inherit'] })
 
 if (!existsSync(stamp) || readFileSync(stamp, 'utf8') !== commit) {
-  const archive = execFileSync('git', ['archive', commit], { cwd: PROJECT, maxBuffer: Infinity })
+  const git = (...args) => execFileSync('git', args, { cwd: PROJECT, maxBuffer: Infinity })
+  if (String(git('rev-parse', '--is-shallow-repository')).trim() === 'true')
+    git('fetch', '--quiet', '--unshallow')
+  const archive = git('archive', commit)
   rmSync(folder, { recursive: true, force: true })
   mkdirSync(folder, { recursive: true })
   run('tar', ['-x'], archive)

@@ -212,6 +212,10 @@ describe('who may read', () => {
       })
   })
 
+  it('cannot be everyone without an address', async () => {
+    await expect(peerWith({ publicGateway: true })).rejects.toThrow(/Set listen.gateway/)
+  })
+
   it('has to be said for an address other than loopback', async () => {
     const listen = { ...WITH_GATEWAY.listen, gateway: '0.0.0.0:0' }
     await expect(peerWith({ listen })).rejects.toThrow(/needs a token.*public_gateway/)

@@ -167,6 +167,10 @@ export function settingsOf(options: PeerOptions): Settings {
       'Only a peer with Kubo has a proxy. Remove listen.proxy, or set kubo.',
     ],
     [
+      options.publicGateway === true && listen.gateway === undefined,
+      'A public gateway needs an address. Set listen.gateway.',
+    ],
+    [
       !['freespace', 'pincount'].includes(allocateBy),
       `Pins are allocated by "freespace" or "pincount", not ${quote(allocateBy)}.`,
     ],
