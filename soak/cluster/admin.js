@@ -70,7 +70,7 @@ export class Admin {
     const { status, text } = await peer.call('api', request, options)
     const told = `admin: ${request} on ${peer.name} gave ${status}`
     this.#world.note(`${told} ${text.slice(0, 300)}`)
-    this.#world.count(isUnknown(status) ? 'calls of unknown outcome' : `${kind} answered ${status}`)
+    this.#world.count(status === 0 ? 'calls without an answer' : `${kind} answered ${status}`)
     if (isUnknown(status)) return { status }
     assert.ok(allowed.includes(status), `${told}: ${text.slice(0, 1000)}`)
     return { status, lines: linesIn(text) }

@@ -120,7 +120,7 @@ export class Customer {
     const told = `${this.ledger.name}: ${request} ${body?.name ?? ''} on ${peer.name} gave ${status}`
     this.#world.note(`${told} ${listener === 'gateway' && status === 200 ? '' : text.slice(0, 300)}`)
     this.ledger.heard(text)
-    this.#world.count(isUnknown(status) ? 'calls of unknown outcome' : `${kind} answered ${status}`)
+    this.#world.count(status === 0 ? 'calls without an answer' : `${kind} answered ${status}`)
     if (isUnknown(status)) return { status }
     assert.ok(allowed.includes(status), `${told}, not ${allowed.join(' or ')}: ${text.slice(0, 1000)}`)
     return { ...answer, json: listener === 'pinning' && text !== '' ? JSON.parse(text) : undefined }

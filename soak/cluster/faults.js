@@ -5,7 +5,7 @@ import { on } from '../../testing/cluster-peer.js'
 
 /** Some faults last less than this, and some more, so that pins move. */
 export const PEER_TIMEOUT = 4000
-const MAX_FAILED_STARTS = 5
+const MAX_FAILED_STARTS = 20
 
 /** All that goes wrong in one cluster. */
 export class Faults {
@@ -20,16 +20,16 @@ export class Faults {
   /** Has one kill, and ends with every process running. Its faults overlap, so etcd can be without a majority. */
   async round(number) {
     const [{ peers, etcd }, random] = [this.#world, this.#random]
-    const [killed, paused] = [
-      random.of(number % 3 === 2 ? etcd.members : peers),
-      random.of([...peers, ...etcd.members]),
-    ]
+    const isOfEtcd = number % 3 === 2
+    const killed = random.of(isOfEtcd ? etcd.members : peers)
+    const others = [...(isOfEtcd ? [random.of(peers)] : peers), ...etcd.members]
+    const paused = random.of(others.filter((other) => other !== killed))
     const later = (chance, fault) => random() < chance && sleep(random() * PEER_TIMEOUT).then(fault)
     const [down, stopped] = [random() * 2 * PEER_TIMEOUT, random() * 2 * PEER_TIMEOUT]
     await this.#handOver(number % 2 === 0)
     await Promise.all([
       later(1, () => this.#kill(killed, down)),
-      paused !== killed && later(0.8, () => this.#pause(paused, stopped)),
+      later(0.8, () => this.#pause(paused, stopped)),
       ...[1, 0.5, 0.5].map((chance) => later(chance, () => this.#damage())),
       later(0.5, () => this.#collect()),
     ])

@@ -65,17 +65,18 @@ class World {
       },
       ...{ stall_timeout: '5s', scrub_interval: '5s', scrub_rate: '32MiB' },
       fetch_from: [await this.catalogue.serve((file) => this.#isOffered(file))],
-      etcd: { endpoints: this.etcd.endpoints },
+      // Shorter than many faults, so that writes to etcd end with an unknown outcome.
+      etcd: { endpoints: this.etcd.endpoints, timeout: '3s' },
     }
     for (const name of ['a', 'b', 'c'])
       this.peers.push(await PeerProcess.create(this.#folder, name, settings))
-    await Promise.all(this.peers.map((peer) => peer.start()))
+    await Promise.all(this.peers.map((peer) => eventually(() => peer.start())))
     const [first] = this.peers
     await eventually(async () => assert.equal((await first.ask('api', 'GET /peers')).length, 3))
     for (const customer of this.customers) {
       const { name, quota } = customer.ledger
       const path = `POST /tokens?customer=${name}${quota < Infinity ? `&quota=${quota}` : ''}`
-      customer.token = (await first.ask('api', path))[0].token
+      customer.token = (await eventually(() => first.ask('api', path)))[0].token
     }
   }
 
