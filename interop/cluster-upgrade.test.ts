@@ -179,6 +179,12 @@ function upgrade() {
       const file = await add(b, [b, c], newFile(40))
       expect((await a.call('gateway', `GET /ipfs/${file.cid}`)).bytes?.equals(file.content)).toBe(true)
       expect(a.hasAnyOf(file)).toBe(false)
+      expect((await a.call('gateway', `GET /ipfs/${newFile(2).cid}`)).status).toBe(404)
+    })
+
+    it('tells which peers still run the release', async () => {
+      const old = (await a.ask('api', 'GET /peers')).filter(({ version }) => version === '0.1.0')
+      expect(old.map(({ peername }) => peername)).toEqual(['b', 'c'])
     })
 
     it("takes customers on the new peer, and refuses their tokens on the release's", async () => {

@@ -248,6 +248,15 @@ describe('a pin that no peer has', () => {
     await expectWhole(peer, dag.blocks)
   })
 
+  it("is no failure of the peer's if it does not fit a customer's quota", async () => {
+    const admin = adminOf(
+      await peerWith({ token: ADMIN, fetchFrom: [(await faultyGateway(dag.blocks)).url] }),
+    )
+    await (await admin.customer('alice', 100)).reach('failed', dag)
+    await eventually(async () => (await admin.http('GET /metrics')).text).toContain('pins_unsettled 0')
+    expect((await admin.http('GET /metrics')).text).toContain('stowage_cluster_copy_failures_total 0')
+  })
+
   it('takes one block if it is direct', async () => {
     const peer = await peerWith({ fetchFrom: [(await faultyGateway(dag.blocks)).url] })
     await peer.http(`POST /pins/${dag.cid}?mode=direct`)

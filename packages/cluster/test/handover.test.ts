@@ -183,6 +183,15 @@ describeWithEtcd('a peer that gives up its copy', () => {
     await expectWhole(b, dag)
   })
 
+  it('is mended when gc finds it broken, and can then be collected beside', async () => {
+    const { a, dag } = await onBoth(await clusterOn(etcd, 'ab'))
+    await lose(a, dag.inner)
+    const errorOfGc = async () => (await a.http('POST /ipfs/gc?local=true')).json.peer_map[a.id].error
+    expect(await errorOfGc()).toContain(`the copy of ${dag.cid} is damaged. It is being mended`)
+    await eventually(errorOfGc).toBe(undefined)
+    await expectWhole(a, dag)
+  })
+
   it('tells the caller of gc when a repo refuses to collect', async () => {
     const { a, b } = await clusterOn(etcd, 'ab')
     const refusal = Object.assign(new Error('The pins are unknown.'), { code: 'ERR_UNKNOWN_ROOTS' })

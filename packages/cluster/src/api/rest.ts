@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module'
 import { quote } from '@stowage/datastore-core/internal'
 import type { FastifyReply, FastifyRequest } from '@stowage/http/internal'
 import {
@@ -19,6 +18,7 @@ import { blockRoute } from '../reading/block-route.js'
 import { cidOf, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
 import { rebalance } from '../upkeep/rebalance.js'
+import { VERSION } from '../version.js'
 import { exportPins, importPins } from './backup.js'
 import { customerRoutes, tokenRoutes } from './customer-routes.js'
 import { guardedListener } from './guard.js'
@@ -47,9 +47,8 @@ export function serveRest(operations: Operations): Listener {
 function peerRoutes(listener: Listener, { parts, statuses }: Operations): void {
   const { app } = listener
   const { roster, membership, peerClients } = parts
-  const { version } = createRequire(import.meta.url)('#manifest')
-  const show = (member: Member): object => idJson(member, roster, version)
-  app.get('/version', async () => ({ version }))
+  const show = (member: Member): object => idJson(member, roster)
+  app.get('/version', async () => ({ version: VERSION }))
   app.get(
     '/id',
     async () => statuses.targets(true).map(show)[0] ?? Promise.reject(badRequest('This peer has left.')),

@@ -167,8 +167,9 @@ export function pinInfoJson({ cid, pin, peers }: Status, roster: Roster): PinInf
   }
 }
 
-export function idJson({ id, name, ipfs }: Member, roster: Roster, version: string): IdJson {
+export function idJson({ id, name, ipfs }: Member, roster: Roster): IdJson {
   const heartbeat = roster.heartbeats.get(id)
+  const version = heartbeat === undefined ? '' : (heartbeat.version ?? '0.1.0')
   const unused = {
     addresses: [],
     cluster_peers_addresses: [],

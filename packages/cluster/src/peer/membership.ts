@@ -6,6 +6,7 @@ import type { PinSet } from '../state/pin-set.js'
 import { decode, encode, HEARTBEATS, keyIn, PEERS, update } from '../state/records.js'
 import type { Heartbeat, Member, Roster } from '../state/roster.js'
 import type { Storage } from '../storage/storage.js'
+import { VERSION } from '../version.js'
 import { PROTOCOL } from './proofs.js'
 
 const HEARTBEATS_PER_TIMEOUT = 4
@@ -132,6 +133,7 @@ export class Membership {
     const heartbeat = {
       ...figures,
       protocol: PROTOCOL,
+      version: VERSION,
       sentAt: Date.now(),
       lapsesAt: Date.now() + peerTimeout,
     }

@@ -72,7 +72,7 @@ export async function assemble(settings: Settings, cleanup: CleanupStack): Promi
     reports: (cids, options) => tracker.reports(cids, options),
     check: (copy, options) => tracker.check(copy, options),
     recover: (cid, options) => tracker.recover(cid, options),
-    gc: (options) => storage.gc(options),
+    gc: (options) => tracker.gc(options),
   }
   const [transport, { formats }] = [new PeerTransport(httpClient, secret), repo.blocks]
   const sources = new Sources({ id, roster, transport, formats, settings })

@@ -29,6 +29,9 @@ export interface SettlerParts {
   formats: BlockFormats
 }
 
+/** The customer is told of this. It is no fault for the operator to hear of. */
+class OverQuotaError extends Error {}
+
 export interface CopyEvents {
   /** Blocks of a copy that was pinned here were missing or damaged, and it is whole again. */
   mended: [cid: string]
@@ -137,7 +140,7 @@ export class Settler {
     // Making a copy again also measures it, for a customer who has yet to be charged.
     if (needsCopy || !this.#parts.customers.isCharged(pin)) {
       await this.#makeCopy(pin, task, signal).catch((error) => {
-        if (!signal.aborted) this.#events.emit('failed', pin.cid, error)
+        if (!signal.aborted && !(error instanceof OverQuotaError)) this.#events.emit('failed', pin.cid, error)
         throw error
       })
     }
@@ -154,9 +157,11 @@ export class Settler {
       // the customer withdraws.
       if (task.status === undefined && !signal.aborted)
         Object.assign(task, { status: 'pinning', checks: task.checks + 1 })
-      if (demand.maxBytes < Infinity && hasCode(error, 'ERR_LIMIT_EXCEEDED'))
-        await customers.refuse(cid, demand.maxBytes)
-      throw error
+      if (demand.maxBytes === Infinity || !hasCode(error, 'ERR_LIMIT_EXCEEDED')) throw error
+      await customers.refuse(cid, demand.maxBytes)
+      throw new OverQuotaError('The pin does not fit the quota of any customer who wants it.', {
+        cause: error,
+      })
     })
     if (hasFetched && this.held.get(cid) === direct) this.#events.emit('mended', cid)
     this.held.set(cid, direct)

@@ -1,5 +1,6 @@
 import { EventEmitter } from 'node:events'
-import { Mutex, mapConcurrently, throwIfAborted } from '@stowage/datastore-core/internal'
+import type { BrokenDagError } from '@stowage/dag'
+import { hasCode, Mutex, mapConcurrently, throwIfAborted } from '@stowage/datastore-core/internal'
 import type { AbortOptions } from '@stowage/interface-datastore'
 import type { Pin } from '../state/pin.js'
 import { isWhole } from '../storage/complete.js'
@@ -136,6 +137,21 @@ export class Tracker extends EventEmitter<CopyEvents> {
   /** Queues a copy to have every block hashed, and those that are missing or damaged fetched again. */
   mend(cid: string): void {
     this.#tasks.add(cid, 'urgent', { status: 'pin_queued', check: true })
+  }
+
+  /** A repo collects nothing while a pin's DAG is broken, so such a copy is queued for repair. */
+  async *gc(options: AbortOptions): AsyncGenerator<string> {
+    try {
+      yield* this.#parts.storage.gc(options)
+    } catch (cause) {
+      const root = hasCode(cause, 'ERR_BROKEN_DAG') ? String((cause as BrokenDagError).root) : ''
+      if (!this.held.has(root)) throw cause
+      this.mend(root)
+      throw new Error(
+        `Nothing was collected, because the copy of ${root} is damaged. It is being mended, so try again.`,
+        { cause },
+      )
+    }
   }
 
   async *recover(only: string | undefined, options: AbortOptions): AsyncGenerator<string> {

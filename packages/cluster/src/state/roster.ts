@@ -25,6 +25,8 @@ export interface Heartbeat {
   lapsesAt: number
   /** The version of what it speaks to other peers. The first release has none. */
   protocol?: number | undefined
+  /** Of its Stowage, also from the second release on. */
+  version?: string | undefined
 }
 
 /** The cluster's peers as this one last heard of them, and which of them a pin goes to. */
