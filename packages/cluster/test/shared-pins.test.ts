@@ -121,4 +121,14 @@ describe('an import', () => {
     await eventually(() => admin.statusOf(absent.cid)).toEqual({ one: 'pin_error' })
     expect(await cidsIn(admin)).toContain(String(old.cid))
   })
+
+  it('asks for the whole file again after a bad line, since a replaced pin before it is left out', async () => {
+    const { admin } = await peerHaving([old])
+    const { json } = await admin.http(
+      'POST /allocations',
+      [replaced(old, absent), '{', absent.cid].join('\n'),
+    )
+    expect(await cidsIn(admin)).toEqual([])
+    expect(json.message).toMatch(/^Line 2 .* import the whole file again/)
+  })
 })

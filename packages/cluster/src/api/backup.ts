@@ -72,7 +72,7 @@ function pinOn(line: string, number: number, defaults: Replication): Pin {
   } catch (cause) {
     const problem = cause instanceof SyntaxError ? 'It is not one JSON object.' : (cause as Error).message
     throw new InvalidParametersError(
-      `Line ${number} is not a pin, and only those before it were imported. ${problem}`,
+      `Line ${number} is not a pin, so the import has stopped. ${problem} Mend the line, and import the whole file again.`,
       { cause },
     )
   }
