@@ -2,7 +2,7 @@ import { checkOptions } from '@stowage/datastore-core/internal'
 import { TomlTable, tlsIn } from '@stowage/http/internal'
 import { etcdIn } from '@stowage/kv-service/internal'
 import { Repo } from '@stowage/repo'
-import type { PeerOptions } from './options.js'
+import { naming, type PeerOptions } from './options.js'
 
 const LISTENERS = ['api', 'pinning', 'proxy', 'peers', 'gateway']
 
@@ -32,7 +32,7 @@ export function readPeerConfig(file?: string, overrides: { data?: string | undef
     data: overrides.data ?? config.path('data', 'stowage-cluster'),
     repo: repo === undefined ? undefined : new Repo(repo, { shared: true }),
     kubo: config.text('kubo'),
-    etcd: etcd && etcdIn(etcd),
+    etcd: etcd && naming('[etcd]', () => etcdIn(etcd)),
     secret: config.text('secret'),
     token: config.text('token'),
     listen: Object.fromEntries(LISTENERS.map((name) => [name, listen?.address(name)])),

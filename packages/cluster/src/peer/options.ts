@@ -1,6 +1,6 @@
 import { hostname } from 'node:os'
 import { resolve } from 'node:path'
-import { checkOptions, kindOf, quote } from '@stowage/datastore-core/internal'
+import { checkOptions, kindOf, quote, withAdvice } from '@stowage/datastore-core/internal'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { readingLocally } from '@stowage/datastore-etcd/internal'
 import { type GatewayAddress, gatewayAt } from '@stowage/gateway/internal'
@@ -143,7 +143,9 @@ export function settingsOf(options: PeerOptions): Settings {
     gateway: 'string',
   })
   const { tls, ca } = tlsOf(options.tls)
-  const peers = addressOf(listen.peers ?? '9096')
+  const addressAt = (key: keyof typeof listen, usual = ''): Address =>
+    naming(`listen.${key}`, () => addressOf(listen[key] ?? usual))
+  const peers = addressAt('peers', '9096')
   const refusals: Array<[boolean, string]> = [
     [repo !== undefined && typeof repo?.hold !== 'function', `repo is a Repo, not ${kindOf(repo)}.`],
     [
@@ -172,7 +174,7 @@ export function settingsOf(options: PeerOptions): Settings {
     ],
     [
       !['freespace', 'pincount'].includes(allocateBy),
-      `Pins are allocated by "freespace" or "pincount", not ${quote(allocateBy)}.`,
+      `The setting allocate_by is "freespace" or "pincount", not ${quote(allocateBy)}.`,
     ],
     [!/^\P{C}{1,100}$/u.test(name), `A peer's name is 1 to 100 printable characters, not ${quote(name)}.`],
     [
@@ -186,13 +188,14 @@ export function settingsOf(options: PeerOptions): Settings {
   ]
   for (const [isWrong, message] of refusals) if (isWrong) throw new InvalidParametersError(message)
 
-  const listenerAt = (text: string): Settings['listeners']['api'] => {
-    const address = addressOf(text)
-    return { address, access: accessBy(token, address), tls }
-  }
-  const within = (what: string, value: number, min: number, max: number): number => {
+  const listenerAt = (address: Address): Settings['listeners']['api'] => ({
+    address,
+    access: accessBy(token, address),
+    tls,
+  })
+  const within = (key: string, value: number, min: number, max: number, unit = 'milliseconds'): number => {
     if (value >= min && value <= max) return value
-    throw new InvalidParametersError(`${what} is from ${min} to ${max}, not ${value}.`)
+    throw new InvalidParametersError(`The setting ${key} is from ${min} to ${max} ${unit}, not ${value}.`)
   }
   return {
     ...{ repo, etcd, token, name, peers, allocateBy, tls, ca },
@@ -200,45 +203,45 @@ export function settingsOf(options: PeerOptions): Settings {
     gateway:
       listen.gateway === undefined
         ? undefined
-        : { address: addressOf(listen.gateway), isPublic: options.publicGateway === true },
-    fetchFrom: checkTexts('fetchFrom', options.fetchFrom ?? [], MAX_ADDRESSES).map((url, at) =>
-      gatewayAt(url, `Number ${at + 1} of the gateways to fetch from`),
+        : { address: addressAt('gateway'), isPublic: options.publicGateway === true },
+    fetchFrom: naming('fetch_from', () =>
+      checkTexts('fetchFrom', options.fetchFrom ?? [], MAX_ADDRESSES).map((url, at) =>
+        gatewayAt(url, `Number ${at + 1} of the gateways to fetch from`),
+      ),
     ),
-    allowedOf: originFilter(checkTexts('allowedOrigins', options.allowedOrigins ?? [], MAX_ADDRESSES)),
+    allowedOf: naming('allowed_origins', () =>
+      originFilter(checkTexts('allowedOrigins', options.allowedOrigins ?? [], MAX_ADDRESSES)),
+    ),
     data: resolve(options.data ?? 'stowage-cluster'),
-    kubo: kubo === undefined ? undefined : serverUrl("Kubo's address", kubo, 5001),
+    kubo: kubo === undefined ? undefined : serverUrl('kubo', kubo, 5001),
     secret: etcd === undefined ? '' : checkSecret('secret', secret as string),
     listeners: {
-      api: listenerAt(listen.api ?? '9094'),
-      pinning: listenerAt(listen.pinning ?? '9097'),
-      proxy: listenerAt(listen.proxy ?? '9095'),
+      api: listenerAt(addressAt('api', '9094')),
+      pinning: listenerAt(addressAt('pinning', '9097')),
+      proxy: listenerAt(addressAt('proxy', '9095')),
     },
     advertise: advertise && serverUrl('advertise', advertise, 9096).origin,
-    replication: replicationOf(
-      { min: options.replicationMin, max: options.replicationMax },
-      { min: EVERYWHERE, max: EVERYWHERE },
+    replication: naming('replication_min and replication_max', () =>
+      replicationOf(
+        { min: options.replicationMin, max: options.replicationMax },
+        { min: EVERYWHERE, max: EVERYWHERE },
+      ),
     ),
-    peerTimeout: within('The peer timeout in milliseconds', options.peerTimeout ?? 30_000, 2000, DAY),
-    stallTimeout: within('The stall timeout in milliseconds', options.stallTimeout ?? 120_000, 100, DAY),
-    resyncInterval: within(
-      'The resync interval in milliseconds',
-      options.resyncInterval ?? 600_000,
-      100,
-      7 * DAY,
-    ),
-    scrubInterval: within(
-      'The scrub interval in milliseconds',
-      options.scrubInterval ?? 7 * DAY,
-      100,
-      365 * DAY,
-    ),
-    scrubRate: within('The scrub rate in bytes a second', options.scrubRate ?? 8 * 2 ** 20, 1, Infinity),
-    maxUploadBytes: within(
-      'The largest upload in bytes',
-      options.maxUploadBytes ?? 10 * 2 ** 30,
-      1,
-      Infinity,
-    ),
+    peerTimeout: within('peer_timeout', options.peerTimeout ?? 30_000, 2000, DAY),
+    stallTimeout: within('stall_timeout', options.stallTimeout ?? 120_000, 100, DAY),
+    resyncInterval: within('resync_interval', options.resyncInterval ?? 600_000, 100, 7 * DAY),
+    scrubInterval: within('scrub_interval', options.scrubInterval ?? 7 * DAY, 100, 365 * DAY),
+    scrubRate: within('scrub_rate', options.scrubRate ?? 8 * 2 ** 20, 1, Infinity, 'bytes a second'),
+    maxUploadBytes: within('max_upload', options.maxUploadBytes ?? 10 * 2 ** 30, 1, Infinity, 'bytes'),
+  }
+}
+
+/** Adds a config file's key to the refusal of a check that does not know where its value came from. */
+export function naming<T>(key: string, check: () => T): T {
+  try {
+    return check()
+  } catch (error) {
+    throw error instanceof InvalidParametersError ? withAdvice(error, `In a config file, see ${key}.`) : error
   }
 }
 
