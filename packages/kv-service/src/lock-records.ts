@@ -1,11 +1,13 @@
-import { parseJson, unlessMissing } from '@stowage/datastore-core/internal'
-import { type Datastore, Key, type Pair } from '@stowage/interface-datastore'
+import { parseJson, slices, unlessMissing } from '@stowage/datastore-core/internal'
+import { type Datastore, Key, type Pair, supports } from '@stowage/interface-datastore'
 
 const LAST_TOKEN = new Key('/token')
 /** One record for each holder, under its token. */
 const HELD = new Key('/held')
 /** Earlier versions wrote one record for each lock, with all of its holders. */
 const HOLDERS = new Key('/holders')
+/** A store may refuse a large batch, as etcd does. This many records with the longest names are under 1 MiB. */
+const MAX_BATCH = 500
 
 interface Holder {
   name: string
@@ -19,12 +21,12 @@ const encode = (value: unknown): Buffer => Buffer.from(JSON.stringify(value))
 const decode = <T>(value: Uint8Array): T => parseJson(Buffer.from(value).toString(), 'The record of a lock')
 
 /**
- * The holders of locks and the last token, in a store. Batches are written one at a time, and a removal that has failed
+ * The holders of locks and the last token, in a store. Writes are made one at a time, and a removal that has failed
  * goes into the next. So a holder is never acknowledged while one that it has replaced is still stored.
  */
 export class LockRecords {
   readonly #store: Datastore
-  /** The changes for the next batch, by token. `null` is a removal. */
+  /** The changes for the next write, by token. `null` is a removal. */
   #changes = new Map<number, Holder | null>()
   #nextWrite: Promise<void> | undefined
   #lastWrite: Promise<unknown> = Promise.resolve()
@@ -40,8 +42,7 @@ export class LockRecords {
     // Starting from the clock makes tokens rise across restarts, even if the store is new or only in memory.
     this.#lastToken = last === undefined ? Date.now() * 1000 : decode(last)
     await this.#upgrade()
-    const holders: Holder[] = []
-    for await (const { value } of this.#store.query({ under: HELD })) holders.push(decode(value))
+    const holders = await this.#holders()
     // A store whose batches are not atomic can have a holder without the last token of its batch.
     for (const { token } of holders) this.#lastToken = Math.max(this.#lastToken, token)
     return holders
@@ -63,23 +64,29 @@ export class LockRecords {
     await this.#store.close()
   }
 
-  /**
-   * The old records go only once the new ones are stored, so a crash between the two leaves this to be done again. An
-   * earlier version does not see the new records, so if it has had holders since, those are the only ones.
-   */
+  /** The old records go only once the new ones are stored, so a crash between the two leaves this to be done again. */
   async #upgrade(): Promise<void> {
     const records: Pair[] = []
     for await (const record of this.#store.query({ under: HOLDERS })) records.push(record)
     if (records.length === 0) return
-    const [additions, removals] = [this.#store.batch(), this.#store.batch()]
-    for await (const { key } of this.#store.query({ under: HELD, keysOnly: true })) additions.delete(key)
-    for (const { key, value } of records) {
+    // An earlier version does not see the new records, so if it has had holders since, those are the only ones. But where
+    // a crash can remove some of the old records and not others, a new record may be all that is left of a holder.
+    if (supports(this.#store, 'atomicBatch'))
+      for (const { token } of await this.#holders()) this.#changes.set(token, null)
+    for (const { value } of records) {
       const { name, holders } = decode<{ name: string; holders: Array<Omit<Holder, 'name'>> }>(value)
-      for (const holder of holders) additions.put(keyOf(holder.token), encode({ name, ...holder }))
-      removals.delete(key)
+      for (const holder of holders) this.#changes.set(holder.token, { name, ...holder })
     }
-    await additions.commit()
+    await this.#write()
+    const removals = this.#store.batch()
+    for (const { key } of records) removals.delete(key)
     await removals.commit()
+  }
+
+  async #holders(): Promise<Holder[]> {
+    const holders: Holder[] = []
+    for await (const { value } of this.#store.query({ under: HELD })) holders.push(decode(value))
+    return holders
   }
 
   #change(token: number, holder: Holder | null): Promise<void> {
@@ -96,15 +103,17 @@ export class LockRecords {
     this.#changes = new Map()
     this.#nextWrite = undefined
     try {
-      const batch = this.#store.batch()
-      batch.put(LAST_TOKEN, encode(this.#lastToken))
-      for (const [token, holder] of changes) {
-        if (holder === null) batch.delete(keyOf(token))
-        else batch.put(keyOf(token), encode(holder))
+      for (const some of slices([...changes], MAX_BATCH)) {
+        const batch = this.#store.batch()
+        batch.put(LAST_TOKEN, encode(this.#lastToken))
+        for (const [token, holder] of some) {
+          if (holder === null) batch.delete(keyOf(token))
+          else batch.put(keyOf(token), encode(holder))
+        }
+        await batch.commit()
       }
-      await batch.commit()
     } catch (error) {
-      // The batch's new holders do not get their locks, but may have been stored, so they are removed too.
+      // The new holders do not get their locks, but may have been stored, so they are removed too.
       for (const token of changes.keys()) this.#changes.set(token, null)
       throw error
     }

@@ -1,8 +1,11 @@
 import { setImmediate as tick } from 'node:timers/promises'
+import { PartitionedDatastore } from '@stowage/datastore-core'
+import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { Key } from '@stowage/interface-datastore'
 import { expect, it, onTestFinished, vi } from 'vitest'
 import { keysOf, systemError } from '../../../testing/data.js'
+import { describeWithEtcd, uniquePrefix, useEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { LocalLocks } from '../src/local-locks.js'
 
@@ -17,6 +20,10 @@ async function opened(store) {
 
 const reopened = (locks, store) => locks.close().then(() => opened(store))
 const areHeld = (locks, claims) => Promise.all(claims.map((claim) => locks.isHeld(claim)))
+
+const releasedKey = (name) => new Key('/holders').child(Key.fromBinary(Buffer.from(name)))
+const putReleased = (store, name, holders) =>
+  store.put(releasedKey(name), Buffer.from(JSON.stringify({ name, holders })))
 
 /** Lets `change` alter each batch of a store. */
 function onBatch(store, change) {
@@ -137,12 +144,54 @@ it.each([0, 1])('keeps the released holders if their takeover is cut short at ba
   expect(await areHeld(await opened(store), [{ name: 'a', token: 7 }])).toEqual([true])
 })
 
+it('keeps the released holders if a batch that is not atomic removes only some of their records', async () => {
+  const store = new PartitionedDatastore({ a: level(), b: level() })
+  const claims = [
+    { name: 'a', token: 7 },
+    { name: 'b', token: 8 },
+  ]
+  await store.open()
+  for (const { name, token } of claims) await putReleased(store, name, [{ token, ...EXCLUSIVE }])
+  let batches = 0
+  const spy = onBatch(store, (batch) => {
+    if (batches++ === 1)
+      batch.commit = () => store.delete(releasedKey('a')).then(() => Promise.reject(systemError('EIO')))
+  })
+  await expect(opened(store)).rejects.toThrow('EIO')
+  spy.mockRestore()
+  expect(await areHeld(await opened(store), claims)).toEqual([true, true])
+})
+
 it('brings back no holder that a released version has replaced in the meantime', async () => {
   const store = level()
   const locks = await opened(store)
   const old = await locks.acquire('a', EXCLUSIVE)
   const next = { name: 'a', token: old.token + 1 }
-  const record = { name: 'a', holders: [{ token: next.token, ...EXCLUSIVE }] }
-  await store.put(new Key('/holders/ME'), Buffer.from(JSON.stringify(record)))
+  await putReleased(store, 'a', [{ token: next.token, ...EXCLUSIVE }])
   expect(await areHeld(await reopened(locks, store), [old, next])).toEqual([false, true])
+})
+
+describeWithEtcd('with more holders than one batch of etcd takes', () => {
+  const etcd = useEtcd()
+  const fresh = () => new EtcdDatastore(etcd.endpoints, { prefix: uniquePrefix() })
+  const tokens = Array.from({ length: 4100 }, (_, n) => n + 1)
+
+  it('releases all at once, and goes on granting locks', async () => {
+    const store = fresh()
+    const locks = await opened(store)
+    const claims = []
+    while (claims.length < tokens.length)
+      claims.push(...(await Promise.all(Array.from({ length: 1025 }, () => locks.acquire('a', SHARED)))))
+    await Promise.allSettled(claims.map((claim) => locks.release(claim)))
+    const { token } = await locks.acquire('a', EXCLUSIVE)
+    expect(await keysOf(store)).toEqual([`/held/${token}`, '/token'])
+  })
+
+  it('takes them over from a released version', async () => {
+    const store = fresh()
+    const holders = tokens.map((token) => ({ token, ...SHARED }))
+    await putReleased(store, 'a', holders)
+    const claims = tokens.map((token) => ({ name: 'a', token }))
+    expect(new Set(await areHeld(await opened(store), claims))).toEqual(new Set([true]))
+  })
 })
