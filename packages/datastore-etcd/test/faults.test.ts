@@ -34,13 +34,20 @@ describeWithEtcd('faults between a client and etcd', () => {
     'reports a write whose answer is lost by a %s as unknown, and sends it once',
     async (fault) => {
       const [relay, prefix] = [await relayTo(etcd.members[0]), uniquePrefix()]
-      const store = storeOn([relay.url, ...etcd.endpoints], { prefix, timeout: 2000 })
+      const store = storeOn([relay.url, ...etcd.endpoints], {
+        prefix,
+        timeout: fault === 'cut' ? 600_000 : 5000,
+      })
       await store.open()
-      relay.passes = (direction) => direction === 'in' || fault
-      expect(await errorOf(store.put(key('/a'), bytes('a')))).toMatchObject({ code: 'ERR_UNKNOWN_OUTCOME' })
-      await expect.poll(() => store.has(key('/a'))).toBe(true)
-      const { kvs } = await etcd.members[0].post('kv/range', { key: btoa(`${prefix}/a`) })
-      expect(kvs[0].version).toBe('1')
+      const version = async () =>
+        (await etcd.members[0].post('kv/range', { key: btoa(`${prefix}/a`) })).kvs?.[0].version
+      relay.passes = (direction) => direction === 'in' || 'drop'
+      const failure = errorOf(store.put(key('/a'), bytes('a')))
+      // etcd may give up a write whose connection is cut before it has been applied.
+      await expect.poll(version).toBe('1')
+      if (fault === 'cut') relay.cutAll()
+      expect(await failure).toMatchObject({ code: 'ERR_UNKNOWN_OUTCOME' })
+      expect([await store.has(key('/a')), await version()]).toEqual([true, '1'])
     },
   )
 

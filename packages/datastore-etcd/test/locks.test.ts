@@ -200,9 +200,9 @@ describeWithEtcd('named locks', () => {
       onTestFinished(() => repo.close())
       return repo
     })
+    const content = Buffer.from(Array.from({ length: 700_000 }, (_, n) => n).join())
     await first.init()
     await first.open()
-    const content = Buffer.from(Array.from({ length: 700_000 }, (_, n) => n).join())
     const { cid } = await unixfs(first).add(content)
     expect([await errorOf(second.open()), await second.locked()]).toMatchObject([TAKEN, true])
 

@@ -89,14 +89,16 @@ describeWithEtcd('EtcdDatastore', () => {
     }
 
     it('writes a batch of 4,096 in one revision, and refuses one more', async () => {
-      const [store] = stores(1)
+      const made = stores(1)
+      const [store] = made
       expect(await errorOf(commit(store.batch(), numbered(4097)))).toMatchObject({
         code: 'ERR_LIMIT_EXCEEDED',
       })
       expect(await keysOf(store)).toEqual([])
-      const before = await revision()
       await commit(store.batch(), numbered(4096))
-      expect([(await revision()) - before, (await keysOf(store)).length]).toEqual([1, 4096])
+      const range = { key: btoa(`${made.prefix}/`), range_end: btoa(`${made.prefix}0`) }
+      const { kvs } = await etcd.members[0].post('kv/range', range)
+      expect([new Set(kvs.map((entry) => entry.mod_revision)).size, kvs.length]).toEqual([1, 4096])
     })
 
     it.each([
@@ -204,7 +206,7 @@ describeWithEtcd('EtcdDatastore', () => {
     async function interrupted(meanwhile) {
       const relay = await relayTo(etcd.members[0])
       const made = stores(1)
-      await using watcher = new EtcdDatastore(relay.url, { prefix: made.prefix, timeout: 1000 })
+      await using watcher = new EtcdDatastore(relay.url, { prefix: made.prefix })
       const changes = (await watcher.watch({}))[Symbol.asyncIterator]()
       await fill(made[0], '/before')
       const seen = [(await changes.next()).value]

@@ -1,21 +1,23 @@
 import { request } from 'node:http'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { MemoryDatastore, PartitionedDatastore } from '@stowage/datastore-core'
 import { EtcdDatastore } from '@stowage/datastore-etcd'
 import { HistoryDatastore } from '@stowage/datastore-history'
 import { LevelDatastore } from '@stowage/datastore-level'
 import { HttpClient, jsonIn } from '@stowage/http/internal'
 import { UnknownOutcomeError } from '@stowage/interface-datastore'
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { serverCertificate } from '../../../testing/certificates.js'
 import { errorOf, gate, keysOf, systemError } from '../../../testing/data.js'
 import { describeWithEtcd, relayTo, uniquePrefix, useEtcd } from '../../../testing/etcd.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { serve } from '../src/index.js'
+import { LocalLocks } from '../src/local-locks.js'
 import { listed, served } from './service.js'
 
 const KEY = '/v1/storage/key'
 const TOKEN = 'a-token-of-some-length'
+/** A ttl that no test outlasts. */
+const HOUR = 3_600_000
 const level = () => new LevelDatastore(tempFolder(), { sync: false })
 
 /** `start` gives two ways to the same keys: two servers where the store allows that. */
@@ -78,19 +80,23 @@ function behavesAlike(start) {
 
   it('hands a lock on when its lease ends, and then refuses the old token', async () => {
     const [http, other] = await start()
-    const { token } = (await http('POST /v1/locks/a%2Fb?ttl=2000')).json
+    const first = (await http(`POST /v1/locks/a%2Fb?ttl=${HOUR}`)).json.token
     const write = async (token) =>
       (await other(`POST ${KEY}/a?lock=a/b&token=${token}`, `${token}`)).json.code
     expect(await other('POST /v1/locks/a%2Fb?shared&wait=50')).toMatchObject({
       status: 409,
       json: { code: 'ERR_LOCK_EXISTS' },
     })
-    expect([await write(token), (await other(`PUT /v1/locks/a%2Fb/${token}`)).status]).toEqual([
+    expect([await write(first), (await other(`PUT /v1/locks/a%2Fb/${first}`)).status]).toEqual([
       undefined,
       200,
     ])
+    await http(`DELETE /v1/locks/a%2Fb/${first}`)
 
-    const next = (await other('POST /v1/locks/a%2Fb?wait=30000')).json.token
+    const { token } = (await http('POST /v1/locks/a%2Fb?ttl=2000')).json
+    // A renewed lease ends too. On a slow machine, this one may have ended already.
+    await other(`PUT /v1/locks/a%2Fb/${token}`)
+    const next = (await other(`POST /v1/locks/a%2Fb?wait=30000&ttl=${HOUR}`)).json.token
     expect([next > token, await write(next), await write(token)]).toEqual([
       true,
       undefined,
@@ -132,9 +138,10 @@ describeWithEtcd('two services on etcd', () => {
 
   it('lets a key expire', async () => {
     const [http, other] = await start()
-    await http(`POST ${KEY}/a?ttl=1000`, 'a')
-    expect((await other(`GET ${KEY}/a`)).status).toBe(200)
+    await http(`POST ${KEY}/lasting?ttl=${HOUR}`, 'a')
+    expect((await http(`POST ${KEY}/a?ttl=1000`, 'a')).status).toBe(200)
     await expect.poll(async () => (await other(`GET ${KEY}/a`)).status).toBe(204)
+    expect((await other(`GET ${KEY}/lasting`)).status).toBe(200)
   })
 
   it('is unhealthy without etcd, and never calls a key missing then', async () => {
@@ -280,7 +287,7 @@ describe('locks without etcd', () => {
     const options = { store: level(), lockStore: level() }
     const first = await served(options)
     const [held, freed] = [
-      (await first('POST /v1/locks/held')).json,
+      (await first(`POST /v1/locks/held?ttl=${HOUR}`)).json,
       (await first('POST /v1/locks/freed')).json,
     ]
     await first(`DELETE /v1/locks/freed/${freed.token}`)
@@ -297,12 +304,16 @@ describe('locks without etcd', () => {
     const [store, begun, stalled] = [new MemoryDatastore(), gate(), gate()]
     const http = await served({ store })
     vi.spyOn(store, '_put').mockImplementation(() => begun.open() ?? stalled.opened)
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] })
+    onTestFinished(() => void vi.useRealTimers())
     const { token } = (await http('POST /v1/locks/a?ttl=1000')).json
     const write = http(`POST ${KEY}/a?lock=a&token=${token}`, 'a')
     await begun.opened
-    expect((await http('POST /v1/locks/a?wait=1500')).status).toBe(409)
+    vi.advanceTimersByTime(1000)
+    expect((await http(`GET /v1/locks/a/${token}`)).json).toEqual({ held: false })
+    expect((await http('POST /v1/locks/a')).status).toBe(409)
     stalled.open()
-    expect([(await write).status, (await http('POST /v1/locks/a?wait=1500')).status]).toEqual([200, 200])
+    expect([(await write).status, (await http('POST /v1/locks/a')).status]).toEqual([200, 200])
   })
 })
 
@@ -310,14 +321,16 @@ describe('closing', () => {
   it('finishes a write that is arriving, ends a wait for a lock, and frees the store', async () => {
     const store = level()
     const http = await served({ store })
-    await http('POST /v1/locks/a')
+    await http(`POST /v1/locks/a?ttl=${HOUR}`)
+    const acquire = vi.spyOn(LocalLocks.prototype, 'acquire')
+    onTestFinished(() => acquire.mockRestore())
     const waiter = http('POST /v1/locks/a?wait=300000')
     const upload = request(`${http.url}${KEY}/a`, { method: 'POST', headers: { expect: '100-continue' } })
     const answered = new Promise((resolve) =>
       upload.on('response', (response) => resolve(response.resume().statusCode)),
     )
     await new Promise((resolve) => upload.on('continue', resolve))
-    await sleep(100)
+    await expect.poll(() => acquire.mock.calls).toHaveLength(1)
     const closed = http.close()
     expect((await waiter).json.error).toMatch(/shutting down/)
     upload.end('a')
