@@ -10,20 +10,26 @@ import {
   utimesSync,
   writeFileSync,
 } from 'node:fs'
+import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import nativeLock from 'fs-native-extensions'
 import lockfile from 'proper-lockfile'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { block, errorOf } from '../../../testing/data.js'
 import { tempFolder } from '../../../testing/folders.js'
 import { startHolder } from '../../../testing/lock-holder.js'
+import { run } from '../../../testing/processes.js'
 import { thinned, upTo } from '../../../testing/sweeps.js'
 import { createFsLock, fsLock } from '../src/lock/fs-lock.js'
+import { processTag } from '../src/lock/holder.js'
+import { whileUnlocked } from '../src/lock/leveldb-probe.js'
 import { initialised, opened, read, repoAt, write } from './repos.js'
 
 const KINDS = ['file', 'directory']
 const PAIRS = KINDS.flatMap((first) => KINDS.map((second) => [first, second]))
 const LOCKS = { file: fsLock, directory: createFsLock(async () => undefined) }
+const CONTENDERS = join(import.meta.dirname, 'lock-contenders.js')
 const lockPath = ({ path }) => join(path, 'repo.lock')
 const age = (path, seconds) => utimesSync(path, Date.now() / 1000 - seconds, Date.now() / 1000 - seconds)
 const jsIpfsLock = (repo) => lockfile.lock(repo.path, { lockfilePath: lockPath(repo), stale: 20_000 })
@@ -77,25 +83,42 @@ it.each(
   }
 })
 
-it('never has two holders while both kinds take and free it as fast as they can', async () => {
+it('never has two holders while threads of both kinds take and free it as fast as they can', async () => {
   const folder = tempFolder()
-  let holders = 0
-  let turns = 0
-  const contend = async (lock) => {
-    for (let round = 0; round < 40; round++) {
-      const held = await lock
-        .lock(folder)
-        .catch((error) => (error.code === 'ERR_LOCK_EXISTS' ? undefined : Promise.reject(error)))
-      if (held === undefined) continue
-      turns++
-      expect(++holders).toBe(1)
-      await new Promise((resolve) => setTimeout(resolve, 1))
-      holders--
-      await held.close()
-    }
-  }
-  await Promise.all([LOCKS.file, LOCKS.directory, LOCKS.file, LOCKS.directory].map(contend))
-  expect(turns).toBeGreaterThan(20)
+  // A process has one kind of lock, since the native module either loads in it or does not.
+  const runs = await Promise.all(KINDS.map((kind) => run(process.execPath, [CONTENDERS, folder, kind])))
+  const turns = runs.flatMap(({ stdout }) => JSON.parse(stdout))
+  expect([turns, readdirSync(folder).filter((name) => name !== 'repo.lock')]).toEqual([Array(6).fill(20), []])
+})
+
+describe('the check of a lock file without the native module', () => {
+  it('keeps others out while another copy of it in the process, as in a second thread, wants to check too', async () => {
+    const repo = await initialised()
+    const rival = startHolder(repo.path, 'file')
+    await rival.ask('locked')
+    write(repo, 'repo.lock', '')
+    const copy = await import('../src/lock/leveldb-probe.js?copy')
+    const answers = []
+    await whileUnlocked(lockPath(repo), async () => {
+      answers.push(copy.whileUnlocked(lockPath(repo), async () => {}))
+      await Promise.race([answers[0], sleep(500)])
+      answers.push(await rival.ask('open'))
+    })
+    expect(await Promise.all(answers)).toEqual([true, expect.stringMatching(/^ERR_LOCK_EXISTS/)])
+  })
+
+  it('removes nothing, and names the cause, after a thread was ended in the middle of one', async () => {
+    const repo = await initialised({}, { lock: LOCKS.directory })
+    write(repo, 'repo.lock', '')
+    const scratch = join(tmpdir(), `stowage-lock-${await processTag()}`)
+    mkdirSync(scratch)
+    onTestFinished(() => rmSync(scratch, { recursive: true, force: true }))
+    age(scratch, 21)
+    await expect(repo.open()).rejects.toThrow(`never finished. Remove ${scratch}`)
+    expect(lstatSync(lockPath(repo)).isFile()).toBe(true)
+    rmSync(scratch, { recursive: true })
+    await repo.open()
+  })
 })
 
 describe.each(KINDS)('a %s lock', (kind) => {

@@ -26,9 +26,14 @@ async function machineId(): Promise<string> {
   return createHash('sha256').update(parts.join('\n')).digest('hex').slice(0, 16)
 }
 
-export async function newTag(): Promise<string> {
+/** The start of a tag. It is the same in all threads of this process. */
+export async function processTag(): Promise<string> {
   const { started } = await processStat(process.pid)
-  return [process.pid, started, await machineId(), randomBytes(6).toString('hex')].join('-')
+  return [process.pid, started, await machineId()].join('-')
+}
+
+export async function newTag(): Promise<string> {
+  return `${await processTag()}-${randomBytes(6).toString('hex')}`
 }
 
 export function isTag(name: string): boolean {
