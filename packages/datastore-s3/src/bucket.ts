@@ -164,6 +164,12 @@ export class Bucket {
       { step: 'deserialize', priority: 'low' },
     )
     const page = await this.#read(options, (abort) => this.#client.send(command, abort))
+    // The SDK reads any XML as an empty listing. A server that ignores the bucket in the host's name sends its list of buckets.
+    if ((page.Name ?? page.IsTruncated ?? page.Contents) === undefined) {
+      throw new Error(
+        "the server's answer is no listing of a bucket. Check the client's endpoint, and whether it needs forcePathStyle",
+      )
+    }
     if (page.IsTruncated && !page.NextContinuationToken)
       throw new Error('S3 cut a listing short without a way to go on')
     const objects = (page.Contents ?? []).map(({ Key = '', Size = 0 }) => ({ name: Key, size: Size }))
@@ -208,7 +214,17 @@ export class Bucket {
   }
 }
 
+/** The SDK's error for an answer that is not XML, or has no error code. */
+const isForeignAnswer = (error: unknown): boolean =>
+  /^(Unknown|NotFound)$/.test(nameOf(error)) || '$responseBodyText' in Object(error)
+
 export function explainOpen(error: unknown, bucket: string): unknown {
+  if (isForeignAnswer(error)) {
+    return new OpenFailedError(
+      `Cannot open the S3 bucket ${JSON.stringify(bucket)}: the server answered ${statusOf(error)}, but not as S3 does. Check the client's endpoint.`,
+      { cause: error },
+    )
+  }
   if (nameOf(error) !== 'NoSuchBucket') return error
   return new OpenFailedError(
     `There is no S3 bucket ${JSON.stringify(bucket)}. Check the name and the client's endpoint, or make it.`,

@@ -14,6 +14,13 @@ const refusal = (reason: string, options?: ErrorOptions): Error =>
 const clash = (folder: string): Error =>
   refusal(`SeaweedFS cannot keep both the object ${JSON.stringify(folder)} and objects beneath it`)
 
+/** Rejects on SeaweedFS if the store's own folder is one whose listing is always empty. */
+export async function checkListable(bucket: Bucket, root: string): Promise<void> {
+  const folder = root.slice(0, -1)
+  if (UNLISTED_FOLDER.test(folder) && SEAWEEDFS.test((await bucket.server()) ?? ''))
+    throw new Error(`SeaweedFS does not list the folder ${JSON.stringify(folder)}. Use another prefix`)
+}
+
 /** A name that puts in flight are using, as their object or as one of their folders. */
 interface Use {
   puts: number

@@ -3,7 +3,7 @@ import { BaseDatastore, type Entry, type Scan, type Write } from '@stowage/datas
 import { type AbortOptions, InvalidParametersError, type Key } from '@stowage/interface-datastore'
 import pLimit from 'p-limit'
 import { Bucket, explainOpen, MAX_OBJECTS_PER_REQUEST } from './bucket.js'
-import { FolderGuard } from './folder-guard.js'
+import { checkListable, FolderGuard } from './folder-guard.js'
 import { ObjectNames } from './object-names.js'
 
 /** How many objects `open` looks at, to see whether they have the store's naming. */
@@ -150,6 +150,7 @@ export class S3Datastore extends BaseDatastore {
     let token: string | undefined
     do {
       const { objects, next } = await this.#bucket.list(prefix, size, token, options)
+      if (objects.length === 0 && prefix === this.#names.root) await checkListable(this.#bucket, prefix)
       yield objects.flatMap(({ name, size }) => {
         const key = this.#names.keyOf(name)
         return key === undefined ? [] : { key, size }

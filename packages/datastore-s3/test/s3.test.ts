@@ -173,7 +173,7 @@ describe('answers from the server', () => {
     (status, code, { onListing = false } = {}) =>
     (request, response) => {
       if (request.url.includes('list-type') && !onListing)
-        response.end('<ListBucketResult></ListBucketResult>')
+        response.end('<ListBucketResult><IsTruncated>false</IsTruncated></ListBucketResult>')
       else response.writeHead(status).end(`<Error><Code>${code}</Code></Error>`)
     }
   const outcomes = (store) =>
@@ -201,6 +201,18 @@ describe('answers from the server', () => {
     const store = await answering(error(403, 'InvalidAccessKeyId', { onListing: true }), options)
     await expect(store.open()).rejects.toMatchObject({ code: 'ERR_OPEN_FAILED' })
     expect(await outcomes(store)).toEqual(FAILED)
+  })
+
+  it.each([
+    [404, ''],
+    [404, '404 page not found'],
+    [502, '<html><body>Bad Gateway</body></html>'],
+  ])('names the status and the endpoint when open gets %i %j', async (status, body) => {
+    const store = await answering((_, response) => response.writeHead(status).end(body))
+    expect(await errorOf(store.open())).toMatchObject({
+      code: 'ERR_OPEN_FAILED',
+      message: expect.stringMatching(`answered ${status}, but not as S3 does. Check the client's endpoint`),
+    })
   })
 
   it('does not let the client resend a put that was aborted meanwhile', async () => {

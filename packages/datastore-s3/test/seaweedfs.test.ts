@@ -1,3 +1,4 @@
+import { Agent } from 'node:http'
 import { ListObjectsV2Command, PutObjectCommand, S3Client } from '@aws-sdk/client-s3'
 import { Repo } from '@stowage/repo'
 import { unixfs } from '@stowage/unixfs'
@@ -53,6 +54,38 @@ describeWithProgram('S3Datastore on SeaweedFS', SEAWEEDFS, () => {
     await store.delete(key('/a/b'))
     expect(await errorOf(store.get(key('/a')))).toMatchObject({ code: 'ERR_NOT_FOUND' })
     expect(await store.get(key('/empty'))).toHaveLength(0)
+  })
+
+  it.each([
+    ['a.versions', true],
+    ['a/.uploads', false],
+  ])('does not call a store empty whose prefix ends in the unlisted folder %s', async (folder, setting) => {
+    const store = await fill(storeAt(`${uniqueName()}/${folder}`, setting), '/a')
+    const refusal = { message: expect.stringMatching(/SeaweedFS does not list.*another prefix/) }
+    expect(await errorOf(keysOf(store))).toMatchObject(refusal)
+    expect(await errorOf(store.diskUsage())).toMatchObject(refusal)
+    await store.open()
+    expect(text(await store.get(key('/a')))).toBe('/a')
+  })
+
+  it('lists a store whose prefix lies beneath an unlisted folder', async () => {
+    expect(await keysOf(await fill(storeAt(`${uniqueName()}.versions/a`), '/a'))).toEqual(['/a'])
+  })
+
+  it('does not call a store empty when the client lacks forcePathStyle', async () => {
+    const prefix = uniqueName()
+    await fill(storeAt(prefix), '/a')
+    // The client puts the bucket in the host's name, and every name leads to the server.
+    const lookup = (_name, _options, done) => done(null, [{ address: '127.0.0.1', family: 4 }])
+    const client = new S3Client({
+      ...clientConfig(server.endpoint.replace('127.0.0.1', 'localhost')),
+      forcePathStyle: false,
+      requestHandler: { httpAgent: new Agent({ lookup, autoSelectFamily: true }) },
+    })
+    onTestFinished(() => client.destroy())
+    const store = storeAt(prefix, true, client)
+    for (const call of [() => store.open(), () => keysOf(store), () => store.has(key('/a'))])
+      expect((await errorOf(call())).message).toMatch(/is no listing.*forcePathStyle/)
   })
 
   describe('with the default names', () => {
