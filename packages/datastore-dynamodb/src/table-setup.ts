@@ -48,6 +48,11 @@ export async function checkTable(table: Table): Promise<void> {
     if (isAboutKeys(cause)) {
       throw mismatch(table.name, 'other keys', table.schema, cause)
     }
+    const problem = wrongServer(cause)
+    if (problem !== undefined)
+      throw new OpenFailedError(`Cannot open DynamoDB table ${JSON.stringify(table.name)}: ${problem}`, {
+        cause,
+      })
     if (nameOf(cause) !== 'ResourceNotFoundException') throw cause
     throw new OpenFailedError(
       `There is no DynamoDB table ${JSON.stringify(table.name)}. Check the name and the client's region, or make it with createDynamoDbTable().`,
@@ -98,7 +103,7 @@ export async function createDynamoDbTable(
   } catch (cause) {
     if (cause instanceof OpenFailedError) throw cause
     throw new OperationFailedError(
-      `Cannot make DynamoDB table ${JSON.stringify(table)}: ${(cause as Error).message}`,
+      `Cannot make DynamoDB table ${JSON.stringify(table)}: ${wrongServer(cause) ?? (cause as Error).message}`,
       { cause },
     )
   }
@@ -142,6 +147,13 @@ async function ensureExpiry(client: DynamoDBClient, TableName: string): Promise<
     // DynamoDB refuses the change if another caller has just made it, or this client in a try whose answer was lost.
     if (!(await isOn())) throw error
   }
+}
+
+/** Explains an answer that is not JSON, or has no error type. The SDK's own message gives neither status nor cause. */
+function wrongServer(error: unknown): string | undefined {
+  const status = (error as { $metadata?: { httpStatusCode?: number } })?.$metadata?.httpStatusCode
+  if (status === undefined || !/^(SyntaxError|Unknown)$/.test(nameOf(error))) return undefined
+  return `the server answered ${status}, but not as DynamoDB does. Check the client's endpoint.`
 }
 
 /** DynamoDB has one name for every invalid request. Only the message tells that the keys do not fit the table. */
