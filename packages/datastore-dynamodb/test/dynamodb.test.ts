@@ -557,9 +557,12 @@ describeWithProgram('DynamoDbDatastore', JAVA, () => {
 
     it('succeeds for two callers at once, who both find expiry off', async () => {
       const [table, spy] = [uniqueName(), new SpyClient(tables.real())]
+      let previous = Promise.resolve()
       spy.intercept(/UpdateTimeToLive/, async (_, send) => {
         while (spy.named('UpdateTimeToLive').length < 2) await sleep(10)
-        return send()
+        // One after the other, since DynamoDB Local may accept both of two updates that overlap.
+        previous = previous.then(() => send())
+        return previous
       })
       await Promise.all([createDynamoDbTable(spy, table), createDynamoDbTable(spy, table)])
       expect(spy.named('UpdateTimeToLive').filter(({ output }) => output)).toHaveLength(1)
