@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, it } from 'vitest'
-import { bearer } from '../packages/cluster/test/customers.js'
+import { ADMIN, adminOf, bearer } from '../packages/cluster/test/customers.js'
 import { clusterOn, eventually, formOf, HELLO, linesOf, peerWith } from '../packages/cluster/test/peers.js'
 import { clientOf } from '../packages/http/test/client.js'
 import { leaves } from '../testing/dags.js'
@@ -98,12 +98,12 @@ describeWithPeers('@nftstorage/ipfs-cluster', () => {
 })
 
 describeWithKubo('the proxy', () => {
-  async function proxied() {
+  async function proxied(options = {}) {
     const kubo = await Kubo.init()
     await kubo.daemon()
     const [, , host, , port] = readFileSync(join(kubo.path, 'api'), 'utf8').split('/')
     const url = `http://${host}:${port}`
-    return { peer: await peerWith({ kubo: url }), url }
+    return { peer: await peerWith({ kubo: url, ...options }), url }
   }
 
   it("reads short names and Go's booleans as Kubo does", async () => {
@@ -136,6 +136,15 @@ describeWithKubo('the proxy', () => {
       const answers = [admin, customer, {}].map((headers) => clientOf(peer.urls.proxy)(line, '', headers))
       expect((await Promise.all(answers)).map(({ status }) => status)).toEqual([200, 403, 401])
     }
+  })
+
+  it("lists and removes the admin's direct pin as direct, while a customer holds it too", async () => {
+    const { peer } = await proxied({ token: ADMIN })
+    const proxy = (path) => clientOf(peer.urls.proxy, bearer(ADMIN))(`POST /api/v0/${path}`)
+    await proxy(`pin/add?arg=${HELLO}&recursive=false`)
+    await (await adminOf(peer).customer('alice')).add({ cid: HELLO })
+    expect((await proxy('pin/ls')).json).toEqual({ Keys: { [HELLO]: { Type: 'direct' } } })
+    expect((await proxy(`pin/rm?arg=${HELLO}&recursive=false`)).status).toBe(200)
   })
 
   describeWithPeers('with kubo-rpc-client', () =>

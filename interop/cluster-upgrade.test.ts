@@ -258,6 +258,17 @@ function upgrade() {
   })
 
   describe('going back', () => {
+    let widened = null
+    beforeAll(async () => {
+      const file = await add(a, peers)
+      const [{ token }] = await a.ask('api', 'POST /tokens?customer=carol')
+      const id = await request(a, file, {}, token)
+      await eventually(async () => expect(await requestsOf(a, token)).toMatchObject([{ status: 'pinned' }]))
+      await dropUpload(a, file)
+      await a.ask('api', `POST /pins/${file.cid}?mode=direct&${on(...peers)}`)
+      widened = { file, token, id }
+    })
+
     it('keeps every pin on the release, after a stop or a crash, and takes new ones', async () => {
       await b.kill()
       for (const peer of [b, a, c]) await restart(peer, RELEASE.program)
@@ -267,8 +278,17 @@ function upgrade() {
     })
 
     it('has its customers again after a second upgrade', async () => {
+      await a.ask('api', `POST /pins/${widened.file.cid}?mode=recursive&${on(...peers)}`)
       for (const peer of peers) await restart(peer)
       await expectCustomersApart(b)
+      await expectNothingLost(b)
+    })
+
+    it('keeps whole a direct pin that the release has made recursive, when its customer leaves', async () => {
+      await b.ask('pinning', `DELETE /pins/${widened.id}`, widened)
+      expect(await b.ask('api', `GET /allocations/${widened.file.cid}`)).toMatchObject([
+        { mode: 'recursive' },
+      ])
       await expectNothingLost(b)
     })
   })

@@ -15,7 +15,7 @@ import {
 import type { Operations } from '../operations/operations.js'
 import type { Status, StatusOptions } from '../operations/statuses.js'
 import { blockRoute } from '../reading/block-route.js'
-import { cidOf, type Pin } from '../state/pin.js'
+import { cidOf, isDirectForAdmin, type Pin } from '../state/pin.js'
 import type { Member } from '../state/roster.js'
 import { rebalance } from '../upkeep/rebalance.js'
 import { VERSION } from '../version.js'
@@ -96,9 +96,10 @@ function pinRoutes(listener: Listener, operations: Operations): void {
     const given = new Parameters(request)
     const [terms, former] = [pinning.termsOf(termsIn(given)), given.text('pin-update')]
     if (!former) return await pinning.pin(cid, terms)
-    const { min, max, metadata, allocations, ...old } = await pinning.get(cidOf(former))
+    const old = await pinning.get(cidOf(former))
+    const { min, max, metadata, allocations } = old
     const changed = {
-      direct: old.direct || old.wasDirect === true,
+      direct: isDirectForAdmin(old),
       name: terms.name || old.name,
       expiresAt: terms.expiresAt ?? old.expiresAt,
       origins: terms.origins,

@@ -10,7 +10,7 @@ import {
   checkTexts,
   cidInId,
   cidOf,
-  isRecursiveForAdmin,
+  isDirectForAdmin,
   MAX_ORIGINS,
   type Pin,
   type PinRequest,
@@ -71,15 +71,14 @@ export interface IdJson {
 
 /** The mode is the one that the admin has asked for. After an import, customers' requests make it recursive again. */
 export function pinJson(pin: Pin): PinJson {
-  const isDirect = pin.direct || (pin.wasDirect && !isRecursiveForAdmin(pin))
   return {
     ...{ cid: pin.cid, name: pin.name, type: 'pin', metadata: pin.metadata, timestamp: pin.created },
-    ...(isDirect ? { mode: 'direct', max_depth: 0 } : { mode: 'recursive', max_depth: -1 }),
+    ...(isDirectForAdmin(pin) ? { mode: 'direct', max_depth: 0 } : { mode: 'recursive', max_depth: -1 }),
     ...{ replication_factor_min: pin.min, replication_factor_max: pin.max },
     ...{ allocations: pin.allocations, user_allocations: pin.preferred },
     expire_at: pin.expiresAt === undefined ? NEVER : new Date(pin.expiresAt).toJSON(),
     ...{ origins: pin.origins ?? [], shard_size: 0, pin_update: null, reference: null },
-    ...(pin.requests.length > 0 && { requests: pin.requests, only_requested: pin.isOnlyRequested }),
+    ...(pin.requests.length > 0 && { requests: pin.requests, only_requested: pin.isOnlyRequested === true }),
   }
 }
 

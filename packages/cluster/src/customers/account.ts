@@ -159,8 +159,9 @@ export class Account {
       const [entry, next] = [entryOf(pin, this.#name), this.#entryFor(opened)]
       if (pin === undefined || isSame(entry, next)) continue
       const others = pin.requests.filter((request) => request !== entry)
+      const isOnlyRequested = pin.direct && !pin.isOnlyRequested ? null : pin.isOnlyRequested
       opened.pin = next
-        ? { ...pin, direct: false, wasDirect: pin.direct || pin.wasDirect, requests: [...others, next] }
+        ? { ...pin, direct: false, isOnlyRequested, requests: [...others, next] }
         : withoutRequests(pin, (request) => request === entry)
       this.#records.setPin(cid, opened.pin)
     }

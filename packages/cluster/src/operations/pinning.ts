@@ -106,7 +106,6 @@ export class Pinning {
         ...(known ?? { ...newPinFields(cid), allocations: peers }),
         ...terms,
         ...modeOver(known, terms.direct),
-        isOnlyRequested: false,
       })
     })) as Pin
   }
@@ -153,8 +152,8 @@ export class Pinning {
     roster.noteGiven(before, allocations)
     return {
       ...terms,
-      isOnlyRequested: pin.isOnlyRequested && terms.isOnlyRequested,
       ...modeOver(known, pin.direct),
+      ...(pin.isOnlyRequested && terms.isOnlyRequested && { isOnlyRequested: true }),
       allocations,
       requests: [...pin.requests, ...others],
     }

@@ -84,7 +84,8 @@ export class Requests implements OwnRequests {
     const pin = await this.#parts.pinSet.update(cid, (known) => {
       if (known?.requests.some(({ id }) => id === request.id)) return known
       const base = known ?? this.newPin(cid, { name, metadata: meta }, peers)
-      return { ...base, direct: false, wasDirect: undefined, requests: [...base.requests, request] }
+      const isOnlyRequested = base.isOnlyRequested === true
+      return { ...base, direct: false, isOnlyRequested, requests: [...base.requests, request] }
     })
     return { cid, pin, request }
   }

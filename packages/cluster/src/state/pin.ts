@@ -49,28 +49,37 @@ export interface Pin extends PinTerms {
   /** Empty for a pin that is everywhere. */
   allocations: string[]
   requests: PinRequest[]
-  /** Only requests keep the pin, so it is removed with the last of them. */
-  isOnlyRequested: boolean
-  /** The admin has pinned it directly, and it is recursive only while customers' requests last. */
-  wasDirect?: boolean | undefined
+  /**
+   * Only requests keep the pin, so it is removed with the last of them. `null` is `false`, and also marks the admin's
+   * direct pin, which is recursive only while customers' requests last. Version 0.1.0 sets this field when the admin pins
+   * recursively, and so clears the mark. It would keep a field of its own, and the DAG would later be lost.
+   */
+  isOnlyRequested: boolean | null
 }
+
+export const wasDirect = (pin: Pin): boolean => pin.isOnlyRequested === null
 
 /** Whether a customer's entry still waits for the pin's size. */
 export const isWaiting = ({ customer, size }: PinRequest): boolean =>
   customer !== undefined && size === undefined
 
 /** Whether the whole DAG is wanted apart from customers' entries, and so without a quota. */
-export const isRecursiveForAdmin = ({ direct, wasDirect, isOnlyRequested, requests }: Pin): boolean =>
-  !direct && (!(isOnlyRequested || wasDirect) || requests.some(({ customer }) => customer === undefined))
+export const isRecursiveForAdmin = (pin: Pin): boolean =>
+  !pin.direct &&
+  (!(pin.isOnlyRequested || wasDirect(pin)) || pin.requests.some(({ customer }) => customer === undefined))
+
+/** The mode that the admin has asked for, which customers' requests do not change. */
+export const isDirectForAdmin = (pin: Pin): boolean =>
+  pin.direct || (wasDirect(pin) && !isRecursiveForAdmin(pin))
 
 /** Whether the whole DAG can be read back. Otherwise, requests that are never charged would be hosted for free. */
 export const isWhollyServed = (pin: Pin | undefined): boolean =>
   pin !== undefined && (isRecursiveForAdmin(pin) || pin.requests.some(({ size }) => size !== undefined))
 
 /** The mode in which the admin's pin is stored over an earlier one. */
-export function modeOver(known: Pin | undefined, direct: boolean): Pick<Pin, 'direct' | 'wasDirect'> {
-  if (!direct || known?.direct !== false) return { direct, wasDirect: undefined }
-  return { direct: false, wasDirect: isRecursiveForAdmin(known) ? undefined : true }
+export function modeOver(known: Pin | undefined, direct: boolean): Pick<Pin, 'direct' | 'isOnlyRequested'> {
+  if (!direct || known?.direct !== false) return { direct, isOnlyRequested: false }
+  return { direct: false, isOnlyRequested: isRecursiveForAdmin(known) ? false : null }
 }
 
 export const isAllocatedTo = ({ min, allocations }: Pick<Pin, 'min' | 'allocations'>, id: string): boolean =>
@@ -137,13 +146,13 @@ export function keptByRequests(
 ): Pin | undefined {
   const requests = pin.requests.filter(stays)
   if (requests.length === 0) return undefined
-  return { ...pin, requests, isOnlyRequested: true, expiresAt: undefined, wasDirect: undefined }
+  return { ...pin, requests, isOnlyRequested: true, expiresAt: undefined }
 }
 
 export function withoutRequests(pin: Pin, goes: (request: PinRequest) => boolean): Pin | undefined {
   const stays = (request: PinRequest): boolean => !goes(request)
   if (pin.isOnlyRequested) return keptByRequests(pin, stays)
   const requests = pin.requests.filter(stays)
-  const isDirectAgain = pin.wasDirect && requests.length === 0
-  return { ...pin, requests, ...(isDirectAgain && { direct: true, wasDirect: undefined }) }
+  const isDirectAgain = wasDirect(pin) && requests.length === 0
+  return { ...pin, requests, ...(isDirectAgain && { direct: true, isOnlyRequested: false }) }
 }
