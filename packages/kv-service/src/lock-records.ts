@@ -1,11 +1,13 @@
 import { parseJson, slices, unlessMissing } from '@stowage/datastore-core/internal'
-import { type Datastore, Key, type Pair, supports } from '@stowage/interface-datastore'
+import { type Datastore, Key, type Pair } from '@stowage/interface-datastore'
 
 const LAST_TOKEN = new Key('/token')
 /** One record for each holder, under its token. */
 const HELD = new Key('/held')
 /** Earlier versions wrote one record for each lock, with all of its holders. */
 const HOLDERS = new Key('/holders')
+/** Version 0.1.0 would grant locks whose holders it does not see. This record is not JSON, so it fails to start instead. */
+const GUARD: Pair = { key: HOLDERS.child(new Key('guard')), value: Buffer.from('Locks are held.') }
 /** A store may refuse a large batch, as etcd does. This many records with the longest names are under 1 MiB. */
 const MAX_BATCH = 500
 
@@ -31,6 +33,7 @@ export class LockRecords {
   #nextWrite: Promise<void> | undefined
   #lastWrite: Promise<unknown> = Promise.resolve()
   #lastToken = 0
+  #isGuarded = false
 
   constructor(store: Datastore) {
     this.#store = store
@@ -41,6 +44,8 @@ export class LockRecords {
     const last = await unlessMissing(this.#store.get(LAST_TOKEN))
     // Starting from the clock makes tokens rise across restarts, even if the store is new or only in memory.
     this.#lastToken = last === undefined ? Date.now() * 1000 : decode(last)
+    await this.#store.put(GUARD.key, GUARD.value)
+    this.#isGuarded = true
     await this.#upgrade()
     const holders = await this.#holders()
     // A store whose batches are not atomic can have a holder without the last token of its batch.
@@ -61,26 +66,33 @@ export class LockRecords {
 
   async close(): Promise<void> {
     await this.#lastWrite
+    // A guard that stays stops only 0.1.0, so that is no reason to fail.
+    await Promise.allSettled([this.#removeNeedlessGuard()])
     await this.#store.close()
+  }
+
+  async #removeNeedlessGuard(): Promise<void> {
+    if (!this.#isGuarded) return
+    this.#isGuarded = false
+    if ((await this.#holders()).length === 0) await this.#store.delete(GUARD.key)
   }
 
   /** The old records go only once the new ones are stored, so a crash between the two leaves this to be done again. */
   async #upgrade(): Promise<void> {
     const records: Pair[] = []
-    for await (const record of this.#store.query({ under: HOLDERS })) records.push(record)
+    for await (const record of this.#store.query({ under: HOLDERS }))
+      if (!record.key.equals(GUARD.key)) records.push(record)
     if (records.length === 0) return
-    // An earlier version does not see the new records, so if it has had holders since, those are the only ones. But where
-    // a crash can remove some of the old records and not others, a new record may be all that is left of a holder.
-    if (supports(this.#store, 'atomicBatch'))
-      for (const { token } of await this.#holders()) this.#changes.set(token, null)
     for (const { value } of records) {
       const { name, holders } = decode<{ name: string; holders: Array<Omit<Holder, 'name'>> }>(value)
       for (const holder of holders) this.#changes.set(holder.token, { name, ...holder })
     }
     await this.#write()
-    const removals = this.#store.batch()
-    for (const { key } of records) removals.delete(key)
-    await removals.commit()
+    for (const some of slices(records, MAX_BATCH)) {
+      const removals = this.#store.batch()
+      for (const { key } of some) removals.delete(key)
+      await removals.commit()
+    }
   }
 
   async #holders(): Promise<Holder[]> {

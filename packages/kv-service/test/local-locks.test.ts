@@ -53,7 +53,7 @@ it('writes a few hundred bytes for each holder of a shared lock, however many it
   await Promise.all(claims.splice(100).map((claim) => locks.release(claim)))
   expect([bytes > 0, bytes < 500 * 300]).toEqual([true, true])
   expect(await areHeld(await reopened(locks, store), claims)).toEqual(Array(100).fill(true))
-  expect(await keysOf(store)).toHaveLength(101)
+  expect(await keysOf(store)).toHaveLength(102)
 })
 
 it('admits waiters in order of arrival, and those behind one that gives up', async () => {
@@ -162,15 +162,6 @@ it('keeps the released holders if a batch that is not atomic removes only some o
   expect(await areHeld(await opened(store), claims)).toEqual([true, true])
 })
 
-it('brings back no holder that a released version has replaced in the meantime', async () => {
-  const store = level()
-  const locks = await opened(store)
-  const old = await locks.acquire('a', EXCLUSIVE)
-  const next = { name: 'a', token: old.token + 1 }
-  await putReleased(store, 'a', [{ token: next.token, ...EXCLUSIVE }])
-  expect(await areHeld(await reopened(locks, store), [old, next])).toEqual([false, true])
-})
-
 describeWithEtcd('with more holders than one batch of etcd takes', () => {
   const etcd = useEtcd()
   const fresh = () => new EtcdDatastore(etcd.endpoints, { prefix: uniquePrefix() })
@@ -184,14 +175,16 @@ describeWithEtcd('with more holders than one batch of etcd takes', () => {
       claims.push(...(await Promise.all(Array.from({ length: 1025 }, () => locks.acquire('a', SHARED)))))
     await Promise.allSettled(claims.map((claim) => locks.release(claim)))
     const { token } = await locks.acquire('a', EXCLUSIVE)
-    expect(await keysOf(store)).toEqual([`/held/${token}`, '/token'])
+    expect(await keysOf(store)).toEqual([`/held/${token}`, '/holders/guard', '/token'])
   })
 
-  it('takes them over from a released version', async () => {
+  it('takes them over from a released version, in one lock or in many', async () => {
     const store = fresh()
     const holders = tokens.map((token) => ({ token, ...SHARED }))
     await putReleased(store, 'a', holders)
-    const claims = tokens.map((token) => ({ name: 'a', token }))
+    const apart = tokens.map((n) => ({ name: `lock ${n}`, token: tokens.length + n }))
+    await Promise.all(apart.map(({ name, token }) => putReleased(store, name, [{ token, ...EXCLUSIVE }])))
+    const claims = [...tokens.map((token) => ({ name: 'a', token })), ...apart]
     expect(new Set(await areHeld(await opened(store), claims))).toEqual(new Set([true]))
   })
 })
