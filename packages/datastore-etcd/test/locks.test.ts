@@ -80,6 +80,7 @@ describeWithEtcd('named locks', () => {
     for (const name of ['a', 'a/b', 'a%2Fb', 'a0', 'é']) onTestFinished((await locks.acquire(name)).release)
     for (const args of [[''], ['a\n'], [7], ['b', { ttl: 10 }], ['b', { wait: -1 }], ['b', { timeout: 1 }]])
       expect(await errorOf(locks.acquire(...args))).toMatchObject({ code: 'ERR_INVALID_PARAMETERS' })
+    await expect(locks.acquire(key('/a'))).rejects.toThrow('not a Key')
   })
 
   it('leaves the line on an abort, and gives a waiter no token that writes', async () => {

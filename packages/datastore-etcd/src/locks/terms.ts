@@ -54,8 +54,9 @@ export function checkClaim(claim: Claim): Claim {
 
 export function checkName(name: string): string {
   if (typeof name === 'string' && /^[^\p{Cc}\p{Cs}]{1,255}$/u.test(name)) return name
+  const given = typeof name === 'string' ? JSON.stringify(name) : kindOf(name)
   throw new InvalidParametersError(
-    `A lock's name is 1 to 255 characters of text, without control characters, not ${JSON.stringify(name)}.`,
+    `A lock's name is 1 to 255 characters of text, without control characters, not ${given}.`,
   )
 }
 

@@ -22,6 +22,8 @@ const MAX_WAIT = 30
 export const lockPathOf = (dir: string): string => join(dir, 'repo.lock')
 
 function adviceOn(error: unknown): Advice[] {
+  // Deno's refusal of a permission names the flag that grants it.
+  if ((error as Error).name === 'NotCapable') return []
   if (hasCode(error, 'EMFILE')) return ['Raise the limit on open files (ulimit -n), then try again.']
   return [
     hasCode(error, 'ENOSPC', 'EDQUOT') ? 'Free some disk space.' : 'Check that you may write there.',
