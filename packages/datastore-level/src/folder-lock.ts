@@ -1,6 +1,7 @@
-import { readdir, readlink, realpath, stat, symlink } from 'node:fs/promises'
+import { fstatSync, lstatSync, readdirSync } from 'node:fs'
+import { realpath, stat, symlink } from 'node:fs/promises'
 import { join } from 'node:path'
-import { codeOf, unlessMissing } from '@stowage/datastore-core/internal'
+import { codeOf, hasCode, unlessMissing } from '@stowage/datastore-core/internal'
 import { makeFolderDurably, takeGoLock } from '@stowage/disk/internal'
 import { inUse } from './level-errors.js'
 import { inTemporaryFolder } from './level-folder.js'
@@ -23,7 +24,7 @@ export async function lockFolder(path: string): Promise<LockedFolder> {
   if ((await unlessMissing(stat(path))) === undefined) await makeFolderDurably(path)
   const folder = await realpath(path)
   await refuseOtherStore(path)
-  if (lockedFolders.has(folder)) throw inUse(path)
+  if (lockedFolders.has(folder) || isOpenInThisProcess(join(folder, 'LOCK'))) throw inUse(path)
   lockedFolders.add(folder)
   try {
     const freeGoLock = await takeGoLock(folder)
@@ -45,7 +46,6 @@ export async function lockFolder(path: string): Promise<LockedFolder> {
 /** Keeps every program out of a database without opening it, or rejects if one has it open. */
 export async function whileClosed<T>(path: string, work: () => Promise<T>): Promise<T> {
   const lock = join(await realpath(path), 'LOCK')
-  if (await isOpenInThisProcess(lock)) throw inUse(path)
   const { release } = await lockFolder(path)
   try {
     // Node cannot take LevelDB's `fcntl` lock, so an empty database takes it, through a link.
@@ -60,9 +60,36 @@ export async function whileClosed<T>(path: string, work: () => Promise<T>): Prom
   }
 }
 
-/** Finds a database that this process has opened without a store. No lock shows that, but Linux lists the open files. */
-async function isOpenInThisProcess(file: string): Promise<boolean> {
-  for (const fd of (await unlessMissing(readdir('/proc/self/fd'))) ?? [])
-    if ((await unlessMissing(readlink(`/proc/self/fd/${fd}`))) === file) return true
-  return false
+/**
+ * Finds a database that another thread has open, or this one without a store. No lock can be asked, since closing any
+ * descriptor of the file would free the holder's. So this looks through the open files.
+ */
+function isOpenInThisProcess(path: string): boolean {
+  const file = lstatSync(path, { bigint: true, throwIfNoEntry: false })
+  return (
+    file !== undefined &&
+    openDescriptors().some((fd) => {
+      try {
+        const { ino, dev } = fstatSync(fd, { bigint: true })
+        return ino === file.ino && dev === file.dev
+      } catch {
+        // It has been closed since it was listed, or belongs to something else that is broken.
+        return false
+      }
+    })
+  )
+}
+
+/** None on Windows, whose locks need no such care, and where the runtime's permissions forbid the listing. */
+function openDescriptors(): number[] {
+  try {
+    return readdirSync('/dev/fd').map(Number)
+  } catch (error) {
+    if (
+      hasCode(error, 'ENOENT', 'EACCES', 'EPERM', 'ERR_ACCESS_DENIED') ||
+      (error as Error).name === 'NotCapable'
+    )
+      return []
+    throw error
+  }
 }

@@ -1,6 +1,8 @@
+import { once } from 'node:events'
 import { mkdtempSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { basename, join } from 'node:path'
+import { Worker } from 'node:worker_threads'
 import { byKeyDescending, Key } from '@stowage/interface-datastore'
 import { Level } from 'level'
 import { MemoryLevel } from 'memory-level'
@@ -161,6 +163,17 @@ describe('LevelDatastore', () => {
     const script = `import { LevelDatastore } from '@stowage/datastore-level'
       await new LevelDatastore(process.argv[1]).open()`
     await expect(runScript(script, path)).rejects.toThrow(/open in another store or process/)
+  })
+
+  it('keeps its lock after refusing a store of another thread', async () => {
+    const path = tempFolder()
+    await opened(new LevelDatastore(path))
+    const source = `import('@stowage/datastore-level').then(({ LevelDatastore }) => new LevelDatastore(process.argv[2]).open())`
+    const [refusal] = await once(new Worker(source, { eval: true, argv: [path], execArgv: [] }), 'error')
+    expect(refusal.message).toMatch(/open in another store/)
+    // Without a store, there is no `flock`, so only LevelDB's own lock is in the way.
+    const script = "import { Level } from 'level'; await new Level(process.argv[1]).open()"
+    await expect(runScript(script, path)).rejects.toThrow(/LEVEL_LOCKED/)
   })
 
   it('refuses to be read-only, and to move into a flatfs store', async () => {
