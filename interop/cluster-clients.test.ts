@@ -138,13 +138,15 @@ describeWithKubo('the proxy', () => {
     }
   })
 
-  it("lists and removes the admin's direct pin as direct, while a customer holds it too", async () => {
+  it("does not remove the admin's direct pin as direct, while a customer holds its whole DAG", async () => {
     const { peer } = await proxied({ token: ADMIN })
     const proxy = (path) => clientOf(peer.urls.proxy, bearer(ADMIN))(`POST /api/v0/${path}`)
     await proxy(`pin/add?arg=${HELLO}&recursive=false`)
-    await (await adminOf(peer).customer('alice')).add({ cid: HELLO })
-    expect((await proxy('pin/ls')).json).toEqual({ Keys: { [HELLO]: { Type: 'direct' } } })
-    expect((await proxy(`pin/rm?arg=${HELLO}&recursive=false`)).status).toBe(200)
+    const alice = await adminOf(peer).customer('alice')
+    await alice.add({ cid: HELLO }, { name: 'hers' })
+    expect((await proxy('pin/ls')).json).toEqual({ Keys: { [HELLO]: { Type: 'recursive' } } })
+    expect((await proxy(`pin/rm?arg=${HELLO}&recursive=false`)).json.Message).toMatch(/pinned recursively/)
+    expect(await alice.names()).toEqual(['hers'])
   })
 
   describeWithPeers('with kubo-rpc-client', () =>

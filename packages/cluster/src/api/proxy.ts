@@ -15,7 +15,7 @@ import {
 } from '@stowage/http/internal'
 import { OperationFailedError } from '@stowage/interface-datastore'
 import type { Operations } from '../operations/operations.js'
-import { isDirectForAdmin, type Pin } from '../state/pin.js'
+import type { Pin } from '../state/pin.js'
 import { guardedListener } from './guard.js'
 import { healthRoutes } from './monitor.js'
 import { formatIn } from './options.js'
@@ -108,7 +108,7 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
     },
     'pin/rm': (request, reply, given) =>
       change(request, reply, async (cid) => {
-        if (given.flag('recursive') === false && !isDirectForAdmin(await pinning.get(cid)))
+        if (given.flag('recursive') === false && !(await pinning.get(cid)).direct)
           throw badRequest(`${cid} is pinned recursively`)
         await pinning.unpin(cid)
       }),
@@ -127,7 +127,7 @@ export function serveProxy(operations: Operations, kubo: URL): Listener {
       const showsNames = given.flag('names') || name !== undefined
       async function* entries(): AsyncGenerator<{ Cid: string; Type: string; Name?: string }> {
         for await (const pin of pins as AsyncIterable<Pin>) {
-          const Type = isDirectForAdmin(pin) ? 'direct' : 'recursive'
+          const Type = pin.direct ? 'direct' : 'recursive'
           if (type !== 'all' && type !== Type && cids.length > 0)
             throw badRequest(`path '${pin.cid}' is not pinned`)
           if ([Type, 'all'].includes(type) && pin.name.includes(name ?? ''))
