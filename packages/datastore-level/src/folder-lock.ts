@@ -1,4 +1,4 @@
-import { fstatSync, lstatSync, readdirSync } from 'node:fs'
+import { readdirSync, readFileSync, readlinkSync } from 'node:fs'
 import { realpath, stat, symlink } from 'node:fs/promises'
 import { join } from 'node:path'
 import { codeOf, hasCode, unlessMissing } from '@stowage/datastore-core/internal'
@@ -24,7 +24,7 @@ export async function lockFolder(path: string): Promise<LockedFolder> {
   if ((await unlessMissing(stat(path))) === undefined) await makeFolderDurably(path)
   const folder = await realpath(path)
   await refuseOtherStore(path)
-  if (lockedFolders.has(folder) || isOpenInThisProcess(join(folder, 'LOCK'))) throw inUse(path)
+  if (lockedFolders.has(folder) || descriptorsOf(join(folder, 'LOCK')).some(holdsLock)) throw inUse(path)
   lockedFolders.add(folder)
   try {
     const freeGoLock = await takeGoLock(folder)
@@ -46,6 +46,7 @@ export async function lockFolder(path: string): Promise<LockedFolder> {
 /** Keeps every program out of a database without opening it, or rejects if one has it open. */
 export async function whileClosed<T>(path: string, work: () => Promise<T>): Promise<T> {
   const lock = join(await realpath(path), 'LOCK')
+  if (descriptorsOf(lock).length > 0) throw inUse(path)
   const { release } = await lockFolder(path)
   try {
     // Node cannot take LevelDB's `fcntl` lock, so an empty database takes it, through a link.
@@ -61,35 +62,26 @@ export async function whileClosed<T>(path: string, work: () => Promise<T>): Prom
 }
 
 /**
- * Finds a database that another thread has open, or this one without a store. No lock can be asked, since closing any
- * descriptor of the file would free the holder's. So this looks through the open files.
+ * Finds a database that another thread has open, or this one without a store. Its lock cannot be tried, since closing any
+ * descriptor of the file frees it. But Linux lists the open files.
  */
-function isOpenInThisProcess(path: string): boolean {
-  const file = lstatSync(path, { bigint: true, throwIfNoEntry: false })
-  return (
-    file !== undefined &&
-    openDescriptors().some((fd) => {
-      try {
-        const { ino, dev } = fstatSync(fd, { bigint: true })
-        return ino === file.ino && dev === file.dev
-      } catch {
-        // It has been closed since it was listed, or belongs to something else that is broken.
-        return false
-      }
-    })
-  )
+function descriptorsOf(file: string): string[] {
+  const all = unlessHidden(() => readdirSync('/proc/self/fd')) ?? []
+  return all.filter((fd) => unlessHidden(() => readlinkSync(`/proc/self/fd/${fd}`)) === file)
 }
 
-/** None on Windows, whose locks need no such care, and where the runtime's permissions forbid the listing. */
-function openDescriptors(): number[] {
+/** A child process inherits LevelDB's descriptors, but not its lock. */
+const holdsLock = (fd: string): boolean =>
+  /^lock:.* POSIX /m.test(unlessHidden(() => readFileSync(`/proc/self/fdinfo/${fd}`, 'utf8')) ?? '')
+
+/** `undefined` if there is no /proc, the descriptor has been closed, or the permissions of Node or Deno forbid the look. */
+function unlessHidden<T>(look: () => T): T | undefined {
   try {
-    return readdirSync('/dev/fd').map(Number)
+    return look()
   } catch (error) {
-    if (
-      hasCode(error, 'ENOENT', 'EACCES', 'EPERM', 'ERR_ACCESS_DENIED') ||
-      (error as Error).name === 'NotCapable'
-    )
-      return []
+    const isForbidden =
+      hasCode(error, 'EACCES', 'ERR_ACCESS_DENIED') || (error as Error).name === 'NotCapable'
+    if (isForbidden || hasCode(error, 'ENOENT')) return undefined
     throw error
   }
 }

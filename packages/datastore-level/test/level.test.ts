@@ -10,7 +10,7 @@ import { describe, expect, it, vi } from 'vitest'
 import { conformanceOfVariants, IN_FULL } from '../../../testing/conformance.js'
 import { all, bytes, fill, key, keysOf, systemError } from '../../../testing/data.js'
 import { apparentSize, tempFolder } from '../../../testing/folders.js'
-import { runScript } from '../../../testing/processes.js'
+import { runScript, startScript } from '../../../testing/processes.js'
 import { replaceDisk, runOnDisk } from '../../../testing/seam.js'
 import { LevelDatastore } from '../src/index.js'
 import { opened } from './stores.js'
@@ -174,6 +174,18 @@ describe('LevelDatastore', () => {
     // Without a store, there is no `flock`, so only LevelDB's own lock is in the way.
     const script = "import { Level } from 'level'; await new Level(process.argv[1]).open()"
     await expect(runScript(script, path)).rejects.toThrow(/LEVEL_LOCKED/)
+  })
+
+  it('opens in a process that was started while it was open here, and has inherited its files', async () => {
+    const path = tempFolder()
+    const store = await opened(new LevelDatastore(path))
+    const script = `import { LevelDatastore } from '@stowage/datastore-level'
+      for await (const _ of process.stdin)
+        console.log(await new LevelDatastore(process.argv[1]).open().then(() => 'open', (error) => error.message))`
+    const child = startScript(script, path)
+    await store.close()
+    child.send('open')
+    expect(await child.nextLine()).toBe('open')
   })
 
   it('refuses to be read-only, and to move into a flatfs store', async () => {
